@@ -1,0 +1,3 @@
+from tightgrid.cli import main
+
+main()

@@ -1,0 +1,62 @@
+"""The command line: options and printing only. torch is imported when a command runs, never for --help."""
+
+import os
+import sys
+
+import typer
+
+from tightgrid import __version__
+from tightgrid.cli import display, quantizing, using
+from tightgrid.errors import TightgridError
+
+app = typer.Typer(
+    help="Quantize the weights of Hugging Face language models to 2-8 bits.",
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+app.command()(quantizing.quantize)
+app.command("eval")(using.evaluate)
+app.command()(using.generate)
+app.command()(quantizing.export)
+app.command()(using.theory)
+
+
+@app.callback(invoke_without_command=True)
+def _root(context: typer.Context, version: bool = typer.Option(False, "--version", help="Print the version.")) -> None:
+    if version or context.invoked_subcommand is None:
+        print(f"tightgrid {__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+def run(arguments: list[str]) -> int:
+    """Run one command; return its exit status."""
+    try:
+        with display.installed():
+            status = app(arguments, prog_name="tightgrid", standalone_mode=False)
+    except (KeyboardInterrupt, typer.Abort):
+        status = 130
+    except TightgridError as error:
+        return display.fail(str(error))
+    except MemoryError:
+        return display.fail("Out of memory. Give --max-memory a lower figure, or use fewer or shorter windows.")
+    except BrokenPipeError:
+        return 141
+    except OSError as error:
+        return display.fail(f"{error.filename or 'The system'}: {error.strerror or error}.")
+    except Exception as error:
+        if not hasattr(error, "format_message"):  # Typer does not export the class of its usage errors
+            raise
+        return display.fail(f"{error.format_message()} See --help.")
+    if status == 130:
+        resumes = arguments[:1] in (["quantize"], ["study"])
+        display.say("Stopped." + resumes * " Finished work is kept: give the same command again to go on.")
+    return status or 0
+
+
+def main() -> None:
+    # We draw our own progress, and turn what matters of the libraries' warnings into errors.
+    os.environ.setdefault("TRANSFORMERS_VERBOSITY", "critical")
+    os.environ.setdefault("HF_HUB_VERBOSITY", "error")
+    sys.exit(run(sys.argv[1:]))

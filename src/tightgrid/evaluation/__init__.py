@@ -1,0 +1,1 @@
+"""How good a model is: perplexity, and distance from a reference."""

@@ -1,0 +1,165 @@
+"""The native checkpoint: a model folder whose linear layers are bit-packed. docs/formats.md describes it."""
+
+import hashlib
+import itertools
+import json
+import shutil
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tightgrid.errors import TightgridError, first_line
+from tightgrid.formats.files import MANIFEST, copy_companions, write_json, write_shards
+from tightgrid.grid import QuantizedMatrix
+from tightgrid.model.folder import inside, open_tensors, read_json, weight_files
+from tightgrid.model.packed import Scheme
+
+METHOD = "tightgrid"
+FORMAT_VERSION = 1
+_STORED_DTYPES = {torch.int32: "I32", torch.float16: "F16", torch.int8: "I8", torch.float32: "F32"}
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What `quantization_config` says."""
+
+    recipe: dict[str, Any]
+    schemes: dict[str, Scheme]  # by layer
+    float_layers: list[str]
+    expert_stacks: dict[str, bool]  # 3-D parameters that became one layer an expert, and whether they were transposed
+
+    @property
+    def decoy(self) -> str:
+        """A tensor of the wrong shape under a float weight's name.
+
+        Without the plug-in, transformers would only warn and fill the quantized layers at random. This makes it fail.
+        """
+        return next(iter(self.expert_stacks), f"{next(iter(self.schemes))}.weight")
+
+    def as_json(self) -> dict[str, Any]:
+        layers: dict[Scheme, list[str]] = {}
+        for name, scheme in self.schemes.items():
+            layers.setdefault(scheme, []).append(name)
+        return {
+            "quant_method": METHOD,
+            "format_version": FORMAT_VERSION,
+            "recipe": self.recipe,
+            "schemes": [asdict(scheme) | {"layers": names} for scheme, names in layers.items()],
+            "float_layers": self.float_layers,
+            "expert_stacks": self.expert_stacks,
+        }
+
+    @classmethod
+    def from_json(cls, config: dict[str, Any], where: object) -> "Contents":
+        if config.get("format_version") != FORMAT_VERSION:
+            raise TightgridError(
+                f"{where} has format version {config.get('format_version')!r}, and this tightgrid reads version "
+                f"{FORMAT_VERSION}. Upgrade tightgrid."
+            )
+        try:
+            schemes = {
+                name: Scheme(**{key: value for key, value in group.items() if key != "layers"})
+                for group in config["schemes"]
+                for name in group["layers"]
+            }
+            if not schemes or not all(2 <= s.bits <= 8 and min(s.group_size, s.rows) > 0 for s in schemes.values()):
+                raise ValueError("no layers, or an impossible scheme")
+            return cls(config["recipe"], schemes, list(config["float_layers"]), dict(config["expert_stacks"]))
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            raise TightgridError(f"The quantization_config of {where} is damaged ({first_line(error)}).") from error
+
+    def digest(self) -> str:
+        schemes = {name: asdict(scheme) for name, scheme in self.schemes.items()}
+        return hashlib.sha256(json.dumps([schemes, self.expert_stacks], sort_keys=True).encode()).hexdigest()
+
+
+def _file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def write_native(
+    folder: Path,
+    source: Path,
+    config: dict[str, Any],
+    contents: Contents,
+    tensors: Iterable[tuple[str, Tensor]],
+    expected_bytes: int,
+) -> int:
+    """Fill `folder`; return the tensors' bytes. config.json comes last, since nothing opens a folder without it."""
+    size = write_shards(folder, itertools.chain([(contents.decoy, torch.zeros(0))], tensors), expected_bytes)
+    copy_companions(source, folder)
+    digests = {path.name: _file_digest(path) for path in weight_files(folder)}
+    write_json(folder / MANIFEST, {"sha256": digests, "schemes_sha256": contents.digest()})
+    write_json(folder / "config.json", config | {"quantization_config": contents.as_json()})
+    return size
+
+
+def is_native(config: dict[str, Any]) -> bool:
+    described = config.get("quantization_config")
+    return isinstance(described, dict) and described.get("quant_method") == METHOD
+
+
+class Checkpoint:
+    """A native checkpoint, checked to be whole and unaltered. Tensors are read when asked for."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.config = folder, read_json(folder / "config.json")
+        if not is_native(self.config):
+            raise TightgridError(f"{folder} is not a native tightgrid checkpoint; `tightgrid quantize` makes one.")
+        self.contents = Contents.from_json(self.config["quantization_config"], folder)
+        self.schemes, paths = self.contents.schemes, weight_files(folder)
+        if any(path.suffix != ".safetensors" for path in paths):
+            raise TightgridError(f"{folder} holds no safetensors file. Copy or download it again.")
+        self._files = {name: file for file in map(open_tensors, paths) for name in file.keys()}  # noqa: SIM118
+        self._files.pop(self.contents.decoy, None)
+        if (folder / MANIFEST).exists():  # a copy made by `save_pretrained` has none
+            self._check_digests(read_json(folder / MANIFEST), paths)
+        self._check_layouts()
+
+    def _check_digests(self, manifest: dict[str, Any], paths: list[Path]) -> None:
+        digests = manifest.get("sha256")
+        if not isinstance(digests, dict):
+            raise TightgridError(f"{self.folder / MANIFEST} is damaged: it lists no checksums.")
+        for path in sorted({*paths, *(inside(self.folder, name, MANIFEST) for name in digests)}):
+            if digests.get(path.name) != _file_digest(path):
+                raise TightgridError(f"{path} has been altered: its checksum is wrong. Copy or download it again.")
+        if manifest.get("schemes_sha256") != self.contents.digest():
+            raise TightgridError(f"The quantization_config in {self.folder / 'config.json'} has been altered.")
+
+    def _check_layouts(self) -> None:
+        for layer, scheme in self.schemes.items():
+            for part, (shape, dtype) in scheme.layout().items():
+                name = f"{layer}.{part}"
+                found = self._files[name].get_slice(name) if name in self._files else None
+                if found is None or (tuple(found.get_shape()), found.get_dtype()) != (shape, _STORED_DTYPES[dtype]):
+                    raise TightgridError(f"{self.folder} is damaged: {name} is missing, or not what config.json says.")
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._files
+
+    def tensor(self, name: str) -> Tensor:
+        return self._files[name].get_tensor(name)
+
+    def matrix(self, layer: str) -> QuantizedMatrix:
+        scheme = self.schemes[layer]
+        return scheme.matrix({part: self.tensor(f"{layer}.{part}") for part in scheme.layout()})
+
+    def float_tensors(self) -> Iterator[tuple[str, Tensor]]:
+        """All but the quantized weights; biases too."""
+        packed = {f"{layer}.{part}" for layer, scheme in self.schemes.items() for part in scheme.layout()}
+        return ((name, self.tensor(name)) for name in self._files if name not in packed)
+
+    def copy_weights(self, folder: Path) -> int:
+        """Copy the tensors' files, their index and their checksums; return the tensors' bytes."""
+        for path in (*weight_files(self.folder), self.folder / "model.safetensors.index.json", self.folder / MANIFEST):
+            if path.exists():
+                shutil.copyfile(path, folder / path.name)
+        return sum(self.tensor(name).nbytes for name in self._files)
+
+    def float_config(self) -> dict[str, Any]:
+        return {key: value for key, value in self.config.items() if key != "quantization_config"}

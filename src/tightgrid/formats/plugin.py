@@ -1,0 +1,115 @@
+"""Lets transformers open native checkpoints.
+
+This is imported while transformers is still importing itself, so neither it nor what it imports at the top may need
+more of transformers than the names below.
+"""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+from transformers.quantizers.auto import register_quantization_config, register_quantizer
+from transformers.quantizers.base import HfQuantizer
+from transformers.utils.quantization_config import QuantizationConfigMixin
+
+from tightgrid.errors import TightgridError
+from tightgrid.formats.native import METHOD, Checkpoint, Contents
+from tightgrid.model.experts import unstack
+from tightgrid.model.packed import PackedLinear
+
+
+@register_quantization_config(METHOD)
+class TightgridConfig(QuantizationConfigMixin):
+    def __init__(self, **fields: Any) -> None:
+        vars(self).update(fields, quant_method=METHOD)
+
+
+def _own_name(model: Any, name: str) -> str | None:
+    """A stored name as this model spells it: it may be the bare stack of blocks, or one part of a larger model."""
+    prefix = f"{model.base_model_prefix}."
+    for spelling in (name, name.removeprefix(prefix), prefix + name, name.replace(".language_model.", ".", 1)):
+        path, _, attribute = spelling.rpartition(".")
+        try:
+            getattr(model.get_submodule(path), attribute)
+        except AttributeError:
+            continue
+        return spelling
+    return None
+
+
+@register_quantizer(METHOD)
+class TightgridQuantizer(HfQuantizer):
+    requires_calibration = True
+
+    def _process_model_before_weight_loading(self, model: Any, checkpoint_files: Any = None, **_: Any) -> None:
+        where = Path(checkpoint_files[0]).parent if checkpoint_files else "The model"
+        contents = Contents.from_json(vars(self.quantization_config), where)
+        self._checkpoint = Checkpoint(where) if isinstance(where, Path) else None
+        self._decoy, self._renamed = contents.decoy, False
+
+        def own(name: str) -> str:
+            if (spelling := _own_name(model, name)) is None:
+                raise TightgridError(f"{where} does not fit {type(model).__name__}, which has no layer {name}.")
+            self._renamed |= spelling != name
+            return spelling
+
+        for name, transposed in contents.expert_stacks.items():
+            unstack(model, own(name), transposed)
+        for name, scheme in contents.schemes.items():
+            name = own(name)
+            old = model.get_submodule(name)
+            if sorted(old.weight.shape) != sorted((scheme.rows, scheme.columns)):
+                raise TightgridError(f"{where} is damaged: the shape of {name} does not match config.json.")
+            model.set_submodule(name, PackedLinear(scheme, old.bias, old.weight.dtype))
+        for module in model.modules():
+            # Initialising a parent would unpack its layers for nothing. One with buffers to compute still needs it.
+            holds_packed = any(isinstance(inner, PackedLinear) for inner in module.modules())
+            if holds_packed and (isinstance(module, PackedLinear) or not module._non_persistent_buffers_set):
+                module._is_hf_initialized = True
+        ignored = {*(model._keys_to_ignore_on_load_unexpected or ()), re.escape(self._decoy) + "$"}
+        model._keys_to_ignore_on_load_unexpected = ignored
+
+    def update_weight_conversions(self, weight_conversions: list[Any], model: Any) -> list[Any]:
+        """Tensors are stored under the loaded model's own names, so there is nothing to convert."""
+        return weight_conversions if self._renamed else []
+
+    def _process_model_after_weight_loading(self, model: Any, **_: Any) -> Any:
+        checkpoint, self._checkpoint = self._checkpoint, None
+        for name, module in model.named_modules():
+            if isinstance(module, PackedLinear) and checkpoint is not None and name in checkpoint.schemes:
+                # Loading casts the floats of modules that the model likes to keep in fp32.
+                for part, (_shape, dtype) in module.scheme.layout().items():
+                    if (loaded := module.get_buffer(part)).dtype != dtype:
+                        module.register_buffer(part, checkpoint.tensor(f"{name}.{part}").to(loaded.device))
+        return model
+
+    def get_state_dict_and_metadata(self, model: nn.Module) -> tuple[dict[str, Any], dict[str, str]]:
+        return model.state_dict() | {self._decoy: torch.zeros(0)}, {}
+
+    def is_serializable(self) -> bool:
+        return True
+
+    @property
+    def is_trainable(self) -> bool:
+        return False
+
+
+def load(
+    model: str | os.PathLike[str],
+    *,
+    device: str | torch.device | None = None,
+    revision: str | None = None,
+    trust_remote_code: bool = False,
+    **options: Any,
+) -> Any:
+    """Open a checkpoint, by folder or hub name, as a transformers model whose weights stay packed.
+
+    Other options, such as `dtype`, go to `from_pretrained`.
+    """
+    from tightgrid.model.loading import Source, pick_device
+
+    loaded = Source(model, revision, trust_remote_code).load(**options)
+    return loaded if device is None else loaded.to(pick_device(device))

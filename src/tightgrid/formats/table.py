@@ -1,0 +1,72 @@
+"""The formats by name, and what each must be able to say and do."""
+
+import pkgutil
+import shlex
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from tightgrid.errors import unknown
+from tightgrid.formats.files import copy_companions, write_json
+from tightgrid.formats.native import Checkpoint, Contents
+from tightgrid.model.loading import Source
+from tightgrid.recipe import FORMATS
+
+
+@dataclass(frozen=True)
+class Outline:
+    """A quantized model without its numbers, which is known before the work."""
+
+    source: Source
+    contents: Contents
+    float_bytes: int  # of the tensors that are not quantized
+
+    @classmethod
+    def of(cls, checkpoint: Checkpoint, source: Source) -> "Outline":
+        return cls(source, checkpoint.contents, sum(tensor.nbytes for _, tensor in checkpoint.float_tensors()))
+
+    @property
+    def weights(self) -> int:
+        return sum(scheme.rows * scheme.columns for scheme in self.contents.schemes.values())
+
+    @property
+    def stored_bits(self) -> int:
+        return sum(scheme.stored_bits for scheme in self.contents.schemes.values())
+
+
+class Written(NamedTuple):
+    bytes: int  # of all tensors
+    stored_bits: int  # of the quantized layers' codes and scales, as this format holds them
+
+
+class Format:
+    """The native format, which holds every recipe. The others override what differs."""
+
+    is_file = False
+    widths: tuple[int, ...] = (2, 3, 4, 5, 6, 7, 8)  # those that it stores without widening
+
+    def check(self, outline: Outline) -> None:
+        """Refuse what the format cannot hold, naming the nearest recipe that it can."""
+
+    def expected_bytes(self, outline: Outline) -> int:
+        return outline.float_bytes + outline.stored_bits // 8
+
+    def write(self, checkpoint: Checkpoint, source: Source, path: Path) -> Written:
+        """Fill the folder `path`, or write that file."""
+        size = checkpoint.copy_weights(path)
+        copy_companions(checkpoint.folder, path)
+        write_json(path / "config.json", checkpoint.config)
+        return Written(size, Outline.of(checkpoint, source).stored_bits)
+
+    def commands(self, outline: Outline, path: str) -> dict[str, str]:
+        """What will load the result, and how."""
+        return {
+            "try it": f'tightgrid generate {shlex.quote(path)} "Once upon a time"',
+            "transformers": f"import tightgrid; model = tightgrid.load({path!r})",
+        }
+
+
+def format_named(name: str) -> Format:
+    if name not in FORMATS:
+        raise unknown("--format", name, FORMATS)
+    return pkgutil.resolve_name(FORMATS[name])()

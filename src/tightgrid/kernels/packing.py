@@ -1,0 +1,82 @@
+"""Codes to bits and back.
+
+A row is one little-endian bit string, cut into int32 words and padded with zeros. Code i, plus 2^(bits-1), starts at
+bit i·bits. compressed-tensors and GPTQ files use the same string.
+"""
+
+import numpy as np
+import torch
+from numba import prange
+from numpy.typing import NDArray
+from torch import Tensor
+
+from tightgrid.kernels.compiled import kernel
+
+
+def packed_words(columns: int, bits: int) -> int:
+    return -(-columns * bits // 32)
+
+
+def pack(codes: Tensor, bits: int) -> Tensor:
+    """int8 [rows, columns] to int32 [rows, words]."""
+    if codes.device.type != "cpu":
+        return pack_torch(codes, bits)
+    words = torch.zeros(len(codes), packed_words(codes.shape[1], bits), dtype=torch.int32)
+    _pack(codes.contiguous(), bits, words)
+    return words
+
+
+def unpack(words: Tensor, bits: int, columns: int) -> Tensor:
+    if words.shape[1] != packed_words(columns, bits):
+        raise ValueError(f"{words.shape[1]} words do not hold {columns} codes of {bits} bits")
+    if words.device.type != "cpu":
+        return unpack_torch(words, bits, columns)
+    codes = torch.empty(len(words), columns, dtype=torch.int8)
+    _unpack(words.contiguous(), bits, codes)
+    return codes
+
+
+def _positions(columns: int, bits: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    start = torch.arange(columns, device=device) * bits
+    return start // 32, start % 32
+
+
+def pack_torch(codes: Tensor, bits: int) -> Tensor:
+    word, shift = _positions(codes.shape[1], bits, codes.device)
+    shifted = (codes.long() + (1 << (bits - 1))) << shift
+    words = shifted.new_zeros(len(codes), packed_words(codes.shape[1], bits) + 1)
+    words.index_add_(1, word, shifted & 0xFFFFFFFF).index_add_(1, word + 1, shifted >> 32)
+    return words[:, :-1].int().contiguous()
+
+
+def unpack_torch(words: Tensor, bits: int, columns: int) -> Tensor:
+    word, shift = _positions(columns, bits, words.device)
+    wide = torch.nn.functional.pad(words, (0, 1)).long()
+    pairs = (wide[:, :-1] & 0xFFFFFFFF) | (wide[:, 1:] << 32)
+    return (((pairs[:, word] >> shift) & ((1 << bits) - 1)) - (1 << (bits - 1))).to(torch.int8)
+
+
+@kernel
+def _pack(codes: NDArray, bits: int, words: NDArray) -> None:
+    for r in prange(codes.shape[0]):
+        pending, held, word = 0, 0, 0
+        for j in range(codes.shape[1]):
+            pending |= (np.int64(codes[r, j]) + (1 << (bits - 1))) << held
+            held += bits
+            if held >= 32:
+                words[r, word] = np.int32(pending)
+                pending, held, word = pending >> 32, held - 32, word + 1
+        if held:
+            words[r, word] = np.int32(pending)
+
+
+@kernel
+def _unpack(words: NDArray, bits: int, codes: NDArray) -> None:
+    for r in prange(codes.shape[0]):
+        pending, held, word = 0, 0, 0
+        for j in range(codes.shape[1]):
+            if held < bits:
+                pending |= (np.int64(words[r, word]) & 0xFFFFFFFF) << held
+                held, word = held + 32, word + 1
+            codes[r, j] = (pending & ((1 << bits) - 1)) - (1 << (bits - 1))
+            pending, held = pending >> bits, held - bits

@@ -1,0 +1,64 @@
+"""The rounding error of each row at each of its candidate scales."""
+
+import numpy as np
+import torch
+from numba import prange
+from numpy.typing import NDArray
+from torch import Tensor
+
+from tightgrid.grid import Grid
+from tightgrid.kernels.compiled import inlined, kernel
+
+SHRINK_POWER = 2.4
+
+
+def rounding_losses(weights: Tensor, scales: Tensor, cost: Tensor, grid: Grid, shrink: bool = False) -> Tensor:
+    """Σ_j cost[j]·|error[j]|^p, p being 2 or Shrink's 2.4: weights [rows, columns], scales [rows, candidates]."""
+    if weights.device.type != "cpu":
+        return rounding_losses_torch(weights, scales, cost, grid, shrink)
+    losses = scales.new_empty(scales.shape)
+    bounds = weights.new_tensor([grid.low, grid.high])
+    _rounding_losses(weights.contiguous(), scales.contiguous(), cost.contiguous(), bounds, shrink, losses)
+    return losses
+
+
+def rounding_losses_torch(weights: Tensor, scales: Tensor, cost: Tensor, grid: Grid, shrink: bool = False) -> Tensor:
+    power = SHRINK_POWER if shrink else 2
+    return torch.stack([(grid.project(weights, s[:, None]) - weights).abs_().pow_(power) @ cost for s in scales.T], 1)
+
+
+@inlined
+def _shrink_power(error: float) -> np.float32:
+    """|error|^2.4 = (x·x^(-1/5))³ to fp32's precision. A call of pow would stop the loop from vectorising."""
+    x = max(np.float32(abs(error)), np.float32(1e-12))
+    # A float's bits are close to its logarithm, which gives Newton's method a first guess within 4%.
+    root = np.int32(np.float32(1277930000) - np.float32(np.float32(x).view(np.int32)) * np.float32(0.2)).view(np.float32)
+    for _ in range(3):
+        square = root * root
+        root *= np.float32(1.2) - np.float32(0.2) * x * square * square * root
+    result = x * root
+    return result * result * result
+
+
+@kernel
+def _rounding_losses(
+    weights: NDArray, scales: NDArray, cost: NDArray, bounds: NDArray, shrink: bool, losses: NDArray
+) -> None:
+    low, high = bounds[0], bounds[1]
+    zero, one = high - high, high / high  # in the weights' dtype
+    for r in prange(weights.shape[0]):
+        row = weights[r]
+        for c in range(scales.shape[1]):
+            scale = scales[r, c]
+            inverse, total = one / scale, zero
+            if shrink:
+                for j in range(len(row)):
+                    steps = row[j] * inverse
+                    total += cost[j] * _shrink_power(steps - min(max(np.rint(steps), low), high))
+                losses[r, c] = total * abs(scale) ** SHRINK_POWER
+            else:
+                for j in range(len(row)):
+                    steps = row[j] * inverse
+                    error = steps - min(max(np.rint(steps), low), high)
+                    total += cost[j] * error * error
+                losses[r, c] = total * scale * scale

@@ -1,0 +1,80 @@
+"""The sequential heart of every engine: round one column, pass its error on to the next.
+
+Matrices here are [columns, rows], so that a column is contiguous and the loops vectorise over rows.
+"""
+
+import numpy as np
+import torch
+from numba import prange
+from numpy.typing import NDArray
+from torch import Tensor
+
+from tightgrid.grid import Grid
+from tightgrid.kernels.compiled import kernel
+
+_TILE = 64  # rows that one thread takes through all columns; their errors stay in the first-level cache
+
+
+def round_columns(
+    values: Tensor, errors: Tensor, feedback: Tensor, scales: Tensor, groups: Tensor, grid: Grid, codes: Tensor
+) -> None:
+    """For each column j in turn, in place:
+
+        values[j] += Σ_{i<j} feedback[j, i]·errors[i]
+        codes[j] = values[j] rounded at scales[groups[j]]
+        errors[j] -= codes[j]·scales[groups[j]]
+
+    So `errors` enters holding the weights, and `values` leaves holding what was rounded.
+    """
+    if values.device.type == "cpu":
+        bounds = values.new_tensor([grid.low, grid.high])
+        _round_columns(values, errors, feedback.contiguous(), scales.contiguous(), groups, bounds, codes)
+    else:
+        round_columns_torch(values, errors, feedback, scales, groups, grid, codes)
+
+
+def round_columns_torch(
+    values: Tensor, errors: Tensor, feedback: Tensor, scales: Tensor, groups: Tensor, grid: Grid, codes: Tensor
+) -> None:
+    scales = scales[groups]
+    rounded = torch.empty_like(values)
+    for j in range(len(values)):
+        values[j].addmv_(errors[:j].T, feedback[j, :j])
+        torch.div(values[j], scales[j], out=rounded[j]).round_().clamp_(grid.low, grid.high)
+        errors[j].addcmul_(rounded[j], scales[j], value=-1)
+    codes.copy_(rounded)
+
+
+@kernel
+def _round_columns(
+    values: NDArray, errors: NDArray, feedback: NDArray, scales: NDArray, groups: NDArray, bounds: NDArray, codes: NDArray
+) -> None:
+    columns, rows = values.shape
+    low, high = bounds[0], bounds[1]
+    for tile in prange((rows + _TILE - 1) // _TILE):
+        start = tile * _TILE
+        stop = min(start + _TILE, rows)
+        past = np.zeros((columns + 8, _TILE), values.dtype)
+        weight = np.zeros(columns + 8, values.dtype)
+        total = np.zeros(_TILE, values.dtype)
+        for j in range(columns):
+            value, error = values[j, start:stop], errors[j, start:stop]
+            scale, code = scales[groups[j], start:stop], codes[j, start:stop]
+            for r in range(_TILE):
+                total[r] = 0
+            for i in range(j):
+                weight[i] = feedback[j, i]
+            for i in range(0, j, 8):  # eight at a time: one store for eight multiplies. Both arrays are zero from j on
+                f0, f1, f2, f3 = weight[i], weight[i + 1], weight[i + 2], weight[i + 3]
+                f4, f5, f6, f7 = weight[i + 4], weight[i + 5], weight[i + 6], weight[i + 7]
+                for r in range(_TILE):
+                    first = f0 * past[i, r] + f1 * past[i + 1, r] + f2 * past[i + 2, r] + f3 * past[i + 3, r]
+                    second = f4 * past[i + 4, r] + f5 * past[i + 5, r] + f6 * past[i + 6, r] + f7 * past[i + 7, r]
+                    total[r] += first + second
+            for r in range(stop - start):
+                value[r] += total[r]
+                total[r] = min(max(np.rint(value[r] / scale[r]), low), high)
+            for r in range(stop - start):
+                error[r] -= total[r] * scale[r]
+                past[j, r] = error[r]
+                code[r] = np.int8(total[r])

@@ -1,0 +1,92 @@
+"""Experts stored as one 3-D parameter, turned into one linear layer each while the model's own code stays as it is."""
+
+import re
+from types import MethodType
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map
+
+
+class _StandsInForTensor:
+    """Any torch function that is not taken over gets the dense weights, which is slow but right."""
+
+    def dense(self) -> Tensor:
+        raise NotImplementedError
+
+    def apply_to(self, function: str, x: Tensor) -> Tensor | None:
+        raise NotImplementedError
+
+    @classmethod
+    def __torch_function__(cls, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
+        if len(arguments) == 2 and isinstance(arguments[0], Tensor) and not options:
+            result = arguments[1].apply_to(function.__name__.strip("_"), arguments[0])
+            if result is not None:
+                return result
+        arguments, options = tree_map(
+            lambda value: value.dense() if isinstance(value, _StandsInForTensor) else value, (arguments, options or {})
+        )
+        return function(*arguments, **options)
+
+
+class _Expert(_StandsInForTensor):
+    def __init__(self, layer: Any, transposed: bool) -> None:
+        self.layer, self.transposed = layer, transposed
+
+    def dense(self) -> Tensor:
+        return self.layer.weight.T if self.transposed else self.layer.weight
+
+    def apply_to(self, function: str, x: Tensor) -> Tensor | None:
+        return self.layer(x) if function in (("matmul", "mm") if self.transposed else ("linear",)) else None
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.dense(), name)
+
+
+class ExpertStack(_StandsInForTensor, nn.Module):
+    """Takes the parameter's place and name. Its children are the experts, by number."""
+
+    def __init__(self, weights: Tensor, transposed: bool) -> None:
+        super().__init__()
+        self.transposed, self.shape = transposed, weights.shape
+        for index, weight in enumerate(weights.detach().mT if transposed else weights.detach()):
+            layer = nn.Linear(weight.shape[1], weight.shape[0], bias=False, device="meta")
+            layer.weight = nn.Parameter(weight, requires_grad=False)
+            self.add_module(str(index), layer)
+
+    def dense(self) -> Tensor:
+        return torch.stack([_Expert(layer, self.transposed).dense() for layer in self.children()])
+
+    def apply_to(self, function: str, x: Tensor) -> Tensor | None:
+        if function != "bmm" or not self.transposed:
+            return None
+        return torch.stack([layer(rows) for layer, rows in zip(self.children(), x, strict=True)])
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, int) or (isinstance(index, Tensor) and index.ndim == 0):
+            return _Expert(self._modules[str(int(index))], self.transposed)
+        return self.dense()[index]
+
+
+def stacked_experts(model: nn.Module) -> dict[str, bool]:
+    """The names of the 3-D expert parameters, and whether each is stored [experts, in, out]."""
+    found = {}
+    for path, module in model.named_modules():
+        if re.search("expert|moe", f"{path} {type(module).__name__}", re.IGNORECASE):
+            stacks = {name: p for name, p in module.named_parameters(recurse=False) if p.ndim == 3 and min(p.shape[1:]) > 7}
+            gate_up, down = stacks.get("gate_up_proj"), stacks.get("down_proj")
+            by_shape = gate_up is not None and down is not None and gate_up.shape[2] == 2 * down.shape[1]
+            by_shape = by_shape and gate_up.shape[1] == down.shape[2]  # type: ignore[union-attr]
+            found |= {f"{path}.{name}": getattr(module, "is_transposed", by_shape) for name in stacks}
+    return found
+
+
+def unstack(model: nn.Module, name: str, transposed: bool) -> None:
+    path, _, attribute = name.rpartition(".")
+    owner = model.get_submodule(path)
+    stack = ExpertStack(owner._parameters.pop(attribute), transposed)  # type: ignore[arg-type]
+    owner.add_module(attribute, stack)
+    # transformers wraps the plain loop over experts in a choice of grouped kernels, which need a real tensor.
+    if hasattr(owner, "is_transposed") and (loop := getattr(type(owner).forward, "__wrapped__", None)):
+        owner.forward = MethodType(loop, owner)

@@ -1,0 +1,35 @@
+"""Greedy text from a prompt, handed over as it is written."""
+
+from collections.abc import Callable
+
+import torch
+import transformers
+
+from tightgrid.errors import TightgridError
+from tightgrid.model.loading import Source
+
+
+@torch.no_grad()
+def generate(
+    source: Source, prompt: str, max_new_tokens: int, device: torch.device, chat: bool, emit: Callable[[str], None]
+) -> None:
+    """With `chat`, the prompt is a user's turn if the tokenizer has a chat template. If not it is echoed."""
+    tokenizer = source.tokenizer
+    if tokenizer is None:
+        raise TightgridError(f"{source.name} has no tokenizer to read the prompt with.")
+    chat = chat and bool(tokenizer.chat_template)
+    if chat:
+        turn = [{"role": "user", "content": prompt}]
+        ids = tokenizer.apply_chat_template(turn, add_generation_prompt=True, return_dict=True)["input_ids"]
+    else:
+        ids = tokenizer(prompt, verbose=False)["input_ids"] or [tokenizer.bos_token_id or tokenizer.eos_token_id or 0]
+    room = (source.cutter.context or 2**31) - len(ids)
+    if room < 1:
+        raise TightgridError(f"The prompt has {len(ids)} tokens, and the model's context is {source.cutter.context}.")
+    # Few CPUs are quick in 16 bits, and fp16 overflows in some models.
+    model = source.load(**({"dtype": torch.float32} if device.type == "cpu" else {})).to(device)
+    streamer = transformers.TextStreamer(tokenizer, skip_prompt=chat, skip_special_tokens=True)
+    streamer.on_finalized_text = lambda text, stream_end=False: emit(text)
+    start = torch.tensor([ids], device=device)
+    options = {"max_new_tokens": min(max_new_tokens, room), "do_sample": False, "num_beams": 1, "streamer": streamer}
+    model.generate(input_ids=start, attention_mask=torch.ones_like(start), **options)

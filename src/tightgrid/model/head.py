@@ -1,0 +1,67 @@
+"""The model split at its head, so that a window's logits can be had a few tokens at a time, or later."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tightgrid.model.precision import linear
+from tightgrid.model.subject import Subject
+
+
+class _Reached(Exception):
+    pass
+
+
+class Head:
+    """Needs a runnable model for as long as it is used."""
+
+    def __init__(self, subject: Subject, dtype: torch.dtype) -> None:
+        self.subject, self.module = subject, subject.model.get_output_embeddings()
+        self.weight = None
+        if subject.structure.plain_head:
+            # The softmax ignores a shift that all logits share. GPT-2's is near -100, where bf16 steps by a half.
+            weight = self.module.weight.to(subject.device, torch.float32)
+            self.weight = (weight - weight.mean(0)).to(dtype)
+            self.bias = None if self.module.bias is None else self.module.bias.to(subject.device, torch.float32)
+
+    @property
+    def chunk(self) -> int:
+        """Tokens whose logits are best computed together."""
+        return 2**30 if self.weight is None else max(64, 2**23 // len(self.weight) // 64 * 64)
+
+    def inputs(self, ids: Tensor) -> Tensor:
+        """[tokens, width]: what reaches the head for a batch of windows."""
+        found = []
+
+        def stop(module: Any, arguments: tuple[Tensor, ...]) -> None:
+            found.append(arguments[0])
+            raise _Reached
+
+        with self.module.register_forward_pre_hook(stop), suppress(_Reached):
+            self.subject.model(input_ids=ids.to(self.subject.device), use_cache=False)
+        return found[0].flatten(0, -2).float()
+
+    def spans(self, tokens: int) -> list[slice]:
+        return [slice(start, start + self.chunk) for start in range(0, tokens, self.chunk)]
+
+    def backward(self, hidden: Tensor, gradient_of: Callable[[Tensor, slice], Tensor]) -> None:
+        """Send back through the model the gradient that `gradient_of(logits, span)` gives each span of tokens."""
+        gradients = []
+        for span in self.spans(len(hidden)):
+            part = hidden[span].detach().requires_grad_()
+            logits = self.logits(part)
+            with torch.no_grad():
+                gradient = gradient_of(logits.detach(), span)
+            gradients.append(torch.autograd.grad(logits, part, gradient)[0])
+        hidden.backward(torch.cat(gradients))
+
+    def logits(self, hidden: Tensor) -> Tensor:
+        if self.weight is not None:
+            return linear(hidden, self.weight, self.bias)
+        # Whatever the model does to its head's output, it does here too: run it on one token, and swap the input.
+        with self.module.register_forward_pre_hook(lambda module, arguments: (hidden[None],)):
+            ids = torch.zeros(1, 1, dtype=torch.long, device=hidden.device)
+            return self.subject.model(input_ids=ids, use_cache=False).logits[0]

@@ -1,0 +1,99 @@
+"""The linear layer of a quantized model. Its weights stay packed in memory."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from tightgrid.grid import QuantizedMatrix, stored_bits
+from tightgrid.kernels.packing import pack, packed_words, unpack
+from tightgrid.solver.rotation import Rotation
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """All that is needed to read a layer's tensors."""
+
+    rows: int
+    columns: int
+    bits: int
+    group_size: int
+    ordered_groups: bool = False
+    rotation: str = "none"
+    transposed: bool = False  # the float layer stored its weight [in, out]
+
+    @classmethod
+    def of(cls, matrix: QuantizedMatrix, transposed: bool = False) -> "Scheme":
+        basis = {} if matrix.basis is None else matrix.basis.tensors()
+        rotation = ("diagonal", "whiten")[basis["whitener"].ndim - 1] if "whitener" in basis else "hadamard"
+        rows, columns = matrix.codes.shape
+        ordered = matrix.group_index is not None
+        return cls(rows, columns, matrix.bits, matrix.group_size, ordered, rotation if basis else "none", transposed)
+
+    @property
+    def stored_bits(self) -> int:
+        return stored_bits(self.rows, self.columns, self.bits, self.group_size)
+
+    def layout(self) -> dict[str, tuple[tuple[int, ...], torch.dtype]]:
+        """The name, shape and dtype of each tensor."""
+        layout: dict[str, tuple[tuple[int, ...], torch.dtype]] = {
+            "codes": ((self.rows, packed_words(self.columns, self.bits)), torch.int32),
+            "scales": ((self.rows, -(-self.columns // self.group_size)), torch.float16),
+        }
+        if self.ordered_groups:
+            layout["group_index"] = ((self.columns,), torch.int32)
+        if self.rotation != "none":
+            layout["signs"] = ((self.columns,), torch.int8)
+        if self.rotation in ("diagonal", "whiten"):
+            layout["whitener"] = ((self.columns,) * (1 + (self.rotation == "whiten")), torch.float32)
+        return layout
+
+    def matrix(self, tensors: Mapping[str, Any]) -> QuantizedMatrix:
+        basis = Rotation(tensors["signs"], tensors.get("whitener")) if "signs" in tensors else None
+        codes = unpack(tensors["codes"], self.bits, self.columns)
+        return QuantizedMatrix(codes, tensors["scales"], self.bits, self.group_size, tensors.get("group_index"), basis)
+
+
+def packed_tensors(matrix: QuantizedMatrix) -> dict[str, Tensor]:
+    tensors = {"codes": pack(matrix.codes, matrix.bits), "scales": matrix.scales}
+    if matrix.group_index is not None:
+        tensors["group_index"] = matrix.group_index
+    return tensors | ({} if matrix.basis is None else matrix.basis.tensors())
+
+
+class PackedLinear(nn.Module):
+    def __init__(self, scheme: Scheme, bias: nn.Parameter | None, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.scheme, self.in_features, self.out_features = scheme, scheme.columns, scheme.rows
+        for name, (shape, kind) in scheme.layout().items():
+            self.register_buffer(name, torch.empty(shape, dtype=kind))
+        self.bias = bias
+        # Follows the model through casts, and so remembers the dtype that `weight` should have.
+        self.like: Tensor
+        self.register_buffer("like", torch.empty(0, dtype=dtype), persistent=False)
+
+    @property
+    def weight(self) -> Tensor:
+        """The dense weight, for model code that reads it. It is a copy."""
+        weight = self.scheme.matrix(self._buffers).dequantize(self.like.dtype)
+        return weight.T if self.scheme.transposed else weight
+
+    def forward(self, x: Tensor) -> Tensor:
+        matrix = self.scheme.matrix(self._buffers)
+        if isinstance(matrix.basis, Rotation):
+            x = matrix.basis.inputs(x.to(torch.promote_types(x.dtype, torch.float32))).to(x.dtype)
+        return nn.functional.linear(x, matrix.on_grid().to(x.dtype), self.bias)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "PackedLinear":
+        """Move with the model, but keep the stored dtypes: a cast to bf16 would round the scales."""
+        exact = {name: self.get_buffer(name) for name in self.scheme.layout()}
+        super()._apply(fn, recurse)
+        for name, tensor in exact.items():
+            if self.get_buffer(name).dtype != tensor.dtype:
+                self._buffers[name] = tensor.to(self.get_buffer(name).device)
+        return self
+
+    def extra_repr(self) -> str:
+        return f"{self.in_features} → {self.out_features}, bits={self.scheme.bits}, group_size={self.scheme.group_size}"

@@ -1,0 +1,139 @@
+"""Which weights are in memory. They rest in their files, and visit the device in fp32 one unit at a time."""
+
+import ctypes
+import mmap
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+def release_pages(tensors: Iterable[Tensor]) -> None:
+    """Stop holding the pages of those tensors that are views of a file; they are read again when touched.
+
+    The system would reclaim them under pressure anyway. This keeps the process's size an honest figure.
+    """
+    if sys.platform != "linux":
+        return
+    mapped = []
+    for line in Path("/proc/self/maps").read_text(errors="replace").splitlines():
+        span, modes, _, _, inode, *path = line.split(maxsplit=5)
+        # A private mapping that was written to would lose the change, so only those of weight files count.
+        if inode != "0" and (modes[3] == "s" or path[0].endswith(".safetensors") or "/blobs/" in path[0]):
+            mapped.append([int(end, 16) for end in span.split("-")])
+    advise = ctypes.CDLL(None).madvise
+    for tensor in tensors:
+        start = tensor.data_ptr()
+        if tensor.device.type == "cpu" and any(low <= start and start + tensor.nbytes <= high for low, high in mapped):
+            lead = start % mmap.PAGESIZE
+            advise(ctypes.c_void_p(start - lead), ctypes.c_size_t(tensor.nbytes + lead), mmap.MADV_DONTNEED)
+
+
+@contextmanager
+def patched(forwards: dict[nn.Module, Callable[..., Any]]) -> Iterator[None]:
+    """Run these modules by other functions for a while."""
+    before = {module: module.__dict__.get("forward") for module in forwards}
+    try:
+        for module, forward in forwards.items():
+            module.__dict__["forward"] = forward
+        yield
+    finally:
+        for module, previous in before.items():
+            module.__dict__.pop("forward", None)
+            if previous is not None:
+                module.__dict__["forward"] = previous
+
+
+def listed_modules(module: nn.Module) -> Iterator[nn.Module]:
+    """The members of the outermost module lists, among which are the model's blocks."""
+    for child in module.children():
+        if isinstance(child, nn.ModuleList):
+            for member in child.children():
+                yield from member.children() if isinstance(member, nn.ModuleList) else [member]
+        else:
+            yield from listed_modules(child)
+
+
+class Residency:
+    """Takes over a model. A unit is a block, the head or a table; whatever is in no unit moves to the device for good."""
+
+    def __init__(self, model: Any, device: torch.device) -> None:
+        self.model, self.device = model.requires_grad_(False), device
+        self.stored: dict[str, Tensor] = model.state_dict()  # in the source's dtypes, whatever is resident
+        head = model.get_output_embeddings()
+        listed = [module for module in dict.fromkeys(listed_modules(model)) if any(module.children())]
+        inside = {module for unit in listed for module in unit.modules()}
+        tables = [m for m in model.modules() if isinstance(m, nn.Embedding) and m not in inside]
+        # Only the tables that tokens are looked up in are worth leaving on disk, and only they are sure to be called.
+        tables = [table for table in tables if table.num_embeddings >= 2**14]
+        self.units = [*listed, *(table for table in tables if type(table) is not nn.Embedding)]
+        self.units += [head] if isinstance(head, nn.Linear) else []
+        self.unused: set[tuple[nn.Module, str]] = set()  # parameters that stay on disk, since something stands in
+        self._present: set[nn.Module] = set()
+        for table in tables:
+            if table not in self.units:
+                table.register_forward_pre_hook(lambda _, arguments: tuple(ids.cpu() for ids in arguments))
+                table.register_forward_hook(lambda _, arguments, rows: rows.to(device, torch.float32))
+        self._move(dict.fromkeys(_outside(model, {*self.units, *tables})))
+
+    def _move(self, modules: Iterable[nn.Module]) -> list[tuple[dict[str, Any], str, Tensor]]:
+        moved = []
+        for module in modules:
+            for table in (module._parameters, module._buffers):
+                for name, tensor in table.items():
+                    if tensor is not None and not tensor.requires_grad and (module, name) not in self.unused:
+                        moved.append((table, name, tensor))
+                        copy = tensor.detach().to(self.device, torch.float32 if tensor.is_floating_point() else None)
+                        table[name] = nn.Parameter(copy, False) if isinstance(tensor, nn.Parameter) else copy  # type: ignore[assignment]
+        release_pages(old for table, name, old in moved if table[name].data_ptr() != old.data_ptr())
+        return moved
+
+    @contextmanager
+    def resident(self, *units: nn.Module) -> Iterator[None]:
+        """Treat the resident tensors as read-only: in fp32 on a CPU they are the files' own pages."""
+        arriving = [unit for unit in units if unit not in self._present]
+        moved = self._move(dict.fromkeys(module for unit in arriving for module in unit.modules())) if arriving else []
+        self._present.update(arriving)
+        try:
+            yield
+        finally:
+            self._present.difference_update(arriving)
+            for table, name, tensor in moved:
+                table[name] = tensor
+            if moved:
+                release_pages(tensor for _, _, tensor in moved)
+
+    def streaming(self, units: Iterable[nn.Module] | None = None) -> AbstractContextManager[None]:
+        """A context in which each unit is resident only while it runs."""
+
+        def visiting(unit: nn.Module, forward: Callable[..., Any]) -> Callable[..., Any]:
+            def call(*arguments: Any, **options: Any) -> Any:
+                if isinstance(unit, nn.Linear):  # some models cast the head's input to the dtype that it rests in
+                    arguments = (arguments[0].float(), *arguments[1:])
+                with self.resident(unit):
+                    return forward(*arguments, **options)
+
+            return call
+
+        return patched({unit: visiting(unit, unit.forward) for unit in (self.units if units is None else units)})
+
+    def float_bytes(self) -> int:
+        """What all units take when resident."""
+        tensors = (tensor for unit in self.units for tensor in (*unit.parameters(), *unit.buffers()))
+        return sum(4 * tensor.numel() if tensor.is_floating_point() else tensor.nbytes for tensor in tensors)
+
+    def runnable(self, whole: bool) -> AbstractContextManager[None]:
+        """A context in which the model can be called: all of it resident, or streaming."""
+        return self.resident(*self.units) if whole else self.streaming()
+
+
+def _outside(module: nn.Module, units: set[nn.Module]) -> Iterator[nn.Module]:
+    """Modules that can be reached without entering a unit. One of them may be shared with a unit too."""
+    if module not in units:
+        yield module
+        for child in module.children():
+            yield from _outside(child, units)

@@ -1,0 +1,81 @@
+"""Text that a model writes itself (Williams et al. 2025, "Self-calibration for Language Model Quantization and Pruning")."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import transformers
+from torch import Tensor
+
+from tightgrid.errors import TightgridError, first_line
+from tightgrid.model.loading import Source
+from tightgrid.progress import task
+
+PIECE = 128  # tokens written in one go. Many short pieces side by side cost far less than a few long ones
+
+
+def _sampler(draws: Tensor, start: int, advance: Callable[[], None]) -> Callable[[Tensor, Tensor], Tensor]:
+    """Samples at temperature 1 from given uniform numbers, so that the text does not depend on the batch size."""
+
+    def pick(ids: Tensor, logits: Tensor) -> Tensor:
+        cumulative = logits.float().softmax(-1).cumsum_(-1)
+        level = draws[:, ids.shape[1] - start, None].to(logits.device) * cumulative[:, -1:]
+        chosen = torch.searchsorted(cumulative, level).clamp_(max=logits.shape[1] - 1)
+        advance()
+        return torch.full_like(logits, -torch.inf).scatter_(1, chosen, 0)
+
+    return pick
+
+
+def _first_token(source: Source) -> int:
+    for holder in (source.tokenizer, source.config.get_text_config(decoder=True)):
+        for name in ("bos_token_id", "eos_token_id"):
+            token = getattr(holder, name, None)
+            if isinstance(token, int) and 0 <= token < source.cutter.vocabulary:
+                return token
+    return 0
+
+
+@torch.no_grad()
+def write_windows(
+    model: Any,
+    source: Source,
+    count: int,
+    length: int,
+    seed: int,
+    batch: int,
+    device: torch.device,
+    prompts: Tensor | None = None,
+) -> list[Tensor]:
+    """`count` windows, each of pieces that go on from the start token, or from a row of `prompts` taken at random."""
+    piece, random = min(PIECE, length), torch.Generator().manual_seed(seed)
+    pieces = count * -(-length // piece)
+    if prompts is None:
+        starts = torch.full((pieces, 1), _first_token(source))
+    else:
+        starts = prompts[torch.randperm(max(pieces, len(prompts)), generator=random)[:pieces] % len(prompts)]
+    steps = piece - starts.shape[1]
+    draws, written = torch.rand(pieces, steps, generator=random), []
+    # The model's own settings would stop early, penalise repeats or force tokens.
+    settings, model.generation_config = model.generation_config, transformers.GenerationConfig(pad_token_id=0)
+    try:
+        with task("Writing text", steps * -(-pieces // batch)) as advance:
+            for ids, numbers in zip(starts.to(device).split(batch), draws.split(batch), strict=True):
+                sampler = transformers.LogitsProcessorList([_sampler(numbers, ids.shape[1], advance)])
+                options = {"max_new_tokens": steps, "do_sample": False, "logits_processor": sampler}
+                written.append(model.generate(input_ids=ids, attention_mask=torch.ones_like(ids), **options).cpu())
+    except Exception as error:
+        raise TightgridError(f"{source.name} cannot write its own text ({first_line(error)}); give it a text file.") from error
+    finally:
+        model.generation_config = settings
+    return list(torch.cat(written).view(count, -1)[:, :length].clone())
+
+
+def writing_batch(source: Source, memory: int) -> int:
+    """Pieces whose keys and values fit in a quarter of `memory`."""
+    config = source.config.get_text_config(decoder=True)
+    sizes = [getattr(config, name, None) for name in ("num_hidden_layers", "hidden_size")]
+    layers, width = (size if isinstance(size, int) else 64 for size in sizes)
+    heads, shared = getattr(config, "num_attention_heads", 1), getattr(config, "num_key_value_heads", None)
+    share = shared / heads if isinstance(shared, int) and isinstance(heads, int) else 1
+    return max(1, min(128, int(memory / 4 / (8 * layers * width * share * PIECE))))

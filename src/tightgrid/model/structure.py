@@ -1,0 +1,194 @@
+"""Blocks, their linear layers and which of those share an input, found by watching one forward pass."""
+
+import fnmatch
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
+from transformers.pytorch_utils import Conv1D
+
+from tightgrid.errors import TightgridError, first_line
+from tightgrid.model.residency import Residency, listed_modules, patched
+
+_EXPERT = re.compile(r"experts?[._]([\w.]+\.)?(expert_)?\d+(\.|$)")
+_ROUTER = re.compile(r"(^|\.)(router(\.\w+)*|gate|gate\.wg|shared_expert_gate|coefficient)$")
+
+
+@dataclass(eq=False)
+class Layer:
+    name: str
+    module: Any  # nn.Linear, or GPT-2's Conv1D, which stores its weight transposed
+    writes_residual: bool = False  # the block's output is its input plus the outputs of these layers
+
+    def __post_init__(self) -> None:
+        self.transposed = isinstance(self.module, Conv1D)
+        self.is_expert = bool(_EXPERT.search(self.name))
+        self.rows, self.columns = self.weight.shape
+
+    @property
+    def weight(self) -> Tensor:
+        """[out, in], wherever the module's weight now is."""
+        return self.module.weight.T if self.transposed else self.module.weight
+
+
+@dataclass(eq=False)
+class Block:
+    name: str
+    module: nn.Module
+    stages: list[list[Layer]] = field(default_factory=list)  # layers that share an input, in the order that they run
+    experts: list[Layer] = field(default_factory=list)
+    activations: int = 0  # numbers that go into and out of its linear layers for one token
+
+    @property
+    def layers(self) -> list[Layer]:
+        return [layer for stage in self.stages for layer in stage] + self.experts
+
+
+@dataclass
+class Structure:
+    blocks: list[Block]
+    float_layers: list[str]  # linear layers in the blocks that are left as they are
+    width: int  # numbers that one token carries from block to block
+    plain_head: bool  # the logits are the head's output, with no cap or scaling
+
+    @property
+    def layers(self) -> list[Layer]:
+        return [layer for block in self.blocks for layer in block.layers]
+
+    @property
+    def stages(self) -> list[list[Layer]]:
+        """Each expert is one of its own."""
+        return [stage for block in self.blocks for stage in (*block.stages, *([layer] for layer in block.experts))]
+
+
+def first_tensor(*values: Any) -> Tensor:
+    """The hidden states among a block's arguments or results."""
+    return next(leaf for leaf in tree_leaves(values) if isinstance(leaf, Tensor) and leaf.is_floating_point())
+
+
+def matches(name: str, pattern: str) -> bool:
+    """A shell pattern for whole parts of the dotted name, or a regular expression after `re:`."""
+    if not pattern.startswith("re:"):
+        return fnmatch.fnmatchcase(f".{name}.", f"*.{pattern}.*")
+    try:
+        return bool(re.search(pattern[3:], name))
+    except re.error as error:
+        raise TightgridError(f"--ignore {pattern} is not a regular expression: {error}.") from error
+
+
+def _close(found: Tensor, expected: Tensor) -> bool:
+    return found.shape == expected.shape and bool((found - expected).norm() <= 1e-3 * expected.norm())
+
+
+class _Watcher:
+    """Records each block as it runs."""
+
+    def __init__(self, model: Any, ignore: Sequence[str], tokens: int) -> None:
+        self.names = {module: name for name, module in model.named_modules()}
+        uses = Counter(id(parameter) for _, parameter in model.named_parameters(remove_duplicate=False))
+        linear = [module for module in self.names if isinstance(module, nn.Linear | Conv1D)]
+        self.shared = {module for module in linear if uses[id(module.weight)] > 1}
+        self.linear = set(linear)
+        self.ignore, self.tokens = ignore, tokens
+        self.blocks: list[Block] = []
+        self.width = 0
+
+    def watch(self, module: nn.Module, forward: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any, **options: Any) -> Any:
+            block = Block(self.names[module], module)
+            layers = [Layer(self.names[m], m) for m in module.modules() if m in self.linear]
+            has_experts = any("expert" in name for name, _ in module.named_modules())
+            layers = [
+                layer
+                for layer in layers
+                if layer.module not in self.shared
+                and not (has_experts and _ROUTER.search(layer.name))
+                and not any(matches(layer.name, pattern) for pattern in self.ignore)
+            ]
+            block.experts = [layer for layer in layers if layer.is_expert]
+            hidden = first_tensor(arguments, options).clone()
+            seen: list[tuple[Layer, Tensor, Tensor]] = []
+            with ExitStack() as hooks:
+                for layer in layers:
+                    hooks.enter_context(layer.module.register_forward_hook(self._recorder(layer, seen)))
+                output = forward(*arguments, **options)
+            self._arrange(block, seen, hidden, first_tensor(output))
+            self.width = max(self.width, hidden.numel() // self.tokens)
+            self.blocks.append(block)
+            return output
+
+        return call
+
+    @staticmethod
+    def _recorder(layer: Layer, seen: list[tuple[Layer, Tensor, Tensor]]) -> Callable[..., None]:
+        def record(module: Any, arguments: tuple[Any, ...], output: Any) -> None:
+            # A subclass that computes something else is no layer of ours.
+            if len(arguments) == 1 and isinstance(output, Tensor) and all(layer is not other for other, _, _ in seen):
+                if not layer.weight.isfinite().all():
+                    raise TightgridError(f"The weights of {layer.name} hold NaN or infinity.")
+                if not output.isfinite().all():
+                    raise TightgridError(f"The activations at {layer.name} hold NaN or infinity.")
+                if _close(output, nn.functional.linear(arguments[0], layer.weight, module.bias)):
+                    seen.append((layer, arguments[0], output.clone()))
+
+        return record
+
+    def _arrange(self, block: Block, seen: list[tuple[Layer, Tensor, Tensor]], before: Tensor, after: Tensor) -> None:
+        block.activations = sum(x.numel() + y.numel() for _, x, y in seen) // self.tokens
+        dense = [(layer, x, y) for layer, x, y in seen if not layer.is_expert]
+        stages: dict[tuple[int, ...], list[Layer]] = {}
+        for layer, x, _ in dense:
+            stages.setdefault((x.data_ptr(), x.numel(), x.shape[-1], x.stride(-1)), []).append(layer)
+        block.stages = list(stages.values())
+        alone = [(layer, y) for layer, _, y in dense if [layer] in block.stages and y.numel() == before.numel()]
+        if alone and after.shape == before.shape and _close(sum(y.view_as(before) for _, y in alone), after - before):  # type: ignore[arg-type]
+            for layer, _ in alone:
+                layer.writes_residual = True
+
+
+def probe_ids(vocabulary: int) -> Tensor:
+    """Two short windows that differ in their last token alone, which must not change what comes before it."""
+    ids = ((torch.arange(8) * 37 + 11) % max(vocabulary // 2, 1) + vocabulary // 4).repeat(2, 1)
+    ids[1, -1] = ids[1, 0]
+    return ids
+
+
+@torch.no_grad()
+def find_structure(residency: Residency, vocabulary: int, ignore: Sequence[str] = ()) -> Structure:
+    model, kind = residency.model, type(residency.model).__name__
+    ids = probe_ids(vocabulary).to(residency.device)
+    watcher, head, from_head = _Watcher(model, ignore, ids.numel()), model.get_output_embeddings(), []
+    listed = set(listed_modules(model))
+    blocks = [unit for unit in residency.units if unit in listed]
+    try:
+        with patched({unit: watcher.watch(unit, unit.forward) for unit in blocks}), residency.streaming(), ExitStack() as stack:
+            if isinstance(head, nn.Linear):
+                stack.enter_context(head.register_forward_hook(lambda _, x, y: from_head.append(y.clone())))
+            logits = model(input_ids=ids, use_cache=False).logits
+    except TightgridError:
+        raise
+    except Exception as error:
+        raise TightgridError(f"{kind} is not supported: it does not run on text alone ({first_line(error)}).") from error
+    if not logits.isfinite().all():
+        raise TightgridError("The model's logits hold NaN or infinity: its last norm or its head is damaged.")
+    if logits.shape[:-1] != ids.shape or not _close(logits[0, :-1], logits[1, :-1]):
+        raise TightgridError(f"{kind} is not a causal language model here: its predictions depend on later tokens.")
+    if len({block.name for block in watcher.blocks}) < len(watcher.blocks):
+        raise TightgridError(f"{kind} is not supported: it runs one block several times.")
+    linear = [watcher.names[m] for block in watcher.blocks for m in block.module.modules() if m in watcher.linear]
+    everything = [name for name, parameter in model.named_parameters(remove_duplicate=False) if parameter.ndim > 1]
+    for pattern in ignore:
+        if not any(matches(name.removesuffix(".weight"), pattern) for name in everything):
+            raise TightgridError(f"--ignore {pattern} matches no layer. Names look like {(linear or everything)[-1]}.")
+    quantized = {layer.name for block in watcher.blocks for layer in block.layers}
+    if not quantized:
+        cause = "--ignore leaves no layer" if ignore and linear else f"{kind} has no linear layers in repeated blocks"
+        raise TightgridError(f"{cause} to quantize.")
+    plain = len(from_head) == 1 and torch.equal(from_head[0], logits)
+    return Structure(watcher.blocks, [name for name in dict.fromkeys(linear) if name not in quantized], watcher.width, plain)

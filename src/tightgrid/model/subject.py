@@ -1,0 +1,48 @@
+"""A float model made ready to be quantized or studied."""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tightgrid.errors import TightgridError
+from tightgrid.model.experts import stacked_experts, unstack
+from tightgrid.model.loading import Source
+from tightgrid.model.precision import linear
+from tightgrid.model.residency import Residency, patched
+from tightgrid.model.structure import find_structure, matches
+
+
+class Subject:
+    def __init__(self, source: Source, device: torch.device, ignore: Sequence[str] = ()) -> None:
+        if "quantization_config" in source.raw_config:
+            raise TightgridError(f"{source.name} is quantized already; start from the float model.")
+        self.source, self.device = source, device
+        self.model: Any = source.load()
+        source.restore_dtypes(self.model)
+        self.unknown_tensors = source.unknown_tensors(self.model)
+        stacks = stacked_experts(self.model)
+        self.stacks = {name: flipped for name, flipped in stacks.items() if not any(matches(name, p) for p in ignore)}
+        for name, transposed in self.stacks.items():
+            unstack(self.model, name, transposed)
+        self.residency = Residency(self.model, device)
+        self.structure = find_structure(self.residency, source.cutter.vocabulary, ignore)
+        self.structure.float_layers += [name for name in stacks if name not in self.stacks]
+        self.blocks, self.layers = self.structure.blocks, self.structure.layers
+
+    def with_weights(self, weights: dict[str, Tensor]) -> AbstractContextManager[None]:
+        """A context in which these layers multiply by other [out, in] weights, in those weights' dtype."""
+
+        def forward(module: Any, weight: Tensor, x: Tensor) -> Tensor:
+            return linear(x, weight, module.bias)
+
+        chosen = (layer for layer in self.layers if layer.name in weights)
+        return patched({layer.module: partial(forward, layer.module, weights[layer.name]) for layer in chosen})
+
+    def in_precision(self, dtype: torch.dtype) -> AbstractContextManager[None]:
+        """A context in which all layers multiply in `dtype`. It holds a copy of their weights unless that is fp32."""
+        layers = [] if dtype == torch.float32 else self.layers
+        return self.with_weights({layer.name: layer.weight.to(self.device, dtype).contiguous() for layer in layers})

@@ -1,0 +1,115 @@
+"""How much the model's predictions depend on each layer's outputs, from one backward pass through the float model."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tightgrid.model.backward import differentiable
+from tightgrid.model.head import Head
+from tightgrid.model.structure import Layer
+from tightgrid.model.subject import Subject
+from tightgrid.pipeline.ranks import Ranks
+from tightgrid.pipeline.resources import Resources
+from tightgrid.progress import track
+from tightgrid.solver.hessian import Gram
+
+WIDEST_BLOCK = 1024
+TOKEN_POWER = 0.5  # a token counts by this power of its squared gradient; at 1, a few tokens would decide everything
+GRAM_POWER = 0.5
+
+
+@dataclass
+class Sensitivity:
+    """Of the layers that share an input, their rows one after another."""
+
+    rows: Tensor  # [rows], the mean squared gradient of each output
+    # Experts have no more than that, since tokens reach them in no fixed order.
+    tokens: Tensor | None = None  # [tokens], each one's weight in the Hessian, with mean 1
+    fisher: list[Tensor] | None = None  # the diagonal blocks of the outputs' Fisher matrix, up to a factor
+
+    def among(self, rows: slice) -> list[Tensor] | None:
+        if self.fisher is None:
+            return None
+        blocks, start = [], 0
+        for block in self.fisher:
+            inside = slice(max(rows.start - start, 0), max(rows.stop - start, 0))
+            blocks.append(block[inside, inside])
+            start += len(block)
+        return [block for block in blocks if len(block)]
+
+
+class _Gradients:
+    def __init__(self, stage: list[Layer], widest: int, device: torch.device) -> None:
+        rows = sum(layer.rows for layer in stage)
+        self.stage, self.arrived = stage, dict[Layer, Tensor]()
+        self.widths = [len(part) for part in torch.arange(rows).tensor_split(-(-rows // widest))]
+        self.grams = [] if stage[0].is_expert else [Gram(width, device) for width in self.widths]
+        self.energies: list[Tensor] = []
+        self.rows = torch.zeros(rows, device=device)
+
+    def watch(self, layer: Layer, module: Any, arguments: Any, output: Tensor) -> None:
+        if output.requires_grad:
+            output.register_hook(partial(self._arrive, layer))
+
+    def _arrive(self, layer: Layer, gradient: Tensor) -> None:
+        self.arrived[layer] = gradient.reshape(-1, layer.rows)
+        if len(self.arrived) < len(self.stage):
+            return
+        joined = torch.cat([self.arrived.pop(member) for member in self.stage], 1)
+        squares = joined.square()
+        energy = squares.sum(1)
+        self.rows += squares.sum(0)
+        self.energies.append(energy)
+        joined *= (energy + 1e-30).pow((GRAM_POWER - 1) / 2)[:, None]
+        for gram, part in zip(self.grams, joined.split(self.widths, 1), strict=False):
+            gram.add(part)
+
+    def sensitivity(self, windows: int, ranks: Ranks) -> Sensitivity:
+        weights = torch.cat([self.rows[:0], *self.energies]).pow(TOKEN_POWER)
+        total, count = ranks.add_up(torch.stack([weights.sum(), weights.new_tensor(len(weights))]))
+        rows = ranks.add_up(self.rows).nan_to_num_(0, 0) / count.clamp(min=1)
+        if not all(ranks.gather(len(self.energies) == windows)) or not self.grams or not 0 < total < torch.inf:
+            return Sensitivity(rows)
+        for gram in self.grams:
+            ranks.add_up(gram.lower)
+        return Sensitivity(rows, weights * (count / total), [gram.matrix() for gram in self.grams])
+
+
+def _random_gradient(signs: Tensor, random: torch.Generator, logits: Tensor, span: slice) -> Tensor:
+    """A draw whose covariance is the softmax's Fisher matrix, diag(p) - ppᵀ, with lighter tails than a sampled label."""
+    probabilities = logits.softmax(-1)
+    draw = probabilities.sqrt()
+    for rows in draw.split(len(signs)):  # a sign for each token keeps the draws uncorrelated, though the table is reused
+        flips = torch.randint(2, (len(rows), 1), generator=random) * 2.0 - 1
+        rows.mul_(signs[: len(rows)]).mul_(flips.to(rows.device))
+    return draw.addcmul_(probabilities, draw.sum(-1, keepdim=True), value=-1)
+
+
+def measure_sensitivity(
+    subject: Subject, windows: Sequence[Tensor], dtype: torch.dtype, seed: int, resources: Resources, ranks: Ranks
+) -> dict[str, Sensitivity]:
+    """By the name of each stage's first layer."""
+    stages = subject.structure.stages
+    rows = sum(layer.rows for layer in subject.layers if not layer.is_expert)
+    widest = max(32, min(WIDEST_BLOCK, min(ranks.gather(resources.spare)) // 5 // (4 * max(rows, 1))))
+    watched = [_Gradients(stage, widest, subject.device) for stage in stages]
+    random, signs = torch.Generator().manual_seed(seed), None
+    with ExitStack() as stack:
+        stack.enter_context(differentiable(subject, resources.fits_whole))
+        stack.enter_context(subject.in_precision(dtype if resources.fits_whole else torch.float32))
+        for gradients in watched:
+            for layer in gradients.stage:
+                stack.enter_context(layer.module.register_forward_hook(partial(gradients.watch, layer)))
+        head = Head(subject, dtype)
+        for window in track(windows, "Measuring sensitivity"):
+            hidden = head.inputs(window[None])
+            if signs is None:
+                shape = (64, head.logits(hidden[:1].detach()).shape[1])
+                signs = (torch.randint(2, shape, generator=random) * 2.0 - 1).to(subject.device)
+            head.backward(hidden, partial(_random_gradient, signs, random))
+    return {gradients.stage[0].name: gradients.sensitivity(len(windows), ranks) for gradients in watched}

@@ -1,0 +1,82 @@
+"""The processes that torchrun started, or this one alone. Only the first reads and writes the work folder."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from tightgrid.errors import TightgridError, first_line
+
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True)
+class Ranks:
+    rank: int = 0
+    count: int = 1
+
+    @property
+    def leads(self) -> bool:
+        return self.rank == 0
+
+    def part(self, items: Sequence[Value]) -> Sequence[Value]:
+        return items[self.span(len(items))]
+
+    def span(self, total: int) -> slice:
+        return slice(total * self.rank // self.count, total * (self.rank + 1) // self.count)
+
+    def _together(self, collective: Callable[..., Any], *arguments: Any) -> None:
+        try:
+            collective(*arguments)
+        except RuntimeError as error:
+            advice = "Finished work is kept: give the same command again to go on"
+            raise TightgridError(f"Another rank has stopped ({first_line(error)[:120]}). {advice}.") from error
+
+    def add_up(self, tensor: Tensor) -> Tensor:
+        if self.count > 1:
+            self._together(dist.all_reduce, tensor)
+        return tensor
+
+    def gather(self, value: Value) -> list[Value]:
+        values = [value] * self.count
+        if self.count > 1:
+            self._together(dist.all_gather_object, values, value)
+        return values
+
+    def from_leader(self, compute: Callable[[], Value]) -> Value:
+        """What the first rank computes, or the mistake that it meets, on every rank."""
+        if self.count == 1:
+            return compute()
+        box: list[Any] = [None]
+        try:
+            box = [compute() if self.leads else None]
+        except TightgridError as error:
+            box = [TightgridError(str(error))]
+        self._together(dist.broadcast_object_list, box)
+        if isinstance(box[0], TightgridError):
+            raise box[0]
+        return box[0]
+
+
+@contextmanager
+def joined(device: torch.device) -> Iterator[Ranks]:
+    if int(os.environ.get("WORLD_SIZE", 1)) < 2 or "MASTER_ADDR" not in os.environ:
+        yield Ranks()
+        return
+    ours = not dist.is_initialized()
+    if ours:
+        if device.type == "cuda":
+            torch.cuda.set_device(device)
+        # The others wait while the first writes text or distills, which can take hours. A death is noticed at once.
+        dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=timedelta(days=2))
+    try:
+        yield Ranks(dist.get_rank(), dist.get_world_size())
+    finally:
+        if ours:
+            dist.destroy_process_group()

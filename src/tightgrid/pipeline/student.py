@@ -1,0 +1,189 @@
+"""The quantized model as something to train: its scales, codes, norms and biases. Each steps as its gradient arrives."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from tightgrid.grid import Grid, storable
+from tightgrid.kernels.packing import pack, unpack
+from tightgrid.kernels.tuning import adam_direction, step_codes, unbiased
+from tightgrid.model.packed import Scheme
+from tightgrid.model.residency import patched, release_pages
+from tightgrid.model.subject import Subject
+from tightgrid.solver.rotation import Rotation
+
+CODE_RATE = 0.03  # in steps of the grid
+SCALE_RATE = 0.002  # these are fractions of the value's own size, at 3 bits; they halve with each bit more
+NORM_RATE = 0.002
+BIAS_RATE = 0.002
+
+
+@dataclass
+class Pace:
+    """Where the schedule stands."""
+
+    step: int = 0
+    factor: float = 0.0
+
+
+class _Tuned:
+    """A small tensor and its optimizer's state: the value, and Adam's moments."""
+
+    def __init__(self, value: Tensor, rates: Tensor) -> None:
+        self.state = torch.stack([value, torch.zeros_like(value), torch.zeros_like(value)])
+        self.value, self.rates = self.state[0], rates
+
+    def step(self, gradient: Tensor, pace: Pace) -> None:
+        direction = adam_direction(gradient, self.state[1:])
+        self.value.addcmul_(direction, self.rates, value=-unbiased(pace.factor, pace.step))
+
+
+class _Layer:
+    """Columns are kept sorted by group and padded to whole groups, so that a weight is [rows, groups, size]."""
+
+    def __init__(self, scheme: Scheme, parts: dict[str, Tensor], grid: Grid, tunes_codes: bool, device: torch.device) -> None:
+        self.scheme, self.grid, self.words, self.device = scheme, grid, parts["codes"], device
+        small = {name: part.to(device) for name, part in parts.items() if name != "codes"}
+        self.rotation = Rotation(small["signs"], small.get("whitener")) if "signs" in small else None
+        self.order = small["group_index"].argsort(stable=True) if "group_index" in small else None
+        scales = small["scales"].float()
+        self.scales = _Tuned(scales, scales.abs() * SCALE_RATE * 2.0 ** (3 - scheme.bits))
+        self.codes = self._unpacked() if tunes_codes else None
+        self.state = None
+        if self.codes is not None:
+            self.state = torch.zeros(3, *self.codes.shape, device=device)
+            self.state[0] = self.codes
+
+    def arranged(self, rows: Tensor) -> Tensor:
+        rows, short = rows if self.order is None else rows[..., self.order], -rows.shape[-1] % self.scheme.group_size
+        return nn.functional.pad(rows, (0, short)) if short else rows
+
+    def _unpacked(self) -> Tensor:
+        codes = self.arranged(unpack(self.words.to(self.device), self.scheme.bits, self.scheme.columns))
+        return codes.reshape(self.scheme.rows, -1, self.scheme.group_size)
+
+    def current_codes(self) -> Tensor:
+        return self._unpacked() if self.codes is None else self.codes
+
+    def weight(self, dtype: torch.dtype) -> Tensor:
+        return self.current_codes().float().mul_(self.scales.value[:, :, None]).flatten(1).to(dtype)
+
+    def step(self, gradient: Tensor, pace: Pace) -> None:
+        gradient = gradient.float().view(self.scheme.rows, -1, self.scheme.group_size)
+        if self.codes is None or self.state is None:
+            self.scales.step(gradient.mul_(self._unpacked()).sum(2), pace)
+            release_pages([self.words])
+            return
+        rate = unbiased(CODE_RATE * pace.factor, pace.step)
+        self.scales.step(step_codes(gradient, self.scales.value, self.state, self.codes, self.grid, rate), pace)
+
+    def packed(self) -> Tensor:
+        codes = self.current_codes().flatten(1)[:, : self.scheme.columns]
+        return pack(codes if self.order is None else codes[:, self.order.argsort()], self.scheme.bits)
+
+
+class _Product(torch.autograd.Function):
+    """x·Wᵀ. Its backward pass also steps the layer, so that no more than one weight's gradient is ever held."""
+
+    @staticmethod
+    def forward(context: Any, x: Tensor, layer: _Layer, pace: Pace, dtype: torch.dtype) -> Tensor:
+        x, weight = x.to(dtype), layer.weight(dtype)
+        context.save_for_backward(x, weight)
+        context.layer, context.pace = layer, pace
+        return nn.functional.linear(x, weight).float()
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None, None, None]:
+        x, weight = context.saved_tensors
+        gradient = gradients[0].to(x.dtype)
+        context.layer.step(gradient.reshape(-1, len(weight)).T @ x.reshape(-1, x.shape[-1]), context.pace)
+        return (gradient @ weight).float(), None, None, None
+
+
+class Student:
+    def __init__(
+        self,
+        subject: Subject,
+        tensors: Mapping[str, Tensor],
+        schemes: dict[str, Scheme],
+        full_grid: bool,
+        tunes_codes: bool,
+        dtype: torch.dtype,
+    ) -> None:
+        """`tensors`: the packed layers, and the floats that differ from the source's."""
+        self.subject, self.dtype, self.pace = subject, dtype, Pace()
+        self.layers = {}
+        for name, scheme in schemes.items():
+            parts = {part: tensors[f"{name}.{part}"] for part in scheme.layout()}
+            self.layers[name] = _Layer(scheme, parts, Grid(scheme.bits, full_grid), tunes_codes, subject.device)
+        coarseness = sum(2.0 ** (3 - scheme.bits) for scheme in schemes.values()) / len(schemes)
+        self.floats: dict[str, _Tuned] = {}
+        for path, module in subject.model.named_modules():
+            for kind in ("weight", "bias"):
+                name, is_norm = f"{path}.{kind}", "norm" in type(module).__name__.lower()
+                if name in subject.residency.stored and module._parameters.get(kind) is not None:
+                    value = tensors.get(name, subject.residency.stored[name])
+                    if value.ndim == 1 and (is_norm or path in schemes or name in tensors):
+                        value = value.to(subject.device, torch.float32)
+                        size = value.square().mean().sqrt().expand_as(value)
+                        rates = NORM_RATE * (value.abs() + size / 10) if kind == "weight" else BIAS_RATE * size
+                        self.floats[name] = _Tuned(value, rates * coarseness)
+        self._leaves = {name: nn.Parameter(tuned.value.detach()) for name, tuned in self.floats.items()}
+
+    def _forward(self, name: str, module: Any, x: Tensor) -> Tensor:
+        layer = self.layers[name]
+        x = layer.arranged(x if layer.rotation is None else layer.rotation.inputs(x))
+        y = _Product.apply(x, layer, self.pace, self.dtype)
+        return y if module.bias is None else y + module.bias
+
+    @contextmanager
+    def installed(self) -> Iterator[None]:
+        """A context in which the subject's model is the student. Enter it before making the model runnable."""
+        model, layers = self.subject.model, self.subject.layers
+        places = {name: (model.get_submodule(name.rpartition(".")[0])._parameters, name.rpartition(".")[2]) for name in self.floats}
+        before = {name: table[kind] for name, (table, kind) in places.items()}
+        try:
+            for name, (table, kind) in places.items():
+                table[kind] = self._leaves[name]
+            self.subject.residency.unused = {(layer.module, "weight") for layer in layers}
+            with patched({layer.module: partial(self._forward, layer.name, layer.module) for layer in layers}):
+                yield
+        finally:
+            self.subject.residency.unused = set()
+            for name, (table, kind) in places.items():
+                table[kind] = before[name]
+
+    @torch.no_grad()
+    def finish_step(self) -> None:
+        for name, leaf in self._leaves.items():
+            if leaf.grad is not None:
+                self.floats[name].step(leaf.grad, self.pace)
+                leaf.grad = None
+
+    def state(self) -> dict[str, Tensor]:
+        state = {name: tuned.state for name, tuned in self.floats.items()}
+        state |= {f"{name}.scales": layer.scales.state for name, layer in self.layers.items()}
+        return state | {f"{name}.codes": layer.state for name, layer in self.layers.items() if layer.state is not None}
+
+    def restore(self, saved: Mapping[str, Tensor]) -> None:
+        for name, tensor in self.state().items():
+            tensor.copy_(saved[name])
+        for layer in self.layers.values():
+            if layer.codes is not None and layer.state is not None:
+                layer.codes.copy_(layer.state[0].round())
+
+    def settle(self) -> dict[str, Tensor]:
+        """Round everything to the dtype that stores it, and return it under its name in the checkpoint."""
+        tensors = {name: tuned.value.to(self.subject.residency.stored[name].dtype) for name, tuned in self.floats.items()}
+        for name, tuned in self.floats.items():
+            tuned.value.copy_(tensors[name])
+        for name, layer in self.layers.items():
+            tensors[f"{name}.scales"] = layer.scales.value.copy_(storable(layer.scales.value)).half()
+            if layer.codes is not None:
+                tensors[f"{name}.codes"] = layer.packed()
+        return tensors

@@ -1,0 +1,57 @@
+"""What a run reports."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from tightgrid.recipe import Recipe
+
+BADLY_DAMAGED = 1.0  # nats a token
+
+
+@dataclass(frozen=True)
+class Summary:
+    bits_per_weight: float  # codes and scales of the quantized layers, as the format stores them
+    bytes: int  # of all tensors written
+    seconds: float
+    recipe: dict[str, Any]  # every option, resolved
+    source_bytes: int
+    format: str
+    calibration: str
+    layers: dict[str, int]  # how many have each width
+    float_layers: list[str]
+    worst_layers: dict[str, float]  # ‖ΔX‖² / ‖WX‖², as the sweep left it
+    check: dict[str, float]  # the written model against the source, on one window: kl, top1, tokens
+    notes: list[str]
+    warnings: list[str]
+    commands: dict[str, str]
+    phases: dict[str, float]  # seconds
+
+    def as_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def __getitem__(self, key: str) -> Any:
+        return self.as_dict()[key]
+
+
+def layer_notes(facts: dict[str, Any], recipe: Recipe) -> list[str]:
+    notes = []
+    if raised := {name: fact["damping"] for name, fact in facts.items() if fact["damping"] > recipe.damping}:
+        most = max(raised, key=raised.__getitem__)
+        notes.append(f"Damping was raised for {len(raised)} layers with singular Hessians, to {raised[most]:g} at {most}.")
+    if unreached := [name for name, fact in facts.items() if not fact["tokens"]]:
+        notes.append(f"No token reached {len(unreached)} expert layers, such as {unreached[0]}; they got a data-free rule.")
+    return notes
+
+
+def damage_warnings(check: dict[str, float], recipe: Recipe) -> list[str]:
+    if check["kl"] <= BADLY_DAMAGED:
+        return []
+    remedies = {
+        "more --bits": recipe.bits < 8,
+        "a smaller --group-size": not 0 < recipe.group_size <= 32,
+        "--preset best": recipe.preset != "best",
+        "--rotate hadamard": recipe.rotate == "none",
+        "more --calibration text": True,
+    }
+    advice = ", ".join(remedy for remedy, applies in remedies.items() if applies)
+    return [f"The model is badly damaged: its KL from the source is {check['kl']:.2f} nats a token. Try {advice}."]

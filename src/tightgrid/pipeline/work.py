@@ -1,0 +1,68 @@
+"""Finished pieces of a run, kept on disk under a fingerprint of everything that decides them."""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from safetensors import SafetensorError, safe_open
+from torch import Tensor
+
+from tightgrid.formats.files import save_tensors, write_json
+from tightgrid.model.folder import read_json
+from tightgrid.progress import log
+
+
+class Piece(NamedTuple):
+    tensors: dict[str, Tensor]
+    facts: Any  # anything that JSON holds
+
+
+def digest_of_files(paths: Iterable[Path]) -> str:
+    digest = hashlib.sha256()
+    for path in paths:
+        with path.open("rb") as file:
+            digest.update(hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()
+
+
+def digest_of_windows(windows: Iterable[Tensor]) -> str:
+    return hashlib.sha256(b"".join(b"%d:" % len(window) + window.numpy().tobytes() for window in windows)).hexdigest()
+
+
+def fingerprint(job: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(job, sort_keys=True).encode()).hexdigest()[:20]
+
+
+class Work:
+    """Work of another job stays beside this one's, untouched, until a run finishes."""
+
+    def __init__(self, root: Path, job: dict[str, Any]) -> None:
+        self.folder = root / f"job-{fingerprint(job)}"
+        if self.folder.exists():
+            log.info("Going on from the work in %s.", root)
+        else:
+            for other in sorted(root.glob("job-*/job.json"))[:1]:
+                changed = ", ".join(name for name, value in read_json(other).items() if job.get(name) != value)
+                log.warning("The unfinished work in %s differs in %s, so this run starts afresh.", root, changed)
+        self.folder.mkdir(exist_ok=True)
+        write_json(self.folder / "job.draft", job)
+        (self.folder / "job.draft").replace(self.folder / "job.json")
+
+    def save(self, name: str, piece: Piece) -> None:
+        save_tensors(self.folder / f"{name}.safetensors", piece.tensors, {"facts": json.dumps(piece.facts)})
+
+    def find(self, name: str) -> Piece | None:
+        """Memory-mapped. None if it is not there, or is damaged and must be made again."""
+        try:
+            with safe_open(self.folder / f"{name}.safetensors", "pt") as file:
+                tensors = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
+                return Piece(tensors, json.loads(file.metadata()["facts"]))
+        except (FileNotFoundError, SafetensorError):
+            return None
+
+    def load(self, name: str) -> Piece:
+        if (piece := self.find(name)) is None:
+            raise FileNotFoundError(2, "it vanished during the run", str(self.folder / f"{name}.safetensors"))
+        return piece

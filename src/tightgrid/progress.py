@@ -1,0 +1,45 @@
+"""How long work tells whoever is watching. Silent until the command line installs a display."""
+
+import logging
+from collections.abc import Callable, Collection, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Display = Callable[[str, int], AbstractContextManager[Callable[[], None]]]
+
+log = logging.getLogger("tightgrid")
+
+
+@contextmanager
+def _silent(description: str, total: int) -> Iterator[Callable[[], None]]:
+    yield lambda: None
+
+
+_display: Display = _silent
+
+
+def show_with(display: Display | None) -> Display:
+    """Install a display, or none; return the one before."""
+    global _display
+    before, _display = _display, display or _silent
+    return before
+
+
+def task(description: str, total: int) -> AbstractContextManager[Callable[[], None]]:
+    """A context whose value is called once for each of `total` finished steps."""
+    return _display(description, total)
+
+
+def track(items: Collection[Item], description: str) -> Iterator[Item]:
+    with task(description, len(items)) as advance:
+        for item in items:
+            yield item
+            advance()
+
+
+def size_text(count: float) -> str:
+    for unit, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
+        if count >= size:
+            return f"{count / size:.1f} {unit}"
+    return f"{count / 1e3:.1f} kB"

@@ -1,0 +1,1 @@
+"""One matrix: tensors in, codes out. Knows no model and no file."""

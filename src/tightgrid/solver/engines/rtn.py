@@ -1,0 +1,13 @@
+"""Round to nearest."""
+
+import torch
+from torch import Tensor
+
+from tightgrid.solver.engines import Engine, Problem
+
+
+@Engine
+def rtn(problem: Problem) -> Tensor:
+    for span in problem.spans():
+        problem.choose_scales(span, problem.weights[span])
+    return problem.grid.codes(problem.weights, problem.scales[problem.groups]).to(torch.int8)

@@ -1,0 +1,116 @@
+"""A layer's input statistics, and the one factorization that every engine and rule works from."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from tightgrid.errors import TightgridError
+
+
+class Gram:
+    """Sums xᵀx over batches. Only strips of the lower triangle are multiplied, which nearly halves the work."""
+
+    def __init__(self, width: int, device: torch.device) -> None:
+        self.lower = torch.zeros(width, width, device=device)
+        self.tokens = 0
+        self._strip = 128 if width <= 2048 else 512
+
+    def add(self, x: Tensor) -> None:
+        """x: [tokens, width]."""
+        x = x.float()
+        self.tokens += len(x)
+        for start in range(0, x.shape[1], self._strip):
+            stop = start + self._strip
+            self.lower[start:stop, :stop].addmm_(x[:, start:stop].T, x[:, :stop])
+
+    def matrix(self) -> Tensor:
+        """The whole symmetric sum, completed in place."""
+        for start in range(0, len(self.lower), self._strip):
+            stop = start + self._strip
+            self.lower[:start, start:stop] = self.lower[start:stop, :start].T
+        return self.lower
+
+
+def sweep_order(importance: Tensor, keep_together: int = 0) -> Tensor:
+    """Columns by falling importance. With `keep_together`, runs of that many stay adjacent, led by their largest."""
+    order = importance.argsort(descending=True, stable=True)
+    if not keep_together:
+        return order
+    run, width = order // keep_together, len(order)
+    lead = torch.full_like(order, width).scatter_reduce_(0, run, torch.arange(width, device=order.device), "amin")
+    lead[width // keep_together :] = width  # a shorter last run goes last, so that all runs start at a multiple
+    return order[lead[run].argsort(stable=True)]
+
+
+@dataclass
+class Factor:
+    """A = H + λI = VVᵀ with V upper triangular, columns in sweep order. GPTQ's U is V⁻¹, which is rarely needed."""
+
+    order: Tensor  # [d], the original column at each step
+    dead: Tensor  # bool [d], columns that no input reaches
+    feedback: Tensor  # [d, d], unit lower triangular: feedback[j, i] = V[i, j] / V[j, j]
+    column_cost: Tensor  # [d], V[j, j]² = 1 / U[j, j]², what a unit of squared rounding error costs at step j
+    damping: float  # the fraction of the mean diagonal that made it factor
+    original_hessian: Tensor
+    original_drift: Tensor | None  # D = (X - X̃)X̃ᵀ
+
+    def hessian(self, columns: Tensor | slice = slice(None)) -> Tensor:
+        """The undamped H among these steps' columns."""
+        return _submatrix(self.original_hessian, self.order[columns])
+
+    def drift(self, columns: Tensor | slice = slice(None)) -> Tensor:
+        if self.original_drift is None:
+            return torch.zeros_like(self.hessian(columns))
+        return _submatrix(self.original_drift, self.order[columns])
+
+    @cached_property
+    def damped(self) -> Tensor:
+        """A, in sweep order."""
+        damped = self.hessian()
+        diagonal = damped.diagonal().masked_fill_(self.dead, 1)
+        diagonal += self.damping * diagonal.mean()
+        return damped
+
+    @cached_property
+    def inverse_factor(self) -> Tensor:
+        """U, with A⁻¹ = UᵀU."""
+        identity = torch.eye(len(self.order), dtype=self.feedback.dtype, device=self.feedback.device)
+        unit = torch.linalg.solve_triangular(self.feedback.T, identity, upper=True, unitriangular=True)
+        return unit * self.column_cost.rsqrt()[:, None]
+
+    def solve(self, rows: Tensor) -> Tensor:
+        """rows·A⁻¹."""
+        half = torch.linalg.solve_triangular(self.feedback, rows, upper=False, left=False, unitriangular=True)
+        half = half / self.column_cost
+        return torch.linalg.solve_triangular(self.feedback.T, half, upper=True, left=False, unitriangular=True)
+
+
+def _submatrix(matrix: Tensor, index: Tensor) -> Tensor:
+    return matrix.index_select(0, index).gather(1, index.expand(len(index), -1))
+
+
+def factorize(
+    hessian: Tensor, damping: float, act_order: bool = True, keep_together: int = 0, drift: Tensor | None = None
+) -> Factor:
+    """Order, damp and factor `hessian`, raising the damping tenfold until it factors."""
+    if not float(torch.linalg.vector_norm(hessian, float("inf"))) < float("inf"):
+        raise TightgridError("The inputs' Hessian holds NaN or infinity.")
+    dead = hessian.diagonal() == 0
+    diagonal = hessian.diagonal().masked_fill(dead, 1)
+    order = sweep_order(diagonal, keep_together) if act_order else torch.arange(len(dead), device=dead.device)
+    backwards = order.flip(0)  # the Cholesky factor of the reversed matrix, reversed, is V
+    while True:
+        damped = _submatrix(hessian, backwards)
+        damped.diagonal().copy_(diagonal[backwards] + damping * diagonal.mean())
+        # Transposed, the symmetric matrix already has the layout that LAPACK wants, so nothing is copied.
+        status = torch.empty((), dtype=torch.int32, device=damped.device)
+        torch.linalg.cholesky_ex(damped.T, out=(damped.T, status))
+        pivots = damped.diagonal().flip(0)
+        if status == 0 and pivots.isfinite().all():
+            feedback = damped.flip(0, 1).div_(pivots[:, None])
+            return Factor(order, dead[order], feedback, pivots**2, damping, hessian, drift)
+        if damping > 1e4:
+            raise TightgridError("The Hessian is far from positive semi-definite; it should be XᵀX.")
+        damping = max(10 * damping, 1e-6)

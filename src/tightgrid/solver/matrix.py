@@ -1,0 +1,117 @@
+"""From a Hessian and a recipe to quantized matrices."""
+
+import pkgutil
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tightgrid.errors import TightgridError, first_line
+from tightgrid.grid import Grid, QuantizedMatrix
+from tightgrid.recipe import ENGINES, RULES, Recipe, resolve
+from tightgrid.solver.coupling import solve_in_waves
+from tightgrid.solver.engines import Engine, Problem
+from tightgrid.solver.hessian import factorize
+from tightgrid.solver.refine import refine
+from tightgrid.solver.rotation import choose_rotation
+from tightgrid.solver.rules import Rule, true_loss
+
+
+def _look_up(option: str, name: str, table: dict[str, str]) -> Any:
+    try:
+        return pkgutil.resolve_name(table.get(name, name))
+    except (ImportError, AttributeError, ValueError) as error:
+        raise TightgridError(f"Cannot import --{option} {name}: {first_line(error)}.") from error
+
+
+def rule_of(recipe: Recipe) -> Rule:
+    return _look_up("rule", recipe.rule, RULES)
+
+
+def engine_of(recipe: Recipe) -> Engine:
+    found = _look_up("engine", recipe.engine, ENGINES)
+    return found if isinstance(found, Engine) else Engine(found)
+
+
+class Solver:
+    """Quantizes the layers that read one input. They share its rotation, its ordering and its factorization."""
+
+    def __init__(self, hessian: Tensor, recipe: Recipe, drift: Tensor | None = None, name: str = "") -> None:
+        self.recipe, self.rule, self.engine = recipe, rule_of(recipe), engine_of(recipe)
+        width = len(hessian)
+        self.group_size = width if recipe.group_size < 0 else min(recipe.group_size, width)
+        self.rotation = choose_rotation(recipe.rotate, hessian, recipe.damping, recipe.rotation_seed, name)
+        if self.rotation is not None:
+            hessian, drift = self.rotation.gram(hessian), None if drift is None else self.rotation.gram(drift)
+        static = recipe.groups == "static" and self.group_size < width
+        # A group's true loss exists only if the sweep takes its columns one after another.
+        together = self.group_size if static and self.rule is true_loss else 0
+        self.factor = factorize(hessian, recipe.damping, recipe.act_order, together, drift)
+        self.on_entry = not static or bool(together)
+        self.steps = self.factor.order.argsort()  # each original column's step
+        numbering = torch.arange(width, device=hessian.device) if self.on_entry else self.factor.order
+        self.groups = numbering // self.group_size
+        self.adjacent = static or self.group_size == width or not recipe.act_order
+
+    def in_sweep_order(self, weight: Tensor) -> Tensor:
+        """[out, in] in the layer's own basis to the engines' [columns, rows]."""
+        weight = weight.to(self.factor.feedback.dtype)
+        return (weight if self.rotation is None else self.rotation.weights(weight)).T.contiguous()[self.factor.order]
+
+    def solve(self, weight: Tensor, bits: int, fisher: Sequence[Tensor] | None = None) -> QuantizedMatrix:
+        """`fisher`, the diagonal blocks of the outputs' Fisher matrix, lets rows make up for each other's errors."""
+        grid, weights = Grid(bits, self.recipe.grid == "full"), self.in_sweep_order(weight)
+        grid.check_reach(weights)
+        codes, scales = self._solve_rows(weights, grid) if fisher is None else self._solve_coupled(weights, grid, fisher)
+        index = None if self.adjacent else self.groups[self.steps].int()
+        if self.adjacent:
+            scales = scales[self.groups[self.steps[:: self.group_size]]]
+        codes, scales = codes[self.steps].T.contiguous(), scales.T.half().contiguous()
+        return QuantizedMatrix(codes, scales, bits, self.group_size, index, self.rotation)
+
+    def _solve_rows(self, weights: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+        scales = weights.new_ones(-(-len(weights) // self.group_size), weights.shape[1])
+        problem = Problem(
+            weights, self.factor, grid, self.rule, self.recipe, self.group_size, self.groups, self.on_entry, scales
+        )
+        codes = self.engine.solve(problem)
+        for _ in range(self.recipe.refine):
+            codes = refine(problem, codes)
+        return codes, scales
+
+    def _solve_coupled(self, weights: Tensor, grid: Grid, fisher: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        codes = torch.empty_like(weights, dtype=torch.int8)
+        scales = weights.new_empty(-(-len(weights) // self.group_size), weights.shape[1])
+
+        def solve(rows: Tensor, targets: Tensor) -> Tensor:
+            codes[:, rows], scales[:, rows] = new_codes, new_scales = self._solve_rows(targets.contiguous(), grid)
+            return new_codes * new_scales[self.groups]
+
+        solve_in_waves(weights, fisher, solve)
+        return codes, scales
+
+
+@torch.no_grad()
+def quantize_matrix(
+    weight: Tensor, hessian: Tensor | None = None, *, drift: Tensor | None = None, **options: Any
+) -> QuantizedMatrix:
+    """Quantize `weight` [out, in], given `hessian` [in, in] = XᵀX, with the recipe options of `quantize`.
+
+    Without a Hessian all inputs count alike. `drift` [in, in] is (X - X̃)ᵀX̃, for the engines and rules that read it.
+    The work is done in float64 if the weight is, else in float32. The arguments are not modified.
+    """
+    weight = torch.as_tensor(weight)
+    if weight.ndim != 2 or not weight.numel():
+        raise TightgridError(f"The weight must be a matrix [out, in], not of shape {list(weight.shape)}.")
+    width = weight.shape[1]
+    recipe = resolve(**options).with_group_size([width])
+    if recipe.is_budget:
+        raise TightgridError(f"A budget of {recipe.bits} bits is spread over a model; one matrix takes a whole number.")
+    weight = weight.to(torch.promote_types(weight.dtype, torch.float32))
+    hessian = torch.as_tensor(torch.eye(width) if hessian is None else hessian).to(weight)
+    drift = None if drift is None else torch.as_tensor(drift).to(weight)
+    for name, matrix in (("Hessian", hessian), ("drift", drift)):
+        if matrix is not None and matrix.shape != (width, width):
+            raise TightgridError(f"The {name} must be [{width}, {width}] like the inputs, not {list(matrix.shape)}.")
+    return Solver(hessian, recipe, drift).solve(weight, int(recipe.bits))

@@ -1,0 +1,140 @@
+"""Rules: each takes one group of columns and returns a scale for every row."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tightgrid.grid import Grid, storable
+from tightgrid.kernels.search import rounding_losses
+from tightgrid.solver.hessian import Factor
+from tightgrid.solver.sweep import sweep
+
+
+@dataclass(frozen=True)
+class Group:
+    weights: Tensor  # [rows, columns], with the compensation of earlier groups if the scale is chosen on entry
+    columns: Tensor | slice  # their steps in the sweep
+    factor: Factor
+    search_window: tuple[float, float]  # of log(scale / min-max scale)
+    candidates: int
+
+    @property
+    def column_cost(self) -> Tensor:
+        return self.factor.column_cost[self.columns]
+
+    @property
+    def hessian(self) -> Tensor:
+        return self.factor.hessian(self.columns)
+
+    def sweep_losses(self, scales: Tensor, grid: Grid) -> Tensor:
+        """What a GPTQ sweep over this group loses at each of scales [rows, candidates]; candidates stack as rows."""
+        rows, count = scales.shape
+        feedback, columns = self.factor.feedback[self.columns][:, self.columns], self.weights.T.contiguous()
+        together = max(1, min(count, 2**22 // self.weights.numel()))
+        losses = [
+            sweep(columns.repeat(1, len(some)), feedback, self.column_cost, some.reshape(1, -1), grid).losses
+            for some in scales.T.split(together)
+        ]
+        return torch.cat(losses).view(count, rows).T
+
+
+Rule = Callable[[Group, Grid], Tensor]
+
+
+def minmax(group: Group, grid: Grid) -> Tensor:
+    """The smallest scale that clips nothing. On a full grid the extra code goes to the side that reaches further."""
+    lowest, highest = group.weights.amin(1), group.weights.amax(1)
+    far, near = torch.maximum(-lowest, highest), torch.minimum(-lowest, highest)
+    scales = torch.maximum(far / -grid.low, near / grid.high)
+    return torch.where(highest > -lowest, -scales, scales) if grid.full else scales
+
+
+def shrink(group: Group, grid: Grid) -> Tensor:
+    """The GPTQ reference's clipping search: 80 fractions of the min-max scale, scored by Σ|error|^2.4."""
+    fractions = 1 - torch.arange(80, dtype=group.weights.dtype, device=group.weights.device) / 100
+    scales = _multiples(group, grid, fractions)
+    return best(scales, rounding_losses(group.weights, scales, torch.ones_like(group.column_cost), grid, shrink=True))
+
+
+def wmse(group: Group, grid: Grid) -> Tensor:
+    """The scale with the least rounding error in the weights."""
+    return search(group, grid, torch.ones_like(group.column_cost))
+
+
+def proxy_static(group: Group, grid: Grid) -> Tensor:
+    """The scale with the least rounding error, each column weighted as GPTQ will charge it."""
+    return search(group, grid, group.column_cost)
+
+
+def rtnh(group: Group, grid: Grid) -> Tensor:
+    """The scale at which plain rounding changes the layer's output least."""
+    return _output_search(group, grid, torch.zeros_like(group.weights))
+
+
+def rtnh_cross(group: Group, grid: Grid) -> Tensor:
+    """RTNH against the float model's output: ‖wX - qX̃‖² = eHeᵀ - 2wDeᵀ + a constant, for e = q - w."""
+    return _output_search(group, grid, -2 * group.weights @ group.factor.drift(group.columns))
+
+
+def analytic(group: Group, grid: Grid) -> Tensor:
+    """The best scale for Gaussian weights of the same RMS, with no search."""
+    from tightgrid.theory import optimal_scale  # SciPy takes a moment to import
+
+    alive = ~group.factor.dead[group.columns]
+    rms = (group.weights.square() @ alive.to(group.weights.dtype) / alive.sum().clamp(min=1)).sqrt()
+    # A full grid has one tail of each length, which the paper's real-valued m stands in for.
+    return (optimal_scale((grid.high - grid.low) / 2) * rms).copysign(minmax(group, grid))
+
+
+_SWEEPS = 8  # the most that true-loss spends on a whole row, in sweeps of the matrix
+
+
+def true_loss(group: Group, grid: Grid) -> Tensor:
+    """The scale at which the GPTQ sweep itself loses least, among a few near Proxy-static's choice.
+
+    Feedback widens the values that get rounded, so the best scale tends to lie above that choice. A narrow group's
+    sweep is cheap, and it gets more candidates.
+    """
+    scales = candidates(group, grid)
+    losses = rounding_losses(group.weights, scales, group.column_cost, grid)
+    start = best(scales, losses)[:, None]
+    count = min(_SWEEPS * len(group.factor.order) // group.weights.shape[1], 32)
+    tried = start * torch.linspace(-0.1, 0.3, count // 2 - 1, dtype=start.dtype, device=start.device).exp()
+    tried = storable(torch.cat([start, tried], 1))
+    found = group.sweep_losses(tried, grid)
+    centre = best(tried, found)[:, None]
+    near = torch.linspace(-0.06, 0.06, count // (4 if grid.full else 2), dtype=start.dtype, device=start.device).exp()
+    more = storable(torch.cat([centre * near, -centre * near], 1) if grid.full else centre * near)
+    return best(torch.cat([tried, more], 1), torch.cat([found, group.sweep_losses(more, grid)], 1))
+
+
+def candidates(group: Group, grid: Grid) -> Tensor:
+    """[rows, candidates]: log-spaced about the min-max scale, which is one of them. The nearest to it come first."""
+    steps = torch.linspace(*group.search_window, group.candidates, dtype=torch.float64)
+    steps = steps[steps.abs().argsort(stable=True)]
+    steps[0] = 0
+    return _multiples(group, grid, steps.exp().to(group.weights))
+
+
+def search(group: Group, grid: Grid, column_cost: Tensor) -> Tensor:
+    """The candidate with the least Σ column_cost·error²."""
+    scales = candidates(group, grid)
+    return best(scales, rounding_losses(group.weights, scales, column_cost, grid))
+
+
+def best(scales: Tensor, losses: Tensor) -> Tensor:
+    """Each row's scale of least loss; the first, in a tie."""
+    return scales.gather(1, losses.argmin(1, keepdim=True))[:, 0]
+
+
+def _multiples(group: Group, grid: Grid, factors: Tensor) -> Tensor:
+    scales = storable(minmax(group, grid)[:, None] * factors)
+    return torch.cat([scales, -scales], 1) if grid.full else scales
+
+
+def _output_search(group: Group, grid: Grid, pull: Tensor) -> Tensor:
+    scales, hessian = candidates(group, grid), group.hessian
+    errors = (grid.project(group.weights, scale[:, None]).sub_(group.weights) for scale in scales.T)
+    return best(scales, torch.stack([torch.addmm(pull, error, hessian).mul_(error).sum(1) for error in errors], 1))

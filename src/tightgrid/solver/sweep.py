@@ -1,0 +1,48 @@
+"""GPTQ's sweep in its LDLQ form, which needs no inverse. Matrices are [columns, rows], columns in sweep order."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tightgrid.grid import Grid
+from tightgrid.kernels.sweep import round_columns
+
+BLOCK = 128
+
+
+class Swept(NamedTuple):
+    codes: Tensor  # int8
+    errors: Tensor  # weights minus their quantized values
+    losses: Tensor  # [rows], ‖error‖²_A
+
+
+def sweep(
+    weights: Tensor,
+    feedback: Tensor,
+    column_cost: Tensor,
+    scales: Tensor,
+    grid: Grid,
+    groups: Tensor | None = None,
+    first: Tensor | None = None,
+    block: int = BLOCK,
+) -> Swept:
+    """Round column j at scales[groups[j]], after the errors of the columns before it have been fed back.
+
+    `first`, if given, is rounded in place of the first column.
+    """
+    columns, rows = weights.shape
+    groups = weights.new_zeros(columns, dtype=torch.long) if groups is None else groups
+    errors = weights.clone(memory_format=torch.contiguous_format)
+    codes, losses = torch.empty_like(errors, dtype=torch.int8), weights.new_zeros(rows)
+    for start in range(0, columns, block):
+        here = slice(start, start + block)
+        values = torch.addmm(errors[here], feedback[here, :start], errors[:start]) if start else errors[here].clone()
+        shift = None if first is None or start else first - values[0]
+        if shift is not None:
+            values[0] = first
+        round_columns(values, errors[here], feedback[here, here], scales, groups[here], grid, codes[here])
+        if shift is not None:
+            values[0] -= shift
+        losses.addmv_(values.sub_(weights[here]).add_(errors[here]).square_().T, column_cost[here])
+    return Swept(codes, errors, losses)

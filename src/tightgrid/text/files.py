@@ -1,0 +1,156 @@
+"""One reader for each kind of file. Each is lazy, and yields (where, row)."""
+
+import csv
+import itertools
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+from tightgrid.errors import TightgridError, first_line
+from tightgrid.text.decoding import MAX_ROW, lines, open_bytes
+from tightgrid.text.rows import KNOWN_COLUMNS, column_key
+
+Rows = Iterator[tuple[str, Any]]
+MAX_DEPTH = 100
+_CHUNK = 2**16
+_SPACE = re.compile(r"[\s\ufeff]*")
+_WRAPPER = re.compile(r'\{\s*"(?:data|rows|train|examples|records|items)"\s*:\s*(?=\[)')
+
+
+def _check_depth(value: Any) -> None:
+    level = [value]
+    for _ in range(MAX_DEPTH):
+        nested = (item.values() if isinstance(item, dict) else item for item in level if isinstance(item, dict | list))
+        if not (level := [item for item in itertools.chain.from_iterable(nested) if isinstance(item, dict | list)]):
+            return
+    raise RecursionError
+
+
+class _JsonValues:
+    """JSON values one after another, with only the current one in memory."""
+
+    def __init__(self, path: Path, file: IO[str]) -> None:
+        self.path, self.file = path, file
+        self.text, self.at, self.line = "", 0, 1
+
+    @property
+    def where(self) -> str:
+        return f"{self.path}, line {self.line}"
+
+    def _read_more(self) -> bool:
+        held = len(self.text) - self.at
+        if held > MAX_ROW:
+            raise TightgridError(f"{self.where}: a row of over {MAX_ROW:,} characters is past the limit.")
+        more = self.file.read(min(max(_CHUNK, 3 * held), MAX_ROW + 1 - held))
+        self.text, self.at = self.text[self.at :] + more, 0
+        return bool(more)
+
+    def move_to(self, index: int) -> None:
+        self.line += self.text.count("\n", self.at, index)
+        self.at = index
+
+    def peek(self) -> str:
+        """The next character that is not white space, or nothing at the end."""
+        for _ in range(MAX_ROW // _CHUNK):
+            self.move_to(_SPACE.match(self.text, self.at).end())  # type: ignore[union-attr]
+            if self.at < len(self.text) or not self._read_more():
+                return self.text[self.at : self.at + 1]
+        raise TightgridError(f"{self.where}: over {MAX_ROW:,} blank characters in a row are past the limit.")
+
+    def take(self) -> tuple[str, Any]:
+        while True:
+            try:
+                value, end = json.JSONDecoder(strict=False).raw_decode(self.text, self.at)
+                _check_depth(value)
+            except json.JSONDecodeError as error:
+                line = self.line + self.text.count("\n", self.at, error.pos)
+                cut_short = error.msg.startswith("Unterminated") or error.pos > len(self.text) - 16
+                if not (cut_short and self._read_more()):
+                    raise TightgridError(f"{self.path}, line {line}: not valid JSON ({error.msg}).") from error
+            except RecursionError as error:
+                raise TightgridError(f"{self.where}: nesting deeper than {MAX_DEPTH} is past the limit.") from error
+            except ValueError as error:
+                raise TightgridError(f"{self.where}: not valid JSON ({first_line(error)}).") from error
+            else:
+                where = self.where
+                self.move_to(end)
+                return where, value
+
+
+def json_rows(path: Path, file: IO[str], one_a_line: bool) -> Rows:
+    """JSON Lines or a JSON list, whatever the suffix says; the list may be wrapped, as in {"data": [...]}."""
+    values = _JsonValues(path, file)
+    values.peek()
+    if wrapper := None if one_a_line else _WRAPPER.match(values.text, values.at):
+        values.move_to(wrapper.end())
+    # A list of numbers, or a line that is a list of messages, is one row and not a list of rows.
+    one_row = r'\[\s*(\d|\{\s*"(role|from|content)")' if one_a_line else r"\[\s*\d"
+    if values.peek() != "[" or re.compile(one_row).match(values.text, values.at):
+        while values.peek():
+            yield values.take()
+        return
+    while (mark := values.peek()) in ("[", ","):
+        values.move_to(values.at + 1)
+        if values.peek() != "]":
+            yield values.take()
+    values.move_to(values.at + 1)
+    if mark != "]" or (values.peek() and not wrapper):
+        raise TightgridError(f"{values.where}: not valid JSON (the list of rows does not end properly).")
+
+
+def _header(head: list[str], column: str | None, tabs: bool) -> tuple[int, str]:
+    """The header's line among the first few, and the separator. Titles and blank lines may stand above it."""
+    names = KNOWN_COLUMNS if column is None else (column_key(column),)
+    separators = "\t,;|" if tabs else ",;\t|"
+    for index, line in enumerate(head):
+        split = {mark: [column_key(cell) for cell in next(csv.reader([line], delimiter=mark), [])] for mark in separators}
+        if fitting := [mark for mark in separators if any(name in split[mark] for name in names)]:
+            return index, max(fitting, key=lambda mark: len(split[mark]))
+    # No name is known: take the first row of short, filled cells that is as wide as the rows under it.
+    for index, line in enumerate(head):
+        for mark in separators:
+            rows = [row for row in csv.reader(head[index:], delimiter=mark) if any(row)][:5]
+            is_header = len(rows) > 1 and len(rows[0]) > 1 and all(0 < len(cell) < 40 for cell in rows[0][1:])
+            if mark in line and is_header and all(len(row) == len(rows[0]) for row in rows[:-1] + rows[1:2]):
+                return index, mark
+    filled = [index for index, line in enumerate(head) if line.strip()]
+    return next((index for index in filled[:3] if len(head[index].split()) == 1), -1), separators[0]
+
+
+def csv_rows(path: Path, file: IO[str], column: str | None, tabs: bool) -> Rows:
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_ROW))
+    source = lines(path, file)
+    head = list(itertools.islice(source, 30))
+    start, separator = _header(head, column, tabs)
+    if start < 0:
+        raise TightgridError(f"{path}, line 1: found no header. Add one that says `text`, or name the column with --column.")
+    reader = csv.reader(itertools.chain(head[start:], source), delimiter=separator, strict=not tabs)
+    line = start + 1
+    try:
+        names = next(reader)
+        line = start + reader.line_num + 1
+        for cells in reader:
+            if any(cell.strip() for cell in cells[len(names) :]):
+                raise TightgridError(
+                    f"{path}, line {line}: {len(cells)} cells under {len(names)} headings. Quote text that holds "
+                    f"{separator!r}, or save plain text as .txt."
+                )
+            yield f"{path}, line {line}", dict(zip(names, cells + [""] * len(names), strict=False))
+            line = start + reader.line_num + 1
+    except csv.Error as error:
+        raise TightgridError(f"{path}, line {line}: not valid CSV ({error}); check its quotes.") from error
+
+
+def parquet_rows(path: Path) -> Rows:
+    import pyarrow
+    import pyarrow.parquet
+
+    try:
+        with open_bytes(path) as file:
+            batches = pyarrow.parquet.ParquetFile(file, buffer_size=2**20, pre_buffer=False).iter_batches(batch_size=64)
+            for number, row in enumerate(itertools.chain.from_iterable(batch.to_pylist() for batch in batches), 1):
+                yield f"{path}, row {number}", row
+    except (pyarrow.ArrowException, OSError, EOFError) as error:
+        raise TightgridError(f"Cannot read {path} as Parquet: {first_line(error)}.") from error

@@ -1,0 +1,84 @@
+"""E(m, s) = 1 - 4s·Σ g((j+½)s) + 4s·Σ g((m+j+½)s), with g(x) = φ(x) - x(1 - Φ(x)), and what follows from it.
+
+`m` is the largest code: any real number from 1 up. For a whole `m` the two series telescope to `m` terms.
+"""
+
+import math
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.optimize import brentq
+from scipy.special import ndtr
+
+from tightgrid.errors import TightgridError, unknown
+
+Floats = NDArray[np.float64]
+_REACH = 12.0  # the Gaussian tail beyond this is under 1e-32
+
+
+def largest_code(bits: int) -> int:
+    """The paper's M: the narrow grid at `bits` bits is -M..M."""
+    if bits != int(bits) or not 2 <= bits <= 16:
+        raise TightgridError(f"--bits must be a whole number from 2 to 16, not {bits}.")
+    return (1 << (int(bits) - 1)) - 1
+
+
+def _density(x: Floats) -> Floats:
+    return np.exp(-x * x / 2) / math.sqrt(2 * math.pi)
+
+
+def _series(m: float, s: float, wrt: str) -> float:
+    """The loss or a derivative. Each term is s·g(ys) differentiated; only the clipping series moves with m."""
+    if not (m >= 1 and 0 < s < math.inf):
+        raise TightgridError(f"The loss is defined for m ≥ 1 and s > 0, not m = {m}, s = {s}.")
+
+    def total(first: float, count: int) -> float:
+        y = first + np.arange(count)
+        x = y * s
+        density, tail = _density(x), ndtr(-x)
+        terms = {
+            "": s * (density - x * tail),
+            "s": density - 2 * x * tail,
+            "ss": y * (x * density - 2 * tail),
+            "m": -s * s * tail,
+            "ms": s * (x * density - 2 * tail),
+        }
+        return 4 * float(terms[wrt].sum())
+
+    endless = math.ceil(_REACH / s)
+    if "m" in wrt:
+        return total(m + 0.5, endless)
+    inside = total(0.5, int(m)) if m == int(m) else total(0.5, endless) - total(m + 0.5, endless)
+    return float(wrt == "") - inside
+
+
+def limiting_loss(m: float, s: ArrayLike) -> Any:
+    """E∞(m, s), a float or an array like `s`."""
+    return np.vectorize(_series, otypes=[float])(m, s, "")[()]
+
+
+def loss_derivative(m: float, s: ArrayLike, wrt: str = "s") -> Any:
+    """A partial derivative of the loss: `wrt` is "s", "ss", "m" or "ms"."""
+    if wrt not in (choices := ("s", "ss", "m", "ms")):
+        raise unknown("derivative", wrt, choices)
+    return np.vectorize(_series, otypes=[float])(m, s, wrt)[()]
+
+
+@cache
+def optimal_scale(m: float) -> float:
+    """s*(m), the loss's one critical point, which lies above √2/(m+½)."""
+    return float(brentq(lambda s: _series(m, s, "s"), math.sqrt(2) / (m + 0.5), 8 / (m + 0.5), xtol=1e-15))
+
+
+def optimal_scale_slope(m: float) -> float:
+    """ds*/dm, by the implicit function theorem."""
+    s = optimal_scale(m)
+    return -_series(m, s, "ms") / _series(m, s, "ss")
+
+
+def curvature(m: float) -> float:
+    """κ = s²·E_ss at s*: a relative error ε in the scale costs about κε²/2."""
+    s = optimal_scale(m)
+    return s * s * _series(m, s, "ss")
