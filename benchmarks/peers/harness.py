@@ -52,7 +52,9 @@ def linear_weights(model: Any) -> dict[str, torch.Tensor]:
 def serve(package: str, quantize: Callable[[Job], dict[str, torch.Tensor]]) -> None:
     """Run the job in the folder named on the command line; leave dense [out, in] weights and the time there."""
     folder = Path(sys.argv[1])
-    job = Job(windows=load_file(folder / "windows.safetensors")["windows"], **json.loads((folder / "job.json").read_text()))
+    job = Job(
+        windows=load_file(folder / "windows.safetensors")["windows"], **json.loads((folder / "job.json").read_text())
+    )
     weights = quantize(job)
     seconds = time.perf_counter() - job.started
     save_file({name: w.detach().float().contiguous() for name, w in weights.items()}, folder / "weights.safetensors")

@@ -13,7 +13,9 @@ def quantize(job: Job) -> dict[str, torch.Tensor]:
     tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
     strategy = {"strategy": "channel"} if job.group_size < 0 else {"strategy": "group", "group_size": job.group_size}
     weights = {"num_bits": job.bits, "type": "int", "symmetric": True, **strategy, **job.settings}
-    rows = Dataset.from_dict({"input_ids": job.windows.tolist(), "attention_mask": torch.ones_like(job.windows).tolist()})
+    rows = Dataset.from_dict(
+        {"input_ids": job.windows.tolist(), "attention_mask": torch.ones_like(job.windows).tolist()}
+    )
     job.start_clock()
     oneshot(
         model=model,

@@ -48,7 +48,7 @@ def run(arguments: list[str]) -> int:
     except Exception as error:
         if not hasattr(error, "format_message"):  # Typer does not export the class of its usage errors
             raise
-        return display.fail(f"{error.format_message()} See --help.")
+        return display.fail(f"{error.format_message().rstrip('.')}. See --help.")
     if status == 130:
         resumes = arguments[:1] in (["quantize"], ["study"])
         display.say("Stopped." + resumes * " Finished work is kept: give the same command again to go on.")

@@ -87,7 +87,10 @@ def _show_summary(summary: "Summary", model: str, output: str) -> None:
     rows = [
         ("Size", f"{size_text(summary.source_bytes)} -> {size_text(summary.bytes)}"),
         ("Bits a weight", f"{summary.bits_per_weight:.3f} ({layers}; embeddings and head stay float)"),
-        ("Recipe", f"{recipe['preset']}: {recipe['engine']}, {recipe['rule']}, {recipe['grid']} grid, {groups}{rotation}"),
+        (
+            "Recipe",
+            f"{recipe['preset']}: {recipe['engine']}, {recipe['rule']}, {recipe['grid']} grid, {groups}{rotation}",
+        ),
         ("Calibration", summary.calibration),
         ("Check", f"KL {check['kl']:.4f} from the source, top-1 {check['top1']:.1%}, on {check['tokens']} tokens"),
         *([("Left float", ", ".join(kept[:3]) + (f" and {len(kept) - 3} more" if kept[3:] else ""))] if kept else []),

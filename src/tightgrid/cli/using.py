@@ -73,5 +73,7 @@ def theory(
     if as_json:
         display.show_json(rows)
         return
-    cells = [(str(row["bits"]), f"{row['scale']:.4f}", f"{row['error']:.4g}", f"{row['curvature']:.4g}") for row in rows]
+    cells = [
+        (str(row["bits"]), f"{row['scale']:.4f}", f"{row['error']:.4g}", f"{row['curvature']:.4g}") for row in rows
+    ]
     display.show_table([("bits", "scale", "error", "curvature"), *cells])

@@ -23,7 +23,9 @@ _WRITTEN_SEED = 2**40  # far from any seed that calibration text was written wit
 
 
 @torch.no_grad()
-def score(model: Any, reference: Any, windows: Sequence[Tensor], device: torch.device, title: str = "Scoring") -> dict[str, Any]:
+def score(
+    model: Any, reference: Any, windows: Sequence[Tensor], device: torch.device, title: str = "Scoring"
+) -> dict[str, Any]:
     """Means over every token but each window's first. `reference` may be None."""
     totals, tokens = torch.zeros(3, dtype=torch.float64), 0
     for ids in track(batches(windows, 1024), title):

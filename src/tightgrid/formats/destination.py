@@ -33,7 +33,11 @@ class Destination:
         if taken:
             state = "already holds something else" if self._inside else "already exists"
             raise TightgridError(f"{self.name} {state}, and nothing is overwritten. Choose another -o, or remove it.")
-        if self.work.exists() and not (self.work / _LOCK).exists() and (self.work.is_file() or any(self.work.iterdir())):
+        if (
+            self.work.exists()
+            and not (self.work / _LOCK).exists()
+            and (self.work.is_file() or any(self.work.iterdir()))
+        ):
             raise TightgridError(f"{self.work} is in the way of the work folder. Choose another -o, or remove it.")
 
     def check_room(self, needed: int) -> None:
@@ -67,7 +71,9 @@ class Destination:
             try:
                 lock.acquire()
             except Timeout as error:
-                raise TightgridError(f"Another run is writing {self.name}; wait for it, or choose another -o.") from error
+                raise TightgridError(
+                    f"Another run is writing {self.name}; wait for it, or choose another -o."
+                ) from error
             try:
                 self.check_free()
                 yield

@@ -84,6 +84,9 @@ class TightgridQuantizer(HfQuantizer):
                 for part, (_shape, dtype) in module.scheme.layout().items():
                     if (loaded := module.get_buffer(part)).dtype != dtype:
                         module.register_buffer(part, checkpoint.tensor(f"{name}.{part}").to(loaded.device))
+        model.is_quantized = (
+            False  # the flag forbids `.float()` and `.half()`, which packed layers come through unharmed
+        )
         return model
 
     def get_state_dict_and_metadata(self, model: nn.Module) -> tuple[dict[str, Any], dict[str, str]]:

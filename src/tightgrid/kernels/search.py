@@ -32,7 +32,9 @@ def _shrink_power(error: float) -> np.float32:
     """|error|^2.4 = (x·x^(-1/5))³ to fp32's precision. A call of pow would stop the loop from vectorising."""
     x = max(np.float32(abs(error)), np.float32(1e-12))
     # A float's bits are close to its logarithm, which gives Newton's method a first guess within 4%.
-    root = np.int32(np.float32(1277930000) - np.float32(np.float32(x).view(np.int32)) * np.float32(0.2)).view(np.float32)
+    root = np.int32(np.float32(1277930000) - np.float32(np.float32(x).view(np.int32)) * np.float32(0.2)).view(
+        np.float32
+    )
     for _ in range(3):
         square = root * root
         root *= np.float32(1.2) - np.float32(0.2) * x * square * square * root

@@ -47,7 +47,13 @@ def round_columns_torch(
 
 @kernel
 def _round_columns(
-    values: NDArray, errors: NDArray, feedback: NDArray, scales: NDArray, groups: NDArray, bounds: NDArray, codes: NDArray
+    values: NDArray,
+    errors: NDArray,
+    feedback: NDArray,
+    scales: NDArray,
+    groups: NDArray,
+    bounds: NDArray,
+    codes: NDArray,
 ) -> None:
     columns, rows = values.shape
     low, high = bounds[0], bounds[1]

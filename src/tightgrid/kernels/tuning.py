@@ -51,7 +51,14 @@ def step_codes_torch(gradient: Tensor, scales: Tensor, state: Tensor, codes: Ten
 def _step_codes(
     gradient: NDArray, scales: NDArray, state: NDArray, codes: NDArray, settings: NDArray, totals: NDArray
 ) -> None:
-    rate, low, high, momentum, memory, tiny = settings[0], settings[1], settings[2], settings[3], settings[4], settings[5]
+    rate, low, high, momentum, memory, tiny = (
+        settings[0],
+        settings[1],
+        settings[2],
+        settings[3],
+        settings[4],
+        settings[5],
+    )
     one = np.float32(1)
     for r in prange(gradient.shape[0]):
         for g in range(gradient.shape[1]):

@@ -74,7 +74,9 @@ def stacked_experts(model: nn.Module) -> dict[str, bool]:
     found = {}
     for path, module in model.named_modules():
         if re.search("expert|moe", f"{path} {type(module).__name__}", re.IGNORECASE):
-            stacks = {name: p for name, p in module.named_parameters(recurse=False) if p.ndim == 3 and min(p.shape[1:]) > 7}
+            stacks = {
+                name: p for name, p in module.named_parameters(recurse=False) if p.ndim == 3 and min(p.shape[1:]) > 7
+            }
             gate_up, down = stacks.get("gate_up_proj"), stacks.get("down_proj")
             by_shape = gate_up is not None and down is not None and gate_up.shape[2] == 2 * down.shape[1]
             by_shape = by_shape and gate_up.shape[1] == down.shape[2]  # type: ignore[union-attr]

@@ -18,11 +18,15 @@ def _download(name: str, revision: str | None, patterns: list[str]) -> Path:
     from huggingface_hub import errors, snapshot_download
 
     try:
-        return Path(snapshot_download(name, revision=revision, allow_patterns=patterns, ignore_patterns=_OTHER_RUNTIMES))
+        return Path(
+            snapshot_download(name, revision=revision, allow_patterns=patterns, ignore_patterns=_OTHER_RUNTIMES)
+        )
     except errors.HFValidationError as error:
         raise TightgridError(f"No model at {name}: it is not a folder, nor a hub name like OWNER/NAME.") from error
     except errors.GatedRepoError as error:
-        raise TightgridError(f"{name} is gated: accept its terms on huggingface.co, then run `hf auth login`.") from error
+        raise TightgridError(
+            f"{name} is gated: accept its terms on huggingface.co, then run `hf auth login`."
+        ) from error
     except errors.RevisionNotFoundError as error:
         raise TightgridError(f"{name} has no revision {revision!r}; check --revision.") from error
     except errors.RepositoryNotFoundError as error:
@@ -89,4 +93,6 @@ def open_tensors(path: Path) -> Any:
     try:
         return safe_open(path, "pt")
     except SafetensorError as error:
-        raise TightgridError(f"{path} is truncated or damaged ({first_line(error)}). Copy or download it again.") from error
+        raise TightgridError(
+            f"{path} is truncated or damaged ({first_line(error)}). Copy or download it again."
+        ) from error

@@ -65,7 +65,9 @@ class Source:
                 return transformers.AutoModelForImageTextToText
             if causal is not None or "AutoModelForCausalLM" in self.raw_config.get("auto_map", {}):
                 return transformers.AutoModelForCausalLM
-        raise TightgridError(f"{self.name} is not a causal language model: it is a {(names or [self.config.model_type])[0]}.")
+        raise TightgridError(
+            f"{self.name} is not a causal language model: it is a {(names or [self.config.model_type])[0]}."
+        )
 
     @cached_property
     def files(self) -> list[Path]:
@@ -101,6 +103,7 @@ class Source:
     def load(self, **options: Any) -> Any:
         """The model, in eval mode. In the files' own dtype its weights are views of the files, read when touched."""
         options.setdefault("dtype", self.dtype)
+        weight_files(self.folder)  # names a missing shard better than transformers does
         bars = transformers.logging.is_progress_bar_enabled()
         transformers.logging.disable_progress_bar()  # mapping files takes no time
         try:
@@ -161,7 +164,9 @@ class Source:
     @cached_property
     def cutter(self) -> Cutter:
         text = self.config.get_text_config(decoder=True)
-        limits = (getattr(text, name, None) for name in ("max_position_embeddings", "max_seq_len", "max_target_positions"))
+        limits = (
+            getattr(text, name, None) for name in ("max_position_embeddings", "max_seq_len", "max_target_positions")
+        )
         return Cutter(self.tokenizer, text.vocab_size, next((limit for limit in limits if limit and limit > 0), None))
 
     def window_length(self, asked: int | None, default: int) -> int:

@@ -59,7 +59,7 @@ def listed_modules(module: nn.Module) -> Iterator[nn.Module]:
 
 
 class Residency:
-    """Takes over a model. A unit is a block, the head or a table; whatever is in no unit moves to the device for good."""
+    """Takes over a model. A unit is a block, the head or a table; all else moves to the device for good."""
 
     def __init__(self, model: Any, device: torch.device) -> None:
         self.model, self.device = model.requires_grad_(False), device

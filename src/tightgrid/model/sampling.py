@@ -1,4 +1,4 @@
-"""Text that a model writes itself (Williams et al. 2025, "Self-calibration for Language Model Quantization and Pruning")."""
+"""Text that a model writes itself, as in self-calibration (Williams et al. 2025)."""
 
 from collections.abc import Callable
 from typing import Any
@@ -65,7 +65,9 @@ def write_windows(
                 options = {"max_new_tokens": steps, "do_sample": False, "logits_processor": sampler}
                 written.append(model.generate(input_ids=ids, attention_mask=torch.ones_like(ids), **options).cpu())
     except Exception as error:
-        raise TightgridError(f"{source.name} cannot write its own text ({first_line(error)}); give it a text file.") from error
+        raise TightgridError(
+            f"{source.name} cannot write its own text ({first_line(error)}); give it a text file."
+        ) from error
     finally:
         model.generation_config = settings
     return list(torch.cat(written).view(count, -1)[:, :length].clone())

@@ -167,14 +167,20 @@ def find_structure(residency: Residency, vocabulary: int, ignore: Sequence[str] 
     listed = set(listed_modules(model))
     blocks = [unit for unit in residency.units if unit in listed]
     try:
-        with patched({unit: watcher.watch(unit, unit.forward) for unit in blocks}), residency.streaming(), ExitStack() as stack:
+        with (
+            patched({unit: watcher.watch(unit, unit.forward) for unit in blocks}),
+            residency.streaming(),
+            ExitStack() as stack,
+        ):
             if isinstance(head, nn.Linear):
                 stack.enter_context(head.register_forward_hook(lambda _, x, y: from_head.append(y.clone())))
             logits = model(input_ids=ids, use_cache=False).logits
     except TightgridError:
         raise
     except Exception as error:
-        raise TightgridError(f"{kind} is not supported: it does not run on text alone ({first_line(error)}).") from error
+        raise TightgridError(
+            f"{kind} is not supported: it does not run on text alone ({first_line(error)})."
+        ) from error
     if not logits.isfinite().all():
         raise TightgridError("The model's logits hold NaN or infinity: its last norm or its head is damaged.")
     if logits.shape[:-1] != ids.shape or not _close(logits[0, :-1], logits[1, :-1]):
@@ -191,4 +197,6 @@ def find_structure(residency: Residency, vocabulary: int, ignore: Sequence[str] 
         cause = "--ignore leaves no layer" if ignore and linear else f"{kind} has no linear layers in repeated blocks"
         raise TightgridError(f"{cause} to quantize.")
     plain = len(from_head) == 1 and torch.equal(from_head[0], logits)
-    return Structure(watcher.blocks, [name for name in dict.fromkeys(linear) if name not in quantized], watcher.width, plain)
+    return Structure(
+        watcher.blocks, [name for name in dict.fromkeys(linear) if name not in quantized], watcher.width, plain
+    )

@@ -37,7 +37,9 @@ def outline_of(subject: Subject, recipe: Recipe, schemes: dict[str, Scheme] | No
             size = layer.columns if recipe.group_size < 0 else min(recipe.group_size, layer.columns)
             ordered = recipe.groups == "ordered" and recipe.act_order and size < layer.columns
             rotation = "none" if recipe.rotate == "fused" else recipe.rotate
-            schemes[layer.name] = Scheme(layer.rows, layer.columns, int(recipe.bits), size, ordered, rotation, layer.transposed)
+            schemes[layer.name] = Scheme(
+                layer.rows, layer.columns, int(recipe.bits), size, ordered, rotation, layer.transposed
+            )
     contents = Contents(recipe.as_dict(), schemes, subject.structure.float_layers, subject.stacks)
     return Outline(subject.source, contents, sum(tensor.nbytes for _, tensor in _float_tensors(subject)))
 
@@ -46,14 +48,16 @@ def assemble(folder: Path, subject: Subject, outline: Outline, result: Result) -
     """Write the native checkpoint; return its tensors' bytes."""
     source = subject.source
     dtype = str(source.dtype).removeprefix("torch.")
-    config = source.raw_config | {"dtype": dtype} | ({"torch_dtype": dtype} if "torch_dtype" in source.raw_config else {})
+    config = (
+        source.raw_config | {"dtype": dtype} | ({"torch_dtype": dtype} if "torch_dtype" in source.raw_config else {})
+    )
     tensors = dict(_float_tensors(subject)) | result.tensors
     expected = outline.float_bytes + outline.stored_bits // 8
     return write_native(folder, source.folder, config, outline.contents, tensors.items(), expected)
 
 
 def check_written(written: Source, original: Source, subject: Subject, window: Tensor) -> dict[str, float]:
-    """Open the result as a user would, and compare it with the source. Both stream, which for one window costs nothing."""
+    """Open the result as a user would, and compare it with the source. Both stream, one block at a time."""
     ids = window[:_CHECK_TOKENS] if len(window) > 1 else window.repeat(2)
     with runnable(written, subject.device, 0) as ours, runnable(original, subject.device, 0) as theirs:
         scores = score(ours, theirs, [ids], subject.device, "Checking the result")

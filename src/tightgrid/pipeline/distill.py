@@ -39,7 +39,9 @@ def _divergence(head: Head, windows: Sequence[Tensor], teacher: Sequence[Tensor]
         hidden, wanted = head.inputs(window[None]), wanted.to(head.subject.device)
         for span in head.spans(len(hidden)):
             ours, theirs = (head.logits(each[span]).log_softmax(-1) for each in (hidden, wanted))
-            total += float((theirs - ours).nan_to_num_(math.nan, 0).mul_(theirs.exp()).masked_fill_(theirs == -math.inf, 0).sum())
+            total += float(
+                (theirs - ours).nan_to_num_(math.nan, 0).mul_(theirs.exp()).masked_fill_(theirs == -math.inf, 0).sum()
+            )
     return total / sum(map(len, windows))
 
 
@@ -53,11 +55,21 @@ def schedule(passes: int, real: int, written: int, seed: int) -> list[int]:
 
 
 def distill(
-    subject: Subject, student: Student, windows: list[Tensor], order: list[int], held: list[Tensor], whole: bool, work: Work
+    subject: Subject,
+    student: Student,
+    windows: list[Tensor],
+    order: list[int],
+    held: list[Tensor],
+    whole: bool,
+    work: Work,
 ) -> Piece:
     """The tuned tensors, or none if the untuned ones do better on the `held` windows; and both divergences."""
     if (teacher := work.find("teacher")) is None:
-        with torch.no_grad(), subject.residency.runnable(whole), subject.in_precision(student.dtype if whole else torch.float32):
+        with (
+            torch.no_grad(),
+            subject.residency.runnable(whole),
+            subject.in_precision(student.dtype if whole else torch.float32),
+        ):
             head = Head(subject, student.dtype)
             states = [head.inputs(window[None]).cpu() for window in track(windows + held, "Running the teacher")]
         work.save("teacher", Piece({str(index): state for index, state in enumerate(states)}, None))

@@ -81,10 +81,12 @@ class _Gradients:
 
 
 def _random_gradient(signs: Tensor, random: torch.Generator, logits: Tensor, span: slice) -> Tensor:
-    """A draw whose covariance is the softmax's Fisher matrix, diag(p) - ppᵀ, with lighter tails than a sampled label."""
+    """A draw whose covariance is the softmax's Fisher matrix, diag(p) - ppᵀ, with lighter tails than a label's."""
     probabilities = logits.softmax(-1)
     draw = probabilities.sqrt()
-    for rows in draw.split(len(signs)):  # a sign for each token keeps the draws uncorrelated, though the table is reused
+    for rows in draw.split(
+        len(signs)
+    ):  # a sign for each token keeps the draws uncorrelated, though the table is reused
         flips = torch.randint(2, (len(rows), 1), generator=random) * 2.0 - 1
         rows.mul_(signs[: len(rows)]).mul_(flips.to(rows.device))
     return draw.addcmul_(probabilities, draw.sum(-1, keepdim=True), value=-1)

@@ -112,7 +112,9 @@ class Run:
         found: dict[str, Sensitivity] = {}
         if recipe.fisher or recipe.is_budget:
             with self.timed("sensitivity"):
-                found = measure_sensitivity(subject, ranks.part(windows), self.dtype, recipe.seed, self.resources, ranks)
+                found = measure_sensitivity(
+                    subject, ranks.part(windows), self.dtype, recipe.seed, self.resources, ranks
+                )
         with self.timed("allocation"):
             chosen = self._allocate(windows, widths, found) if recipe.is_budget else {}
         with self.timed("blocks"):
@@ -154,6 +156,8 @@ class Run:
         result.tensors |= tuned.tensors
         before, after = tuned.facts["before"], tuned.facts["after"]
         outcome = f"took the KL on held-out windows from {before:.4g} to {after:.4g}" if tuned.tensors else ""
-        result.notes.append(f"Distillation {outcome or 'did not help on held-out windows, so the untuned model was kept'}.")
+        result.notes.append(
+            f"Distillation {outcome or 'did not help on held-out windows, so the untuned model was kept'}."
+        )
         if not resources.tunes_codes:
             result.notes.append("Memory allowed tuning only the scales and norms, not the codes.")

@@ -22,7 +22,9 @@ class Spill:
             # Written, not just mapped, so that a full disk is an error here and no bus error later.
             file.write(tensor.cpu().contiguous().view(torch.uint8).numpy().data)
             file.flush()
-            tensor.data = torch.from_file(file.name, shared=True, size=tensor.numel(), dtype=tensor.dtype).view_as(tensor)
+            tensor.data = torch.from_file(file.name, shared=True, size=tensor.numel(), dtype=tensor.dtype).view_as(
+                tensor
+            )
 
     def release(self, tensor: Tensor) -> None:
         release_pages([tensor])

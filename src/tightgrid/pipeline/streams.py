@@ -53,7 +53,9 @@ class _Pass(greenlet):
         self.target = layer
         x = self.switch()
         if self.dead:
-            raise TightgridError(f"{layer.name} runs for some windows and not for others; leave it float with --ignore.")
+            raise TightgridError(
+                f"{layer.name} runs for some windows and not for others; leave it float with --ignore."
+            )
         return x.reshape(-1, layer.columns)
 
     def finish(self) -> Any:

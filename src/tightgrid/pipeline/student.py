@@ -1,4 +1,4 @@
-"""The quantized model as something to train: its scales, codes, norms and biases. Each steps as its gradient arrives."""
+"""The quantized model as something to train: its scales, codes, norms and biases."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -46,7 +46,9 @@ class _Tuned:
 class _Layer:
     """Columns are kept sorted by group and padded to whole groups, so that a weight is [rows, groups, size]."""
 
-    def __init__(self, scheme: Scheme, parts: dict[str, Tensor], grid: Grid, tunes_codes: bool, device: torch.device) -> None:
+    def __init__(
+        self, scheme: Scheme, parts: dict[str, Tensor], grid: Grid, tunes_codes: bool, device: torch.device
+    ) -> None:
         self.scheme, self.grid, self.words, self.device = scheme, grid, parts["codes"], device
         small = {name: part.to(device) for name, part in parts.items() if name != "codes"}
         self.rotation = Rotation(small["signs"], small.get("whitener")) if "signs" in small else None
@@ -145,7 +147,10 @@ class Student:
     def installed(self) -> Iterator[None]:
         """A context in which the subject's model is the student. Enter it before making the model runnable."""
         model, layers = self.subject.model, self.subject.layers
-        places = {name: (model.get_submodule(name.rpartition(".")[0])._parameters, name.rpartition(".")[2]) for name in self.floats}
+        places = {
+            name: (model.get_submodule(name.rpartition(".")[0])._parameters, name.rpartition(".")[2])
+            for name in self.floats
+        }
         before = {name: table[kind] for name, (table, kind) in places.items()}
         try:
             for name, (table, kind) in places.items():
@@ -179,7 +184,9 @@ class Student:
 
     def settle(self) -> dict[str, Tensor]:
         """Round everything to the dtype that stores it, and return it under its name in the checkpoint."""
-        tensors = {name: tuned.value.to(self.subject.residency.stored[name].dtype) for name, tuned in self.floats.items()}
+        tensors = {
+            name: tuned.value.to(self.subject.residency.stored[name].dtype) for name, tuned in self.floats.items()
+        }
         for name, tuned in self.floats.items():
             tuned.value.copy_(tensors[name])
         for name, layer in self.layers.items():

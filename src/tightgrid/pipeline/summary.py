@@ -37,9 +37,13 @@ def layer_notes(facts: dict[str, Any], recipe: Recipe) -> list[str]:
     notes = []
     if raised := {name: fact["damping"] for name, fact in facts.items() if fact["damping"] > recipe.damping}:
         most = max(raised, key=raised.__getitem__)
-        notes.append(f"Damping was raised for {len(raised)} layers with singular Hessians, to {raised[most]:g} at {most}.")
+        notes.append(
+            f"Damping was raised for {len(raised)} layers with singular Hessians, to {raised[most]:g} at {most}."
+        )
     if unreached := [name for name, fact in facts.items() if not fact["tokens"]]:
-        notes.append(f"No token reached {len(unreached)} expert layers, such as {unreached[0]}; they got a data-free rule.")
+        notes.append(
+            f"No token reached {len(unreached)} expert layers, such as {unreached[0]}; they got a data-free rule."
+        )
     return notes
 
 

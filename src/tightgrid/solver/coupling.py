@@ -34,7 +34,10 @@ def solve_in_waves(weights: Tensor, fisher: Sequence[Tensor], solve: Callable[[T
             continue
         shifts = [
             torch.linalg.solve_triangular(
-                feedback[span, span], feedback[span, : span.start] @ errors[: span.start], upper=False, unitriangular=True
+                feedback[span, span],
+                feedback[span, : span.start] @ errors[: span.start],
+                upper=False,
+                unitriangular=True,
             )
             for (_, feedback, errors), span in zip(blocks, spans, strict=True)
         ]

@@ -78,7 +78,7 @@ def _factors(width: int, dtype: torch.dtype, device: torch.device) -> tuple[tupl
 
 
 def hadamard(x: Tensor, inverse: bool = False) -> Tensor:
-    """x·M along the last dimension, or x·Mᵀ. M is a Hadamard matrix over √width where Paley's constructions give one."""
+    """x·M along the last dimension, or x·Mᵀ. M is a Hadamard matrix over √width where Paley gives one."""
     shape, inner = x.shape, x.shape[-1]
     if not x.numel():
         return x

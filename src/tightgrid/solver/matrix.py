@@ -63,7 +63,9 @@ class Solver:
         """`fisher`, the diagonal blocks of the outputs' Fisher matrix, lets rows make up for each other's errors."""
         grid, weights = Grid(bits, self.recipe.grid == "full"), self.in_sweep_order(weight)
         grid.check_reach(weights)
-        codes, scales = self._solve_rows(weights, grid) if fisher is None else self._solve_coupled(weights, grid, fisher)
+        codes, scales = (
+            self._solve_rows(weights, grid) if fisher is None else self._solve_coupled(weights, grid, fisher)
+        )
         index = None if self.adjacent else self.groups[self.steps].int()
         if self.adjacent:
             scales = scales[self.groups[self.steps[:: self.group_size]]]

@@ -37,7 +37,9 @@ def _undecodable(path: Path, encoding: str) -> TightgridError:
             line += before.count("\n")
             if found:
                 break
-    return TightgridError(f"{path}, line {line}: not {encoding} text. Name its encoding with --encoding, such as cp1251.")
+    return TightgridError(
+        f"{path}, line {line}: not {encoding} text. Name its encoding with --encoding, such as cp1251."
+    )
 
 
 def _is_western(head: bytes) -> bool:

@@ -39,7 +39,9 @@ def _hub_rows(name: str) -> Iterator[tuple[str, Any]]:
         for number, row in enumerate(stream, 1):
             yield f"{name}, row {number}", row
     except Exception as error:  # the library's failures share no base class
-        raise TightgridError(f"{name} is neither a file nor a data set that can be read: {first_line(error)}.") from error
+        raise TightgridError(
+            f"{name} is neither a file nor a data set that can be read: {first_line(error)}."
+        ) from error
 
 
 def _rows(text: Text, characters: int | None) -> Generator[tuple[str, Any], None, None]:
@@ -49,10 +51,14 @@ def _rows(text: Text, characters: int | None) -> Generator[tuple[str, Any], None
     if not path.is_file():
         on_hub = re.fullmatch(r"\w[\w.-]*/[\w.-]+(:[\w.-]*){0,2}", name) and (not suffix or suffix not in _SUFFIXES)
         if not on_hub and not Path(name.partition(":")[0]).is_dir():
-            raise TightgridError(f"No such file: {name}. Give a text file, or a hub data set as OWNER/NAME[:CONFIG[:SPLIT]].")
+            raise TightgridError(
+                f"No such file: {name}. Give a text file, or a hub data set as OWNER/NAME[:CONFIG[:SPLIT]]."
+            )
         yield from _hub_rows(name)
     elif suffix not in _SUFFIXES:
-        raise TightgridError(f"Cannot tell how to read {name}: its suffix is not .txt, .jsonl, .json, .csv, .tsv or .parquet.")
+        raise TightgridError(
+            f"Cannot tell how to read {name}: its suffix is not .txt, .jsonl, .json, .csv, .tsv or .parquet."
+        )
     elif suffix == ".parquet":
         yield from parquet_rows(path)
     else:

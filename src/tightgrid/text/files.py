@@ -105,7 +105,9 @@ def _header(head: list[str], column: str | None, tabs: bool) -> tuple[int, str]:
     names = KNOWN_COLUMNS if column is None else (column_key(column),)
     separators = "\t,;|" if tabs else ",;\t|"
     for index, line in enumerate(head):
-        split = {mark: [column_key(cell) for cell in next(csv.reader([line], delimiter=mark), [])] for mark in separators}
+        split = {
+            mark: [column_key(cell) for cell in next(csv.reader([line], delimiter=mark), [])] for mark in separators
+        }
         if fitting := [mark for mark in separators if any(name in split[mark] for name in names)]:
             return index, max(fitting, key=lambda mark: len(split[mark]))
     # No name is known: take the first row of short, filled cells that is as wide as the rows under it.
@@ -125,7 +127,9 @@ def csv_rows(path: Path, file: IO[str], column: str | None, tabs: bool) -> Rows:
     head = list(itertools.islice(source, 30))
     start, separator = _header(head, column, tabs)
     if start < 0:
-        raise TightgridError(f"{path}, line 1: found no header. Add one that says `text`, or name the column with --column.")
+        raise TightgridError(
+            f"{path}, line 1: found no header. Add one that says `text`, or name the column with --column."
+        )
     reader = csv.reader(itertools.chain(head[start:], source), delimiter=separator, strict=not tabs)
     line = start + 1
     try:

@@ -8,7 +8,21 @@ from tightgrid.errors import TightgridError
 
 _ROLES = {"human": "user", "gpt": "assistant", "bot": "assistant", "model": "assistant"}
 _CHATS = ("messages", "conversations", "conversation")
-_NOT_TEXT = {"id", "idx", "index", "url", "timestamp", "date", "label", "source", "meta", "split", "lang", "language", ""}
+_NOT_TEXT = {
+    "id",
+    "idx",
+    "index",
+    "url",
+    "timestamp",
+    "date",
+    "label",
+    "source",
+    "meta",
+    "split",
+    "lang",
+    "language",
+    "",
+}
 KNOWN_COLUMNS = ("input_ids", "text", *_CHATS, "instruction")
 
 
@@ -86,7 +100,10 @@ def _clean(text: str) -> str:
 
 def _message(item: dict[str, Any], where: str) -> dict[str, Any]:
     fields = {column_key(name): value for name, value in item.items() if value is not None}
-    role, content = fields.pop("role", None) or fields.pop("from", None), fields.get("content", fields.pop("value", None))
+    role, content = (
+        fields.pop("role", None) or fields.pop("from", None),
+        fields.get("content", fields.pop("value", None)),
+    )
     if isinstance(content, list):  # parts, of which only the text counts
         content = "".join(str(part.get("text") or "") if isinstance(part, dict) else str(part) for part in content)
     if not isinstance(role, str) or not (isinstance(content, str) or "tool_calls" in fields):
@@ -96,5 +113,8 @@ def _message(item: dict[str, Any], where: str) -> dict[str, Any]:
 
 def _alpaca(fields: dict[str, Any]) -> Chat:
     question = "\n\n".join(str(fields[name]) for name in ("instruction", "input", "context") if name in fields)
-    turns = [("user", question), *(("assistant", str(fields[name])) for name in ("output", "response") if name in fields)]
+    turns = [
+        ("user", question),
+        *(("assistant", str(fields[name])) for name in ("output", "response") if name in fields),
+    ]
     return Chat([{"role": role, "content": _clean(content)} for role, content in turns])

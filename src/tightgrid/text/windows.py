@@ -50,7 +50,9 @@ class Cutter:
             raise TightgridError(f"{name} has a row of {longest} input_ids; the model's context is {self.context}.")
         if len(rows) < len(documents):
             if self.tokenizer is None:
-                raise TightgridError(f"The model has no tokenizer to read {name} with. Add one, or give rows of input_ids.")
+                raise TightgridError(
+                    f"The model has no tokenizer to read {name} with. Add one, or give rows of input_ids."
+                )
             parts = (self._render(d) if isinstance(d, Chat) else d for d in documents if not isinstance(d, list))
             tokens, opening = self._encode("\n\n".join(parts)), self.opening()
             step = length - len(opening)

@@ -1,0 +1,85 @@
+"""Run the peers and tightgrid on the same tokens, score all with one scorer, and keep the figures in results.json.
+
+    python benchmarks/compare.py --data DIR --smollm2 FOLDER [--timed] [CASE:TOOL]...
+
+With no CASE:TOOL it runs all that the docs' tables hold; `report.py` then rewrites those. A finished run is kept in
+--work and not repeated. Give --timed only on a quiet machine, and to all the runs whose times are to be compared.
+"""
+
+import argparse
+import json
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+from peer import PEERS, run_peer
+from protocol import Scorer, parse_options, run_tightgrid
+from texts import windows
+
+HERE = Path(__file__).resolve().parent
+RESULTS = HERE / "results.json"
+MODELS = {
+    "smollm2": "HuggingFaceTB/SmolLM2-135M-Instruct",
+    "gpt2": "openai-community/gpt2",
+    "distilgpt2": "distilbert/distilgpt2",
+}
+
+
+def parse_case(case: str) -> tuple[str, float, int]:
+    """MODEL-wBITS for one scale a row, or MODEL-wBITS-gSIZE."""
+    model, bits, *group = case.split("-")
+    return model, float(bits[1:]), int(group[0][1:]) if group else -1
+
+
+def recipe_of(tool: str) -> dict[str, Any]:
+    """A preset, then options after commas: best,rotate=hadamard."""
+    preset, *options = tool.split(",")
+    return {"preset": preset} | parse_options(options)
+
+
+def record(case: str, tool: str, figures: dict[str, Any]) -> None:
+    with FileLock(RESULTS.with_suffix(".lock")):
+        results = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
+        results.setdefault(case, {}).setdefault(tool, {}).update(figures)
+        RESULTS.write_text(json.dumps(results, indent=1, sort_keys=True) + "\n")
+    RESULTS.with_suffix(".lock").unlink(missing_ok=True)
+    print(case, tool, json.dumps(figures), flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("runs", nargs="*", metavar="CASE:TOOL", help="such as gpt2-w3:autoround or smollm2-w4-g64:best")
+    parser.add_argument("--data", type=Path, required=True)
+    parser.add_argument("--smollm2", default=MODELS["smollm2"], help="another copy of it, such as smollm2.py makes")
+    parser.add_argument("--work", type=Path, default=HERE / "work")
+    parser.add_argument("--timed", action="store_true", help="keep the seconds too")
+    parser.add_argument("--score-on", nargs="*", default=["wikitext2", "c4"])
+    arguments = parser.parse_args()
+    known = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
+    runs = [run.split(":") for run in arguments.runs] or [(case, tool) for case in known for tool in known[case]]
+    models, finished = MODELS | {"smollm2": arguments.smollm2}, defaultdict(list)
+    for case, tool in runs:
+        name, bits, group_size = parse_case(case)
+        model, folder = models[name], arguments.work / case / tool
+        if tool in PEERS:
+            calibration = windows(model, arguments.data, "calibration")
+            done = run_peer(tool, model, calibration, int(bits), group_size, folder, arguments.work / "environments")
+        else:
+            options = {"bits": bits, "group_size": group_size} | recipe_of(tool)
+            done = run_tightgrid(model, arguments.data, folder, options)
+        kept = ("version", "bits_per_weight", "layers", *(["seconds"] if arguments.timed else []))
+        record(case, tool, {key: done[key] for key in kept if key in done})
+        finished[model].append((case, tool, folder))
+    for model, results in finished.items():
+        for split in arguments.score_on:
+            scorer = Scorer(model, arguments.data, split, cache=arguments.work)
+            for case, tool, folder in results:
+                weights = folder / "weights.safetensors"
+                scores = scorer.of_weights(weights) if tool in PEERS else scorer.of_folder(folder / "dense")
+                record(case, tool, {split: {key: float(f"{value:.5g}") for key, value in scores.items()}})
+            del scorer
+
+
+if __name__ == "__main__":
+    main()

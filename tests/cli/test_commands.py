@@ -1,0 +1,151 @@
+import json
+import subprocess
+import sys
+
+import pytest
+import tiny
+import torch
+import transformers
+
+import tightgrid
+from tightgrid.cli import display
+
+QUICK = ("--preset", "fast", "--samples", 4, "--seq-len", 64)
+
+
+@pytest.mark.parametrize("words", [["--help"], ["quantize", "--help"], ["theory"]])
+def test_help_and_theory_do_not_import_torch(words):
+    script = f"import sys; from tightgrid import cli; sys.exit(cli.run({words}) or 'torch' in sys.modules)"
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout
+
+
+def test_theory(command):
+    (row,) = json.loads(command("theory", "--bits", 3, "--json").out)
+    assert list(row) == ["bits", "scale", "error", "curvature"]
+    assert round(row["scale"], 4) == 0.6508
+    assert "1.2240" in command("theory").out
+
+
+def test_from_quantize_to_generate(command, tmp_path, llama, text):
+    done = command("quantize", llama, "-o", tmp_path / "w3", "--bits", 3, "--calibration", text, *QUICK)
+    assert done.status == 0
+    assert "Quantizing blocks: 2/2" in done.err
+    for part in ("kB -> ", "3.250", "Worst layers", f"tightgrid generate {tmp_path / 'w3'}"):
+        assert part in done.out
+    scores = json.loads(command("eval", tmp_path / "w3", "--text", text, "--reference", llama, "--json").out)
+    assert scores.keys() == {"perplexity", "nll", "tokens", "kl", "top1"}
+    assert command("export", tmp_path / "w3", "-o", tmp_path / "dense", "--format", "dense").status == 0
+    ids = tiny.tokenizer()("the grid", return_tensors="pt")["input_ids"]
+    expected = tiny.tokenizer().decode(
+        tiny.plain(tmp_path / "dense").generate(ids, max_new_tokens=5)[0], skip_special_tokens=True
+    )
+    assert command("generate", tmp_path / "w3", "the grid", "--max-new-tokens", 5).out == display.plain(expected) + "\n"
+
+
+def test_json_is_all_that_reaches_standard_output(command, tmp_path, llama):
+    summary = json.loads(command("quantize", llama, "-o", tmp_path, "--json", "--no-act-order", *QUICK).out)
+    assert summary.keys() >= {"bits_per_weight", "bytes", "seconds", "recipe"}
+    assert (summary["recipe"]["bits"], summary["recipe"]["group_size"], summary["recipe"]["act_order"]) == (
+        4,
+        64,
+        False,
+    )
+    assert not (tmp_path / ".partial").exists()
+
+
+def assert_refused(done, message):
+    assert (done.status, done.out) == (2, "")
+    assert message in done.err
+    assert len(done.err.splitlines()) == 1, done.err
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--rule", "best"], "Unknown --rule 'best'"),
+        (["--rule", "no.such:rule"], "Cannot import --rule"),
+        (["--format", "onnx"], "Unknown --format"),
+        (["--bits", "9"], "--bits must be a number from 2 to 8"),
+        (["--bits", "nan"], "--bits must be a number from 2 to 8"),
+        (["--bits", "four"], "Invalid value for '--bits'"),
+        (["--bits", "2.1"], "less than 2-bit codes and their scales take, 2.25"),
+        (["--group-size", "0"], "--group-size must be"),
+        (["--seq-len", "999"], "longer than the context"),
+        (["--device", "abacus"], "Cannot use --device"),
+        (["--max-memory", "lots"], "such as 16GB"),
+        (["--max-memory", "10MB"], "Too little memory"),
+        (["--calibration", "absent.txt"], "No such file: absent.txt"),
+        (["--colour"], "--colour"),
+    ],
+)
+def test_a_mistake_in_the_options(command, tmp_path, llama, options, message):
+    assert_refused(command("quantize", llama, "-o", tmp_path / "out", *options), message)
+    assert not any(tmp_path.iterdir())
+
+
+def test_a_mistake_in_the_model(command, tmp_path, quantized):
+    sizes = {"vocab_size": 50, "hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
+    transformers.BertForMaskedLM(transformers.BertConfig(**sizes)).save_pretrained(tmp_path / "bert")
+    transformers.T5Config().save_pretrained(tmp_path / "t5")
+    for model, message in (
+        (tmp_path / "absent", "No model at"),
+        (tmp_path, "holds no config.json"),
+        (tmp_path / "bert", "not a causal language model"),
+        (tmp_path / "t5", "not a causal language model"),
+        (quantized, "quantized already"),
+    ):
+        assert_refused(command("quantize", model, "-o", tmp_path / "out"), message)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["bert", "t5"]
+
+
+def test_too_little_text(command, tmp_path, llama):
+    for content, message in (("", "holds no text"), ("the grid", "Too little text")):
+        (tmp_path / "few.txt").write_text(content)
+        assert_refused(
+            command("quantize", llama, "-o", tmp_path / "out", "--calibration", tmp_path / "few.txt", *QUICK), message
+        )
+
+
+def test_nothing_is_overwritten(command, tmp_path, llama, quantized, text):
+    (tmp_path / "thesis.txt").write_text("mine")
+    for folder in (tmp_path, llama, quantized):
+        before = tiny.files(folder)
+        assert_refused(command("quantize", llama, "-o", folder, *QUICK), "already holds something else")
+        assert_refused(command("export", quantized, "-o", folder, "--format", "dense"), "already holds something else")
+        assert tiny.files(folder) == before
+    assert_refused(command("quantize", llama, "-o", tmp_path / "thesis.txt"), "already exists")
+    assert_refused(command("quantize", llama, "-o", tmp_path / "thesis.txt" / "out"), "thesis.txt")
+    again = command("quantize", llama, "-o", quantized, "--calibration", text, *QUICK)
+    assert (again.status, tiny.files(quantized)) == (0, before)
+    assert "already holds the result" in again.err
+
+
+def test_names_stay_text_in_the_terminal(command, tmp_path):
+    done = command("eval", tmp_path / "[red]\x1b[2Jmodel", "--text", "x.txt")
+    assert "[red]\\x1b[2Jmodel" in done.err
+    assert "\x1b" not in done.err
+
+
+def test_distilgpt2_by_its_hub_name(command, tmp_path):
+    done = command(
+        "quantize",
+        "distilbert/distilgpt2",
+        "-o",
+        tmp_path,
+        "--preset",
+        "fast",
+        "--samples",
+        8,
+        "--seq-len",
+        64,
+        "--json",
+    )
+    assert json.loads(done.out)["bits_per_weight"] == 4.125
+    ids = transformers.AutoTokenizer.from_pretrained(tmp_path)("One, two, three, four, five, six,", return_tensors="pt")
+    with torch.no_grad():
+        ours, theirs = (
+            m(**ids).logits[0].log_softmax(-1) for m in (tightgrid.load(tmp_path), tiny.plain("distilbert/distilgpt2"))
+        )
+    assert (theirs.exp() * (theirs - ours)).sum(-1).mean() < 0.3

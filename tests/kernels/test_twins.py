@@ -1,0 +1,55 @@
+"""Each compiled kernel equals the torch code that other devices run."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tightgrid.grid import Grid
+from tightgrid.kernels import packing, search, sweep, tuning
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.mark.parametrize("bits", range(2, 9))
+@pytest.mark.parametrize("columns", [1, 11, 32, 97])
+def test_packing(bits, columns):
+    codes = torch.randint(-(2 ** (bits - 1)), 2 ** (bits - 1), (5, columns), dtype=torch.int8)
+    words = packing.pack(codes, bits)
+    stream = sum((code + 2 ** (bits - 1)) << (bits * index) for index, code in enumerate(codes[0].tolist()))
+    assert words[0].numpy().tobytes() == stream.to_bytes(4 * words.shape[1], "little")
+    assert torch.equal(packing.pack_torch(codes, bits), words)
+    assert torch.equal(packing.unpack(words, bits, columns), codes)
+    assert torch.equal(packing.unpack_torch(words, bits, columns), codes)
+
+
+@pytest.mark.parametrize("shrink", [False, True])
+@pytest.mark.parametrize("grid", [Grid(2), Grid(4, full=True)])
+def test_search(shrink, grid):
+    arguments = torch.randn(9, 70), torch.randn(9, 6), torch.rand(70), grid, shrink
+    assert_close(search.rounding_losses(*arguments), search.rounding_losses_torch(*arguments), rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize(("columns", "rows"), [(1, 1), (13, 64), (40, 131)])
+def test_sweep(columns, rows):
+    weights, scales = torch.randn(columns, rows).double(), torch.randn(3, rows).double()
+    feedback, groups = 0.1 * torch.randn(columns, columns).double(), torch.randint(3, (columns,))
+    results = []
+    for rounder in (sweep.round_columns, sweep.round_columns_torch):
+        values, errors, codes = weights.clone(), weights.clone(), torch.empty(columns, rows, dtype=torch.int8)
+        rounder(values, errors, feedback, scales, groups, Grid(3, full=True), codes)
+        results.append((values, errors, codes))
+    assert_close(*results)
+
+
+def test_tuning():
+    start, scales = torch.randint(-4, 4, (6, 2, 21), dtype=torch.int8), torch.randn(6, 2)
+    gradients, results = torch.randn(8, 6, 2, 21) + 0.5, []
+    for step in (tuning.step_codes, tuning.step_codes_torch):
+        codes, state = start.clone(), torch.stack([start, 0 * start, 0 * start]).float()
+        totals = [step(gradient, scales, state, codes, Grid(3, full=True), 0.17) for gradient in gradients]
+        results.append((totals, state, codes))
+    assert_close(*results)
+    assert ((codes - start) * scales[:, :, None]).mean() < 0  # the weights moved against their gradient

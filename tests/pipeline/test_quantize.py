@@ -1,0 +1,133 @@
+import json
+import logging
+
+import pytest
+import tiny
+import torch
+from safetensors.torch import load_file
+
+import tightgrid
+from tightgrid import TightgridError
+from tightgrid.model.packed import PackedLinear
+
+
+def packed_layers(model):
+    return {name: module for name, module in model.named_modules() if isinstance(module, PackedLinear)}
+
+
+@pytest.mark.parametrize(("family", "layers"), [("gpt2", 8), ("opt", 12), ("llama", 14), ("qwen3", 14)])
+@pytest.mark.parametrize("preset", ["paper", "fast", "best"])
+def test_at_8_bits_the_logits_hardly_move(tmp_path, text, family, layers, preset):
+    source = tiny.save(tmp_path / "source", family)
+    before = tiny.files(source)
+    tiny.quantize(source, tmp_path / "out", bits=8, preset=preset, calibration=text, teacher_samples=0)
+    loaded = tightgrid.load(tmp_path / "out")
+    assert len(packed_layers(loaded)) == layers
+    assert tiny.distance(tiny.logits(loaded), tiny.logits(tiny.plain(source))) < 0.04
+    assert tiny.files(source) == before
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["out", "source"]
+
+
+@pytest.mark.parametrize("family", ["gpt2", "llama"])
+def test_each_layer_is_calibrated_on_the_outputs_of_what_is_already_quantized(tmp_path, family):
+    """Against the plain way: run the whole model again for every layer. The windows are of unequal length."""
+    source, rows = tiny.save(tmp_path / "source", family), tmp_path / "rows.jsonl"
+    windows = [torch.randint(tiny.VOCABULARY, (length,)) for length in (120, 120, 77, 128, 9)]
+    rows.write_text("\n".join(json.dumps({"input_ids": window.tolist()}) for window in windows))
+    tightgrid.quantize(source, tmp_path / "out", bits=3, preset="paper", calibration=rows, samples=5)
+    model = tiny.plain(source).requires_grad_(False)
+    for name, packed in packed_layers(tightgrid.load(tmp_path / "out")).items():
+        layer, seen = model.get_submodule(name), []
+        with layer.register_forward_pre_hook(lambda _, x, seen=seen: seen.append(x[0][0])):
+            for window in windows:
+                model(window[None])
+        x, turn = torch.cat(seen), (lambda w: w.T) if family == "gpt2" else (lambda w: w)
+        expected = tightgrid.quantize_matrix(turn(layer.weight), x.T @ x, bits=3, preset="paper").dequantize()
+        assert (expected == turn(packed.weight)).all(1).float().mean() > 0.9, name  # fp32 sums may flip a rounding
+        layer.weight.copy_(packed.weight)
+
+
+def test_the_summary_counts_what_was_written(tmp_path, llama):
+    summary = tiny.quantize(llama, tmp_path / "out", bits=3)
+    tensors = load_file(tmp_path / "out" / "model.safetensors")
+    packed = sum(tensor.nbytes for name, tensor in tensors.items() if name.endswith((".codes", ".scales")))
+    weights = sum(layer.weight.numel() for layer in packed_layers(tightgrid.load(tmp_path / "out")).values())
+    assert summary.bits_per_weight == 8 * packed / weights == 3.25
+    assert summary["bytes"] == sum(tensor.nbytes for tensor in tensors.values())
+    assert summary.calibration == "4 windows, 256 tokens, written by the model"
+    assert summary.recipe == json.loads((tmp_path / "out/config.json").read_text())["quantization_config"]["recipe"]
+
+
+def test_the_paper_preset_is_the_papers_setup(tmp_path, llama):
+    recipe = tightgrid.quantize(llama, tmp_path / "out", preset="paper", rule="wmse").recipe
+    expected = {"grid": "narrow", "engine": "gptq", "rule": "wmse", "rotate": "none", "group_size": -1, "samples": 128}
+    assert recipe.items() >= (expected | {"seq_len": 128, "groups": "ordered", "drift": 0, "distill": 0}).items()
+
+
+def test_the_seed_alone_decides_the_bytes(tmp_path, llama):
+    for name, seed in (("a", 0), ("b", 0), ("c", 1)):
+        tiny.quantize(llama, tmp_path / name, seed=seed)
+    assert tiny.files(tmp_path / "a") == tiny.files(tmp_path / "b")
+    assert tiny.files(tmp_path / "a")["model.safetensors"] != tiny.files(tmp_path / "c")["model.safetensors"]
+
+
+def test_one_short_sentence_gives_a_finite_model_and_a_warning(tmp_path, llama, caplog):
+    (tmp_path / "short.txt").write_text("the grid")
+    with caplog.at_level(logging.WARNING):
+        summary = tightgrid.quantize(llama, tmp_path / "out", calibration=tmp_path / "short.txt")
+    assert "calibration tokens for model.layers.0.mlp.down_proj, which is 128 wide" in caplog.text
+    assert summary.warnings[0] in caplog.text
+    assert tiny.distance(tiny.logits(tightgrid.load(tmp_path / "out")), tiny.logits(tiny.plain(llama))) < 0.5
+
+
+def test_a_singular_hessian_gets_more_damping_and_a_note(tmp_path, llama, text):
+    summary = tiny.quantize(llama, tmp_path / "out", preset="paper", damping=0, calibration=text, samples=1, seq_len=8)
+    assert "Damping was raised for 14 layers" in summary.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("tensor", "index", "value", "layer"),
+    [
+        ("model.layers.1.mlp.up_proj.weight", (3, 3), torch.nan, "weights of model.layers.1.mlp.up_proj"),
+        ("model.layers.1.input_layernorm.weight", 0, torch.inf, "activations at model.layers.1.self_attn.q_proj"),
+        ("model.embed_tokens.weight", 1, torch.inf, "activations at model.layers.0.self_attn.q_proj"),
+    ],
+)
+@pytest.mark.parametrize("preset", ["fast", "best"])
+def test_nan_stops_the_run_and_names_the_layer(tmp_path, tensor, index, value, layer, preset):
+    source = tiny.save(tmp_path / "source")
+    tiny.edit_tensors(source, lambda tensors: tensors[tensor].__setitem__(index, value))
+    (tmp_path / "rows.jsonl").write_text('{"input_ids": [1, 2, 3]}\n' * 4)
+    with pytest.raises(TightgridError, match=layer):
+        tiny.quantize(source, tmp_path / "out", calibration=tmp_path / "rows.jsonl", preset=preset)
+    assert not (tmp_path / "out").exists()
+
+
+def test_activations_beyond_fp16_are_held(tmp_path, text):
+    source = tiny.save(tmp_path / "source", dtype=torch.float16)
+
+    def inflate(tensors):
+        for name in ("up_proj", "gate_proj"):
+            tensors[f"model.layers.0.mlp.{name}.weight"] *= 1000
+
+    tiny.edit_tensors(source, inflate)
+    with torch.no_grad():
+        assert not tiny.plain(source).half()(torch.arange(9)[None]).logits.isfinite().all()
+    assert tiny.quantize(source, tmp_path / "out", bits=8, calibration=text).check["kl"] < 1e-3
+
+
+def test_a_badly_damaged_model_is_reported(tmp_path, text):
+    source = tiny.save(tmp_path / "source", initializer_range=0.5)
+    summary = tiny.quantize(source, tmp_path / "out", bits=2, engine="rtn", rule="minmax", calibration=text)
+    assert "badly damaged" in summary.warnings[0]
+    assert "more --bits" in summary.warnings[0]
+
+
+def test_ignored_layers_stay_float(tmp_path, llama):
+    summary = tiny.quantize(llama, tmp_path / "out", ignore=["layers.0.mlp", r"re:1\.self_attn\.[qk]_"])
+    loaded, original = tightgrid.load(tmp_path / "out"), tiny.plain(llama)
+    assert len(summary.float_layers) == 5
+    for name in summary.float_layers:
+        assert torch.equal(loaded.get_submodule(name).weight, original.get_submodule(name).weight)
+    with pytest.raises(TightgridError, match="--ignore dwn_proj matches no layer"):
+        tiny.quantize(llama, tmp_path / "other", ignore="dwn_proj")

@@ -1,0 +1,38 @@
+import paper
+import pytest
+import tiny
+import torch
+
+from tightgrid import quantize_matrix
+
+RULES = ["minmax", "shrink", "wmse", "proxy-static", "rtnh", "rtnh-cross", "analytic"]
+
+
+def paired_problem(columns):
+    weight, inputs = tiny.layer_problem(5, columns, 400)
+    return weight, inputs.T @ inputs, 0.1 * (torch.randn_like(inputs) + inputs.roll(1, 1)).T @ inputs
+
+
+def assert_agrees(found, expected):
+    torch.testing.assert_close(found.dequantize(torch.float64), torch.from_numpy(expected), rtol=1e-9, atol=0)
+
+
+@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize(("bits", "group_size", "groups"), [(2, -1, "ordered"), (3, 16, "ordered"), (4, 16, "static")])
+def test_every_rule(rule, bits, group_size, groups):
+    weight, hessian, drift = paired_problem(40)
+    hessian[7], hessian[:, 7], drift[:, 7] = 0, 0, 0
+    found = quantize_matrix(
+        weight, hessian, drift=drift, bits=bits, preset="paper", rule=rule, group_size=group_size, groups=groups
+    )
+    assert_agrees(found, paper.quantize(weight, hessian, bits, rule, group_size, groups == "static", drift=drift))
+
+
+@pytest.mark.parametrize("engine", ["rtn", "gptq", "gptaq", "rescomp", "qronos"])
+@pytest.mark.parametrize(("bits", "group_size"), [(2, -1), (3, -1), (3, 32), (8, 256)])
+def test_every_engine_across_lazy_blocks(engine, bits, group_size):
+    weight, hessian, drift = paired_problem(300)
+    found = quantize_matrix(
+        weight, hessian, drift=drift, bits=bits, preset="paper", rule="wmse", engine=engine, group_size=group_size
+    )
+    assert_agrees(found, paper.quantize(weight, hessian, bits, "wmse", group_size, engine=engine, drift=drift))
