@@ -28,10 +28,13 @@ ENGINES = {
 FORMATS = {
     "native": "tightgrid.formats.table:Format",
     "dense": "tightgrid.formats.dense:Dense",
+    "compressed-tensors": "tightgrid.formats.compressed_tensors:CompressedTensors",
+    "gptq": "tightgrid.formats.gptq:Gptq",
+    "gguf": "tightgrid.formats.gguf.writer:Gguf",
 }
 GRIDS = ("narrow", "full")
 GROUPS = ("static", "ordered")
-ROTATIONS = ("none", "hadamard", "diagonal", "whiten")
+ROTATIONS = ("none", "hadamard", "diagonal", "whiten", "fused")
 GROUP_SIZES = (128, 64, 32)
 
 

@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 from tightgrid.grid import Grid
-from tightgrid.kernels import packing, search, sweep, tuning
+from tightgrid.kernels import packing, product, search, sweep, tuning
 
 
 @pytest.fixture(autouse=True)
@@ -53,3 +53,12 @@ def test_tuning():
         results.append((totals, state, codes))
     assert_close(*results)
     assert ((codes - start) * scales[:, :, None]).mean() < 0  # the weights moved against their gradient
+
+
+@pytest.mark.parametrize("bits", range(2, 9))
+@pytest.mark.parametrize(("columns", "group_size"), [(32, 32), (576, 128), (1056, 1056)])
+def test_product(bits, columns, group_size):
+    codes = torch.randint(-(2 ** (bits - 1)), 2 ** (bits - 1), (37, columns), dtype=torch.int8)
+    scales = torch.randn(37, -(-columns // group_size)).half() / 2**bits
+    arguments = torch.randn(3, columns), packing.pack(codes, bits), scales, bits, group_size
+    assert_close(product.packed_product(*arguments), product.packed_product_torch(*arguments), atol=1e-4, rtol=1e-4)

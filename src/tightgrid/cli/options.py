@@ -11,6 +11,7 @@ from tightgrid.recipe import FORMATS
 Model = Annotated[str, Argument(metavar="MODEL", help="A hub name or a folder.", show_default=False)]
 Output = Annotated[str, Option("--output", "-o", metavar="OUT", help="Where to write; it must not hold anything.")]
 FormatName = Annotated[str, Option("--format", metavar="F", help=", ".join(FORMATS) + ".")]
+EmbeddingBits = Annotated[int | None, Option(help="8 stores the embeddings and head in 8 bits. GGUF only.")]
 Revision = Annotated[str | None, Option(help="A branch, tag or commit of the hub model.")]
 Trust = Annotated[bool, Option("--trust-remote-code", help="Run the code that comes with the model.")]
 Device = Annotated[str | None, Option(help="cpu, cuda, cuda:1... Default: a GPU if there is one.")]

@@ -21,6 +21,7 @@ def quantize(
     preset: Annotated[str, Option(help=f"{', '.join(PRESETS)}. Fills the options left out.")] = "balanced",
     group_size: Annotated[int | None, Option(help="Columns that share a scale; -1 is one scale a row.")] = None,
     format: options.FormatName = "native",
+    embedding_bits: options.EmbeddingBits = None,
     calibration: options.Calibration = None,
     samples: options.Samples = None,
     seq_len: options.SeqLen = None,
@@ -62,6 +63,7 @@ def quantize(
         model,
         output,
         format=format,
+        embedding_bits=embedding_bits,
         calibration=calibration,
         column=column,
         encoding=encoding,
@@ -86,7 +88,7 @@ def _show_summary(summary: "Summary", model: str, output: str) -> None:
     kept = summary.float_layers
     rows = [
         ("Size", f"{size_text(summary.source_bytes)} -> {size_text(summary.bytes)}"),
-        ("Bits a weight", f"{summary.bits_per_weight:.3f} ({layers}; embeddings and head stay float)"),
+        ("Bits a weight", f"{summary.bits_per_weight:.3f} ({layers})"),
         (
             "Recipe",
             f"{recipe['preset']}: {recipe['engine']}, {recipe['rule']}, {recipe['grid']} grid, {groups}{rotation}",
@@ -117,10 +119,18 @@ def export(
     model: options.Model,
     output: options.Output,
     format: options.FormatName,
+    embedding_bits: options.EmbeddingBits = None,
     revision: options.Revision = None,
     trust_remote_code: options.Trust = False,
 ) -> None:
     """Write a quantized model in another format, with the same codes and scales."""
-    done = tightgrid.export(model, output, format=format, revision=revision, trust_remote_code=trust_remote_code)
+    done = tightgrid.export(
+        model,
+        output,
+        format=format,
+        embedding_bits=embedding_bits,
+        revision=revision,
+        trust_remote_code=trust_remote_code,
+    )
     display.show(f"Wrote {output} ({format}): {size_text(done.bytes)}, {done.bits_per_weight:.3f} bits a weight.")
     _show_commands(done.commands)

@@ -38,11 +38,12 @@ def export(
     output: str | os.PathLike[str],
     *,
     format: str,
+    embedding_bits: int | None = None,
     revision: str | None = None,
     trust_remote_code: bool = False,
 ) -> Exported:
     """Write a native checkpoint in another format, with the same codes and scales."""
-    target = format_named(format)
+    target = format_named(format, embedding_bits)
     destination = Destination(output, target.is_file)
     with destination.claimed():
         source = Source(model, revision, trust_remote_code)

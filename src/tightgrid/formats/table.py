@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from tightgrid.errors import unknown
+from tightgrid.errors import TightgridError, unknown
 from tightgrid.formats.files import copy_companions, write_json
 from tightgrid.formats.native import Checkpoint, Contents
 from tightgrid.model.loading import Source
@@ -44,6 +44,12 @@ class Format:
 
     is_file = False
     widths: tuple[int, ...] = (2, 3, 4, 5, 6, 7, 8)  # those that it stores without widening
+    has_eight_bit_tables = False
+
+    def __init__(self, embedding_bits: int | None = None) -> None:
+        if embedding_bits is not None and (embedding_bits != 8 or not self.has_eight_bit_tables):
+            raise TightgridError("--embedding-bits can only be 8, and only with --format gguf.")
+        self.embedding_bits = embedding_bits
 
     def check(self, outline: Outline) -> None:
         """Refuse what the format cannot hold, naming the nearest recipe that it can."""
@@ -66,7 +72,7 @@ class Format:
         }
 
 
-def format_named(name: str) -> Format:
+def format_named(name: str, embedding_bits: int | None = None) -> Format:
     if name not in FORMATS:
         raise unknown("--format", name, FORMATS)
-    return pkgutil.resolve_name(FORMATS[name])()
+    return pkgutil.resolve_name(FORMATS[name])(embedding_bits)

@@ -1,15 +1,20 @@
 """The linear layer of a quantized model. Its weights stay packed in memory."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
 from tightgrid.grid import QuantizedMatrix, stored_bits
 from tightgrid.kernels.packing import pack, packed_words, unpack
+from tightgrid.kernels.product import packed_product, period
+from tightgrid.model.precision import product_dtype
 from tightgrid.solver.rotation import Rotation
+
+_FEW_TOKENS = 16  # beyond this, unpacking the layer for a matrix product is quicker
 
 
 @dataclass(frozen=True)
@@ -70,6 +75,8 @@ class PackedLinear(nn.Module):
         for name, (shape, kind) in scheme.layout().items():
             self.register_buffer(name, torch.empty(shape, dtype=kind))
         self.bias = bias
+        aligned = math.gcd(scheme.columns, scheme.group_size) % period(scheme.bits) == 0
+        self._multiplies_packed = aligned and not scheme.ordered_groups
         # Follows the model through casts, and so remembers the dtype that `weight` should have.
         self.like: Tensor
         self.register_buffer("like", torch.empty(0, dtype=dtype), persistent=False)
@@ -81,10 +88,17 @@ class PackedLinear(nn.Module):
         return weight.T if self.scheme.transposed else weight
 
     def forward(self, x: Tensor) -> Tensor:
-        matrix = self.scheme.matrix(self._buffers)
-        if isinstance(matrix.basis, Rotation):
-            x = matrix.basis.inputs(x.to(torch.promote_types(x.dtype, torch.float32))).to(x.dtype)
-        return nn.functional.linear(x, matrix.on_grid().to(x.dtype), self.bias)
+        scheme, parts, dtype = self.scheme, cast(dict[str, Tensor], self._buffers), x.dtype
+        if scheme.rotation != "none":
+            x = Rotation(parts["signs"], parts.get("whitener")).inputs(x.to(torch.promote_types(dtype, torch.float32)))
+        tracked = x.requires_grad and torch.is_grad_enabled()
+        if self._multiplies_packed and x.is_cpu and 0 < x.numel() <= _FEW_TOKENS * scheme.columns and not tracked:
+            rows = x.detach().reshape(-1, scheme.columns).float()
+            y = packed_product(rows, parts["codes"], parts["scales"], scheme.bits, scheme.group_size)
+            return (y if self.bias is None else y + self.bias).to(dtype).view(*x.shape[:-1], -1)
+        inner = torch.float32 if x.is_cpu and dtype.itemsize < 4 and dtype != product_dtype(x.device, True) else dtype
+        bias = None if self.bias is None else self.bias.to(inner)
+        return nn.functional.linear(x.to(inner), scheme.matrix(parts).on_grid().to(inner), bias).to(dtype)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "PackedLinear":
         """Move with the model, but keep the stored dtypes: a cast to bf16 would round the scales."""

@@ -16,6 +16,7 @@ from tightgrid.pipeline.work import Piece, Work
 from tightgrid.progress import task, track
 
 SAVE_EVERY = 120.0  # seconds
+SAVE_SHARE = 0.02  # of the time, at most, goes to saving
 
 
 def split_held_out(windows: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
@@ -93,7 +94,7 @@ def distill(
                 student.finish_step()
                 if (now := time.monotonic()) > next_save:
                     work.save("tuning", Piece(student.state(), [step + 1, before]))
-                    next_save = time.monotonic() + max(SAVE_EVERY, 50 * (time.monotonic() - now))
+                    next_save = time.monotonic() + max(SAVE_EVERY, (time.monotonic() - now) / SAVE_SHARE)
                 advance()
         tuned = student.settle()
         after = _divergence(head, held, targets[len(windows) :])

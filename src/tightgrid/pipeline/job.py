@@ -27,12 +27,13 @@ from tightgrid.pipeline.allocation import check_budget
 from tightgrid.pipeline.assembly import assemble, check_written, outline_of
 from tightgrid.pipeline.calibration import Calibration, read_windows, shortage_warnings
 from tightgrid.pipeline.distill import split_held_out
+from tightgrid.pipeline.fusing import check_family, fused_source, second_table_bytes
 from tightgrid.pipeline.ranks import joined
 from tightgrid.pipeline.resources import Resources, plan
 from tightgrid.pipeline.run import Result, Run, is_paired
 from tightgrid.pipeline.summary import Summary, damage_warnings, layer_notes
 from tightgrid.pipeline.work import Work, digest_of_files, digest_of_windows, fingerprint
-from tightgrid.progress import log
+from tightgrid.progress import log, size_text
 from tightgrid.recipe import Recipe, resolve
 from tightgrid.solver.matrix import engine_of, rule_of
 
@@ -44,6 +45,7 @@ def quantize(
     output: str | os.PathLike[str],
     *,
     format: str = "native",
+    embedding_bits: int | None = None,
     calibration: Calibration = None,
     column: str | None = None,
     encoding: str | None = None,
@@ -59,13 +61,15 @@ def quantize(
     A run that was stopped goes on when it is called again. Under torchrun every rank returns the same summary.
     """
     started = time.perf_counter()
-    recipe, target, where = resolve(**options), format_named(format), pick_device(device)
+    recipe, target, where = resolve(**options), format_named(format, embedding_bits), pick_device(device)
     rule_of(recipe), engine_of(recipe)  # a user's own may fail to import
     ignore = [ignore] if isinstance(ignore, str) else list(ignore)
     destination = Destination(output, target.is_file)
     with joined(where) as ranks, ExitStack() as stack:
         earlier = ranks.from_leader(lambda: _earlier_record(destination))
         source = Source(model, revision, trust_remote_code)
+        if recipe.rotate == "fused":
+            check_family(source)
         recipe = replace(recipe, seq_len=source.window_length(options.get("seq_len"), recipe.seq_len))
         exact = options.get("samples") is not None
         windows = ranks.from_leader(lambda: read_windows(source, calibration, recipe, exact, column, encoding))
@@ -95,6 +99,11 @@ def quantize(
             raise TightgridError(f"There are too few calibration windows for {ranks.count} ranks; raise --samples.")
         ranks.from_leader(lambda: destination.check_room(_disk_needed(subject, recipe, outline, target, resources)))
         work = Work(root, job | ({"codes tuned": resources.tunes_codes} if recipe.distill else {}))
+        notes = []
+        if recipe.rotate == "fused":
+            if extra := second_table_bytes(subject):
+                notes.append(f"Fusing the rotation untied the head from the embeddings: {size_text(extra)} more.")
+            subject = Subject(fused_source(subject, recipe.rotation_seed, work.folder / "fused"), where, ignore)
         run = Run(subject, recipe, resources, work, ranks)
 
         origin = "from the text given" if windows else "written by the model"
@@ -106,9 +115,11 @@ def quantize(
 
         def finish() -> Summary:
             assert result is not None
-            draft, summary = _write(run, result, source, format, destination, windows)
+            draft, summary = _write(run, result, source, format, target, destination, windows)
             calibrated = f"{len(windows)} windows, {sum(map(len, windows)):,} tokens, {origin}"
-            summary = replace(summary, calibration=calibrated, warnings=warnings + summary.warnings)
+            summary = replace(
+                summary, calibration=calibrated, warnings=warnings + summary.warnings, notes=notes + summary.notes
+            )
             if not target.is_file:
                 _record(draft, fingerprint(job), summary)
             destination.publish(draft)
@@ -140,6 +151,8 @@ def _record(folder: Path, job: str, summary: Summary) -> None:
 def _disk_needed(subject: Subject, recipe: Recipe, outline: Outline, target: Format, resources: Resources) -> int:
     packed = (outline.stored_bits + recipe.is_budget * outline.weights) // 8
     needed = 2 * packed + outline.float_bytes + resources.spilled_bytes
+    if recipe.rotate == "fused":
+        needed += sum(path.stat().st_size for path in subject.source.files) + 2 * second_table_bytes(subject)
     if recipe.distill:
         needed += 4 * (recipe.samples + recipe.teacher_samples) * recipe.seq_len * subject.structure.width
         needed += resources.tunes_codes * (2 * 12 * outline.weights + packed)  # a snapshot, and the one to replace it
@@ -147,9 +160,15 @@ def _disk_needed(subject: Subject, recipe: Recipe, outline: Outline, target: For
 
 
 def _write(
-    run: Run, result: Result, original: Source, format: str, destination: Destination, windows: list[Tensor]
+    run: Run,
+    result: Result,
+    original: Source,
+    format: str,
+    target: Format,
+    destination: Destination,
+    windows: list[Tensor],
 ) -> tuple[Path, Summary]:
-    subject, recipe, target = run.subject, run.recipe, format_named(format)
+    subject, recipe = run.subject, run.recipe
     outline, draft = outline_of(subject, recipe, result.schemes), destination.fresh("native")
     with run.timed("writing"):
         written = Written(assemble(draft, subject, outline, result), outline.stored_bits)

@@ -1,0 +1,127 @@
+"""What llama.cpp must be told about each family of models: its settings, and its tensors' names."""
+
+import math
+import re
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tightgrid.errors import TightgridError
+from tightgrid.formats.limits import refuse
+
+ARCHITECTURES = {"llama": "llama", "mistral": "llama", "qwen2": "qwen2", "qwen3": "qwen3", "gpt2": "gpt2"}
+_OUTSIDE = {
+    "model.embed_tokens": "token_embd",
+    "model.norm": "output_norm",
+    "transformer.wte": "token_embd",
+    "transformer.wpe": "position_embd",
+    "transformer.ln_f": "output_norm",
+    "lm_head": "output",
+}
+_INSIDE = {
+    "input_layernorm": "attn_norm",
+    "self_attn.q_proj": "attn_q",
+    "self_attn.k_proj": "attn_k",
+    "self_attn.v_proj": "attn_v",
+    "self_attn.o_proj": "attn_output",
+    "self_attn.q_norm": "attn_q_norm",
+    "self_attn.k_norm": "attn_k_norm",
+    "post_attention_layernorm": "ffn_norm",
+    "mlp.gate_proj": "ffn_gate",
+    "mlp.up_proj": "ffn_up",
+    "mlp.down_proj": "ffn_down",
+    "ln_1": "attn_norm",
+    "attn.c_attn": "attn_qkv",
+    "attn.c_proj": "attn_output",
+    "ln_2": "ffn_norm",
+    "mlp.c_fc": "ffn_up",
+    "mlp.c_proj": "ffn_down",
+}
+
+
+def _refuse(what: str) -> TightgridError:
+    return refuse("gguf", what, "Use --format gptq or compressed-tensors")
+
+
+def tensor_name(name: str) -> str | None:
+    """None for a tensor that llama.cpp has no place for."""
+    module, _, kind = name.rpartition(".")
+    if inside := re.fullmatch(r"(?:model\.layers|transformer\.h)\.(\d+)\.(.+)", module):
+        return f"blk.{inside[1]}.{_INSIDE[inside[2]]}.{kind}" if inside[2] in _INSIDE else None
+    return f"{_OUTSIDE[module]}.{kind}" if module in _OUTSIDE else None
+
+
+def _head_width(config: Any) -> int:
+    return getattr(config, "head_dim", None) or config.hidden_size // config.num_attention_heads
+
+
+def reorder_rows(config: Any, name: str, rows: Tensor) -> Tensor:
+    """llama.cpp's Llama rotates adjacent pairs in a head, where transformers pairs its two halves."""
+    if ARCHITECTURES[config.model_type] != "llama" or not re.search(r"\.attn_[qk]\.", name):
+        return rows
+    return rows.unflatten(0, (-1, 2, _head_width(config) // 2)).transpose(1, 2).flatten(0, 2)
+
+
+def _require(config: Any, **usual: tuple[Any, ...]) -> None:
+    for name, values in usual.items():
+        if (value := getattr(config, name, values[0])) not in values:
+            raise _refuse(f"a {config.model_type} model with {name} = {value!r}")
+
+
+def _rope_settings(config: Any) -> dict[str, Any]:
+    rope = config.rope_parameters
+    kind = rope.get("rope_type", "default")
+    extras = rope.keys() - {"rope_type", "type", "rope_theta", "factor", "original_max_position_embeddings"}
+    scaled = kind in ("linear", "yarn") and not extras
+    if not (scaled or kind == "default" or (kind == "llama3" and ARCHITECTURES[config.model_type] == "llama")):
+        raise _refuse(f"this model's {kind} rotary embedding")
+    found: dict[str, Any] = {"rope.freq_base": float(rope["rope_theta"])}
+    if scaled:
+        found |= {"rope.scaling.type": kind, "rope.scaling.factor": float(rope["factor"])}
+    if kind == "yarn":
+        found["rope.scaling.original_context_length"] = rope["original_max_position_embeddings"]
+    return found
+
+
+def settings(config: Any) -> dict[str, Any]:
+    """The keys under the architecture's name. Refuses a model that llama.cpp would run as another one."""
+    if config.model_type not in ARCHITECTURES:
+        raise _refuse(f"a {config.model_type} model, only {', '.join(ARCHITECTURES)}")
+    found = {
+        "context_length": config.max_position_embeddings,
+        "embedding_length": config.hidden_size,
+        "block_count": config.num_hidden_layers,
+        "attention.head_count": config.num_attention_heads,
+    }
+    if config.model_type == "gpt2":
+        _require(config, activation_function=("gelu_new", "gelu_pytorch_tanh"), scale_attn_weights=(True,))
+        _require(config, scale_attn_by_inverse_layer_idx=(False,), add_cross_attention=(False,))
+        inner, epsilon = config.n_inner or 4 * config.hidden_size, float(config.layer_norm_epsilon)
+        return found | {"feed_forward_length": inner, "attention.layer_norm_epsilon": epsilon}
+    _require(config, hidden_act=("silu", "swish"), sliding_window=(None,))
+    if config.model_type == "qwen2":
+        _require(config, head_dim=(config.hidden_size // config.num_attention_heads, None))
+    if config.model_type == "qwen3":
+        _require(config, attention_bias=(False,))
+    return found | {
+        "feed_forward_length": config.intermediate_size,
+        "attention.head_count_kv": config.num_key_value_heads,
+        "attention.layer_norm_rms_epsilon": float(config.rms_norm_eps),
+        "attention.key_length": _head_width(config),
+        "attention.value_length": _head_width(config),
+        "rope.dimension_count": _head_width(config),
+        "vocab_size": config.vocab_size,
+        **_rope_settings(config),
+    }
+
+
+def derived_tensors(config: Any) -> dict[str, Tensor]:
+    """Llama 3 slows each rotary frequency by its own factor, which llama.cpp reads from a tensor."""
+    rope = getattr(config, "rope_parameters", None) or {}
+    if rope.get("rope_type") != "llama3":
+        return {}
+    width, low, high = _head_width(config), rope["low_freq_factor"], rope["high_freq_factor"]
+    wavelengths = 2 * math.pi * rope["rope_theta"] ** (torch.arange(0, width, 2, dtype=torch.float64) / width)
+    kept = ((rope["original_max_position_embeddings"] / wavelengths - low) / (high - low)).clamp(0, 1)
+    return {"rope_freqs.weight": (1 / ((1 - kept) / rope["factor"] + kept)).float()}

@@ -1,0 +1,34 @@
+"""What other runtimes cannot hold, said with the nearest recipe that they can."""
+
+from collections.abc import Callable
+
+from tightgrid.errors import TightgridError
+from tightgrid.formats.table import Outline
+
+
+def refuse(format: str, what: str, remedy: str) -> TightgridError:
+    return TightgridError(f"--format {format} cannot hold {what}. {remedy}.")
+
+
+def check_plain_layers(format: str, outline: Outline, ordered_groups: bool = False) -> None:
+    if stacks := outline.contents.expert_stacks:
+        raise refuse(
+            format, f"experts stored as one tensor, as {next(iter(stacks))} is", "Use --format native or dense"
+        )
+    for scheme in outline.contents.schemes.values():
+        if scheme.rotation != "none":
+            what = f"--rotate {scheme.rotation}, which is applied at run time"
+            raise refuse(format, what, "Quantize with --rotate none or --rotate fused")
+        if scheme.ordered_groups and not ordered_groups:
+            raise refuse(format, "groups formed after activation ordering", "Quantize with --groups static")
+
+
+def check_groups(format: str, outline: Outline, allowed: Callable[[int], bool]) -> None:
+    """Groups must be of an allowed size that divides every width, or be whole rows."""
+    schemes, asked = outline.contents.schemes, outline.contents.recipe["group_size"]
+    for name, scheme in schemes.items():
+        if asked > 0 and (scheme.columns % asked or not allowed(asked)):
+            sizes = (256, 128, 64, 32, 16)
+            fits = [size for size in sizes if allowed(size) and not any(s.columns % size for s in schemes.values())]
+            what = f"groups of {asked} in {name}, which is {scheme.columns} wide"
+            raise refuse(format, what, f"Quantize with --group-size {' or '.join(map(str, [*fits, -1]))}")

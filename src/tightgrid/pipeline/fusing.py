@@ -1,0 +1,91 @@
+"""`--rotate fused`: the float model with one rotation folded into its weights (QuaRot, Ashkboos et al. 2024).
+
+An RMS norm without its gain commutes with any orthogonal map. So the gains move into the layers that read the residual
+stream, the stream is rotated once, at the embedding table, and each layer that reads or writes it is rotated to match.
+Values are rotated too, within each head. Nothing is left to do at run time.
+"""
+
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from tightgrid.errors import TightgridError
+from tightgrid.formats.files import copy_companions, write_json, write_shards
+from tightgrid.model.loading import Source
+from tightgrid.model.residency import release_pages
+from tightgrid.model.subject import Subject
+from tightgrid.progress import track
+from tightgrid.solver.rotation import Rotation, random_signs
+
+FAMILIES = ("llama", "mistral", "qwen2", "qwen3")
+_NORM_OF_READER = {
+    "self_attn.q_proj": "input_layernorm",
+    "self_attn.k_proj": "input_layernorm",
+    "self_attn.v_proj": "input_layernorm",
+    "mlp.gate_proj": "post_attention_layernorm",
+    "mlp.up_proj": "post_attention_layernorm",
+}
+_WRITERS = ("self_attn.o_proj", "mlp.down_proj")
+_ROWS = 2048  # of a table, rotated at a time
+
+
+def check_family(source: Source) -> None:
+    if source.config.model_type not in FAMILIES:
+        raise TightgridError(
+            f"--rotate fused covers {', '.join(FAMILIES)}, not {source.config.model_type}. Use --rotate hadamard."
+        )
+
+
+def second_table_bytes(subject: Subject) -> int:
+    """The last norm's gain goes into the head and not the table, so tied ones become two."""
+    table, head = (subject.residency.stored[f"{name}.weight"] for name in ("model.embed_tokens", "lm_head"))
+    return table.nbytes if table.data_ptr() == head.data_ptr() else 0
+
+
+def _rotated(subject: Subject, seed: int) -> Iterator[tuple[str, Tensor]]:
+    stored, config = subject.residency.stored, subject.source.config
+    head_width = getattr(config, "head_dim", None) or config.hidden_size // config.num_attention_heads
+    stream = Rotation(random_signs(config.hidden_size, seed, "stream")).weights
+    heads = Rotation(random_signs(head_width, seed, "values")).weights
+
+    def each_head(values: Tensor) -> Tensor:
+        return heads(values.unflatten(-1, (-1, head_width))).flatten(-2)
+
+    def turned(name: str, values: Tensor) -> Tensor:
+        parts = name.split(".")
+        block, module, is_weight = ".".join(parts[:3]), ".".join(parts[3:-1]), parts[-1] == "weight"
+        if name == "model.norm.weight" or module in _NORM_OF_READER.values():
+            return torch.ones_like(values)
+        if name in ("model.embed_tokens.weight", "lm_head.weight"):
+            return stream(values * stored["model.norm.weight"] if name == "lm_head.weight" else values)
+        if is_weight and module in _NORM_OF_READER:
+            values = stream(values * stored[f"{block}.{_NORM_OF_READER[module]}.weight"])
+        if is_weight and module == "self_attn.o_proj":
+            values = each_head(values)
+        outputs = each_head if module == "self_attn.v_proj" else stream if module in _WRITERS else None
+        return values if outputs is None else outputs(values.t()).t()
+
+    for name, tensor in track(stored.items(), "Folding the rotation in"):
+        pieces = [tensor] if ".layers." in name or tensor.ndim < 2 else tensor.split(_ROWS)
+        yield name, torch.cat([turned(name, piece.double()).to(tensor.dtype) for piece in pieces])
+        release_pages([tensor])
+
+
+def fused_source(subject: Subject, seed: int, folder: Path) -> Source:
+    """The rotated float model, written to `folder` unless it is there."""
+    source = subject.source
+    if subject.unknown_tensors:
+        name = next(iter(subject.unknown_tensors))
+        raise TightgridError(f"--rotate fused cannot tell how to rotate {name}, which the model's class does not know.")
+    if not folder.exists():
+        draft = folder.with_suffix(".draft")
+        shutil.rmtree(draft, ignore_errors=True)
+        draft.mkdir()
+        write_shards(draft, _rotated(subject, seed), sum(path.stat().st_size for path in source.files))
+        copy_companions(source.folder, draft)
+        write_json(draft / "config.json", source.raw_config | {"tie_word_embeddings": False})
+        draft.rename(folder)
+    return Source(folder, None, source.trust_remote_code)

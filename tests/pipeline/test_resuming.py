@@ -1,0 +1,151 @@
+import logging
+import resource
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import pytest
+import tiny
+
+import tightgrid
+from tightgrid import TightgridError, progress
+from tightgrid.formats.destination import Destination
+from tightgrid.pipeline import distill
+
+EVERYTHING = {"preset": "best", "bits": 3.6, "distill": 2, "teacher_samples": 2}
+
+
+@contextmanager
+def watching(stop_at=None):
+    """Counts the steps that the progress display is told of, and stops the run at one of them."""
+    steps = []
+
+    @contextmanager
+    def display(description, total):
+        def advance():
+            steps.append(description)
+            if (description, steps.count(description)) == stop_at:
+                raise KeyboardInterrupt
+
+        yield advance
+
+    before = progress.show_with(display)
+    try:
+        yield steps
+    finally:
+        progress.show_with(before)
+
+
+def stop(stop_at, *arguments, **options):
+    with watching(stop_at), pytest.raises(KeyboardInterrupt):
+        tiny.quantize(*arguments, **options)
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory, llama):
+    folder = tmp_path_factory.mktemp("unbroken")
+    tiny.quantize(llama, folder, **EVERYTHING)
+    return tiny.files(folder)
+
+
+@pytest.mark.parametrize(
+    "stop_at",
+    [
+        ("Writing text", 5),
+        ("Measuring damage", 1),
+        ("Quantizing blocks", 1),
+        ("Distilling", 5),
+        ("Checking the result", 1),
+    ],
+)
+def test_a_stopped_run_ends_with_the_bytes_of_an_unbroken_one(tmp_path, llama, unbroken, stop_at, monkeypatch):
+    monkeypatch.setattr(distill, "SAVE_EVERY", -1)
+    monkeypatch.setattr(distill, "SAVE_SHARE", -1)
+    stop(stop_at, llama, tmp_path / "out", **EVERYTHING)
+    assert not (tmp_path / "out").exists()
+    with watching() as steps:
+        tiny.quantize(llama, tmp_path / "out", **EVERYTHING)
+    assert tiny.files(tmp_path / "out") == unbroken
+    assert steps.count("Distilling") == {"Distilling": 3, "Checking the result": 0}.get(stop_at[0], 8)
+    assert list(tmp_path.iterdir()) == [tmp_path / "out"]
+
+
+def test_finished_blocks_are_not_solved_again(tmp_path, llama, text, monkeypatch):
+    (tmp_path / "counting.py").write_text(
+        "from tightgrid.solver.rules import minmax\ncalls = []\n"
+        "def rule(*given): return calls.append(1) or minmax(*given)"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    options = {"rule": "counting:rule", "group_size": -1, "calibration": text}
+    stop(("Quantizing blocks", 1), llama, tmp_path / "out", **options)
+    tiny.quantize(llama, tmp_path / "out", **options)
+    assert len(sys.modules["counting"].calls) == 8  # four stages in each of two blocks
+
+
+@pytest.mark.parametrize("change", ["bits", "source", "text"])
+def test_changed_work_is_noticed_and_never_mixed_in(tmp_path, change, caplog):
+    source, text = tiny.save(tmp_path / "source"), tmp_path / "text.txt"
+    text.write_text(tiny.prose(500))
+    stop(("Quantizing blocks", 1), source, tmp_path / "out", calibration=text)
+    tiny.save(source, seed=int(change == "source"))
+    text.write_text(tiny.prose(500, seed=int(change == "text")))
+    with caplog.at_level(logging.WARNING):
+        for name in ("out", "fresh"):
+            tiny.quantize(source, tmp_path / name, calibration=text, bits=3 if change == "bits" else 4)
+    assert f"differs in {change}," in caplog.text
+    assert tiny.files(tmp_path / "out") == tiny.files(tmp_path / "fresh")
+
+
+def test_two_runs_cannot_share_an_output(tmp_path, llama):
+    with Destination(tmp_path / "out").claimed():
+        with pytest.raises(TightgridError, match="Another run is writing"):
+            tiny.quantize(llama, tmp_path / "out")
+        assert (tmp_path / "out.partial").exists()
+
+
+def test_a_full_disk_is_one_message_and_the_blocks_are_kept(tmp_path, llama, text, quantized):
+    limits, handler = resource.getrlimit(resource.RLIMIT_FSIZE), signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (150_000, limits[1]))  # a block fits, the model does not
+    try:
+        with pytest.raises(TightgridError, match="disk is full.*finished work is kept"):
+            tiny.quantize(llama, tmp_path / "out", calibration=text)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        signal.signal(signal.SIGXFSZ, handler)
+    assert len(list(tmp_path.glob("out.partial/*/block-*.safetensors"))) == 2
+    tiny.quantize(llama, tmp_path / "out", calibration=text)
+    assert tiny.files(tmp_path / "out") == tiny.files(quantized)
+
+
+def test_too_little_disk_is_refused_with_the_amount(tmp_path):
+    with Destination(tmp_path / "out").claimed(), pytest.raises(TightgridError, match=r"9000\.0 TB is needed"):
+        Destination(tmp_path / "out").check_room(9 * 10**15)
+
+
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGKILL, -signal.SIGKILL), (signal.SIGINT, 130)])
+def test_a_process_that_is_killed(tmp_path, llama, text, number, status, monkeypatch):
+    (tmp_path / "fatal.py").write_text(
+        "import os\nfrom tightgrid.solver.rules import minmax\ncalls = []\n"
+        "def rule(*given):\n    calls.append(1)\n"
+        "    if len(calls) == 6 and 'SIGNAL' in os.environ: os.kill(os.getpid(), int(os.environ['SIGNAL']))\n"
+        "    return minmax(*given)"
+    )
+    options = {"rule": "fatal:rule", "group_size": -1, "calibration": text} | tiny.QUICK
+    words = [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
+    with monkeypatch.context() as patch:
+        patch.setenv("SIGNAL", str(int(number)))
+        done = subprocess.run(
+            [sys.executable, "-m", "tightgrid", "quantize", llama, "-o", "out", *words],
+            cwd=tmp_path,
+            capture_output=True,
+            text=True,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        )
+    assert done.returncode == status, done.stderr
+    assert number == signal.SIGKILL or done.stderr.endswith("give the same command again to go on.\n")
+    assert len(list(tmp_path.glob("out.partial/*/block-*.safetensors"))) == 1
+    monkeypatch.syspath_prepend(tmp_path)
+    for name in ("out", "unbroken"):
+        tightgrid.quantize(llama, tmp_path / name, **options)
+    assert tiny.files(tmp_path / "out") == tiny.files(tmp_path / "unbroken")

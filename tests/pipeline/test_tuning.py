@@ -1,0 +1,132 @@
+"""What `balanced` and `best` add to the sweep."""
+
+import itertools
+import random
+from dataclasses import replace
+
+import pytest
+import tiny
+import torch
+
+import tightgrid
+from tightgrid.formats.native import Checkpoint
+from tightgrid.model.folds import find_folds
+from tightgrid.model.loading import Source
+from tightgrid.model.subject import Subject
+from tightgrid.pipeline import student
+from tightgrid.pipeline.allocation import spend
+from tightgrid.pipeline.fisher import measure_sensitivity
+from tightgrid.pipeline.ranks import Ranks
+from tightgrid.pipeline.resources import plan
+from tightgrid.pipeline.run import Run
+from tightgrid.pipeline.work import Work
+from tightgrid.recipe import resolve
+
+CPU = torch.device("cpu")
+
+
+def subject_of(folder):
+    return Subject(Source(folder), CPU)
+
+
+def divergence(folder, source):
+    return tightgrid.evaluate(folder, reference=source, windows=8)["kl"]
+
+
+@pytest.mark.parametrize(
+    ("family", "producers"),
+    [
+        ("llama", ["input_layernorm", "v_proj", "post_attention_layernorm", "up_proj"]),
+        ("gemma2", ["input_layernorm", "v_proj", "pre_feedforward_layernorm", "up_proj"]),
+        ("opt", ["self_attn_layer_norm", "v_proj", "final_layer_norm", "fc1"]),
+        ("gpt2", ["ln_1", "c_attn", "ln_2"]),  # a scale does not pass through GELU
+        ("olmo2", ["v_proj", "up_proj"]),  # its norms come after the layers
+    ],
+)
+def test_column_scales_fold_only_where_they_change_nothing(tmp_path, text, family, producers):
+    source = tiny.save(tmp_path / "source", family)
+    assert [fold.name.rpartition(".")[2] for fold in find_folds(subject_of(source)).values()] == 2 * producers
+    tiny.quantize(source, tmp_path / "out", bits=8, equalize=True, calibration=text)
+    assert tiny.distance(tiny.logits(tightgrid.load(tmp_path / "out")), tiny.logits(tiny.plain(source))) < 0.04
+
+
+def test_sensitivity_predicts_the_divergence(llama):
+    """Independent noise of variance v on a layer's outputs costs v·trace(Fisher)/2 nats a token."""
+    subject, name = subject_of(llama), "model.layers.0.mlp.down_proj"
+    windows = torch.randint(tiny.VOCABULARY, (16, 64), generator=torch.Generator().manual_seed(0))
+    resources = plan(subject, resolve("fast"), 1024, False, None)
+    found = measure_sensitivity(subject, list(windows), torch.float32, 0, resources, Ranks())[name]
+    model = tiny.plain(llama).requires_grad_(False)
+    clean = model(windows).logits.log_softmax(-1)
+    model.get_submodule(name).register_forward_hook(lambda _, x, y: y + 0.02 * torch.randn_like(y))
+    measured = (clean.exp() * (clean - model(windows).logits.log_softmax(-1))).sum(-1).mean()
+    assert float(found.rows.sum() * 0.02**2 / 2) == pytest.approx(float(measured), rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"drift": 0.5}, {"fisher": True}, {"distill": 3}, {"distill": 3, "rotate": "hadamard", "grid": "narrow"}],
+    ids=str,
+)
+def test_an_ingredient_lowers_the_divergence_on_other_text(tmp_path, llama, options):
+    shared = {"bits": 3, "samples": 32, "group_size": -1} | options
+    tiny.quantize(llama, tmp_path / "with", **shared)
+    tiny.quantize(llama, tmp_path / "without", **shared | {"drift": 0, "fisher": False, "distill": 0})
+    assert divergence(tmp_path / "with", llama) < 0.98 * divergence(tmp_path / "without", llama)
+
+
+def test_tuning_that_does_harm_is_thrown_away(tmp_path, llama, text, monkeypatch):
+    monkeypatch.setattr(student, "SCALE_RATE", 5.0)
+    summary = tiny.quantize(llama, tmp_path / "out", bits=4, distill=1, calibration=text)
+    assert "untuned model was kept" in summary.notes[0]
+    assert summary.check["kl"] < 0.1
+
+
+@pytest.mark.parametrize("options", [{"group_size": 48}, {"group_size": 24, "groups": "ordered"}], ids=str)
+def test_a_model_too_large_for_memory_gets_the_same_result_one_block_at_a_time(tmp_path, llama, options):
+    recipe = resolve("best", bits=3, samples=8, seq_len=32, teacher_samples=0, **options)
+    windows, results = list(torch.randint(tiny.VOCABULARY, (8, 32), generator=torch.Generator().manual_seed(0))), []
+    for name, changes in (("roomy", {}), ("tight", {"fits_whole": False, "held": 0, "spilled_bytes": 1})):
+        subject = subject_of(llama)
+        resources = replace(plan(subject, recipe, 256, True, None), tunes_codes=False, **changes)
+        (tmp_path / name).mkdir()
+        results.append(
+            Run(subject, replace(recipe, mixed_precision=False), resources, Work(tmp_path / name, {})).quantize(
+                windows, ()
+            )
+        )
+    assert "took the KL" in results[1].notes[0]
+    torch.testing.assert_close(results[0].tensors, results[1].tensors)
+
+
+@pytest.mark.parametrize("bits", [2.3, 3.25, 4.75, 7.9])
+def test_a_budget_is_nearly_spent_never_exceeded_and_fused_layers_share_a_width(tmp_path, llama, text, bits):
+    summary = tiny.quantize(llama, tmp_path / "out", bits=bits, calibration=text)
+    assert bits - 0.1 < summary.bits_per_weight <= bits
+    widths = {name: scheme.bits for name, scheme in Checkpoint(tmp_path / "out").schemes.items()}
+    for name, width in widths.items():
+        assert width == widths[name.replace("k_proj", "q_proj").replace("v_proj", "q_proj").replace("up_", "gate_")]
+
+
+def test_a_budget_goes_to_the_layers_that_matter(tmp_path, text):
+    source = tiny.save(tmp_path / "source")
+    tiny.edit_tensors(source, lambda tensors: tensors["model.layers.1.mlp.down_proj.weight"].mul_(0.01))
+    for name, bits in (("uniform", 3), ("budget", 3.25)):
+        tiny.quantize(source, tmp_path / name, bits=bits, calibration=text)
+    assert Checkpoint(tmp_path / "budget").schemes["model.layers.1.mlp.up_proj"].bits == 2
+    assert divergence(tmp_path / "budget", source) < 0.7 * divergence(tmp_path / "uniform", source)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_spending_is_close_to_the_best_possible(seed):
+    draw, widths = random.Random(seed), (2, 3, 4)
+    sizes = [{bits: size * bits for bits in widths} for size in draw.choices([2, 3], k=7)]
+    damages = [{bits: harm / 4**bits for bits in widths} for harm in (draw.uniform(1, 9) for _ in sizes)]
+
+    def total(tables, chosen):
+        return sum(table[bits] for table, bits in zip(tables, chosen, strict=True))
+
+    budget = total(sizes, [3] * 7) + 4
+    best = min(total(damages, c) for c in itertools.product(widths, repeat=7) if total(sizes, c) <= budget)
+    assert total(sizes, spend(damages, sizes, budget)) <= budget
+    assert total(damages, spend(damages, sizes, budget)) <= 1.1 * best
