@@ -68,7 +68,9 @@ def main() -> None:
         else:
             options = {"bits": bits, "group_size": group_size} | recipe_of(tool)
             done = run_tightgrid(model, arguments.data, folder, options)
-        kept = ("version", "bits_per_weight", "layers", *(["seconds"] if arguments.timed else []))
+        # On one thread the processor time does not depend on what else the machine is doing.
+        times = ["seconds"] if arguments.timed else ["cpu_seconds"] if done["threads"] == 1 else []
+        kept = ("version", "bits_per_weight", *times)
         record(case, tool, {key: done[key] for key in kept if key in done})
         finished[model].append((case, tool, folder))
     for model, results in finished.items():

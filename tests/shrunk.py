@@ -23,17 +23,24 @@ _SIZES = {
     "state_size ssm_state_size chunk_size mamba_chunk_size index_head_dim global_head_dim hidden_size_per_layer_input "
     "swa_head_dim linear_head_dim",
     8: "qk_rope_head_dim qk_nope_head_dim rotary_dim sliding_window",
-    4: "num_attention_heads n_head n_heads num_heads attention_heads decoder_attention_heads encoder_attention_heads "
+    BLOCKS: "num_attention_heads n_head n_heads num_heads attention_heads decoder_attention_heads encoder_attention_heads "
     "num_key_value_heads num_experts num_local_experts n_routed_experts moe_num_experts linear_num_key_heads "
-    "linear_num_value_heads mamba_n_heads index_n_heads linear_num_heads",
+    "linear_num_value_heads mamba_n_heads index_n_heads linear_num_heads "
+    "num_hidden_layers n_layer n_layers num_layers decoder_layers encoder_layers num_blocks",
     2: "num_experts_per_tok moe_k moe_topk top_k_experts num_experts_per_token",
     1: "n_group topk_group n_groups mamba_n_groups depth",
-    BLOCKS: "num_hidden_layers n_layer n_layers num_layers decoder_layers encoder_layers num_blocks",
 }
 SIZES = {name: size for size, names in _SIZES.items() for name in names.split()}
 # Settings that must agree with one another in ways that no list of names can say.
 SPECIAL = {
     "mamba2": {"num_heads": 8},
+    "zaya": {"num_experts_per_tok": 1},
+    "reformer": {"axial_pos_embds_dim": (32, 32)},
+    "nemotron": {"num_key_value_heads": 4},
+    "lfm2_moe": {"layer_types": ["conv", "full_attention"] * 2},
+    "dots1": {"n_routed_experts": 4, "n_shared_experts": 1, "num_experts_per_tok": 2},
+    "falcon_h1": {"mamba_d_ssm": 128},
+    **{name: {"head_dim": 16} for name in ("hunyuan_v1_dense", "hunyuan_v1_moe", "ministral")},
     "gpt_neo": {"attention_types": [[["global", "local"], 2]]},
     "gemma3n_text": {"num_kv_shared_layers": 0},
     "jamba": {"attn_layer_period": 2, "attn_layer_offset": 1},

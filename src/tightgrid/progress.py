@@ -26,6 +26,16 @@ def show_with(display: Display | None) -> Display:
     return before
 
 
+@contextmanager
+def quiet() -> Iterator[None]:
+    """For work that is one step of a larger task."""
+    before = show_with(None)
+    try:
+        yield
+    finally:
+        show_with(before)
+
+
 def task(description: str, total: int) -> AbstractContextManager[Callable[[], None]]:
     """A context whose value is called once for each of `total` finished steps."""
     return _display(description, total)

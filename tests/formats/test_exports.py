@@ -100,7 +100,9 @@ def test_ggufs_decoder_gives_our_weights(tmp_path, text, bits, options, kind):
 
 @pytest.mark.parametrize("family", ["llama", "qwen2", "qwen3", "gpt2"])
 def test_transformers_reads_the_gguf_file_back_as_the_same_model(tmp_path, text, family):
-    changes = {"n_inner": None} if family == "gpt2" else {}
+    # transformers' reader takes these from its own defaults, not from the file.
+    gpt2 = {"n_inner": None, "max_position_embeddings": 1024, "vocab_size": 50257}
+    changes = {"gpt2": gpt2, "qwen3": {"head_dim": 128}}.get(family, {})
     source = tiny.save(tmp_path / "source", family, dtype=torch.bfloat16, **changes)
     tiny.tokenizer(chat_template="{{ messages[0].content }}").save_pretrained(source)
     tiny.quantize(source, tmp_path / "native", calibration=text, ignore=["0.mlp", "1.*attn"])

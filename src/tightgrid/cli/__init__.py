@@ -1,12 +1,13 @@
 """The command line: options and printing only. torch is imported when a command runs, never for --help."""
 
+import logging
 import os
 import sys
 
 import typer
 
 from tightgrid import __version__
-from tightgrid.cli import display, quantizing, using
+from tightgrid.cli import display, quantizing, studying, using
 from tightgrid.errors import TightgridError
 
 app = typer.Typer(
@@ -20,7 +21,9 @@ app.command()(quantizing.quantize)
 app.command("eval")(using.evaluate)
 app.command()(using.generate)
 app.command()(quantizing.export)
+app.command()(studying.inspect)
 app.command()(using.theory)
+app.command(help=studying.STUDY_HELP)(studying.study)
 
 
 @app.callback(invoke_without_command=True)
@@ -59,4 +62,6 @@ def main() -> None:
     # We draw our own progress, and turn what matters of the libraries' warnings into errors.
     os.environ.setdefault("TRANSFORMERS_VERBOSITY", "critical")
     os.environ.setdefault("HF_HUB_VERBOSITY", "error")
+    os.environ.setdefault("DATASETS_VERBOSITY", "error")
+    logging.getLogger("lm_eval").setLevel(logging.ERROR)
     sys.exit(run(sys.argv[1:]))

@@ -23,6 +23,8 @@ Calibration = Annotated[
 Samples = Annotated[int | None, Option(help="Calibration windows.")]
 SeqLen = Annotated[int | None, Option(help="Tokens in a window.")]
 Seed = Annotated[int | None, Option(help="Draws the windows. Default: 0.")]
+Tasks = Annotated[str | None, Option(metavar="A,B", help="lm-eval tasks: names, .yaml files, or files of rows.")]
+Limit = Annotated[int | None, Option(help="Examples of each task. Default: all.")]
 Column = Annotated[str | None, Option(help="The column that holds the text, if that is not clear.")]
 Encoding = Annotated[str | None, Option(help="The text file's encoding, if that is not clear.")]
 

@@ -14,6 +14,8 @@ def evaluate(
     reference: Annotated[str | None, Option(metavar="MODEL", help="Also measure the distance from this model.")] = None,
     seq_len: options.SeqLen = None,
     windows: Annotated[int | None, Option(help="Score only this many, from the start.")] = None,
+    tasks: options.Tasks = None,
+    limit: options.Limit = None,
     column: options.Column = None,
     encoding: options.Encoding = None,
     device: options.Device = None,
@@ -21,13 +23,15 @@ def evaluate(
     trust_remote_code: options.Trust = False,
     as_json: options.AsJson = False,
 ) -> None:
-    """Perplexity; and KL divergence and top-1 agreement against a reference."""
+    """Perplexity, tasks, and KL divergence and top-1 agreement against a reference."""
     scores = tightgrid.evaluate(
         model,
         text,
         reference=reference,
         seq_len=seq_len,
         windows=windows,
+        tasks=tasks or (),
+        limit=limit,
         column=column,
         encoding=encoding,
         device=device,
@@ -38,7 +42,9 @@ def evaluate(
         display.show_json(scores)
         return
     forms = {"perplexity": "{:.3f}", "nll": "{:.4f}", "kl": "{:.4f}", "top1": "{:.2%}", "tokens": "{:,}"}
-    display.show_table([(name, form.format(scores[name])) for name, form in forms.items() if name in scores])
+    rows = [(name, form.format(scores[name])) for name, form in forms.items() if name in scores]
+    rows += [(name, f"{task['score']:.4f} ({task['metric']})") for name, task in scores.get("tasks", {}).items()]
+    display.show_table(list(rows))
 
 
 def generate(

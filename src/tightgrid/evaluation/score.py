@@ -11,6 +11,7 @@ from torch import Tensor
 
 from tightgrid.errors import TightgridError
 from tightgrid.evaluation.runner import runnable
+from tightgrid.evaluation.tasks import load_tasks, run_tasks, task_names
 from tightgrid.model.loading import Source, pick_device
 from tightgrid.model.machine import device_memory
 from tightgrid.model.sampling import write_windows, writing_batch
@@ -58,6 +59,8 @@ def evaluate(
     reference: str | os.PathLike[str] | None = None,
     seq_len: int | None = None,
     windows: int | None = None,
+    tasks: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] = (),
+    limit: int | None = None,
     column: str | None = None,
     encoding: str | None = None,
     device: str | torch.device | None = None,
@@ -66,13 +69,14 @@ def evaluate(
 ) -> dict[str, Any]:
     """`perplexity`, `nll` and `tokens` on the first windows of `text`; with a `reference`, `kl` and `top1` too.
 
-    With a reference and no text, the reference writes some.
+    With a reference and no text, the reference writes some. `tasks` adds lm-eval's scores, on `limit` examples each.
     """
-    for name, value, least in (("seq-len", seq_len, 2), ("windows", windows, 1)):
+    for name, value, least in (("seq-len", seq_len, 2), ("windows", windows, 1), ("limit", limit, 1)):
         if value is not None and value < least:
             raise TightgridError(f"--{name} must be at least {least}, not {value}.")
-    if text is None and reference is None:
-        raise TightgridError("Nothing to score on: give --text FILE, or a --reference model to write the text.")
+    names = task_names(tasks)
+    if text is None and reference is None and not names:
+        raise TightgridError("Nothing to score on: give --text FILE, --tasks, or a --reference model to write text.")
     where, source = pick_device(device), Source(model, revision, trust_remote_code)
     original = None if reference is None else Source(reference, None, trust_remote_code)
     if original is not None and original.cutter.vocabulary != source.cutter.vocabulary:
@@ -81,7 +85,7 @@ def evaluate(
     if original is not None:
         length = original.window_length(seq_len, length)
     cut = [] if text is None else source.cutter.first(Text(text, column, encoding), length, windows)
-    memory = device_memory(where) // 2
+    loaded, memory = load_tasks(names) if names else None, device_memory(where) // 2
     with ExitStack() as stack:
         ours = stack.enter_context(runnable(source, where, memory))
         theirs = None if original is None else stack.enter_context(runnable(original, where, memory))
@@ -89,4 +93,5 @@ def evaluate(
             log.info("No --text: scoring on text that the reference writes.")
             count, batch = windows or _WRITTEN_WINDOWS, writing_batch(original, memory)
             cut = write_windows(theirs, original, count, length, _WRITTEN_SEED, batch, where)
-        return score(ours, theirs, cut, where)
+        scores = {} if text is None and original is None else score(ours, theirs, cut, where)
+        return scores | ({"tasks": run_tasks(ours, source, loaded, limit)} if names else {})

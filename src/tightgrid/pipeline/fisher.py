@@ -21,6 +21,7 @@ from tightgrid.solver.hessian import Gram
 WIDEST_BLOCK = 1024
 TOKEN_POWER = 0.5  # a token counts by this power of its squared gradient; at 1, a few tokens would decide everything
 GRAM_POWER = 0.5
+_FAINT = 0.1  # of the median input's norm
 
 
 @dataclass
@@ -54,10 +55,13 @@ class _Gradients:
 
     def watch(self, layer: Layer, module: Any, arguments: Any, output: Tensor) -> None:
         if output.requires_grad:
-            output.register_hook(partial(self._arrive, layer))
+            # No error in the weights reaches a token whose input is zero, yet a norm gives it a huge gradient.
+            norms = torch.linalg.vector_norm(arguments[0].detach().reshape(-1, layer.columns), dim=1, keepdim=True)
+            reach = (norms / norms.nanmedian() / _FAINT).nan_to_num_(0).clamp_(max=1)
+            output.register_hook(partial(self._arrive, layer, reach))
 
-    def _arrive(self, layer: Layer, gradient: Tensor) -> None:
-        self.arrived[layer] = gradient.reshape(-1, layer.rows)
+    def _arrive(self, layer: Layer, reach: Tensor, gradient: Tensor) -> None:
+        self.arrived[layer] = gradient.reshape(-1, layer.rows) * reach
         if len(self.arrived) < len(self.stage):
             return
         joined = torch.cat([self.arrived.pop(member) for member in self.stage], 1)
@@ -84,9 +88,8 @@ def _random_gradient(signs: Tensor, random: torch.Generator, logits: Tensor, spa
     """A draw whose covariance is the softmax's Fisher matrix, diag(p) - ppᵀ, with lighter tails than a label's."""
     probabilities = logits.softmax(-1)
     draw = probabilities.sqrt()
-    for rows in draw.split(
-        len(signs)
-    ):  # a sign for each token keeps the draws uncorrelated, though the table is reused
+    for rows in draw.split(len(signs)):
+        # A sign for each token keeps the draws uncorrelated, though the table is reused.
         flips = torch.randint(2, (len(rows), 1), generator=random) * 2.0 - 1
         rows.mul_(signs[: len(rows)]).mul_(flips.to(rows.device))
     return draw.addcmul_(probabilities, draw.sum(-1, keepdim=True), value=-1)

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-INPUT_POWER, WEIGHT_POWER = 0.15, 0.35
+INPUT_POWER, WEIGHT_POWER = 0.0, 0.5
 REACH = 8.0  # more than this either way could overflow a server's 16-bit activations
 
 

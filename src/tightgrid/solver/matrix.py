@@ -1,5 +1,6 @@
 """From a Hessian and a recipe to quantized matrices."""
 
+import copy
 import pkgutil
 from collections.abc import Sequence
 from typing import Any
@@ -53,6 +54,12 @@ class Solver:
         numbering = torch.arange(width, device=hessian.device) if self.on_entry else self.factor.order
         self.groups = numbering // self.group_size
         self.adjacent = static or self.group_size == width or not recipe.act_order
+
+    def with_rule(self, name: str) -> "Solver":
+        """Another rule on the same factorization."""
+        other = copy.copy(self)
+        other.rule = _look_up("rule", name, RULES)
+        return other
 
     def in_sweep_order(self, weight: Tensor) -> Tensor:
         """[out, in] in the layer's own basis to the engines' [columns, rows]."""

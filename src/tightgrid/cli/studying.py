@@ -1,0 +1,71 @@
+"""The commands that look into a model."""
+
+from dataclasses import fields
+from typing import Annotated
+
+from typer import Argument, Option
+
+from tightgrid.cli import display, options
+from tightgrid.studies import STUDIES
+from tightgrid.studies.settings import Settings
+
+
+def inspect(
+    model: options.Model,
+    output: options.Output,
+    bits: Annotated[int, Option(help="The width to look at, 2 to 8.")] = 3,
+    calibration: options.Calibration = None,
+    samples: options.Samples = None,
+    seq_len: options.SeqLen = None,
+    seed: options.Seed = None,
+    column: options.Column = None,
+    encoding: options.Encoding = None,
+    device: options.Device = None,
+    revision: options.Revision = None,
+    trust_remote_code: options.Trust = False,
+) -> None:
+    """Write one HTML page on which layers suffer at a width, why, and what to try."""
+    given = dict(locals())
+    from tightgrid.report.page import write_report
+
+    command = write_report(**given)
+    display.show(f"Wrote {output}. It recommends:\n  {command}")
+
+
+def study(
+    name: Annotated[str, Argument(metavar="NAME", show_default=False)],
+    output: Annotated[str, Option("--output", "-o", metavar="DIR", help="Studies may share one folder.")],
+    models: Annotated[list[str] | None, Option("--model", help="A hub name, NAME@REVISION, or a folder.")] = None,
+    bits: Annotated[list[int] | None, Option(help="A width.")] = None,
+    rules: Annotated[list[str] | None, Option("--rule", help="A rule, or MODULE:FUNCTION.")] = None,
+    engines: Annotated[list[str] | None, Option("--engine", help="An engine, or MODULE:FUNCTION.")] = None,
+    rotations: Annotated[list[str] | None, Option("--rotate", help="A rotation.")] = None,
+    group_sizes: Annotated[list[int] | None, Option("--group-size", help="For spread; -1 is one scale a row.")] = None,
+    calibration: Annotated[list[str] | None, Option(metavar="FILE", help="Default: C4's training text.")] = None,
+    texts: Annotated[list[str] | None, Option("--text", metavar="FILE", help="Default: WikiText-2 and C4.")] = None,
+    samples: options.Samples = None,
+    seq_len: options.SeqLen = None,
+    windows: Annotated[int | None, Option(help="Windows of each text to score.")] = None,
+    tasks: options.Tasks = None,
+    limit: options.Limit = None,
+    repeats: Annotated[int | None, Option(help="Random draws: seeds, rows or directions.")] = None,
+    candidates: Annotated[int | None, Option(help="Scales that a search tries.")] = None,
+    layer: Annotated[str | None, Option(metavar="PATTERN", help="For landscape.")] = None,
+    row: Annotated[int | None, Option(help="For landscape.")] = None,
+    ray: Annotated[str | None, Option(metavar="ADDRESS", help="Spread the runs over a Ray cluster, or local.")] = None,
+    device: options.Device = None,
+    trust_remote_code: options.Trust = False,
+) -> None:
+    given = dict(locals()) | {"tasks": tasks and tasks.split(",")}
+    from tightgrid.studies.table import run_study
+
+    settings = Settings(**{field.name: given[field.name] for field in fields(Settings)})
+    for path in run_study(name, output, settings, ray):
+        display.show(str(path))
+
+
+STUDY_HELP = (
+    "Redo one of the paper's figures or tables.\n\n"
+    "Defaults are the paper's, and options from --model to --text may be repeated. Each finished run is kept: "
+    "a stopped study goes on, and studies in one folder share their runs.\n\n\b\n"
+) + "\n".join(f"{name:19}{what}" for name, what in STUDIES.items())

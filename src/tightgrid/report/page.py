@@ -1,0 +1,102 @@
+"""Measuring a model and writing the page."""
+
+import math
+import os
+import shlex
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from tightgrid import __version__
+from tightgrid.errors import TightgridError
+from tightgrid.formats.destination import Destination
+from tightgrid.model.loading import Source, pick_device
+from tightgrid.model.subject import Subject
+from tightgrid.pipeline.calibration import Calibration, own_windows, read_windows, shortage_warnings
+from tightgrid.pipeline.resources import plan
+from tightgrid.recipe import resolve
+from tightgrid.report import survey
+from tightgrid.report.advice import advise
+
+_SAMPLES, _SEQ_LEN, _CANDIDATES = 16, 512, 48
+_LEADING = 5
+_PLOT = (44, 8, 352, 178)  # left, top, right and bottom of the axes
+
+
+def _axes(finding: survey.Finding) -> dict[str, Any]:
+    """Both of a layer's plots share logarithmic axes, whole decades of the loss."""
+    views = finding.views.values()
+    chosen = [choice.loss for view in views for choice in view.choices.values()]
+    losses = [max(loss, 1e-12) for loss in (*chosen, *(loss for view in views for _, loss in view.curve))]
+    low = math.floor(math.log10(min(losses)))
+    high = max(low + 1, min(math.ceil(math.log10(max(losses))), math.ceil(math.log10(max(*chosen, 1e-12))) + 1))
+
+    def placing(least: float, most: float, start: int, end: int) -> Callable[[float], float]:
+        span = math.log(most / least)
+        return lambda value: round(start + (end - start) * math.log(min(max(value, least), most) / least) / span, 1)
+
+    left, top, right, bottom = _PLOT
+    ticks = [10.0**power for power in range(low, high + 1)]
+    return {"x": placing(*survey.REACH, left, right), "y": placing(ticks[0], ticks[-1], bottom, top), "ticks": ticks}
+
+
+def write_report(
+    model: str,
+    output: str | os.PathLike[str],
+    *,
+    bits: int = 3,
+    calibration: Calibration = None,
+    samples: int | None = None,
+    seq_len: int | None = None,
+    seed: int | None = None,
+    column: str | None = None,
+    encoding: str | None = None,
+    device: str | None = None,
+    revision: str | None = None,
+    trust_remote_code: bool = False,
+) -> str:
+    """Write the page, and return the command that it recommends."""
+    recipe = resolve("paper", bits=bits, samples=samples, seq_len=seq_len, seed=seed, candidates=_CANDIDATES)
+    if recipe.is_budget:
+        raise TightgridError(f"inspect looks at one width: --bits must be a whole number, not {bits}.")
+    destination = Destination(output, is_file=True)
+    with destination.claimed():
+        source = Source(model, revision, trust_remote_code)
+        recipe = replace(recipe, samples=samples or _SAMPLES, seq_len=source.window_length(seq_len, _SEQ_LEN))
+        windows = read_windows(source, calibration, recipe, samples is not None, column, encoding)
+        subject = Subject(source, pick_device(device))
+        resources = plan(subject, replace(recipe, fisher=True), recipe.samples * recipe.seq_len, False, None)
+        origin = "of the text given" if windows else "that the model wrote"
+        windows = windows or own_windows(subject, recipe, resources, recipe.samples, recipe.seed)
+        findings = survey.survey(subject, recipe, windows, resources)
+        advice = advise(findings, bits)
+        files = [calibration] if isinstance(calibration, str | os.PathLike) else calibration or ()
+        passed = [("--calibration", os.fspath(file)) for file in files]
+        passed += [("--column", column or ""), ("--encoding", encoding or ""), ("--revision", revision or "")]
+        words = [word for pair in passed if pair[1] for word in pair] + ["--trust-remote-code"] * trust_remote_code
+        target = f"{Path(model).resolve().name}-w{bits}"
+        command = shlex.join(["tightgrid", "quantize", model, "-o", target, *advice.options, *words])
+        environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)
+        page = environment.get_template("page.html").render(
+            model=model,
+            bits=bits,
+            version=__version__,
+            findings=findings,
+            leading=sorted(enumerate(findings), key=lambda pair: pair[1].damage(), reverse=True)[:_LEADING],
+            totals={rotate: sum(f.damage(rotate) for f in findings) or 1e-30 for rotate in survey.SHOWN_ROTATIONS},
+            command=command,
+            reasons=advice.reasons,
+            warnings=shortage_warnings(subject, windows, recipe),
+            calibration=f"{sum(map(len, windows)):,} tokens {origin}",
+            rules=survey.SHOWN_RULES,
+            rows=survey.ROWS,
+            axes_of=_axes,
+            plot=_PLOT,
+        )
+        draft = destination.fresh("page") / "report.html"
+        draft.write_text(page, "utf-8", "backslashreplace")
+        destination.publish(draft)
+    return command

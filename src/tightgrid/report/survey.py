@@ -1,0 +1,99 @@
+"""What is measured of each layer, on the float model's own activations."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from tightgrid import theory
+from tightgrid.grid import Grid
+from tightgrid.model.structure import Layer
+from tightgrid.model.subject import Subject
+from tightgrid.pipeline.blocks import BlockLoop
+from tightgrid.pipeline.fisher import measure_sensitivity
+from tightgrid.pipeline.ranks import Ranks
+from tightgrid.pipeline.resources import BATCH_TOKENS, Resources
+from tightgrid.pipeline.streams import Streams
+from tightgrid.progress import track
+from tightgrid.recipe import RULES, Recipe
+from tightgrid.solver.matrix import Solver
+from tightgrid.studies.local import Landscape, relative_scales, spread_rows
+from tightgrid.text.windows import batches
+
+ROWS = 32
+REACH = (0.25, 8.0)  # of the analytic scale
+SHOWN_RULES = [rule for rule in RULES if rule != "rtnh-cross"]  # on the float model's activations it is rtnh
+SHOWN_ROTATIONS = ("none", "hadamard")
+_POINTS = 41
+_BACKWARD_WINDOWS = 4
+_TINY = 1e-30
+
+
+@dataclass(frozen=True)
+class Choice:
+    scale: float  # over the analytic scale: the geometric mean over rows
+    loss: float  # ‖ΔX‖² / ‖WX‖²
+    damage: float  # the KL divergence that this layer alone would cause, to second order
+
+
+@dataclass(frozen=True)
+class View:
+    """A layer in one basis."""
+
+    kurtosis: float  # in excess of a Gaussian's; the mean over rows
+    peak: float  # a row's largest weight over its RMS; the mean over rows
+    curve: list[tuple[float, float]]  # the loss when every row's scale is the same multiple of its analytic one
+    choices: dict[str, Choice]  # by rule
+
+
+@dataclass(frozen=True)
+class Finding:
+    name: str
+    rows: int
+    columns: int
+    effective_rank: float
+    views: dict[str, View]  # by rotation
+
+    def damage(self, rotate: str = "none") -> float:
+        return self.views[rotate].choices["proxy-static"].damage
+
+
+def _view(layer: Layer, hessian: Tensor, solver: Solver, cost: Tensor) -> View:
+    """`cost` [rows] is each output's mean squared gradient."""
+    chosen, bits = spread_rows(layer, ROWS), int(solver.recipe.bits)
+    weight, energy = layer.weight[chosen], layer.weight.square().sum(1)
+    landscape = Landscape(solver, weight, Grid(bits))
+    signal = ((weight @ hessian) * weight).sum().clamp(min=_TINY)
+    share = (energy @ cost) / (energy[chosen] @ cost[chosen]).clamp(min=_TINY)  # from the sample to all rows
+    choices = {}
+    for rule in SHOWN_RULES:
+        matrix = solver.with_rule(rule).solve(weight, bits)
+        error = weight - matrix.dequantize()
+        losses = (error @ hessian).mul_(error).sum(1)
+        ratios = (matrix.scales[:, 0].float().abs() / landscape.analytic)[weight.any(1)]
+        scale = float(ratios.log().mean().nan_to_num().exp())
+        choices[rule] = Choice(scale, float(losses.sum() / signal), float(share * (losses @ cost[chosen])))
+    relative = relative_scales(hessian, *REACH, _POINTS)
+    curve = landscape.unit @ landscape.losses(landscape.analytic[:, None] * relative) / signal
+    standard = landscape.weights / landscape.rms
+    kurtosis, peak = float(standard.pow(4).mean() - 3), float(standard.abs().amax(0).mean())
+    return View(kurtosis, peak, list(zip(relative.tolist(), curve.tolist(), strict=True)), choices)
+
+
+def survey(subject: Subject, recipe: Recipe, windows: list[Tensor], resources: Resources) -> list[Finding]:
+    found = measure_sensitivity(subject, windows[:_BACKWARD_WINDOWS], torch.float32, recipe.seed, resources, Ranks())
+    tokens, findings = sum(map(len, windows)), []
+    with Streams(subject, batches(windows, BATCH_TOKENS), held=resources.held) as streams:
+        loop = BlockLoop(subject, recipe, streams, len(windows), resources.spare)
+        for block in track(subject.blocks, "Inspecting blocks"):
+            with streams.through(block):
+                for stage, statistics in loop.statistics(block):
+                    hessian, name = statistics.hessian, stage[0].name
+                    solvers = {r: Solver(hessian, replace(recipe, rotate=r), None, name) for r in SHOWN_ROTATIONS}
+                    rank = theory.effective_rank(hessian.cpu().numpy())
+                    # The Hessian is 2/windows times a sum over tokens, and the divergence is half a mean over them.
+                    costs = (found[name].rows * len(windows) / (4 * tokens)).split([layer.rows for layer in stage])
+                    for layer, cost in zip(stage, costs, strict=True):
+                        views = {rotate: _view(layer, hessian, solver, cost) for rotate, solver in solvers.items()}
+                        findings.append(Finding(layer.name, layer.rows, layer.columns, rank, views))
+    return findings

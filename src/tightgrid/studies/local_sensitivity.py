@@ -1,0 +1,95 @@
+"""How sharply single rows' GPTQ losses rise about their best scales, against the Gaussian curvature κ."""
+
+import itertools
+import math
+from statistics import median
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tightgrid import theory
+from tightgrid.grid import Grid
+from tightgrid.model.structure import Layer
+from tightgrid.solver.matrix import Solver
+from tightgrid.studies.figures import line_panels
+from tightgrid.studies.lab import PAPER_BITS, Lab, Row, grouped, short_name
+from tightgrid.studies.local import Landscape, prepare, spread_rows, walk
+
+DELTAS = (0.02, 0.05, 0.1)
+ROWS = 32
+
+
+def sensitivities(**arguments: Any) -> list[Row]:
+    """C_sym(δ) = (L(ŝ(1 + δ)) + L(ŝ(1 - δ)) - 2L(ŝ)) / δ², for the same rows of every matrix."""
+    subject, recipe, windows = prepare(**arguments)
+    shared = {
+        "model": short_name(arguments["model"]),
+        "bits": recipe.bits,
+        "rotate": recipe.rotate,
+        "seed": recipe.seed,
+    }
+    rows: list[Row] = []
+
+    def visit(block: int, stage: list[Layer], hessian: Tensor) -> None:
+        solver, deltas = Solver(hessian, recipe, None, stage[0].name), hessian.new_tensor(DELTAS)
+        for layer in stage:
+            chosen = spread_rows(layer, ROWS)
+            landscape = Landscape(solver, layer.weight[chosen], Grid(int(recipe.bits)))
+            scales, least = landscape.best(recipe.candidates)
+            up, down = landscape.losses(scales[:, None] * torch.cat([1 + deltas, 1 - deltas])).chunk(2, 1)
+            found = ((up + down - 2 * least[:, None]) / deltas**2).tolist()
+            for row, values in zip(chosen.tolist(), found, strict=True):
+                place = shared | {"layer": layer.name, "row": row}
+                rows.extend(
+                    place | {"delta": delta, "c_sym": value} for delta, value in zip(DELTAS, values, strict=True)
+                )
+
+    walk(subject, recipe, windows, visit)
+    return rows
+
+
+def _kappa(bits: int) -> float:
+    return theory.curvature(theory.largest_code(bits))
+
+
+def _draw_kappa(axis: Any, inside: list[Row]) -> None:
+    widths = sorted({row["bits"] for row in inside})
+    axis.plot(widths, list(map(_kappa, widths)), "k--", linewidth=1, label="κ")
+
+
+def paired_ratios(rows: list[Row]) -> list[Row]:
+    """The median over rows of C_sym with HIP over C_sym without, at δ = 5%, where both are positive."""
+    pairs = []
+    for group in grouped(
+        [row for row in rows if row["delta"] == 0.05], "model", "bits", "seed", "layer", "row"
+    ).values():
+        found = {row["rotate"]: row["c_sym"] for row in group if 0 < row["c_sym"] < math.inf}
+        if found.keys() >= {"none", "hadamard"}:
+            pairs.append(group[0] | {"ratio": found["hadamard"] / found["none"]})
+    return [
+        {"model": model, "bits": bits, "pairs": len(group), "ratio": median(row["ratio"] for row in group)}
+        for (model, bits), group in grouped(pairs, "model", "bits").items()
+    ]
+
+
+def study(lab: Lab) -> None:
+    widths, rotations = lab.option("bits", list(PAPER_BITS)), lab.option("rotations", ["none", "hadamard"])
+    settings = itertools.product(lab.models(), rotations, widths, range(lab.option("repeats", 3)))
+    runs = [lab.calibrated(model, rotate=rotate, bits=bits, seed=seed) for model, rotate, bits, seed in settings]
+    rows = [row for found in lab.run(sensitivities, runs) for row in found]
+    lab.save_rows(rows)
+    keys = ("model", "rotate", "delta", "bits")
+    medians = [
+        dict(zip(keys, setting, strict=True))
+        | {"median": median(r["c_sym"] for r in group), "kappa": _kappa(setting[3])}
+        for setting, group in grouped(rows, *keys).items()
+    ]
+    lab.save_table(medians)
+    labels = ("bits", "bits"), ("median", "median C_sym")
+    line_panels(lab.path(".png"), medians, *labels, ["model"], ["rotate", "delta"], columns=3, finish=_draw_kappa)
+    if ratios := paired_ratios(rows):
+        lab.save_table(ratios, "-ratio")
+        line_panels(
+            lab.path("-ratio.png"), ratios, labels[0], ("ratio", "median C_sym with HIP / without"), ["model"], log=""
+        )

@@ -1,0 +1,62 @@
+"""The run that the end-to-end studies share: quantize a model with one recipe, and score it."""
+
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from tightgrid.evaluation.score import evaluate
+from tightgrid.pipeline.job import quantize
+from tightgrid.studies.lab import Lab, Row, open_source, short_name
+from tightgrid.text.documents import Text, read_documents
+
+WIKITEXT = "Salesforce/wikitext:wikitext-2-raw-v1:test"
+C4 = "allenai/c4:en:validation"
+_DESCRIBED = ("bits", "engine", "rule", "rotate", "group_size", "samples")
+
+
+def quantize_and_score(
+    model: str,
+    calibration: list[str],
+    recipe: Row | None,
+    texts: list[str],
+    seq_len: int,
+    windows: int,
+    device: str | None,
+    trust_remote_code: bool,
+    tasks: Sequence[str] = (),
+    limit: int | None = None,
+) -> list[Row]:
+    """A row for each text, then one for each task. With no recipe, of the float model."""
+    folder, shared = (
+        open_source(model, trust_remote_code).folder,
+        dict[str, Any](device=device, trust_remote_code=trust_remote_code),
+    )
+    with tempfile.TemporaryDirectory() as scratch:
+        if recipe is not None:
+            quantize(folder, folder := Path(scratch) / "model", calibration=calibration, **shared, **recipe)
+        rows = [
+            {"text": short_name(text)} | evaluate(folder, text, seq_len=seq_len, windows=windows, **shared)
+            for text in texts
+        ]
+        scores = evaluate(folder, tasks=tasks, limit=limit, **shared)["tasks"] if tasks else {}
+    return rows + [{"task": name} | score for name, score in scores.items()]
+
+
+def scored(lab: Lab, runs: Sequence[tuple[str, Row | None]], **extra: Any) -> list[Row]:
+    """For each model and its recipe's options, the rows of its scores, each with those options."""
+    texts, windows = lab.option("texts", [WIKITEXT, C4]), lab.option("windows", 256)
+    for text in texts:
+        read_documents(Text(text), 1)  # better to hear of a missing text now than after the first run
+    every = []
+    for model, options in runs:
+        arguments = lab.calibrated(model, **options or {})
+        arguments |= {"texts": texts, "windows": windows, "seq_len": arguments["recipe"]["seq_len"], **extra}
+        every.append(arguments if options is not None else arguments | {"recipe": None})
+    return [
+        {"model": short_name(arguments["model"])}
+        | {key: (arguments["recipe"] or {}).get(key) for key in _DESCRIBED}
+        | row
+        for arguments, rows in zip(every, lab.run(quantize_and_score, every), strict=True)
+        for row in rows
+    ]

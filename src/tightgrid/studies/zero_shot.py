@@ -1,0 +1,41 @@
+"""Perplexity on two corpora and zero-shot accuracy, by rule and by engine."""
+
+import itertools
+from statistics import mean
+
+from tightgrid.evaluation.tasks import PAPER_TASKS, load_tasks, task_names
+from tightgrid.studies.lab import Lab, Row, grouped
+from tightgrid.studies.whole import scored
+
+_SETTING = ("model", "bits", "rotate", "engine", "rule")
+
+
+def _recipes(lab: Lab) -> list[Row]:
+    """The paper's tables: four rules under GPTQ, and its other engines at 2 bits with HIP under two of the rules."""
+    choices = {
+        "bits": lab.option("bits", [3, 2]),
+        "rotate": lab.option("rotations", ["none", "hadamard"]),
+        "engine": lab.option("engines", ["gptq"]),
+        "rule": lab.option("rules", ["shrink", "proxy-static", "analytic", "minmax"]),
+    }
+    recipes = [dict(zip(choices, values, strict=True)) for values in itertools.product(*choices.values())]
+    across = [
+        r for r in recipes if (r["bits"], r["rotate"]) == (2, "hadamard") and r["rule"] in ("shrink", "proxy-static")
+    ]
+    engines = ("rescomp", "qronos") if lab.settings.engines is None else ()
+    return recipes + [r | {"engine": engine, "search_window": (-1.0, 0.1)} for engine in engines for r in across]
+
+
+def study(lab: Lab) -> None:
+    tasks, recipes = task_names(lab.option("tasks", list(PAPER_TASKS))), _recipes(lab)
+    load_tasks(tasks)  # better to hear of a missing task now than after the first run
+    runs = [(model, recipe) for model in lab.models("Llama-8B", "Llama-3B", "Qwen3-8B") for recipe in (None, *recipes)]
+    rows = scored(lab, runs, tasks=tasks, limit=lab.option("limit", None))
+    lab.save_rows(rows)
+    table = []
+    for setting, group in grouped(rows, *_SETTING).items():
+        accuracies = {row["task"]: 100 * row["score"] for row in group if "task" in row}
+        perplexities = {f"{row['text']} perplexity": row["perplexity"] for row in group if "text" in row}
+        described = dict(zip(_SETTING, setting, strict=True)) | {"bits": setting[1] or "float"}
+        table.append(described | perplexities | accuracies | {"mean": mean(accuracies.values())})
+    lab.save_table(table)

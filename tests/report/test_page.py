@@ -1,0 +1,55 @@
+import re
+import shlex
+import shutil
+import subprocess
+
+import pytest
+import tiny
+
+import tightgrid
+
+SMALL = ("--samples", 8, "--seq-len", 64)
+OUTLYING = "model.layers.1.mlp.down_proj"
+
+
+@pytest.fixture
+def inspected(command, tmp_path, text):
+    """A model with a hostile name, and outliers in one layer."""
+    source = tiny.save(tmp_path / "<img src=x onerror=document.body.remove()>")
+    tiny.edit_tensors(source, lambda tensors: tensors[f"{OUTLYING}.weight"][:, ::40].mul_(25))
+    done = command("inspect", source, "-o", tmp_path / "report.html", "--calibration", text, *SMALL)
+    assert done.status == 0, done.err
+    return done, tmp_path / "report.html"
+
+
+def test_the_page_leads_with_the_layer_that_matters_and_its_command_runs(inspected, command, tmp_path, monkeypatch):
+    done, path = inspected
+    page = path.read_text("utf-8")
+    assert re.search(r'<a href="#layer-\d+">(.*?)</a>', page)[1] == OUTLYING
+    assert (page.count("<section"), page.count("<svg"), page.count("<circle")) == (14, 28, 28 * 7)
+    assert not re.search(r"<img|<script|https?:|\bnan\b", page)
+    monkeypatch.chdir(tmp_path)
+    words = shlex.split(done.out.splitlines()[1])
+    assert words[:2] == ["tightgrid", "quantize"]
+    assert command(*words[1:], *SMALL, "--teacher-samples", 0).status == 0
+
+
+def test_the_estimated_damage_is_near_the_measured_one(command, tmp_path, llama):
+    assert command("inspect", llama, "-o", tmp_path / "report.html", "--bits", 5, "--samples", 16).status == 0
+    estimate = float(re.search(r"about <strong>(.*?)</strong>", (tmp_path / "report.html").read_text("utf-8"))[1])
+    tightgrid.quantize(llama, tmp_path / "w5", preset="paper", bits=5, samples=16)
+    assert estimate == pytest.approx(tightgrid.evaluate(tmp_path / "w5", reference=llama)["kl"], rel=0.4)
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+def test_a_browser_shows_names_as_text(inspected, tmp_path):
+    flags = ["--headless", "--no-sandbox", "--disable-background-networking", f"--user-data-dir={tmp_path / 'profile'}"]
+    shown = subprocess.run(["chromium", *flags, "--dump-dom", inspected[1].as_uri()], capture_output=True, text=True)
+    assert re.search(r"<h1>.*&lt;img src=x onerror=document.body.remove\(\)&gt; at 3 bits</h1>", shown.stdout)
+    assert shown.stdout.count("<polyline") == 28
+
+
+def test_a_file_in_the_way_is_kept(command, tmp_path, llama):
+    (tmp_path / "report.html").write_text("mine")
+    assert command("inspect", llama, "-o", tmp_path / "report.html").status == 2
+    assert (tmp_path / "report.html").read_text() == "mine"

@@ -1,0 +1,141 @@
+import csv
+import json
+import math
+import shutil
+
+import pytest
+import tiny
+
+import tightgrid
+from tightgrid import theory
+from tightgrid.studies import gaussian, random_mlp
+from tightgrid.studies.local_sensitivity import paired_ratios
+from tightgrid.studies.spread import spreads
+
+ONE_SETTING = ("--engine", "gptq", "--group-size", -1, "--rotate", "none")
+
+
+@pytest.fixture
+def study(command, tmp_path, llama, text):
+    def run(name, *options, model=llama):
+        small = ("--calibration", text, "--text", text, "--samples", 4, "--seq-len", 64, "--windows", 2)
+        done = command("study", name, "-o", tmp_path / "out", "--model", model, *small, "--candidates", 24, *options)
+        assert done.status == 0, done.err
+        with (tmp_path / "out" / f"{name}.csv").open(encoding="utf-8") as file:
+            done.rows = list(csv.DictReader(file))
+        return done
+
+    return run
+
+
+def test_the_uniform_error_falls_with_the_effective_rank(study, tmp_path, monkeypatch):
+    monkeypatch.setattr(gaussian, "WIDTHS", (256, 4096))
+    rows = study("gaussian", "--repeats", 5).rows
+    error = {
+        rank: sum(float(row["uniform_error"]) for row in rows if (row["rank"], row["width"]) == (rank, "4096")) / 5
+        for rank in ("d", "√d", "8")
+    }
+    assert error["d"] < 0.02 < error["√d"] < error["8"]
+    assert (tmp_path / "out/gaussian-uniform-error.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_an_odd_activation_keeps_the_rank_growing(study, monkeypatch):
+    monkeypatch.setattr(random_mlp, "WIDTHS", (32, 256))
+    rows = study("random-mlp", "--repeats", 1).rows
+    rank = {(row["activation"], row["width"]): float(row["effective_rank"]) for row in rows if row["depth"] == "4"}
+    assert rank["tanh", "256"] > 4 * rank["tanh", "32"]
+    assert rank["ReLU", "256"] < 2
+
+
+def test_a_run_is_quantize_then_eval_and_studies_share_it(study, tmp_path, llama, text):
+    rows = study("spread", "--bits", 3, "--rule", "wmse", "--rule", "minmax", *ONE_SETTING).rows
+    tiny.quantize(llama, tmp_path / "w3", preset="paper", bits=3, rule="wmse", candidates=24, calibration=text)
+    assert float(rows[0]["nll"]) == tightgrid.evaluate(tmp_path / "w3", text, seq_len=64, windows=2)["nll"]
+    done = study("perturbation", "--bits", 3, "--repeats", 1)
+    assert "1 of 3 runs are done already" in done.err
+    assert [row["rule"] for row in done.rows] == ["wmse", "plus_0", "minus_0"]
+    assert len({row["nll"] for row in done.rows}) == 3
+    record = json.loads((tmp_path / "out/perturbation.json").read_text())
+    assert (record["settings"]["samples"], record["versions"]["tightgrid"]) == (4, tightgrid.__version__)
+
+
+def test_a_changed_model_is_run_again_and_its_name_stays_text(study, tmp_path, llama):
+    folder, options = shutil.copytree(llama, tmp_path / "=1+$x^$|<b>"), ("--bits", 3, "--rule", "wmse", *ONE_SETTING)
+    (before,) = study("spread", *options, model=folder).rows
+    tiny.save(folder, seed=1)
+    (after,) = study("spread", *options, model=folder).rows
+    assert before["nll"] != after["nll"]
+    assert after["model"] == "'=1+$x^$|<b>"
+    assert r"\|\<b\>" in (tmp_path / "out/spread.md").read_text()
+
+
+def test_spread_and_regret():
+    shared = dict.fromkeys(("model", "text", "engine", "group_size", "rotate", "bits"))
+    nll = {"minmax": 9.0, "shrink": 4.0, "wmse": 3.0, "analytic": 3.5}
+    (found,) = spreads([shared | {"rule": rule, "nll": value} for rule, value in nll.items()])
+    assert (found["spread"], found["spread_without_minmax"], found["analytic_regret"]) == (6, 1, 0.5)
+
+
+def test_calibration_size(study):
+    rows = study("calibration-size", "--bits", 2, "--rule", "analytic", "--rotate", "none").rows
+    assert [row["samples"] for row in rows] == ["1", "2", "4", "8"]
+    assert len({row["nll"] for row in rows}) == 4
+
+
+def test_gaussian_rows_are_about_as_sensitive_as_the_theory_says(study):
+    rows = study("local-sensitivity", "--bits", 2, "--bits", 4, "--repeats", 1, "--rotate", "none").rows
+    for bits in (2, 4):
+        found = sorted(float(row["c_sym"]) for row in rows if (row["bits"], row["delta"]) == (str(bits), "0.1"))
+        assert len(found) == 14 * 32
+        assert 0.3 < found[len(found) // 2] / theory.curvature(theory.largest_code(bits)) < 10
+
+
+def test_ratios_pair_rows_and_skip_negative_ones():
+    shared = {"model": "m", "bits": 3, "seed": 0, "layer": "l", "delta": 0.05}
+    values = {(0, "none"): 2, (0, "hadamard"): 1, (1, "none"): -1, (1, "hadamard"): 5}
+    rows = [shared | {"row": row, "rotate": rotate, "c_sym": value} for (row, rotate), value in values.items()]
+    assert paired_ratios(rows) == [{"model": "m", "bits": 3, "pairs": 1, "ratio": 0.5}]
+
+
+def test_a_gaussian_rows_landscape_has_its_minimum_near_the_analytic_scale(study):
+    rows = study("landscape", "--bits", 3, "--rotate", "none", "--layer", "down_proj").rows
+    best = {e: min((float(r["loss"]), float(r["scale"])) for r in rows if r["engine"] == e) for e in ("rtn", "gptq")}
+    assert abs(math.log(best["rtn"][1])) < 0.4
+    assert best["gptq"][0] < best["rtn"][0] < 1.5
+
+
+def test_preprocessing_compares_the_same_row_in_four_bases(study):
+    rows = study("preprocessing").rows
+    assert [row["rotate"] for row in rows] == 2 * ["none", "hadamard", "diagonal", "whiten"]
+    assert len({(row["layer"], row["row"]) for row in rows}) == 2
+    assert float(rows[3]["loss"]) > float(rows[1]["loss"])  # whitening leaves GPTQ nothing to exploit
+
+
+def test_zero_shot(study, tmp_path):
+    rows = [{"goal": "the grid", "sol1": "scale", "sol2": "row", "label": label} for label in (0, 1)]
+    (tmp_path / "piqa.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    done = study("zero-shot", "--tasks", tmp_path / "piqa.jsonl", "--bits", 3, "--rule", "wmse", *ONE_SETTING)
+    assert [(row["bits"], row["score"]) for row in done.rows if row["task"]] == [("", "0.5"), ("3", "0.5")]
+
+
+def test_ray_gives_the_same_rows(study, tmp_path):
+    options = ("--bits", 3, "--bits", 4, "--rotate", "none")
+    alone = study("landscape", *options).rows
+    shutil.rmtree(tmp_path / "out")
+    spread = study("landscape", *options, "--ray", "local").rows
+    assert [float(row["loss"]) for row in spread] == pytest.approx([float(row["loss"]) for row in alone], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["sprad"], "Did you mean spread?"),
+        (["spread", "--bits", 1], "--bits must be"),
+        (["spread", "--text", "absent.txt"], "No such file: absent.txt"),
+        (["gaussian", "--repeats", 0], "--repeats must be at least 1"),
+    ],
+)
+def test_a_mistake_is_named_before_any_run(command, tmp_path, llama, words, message):
+    done = command("study", *words, "--model", llama, "-o", tmp_path / "out")
+    assert (done.status, list(tmp_path.iterdir())) == (2, [])
+    assert message in done.err
