@@ -7,18 +7,16 @@ With no CASE:TOOL it runs all that the docs' tables hold; `report.py` then rewri
 """
 
 import argparse
-import json
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
 from peer import PEERS, run_peer
 from protocol import Scorer, parse_options, run_tightgrid
+from records import record, recorded
 from texts import windows
 
 HERE = Path(__file__).resolve().parent
-RESULTS = HERE / "results.json"
 MODELS = {
     "smollm2": "HuggingFaceTB/SmolLM2-135M-Instruct",
     "gpt2": "openai-community/gpt2",
@@ -38,15 +36,6 @@ def recipe_of(tool: str) -> dict[str, Any]:
     return {"preset": preset} | parse_options(options)
 
 
-def record(case: str, tool: str, figures: dict[str, Any]) -> None:
-    with FileLock(RESULTS.with_suffix(".lock")):
-        results = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
-        results.setdefault(case, {}).setdefault(tool, {}).update(figures)
-        RESULTS.write_text(json.dumps(results, indent=1, sort_keys=True) + "\n")
-    RESULTS.with_suffix(".lock").unlink(missing_ok=True)
-    print(case, tool, json.dumps(figures), flush=True)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("runs", nargs="*", metavar="CASE:TOOL", help="such as gpt2-w3:autoround or smollm2-w4-g64:best")
@@ -56,7 +45,7 @@ def main() -> None:
     parser.add_argument("--timed", action="store_true", help="keep the seconds too")
     parser.add_argument("--score-on", nargs="*", default=["wikitext2", "c4"])
     arguments = parser.parse_args()
-    known = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
+    known = {case: rows for case, rows in recorded().items() if case.partition("-")[0] in MODELS}
     runs = [run.split(":") for run in arguments.runs] or [(case, tool) for case in known for tool in known[case]]
     models, finished = MODELS | {"smollm2": arguments.smollm2}, defaultdict(list)
     for case, tool in runs:
@@ -79,7 +68,7 @@ def main() -> None:
             for case, tool, folder in results:
                 weights = folder / "weights.safetensors"
                 scores = scorer.of_weights(weights) if tool in PEERS else scorer.of_folder(folder / "dense")
-                record(case, tool, {split: {key: float(f"{value:.5g}") for key, value in scores.items()}})
+                record(case, tool, {split: scores})
             del scorer
 
 

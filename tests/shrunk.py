@@ -23,9 +23,9 @@ _SIZES = {
     "state_size ssm_state_size chunk_size mamba_chunk_size index_head_dim global_head_dim hidden_size_per_layer_input "
     "swa_head_dim linear_head_dim",
     8: "qk_rope_head_dim qk_nope_head_dim rotary_dim sliding_window",
-    BLOCKS: "num_attention_heads n_head n_heads num_heads attention_heads decoder_attention_heads encoder_attention_heads "
+    BLOCKS: "num_attention_heads n_head n_heads num_heads attention_heads decoder_attention_heads "
     "num_key_value_heads num_experts num_local_experts n_routed_experts moe_num_experts linear_num_key_heads "
-    "linear_num_value_heads mamba_n_heads index_n_heads linear_num_heads "
+    "encoder_attention_heads linear_num_value_heads mamba_n_heads index_n_heads linear_num_heads "
     "num_hidden_layers n_layer n_layers num_layers decoder_layers encoder_layers num_blocks",
     2: "num_experts_per_tok moe_k moe_topk top_k_experts num_experts_per_token",
     1: "n_group topk_group n_groups mamba_n_groups depth",

@@ -150,3 +150,17 @@ def test_windows_do_not_overlap_follow_the_seed_and_start_with_bos(text):
 def test_batches_are_never_padded():
     found = batches([torch.ones(length) for length in (4, 4, 4, 2, 4)], 8)
     assert [tuple(batch.shape) for batch in found] == [(2, 4), (1, 4), (1, 2), (1, 4)]
+
+
+@pytest.mark.parametrize(
+    ("words", "encoding"), [("立墓表クザ", "cp932"), ("굳볏똑 십끽", "cp949"), ("Привет", "cp1251")]
+)
+def test_a_few_words_in_another_code_page_are_not_taken_for_western_ones(tmp_path, words, encoding):
+    (tmp_path / "few.txt").write_bytes(f"Plain words first.\n{words}\nAnd plain ones after.".encode(encoding))
+    with pytest.raises(TightgridError, match="line 2.*--encoding"):
+        read_documents(Text(tmp_path / "few.txt"), None)
+
+
+def test_a_space_after_each_separator_is_not_text(tmp_path):
+    (tmp_path / "spaced.csv").write_text('id, text\n1, "one, two"\n2, three\n')
+    assert read_documents(Text(tmp_path / "spaced.csv"), None)[0] == ["one, two", "three"]

@@ -46,7 +46,7 @@ def _is_western(head: bytes) -> bool:
     """Whether Windows-1252 reads it as a Western language would be written: accents are few, and seldom in runs."""
     from charset_normalizer import from_bytes
 
-    high = [index for index, byte in enumerate(head[: 2**18]) if byte >= 0xC0]
+    high = [index for index, byte in enumerate(head[: 2**18]) if byte >= 0x80]
     in_runs = sum(third - first == 2 for first, third in zip(high, high[2:], strict=False))
     return in_runs <= len(high) / 10 and bool(from_bytes(head, cp_isolation=["cp1252"], threshold=0.5))
 

@@ -130,7 +130,9 @@ def csv_rows(path: Path, file: IO[str], column: str | None, tabs: bool) -> Rows:
         raise TightgridError(
             f"{path}, line 1: found no header. Add one that says `text`, or name the column with --column."
         )
-    reader = csv.reader(itertools.chain(head[start:], source), delimiter=separator, strict=not tabs)
+    spaced = f"{separator} " in head[start]  # then a space after a separator is layout, not text
+    rest = itertools.chain(head[start:], source)
+    reader = csv.reader(rest, delimiter=separator, strict=not tabs, skipinitialspace=spaced)
     line = start + 1
     try:
         names = next(reader)

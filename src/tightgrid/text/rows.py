@@ -108,7 +108,8 @@ def _message(item: dict[str, Any], where: str) -> dict[str, Any]:
         content = "".join(str(part.get("text") or "") if isinstance(part, dict) else str(part) for part in content)
     if not isinstance(role, str) or not (isinstance(content, str) or "tool_calls" in fields):
         raise TightgridError(f"{where}: a message needs `role` and `content`, or `from` and `value`.")
-    return fields | {"role": _ROLES.get(role.lower(), role.lower()), "content": _clean(content or "")}
+    role = column_key(role)
+    return fields | {"role": _ROLES.get(role, role), "content": _clean(content or "")}
 
 
 def _alpaca(fields: dict[str, Any]) -> Chat:

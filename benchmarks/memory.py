@@ -1,0 +1,66 @@
+"""Peak memory of `tightgrid quantize --preset fast`, on Linux.
+
+    python benchmarks/memory.py depth
+    python benchmarks/memory.py large [--blocks N] [--cap GB]
+
+`depth` compares 30 blocks with 3. `large` has Llama-3.1-8B's widths, and the kernel enforces its cap.
+"""
+
+import argparse
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from random_models import random_windows
+from records import record
+
+
+def measured(scratch: Path, shape: str, blocks: int, windows: int, cap: int | None = None) -> dict[str, Any]:
+    """The peak is the resident set, pages of mapped files included."""
+    source = scratch / f"{shape}-{blocks}"
+    # In a process of its own: a child starts with its parent's peak.
+    build = f"import random_models as r, pathlib as p; r.random_llama(p.Path({str(source)!r}), {shape!r}, {blocks})"
+    subprocess.run([sys.executable, "-c", build], check=True, cwd=Path(__file__).parent)
+    options = random_windows(scratch / "rows.jsonl", windows, 512) | {"preset": "fast"}
+    words = [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
+    process = subprocess.Popen(
+        [sys.executable, "-m", "tightgrid", "quantize", source, "-o", f"{source}-w4", "--json", *words],
+        stdout=subprocess.PIPE,
+        preexec_fn=lambda: cap and resource.setrlimit(resource.RLIMIT_DATA, (cap, cap)),
+    )
+    printed = process.stdout.read()
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"quantize ended with wait status {status}")
+    summary = json.loads(printed)
+    return {
+        "blocks": blocks,
+        "tokens": 512 * windows,
+        "model_gb": summary["source_bytes"] / 1e9,
+        "peak_gb": usage.ru_maxrss * 1024 / 1e9,
+        "seconds_a_block": summary["phases"]["blocks"] / blocks,
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("part", choices=["depth", "large"])
+    parser.add_argument("--blocks", type=int, default=32)
+    parser.add_argument("--cap", type=float, default=7.0, help="gigabytes")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        if arguments.part == "depth":
+            for blocks in (3, 30):
+                record("memory", f"{blocks} blocks", measured(Path(scratch), "medium", blocks, 2))
+        else:
+            figures = measured(Path(scratch), "Llama-3.1-8B", arguments.blocks, 1, int(arguments.cap * 1e9))
+            record("memory", "Llama-3.1-8B", figures | {"cap_gb": arguments.cap})
+
+
+if __name__ == "__main__":
+    main()

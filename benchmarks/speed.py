@@ -1,0 +1,127 @@
+"""Speed, as ratios within one run. Give it a quiet machine.
+
+python benchmarks/speed.py matrix growth decoding
+python benchmarks/speed.py peers --data DIR --smollm2 FOLDER
+"""
+
+import argparse
+import shutil
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+from compare import HERE, MODELS
+from peer import run_peer
+from protocol import run_tightgrid
+from random_models import random_llama, random_windows
+from records import record
+from texts import windows
+
+import tightgrid
+from tightgrid.model.packed import PackedLinear
+
+FLOOR = 5.4e12  # operations in one forward pass of the SmolLM2 protocol, and its Hessians
+TIMED = ("llm-compressor", "gptqmodel", "fast", "balanced")
+
+
+def seconds(work: Callable[[], object], repeats: int = 1) -> float:
+    """The quickest of some tries."""
+    taken = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        taken.append(time.perf_counter() - start)
+    return min(taken)
+
+
+def gemm_rate() -> float:
+    square = torch.randn(2048, 2048)
+    return 2 * 2048**3 / seconds(lambda: square @ square, 5)
+
+
+def warm_up(scratch: Path) -> None:
+    """Kernels are compiled, or read from their cache, on first use."""
+    source = random_llama(scratch / "warm", "small", 1)
+    tightgrid.quantize(source, scratch / "warmed", preset="fast", **random_windows(scratch / "warm.jsonl", 2, 64))
+
+
+def peers(scratch: Path, arguments: argparse.Namespace) -> None:
+    """The weights stay in --work, where compare.py finds and scores them."""
+    model, data, rates, taken = arguments.smollm2, arguments.data, [gemm_rate()], {}
+    for tool in TIMED:
+        shutil.rmtree(folder := arguments.work / "smollm2-w3" / tool, ignore_errors=True)
+        if tool in ("fast", "balanced"):
+            done = run_tightgrid(model, data, folder, {"preset": tool, "bits": 3, "group_size": -1})
+        else:
+            done = run_peer(
+                tool, model, windows(model, data, "calibration"), 3, -1, folder, arguments.work / "environments"
+            )
+        taken[tool] = done["seconds"]
+        rates.append(gemm_rate())
+    record("speed", "peers", taken | {"floor": FLOOR / max(rates), "gflops": max(rates) / 1e9})
+
+
+def matrix(scratch: Path, arguments: argparse.Namespace) -> None:
+    most = torch.get_num_threads()
+    for rows, width in ((4096, 4096), (4096, 14336)):
+        torch.manual_seed(0)
+        weight, inputs = torch.randn(rows, width), torch.randn(512, width) * torch.rand(width)
+        hessian, figures = inputs.T @ inputs, {}
+        for threads in (1, most):
+            torch.set_num_threads(threads)
+            work = lambda: tightgrid.quantize_matrix(weight, hessian, bits=3, preset="paper")  # noqa: B023, E731
+            figures[f"seconds_{threads}"] = seconds(work, 3 if width == 4096 else 1)
+        record("speed", f"matrix {rows}x{width}", figures | {"blas": (rows * width**2 + width**3 / 3) / gemm_rate()})
+
+
+def growth(scratch: Path, arguments: argparse.Namespace) -> None:
+    taken = {}
+    for name, blocks, count in (("base", 2, 16), ("blocks", 20, 16), ("tokens", 2, 160)):
+        source, text = random_llama(scratch / name, "small", blocks), random_windows(scratch / "rows.jsonl", count, 512)
+        taken[name] = tightgrid.quantize(source, scratch / f"{name}-w4", preset="fast", **text).phases["blocks"]
+    record("speed", "growth", taken)
+
+
+@torch.no_grad()
+def decoding(scratch: Path, arguments: argparse.Namespace) -> None:
+    source, prompt = random_llama(scratch / "1b", "Llama-3.2-1B", 16), torch.arange(8)[None]
+    quick = {"preset": "fast", "engine": "rtn", "rule": "minmax", "act_order": False}
+    tightgrid.quantize(source, scratch / "1b-w4", **quick, **random_windows(scratch / "rows.jsonl", 1, 16))
+
+    def rate(model: torch.nn.Module) -> float:
+        def write(count: int) -> Callable[[], object]:
+            return lambda: model.generate(prompt, min_new_tokens=count, max_new_tokens=count, do_sample=False)
+
+        write(2)()
+        return 16 / (seconds(write(17), 2) - seconds(write(1), 2))
+
+    figures = {
+        f"float {dtype}": rate(tightgrid.load(source, dtype=dtype)) for dtype in ("float32", "bfloat16", "float16")
+    }
+    model = tightgrid.load(scratch / "1b-w4")
+    layers = [module for module in model.modules() if isinstance(module, PackedLinear)]
+    held = sum(buffer.nbytes for layer in layers for buffer in layer.buffers())
+    share = held / sum(2 * layer.in_features * layer.out_features for layer in layers)
+    record("speed", "decoding", figures | {"packed": rate(model), "memory_share": share})
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (peers, matrix, growth, decoding)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="+", choices=list(parts))
+    parser.add_argument("--data", type=Path)
+    parser.add_argument("--smollm2", default=MODELS["smollm2"])
+    parser.add_argument("--work", type=Path, default=HERE / "work")
+    arguments = parser.parse_args()
+    if "peers" in arguments.parts and arguments.data is None:
+        parser.error("peers needs --data")
+    with tempfile.TemporaryDirectory() as scratch:
+        warm_up(Path(scratch))
+        for part in arguments.parts:
+            parts[part](Path(scratch), arguments)
+
+
+if __name__ == "__main__":
+    main()
