@@ -6,7 +6,7 @@ import os
 import re
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -44,7 +44,7 @@ def show_json(value: Any) -> None:
     show(json.dumps(value, indent=2))
 
 
-def show_table(rows: list[tuple[str, ...]], indent: str = "") -> None:
+def show_table(rows: Sequence[tuple[str, ...]], indent: str = "") -> None:
     widths = [max(len(plain(cell)) for cell in column) for column in zip(*rows, strict=True)]
     for row in rows:
         show(indent + "  ".join(plain(cell).ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())

@@ -1,7 +1,7 @@
 """The commands that look into a model."""
 
 from dataclasses import fields
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -56,7 +56,7 @@ def study(
     device: options.Device = None,
     trust_remote_code: options.Trust = False,
 ) -> None:
-    given = dict(locals()) | {"tasks": tasks and tasks.split(",")}
+    given: dict[str, Any] = dict(locals()) | {"tasks": tasks and tasks.split(",")}
     from tightgrid.studies.table import run_study
 
     settings = Settings(**{field.name: given[field.name] for field in fields(Settings)})

@@ -44,7 +44,7 @@ def evaluate(
     forms = {"perplexity": "{:.3f}", "nll": "{:.4f}", "kl": "{:.4f}", "top1": "{:.2%}", "tokens": "{:,}"}
     rows = [(name, form.format(scores[name])) for name, form in forms.items() if name in scores]
     rows += [(name, f"{task['score']:.4f} ({task['metric']})") for name, task in scores.get("tasks", {}).items()]
-    display.show_table(list(rows))
+    display.show_table(rows)
 
 
 def generate(

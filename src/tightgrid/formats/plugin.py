@@ -24,7 +24,7 @@ from tightgrid.model.packed import PackedLinear
 @register_quantization_config(METHOD)
 class TightgridConfig(QuantizationConfigMixin):
     def __init__(self, **fields: Any) -> None:
-        vars(self).update(fields, quant_method=METHOD)
+        self.__dict__.update(fields, quant_method=METHOD)
 
 
 def _own_name(model: Any, name: str) -> str | None:
@@ -46,7 +46,7 @@ class TightgridQuantizer(HfQuantizer):
 
     def _process_model_before_weight_loading(self, model: Any, checkpoint_files: Any = None, **_: Any) -> None:
         where = Path(checkpoint_files[0]).parent if checkpoint_files else "The model"
-        contents = Contents.from_json(vars(self.quantization_config), where)
+        contents = Contents.from_json(dict(vars(self.quantization_config)), where)
         self._checkpoint = Checkpoint(where) if isinstance(where, Path) else None
         self._decoy, self._renamed = contents.decoy, False
 

@@ -61,7 +61,7 @@ def _pack(codes: NDArray, bits: int, words: NDArray) -> None:
     for r in prange(codes.shape[0]):
         pending, held, word = 0, 0, 0
         for j in range(codes.shape[1]):
-            pending |= (np.int64(codes[r, j]) + (1 << (bits - 1))) << held
+            pending |= (int(np.int64(codes[r, j])) + (1 << (bits - 1))) << held
             held += bits
             if held >= 32:
                 words[r, word] = np.int32(pending)
@@ -76,7 +76,7 @@ def _unpack(words: NDArray, bits: int, codes: NDArray) -> None:
         pending, held, word = 0, 0, 0
         for j in range(codes.shape[1]):
             if held < bits:
-                pending |= (np.int64(words[r, word]) & 0xFFFFFFFF) << held
+                pending |= (int(np.int64(words[r, word])) & 0xFFFFFFFF) << held
                 held, word = held + 32, word + 1
             codes[r, j] = (pending & ((1 << bits) - 1)) - (1 << (bits - 1))
             pending, held = pending >> bits, held - bits

@@ -71,7 +71,7 @@ class ExpertStack(_StandsInForTensor, nn.Module):
 
 def stacked_experts(model: nn.Module) -> dict[str, bool]:
     """The names of the 3-D expert parameters, and whether each is stored [experts, in, out]."""
-    found = {}
+    found: dict[str, bool] = {}
     for path, module in model.named_modules():
         if re.search("expert|moe", f"{path} {type(module).__name__}", re.IGNORECASE):
             stacks = {

@@ -3,7 +3,7 @@
 import ctypes
 import mmap
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
@@ -34,7 +34,7 @@ def release_pages(tensors: Iterable[Tensor]) -> None:
 
 
 @contextmanager
-def patched(forwards: dict[nn.Module, Callable[..., Any]]) -> Iterator[None]:
+def patched(forwards: Mapping[nn.Module, Callable[..., Any]]) -> Iterator[None]:
     """Run these modules by other functions for a while."""
     before = {module: module.__dict__.get("forward") for module in forwards}
     try:
@@ -81,7 +81,7 @@ class Residency:
         self._move(dict.fromkeys(_outside(model, {*self.units, *tables})))
 
     def _move(self, modules: Iterable[nn.Module]) -> list[tuple[dict[str, Any], str, Tensor]]:
-        moved = []
+        moved: list[tuple[dict[str, Any], str, Tensor]] = []
         for module in modules:
             for table in (module._parameters, module._buffers):
                 for name, tensor in table.items():

@@ -20,19 +20,23 @@ Calibration = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None
 _PROMPT = 8  # tokens of calibration text that a piece of the teacher's text goes on from
 
 
+def calibration_names(calibration: Calibration) -> list[str]:
+    given = [calibration] if isinstance(calibration, str | os.PathLike) else calibration or ()
+    return [os.fspath(name) for name in given]
+
+
 def read_windows(
     source: Source, calibration: Calibration, recipe: Recipe, exact: bool, column: str | None, encoding: str | None
 ) -> list[Tensor]:
     """Empty if there is no text to read. With `exact`, the user asked for this many windows, and fewer will not do."""
-    names = [calibration] if isinstance(calibration, str | os.PathLike) else list(calibration or ())
-    if not names:
+    if not (names := calibration_names(calibration)):
         return []
     texts = [Text(name, column, encoding) for name in names]
     windows = source.cutter.draw(texts, recipe.seq_len, recipe.samples, recipe.seed)
     tokens = sum(map(len, windows))
     if tokens < 2 or (exact and len(windows) < recipe.samples):
         raise TightgridError(
-            f"Too little text in {', '.join(map(os.fspath, names))}: {tokens:,} tokens in {len(windows)} windows, for "
+            f"Too little text in {', '.join(names)}: {tokens:,} tokens in {len(windows)} windows, for "
             f"--samples {recipe.samples} of --seq-len {recipe.seq_len}. Give more text, or lower those."
         )
     return windows

@@ -9,13 +9,19 @@ from tightgrid.pipeline.streams import Sample
 from tightgrid.solver.hessian import Gram
 
 CLIP = 4.0  # times the median norm. Without it a few tokens with huge activations own the Hessian
+DRIFT_CLIP = 2.0  # an attention sink's residual drifts a thousand times further than others', and norms undo that
 PRIOR = 0.1
+
+
+def _clipping(x: Tensor, limit: float) -> Tensor:
+    """[tokens]: what brings each token's norm under `limit` times the median."""
+    norms = torch.linalg.vector_norm(x, dim=1)
+    return (limit * norms.nanmedian() / norms).nan_to_num_(1.0).clamp_(max=1)
 
 
 def token_factors(x: Tensor, importance: Tensor | None) -> Tensor:
     """[tokens, 1]: what to multiply each token's input by, to clip its norm and weight it by `importance`."""
-    norms = torch.linalg.vector_norm(x, dim=1)
-    factors = (CLIP * norms.nanmedian() / norms).nan_to_num_(1.0).clamp_(1e-3, 1)
+    factors = _clipping(x, CLIP).clamp_(min=1e-3)
     return (factors if importance is None else factors * importance.sqrt())[:, None]
 
 
@@ -42,7 +48,7 @@ class Statistics:
         if self.weight is not None and (wants_drift or sample.residual_drift is not None):
             missing = difference @ self.weight.T
             if sample.residual_drift is not None:
-                missing += sample.residual_drift
+                missing.addcmul_(sample.residual_drift, _clipping(sample.residual_drift, DRIFT_CLIP)[:, None])
             self.pull = missing.T @ scaled if self.pull is None else self.pull.addmm_(missing.T, scaled)
         if wants_drift or (self.weight is not None and self.pull is None):
             self.drift = difference.T @ scaled if self.drift is None else self.drift.addmm_(difference.T, scaled)

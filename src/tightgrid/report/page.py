@@ -15,7 +15,7 @@ from tightgrid.errors import TightgridError
 from tightgrid.formats.destination import Destination
 from tightgrid.model.loading import Source, pick_device
 from tightgrid.model.subject import Subject
-from tightgrid.pipeline.calibration import Calibration, own_windows, read_windows, shortage_warnings
+from tightgrid.pipeline.calibration import Calibration, calibration_names, own_windows, read_windows, shortage_warnings
 from tightgrid.pipeline.resources import plan
 from tightgrid.recipe import resolve
 from tightgrid.report import survey
@@ -73,8 +73,7 @@ def write_report(
         windows = windows or own_windows(subject, recipe, resources, recipe.samples, recipe.seed)
         findings = survey.survey(subject, recipe, windows, resources)
         advice = advise(findings, bits)
-        files = [calibration] if isinstance(calibration, str | os.PathLike) else calibration or ()
-        passed = [("--calibration", os.fspath(file)) for file in files]
+        passed = [("--calibration", name) for name in calibration_names(calibration)]
         passed += [("--column", column or ""), ("--encoding", encoding or ""), ("--revision", revision or "")]
         words = [word for pair in passed if pair[1] for word in pair] + ["--trust-remote-code"] * trust_remote_code
         target = f"{Path(model).resolve().name}-w{bits}"

@@ -39,7 +39,7 @@ def sweep(
         here = slice(start, start + block)
         values = torch.addmm(errors[here], feedback[here, :start], errors[:start]) if start else errors[here].clone()
         shift = None if first is None or start else first - values[0]
-        if shift is not None:
+        if first is not None and not start:
             values[0] = first
         round_columns(values, errors[here], feedback[here, here], scales, groups[here], grid, codes[here])
         if shift is not None:

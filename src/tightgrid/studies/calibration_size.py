@@ -1,21 +1,21 @@
 """Whether more calibration text closes the gaps between rules."""
 
-import itertools
+from typing import Any
 
 from tightgrid.studies.figures import line_panels
-from tightgrid.studies.lab import Lab
+from tightgrid.studies.lab import Lab, combinations
 from tightgrid.studies.whole import scored
 
 
 def study(lab: Lab) -> None:
     usual = lab.option("samples", 128)
-    choices = {
+    choices: dict[str, list[Any]] = {
         "bits": lab.option("bits", [2, 3]),
         "rotate": lab.option("rotations", ["none", "hadamard"]),
         "rule": lab.option("rules", ["minmax", "analytic", "proxy-static"]),
         "samples": sorted({max(1, usual * eighths // 8) for eighths in (1, 2, 4, 8, 16)}),
     }
-    recipes = [dict(zip(choices, values, strict=True)) for values in itertools.product(*choices.values())]
+    recipes = combinations(choices)
     rows = scored(lab, [(model, recipe) for model in lab.models("Llama-1B", "OPT-125M") for recipe in recipes])
     lab.save_rows(rows)
     labels, columns = (

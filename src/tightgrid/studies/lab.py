@@ -3,6 +3,7 @@
 import csv
 import hashlib
 import importlib.metadata
+import itertools
 import json
 import os
 import re
@@ -165,3 +166,7 @@ def grouped(rows: Sequence[Row], *keys: str) -> dict[tuple[Any, ...], list[Row]]
     for row in rows:
         groups.setdefault(tuple(row[key] for key in keys), []).append(row)
     return groups
+
+
+def combinations(choices: dict[str, list[Any]]) -> list[Row]:
+    return [dict(zip(choices, values, strict=True)) for values in itertools.product(*choices.values())]

@@ -1,9 +1,9 @@
 """How far apart the rules' NLLs lie at each width, and how far the analytic rule falls behind the best of them."""
 
-import itertools
+from typing import Any
 
 from tightgrid.studies.figures import line_panels
-from tightgrid.studies.lab import HEURISTICS, PAPER_BITS, Lab, Row, grouped
+from tightgrid.studies.lab import HEURISTICS, PAPER_BITS, Lab, Row, combinations, grouped
 from tightgrid.studies.whole import scored
 
 _SETTING = ("model", "text", "engine", "group_size", "rotate", "bits")
@@ -27,14 +27,14 @@ def spreads(rows: list[Row]) -> list[Row]:
 
 
 def study(lab: Lab) -> None:
-    choices = {
+    choices: dict[str, list[Any]] = {
         "engine": lab.option("engines", ["gptq", "rescomp", "qronos"]),
         "group_size": lab.option("group_sizes", [-1, 128]),
         "rotate": lab.option("rotations", ["none", "hadamard"]),
         "bits": lab.option("bits", list(PAPER_BITS)),
         "rule": lab.option("rules", [*HEURISTICS, "analytic"]),
     }
-    recipes = [dict(zip(choices, values, strict=True)) for values in itertools.product(*choices.values())]
+    recipes = combinations(choices)
     rows = scored(lab, [(model, recipe) for model in lab.models() for recipe in recipes])
     summary = spreads(rows)
     lab.save_rows(rows)

@@ -48,7 +48,7 @@ def scored(lab: Lab, runs: Sequence[tuple[str, Row | None]], **extra: Any) -> li
     texts, windows = lab.option("texts", [WIKITEXT, C4]), lab.option("windows", 256)
     for text in texts:
         read_documents(Text(text), 1)  # better to hear of a missing text now than after the first run
-    every = []
+    every: list[Row] = []
     for model, options in runs:
         arguments = lab.calibrated(model, **options or {})
         arguments |= {"texts": texts, "windows": windows, "seq_len": arguments["recipe"]["seq_len"], **extra}

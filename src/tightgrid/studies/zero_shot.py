@@ -1,10 +1,10 @@
 """Perplexity on two corpora and zero-shot accuracy, by rule and by engine."""
 
-import itertools
 from statistics import mean
+from typing import Any
 
 from tightgrid.evaluation.tasks import PAPER_TASKS, load_tasks, task_names
-from tightgrid.studies.lab import Lab, Row, grouped
+from tightgrid.studies.lab import Lab, Row, combinations, grouped
 from tightgrid.studies.whole import scored
 
 _SETTING = ("model", "bits", "rotate", "engine", "rule")
@@ -12,13 +12,13 @@ _SETTING = ("model", "bits", "rotate", "engine", "rule")
 
 def _recipes(lab: Lab) -> list[Row]:
     """The paper's tables: four rules under GPTQ, and its other engines at 2 bits with HIP under two of the rules."""
-    choices = {
+    choices: dict[str, list[Any]] = {
         "bits": lab.option("bits", [3, 2]),
         "rotate": lab.option("rotations", ["none", "hadamard"]),
         "engine": lab.option("engines", ["gptq"]),
         "rule": lab.option("rules", ["shrink", "proxy-static", "analytic", "minmax"]),
     }
-    recipes = [dict(zip(choices, values, strict=True)) for values in itertools.product(*choices.values())]
+    recipes = combinations(choices)
     across = [
         r for r in recipes if (r["bits"], r["rotate"]) == (2, "hadamard") and r["rule"] in ("shrink", "proxy-static")
     ]

@@ -104,7 +104,7 @@ class Gguf(Format):
             if name is None:
                 log.warning("GGUF has no place for %s, which is left out.", source_name)
             elif self.embedding_bits and name in ("token_embd.weight", "output.weight"):
-                shape = (len(tensor), tensor.shape[1] // Q8_0.length * Q8_0.size)
+                shape: tuple[int, ...] = (len(tensor), tensor.shape[1] // Q8_0.length * Q8_0.size)
                 yield _Entry(name, Q8_0.name, shape, partial(_eight_bit_table, tensor))
             else:
                 tensor = (

@@ -1,0 +1,219 @@
+"""Rewrite the tables in the README and the docs, and the README's plot, from results.json and architectures.json.
+
+python benchmarks/report.py
+"""
+
+import json
+import re
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from compare import parse_case
+from matplotlib.figure import Figure
+from records import recorded
+
+from tightgrid.recipe import PRESETS
+
+ROOT = Path(__file__).resolve().parent.parent
+CASES = {"smollm2-w3": "SmolLM2, 3 bits", "smollm2-w4-g64": "SmolLM2, 4 bits", "gpt2-w3": "GPT-2, 3 bits"}
+TOOLS = {
+    "llm-compressor": "llm-compressor",
+    "llm-compressor-mse": "llm-compressor, `mse` observer",
+    "gptqmodel": "GPTQModel",
+    "autoround": "AutoRound",
+    "fast": "tightgrid `fast`",
+    "balanced": "tightgrid `balanced`",
+    "best": "tightgrid `best`",
+}
+RESULTS = recorded()
+Rows = list[list[Any]]
+
+
+def found(case: str, tool: str, *keys: str) -> Any:
+    value = RESULTS.get(case, {}).get(tool)
+    for key in keys:
+        value = value and value.get(key)
+    return value
+
+
+def number(value: float | None, form: str = ".3f") -> str:
+    return "not run" if value is None else format(value, form)
+
+
+def score(case: str, tool: str, text: str) -> str:
+    scores = found(case, tool, text)
+    return f"{scores['kl']:.3f} ({scores['perplexity']:.1f})" if scores else "not run"
+
+
+def quality(text: str) -> Rows:
+    ran = [tool for tool in TOOLS if any(found(case, tool, text) for case in CASES)]
+    return [["", *CASES.values()], *([TOOLS[tool], *(score(case, tool, text) for case in CASES)] for tool in ran)]
+
+
+def headline() -> Rows:
+    shown = [tool for tool in TOOLS if not tool.endswith("-mse")]
+    cells = ([TOOLS[tool], *(number(found(case, tool, "wikitext2", "kl")) for case in CASES)] for tool in shown)
+    return [["KL from the float model", *CASES.values()], *cells]
+
+
+def others() -> Rows:
+    """Every run of ours that is not a plain preset on one of the three cases."""
+    rows = [["Model", "Bits", "Groups", "Recipe", "Bits a weight", "WikiText-2"]]
+    for case, tools in RESULTS.items():
+        for tool in tools:
+            if found(case, tool, "wikitext2") and not (case in CASES and tool in TOOLS):
+                model, bits, size = parse_case(case)
+                stored = number(found(case, tool, "bits_per_weight"))
+                recipe = f"`{tool.replace(',', ' ')}`"
+                rows.append(
+                    [model, f"{bits:g}", size if size > 0 else "rows", recipe, stored, score(case, tool, "wikitext2")]
+                )
+    return rows
+
+
+def processor_time() -> Rows:
+    ran = [tool for tool in TOOLS if any(found(case, tool, "cpu_seconds") for case in CASES)]
+    cells = ([TOOLS[tool], *(number(found(case, tool, "cpu_seconds"), ",.0f") for case in CASES)] for tool in ran)
+    return [["Processor seconds", *CASES.values()], *cells]
+
+
+def speed() -> Rows:
+    taken = RESULTS["speed"]["peers"]
+    names = {"floor": f"the floor, at {taken['gflops']:.0f} GFLOP/s"} | TOOLS
+    cells = (
+        [name, f"{taken[key]:.0f}", f"{taken[key] / taken['fast']:.2f}"] for key, name in names.items() if key in taken
+    )
+    return [["", "Seconds", "Over `fast`"], *cells]
+
+
+def matrices() -> Rows:
+    rows = [["Matrix", "Seconds", "Over BLAS", "Gain from one thread to two"]]
+    for name, row in RESULTS["speed"].items():
+        if name.startswith("matrix"):
+            two = row["seconds_2"]
+            rows.append(
+                [
+                    name.split()[1].replace("x", " × "),
+                    f"{two:.2f}",
+                    f"{two / row['blas']:.2f}",
+                    f"{row['seconds_1'] / two:.2f}",
+                ]
+            )
+    return rows
+
+
+def growth() -> Rows:
+    taken = RESULTS["speed"]["growth"]
+    return [
+        ["Ten times the", "Multiplies the time by"],
+        *([n, f"{taken[n] / taken['base']:.1f}"] for n in ("blocks", "tokens")),
+    ]
+
+
+def decoding() -> Rows:
+    rates = dict(RESULTS["speed"]["decoding"])
+    share, cells = rates.pop("memory_share"), []
+    for name, rate in rates.items():
+        memory = f"{share:.2f}" if name == "packed" else "2" if name.endswith("32") else "1"
+        cells.append([name.removeprefix("float "), f"{rate:.1f}", memory])
+    return [["Weights", "Tokens a second", "Layers' memory, over 16 bits"], *cells]
+
+
+def memory() -> Rows:
+    rows = [["Random model", "Blocks", "Tokens", "Source, GB", "Cap, GB", "Peak, GB", "Seconds a block"]]
+    for name, row in RESULTS["memory"].items():
+        shape = "1,024 wide" if name.endswith("blocks") else f"{name}'s widths"
+        sizes = (f"{row[key]:.2f}" if key in row else "" for key in ("model_gb", "cap_gb", "peak_gb"))
+        rows.append([shape, row["blocks"], f"{row['tokens']:,}", *sizes, f"{row['seconds_a_block']:.1f}"])
+    return rows
+
+
+def gguf() -> Rows:
+    names = {name: TOOLS.get(name, f"llama.cpp {name}") for name in RESULTS["gguf"]}
+    cells = ([names[name], f"{row['megabytes']:.1f}", f"{row['kl']:.4f}"] for name, row in RESULTS["gguf"].items())
+    return [["File", "MB", "KL"], *cells]
+
+
+def consumers() -> Rows:
+    rows = [["Server", "Model", "Format", "Found"]]
+    for name, row in RESULTS["consumers"].items():
+        if "perplexity_ratio" in row:
+            seen = f"{'the same' if row['same_pieces'] else 'other'} tokens; {row['perplexity_ratio']:.4f} times our perplexity"
+        else:
+            seen = (
+                f"{row['same_tokens']} of {row['tokens']} greedy tokens are ours; largest gap {row['largest_gap']:.3f}"
+            )
+            seen += "; the same weights" if row.get("weight_difference") == 0 else ""
+        server, model, what = name.split("|")
+        rows.append([f"{server} {row['version']}", model, what, seen if row["holds"] else f"**fails**: {seen}"])
+    return rows
+
+
+def presets() -> Rows:
+    def cell(name: str, value: Any) -> str:
+        if isinstance(value, bool):
+            return "on" if value else "off"
+        return (
+            "auto"
+            if (name, value) == ("group_size", 0)
+            else " ".join(map(str, value))
+            if isinstance(value, list)
+            else value
+        )
+
+    recipes = [recipe.as_dict() for recipe in PRESETS.values()]
+    varying = [name for name in recipes[0] if name != "preset" and any(r[name] != recipes[0][name] for r in recipes)]
+    cells = ([f"`--{name.replace('_', '-')}`", *(cell(name, r[name]) for r in recipes)] for name in varying)
+    return [["", *(f"`{name}`" for name in PRESETS)], *cells]
+
+
+def architectures() -> Rows:
+    outcomes = defaultdict(list)
+    for name, (outcome, why) in json.loads((ROOT / "benchmarks/architectures.json").read_text())["models"].items():
+        outcomes[f"refused: {re.sub(r'^[A-Z][A-Za-z0-9_]+ ', 'it ', why).rstrip('.')}" if why else outcome].append(name)
+    ordered = sorted(outcomes.items(), key=lambda item: -len(item[1]))
+    return [
+        ["Outcome", "Count", "Model types"],
+        *([outcome, len(names), ", ".join(names)] for outcome, names in ordered),
+    ]
+
+
+def plot() -> None:
+    figure = Figure((6.4, 3.6), layout="constrained")
+    axis, cases = figure.add_subplot(), [case for case in RESULTS if case.startswith("smollm2")]
+    for tool, name in TOOLS.items():
+        points = sorted(
+            (found(case, "fast", "bits_per_weight"), found(case, tool, "wikitext2", "kl"))
+            for case in cases
+            if case in CASES and found(case, tool, "wikitext2")
+        )
+        if points and not tool.endswith("-mse"):
+            axis.plot(*zip(*points, strict=True), "o-" if tool in PRESETS else "s--", label=name.replace("`", ""))
+    axis.set(xlabel="bits a weight, scales included", ylabel="KL on WikiText-2, nats a token", yscale="log")
+    axis.set_yticks(ticks := [0.1, 0.2, 0.5, 1, 2], map(str, ticks))
+    axis.set_title("SmolLM2-135M: lower is better", fontsize=10)
+    axis.grid(alpha=0.25)
+    axis.legend(fontsize=8)
+    figure.savefig(ROOT / "docs/figures/kl-against-bits.png", dpi=110, metadata={"Software": None})
+
+
+def main() -> None:
+    makers = (headline, others, processor_time, speed, matrices, growth, decoding, memory, gguf, consumers, presets)
+    tables = {maker.__name__: maker for maker in (*makers, architectures)}
+    tables |= {"wikitext2": lambda: quality("wikitext2"), "c4": lambda: quality("c4")}
+
+    def rewritten(match: re.Match[str]) -> str:
+        head, *rows = tables[match[1]]()
+        lines = (f"| {' | '.join(map(str, row))} |\n" for row in (head, ["---"] * len(head), *rows))
+        return f"<!-- table: {match[1]} -->\n{''.join(lines)}<!-- end -->"
+
+    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+        page.write_text(
+            re.sub(r"(?s)<!-- table: (\w+) -->.*?<!-- end -->", rewritten, page.read_text("utf-8")), "utf-8"
+        )
+    plot()
+
+
+if __name__ == "__main__":
+    main()
