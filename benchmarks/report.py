@@ -139,7 +139,8 @@ def consumers() -> Rows:
     rows = [["Server", "Model", "Format", "Found"]]
     for name, row in RESULTS["consumers"].items():
         if "perplexity_ratio" in row:
-            seen = f"{'the same' if row['same_pieces'] else 'other'} tokens; {row['perplexity_ratio']:.4f} times our perplexity"
+            seen = "the same tokens" if row["same_pieces"] else "other tokens"
+            seen += f"; {row['perplexity_ratio']:.4f} times our perplexity"
         else:
             seen = (
                 f"{row['same_tokens']} of {row['tokens']} greedy tokens are ours; largest gap {row['largest_gap']:.3f}"

@@ -60,7 +60,6 @@ class Recipe:
     seed: int = 0
     mixed_precision: bool = False
     clip_tokens: bool = False
-    equalize: bool = False
     fisher: bool = False
     drift: float = 0.0
     refine: int = 0
@@ -94,11 +93,12 @@ _FAST = Recipe(
     mixed_precision=True,
     clip_tokens=True,
 )
+_BALANCED = replace(_FAST, preset="balanced", fisher=True, drift=0.5)
 PRESETS = {
     "paper": Recipe(),
     "fast": _FAST,
-    "balanced": replace(_FAST, preset="balanced"),
-    "best": replace(_FAST, preset="best"),
+    "balanced": _BALANCED,
+    "best": replace(_BALANCED, preset="best", distill=1, teacher_samples=32),
 }
 
 

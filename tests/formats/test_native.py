@@ -2,6 +2,7 @@ import json
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import tiny
@@ -11,6 +12,7 @@ from safetensors.torch import load_file, save_file
 
 import tightgrid
 from tightgrid import TightgridError
+from tightgrid.formats.native import FORMAT_VERSION
 
 RECIPES = [
     {"bits": 2, "preset": "paper", "group_size": 24},
@@ -18,6 +20,8 @@ RECIPES = [
     {"bits": 5, "rotate": "diagonal", "engine": "gptaq"},
     {"bits": 7, "rotate": "whiten", "engine": "qronos", "group_size": -1},
 ]
+
+RELEASED = Path(__file__).parent.parent / "checkpoints"
 
 
 @pytest.mark.parametrize("family", ["gpt2", "llama"])
@@ -140,3 +144,16 @@ def test_a_sharded_checkpoint_opens(tmp_path, quantized):
     places = {tensor: name for name, shard in shards.items() for tensor in shard}
     (folder / "model.safetensors.index.json").write_text(json.dumps({"metadata": {}, "weight_map": places}))
     assert torch.equal(tiny.logits(tightgrid.load(folder)), tiny.logits(tightgrid.load(quantized)))
+
+
+@pytest.mark.parametrize("folder", sorted(RELEASED.glob("v*")), ids=lambda f: f.name)
+def test_a_checkpoint_of_each_released_version_still_opens(folder):
+    """Never write these again: they stand for the checkpoints that users have."""
+    expected = load_file(folder / "expected.safetensors")
+    with torch.no_grad():
+        found = tightgrid.load(folder)(expected["input_ids"]).logits
+    torch.testing.assert_close(found, expected["logits"], atol=1e-4, rtol=1e-4)
+
+
+def test_the_current_format_version_has_its_checkpoint():
+    assert list(RELEASED.glob(f"v{FORMAT_VERSION}-*/config.json"))

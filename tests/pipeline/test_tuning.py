@@ -10,7 +10,6 @@ import torch
 
 import tightgrid
 from tightgrid.formats.native import Checkpoint
-from tightgrid.model.folds import find_folds
 from tightgrid.model.loading import Source
 from tightgrid.model.subject import Subject
 from tightgrid.pipeline import student
@@ -31,23 +30,6 @@ def subject_of(folder):
 
 def divergence(folder, source):
     return tightgrid.evaluate(folder, reference=source, windows=8)["kl"]
-
-
-@pytest.mark.parametrize(
-    ("family", "producers"),
-    [
-        ("llama", ["input_layernorm", "v_proj", "post_attention_layernorm", "up_proj"]),
-        ("gemma2", ["input_layernorm", "v_proj", "pre_feedforward_layernorm", "up_proj"]),
-        ("opt", ["self_attn_layer_norm", "v_proj", "final_layer_norm", "fc1"]),
-        ("gpt2", ["ln_1", "c_attn", "ln_2"]),  # a scale does not pass through GELU
-        ("olmo2", ["v_proj", "up_proj"]),  # its norms come after the layers
-    ],
-)
-def test_column_scales_fold_only_where_they_change_nothing(tmp_path, text, family, producers):
-    source = tiny.save(tmp_path / "source", family)
-    assert [fold.name.rpartition(".")[2] for fold in find_folds(subject_of(source)).values()] == 2 * producers
-    tiny.quantize(source, tmp_path / "out", bits=8, equalize=True, calibration=text)
-    assert tiny.distance(tiny.logits(tightgrid.load(tmp_path / "out")), tiny.logits(tiny.plain(source))) < 0.04
 
 
 def test_sensitivity_predicts_the_divergence(llama):

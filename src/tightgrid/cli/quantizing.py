@@ -43,7 +43,6 @@ def quantize(
     candidates: Annotated[int | None, Option(help="Scales that a rule tries.")] = None,
     mixed_precision: Annotated[bool | None, Option(help="Multiply in bf16 where that is faster.")] = None,
     clip_tokens: Annotated[bool | None, Option(help="Keep huge activations from owning the Hessian.")] = None,
-    equalize: Annotated[bool | None, Option(help="Fold a scale for each column into the layer before.")] = None,
     fisher: Annotated[bool | None, Option(help="Weight errors by their effect on the predictions.")] = None,
     drift: Annotated[float | None, Option(help="0 to 1: how far to make up for earlier layers' errors.")] = None,
     refine: Annotated[int | None, Option(help="Rounds of refitting scales and codes after the sweep.")] = None,

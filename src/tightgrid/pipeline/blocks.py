@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
-from tightgrid.grid import QuantizedMatrix, storable
-from tightgrid.model.folds import Fold
+from tightgrid.grid import QuantizedMatrix
 from tightgrid.model.packed import Scheme, packed_tensors
 from tightgrid.model.structure import Block, Layer
 from tightgrid.model.subject import Subject
@@ -19,11 +18,9 @@ from tightgrid.pipeline.statistics import Statistics
 from tightgrid.pipeline.streams import Sample, Streams
 from tightgrid.pipeline.work import Piece
 from tightgrid.recipe import Recipe
-from tightgrid.solver.columns import column_scales
 from tightgrid.solver.drift import corrected
 from tightgrid.solver.matrix import Solver, engine_of
 
-_UNFOLDED = "unfolded/"  # tensors that only a resumed run reads, to repeat the streams bit for bit
 _REPORT_ROWS = 64
 
 
@@ -32,16 +29,6 @@ def relative_loss(weight: Tensor, quantized: Tensor, hessian: Tensor) -> float:
     step = max(1, len(weight) // _REPORT_ROWS)
     error, size = ((rows @ hessian).mul_(rows).sum() for rows in (weight[::step] - quantized[::step], weight[::step]))
     return float(error / size) if size > 0 else 0.0
-
-
-def stored_tensors(piece: Piece) -> dict[str, Tensor]:
-    """A finished block's tensors under their names in the checkpoint: packed layers, and floats that changed."""
-    return {name: tensor for name, tensor in piece.tensors.items() if not name.startswith(_UNFOLDED)}
-
-
-def _effective(matrix: QuantizedMatrix, columns: Tensor | None) -> Tensor:
-    weight = matrix.dequantize()
-    return weight if columns is None else weight.div_(columns)
 
 
 @dataclass
@@ -54,7 +41,6 @@ class BlockLoop:
     ranks: Ranks = Ranks()
     widths: dict[str, int] = field(default_factory=dict)  # by layer, under a budget
     sensitivities: dict[str, Sensitivity] = field(default_factory=dict)  # by a stage's first layer
-    folds: dict[Layer, Fold] = field(default_factory=dict)
 
     def quantize(self, block: Block) -> Piece:
         piece = Piece({}, {})
@@ -72,10 +58,7 @@ class BlockLoop:
             for layer in block.layers:
                 scheme, device = Scheme(**piece.facts[layer.name]["scheme"]), self.subject.device
                 parts = {part: piece.tensors[f"{layer.name}.{part}"].to(device) for part in scheme.layout()}
-                parts["scales"] = piece.tensors.get(f"{_UNFOLDED}{layer.name}.scales", parts["scales"]).to(device)
-                columns = piece.tensors.get(f"{_UNFOLDED}{layer.name}.columns")
-                columns = None if columns is None else columns.to(device)
-                self.streams.substitute(layer, _effective(scheme.matrix(parts), columns))
+                self.streams.substitute(layer, scheme.matrix(parts).dequantize())
 
     def statistics(self, block: Block) -> Iterator[tuple[list[Layer], Statistics]]:
         """Each stage's, gathered when it is asked for, so after whatever the caller has substituted."""
@@ -111,19 +94,13 @@ class BlockLoop:
         target = torch.cat([layer.weight for layer in stage])
         if statistics.pull is not None:
             target = corrected(target, hessian, statistics.pull, self.recipe.drift)
-        columns = None
-        if first in self.folds:
-            columns = self._fold(self.folds[first], column_scales(target, hessian.diagonal()), piece)
-            target = target * columns
-            hessian = hessian / columns / columns[:, None]
-            drift = None if drift is None else drift / columns / columns[:, None]
         solver = Solver(hessian, self.recipe, drift, first.name)
         whole = self._solve(solver, target, self.widths.get(first.name, int(self.recipe.bits)), first)
         starts = itertools.accumulate((layer.rows for layer in stage), initial=0)
         for layer, start in zip(stage, starts, strict=False):
             rows = slice(start, start + layer.rows)
             matrix = replace(whole, codes=whole.codes[rows], scales=whole.scales[rows].clone())
-            weight = _effective(matrix, columns)
+            weight = matrix.dequantize()
             piece.facts[layer.name] = {
                 "scheme": asdict(Scheme.of(matrix, layer.transposed)),
                 "loss": relative_loss(layer.weight, weight, statistics.hessian),
@@ -131,8 +108,6 @@ class BlockLoop:
                 "tokens": statistics.tokens,
             }
             piece.tensors.update({f"{layer.name}.{part}": t for part, t in packed_tensors(matrix).items()})
-            if columns is not None:
-                piece.tensors[f"{_UNFOLDED}{layer.name}.columns"] = columns
             self.streams.substitute(layer, weight)
 
     def _solve(self, solver: Solver, target: Tensor, bits: int, first: Layer) -> QuantizedMatrix:
@@ -147,17 +122,3 @@ class BlockLoop:
         parts = zip(*self.ranks.gather((ours.codes.cpu(), ours.scales.cpu())), strict=True)
         codes, scales = (torch.cat(part).to(target.device) for part in parts)
         return replace(ours, codes=codes, scales=scales)
-
-    def _fold(self, fold: Fold, columns: Tensor, piece: Piece) -> Tensor:
-        """Store the scales in the producer, and return them as rounding to its dtype has left them."""
-        scales, stored = fold.per_channel(columns), self.subject.residency.stored
-        if fold.is_norm:
-            gain = fold.divided(scales)["weight"].to(stored[f"{fold.name}.weight"].dtype).float()
-            exact = (fold.module.weight + fold.offset) / (gain + fold.offset)
-            scales = torch.where(exact.isfinite() & (exact > 0), exact, 1)
-        else:
-            rows = piece.tensors[f"{_UNFOLDED}{fold.name}.scales"] = piece.tensors[f"{fold.name}.scales"]
-            piece.tensors[f"{fold.name}.scales"] = storable(rows.float() / scales[:, None]).half()
-        for name, value in fold.divided(scales).items():
-            piece.tensors[f"{fold.name}.{name}"] = value.to(stored[f"{fold.name}.{name}"].dtype)
-        return scales[fold.channels]

@@ -9,12 +9,11 @@ from typing import Any
 
 from torch import Tensor
 
-from tightgrid.model.folds import find_folds
 from tightgrid.model.packed import Scheme
 from tightgrid.model.precision import product_dtype
 from tightgrid.model.subject import Subject
 from tightgrid.pipeline.allocation import allocate
-from tightgrid.pipeline.blocks import BlockLoop, stored_tensors
+from tightgrid.pipeline.blocks import BlockLoop
 from tightgrid.pipeline.calibration import own_windows
 from tightgrid.pipeline.distill import distill, schedule, split_held_out
 from tightgrid.pipeline.fisher import Sensitivity, measure_sensitivity
@@ -89,7 +88,7 @@ class Run:
         result = Result({}, {}, [])
         for index in range(len(self.subject.blocks)):
             piece = self.work.load(f"block-{index}")
-            result.tensors |= stored_tensors(piece)
+            result.tensors |= piece.tensors
             result.facts |= piece.facts
         if held:
             self._distill(result, windows, held)
@@ -118,10 +117,8 @@ class Run:
         with self.timed("allocation"):
             chosen = self._allocate(windows, widths, found) if recipe.is_budget else {}
         with self.timed("blocks"):
-            # A rotation spreads every column over all the others, after which their own scales only do harm.
-            folds = find_folds(subject) if recipe.equalize and recipe.rotate in ("none", "fused") else {}
             with self._loop(recipe, windows, found) as loop, task("Quantizing blocks", len(subject.blocks)) as advance:
-                loop.widths, loop.folds = chosen, folds
+                loop.widths = chosen
                 for index, block in enumerate(subject.blocks):
                     if (piece := ranks.from_leader(partial(self.work.find, f"block-{index}"))) is not None:
                         loop.replay(block, piece)

@@ -117,7 +117,7 @@ class Student:
         tunes_codes: bool,
         dtype: torch.dtype,
     ) -> None:
-        """`tensors`: the packed layers, and the floats that differ from the source's."""
+        """`tensors`: the packed layers."""
         self.subject, self.dtype, self.pace = subject, dtype, Pace()
         self.layers = {}
         for name, scheme in schemes.items():
@@ -129,8 +129,8 @@ class Student:
             for kind in ("weight", "bias"):
                 name, is_norm = f"{path}.{kind}", "norm" in type(module).__name__.lower()
                 if name in subject.residency.stored and module._parameters.get(kind) is not None:
-                    value = tensors.get(name, subject.residency.stored[name])
-                    if value.ndim == 1 and (is_norm or path in schemes or name in tensors):
+                    value = subject.residency.stored[name]
+                    if value.ndim == 1 and (is_norm or path in schemes):
                         value = value.to(subject.device, torch.float32)
                         size = value.square().mean().sqrt().expand_as(value)
                         rates = NORM_RATE * (value.abs() + size / 10) if kind == "weight" else BIAS_RATE * size
