@@ -116,17 +116,20 @@ class Run:
                 )
         with self.timed("allocation"):
             chosen = self._allocate(windows, widths, found) if recipe.is_budget else {}
-        with self.timed("blocks"):
-            with self._loop(recipe, windows, found) as loop, task("Quantizing blocks", len(subject.blocks)) as advance:
-                loop.widths = chosen
-                for index, block in enumerate(subject.blocks):
-                    if (piece := ranks.from_leader(partial(self.work.find, f"block-{index}"))) is not None:
-                        loop.replay(block, piece)
-                    else:
-                        piece = loop.quantize(block)
-                        if ranks.leads:
-                            self.work.save(f"block-{index}", piece)
-                    advance()
+        with (
+            self.timed("blocks"),
+            self._loop(recipe, windows, found) as loop,
+            task("Quantizing blocks", len(subject.blocks)) as advance,
+        ):
+            loop.widths = chosen
+            for index, block in enumerate(subject.blocks):
+                if (piece := ranks.from_leader(partial(self.work.find, f"block-{index}"))) is not None:
+                    loop.replay(block, piece)
+                else:
+                    piece = loop.quantize(block)
+                    if ranks.leads:
+                        self.work.save(f"block-{index}", piece)
+                advance()
 
     def _allocate(self, windows: list[Tensor], widths: Sequence[int], found: dict[str, Sensitivity]) -> dict[str, int]:
         if (piece := self.ranks.from_leader(partial(self.work.find, "widths"))) is None:
