@@ -34,6 +34,7 @@ SIZES = {name: size for size, names in _SIZES.items() for name in names.split()}
 # Settings that must agree with one another in ways that no list of names can say.
 SPECIAL = {
     "mamba2": {"num_heads": 8},
+    "deepseek_v2": {"num_experts_per_tok": 2, "n_group": 1, "topk_group": 1},
     "zaya": {"num_experts_per_tok": 1},
     "reformer": {"axial_pos_embds_dim": (32, 32)},
     "nemotron": {"num_key_value_heads": 4},
