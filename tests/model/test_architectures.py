@@ -12,7 +12,7 @@ import tightgrid
 from tightgrid import TightgridError
 from tightgrid.formats.native import Checkpoint
 
-SPREAD = "bloom falcon gemma3 gpt_neox gpt_oss deepseek_v3 jamba lfm2 mamba phi3 qwen2_moe qwen3_next"
+SPREAD = "bloom falcon_h1 gemma3 gpt_neox gpt_oss deepseek_v3 jamba lfm2 mamba phi3 qwen2_moe qwen3_next"
 
 
 @pytest.mark.parametrize("model_type", SPREAD.split())

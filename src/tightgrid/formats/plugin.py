@@ -65,9 +65,10 @@ class TightgridQuantizer(HfQuantizer):
                 raise TightgridError(f"{where} is damaged: the shape of {name} does not match config.json.")
             model.set_submodule(name, PackedLinear(scheme, old.bias, old.weight.dtype))
         for module in model.modules():
-            # Initialising a parent would unpack its layers for nothing. One with buffers to compute still needs it.
-            holds_packed = any(isinstance(inner, PackedLinear) for inner in module.modules())
-            if holds_packed and (isinstance(module, PackedLinear) or not module._non_persistent_buffers_set):
+            # Initialising a parent would unpack its layers for nothing, but it may compute any buffer below it.
+            others = [inner for inner in module.modules() if not isinstance(inner, PackedLinear)]
+            holds_packed = len(others) < len(list(module.modules()))
+            if holds_packed and not any(inner._non_persistent_buffers_set for inner in others):
                 module._is_hf_initialized = True
         ignored = {*(model._keys_to_ignore_on_load_unexpected or ()), re.escape(self._decoy) + "$"}
         model._keys_to_ignore_on_load_unexpected = ignored

@@ -1,5 +1,6 @@
 """Experts stored as one 3-D parameter, turned into one linear layer each while the model's own code stays as it is."""
 
+import copy
 import re
 from types import MethodType
 from typing import Any
@@ -62,6 +63,13 @@ class ExpertStack(_StandsInForTensor, nn.Module):
         if function != "bmm" or not self.transposed:
             return None
         return torch.stack([layer(rows) for layer, rows in zip(self.children(), x, strict=True)])
+
+    def transpose(self, first: int, second: int) -> Any:
+        if {first % 3, second % 3} != {1, 2}:
+            return self.dense().transpose(first, second)
+        flipped = copy.copy(self)  # the same layers
+        flipped.transposed = not self.transposed
+        return flipped
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, int) or (isinstance(index, Tensor) and index.ndim == 0):
