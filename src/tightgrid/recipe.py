@@ -98,7 +98,7 @@ PRESETS = {
     "paper": Recipe(),
     "fast": _FAST,
     "balanced": _BALANCED,
-    "best": replace(_BALANCED, preset="best", distill=1, teacher_samples=32),
+    "best": replace(_BALANCED, preset="best", distill=1, teacher_samples=96),
 }
 
 
