@@ -24,6 +24,9 @@ def interpreter(name: str, environments: Path) -> Path:
         subprocess.run([sys.executable, "-m", "venv", folder], check=True)
         for some in (requirements[:1], requirements):
             subprocess.run([python, "-m", "pip", "install", "--quiet", "--no-compile", *some], check=True)
+        if name == "vllm":  # it pulls in CUDA builds of these, which fail beside a CPU torch; text needs none
+            unwanted = ["torchvision", "torchaudio", "torchcodec"]
+            subprocess.run([python, "-m", "pip", "uninstall", "--quiet", "--yes", *unwanted], check=True)
         ready.touch()
     return python
 

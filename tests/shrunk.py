@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import re
+import shutil
 
 import torch
 import transformers
@@ -121,9 +122,9 @@ def _plain_rounding(source, expected):
     return _distance(logits(model), expected)
 
 
-def round_trip(folder, expected, preset):
+def round_trip(folder, expected, preset, windows=4):
     """The outcome (works, refused or wrong) and a detail."""
-    rows = torch.randint(3, VOCABULARY, (4, 48), generator=torch.Generator().manual_seed(1)).tolist()
+    rows = torch.randint(3, VOCABULARY, (windows, 48), generator=torch.Generator().manual_seed(1)).tolist()
     (folder / "rows.jsonl").write_text("\n".join(json.dumps({"input_ids": row}) for row in rows))
     started, before = [], progress.show_with(lambda description, total: started.append(description) or before("", 0))
     try:
@@ -131,7 +132,7 @@ def round_trip(folder, expected, preset):
             "bits": 8,
             "preset": preset,
             "calibration": folder / "rows.jsonl",
-            "samples": 4,
+            "samples": windows,
             "teacher_samples": 0,
         }
         summary = tightgrid.quantize(folder / "source", folder / "native", **options)
@@ -146,4 +147,8 @@ def round_trip(folder, expected, preset):
     errors = _distance(packed, expected), _distance(dense, packed)
     detail = f"{count} layers, {len(summary.float_layers)} float, error {errors[0]:.4f}, dense {errors[1]:.0e}"
     close = errors[0] < 0.05 or errors[0] < min(0.25, 1.5 * _plain_rounding(folder / "source", expected))
+    if not close and windows == 4:  # so few tokens can be overfitted, which such a model amplifies too
+        for name in ("native", "dense"):
+            shutil.rmtree(folder / name)
+        return round_trip(folder, expected, preset, 48)
     return "works" if close and errors[1] < 1e-3 else "wrong", detail

@@ -70,6 +70,10 @@ class Recipe:
     def is_budget(self) -> bool:
         return self.bits != int(self.bits)
 
+    @property
+    def runs_backwards(self) -> bool:
+        return self.fisher or bool(self.distill) or self.is_budget
+
     def with_group_size(self, widths: Iterable[int]) -> "Recipe":
         """Settle a group size that was left open: the largest that divides every width."""
         if self.group_size:

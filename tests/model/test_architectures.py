@@ -21,6 +21,13 @@ def test_at_8_bits_the_model_is_the_same(tmp_path, model_type):
     assert outcome == "works", detail
 
 
+def test_a_model_that_cannot_be_run_backwards_is_refused_with_a_preset_that_works(tmp_path):
+    expected = shrunk.build("prophetnet", tmp_path / "source")
+    outcome, message = shrunk.round_trip(tmp_path, expected, "balanced")
+    assert (outcome, "--preset fast" in message) == ("refused", True)
+    assert shrunk.round_trip(tmp_path, expected, "fast")[0] == "works"
+
+
 def test_the_vision_part_of_a_model_passes_through(tmp_path):
     shrunk.round_trip(tmp_path, shrunk.build("gemma3", tmp_path / "source"), "fast")
     ours, theirs = (tightgrid.load(tmp_path / name).state_dict() for name in ("native", "source"))

@@ -10,8 +10,10 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 from torch.utils.checkpoint import checkpoint
 
+from tightgrid.errors import TightgridError, first_line
+from tightgrid.model.head import Head
 from tightgrid.model.residency import patched
-from tightgrid.model.structure import first_tensor
+from tightgrid.model.structure import first_tensor, probe_ids
 from tightgrid.model.subject import Subject
 
 
@@ -34,3 +36,20 @@ def differentiable(subject: Subject, whole: bool) -> Iterator[None]:
         wrap = _tracked if whole else _recomputed
         with patched({block.module: partial(wrap, block.module.forward) for block in subject.blocks}):
             yield
+
+
+def check_differentiable(subject: Subject, remedy: str) -> None:
+    """Refuse a model that cannot be split at its head and run backwards."""
+    ids = probe_ids(subject.source.cutter.vocabulary)[:1]
+    try:
+        with differentiable(subject, whole=False):
+            head = Head(subject, torch.float32)
+            hidden = head.inputs(ids)
+            if hidden.shape[:-1] != (ids.numel(),):
+                raise ValueError("its head does not get one vector a token")
+            head.backward(hidden, lambda logits, span: torch.ones_like(logits))
+    except MemoryError:
+        raise
+    except Exception as error:  # a model's own code may raise anything
+        kind = type(subject.model).__name__
+        raise TightgridError(f"{kind} cannot be run backwards ({first_line(error)}). {remedy}.") from error

@@ -20,6 +20,7 @@ from tightgrid.formats.exporting import convert
 from tightgrid.formats.files import MANIFEST, write_json
 from tightgrid.formats.native import Checkpoint
 from tightgrid.formats.table import Format, Outline, Written, format_named
+from tightgrid.model.backward import check_differentiable
 from tightgrid.model.folder import read_json
 from tightgrid.model.loading import Source, pick_device
 from tightgrid.model.subject import Subject
@@ -95,6 +96,8 @@ def quantize(
         target.check(outline)
         tokens = sum(map(len, windows)) or recipe.samples * recipe.seq_len
         resources = plan(subject, recipe, tokens // ranks.count, is_paired(recipe), max_memory)
+        if recipe.runs_backwards:
+            check_differentiable(subject, "Use --preset fast, with whole --bits")
         if (len(windows) or recipe.samples) - bool(recipe.distill) < ranks.count > 1:
             raise TightgridError(f"There are too few calibration windows for {ranks.count} ranks; raise --samples.")
         ranks.from_leader(lambda: destination.check_room(_disk_needed(subject, recipe, outline, target, resources)))

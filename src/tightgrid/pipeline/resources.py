@@ -34,7 +34,7 @@ def plan(subject: Subject, recipe: Recipe, tokens: int, paired: bool, cap: int |
     batch = streams * max(BATCH_TOKENS, recipe.seq_len) * activations
     head = 4 * subject.source.cutter.vocabulary * subject.structure.width
     least = _PROGRAM + max(2 * block_bytes + solving + batch, head + block_bytes)
-    if recipe.fisher or recipe.distill or recipe.is_budget:
+    if recipe.runs_backwards:
         entries = 4 * recipe.seq_len * subject.structure.width * len(subject.blocks)
         least = max(least, _PROGRAM + 2 * head + 3 * block_bytes + 2 * batch + entries)
     if least > memory:

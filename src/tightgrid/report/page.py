@@ -13,6 +13,7 @@ import jinja2
 from tightgrid import __version__
 from tightgrid.errors import TightgridError
 from tightgrid.formats.destination import Destination
+from tightgrid.model.backward import check_differentiable
 from tightgrid.model.loading import Source, pick_device
 from tightgrid.model.subject import Subject
 from tightgrid.pipeline.calibration import Calibration, calibration_names, own_windows, read_windows, shortage_warnings
@@ -69,6 +70,7 @@ def write_report(
         windows = read_windows(source, calibration, recipe, samples is not None, column, encoding)
         subject = Subject(source, pick_device(device))
         resources = plan(subject, replace(recipe, fisher=True), recipe.samples * recipe.seq_len, False, None)
+        check_differentiable(subject, "The page needs that to rank the layers")
         origin = "of the text given" if windows else "that the model wrote"
         windows = windows or own_windows(subject, recipe, resources, recipe.samples, recipe.seed)
         findings = survey.survey(subject, recipe, windows, resources)
