@@ -41,9 +41,9 @@ def number(value: float | None, form: str = ".3f") -> str:
     return "not run" if value is None else format(value, form)
 
 
-def score(case: str, tool: str, text: str) -> str:
+def score(case: str, tool: str, text: str, form: str = "{kl:.3f} ({perplexity:.1f})") -> str:
     scores = found(case, tool, text)
-    return f"{scores['kl']:.3f} ({scores['perplexity']:.1f})" if scores else "not run"
+    return form.format(**scores) + " †" * scores.get("carried_over", False) if scores else "not run"
 
 
 def quality(text: str) -> Rows:
@@ -53,7 +53,7 @@ def quality(text: str) -> Rows:
 
 def headline() -> Rows:
     shown = [tool for tool in TOOLS if not tool.endswith("-mse")]
-    cells = ([TOOLS[tool], *(number(found(case, tool, "wikitext2", "kl")) for case in CASES)] for tool in shown)
+    cells = ([TOOLS[tool], *(score(case, tool, "wikitext2", "{kl:.3f}") for case in CASES)] for tool in shown)
     return [["KL from the float model", *CASES.values()], *cells]
 
 
@@ -185,7 +185,7 @@ def plot() -> None:
     axis, cases = figure.add_subplot(), [case for case in RESULTS if case.startswith("smollm2")]
     for tool, name in TOOLS.items():
         points = sorted(
-            (found(case, "fast", "bits_per_weight"), found(case, tool, "wikitext2", "kl"))
+            (max(row.get("bits_per_weight", 0) for row in RESULTS[case].values()), found(case, tool, "wikitext2", "kl"))
             for case in cases
             if case in CASES and found(case, tool, "wikitext2")
         )
