@@ -66,11 +66,11 @@ def test_tuning_that_does_harm_is_thrown_away(tmp_path, llama, text, monkeypatch
 
 @pytest.mark.parametrize("options", [{"group_size": 48}, {"group_size": 24, "groups": "ordered"}], ids=str)
 def test_a_model_too_large_for_memory_gets_the_same_result_one_block_at_a_time(tmp_path, llama, options):
-    recipe = resolve("best", bits=3, samples=8, seq_len=32, teacher_samples=0, **options)
-    windows, results = list(torch.randint(tiny.VOCABULARY, (8, 32), generator=torch.Generator().manual_seed(0))), []
+    recipe = resolve("fast", bits=3, samples=32, seq_len=64, distill=2, **options)
+    windows, results = list(torch.randint(tiny.VOCABULARY, (32, 64), generator=torch.Generator().manual_seed(0))), []
     for name, changes in (("roomy", {}), ("tight", {"fits_whole": False, "held": 0, "spilled_bytes": 1})):
         subject = subject_of(llama)
-        resources = replace(plan(subject, recipe, 256, True, None), tunes_codes=False, **changes)
+        resources = replace(plan(subject, recipe, 2048, True, None), tunes_codes=False, **changes)
         (tmp_path / name).mkdir()
         results.append(
             Run(subject, replace(recipe, mixed_precision=False), resources, Work(tmp_path / name, {})).quantize(

@@ -4,7 +4,6 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from tightgrid.errors import TightgridError
 from tightgrid.formats.destination import Destination
 from tightgrid.formats.native import Checkpoint
 from tightgrid.formats.table import Format, Outline, Written, format_named
@@ -25,14 +24,6 @@ def convert(source: Source, checkpoint: Checkpoint, target: Format, destination:
     return draft, target.write(checkpoint, source, draft)
 
 
-def _check_complete(checkpoint: Checkpoint, source: Source) -> None:
-    skeleton = source.skeleton()
-    elsewhere = {*skeleton.all_tied_weights_keys, *checkpoint.contents.expert_stacks}
-    for name in skeleton.state_dict():
-        if not (name in checkpoint or name in elsewhere or name.removesuffix(".weight") in checkpoint.schemes):
-            raise TightgridError(f"{source.name} is incomplete: it lacks {name}.")
-
-
 def export(
     model: str | os.PathLike[str],
     output: str | os.PathLike[str],
@@ -48,7 +39,7 @@ def export(
     with destination.claimed():
         source = Source(model, revision, trust_remote_code)
         checkpoint = Checkpoint(source.folder)
-        _check_complete(checkpoint, source)
+        checkpoint.check_complete(source.skeleton())
         outline = Outline.of(checkpoint, source)
         target.check(outline)
         destination.check_room(target.expected_bytes(outline))

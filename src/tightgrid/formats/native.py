@@ -139,6 +139,15 @@ class Checkpoint:
                 if found is None or (tuple(found.get_shape()), found.get_dtype()) != (shape, _STORED_DTYPES[dtype]):
                     raise TightgridError(f"{self.folder} is damaged: {name} is missing, or not what config.json says.")
 
+    def check_complete(self, model: Any) -> None:
+        """Against the model's modules, packed or float. transformers would fill a missing tensor at random."""
+        if (self.folder / MANIFEST).exists():  # the checksums have shown that
+            return
+        elsewhere = {*model.all_tied_weights_keys, *self.contents.expert_stacks}
+        for name in model.state_dict():
+            if not (name in self or name in elsewhere or name.removesuffix(".weight") in self.schemes):
+                raise TightgridError(f"{self.folder} is incomplete: it lacks {name}.")
+
     def __contains__(self, name: str) -> bool:
         return name in self._files
 

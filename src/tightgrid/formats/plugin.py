@@ -64,6 +64,8 @@ class TightgridQuantizer(HfQuantizer):
             if sorted(old.weight.shape) != sorted((scheme.rows, scheme.columns)):
                 raise TightgridError(f"{where} is damaged: the shape of {name} does not match config.json.")
             model.set_submodule(name, PackedLinear(scheme, old.bias, old.weight.dtype))
+        if self._checkpoint is not None and model.can_generate() and not self._renamed:
+            self._checkpoint.check_complete(model)
         for module in model.modules():
             # Initialising a parent would unpack its layers for nothing, but it may compute any buffer below it.
             others = [inner for inner in module.modules() if not isinstance(inner, PackedLinear)]
