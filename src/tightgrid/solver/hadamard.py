@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 _LARGEST_CORE = 1024  # above this a dense factor costs more than an FFT
-_LARGEST_SYLVESTER = 64
+_LARGEST_SYLVESTER = 256
 
 
 def _prime_power(q: int) -> tuple[int, int] | None:
@@ -65,7 +65,8 @@ def _factors(width: int, dtype: torch.dtype, device: torch.device) -> tuple[tupl
         factors.append((odd if core is None else len(core), core))
         width //= factors[0][0]
     while width > 1:
-        size = min(width, _LARGEST_SYLVESTER)
+        # The large factor goes last, where it is one plain product. Any split gives the same matrix.
+        size = width if width <= _LARGEST_SYLVESTER else min(width // _LARGEST_SYLVESTER, _LARGEST_SYLVESTER)
         index = np.arange(size)
         parity = sum((index[:, None] & index) >> bit & 1 for bit in range(size.bit_length()))
         factors.append((size, 1 - 2 * (np.asarray(parity) % 2)))
