@@ -3,13 +3,13 @@
     python benchmarks/memory.py depth
     python benchmarks/memory.py large [--blocks N] [--cap GB]
 
-`depth` compares 30 blocks with 3. `large` has Llama-3.1-8B's widths, and the kernel enforces its cap.
+`depth` compares 30 blocks with 3. `large` has Llama-3.1-8B's widths, runs with --max-memory, and fails if its peak is
+above that.
 """
 
 import argparse
 import json
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -20,29 +20,33 @@ from random_models import random_windows
 from records import record
 
 
-def measured(scratch: Path, shape: str, blocks: int, windows: int, cap: int | None = None) -> dict[str, Any]:
+def measured(scratch: Path, shape: str, blocks: int, windows: int, cap: float | None = None) -> dict[str, Any]:
     """The peak is the resident set, pages of mapped files included."""
     source = scratch / f"{shape}-{blocks}"
     # In a process of its own: a child starts with its parent's peak.
     build = f"import random_models as r, pathlib as p; r.random_llama(p.Path({str(source)!r}), {shape!r}, {blocks})"
     subprocess.run([sys.executable, "-c", build], check=True, cwd=Path(__file__).parent)
-    options = random_windows(scratch / "rows.jsonl", windows, 512) | {"preset": "fast"}
-    words = [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
+    options = random_windows(scratch / "rows.jsonl", windows, 512) | {
+        "preset": "fast",
+        "max_memory": cap and f"{cap}GB",
+    }
+    words = [f"--{name.replace('_', '-')}={value}" for name, value in options.items() if value]
     process = subprocess.Popen(
         [sys.executable, "-m", "tightgrid", "quantize", source, "-o", f"{source}-w4", "--json", *words],
         stdout=subprocess.PIPE,
-        preexec_fn=lambda: cap and resource.setrlimit(resource.RLIMIT_DATA, (cap, cap)),
     )
     printed = process.stdout.read()
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"quantize ended with wait status {status}")
-    summary = json.loads(printed)
+    summary, peak = json.loads(printed), usage.ru_maxrss * 1024
+    if cap and peak > cap * 1e9:
+        sys.exit(f"the peak, {peak / 1e9:.2f} GB, is above the cap")
     return {
         "blocks": blocks,
         "tokens": 512 * windows,
         "model_gb": summary["source_bytes"] / 1e9,
-        "peak_gb": usage.ru_maxrss * 1024 / 1e9,
+        "peak_gb": peak / 1e9,
         "seconds_a_block": summary["phases"]["blocks"] / blocks,
     }
 
@@ -58,7 +62,7 @@ def main() -> None:
             for blocks in (3, 30):
                 record("memory", f"{blocks} blocks", measured(Path(scratch), "medium", blocks, 2))
         else:
-            figures = measured(Path(scratch), "Llama-3.1-8B", arguments.blocks, 1, int(arguments.cap * 1e9))
+            figures = measured(Path(scratch), "Llama-3.1-8B", arguments.blocks, 1, arguments.cap)
             record("memory", "Llama-3.1-8B", figures | {"cap_gb": arguments.cap})
 
 

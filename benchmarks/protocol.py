@@ -17,6 +17,9 @@ from transformers import AutoModelForCausalLM
 from transformers.pytorch_utils import Conv1D
 
 import tightgrid
+from tightgrid.pages import ask_for_huge_pages
+
+ask_for_huge_pages()  # as the command does; the peers' processes inherit it
 
 UNTIMED = ("writing", "checking")  # the protocol times from the loaded model to the last quantized layer
 

@@ -26,6 +26,15 @@ TOOLS = {
     "balanced": "tightgrid `balanced`",
     "best": "tightgrid `best`",
 }
+INGREDIENTS = {  # each adds to the one before
+    "paper": "`paper`",
+    "fast": "the full grid with a signed scale, and clipped tokens: `fast`",
+    "fast,fisher=true": "`--fisher`",
+    "balanced": "`--drift 0.5`: `balanced`",
+    "best,teacher_samples=0": "`--distill 1`",
+    "best,teacher_samples=32": "`--teacher-samples 32`",
+    "best": "`--teacher-samples 96`: `best`",
+}
 RESULTS = recorded()
 Rows = list[list[Any]]
 
@@ -57,12 +66,19 @@ def headline() -> Rows:
     return [["KL from the float model", *CASES.values()], *cells]
 
 
+def ingredients() -> Rows:
+    ran = [tool for tool in INGREDIENTS if found("smollm2-w3", tool, "wikitext2")]
+    cells = ([INGREDIENTS[tool], score("smollm2-w3", tool, "wikitext2", "{kl:.3f}")] for tool in ran)
+    return [["Each row adds", "KL"], *cells]
+
+
 def others() -> Rows:
-    """Every run of ours that is not a plain preset on one of the three cases."""
+    """Every run that no other table holds."""
     rows = [["Model", "Bits", "Groups", "Recipe", "Bits a weight", "WikiText-2"]]
     for case, tools in RESULTS.items():
         for tool in tools:
-            if found(case, tool, "wikitext2") and not (case in CASES and tool in TOOLS):
+            shown = (case in CASES and tool in TOOLS) or (case == "smollm2-w3" and tool in INGREDIENTS)
+            if found(case, tool, "wikitext2") and not shown:
                 model, bits, size = parse_case(case)
                 stored = number(found(case, tool, "bits_per_weight"))
                 recipe = f"`{tool.replace(',', ' ')}`"
@@ -201,7 +217,7 @@ def plot() -> None:
 
 def main() -> None:
     makers = (headline, others, processor_time, speed, matrices, growth, decoding, memory, gguf, consumers, presets)
-    tables = {maker.__name__: maker for maker in (*makers, architectures)}
+    tables = {maker.__name__: maker for maker in (*makers, ingredients, architectures)}
     tables |= {"wikitext2": lambda: quality("wikitext2"), "c4": lambda: quality("c4")}
 
     def rewritten(match: re.Match[str]) -> str:

@@ -9,6 +9,7 @@ import typer
 from tightgrid import __version__
 from tightgrid.cli import display, quantizing, studying, using
 from tightgrid.errors import TightgridError
+from tightgrid.pages import ask_for_huge_pages
 
 app = typer.Typer(
     help="Quantize the weights of Hugging Face language models to 2-8 bits.",
@@ -64,4 +65,5 @@ def main() -> None:
     os.environ.setdefault("HF_HUB_VERBOSITY", "error")
     os.environ.setdefault("DATASETS_VERBOSITY", "error")
     logging.getLogger("lm_eval").setLevel(logging.ERROR)
+    ask_for_huge_pages()
     sys.exit(run(sys.argv[1:]))
