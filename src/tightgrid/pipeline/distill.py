@@ -17,6 +17,7 @@ from tightgrid.progress import task, track
 
 SAVE_EVERY = 120.0  # seconds
 SAVE_SHARE = 0.02  # of the time, at most, goes to saving
+FULL_RATE_STEPS = 64  # a longer run takes smaller steps
 
 
 def split_held_out(windows: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
@@ -55,6 +56,16 @@ def schedule(passes: int, real: int, written: int, seed: int) -> list[int]:
     return order
 
 
+def rate_factor(step: int, steps: int) -> float:
+    """Decays linearly to nothing.
+
+    A real-valued code feels no pull until it rounds to its neighbour, so until then the gradients' noise walks it
+    about freely, as far as rate·√steps. If that reaches half a step, codes flip at random and the model gets worse.
+    So the rate falls with √steps: the walk stays as short, and a steady gradient still carries a code further.
+    """
+    return (1 - step / steps) * min(1.0, math.sqrt(FULL_RATE_STEPS / steps))
+
+
 def distill(
     subject: Subject,
     student: Student,
@@ -88,7 +99,7 @@ def distill(
         next_save = time.monotonic() + SAVE_EVERY
         with task("Distilling", len(order) - done) as advance:
             for step in range(done, len(order)):
-                student.pace.step, student.pace.factor = step + 1, 1 - step / len(order)
+                student.pace.step, student.pace.factor = step + 1, rate_factor(step, len(order))
                 wanted = targets[order[step]].to(subject.device)
                 head.backward(head.inputs(windows[order[step]][None]), partial(_gradient, head, wanted))
                 student.finish_step()
