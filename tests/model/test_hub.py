@@ -8,6 +8,7 @@ from huggingface_hub import constants
 
 import tightgrid
 from tightgrid import TightgridError
+from tightgrid.model.folder import locate
 
 
 class Refusing(BaseHTTPRequestHandler):
@@ -51,3 +52,8 @@ def test_no_network(tmp_path, hub):
     hub.server_close()
     with pytest.raises(TightgridError, match="cannot be reached"):
         tightgrid.quantize("owner/model", tmp_path / "out")
+
+
+def test_finding_a_model_draws_no_bars_in_a_log(capfd):
+    assert (locate("distilbert/distilgpt2") / "model.safetensors").is_file()
+    assert "\r" not in capfd.readouterr().err

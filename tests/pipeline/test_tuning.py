@@ -10,10 +10,13 @@ import torch
 
 import tightgrid
 from tightgrid.formats.native import Checkpoint
+from tightgrid.grid import Grid
+from tightgrid.kernels.tuning import step_codes, unbiased
 from tightgrid.model.loading import Source
 from tightgrid.model.subject import Subject
 from tightgrid.pipeline import student
 from tightgrid.pipeline.allocation import spend
+from tightgrid.pipeline.distill import rate_factor
 from tightgrid.pipeline.fisher import measure_sensitivity
 from tightgrid.pipeline.ranks import Ranks
 from tightgrid.pipeline.resources import plan
@@ -112,3 +115,15 @@ def test_spending_is_close_to_the_best_possible(seed):
     best = min(total(damages, c) for c in itertools.product(widths, repeat=7) if total(sizes, c) <= budget)
     assert total(sizes, spend(damages, sizes, budget)) <= budget
     assert total(damages, spend(damages, sizes, budget)) <= 1.1 * best
+
+
+def test_noise_alone_flips_few_codes_however_long_the_run():
+    flipped = []
+    for steps in (64, 1024):
+        state, codes = torch.zeros(3, 64, 1, 64), torch.zeros(64, 1, 64, dtype=torch.int8)
+        noise = torch.Generator().manual_seed(0)
+        for step in range(steps):
+            rate = unbiased(student.CODE_RATE * rate_factor(step, steps), step + 1)
+            step_codes(torch.randn(codes.shape, generator=noise), torch.ones(64, 1), state, codes, Grid(3), rate)
+        flipped.append(float(codes.ne(0).float().mean()))
+    assert max(flipped) < 0.01

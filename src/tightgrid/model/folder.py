@@ -8,38 +8,10 @@ from typing import Any
 from safetensors import SafetensorError, safe_open
 
 from tightgrid.errors import TightgridError, first_line
+from tightgrid.model.hub import download
 
 _SMALL_FILES = ["*.json", "*.txt", "*.model", "*.jinja", "*.tiktoken", "*.py", "LICENSE*", "NOTICE*"]
-_OTHER_RUNTIMES = ["onnx/*", "original/*", "coreml/*", "openvino/*", "runs/*", "checkpoint-*/*"]
 _WEIGHTS = ("model.safetensors", "pytorch_model.bin")
-
-
-def _download(name: str, revision: str | None, patterns: list[str]) -> Path:
-    from huggingface_hub import errors, snapshot_download
-
-    try:
-        return Path(
-            snapshot_download(name, revision=revision, allow_patterns=patterns, ignore_patterns=_OTHER_RUNTIMES)
-        )
-    except errors.HFValidationError as error:
-        raise TightgridError(f"No model at {name}: it is not a folder, nor a hub name like OWNER/NAME.") from error
-    except errors.GatedRepoError as error:
-        raise TightgridError(
-            f"{name} is gated: accept its terms on huggingface.co, then run `hf auth login`."
-        ) from error
-    except errors.RevisionNotFoundError as error:
-        raise TightgridError(f"{name} has no revision {revision!r}; check --revision.") from error
-    except errors.RepositoryNotFoundError as error:
-        hint = "Check the name, or run `hf auth login` if it is private"
-        raise TightgridError(f"No model at {name}: not a folder, and not found on the hub. {hint}.") from error
-    except Exception as error:  # network failures come from several libraries
-        if isinstance(error, OSError) and error.filename:
-            raise
-        cause = first_line(error.__cause__ or error)
-        raise TightgridError(
-            f"No model at {name}: not a folder, and the hub cannot be reached or does not serve it ({cause}). "
-            "Check the name and the network."
-        ) from error
 
 
 def locate(model: str | os.PathLike[str], revision: str | None = None, weights: bool = True) -> Path:
@@ -49,9 +21,9 @@ def locate(model: str | os.PathLike[str], revision: str | None = None, weights: 
     if folder.is_file():
         raise TightgridError(f"{name} is a file; give the model's folder, the one that holds config.json.")
     if not folder.is_dir():
-        folder = _download(name, revision, _SMALL_FILES)
+        folder = download(name, revision, _SMALL_FILES)
         for pattern in ("model*.safetensors", "pytorch_model*.bin") if weights else ():
-            if any(_download(name, revision, [pattern]).glob(pattern)):
+            if any(download(name, revision, [pattern]).glob(pattern)):
                 break
     if not (folder / "config.json").is_file():
         raise TightgridError(f"{name} holds no config.json, so it is not a model, or not a finished one.")
