@@ -164,3 +164,11 @@ def test_a_few_words_in_another_code_page_are_not_taken_for_western_ones(tmp_pat
 def test_a_space_after_each_separator_is_not_text(tmp_path):
     (tmp_path / "spaced.csv").write_text('id, text\n1, "one, two"\n2, three\n')
     assert read_documents(Text(tmp_path / "spaced.csv"), None)[0] == ["one, two", "three"]
+
+
+def test_blank_lines_at_the_start_do_not_make_a_file_empty(tmp_path):
+    (path := tmp_path / "a.txt").write_text(" \n" * 50 + "The grid.")
+    assert read_documents(Text(path), 4) == ([" \n \n"], True)
+    path.write_text(" \n" * 50)
+    with pytest.raises(TightgridError, match="holds no text"):
+        read_documents(Text(path), 4)

@@ -64,7 +64,8 @@ def _rows(text: Text, characters: int | None) -> Generator[tuple[str, Any], None
     else:
         with open_text(path, text.encoding) as file:
             if suffix in _PLAIN:
-                yield name, file.read(-1 if characters is None else characters)
+                start = file.read(-1 if characters is None else characters)
+                yield name, start + file.read(_MAX_EMPTY_ROWS) if start.isspace() else start  # blank is not empty
             elif suffix in (".csv", ".tsv"):
                 yield from csv_rows(path, file, text.column, tabs=suffix == ".tsv")
             else:
