@@ -131,3 +131,9 @@ def test_ignored_layers_stay_float(tmp_path, llama):
         assert torch.equal(loaded.get_submodule(name).weight, original.get_submodule(name).weight)
     with pytest.raises(TightgridError, match="--ignore dwn_proj matches no layer"):
         tiny.quantize(llama, tmp_path / "other", ignore="dwn_proj")
+
+
+def test_the_check_passes_over_a_window_that_only_repeats_itself(tmp_path, llama):
+    rows = [[5] * 20, [5, 6] * 15, list(range(5, 17)), [7] * 25]
+    (path := tmp_path / "rows.jsonl").write_text("".join(json.dumps({"input_ids": row}) + "\n" for row in rows))
+    assert tiny.quantize(llama, tmp_path / "out", calibration=path, samples=4).check["tokens"] == 11

@@ -56,8 +56,12 @@ def assemble(folder: Path, subject: Subject, outline: Outline, result: Result) -
     return write_native(folder, source.folder, config, outline.contents, tensors.items(), expected)
 
 
-def check_written(written: Source, original: Source, subject: Subject, window: Tensor) -> dict[str, float]:
-    """Open the result as a user would, and compare it with the source. Both stream, one block at a time."""
+def check_written(written: Source, original: Source, subject: Subject, windows: list[Tensor]) -> dict[str, float]:
+    """Open the result as a user would, and compare it with the source. Both stream, one block at a time.
+
+    It takes the most varied window: even a ruined model can go on with a run of blank lines.
+    """
+    window = max(windows, key=lambda window: len(window[:_CHECK_TOKENS].unique()))
     ids = window[:_CHECK_TOKENS] if len(window) > 1 else window.repeat(2)
     with runnable(written, subject.device, 0) as ours, runnable(original, subject.device, 0) as theirs:
         scores = score(ours, theirs, [ids], subject.device, "Checking the result")

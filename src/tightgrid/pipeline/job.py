@@ -177,7 +177,7 @@ def _write(
         written = Written(assemble(draft, subject, outline, result), outline.stored_bits)
         native = Source(draft, None, original.trust_remote_code)
     with run.timed("checking"):
-        check = check_written(native, original, subject, (split_held_out(windows)[1] or windows)[0])
+        check = check_written(native, original, subject, split_held_out(windows)[1] or windows)
     if format != "native":
         with run.timed("writing"):
             draft, written = convert(native, Checkpoint(draft), target, destination)
