@@ -56,7 +56,7 @@ def test_tuning():
 
 
 @pytest.mark.parametrize("bits", range(2, 9))
-@pytest.mark.parametrize(("columns", "group_size"), [(32, 32), (576, 128), (1056, 1056)])
+@pytest.mark.parametrize(("columns", "group_size"), [(32, 32), (576, 128), (672, 96), (1056, 1056)])
 def test_product(bits, columns, group_size):
     codes = torch.randint(-(2 ** (bits - 1)), 2 ** (bits - 1), (37, columns), dtype=torch.int8)
     scales = torch.randn(37, -(-columns // group_size)).half() / 2**bits

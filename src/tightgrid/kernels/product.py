@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from functools import cache
 
-import numba
 import numpy as np
 import torch
 from numba import prange
@@ -12,33 +11,15 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from tightgrid.kernels.compiled import kernel
+from tightgrid.kernels.lanes import LANES, period, place, row_products
 from tightgrid.kernels.packing import unpack_torch
-
-_ROWS = 16  # that a thread takes at a time
-
-
-def period(bits: int) -> int:
-    """After this many codes, one starts at a word's first bit again."""
-    return 32 // math.gcd(32, bits)
 
 
 def packed_product(x: Tensor, words: Tensor, scales: Tensor, bits: int, group_size: int) -> Tensor:
     """x fp32 [tokens, columns], on the CPU. `period(bits)` must divide the columns and the group size."""
-    codes = period(bits)
-    # A vector's lanes are consecutive periods, in each of which a code has the same place.
-    lanes = np.ascontiguousarray(x.numpy().reshape(len(x), -1, codes).transpose(0, 2, 1))
-    result = torch.empty(len(x), len(words))
-    offsets = lanes.sum(1) * np.float32(1 << (bits - 1))
-    run = math.gcd(group_size // codes, 16)
-    product, runs = _kernel_for(bits, run), group_size // codes // run
-    product(
-        words.contiguous(),
-        scales.float().contiguous(),
-        runs,
-        torch.from_numpy(lanes / _places(bits)).clone(),
-        offsets,
-        result,
-    )
+    periods, result = group_size // period(bits), torch.empty(len(x), len(words))
+    product = _kernel_for(bits, LANES if scales.shape[1] == 1 else math.gcd(periods, LANES))
+    product(x.contiguous(), words.contiguous(), scales.float().contiguous(), periods, result)
     return result
 
 
@@ -48,46 +29,30 @@ def packed_product_torch(x: Tensor, words: Tensor, scales: Tensor, bits: int, gr
 
 
 @cache
-def _places(bits: int) -> NDArray[np.float32]:
-    """[period, 1]. A code that lies under its word's sign bit is masked and not shifted, so it comes out this large."""
-    shifts = np.arange(period(bits)) * bits % 32
-    return np.where(shifts + bits < 32, 2.0**shifts, 1).astype(np.float32)[:, None]
-
-
-@numba.njit(forceinline=True)
-def _code(row: NDArray, at: int, shift: int, bits: int) -> np.float32:
-    mask, word = (1 << bits) - 1, np.int64(np.uint32(row[np.uint64(at)]))
-    if shift + bits < 32:
-        return np.float32(np.int32(word & (mask << shift)))
-    rest = np.int64(row[np.uint64(at + 1)]) << (32 - shift) if shift + bits > 32 else 0
-    return np.float32(np.int32((word >> shift | rest) & mask))
-
-
-@cache
 def _kernel_for(bits: int, run: int) -> Callable[..., None]:
-    """With these constant, the loops over a period and over a run of periods with one scale unroll."""
-    codes, span = period(bits), bits * period(bits) // 32
+    codes, zero = period(bits), float(1 << (bits - 1))
+    shrink = tuple(1 / place(bits, code) for code in range(codes))
 
     @kernel
-    def product(words: NDArray, scales: NDArray, runs: int, lanes: NDArray, offsets: NDArray, result: NDArray) -> None:
-        rows, periods = words.shape[0], lanes.shape[2]
-        for tile in prange((rows + _ROWS - 1) // _ROWS):
-            stretched = np.empty(scales.shape[1] * runs * run, np.float32)  # one scale for each period
-            for r in range(tile * _ROWS, min(tile * _ROWS + _ROWS, rows)):
-                row, place = words[r], np.uint64(0)  # unsigned indices spare the checks for negative ones
-                for g in range(scales.shape[1]):
-                    scale = scales[r, g]
-                    for _ in range(runs):
-                        for k in range(run):
-                            stretched[place + np.uint64(k)] = scale
-                        place += np.uint64(run)
-                for token in range(lanes.shape[0]):
-                    x, offset, value = lanes[token], offsets[token], np.float32(0)
-                    for p in range(periods):
-                        total = -offset[p]
-                        for j in range(codes):
-                            total += _code(row, p * span + j * bits // 32, j * bits % 32, bits) * x[j, p]
-                        value += total * stretched[p]
-                    result[token, r] = value
+    def product(x: NDArray, words: NDArray, scales: NDArray, periods_a_group: int, result: NDArray) -> None:
+        tokens, periods = x.shape[0], x.shape[1] // codes
+        vectors = (periods + LANES - 1) // LANES
+        lanes, groups = np.empty((tokens, vectors, codes + 1, LANES), np.float32), np.empty(vectors * LANES, np.int64)
+        for p in range(vectors * LANES):
+            groups[p] = min(p, periods - 1) // periods_a_group
+            for token in range(tokens):
+                total = 0.0
+                for code in range(codes):
+                    value = x[token, p * codes + code] if p < periods else 0.0
+                    lanes[token, p // LANES, code, p % LANES] = value * shrink[code]
+                    total += value
+                lanes[token, p // LANES, codes, p % LANES] = -zero * total
+        last = words.shape[0] - 1
+        for tile in prange(last // 4 + 1):
+            a, b, c, d = 4 * tile, min(4 * tile + 1, last), min(4 * tile + 2, last), min(4 * tile + 3, last)
+            rows, own = (words[a], words[b], words[c], words[d]), (scales[a], scales[b], scales[c], scales[d])
+            for token in range(tokens):
+                y = result[token]
+                y[a], y[b], y[c], y[d] = row_products(rows, own, groups, lanes[token], bits, run)
 
     return product

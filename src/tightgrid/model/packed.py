@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from tightgrid.grid import QuantizedMatrix, stored_bits
+from tightgrid.kernels.lanes import period
 from tightgrid.kernels.packing import pack, packed_words, unpack
-from tightgrid.kernels.product import packed_product, period
+from tightgrid.kernels.product import packed_product
 from tightgrid.model.precision import product_dtype
 from tightgrid.solver.rotation import Rotation
 
