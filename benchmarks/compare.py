@@ -1,6 +1,6 @@
 """Run the peers and tightgrid on the same tokens, score all with one scorer, and keep the figures in results.json.
 
-    python benchmarks/compare.py --data DIR --smollm2 FOLDER [--timed] [CASE:TOOL]...
+    python benchmarks/compare.py --data DIR [--timed] [CASE:TOOL]...
 
 With no CASE:TOOL it runs all that the docs' tables hold; `report.py` then rewrites those. A finished run is kept in
 --work and not repeated. Give --timed only on a quiet machine, and to all the runs whose times are to be compared.
@@ -40,17 +40,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("runs", nargs="*", metavar="CASE:TOOL", help="such as gpt2-w3:autoround or smollm2-w4-g64:best")
     parser.add_argument("--data", type=Path, required=True)
-    parser.add_argument("--smollm2", default=MODELS["smollm2"], help="another copy of it, such as smollm2.py makes")
     parser.add_argument("--work", type=Path, default=HERE / "work")
     parser.add_argument("--timed", action="store_true", help="keep the seconds too")
     parser.add_argument("--score-on", nargs="*", default=["wikitext2", "c4"])
     arguments = parser.parse_args()
     known = {case: rows for case, rows in recorded().items() if case.partition("-")[0] in MODELS}
     runs = [run.split(":") for run in arguments.runs] or [(case, tool) for case in known for tool in known[case]]
-    models, finished = MODELS | {"smollm2": arguments.smollm2}, defaultdict(list)
+    finished = defaultdict(list)
     for case, tool in runs:
         name, bits, group_size = parse_case(case)
-        model, folder = models[name], arguments.work / case / tool
+        model, folder = MODELS[name], arguments.work / case / tool
         if tool in PEERS:
             calibration = windows(model, arguments.data, "calibration")
             done = run_peer(tool, model, calibration, int(bits), group_size, folder, arguments.work / "environments")

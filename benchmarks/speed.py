@@ -1,7 +1,7 @@
 """Speed, as ratios within one run. Give it a quiet machine.
 
 python benchmarks/speed.py matrix growth decoding
-python benchmarks/speed.py peers --data DIR --smollm2 FOLDER
+python benchmarks/speed.py peers --data DIR
 """
 
 import argparse
@@ -49,7 +49,7 @@ def warm_up(scratch: Path) -> None:
 
 def peers(scratch: Path, arguments: argparse.Namespace) -> None:
     """The weights stay in --work, where compare.py finds and scores them."""
-    model, data, rates, taken = arguments.smollm2, arguments.data, [gemm_rate()], {}
+    model, data, rates, taken = MODELS["smollm2"], arguments.data, [gemm_rate()], {}
     for tool in TIMED:
         shutil.rmtree(folder := arguments.work / "smollm2-w3" / tool, ignore_errors=True)
         if tool in ("fast", "balanced"):
@@ -112,7 +112,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="+", choices=list(parts))
     parser.add_argument("--data", type=Path)
-    parser.add_argument("--smollm2", default=MODELS["smollm2"])
     parser.add_argument("--work", type=Path, default=HERE / "work")
     arguments = parser.parse_args()
     if "peers" in arguments.parts and arguments.data is None:
