@@ -130,10 +130,11 @@ def growth() -> Rows:
 def decoding() -> Rows:
     rates = dict(RESULTS["speed"]["decoding"])
     share, cells = rates.pop("memory_share"), []
+    fastest = max(rate for name, rate in rates.items() if name.startswith("float"))
     for name, rate in rates.items():
-        memory = f"{share:.2f}" if name == "packed" else "2" if name.endswith("32") else "1"
-        cells.append([name.removeprefix("float "), f"{rate:.1f}", memory])
-    return [["Weights", "Tokens a second", "Layers' memory, over 16 bits"], *cells]
+        memory = f"{share:.2f}" if name.startswith("packed") else "2" if name.endswith("32") else "1"
+        cells.append([*name.split(), f"{rate:.1f}", f"{rate / fastest:.2f}", memory])
+    return [["Layers", "dtype", "Tokens a second", "Over the fastest float", "Layers' memory, over 16 bits"], *cells]
 
 
 def memory() -> Rows:

@@ -100,11 +100,12 @@ def decoding(scratch: Path, arguments: argparse.Namespace) -> None:
     figures = {
         f"float {dtype}": rate(tightgrid.load(source, dtype=dtype)) for dtype in ("float32", "bfloat16", "float16")
     }
-    model = tightgrid.load(scratch / "1b-w4")
+    for dtype in ("bfloat16", "float16"):
+        figures[f"packed {dtype}"] = rate(model := tightgrid.load(scratch / "1b-w4", dtype=dtype))
     layers = [module for module in model.modules() if isinstance(module, PackedLinear)]
     held = sum(buffer.nbytes for layer in layers for buffer in layer.buffers())
     share = held / sum(2 * layer.in_features * layer.out_features for layer in layers)
-    record("speed", "decoding", figures | {"packed": rate(model), "memory_share": share})
+    record("speed", "decoding", figures | {"memory_share": share})
 
 
 def main() -> None:

@@ -62,3 +62,10 @@ def test_product(bits, columns, group_size):
     scales = torch.randn(37, -(-columns // group_size)).half() / 2**bits
     arguments = torch.randn(3, columns), packing.pack(codes, bits), scales, bits, group_size
     assert_close(product.packed_product(*arguments), product.packed_product_torch(*arguments), atol=1e-4, rtol=1e-4)
+
+
+def test_product_reads_every_finite_fp16_scale():
+    scales = torch.arange(-(2**15), 2**15).short().view(torch.float16)
+    scales = scales[scales.isfinite()][:, None]
+    words = packing.pack(torch.ones(len(scales), 8, dtype=torch.int8), 4)
+    assert torch.equal(product.packed_product(torch.eye(8)[:1], words, scales, 4, 8), scales.T.float())

@@ -1,5 +1,6 @@
 """How a kernel is compiled, cached and called."""
 
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 # Enough freedom to vectorise sums and fuse multiplies, but NaN and division keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz"}
+_told = threading.local()  # what Numba was last told, which it too keeps for each thread
 
 inlined = numba.njit(inline="always", fastmath=_FAST_MATH, error_model="numpy")
 
@@ -26,10 +28,11 @@ def kernel(loop: Callable[..., None]) -> Callable[..., None]:
         compiled = numba.njit(**options)(loop)
 
     def call(*arguments: Any) -> None:
-        threads = torch.get_num_threads()
-        numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
+        if (threads := torch.get_num_threads()) != getattr(_told, "threads", None):
+            numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
+            _told.threads = threads
+        compiled(*[value.numpy(force=True) if isinstance(value, Tensor) else value for value in arguments])
         if torch.get_num_threads() != threads:  # both use one OpenMP pool, and Numba's start-up resizes it
             torch.set_num_threads(threads)
-        compiled(*(value.detach().numpy() if isinstance(value, Tensor) else value for value in arguments))
 
     return call

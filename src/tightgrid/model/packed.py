@@ -94,7 +94,7 @@ class PackedLinear(nn.Module):
             x = Rotation(parts["signs"], parts.get("whitener")).inputs(x.to(torch.promote_types(dtype, torch.float32)))
         tracked = x.requires_grad and torch.is_grad_enabled()
         if self._multiplies_packed and x.is_cpu and 0 < x.numel() <= _FEW_TOKENS * scheme.columns and not tracked:
-            rows = x.detach().reshape(-1, scheme.columns).float()
+            rows = x.reshape(-1, scheme.columns).float()
             y = packed_product(rows, parts["codes"], parts["scales"], scheme.bits, scheme.group_size)
             return (y if self.bias is None else y + self.bias).to(dtype).view(*x.shape[:-1], -1)
         inner = torch.float32 if x.is_cpu and dtype.itemsize < 4 and dtype != product_dtype(x.device, True) else dtype
