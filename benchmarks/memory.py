@@ -1,7 +1,7 @@
 """Peak memory of `tightgrid quantize --preset fast`, on Linux.
 
     python benchmarks/memory.py depth
-    python benchmarks/memory.py large [--blocks N] [--cap GB]
+    python benchmarks/memory.py large [--blocks N] [--cap GB] [--fused]
 
 `depth` compares 30 blocks with 3. `large` has Llama-3.1-8B's widths, runs with --max-memory, and fails if its peak is
 above that.
@@ -20,7 +20,9 @@ from random_models import random_windows
 from records import record
 
 
-def measured(scratch: Path, shape: str, blocks: int, windows: int, cap: float | None = None) -> dict[str, Any]:
+def measured(
+    scratch: Path, shape: str, blocks: int, windows: int, cap: float | None = None, rotate: str = "none"
+) -> dict[str, Any]:
     """The peak is the resident set, pages of mapped files included."""
     source = scratch / f"{shape}-{blocks}"
     # In a process of its own: a child starts with its parent's peak.
@@ -28,6 +30,7 @@ def measured(scratch: Path, shape: str, blocks: int, windows: int, cap: float | 
     subprocess.run([sys.executable, "-c", build], check=True, cwd=Path(__file__).parent)
     options = random_windows(scratch / "rows.jsonl", windows, 512) | {
         "preset": "fast",
+        "rotate": rotate,
         "max_memory": cap and f"{cap}GB",
     }
     words = [f"--{name.replace('_', '-')}={value}" for name, value in options.items() if value]
@@ -56,14 +59,16 @@ def main() -> None:
     parser.add_argument("part", choices=["depth", "large"])
     parser.add_argument("--blocks", type=int, default=32)
     parser.add_argument("--cap", type=float, default=7.0, help="gigabytes")
+    parser.add_argument("--fused", action="store_true", help="with --rotate fused")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         if arguments.part == "depth":
             for blocks in (3, 30):
                 record("memory", f"{blocks} blocks", measured(Path(scratch), "medium", blocks, 2))
         else:
-            figures = measured(Path(scratch), "Llama-3.1-8B", arguments.blocks, 1, arguments.cap)
-            record("memory", "Llama-3.1-8B", figures | {"cap_gb": arguments.cap})
+            rotate = "fused" if arguments.fused else "none"
+            figures = measured(Path(scratch), "Llama-3.1-8B", arguments.blocks, 1, arguments.cap, rotate)
+            record("memory", "Llama-3.1-8B" + ", fused" * arguments.fused, figures | {"cap_gb": arguments.cap})
 
 
 if __name__ == "__main__":

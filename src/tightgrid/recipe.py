@@ -34,7 +34,7 @@ FORMATS = {
 }
 GRIDS = ("narrow", "full")
 GROUPS = ("static", "ordered")
-ROTATIONS = ("none", "hadamard", "diagonal", "whiten", "fused")
+ROTATIONS = ("auto", "none", "hadamard", "diagonal", "whiten", "fused")
 GROUP_SIZES = (128, 64, 32)
 
 
@@ -90,6 +90,7 @@ _FAST = Recipe(
     group_size=0,
     groups="static",
     grid="full",
+    rotate="auto",
     search_window=(-1.6, 0.2),
     candidates=48,
     samples=32,

@@ -124,7 +124,7 @@ def test_a_badly_damaged_model_is_reported(tmp_path, text):
 
 
 def test_ignored_layers_stay_float(tmp_path, llama):
-    summary = tiny.quantize(llama, tmp_path / "out", ignore=["layers.0.mlp", r"re:1\.self_attn\.[qk]_"])
+    summary = tiny.quantize(llama, tmp_path / "out", rotate="none", ignore=["layers.0.mlp", r"re:1\.self_attn\.[qk]_"])
     loaded, original = tightgrid.load(tmp_path / "out"), tiny.plain(llama)
     assert len(summary.float_layers) == 5
     for name in summary.float_layers:

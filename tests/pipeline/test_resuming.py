@@ -104,18 +104,20 @@ def test_two_runs_cannot_share_an_output(tmp_path, llama):
         assert (tmp_path / "out.partial").exists()
 
 
-def test_a_full_disk_is_one_message_and_the_blocks_are_kept(tmp_path, llama, text, quantized):
+@pytest.mark.parametrize(("rotate", "blocks"), [("none", 2), ("fused", 0)])  # the fused copy is written first
+def test_a_full_disk_is_one_message_and_the_blocks_are_kept(tmp_path, llama, text, rotate, blocks):
     limits, handler = resource.getrlimit(resource.RLIMIT_FSIZE), signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
     resource.setrlimit(resource.RLIMIT_FSIZE, (150_000, limits[1]))  # a block fits, the model does not
     try:
         with pytest.raises(TightgridError, match="disk is full.*finished work is kept"):
-            tiny.quantize(llama, tmp_path / "out", calibration=text)
+            tiny.quantize(llama, tmp_path / "out", calibration=text, rotate=rotate)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         signal.signal(signal.SIGXFSZ, handler)
-    assert len(list(tmp_path.glob("out.partial/*/block-*.safetensors"))) == 2
-    tiny.quantize(llama, tmp_path / "out", calibration=text)
-    assert tiny.files(tmp_path / "out") == tiny.files(quantized)
+    assert len(list(tmp_path.glob("out.partial/*/block-*.safetensors"))) == blocks
+    for name in ("out", "unbroken"):
+        tiny.quantize(llama, tmp_path / name, calibration=text, rotate=rotate)
+    assert tiny.files(tmp_path / "out") == tiny.files(tmp_path / "unbroken")
 
 
 def test_too_little_disk_is_refused_with_the_amount(tmp_path):

@@ -54,7 +54,7 @@ def test_sensitivity_predicts_the_divergence(llama):
     ids=str,
 )
 def test_an_ingredient_lowers_the_divergence_on_other_text(tmp_path, llama, options):
-    shared = {"bits": 3, "samples": 32, "group_size": -1} | options
+    shared = {"bits": 3, "samples": 32, "group_size": -1, "rotate": "none"} | options
     tiny.quantize(llama, tmp_path / "with", **shared)
     tiny.quantize(llama, tmp_path / "without", **shared | {"drift": 0, "fisher": False, "distill": 0})
     assert divergence(tmp_path / "with", llama) < 0.98 * divergence(tmp_path / "without", llama)
@@ -63,7 +63,7 @@ def test_an_ingredient_lowers_the_divergence_on_other_text(tmp_path, llama, opti
 def test_tuning_that_does_harm_is_thrown_away(tmp_path, llama, text, monkeypatch):
     monkeypatch.setattr(student, "SCALE_RATE", 5.0)
     summary = tiny.quantize(llama, tmp_path / "out", bits=4, distill=1, calibration=text)
-    assert "untuned model was kept" in summary.notes[0]
+    assert "untuned model was kept" in summary.notes[-1]
     assert summary.check["kl"] < 0.1
 
 

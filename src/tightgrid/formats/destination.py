@@ -40,12 +40,12 @@ class Destination:
         ):
             raise TightgridError(f"{self.work} is in the way of the work folder. Choose another -o, or remove it.")
 
-    def check_room(self, needed: int) -> None:
+    def check_room(self, needed: int, advice: str = "") -> None:
         """`needed` includes whatever an earlier run has left in the work folder."""
         needed -= sum(path.stat().st_size for path in self.work.rglob("*") if path.is_file())
         if needed > (free := shutil.disk_usage(self.work).free):
             raise TightgridError(
-                f"Too little disk for {self.name}: {size_text(needed)} is needed and {size_text(free)} is free."
+                f"Too little disk for {self.name}: {size_text(needed)} is needed and {size_text(free)} is free.{advice}"
             )
 
     @contextmanager

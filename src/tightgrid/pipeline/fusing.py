@@ -7,6 +7,7 @@ Values are rotated too, within each head. Nothing is left to do at run time.
 
 import shutil
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -17,7 +18,8 @@ from tightgrid.formats.files import copy_companions, write_json, write_shards
 from tightgrid.model.loading import Source
 from tightgrid.model.residency import release_pages
 from tightgrid.model.subject import Subject
-from tightgrid.progress import track
+from tightgrid.progress import size_text, track
+from tightgrid.recipe import Recipe
 from tightgrid.solver.rotation import Rotation, random_signs
 
 FAMILIES = ("llama", "mistral", "qwen2", "qwen3")
@@ -30,6 +32,7 @@ _NORM_OF_READER = {
 }
 _WRITERS = ("self_attn.o_proj", "mlp.down_proj")
 _ROWS = 2048  # of a table, rotated at a time
+_PAYS_BELOW_BITS = 5  # it was measured at 3 and 4, and rounds every weight to the source's dtype once more
 
 
 def check_family(source: Source) -> None:
@@ -43,6 +46,21 @@ def second_table_bytes(subject: Subject) -> int:
     """The last norm's gain goes into the head and not the table, so tied ones become two."""
     table, head = (subject.residency.stored[f"{name}.weight"] for name in ("model.embed_tokens", "lm_head"))
     return table.nbytes if table.data_ptr() == head.data_ptr() else 0
+
+
+def with_rotation(recipe: Recipe, subject: Subject) -> Recipe:
+    """Settle `auto`: fused wherever that adds no bytes and the model is one that we know."""
+    if recipe.rotate != "auto":
+        return recipe
+    known = subject.source.config.model_type in FAMILIES and type(subject.model).__module__.startswith("transformers.")
+    free = known and not subject.unknown_tensors and not second_table_bytes(subject)
+    return replace(recipe, rotate="fused" if free and recipe.bits < _PAYS_BELOW_BITS else "none")
+
+
+def fusing_notes(subject: Subject) -> list[str]:
+    extra = second_table_bytes(subject)
+    untied = [f"Fusing the rotation untied the head from the embeddings: {size_text(extra)} more."] if extra else []
+    return [*untied, "A rotation is fused into the weights. For adapters made for the source, use --rotate none."]
 
 
 def _rotated(subject: Subject, seed: int) -> Iterator[tuple[str, Tensor]]:

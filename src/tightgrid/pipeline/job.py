@@ -28,13 +28,13 @@ from tightgrid.pipeline.allocation import check_budget
 from tightgrid.pipeline.assembly import assemble, check_written, outline_of
 from tightgrid.pipeline.calibration import Calibration, read_windows, shortage_warnings
 from tightgrid.pipeline.distill import split_held_out
-from tightgrid.pipeline.fusing import check_family, fused_source, second_table_bytes
-from tightgrid.pipeline.ranks import joined
+from tightgrid.pipeline.fusing import check_family, fused_source, fusing_notes, second_table_bytes, with_rotation
+from tightgrid.pipeline.ranks import Ranks, joined
 from tightgrid.pipeline.resources import Resources, plan
 from tightgrid.pipeline.run import Result, Run, is_paired
 from tightgrid.pipeline.summary import Summary, damage_warnings, layer_notes
 from tightgrid.pipeline.work import Work, digest_of_files, digest_of_windows, fingerprint
-from tightgrid.progress import log, size_text
+from tightgrid.progress import log
 from tightgrid.recipe import Recipe, resolve
 from tightgrid.solver.matrix import engine_of, rule_of
 
@@ -89,7 +89,7 @@ def quantize(
         root = destination.work if ranks.leads else Path(stack.enter_context(tempfile.TemporaryDirectory()))
 
         subject = Subject(source, where, ignore)
-        recipe = recipe.with_group_size(layer.columns for layer in subject.layers)
+        recipe = with_rotation(recipe, subject).with_group_size(layer.columns for layer in subject.layers)
         if recipe.is_budget:
             check_budget(subject, recipe)
         outline = outline_of(subject, recipe)
@@ -100,13 +100,14 @@ def quantize(
             check_differentiable(subject, "Use --preset fast, with whole --bits")
         if (len(windows) or recipe.samples) - bool(recipe.distill) < ranks.count > 1:
             raise TightgridError(f"There are too few calibration windows for {ranks.count} ranks; raise --samples.")
-        ranks.from_leader(lambda: destination.check_room(_disk_needed(subject, recipe, outline, target, resources)))
+        advice = " --rotate none saves a copy of the source." if recipe.rotate == "fused" else ""
+        needed = _disk_needed(subject, recipe, outline, target, resources)
+        ranks.from_leader(lambda: destination.check_room(needed, advice))
         work = Work(root, job | ({"codes tuned": resources.tunes_codes} if recipe.distill else {}))
         notes = []
         if recipe.rotate == "fused":
-            if extra := second_table_bytes(subject):
-                notes.append(f"Fusing the rotation untied the head from the embeddings: {size_text(extra)} more.")
-            subject = Subject(fused_source(subject, recipe.rotation_seed, work.folder / "fused"), where, ignore)
+            notes = fusing_notes(subject)
+            subject = Subject(_fused(subject, recipe.rotation_seed, work.folder / "fused", ranks), where, ignore)
         run = Run(subject, recipe, resources, work, ranks)
 
         origin = "from the text given" if windows else "written by the model"
@@ -129,6 +130,12 @@ def quantize(
             return replace(summary, seconds=time.perf_counter() - started)
 
         return ranks.from_leader(finish)
+
+
+def _fused(subject: Subject, seed: int, folder: Path, ranks: Ranks) -> Source:
+    """Ranks that can see the leader's copy share it. Its path holds the job's fingerprint, so it is no other's."""
+    leaders = ranks.from_leader(lambda: fused_source(subject, seed, folder).folder)
+    return fused_source(subject, seed, leaders if leaders.exists() else folder)
 
 
 def _earlier_record(destination: Destination) -> dict[str, Any] | None:
