@@ -3,7 +3,8 @@
     python benchmarks/compare.py --data DIR [--timed] [CASE:TOOL]...
 
 With no CASE:TOOL it runs all that the docs' tables hold; `report.py` then rewrites those. A finished run is kept in
---work and not repeated. Give --timed only on a quiet machine, and to all the runs whose times are to be compared.
+--work and not repeated. Machines differ, so --timed replaces all the times of a case with those of the runs named:
+give it a quiet machine and a --work that no other machine has filled.
 """
 
 import argparse
@@ -46,7 +47,7 @@ def main() -> None:
     arguments = parser.parse_args()
     known = {case: rows for case, rows in recorded().items() if case.partition("-")[0] in MODELS}
     runs = [run.split(":") for run in arguments.runs] or [(case, tool) for case in known for tool in known[case]]
-    finished = defaultdict(list)
+    finished, times = defaultdict(list), defaultdict(dict)
     for case, tool in runs:
         name, bits, group_size = parse_case(case)
         model, folder = MODELS[name], arguments.work / case / tool
@@ -56,11 +57,13 @@ def main() -> None:
         else:
             options = {"bits": bits, "group_size": group_size} | recipe_of(tool)
             done = run_tightgrid(model, arguments.data, folder, options)
-        # On one thread the processor time does not depend on what else the machine is doing.
-        times = ["seconds"] if arguments.timed else ["cpu_seconds"] if done["threads"] == 1 else []
-        kept = ("version", "bits_per_weight", *times)
-        record(case, tool, {key: done[key] for key in kept if key in done})
+        record(case, tool, {key: done[key] for key in ("version", "bits_per_weight") if key in done})
+        # On one thread the processor time depends little on what else the machine is doing.
+        times[case][tool] = done["cpu_seconds" if done["threads"] == 1 else "seconds"]
         finished[model].append((case, tool, folder))
+    if arguments.timed:
+        for case, seconds in times.items():
+            record("timed", case, {"seconds": seconds})
     for model, results in finished.items():
         for split in arguments.score_on:
             scorer = Scorer(model, arguments.data, split, cache=arguments.work)

@@ -88,10 +88,12 @@ def others() -> Rows:
     return rows
 
 
-def processor_time() -> Rows:
-    ran = [tool for tool in TOOLS if any(found(case, tool, "cpu_seconds") for case in CASES)]
-    cells = ([TOOLS[tool], *(number(found(case, tool, "cpu_seconds"), ",.0f") for case in CASES)] for tool in ran)
-    return [["Processor seconds", *CASES.values()], *cells]
+def slow_times() -> Rows:
+    cells = (
+        [TOOLS[tool], *(number(found("timed", case, "seconds", tool), ",.0f") for case in CASES)]
+        for tool in ("autoround", "best")
+    )
+    return [["Seconds", *CASES.values()], *cells]
 
 
 def speed() -> Rows:
@@ -140,7 +142,7 @@ def decoding() -> Rows:
 def memory() -> Rows:
     rows = [["Random model", "Blocks", "Tokens", "Source, GB", "Cap, GB", "Peak, GB", "Seconds a block"]]
     for name, row in RESULTS["memory"].items():
-        shape = "1,024 wide" if name.endswith("blocks") else f"{name}'s widths"
+        shape = "1,024 wide" if name.endswith("blocks") else f"as wide as {name}"
         sizes = (f"{row[key]:.2f}" if key in row else "" for key in ("model_gb", "cap_gb", "peak_gb"))
         rows.append([shape, row["blocks"], f"{row['tokens']:,}", *sizes, f"{row['seconds_a_block']:.1f}"])
     return rows
@@ -217,7 +219,7 @@ def plot() -> None:
 
 
 def main() -> None:
-    makers = (headline, others, processor_time, speed, matrices, growth, decoding, memory, gguf, consumers, presets)
+    makers = (headline, others, slow_times, speed, matrices, growth, decoding, memory, gguf, consumers, presets)
     tables = {maker.__name__: maker for maker in (*makers, ingredients, architectures)}
     tables |= {"wikitext2": lambda: quality("wikitext2"), "c4": lambda: quality("c4")}
 
