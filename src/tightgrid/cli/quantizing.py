@@ -93,7 +93,7 @@ def _show_summary(summary: "Summary", model: str, output: str) -> None:
             f"{recipe['preset']}: {recipe['engine']}, {recipe['rule']}, {recipe['grid']} grid, {groups}{rotation}",
         ),
         ("Calibration", summary.calibration),
-        ("Check", f"KL {check['kl']:.4f} from the source, top-1 {check['top1']:.1%}, on {check['tokens']} tokens"),
+        ("Check", f"KL {check['kl']:.4f}, top-1 {check['top1']:.1%}, on {check['tokens']} tokens it was calibrated on"),
         *([("Left float", ", ".join(kept[:3]) + (f" and {len(kept) - 3} more" if kept[3:] else ""))] if kept else []),
         *(
             ("" if index else "Worst layers", f"{name} ({loss:.2%} of its output's energy is error)")
