@@ -32,7 +32,6 @@ INGREDIENTS = {  # each adds to the one before
     "fast,fisher=true": "`--fisher`",
     "balanced": "`--drift 0.5`: `balanced`",
     "best,teacher_samples=0": "`--distill 1`",
-    "best,teacher_samples=32": "`--teacher-samples 32`",
     "best": "`--teacher-samples 96`: `best`",
 }
 RESULTS = recorded()
@@ -67,8 +66,7 @@ def headline() -> Rows:
 
 
 def ingredients() -> Rows:
-    ran = [tool for tool in INGREDIENTS if found("smollm2-w3", tool, "wikitext2")]
-    cells = ([INGREDIENTS[tool], score("smollm2-w3", tool, "wikitext2", "{kl:.3f}")] for tool in ran)
+    cells = ([added, score("smollm2-w3", tool, "wikitext2", "{kl:.3f}")] for tool, added in INGREDIENTS.items())
     return [["Each row adds", "KL"], *cells]
 
 
