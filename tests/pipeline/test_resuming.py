@@ -125,7 +125,9 @@ def test_too_little_disk_is_refused_with_the_amount(tmp_path):
         Destination(tmp_path / "out").check_room(9 * 10**15)
 
 
-@pytest.mark.parametrize(("number", "status"), [(signal.SIGKILL, -signal.SIGKILL), (signal.SIGINT, 130)])
+@pytest.mark.parametrize(
+    ("number", "status"), [(signal.SIGKILL, -signal.SIGKILL), (signal.SIGINT, 130), (signal.SIGTERM, 130)]
+)
 def test_a_process_that_is_killed(tmp_path, llama, text, number, status, monkeypatch):
     (tmp_path / "fatal.py").write_text(
         "import os\nfrom tightgrid.solver.rules import minmax\ncalls = []\n"

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import signal
 import sys
 
 import typer
@@ -66,4 +67,5 @@ def main() -> None:
     os.environ.setdefault("DATASETS_VERBOSITY", "error")
     logging.getLogger("lm_eval").setLevel(logging.ERROR)
     ask_for_huge_pages()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # torchrun and schedulers stop us so: treat it as Ctrl-C
     sys.exit(run(sys.argv[1:]))
