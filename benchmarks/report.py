@@ -210,6 +210,7 @@ def plot() -> None:
             axis.plot(*zip(*points, strict=True), "o-" if tool in PRESETS else "s--", label=name.replace("`", ""))
     axis.set(xlabel="bits a weight, scales included", ylabel="KL on WikiText-2, nats a token", yscale="log")
     axis.set_yticks(ticks := [0.1, 0.2, 0.5, 1, 2], map(str, ticks))
+    axis.minorticks_off()
     axis.set_title("SmolLM2-135M: lower is better", fontsize=10)
     axis.grid(alpha=0.25)
     axis.legend(fontsize=8)
