@@ -58,8 +58,7 @@ def main() -> None:
             options = {"bits": bits, "group_size": group_size} | recipe_of(tool)
             done = run_tightgrid(model, arguments.data, folder, options)
         record(case, tool, {key: done[key] for key in ("version", "bits_per_weight") if key in done})
-        # On one thread the processor time depends little on what else the machine is doing.
-        times[case][tool] = done["cpu_seconds" if done["threads"] == 1 else "seconds"]
+        times[case][tool] = done["seconds"]
         finished[model].append((case, tool, folder))
     if arguments.timed:
         for case, seconds in times.items():

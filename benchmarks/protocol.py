@@ -6,7 +6,6 @@ python benchmarks/protocol.py openai-community/gpt2 --data DIR bits=3 preset=pap
 import argparse
 import json
 import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
@@ -77,13 +76,11 @@ def run_tightgrid(model: str, data: Path, folder: Path, options: dict[str, Any])
         rows = windows(model, data, "calibration").tolist()
         (folder / "windows.jsonl").write_text("".join(json.dumps({"input_ids": row}) + "\n" for row in rows))
         given = {"calibration": folder / "windows.jsonl", "samples": len(rows), "seq_len": len(rows[0])}
-        started = time.process_time()
         summary = tightgrid.quantize(model, folder / "native", **given | options)
-        used = {"cpu_seconds": time.process_time() - started, "threads": torch.get_num_threads()}  # loading included
         tightgrid.export(folder / "native", folder / "dense", format="dense")
         seconds = sum(value for phase, value in summary.phases.items() if phase not in UNTIMED)
         facts = {name: summary[name] for name in ("bits_per_weight", "phases", "layers", "notes", "recipe")}
-        (folder / "done.json").write_text(json.dumps({"seconds": seconds, **used, **facts}))
+        (folder / "done.json").write_text(json.dumps({"seconds": seconds, **facts}))
     return json.loads((folder / "done.json").read_text())
 
 

@@ -87,11 +87,11 @@ def others() -> Rows:
 
 
 def slow_times() -> Rows:
-    cells = (
-        [TOOLS[tool], *(number(found("timed", case, "seconds", tool), ",.0f") for case in CASES)]
-        for tool in ("autoround", "best")
-    )
-    return [["Seconds", *CASES.values()], *cells]
+    rows = [["", "AutoRound, seconds", "`best`, seconds", "`best` over AutoRound"]]
+    for case, row in RESULTS["timed"].items():
+        theirs, ours = (row["seconds"][tool] for tool in ("autoround", "best"))
+        rows.append([CASES[case], f"{theirs:,.0f}", f"{ours:,.0f}", f"{ours / theirs:.2f}"])
+    return rows
 
 
 def speed() -> Rows:

@@ -23,11 +23,10 @@ class Job:
     group_size: int
     settings: dict[str, Any]
     started: float = 0.0
-    started_cpu: float = 0.0
 
     def start_clock(self) -> None:
         """Call once the model is loaded: the protocol does not time loading."""
-        self.started, self.started_cpu = time.perf_counter(), time.process_time()
+        self.started = time.perf_counter()
 
 
 def load_with_linear_layers(name: str) -> Any:
@@ -57,8 +56,6 @@ def serve(package: str, quantize: Callable[[Job], dict[str, torch.Tensor]]) -> N
         windows=load_file(folder / "windows.safetensors")["windows"], **json.loads((folder / "job.json").read_text())
     )
     weights = quantize(job)
-    times = {"seconds": time.perf_counter() - job.started, "cpu_seconds": time.process_time() - job.started_cpu}
+    seconds = time.perf_counter() - job.started
     save_file({name: w.detach().float().contiguous() for name, w in weights.items()}, folder / "weights.safetensors")
-    (folder / "done.json").write_text(
-        json.dumps(times | {"threads": torch.get_num_threads(), "version": version(package)})
-    )
+    (folder / "done.json").write_text(json.dumps({"seconds": seconds, "version": version(package)}))
