@@ -103,8 +103,10 @@ PRESETS = {
     "paper": Recipe(),
     "fast": _FAST,
     "balanced": _BALANCED,
-    "best": replace(_BALANCED, preset="best", distill=1, teacher_samples=96),
+    "best": replace(_BALANCED, preset="best", distill=1, teacher_samples=64),
 }
+# On a fine grid distillation finds nothing that the sweep has missed, so its time goes to more text.
+_FINE_BITS, _FINE_BEST = 4, replace(PRESETS["best"], distill=0, teacher_samples=128)
 
 
 def resolve(preset: str | None = None, **options: Any) -> Recipe:
@@ -120,6 +122,8 @@ def resolve(preset: str | None = None, **options: Any) -> Recipe:
     recipe = replace(PRESETS[preset], **given)
     _check_choices(recipe)
     _check_numbers(recipe)
+    if preset == "best" and recipe.bits >= _FINE_BITS:
+        recipe = replace(_FINE_BEST, **given)
     low, high = recipe.search_window
     return replace(
         recipe, bits=recipe.bits if recipe.is_budget else int(recipe.bits), search_window=(float(low), float(high))

@@ -20,7 +20,8 @@ def packed_layers(model):
 def test_at_8_bits_the_logits_hardly_move(tmp_path, text, family, layers, preset):
     source = tiny.save(tmp_path / "source", family)
     before = tiny.files(source)
-    tiny.quantize(source, tmp_path / "out", bits=8, preset=preset, calibration=text, teacher_samples=0)
+    tuning = {"teacher_samples": 1, "distill": 1} if preset == "best" else {}
+    tiny.quantize(source, tmp_path / "out", bits=8, preset=preset, calibration=text, **tuning)
     loaded = tightgrid.load(tmp_path / "out")
     assert len(packed_layers(loaded)) == layers
     assert tiny.distance(tiny.logits(loaded), tiny.logits(tiny.plain(source))) < 0.04

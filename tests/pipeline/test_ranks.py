@@ -11,7 +11,7 @@ import tiny
 
 import tightgrid
 
-OPTIONS = {"preset": "best", "bits": 3.5, "samples": 16, "seq_len": 64, "distill": 1, "teacher_samples": 0}
+OPTIONS = {"preset": "best", "bits": 3.5, "samples": 16, "seq_len": 64, "distill": 1, "teacher_samples": 4}
 MORTAL = """
 import os
 from tightgrid.solver.rules import proxy_static

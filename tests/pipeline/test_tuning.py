@@ -60,6 +60,18 @@ def test_an_ingredient_lowers_the_divergence_on_other_text(tmp_path, llama, opti
     assert divergence(tmp_path / "with", llama) < 0.98 * divergence(tmp_path / "without", llama)
 
 
+def test_the_models_own_text_helps_the_sweep(tmp_path, llama):
+    for count in (0, 32):
+        tiny.quantize(llama, tmp_path / str(count), bits=3, samples=2, teacher_samples=count)
+    assert divergence(tmp_path / "32", llama) < 0.9 * divergence(tmp_path / "0", llama)
+
+
+def test_best_trades_distillation_for_text_on_a_fine_grid_unless_told_otherwise():
+    coarse, fine, told = resolve("best", bits=3.9), resolve("best"), resolve("best", bits=5, distill=2)
+    assert (coarse.distill, fine.distill, told.distill, told.bits) == (1, 0, 2, 5)
+    assert coarse.teacher_samples < fine.teacher_samples == told.teacher_samples
+
+
 def test_tuning_that_does_harm_is_thrown_away(tmp_path, llama, text, monkeypatch):
     monkeypatch.setattr(student, "SCALE_RATE", 5.0)
     summary = tiny.quantize(llama, tmp_path / "out", bits=4, distill=1, calibration=text)
@@ -80,7 +92,7 @@ def test_a_model_too_large_for_memory_gets_the_same_result_one_block_at_a_time(t
                 windows, ()
             )
         )
-    assert "took the KL" in results[1].notes[0]
+    assert "took the KL" in results[1].notes[0] and "was kept" not in results[1].notes[0]
     torch.testing.assert_close(results[0].tensors, results[1].tensors)
 
 

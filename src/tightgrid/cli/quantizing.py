@@ -47,7 +47,7 @@ def quantize(
     drift: Annotated[float | None, Option(help="0 to 1: how far to make up for earlier layers' errors.")] = None,
     refine: Annotated[int | None, Option(help="Rounds of refitting scales and codes after the sweep.")] = None,
     distill: Annotated[int | None, Option(help="Passes of distillation over the calibration windows.")] = None,
-    teacher_samples: Annotated[int | None, Option(help="More windows for distillation, written by the model.")] = None,
+    teacher_samples: Annotated[int | None, Option(help="More calibration windows, written by the model.")] = None,
     device: options.Device = None,
     max_memory: Annotated[str | None, Option(metavar="SIZE", help="Plan for this much memory, such as 16GB.")] = None,
     revision: options.Revision = None,

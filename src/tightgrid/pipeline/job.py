@@ -95,6 +95,7 @@ def quantize(
         outline = outline_of(subject, recipe)
         target.check(outline)
         tokens = sum(map(len, windows)) or recipe.samples * recipe.seq_len
+        tokens += recipe.teacher_samples * recipe.seq_len
         resources = plan(subject, recipe, tokens // ranks.count, is_paired(recipe), max_memory)
         if recipe.runs_backwards:
             check_differentiable(subject, "Use --preset fast, with whole --bits")

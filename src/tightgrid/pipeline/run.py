@@ -1,5 +1,6 @@
 """The steps from a float model to quantized tensors. Each keeps its result, and is skipped when that is found."""
 
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -82,7 +83,8 @@ class Run:
         recipe, held = self.recipe, list[Tensor]()
         if recipe.distill:
             windows, held = split_held_out(windows)
-        self._sweep(windows, widths)
+        written = self._teacher_text(windows)
+        self._sweep(windows + written, widths)
         if not self.ranks.leads:
             return None
         result = Result({}, {}, [])
@@ -91,10 +93,15 @@ class Run:
             result.tensors |= piece.tensors
             result.facts |= piece.facts
         if held:
-            self._distill(result, windows, held)
+            self._distill(result, windows, written, held)
         elif recipe.distill:
             result.notes.append("Distillation was skipped: it needs two windows, one of them to check itself on.")
         return result
+
+    def _teacher_text(self, like: list[Tensor]) -> list[Tensor]:
+        """More windows to calibrate on: a sweep fits its Hessians so closely that their sampling error limits it."""
+        count, seed = self.recipe.teacher_samples, self.recipe.seed + 1
+        return self.ranks.from_leader(lambda: self.written_text("teacher-text", count, seed, like)) if count else []
 
     @contextmanager
     def _loop(self, recipe: Recipe, windows: Sequence[Tensor], found: dict[str, Sensitivity]) -> Iterator[BlockLoop]:
@@ -140,24 +147,21 @@ class Run:
                 self.work.save("widths", piece)
         return self.ranks.from_leader(lambda: piece.facts)
 
-    def _distill(self, result: Result, windows: list[Tensor], held: list[Tensor]) -> None:
+    def _distill(self, result: Result, windows: list[Tensor], written: list[Tensor], held: list[Tensor]) -> None:
         subject, recipe, resources = self.subject, self.recipe, self.resources
-        count = recipe.teacher_samples
-        written = self.written_text("teacher-text", count, recipe.seed + 1, windows) if count else []
 
         def tune() -> Piece:
             full = recipe.grid == "full"
             student = Student(subject, result.tensors, result.schemes, full, resources.tunes_codes, self.dtype)
-            order = schedule(recipe.distill, len(windows), count, recipe.seed)
+            order = schedule(recipe.distill, len(windows), len(written), recipe.seed)
             return distill(subject, student, windows + written, order, held, resources.fits_whole, self.work)
 
         with self.timed("distillation"):
             tuned = self._kept("tuned", tune)
         result.tensors |= tuned.tensors
         before, after = tuned.facts["before"], tuned.facts["after"]
-        outcome = f"took the KL on held-out windows from {before:.4g} to {after:.4g}" if tuned.tensors else ""
-        result.notes.append(
-            f"Distillation {outcome or 'did not help on held-out windows, so the untuned model was kept'}."
-        )
+        change = f"from {before:.4g} to {math.nan if after is None else after:.4g}"
+        verdict = "" if tuned.tensors else ", so the untuned model was kept"
+        result.notes.append(f"Distillation took the KL on held-out windows {change}{verdict}.")
         if not resources.tunes_codes:
             result.notes.append("Memory allowed tuning only the scales and norms, not the codes.")

@@ -25,7 +25,7 @@ def advise(findings: list[Finding], bits: int) -> Advice:
             in_few += finding.damage() / total
     uneven = in_few > _CONCENTRATED and bits < 8
     options = ["--bits", str(bits + 0.25 if uneven else bits), "--preset", "best"]
-    reasons = [f"{bits} bits hurt this model enough for distillation, in the best preset, to be worth its time."]
+    reasons = [f"{bits} bits hurt this model enough for the best preset to be worth its time."]
     if uneven:
         options += ["--group-size", "128"]
         reasons.append(f"A tenth of the weights cause {in_few:.0%} of the damage. A budget gives them more bits.")
