@@ -31,8 +31,8 @@ INGREDIENTS = {  # each adds to the one before
     "fast": "the full grid with a signed scale, and clipped tokens: `fast`",
     "fast,fisher=true": "`--fisher`",
     "balanced": "`--drift 0.5`: `balanced`",
-    "best,teacher_samples=0": "`--distill 1`",
-    "best": "`--teacher-samples 96`: `best`",
+    "balanced,teacher_samples=64": "`--teacher-samples 64`",
+    "best": "`--distill 1`: `best`",
 }
 RESULTS = recorded()
 Rows = list[list[Any]]
