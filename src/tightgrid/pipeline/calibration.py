@@ -60,7 +60,8 @@ def own_windows(
     """Written by the float model: from nothing, or going on from snippets of the windows `like`."""
     whole, prompts = subject.residency.float_bytes() * 1.5 < resources.spare * 0.7, None
     if not whole:
-        log.info("The model does not fit in memory, so it writes its text slowly. --calibration FILE is quicker.")
+        quicker = "--teacher-samples 0" if like else "--calibration FILE"
+        log.info("The model does not fit in memory, so it writes its text slowly. %s is quicker.", quicker)
     if like and (tokens := torch.cat(list(like))).numel() >= _PROMPT and recipe.seq_len > 2 * _PROMPT:
         prompts = tokens.unfold(0, _PROMPT, _PROMPT)
     dtype = product_dtype(subject.device, recipe.mixed_precision and whole)
