@@ -71,6 +71,18 @@ def test_a_stopped_run_ends_with_the_bytes_of_an_unbroken_one(tmp_path, llama, u
     assert list(tmp_path.iterdir()) == [tmp_path / "out"]
 
 
+def test_the_teacher_runs_only_where_its_states_were_not_kept(tmp_path, llama, unbroken):
+    with watching() as steps:
+        tiny.quantize(llama, tmp_path / "kept", **EVERYTHING)
+    assert steps.count("Running the teacher") == 1  # the held-out window
+    stop(("Distilling", 1), llama, tmp_path / "lost", **EVERYTHING)
+    next((tmp_path / "lost.partial").rglob("teacher-start.safetensors")).write_bytes(b"damaged")
+    with watching() as steps:
+        tiny.quantize(llama, tmp_path / "lost", **EVERYTHING)
+    assert steps.count("Running the teacher") == 6
+    assert tiny.files(tmp_path / "lost") == unbroken
+
+
 def test_finished_blocks_are_not_solved_again(tmp_path, llama, text, monkeypatch):
     (tmp_path / "counting.py").write_text(
         "from tightgrid.solver.rules import minmax\ncalls = []\n"

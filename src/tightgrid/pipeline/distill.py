@@ -66,6 +66,29 @@ def rate_factor(step: int, steps: int) -> float:
     return (1 - step / steps) * min(1.0, math.sqrt(FULL_RATE_STEPS / steps))
 
 
+def keep_targets(work: Work, states: Sequence[Tensor]) -> None:
+    """Keep what reached the float model's head for the first windows, so that the teacher need not run on them."""
+    work.save("teacher-start", Piece({str(index): state for index, state in enumerate(states)}, None))
+
+
+def _targets(subject: Subject, windows: list[Tensor], dtype: torch.dtype, whole: bool, work: Work) -> list[Tensor]:
+    """What reaches the float model's head for each window; memory-mapped."""
+    known = {} if (start := work.find("teacher-start")) is None else start.tensors
+    if (rest := work.find("teacher")) is None or len(known | rest.tensors) < len(windows):
+        with (
+            torch.no_grad(),
+            subject.residency.runnable(whole),
+            subject.in_precision(dtype if whole else torch.float32),
+        ):
+            head, missing = Head(subject, dtype), track(range(len(known), len(windows)), "Running the teacher")
+            work.save(
+                "teacher", Piece({str(index): head.inputs(windows[index][None]).cpu() for index in missing}, None)
+            )
+        rest = work.load("teacher")
+    known |= rest.tensors
+    return [known[str(index)] for index in range(len(windows))]
+
+
 def distill(
     subject: Subject,
     student: Student,
@@ -76,18 +99,7 @@ def distill(
     work: Work,
 ) -> Piece:
     """The tuned tensors, or none if the untuned ones do better on the `held` windows; and both divergences."""
-    if (teacher := work.find("teacher")) is None:
-        with (
-            torch.no_grad(),
-            subject.residency.runnable(whole),
-            subject.in_precision(student.dtype if whole else torch.float32),
-        ):
-            head = Head(subject, student.dtype)
-            states = [head.inputs(window[None]).cpu() for window in track(windows + held, "Running the teacher")]
-        work.save("teacher", Piece({str(index): state for index, state in enumerate(states)}, None))
-        del states, head
-        teacher = work.load("teacher")
-    targets = [teacher.tensors[str(index)] for index in range(len(teacher.tensors))]
+    targets = _targets(subject, windows + held, student.dtype, whole, work)
     with student.installed(), differentiable(subject, whole):
         head = Head(subject, student.dtype)
         if (saved := work.find("tuning")) is None:

@@ -96,9 +96,15 @@ def _random_gradient(signs: Tensor, random: torch.Generator, logits: Tensor, spa
 
 
 def measure_sensitivity(
-    subject: Subject, windows: Sequence[Tensor], dtype: torch.dtype, seed: int, resources: Resources, ranks: Ranks
+    subject: Subject,
+    windows: Sequence[Tensor],
+    dtype: torch.dtype,
+    seed: int,
+    resources: Resources,
+    ranks: Ranks,
+    states: list[Tensor] | None = None,
 ) -> dict[str, Sensitivity]:
-    """By the name of each stage's first layer."""
+    """By the name of each stage's first layer. What reaches the head for each window is added to `states`."""
     stages = subject.structure.stages
     rows = sum(layer.rows for layer in subject.layers if not layer.is_expert)
     widest = max(32, min(WIDEST_BLOCK, min(ranks.gather(resources.spare)) // 5 // (4 * max(rows, 1))))
@@ -113,6 +119,8 @@ def measure_sensitivity(
         head = Head(subject, dtype)
         for window in track(windows, "Measuring sensitivity"):
             hidden = head.inputs(window[None])
+            if states is not None:
+                states.append(hidden.detach().cpu())
             if signs is None:
                 shape = (64, head.logits(hidden[:1].detach()).shape[1])
                 signs = (torch.randint(2, shape, generator=random) * 2.0 - 1).to(subject.device)

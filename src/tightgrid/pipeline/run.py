@@ -16,7 +16,7 @@ from tightgrid.model.subject import Subject
 from tightgrid.pipeline.allocation import allocate
 from tightgrid.pipeline.blocks import BlockLoop
 from tightgrid.pipeline.calibration import own_windows
-from tightgrid.pipeline.distill import distill, schedule, split_held_out
+from tightgrid.pipeline.distill import distill, keep_targets, schedule, split_held_out
 from tightgrid.pipeline.fisher import Sensitivity, measure_sensitivity
 from tightgrid.pipeline.ranks import Ranks
 from tightgrid.pipeline.resources import BATCH_TOKENS, Resources
@@ -118,9 +118,7 @@ class Run:
         found: dict[str, Sensitivity] = {}
         if recipe.fisher or recipe.is_budget:
             with self.timed("sensitivity"):
-                found = measure_sensitivity(
-                    subject, ranks.part(windows), self.dtype, recipe.seed, self.resources, ranks
-                )
+                found = self._sensitivity(windows)
         with self.timed("allocation"):
             chosen = self._allocate(windows, widths, found) if recipe.is_budget else {}
         with (
@@ -137,6 +135,15 @@ class Run:
                     if ranks.leads:
                         self.work.save(f"block-{index}", piece)
                 advance()
+
+    def _sensitivity(self, windows: list[Tensor]) -> dict[str, Sensitivity]:
+        recipe, resources, ranks = self.recipe, self.resources, self.ranks
+        states = list[Tensor]() if recipe.distill and ranks.leads and not resources.spilled_bytes else None
+        ours = ranks.part(windows)
+        found = measure_sensitivity(self.subject, ours, self.dtype, recipe.seed, resources, ranks, states)
+        if states:
+            keep_targets(self.work, states)
+        return found
 
     def _allocate(self, windows: list[Tensor], widths: Sequence[int], found: dict[str, Sensitivity]) -> dict[str, int]:
         if (piece := self.ranks.from_leader(partial(self.work.find, "widths"))) is None:
