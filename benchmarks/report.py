@@ -11,6 +11,7 @@ from typing import Any
 
 from compare import parse_case
 from matplotlib.figure import Figure
+from peer import PEERS
 from records import recorded
 
 from tightgrid.recipe import PRESETS
@@ -19,7 +20,6 @@ ROOT = Path(__file__).resolve().parent.parent
 CASES = {"smollm2-w3": "SmolLM2, 3 bits", "smollm2-w4-g64": "SmolLM2, 4 bits", "gpt2-w3": "GPT-2, 3 bits"}
 TOOLS = {
     "llm-compressor": "llm-compressor",
-    "llm-compressor-mse": "llm-compressor, `mse` observer",
     "gptqmodel": "GPTQModel",
     "autoround": "AutoRound",
     "fast": "tightgrid `fast`",
@@ -34,6 +34,7 @@ INGREDIENTS = {  # each adds to the one before
     "balanced,teacher_samples=64": "`--teacher-samples 64`",
     "best": "`--distill 1`: `best`",
 }
+KL_AND_PERPLEXITY = "{kl:.3f} ({perplexity:.1f})"
 RESULTS = recorded()
 Rows = list[list[Any]]
 
@@ -45,24 +46,29 @@ def found(case: str, tool: str, *keys: str) -> Any:
     return value
 
 
-def number(value: float | None, form: str = ".3f") -> str:
-    return "not run" if value is None else format(value, form)
-
-
-def score(case: str, tool: str, text: str, form: str = "{kl:.3f} ({perplexity:.1f})") -> str:
+def score(case: str, tool: str, text: str, form: str = KL_AND_PERPLEXITY) -> str:
     scores = found(case, tool, text)
     return form.format(**scores) + " †" * scores.get("carried_over", False) if scores else "not run"
 
 
-def quality(text: str) -> Rows:
-    ran = [tool for tool in TOOLS if any(found(case, tool, text) for case in CASES)]
-    return [["", *CASES.values()], *([TOOLS[tool], *(score(case, tool, text) for case in CASES)] for tool in ran)]
+def at_its_best(case: str, tool: str) -> str:
+    """Of a peer's settings that were run, the one that loses least on WikiText-2."""
+    ran = [name for name, peer in PEERS.items() if peer.environment == tool and found(case, name, "wikitext2")]
+    return min(ran, key=lambda name: found(case, name, "wikitext2", "kl"), default=tool)
+
+
+def quality(text: str, corner: str = "", form: str = KL_AND_PERPLEXITY) -> Rows:
+    cells = ([name, *(score(c, at_its_best(c, tool), text, form) for c in CASES)] for tool, name in TOOLS.items())
+    return [[corner, *CASES.values()], *cells]
 
 
 def headline() -> Rows:
-    shown = [tool for tool in TOOLS if not tool.endswith("-mse")]
-    cells = ([TOOLS[tool], *(score(case, tool, "wikitext2", "{kl:.3f}") for case in CASES)] for tool in shown)
-    return [["KL from the float model", *CASES.values()], *cells]
+    return quality("wikitext2", "KL from the float model", "{kl:.3f}")
+
+
+def stored_bits(case: str) -> float:
+    """Every run of a case with a whole number of bits stores the same."""
+    return max(row.get("bits_per_weight", 0) for row in RESULTS[case].values())
 
 
 def ingredients() -> Rows:
@@ -74,11 +80,12 @@ def others() -> Rows:
     """Every run that no other table holds."""
     rows = [["Model", "Bits", "Groups", "Recipe", "Bits a weight", "WikiText-2"]]
     for case, tools in RESULTS.items():
+        compared = [at_its_best(case, tool) for tool in TOOLS if case in CASES]
         for tool in tools:
-            shown = (case in CASES and tool in TOOLS) or (case == "smollm2-w3" and tool in INGREDIENTS)
+            shown = tool in compared or (case == "smollm2-w3" and tool in INGREDIENTS)
             if found(case, tool, "wikitext2") and not shown:
                 model, bits, size = parse_case(case)
-                stored = number(found(case, tool, "bits_per_weight"))
+                stored = f"{found(case, tool, 'bits_per_weight') or stored_bits(case):.3f}"
                 recipe = f"`{tool.replace(',', ' ')}`"
                 rows.append(
                     [model, f"{bits:g}", size if size > 0 else "rows", recipe, stored, score(case, tool, "wikitext2")]
@@ -199,17 +206,13 @@ def architectures() -> Rows:
 
 def plot() -> None:
     figure = Figure((6.4, 3.6), layout="constrained")
-    axis, cases = figure.add_subplot(), [case for case in RESULTS if case.startswith("smollm2")]
+    axis, cases = figure.add_subplot(), [case for case in CASES if case.startswith("smollm2")]
     for tool, name in TOOLS.items():
-        points = sorted(
-            (max(row.get("bits_per_weight", 0) for row in RESULTS[case].values()), found(case, tool, "wikitext2", "kl"))
-            for case in cases
-            if case in CASES and found(case, tool, "wikitext2")
-        )
-        if points and not tool.endswith("-mse"):
+        losses = {case: found(case, at_its_best(case, tool), "wikitext2", "kl") for case in cases}
+        if points := sorted((stored_bits(case), kl) for case, kl in losses.items() if kl):
             axis.plot(*zip(*points, strict=True), "o-" if tool in PRESETS else "s--", label=name.replace("`", ""))
     axis.set(xlabel="bits a weight, scales included", ylabel="KL on WikiText-2, nats a token", yscale="log")
-    axis.set_yticks(ticks := [0.1, 0.2, 0.5, 1, 2], map(str, ticks))
+    axis.set_yticks(ticks := [0.05, 0.1, 0.2, 0.5, 1, 2], map(str, ticks))
     axis.minorticks_off()
     axis.set_title("SmolLM2-135M: lower is better", fontsize=10)
     axis.grid(alpha=0.25)
