@@ -48,7 +48,7 @@ def found(case: str, tool: str, *keys: str) -> Any:
 
 def score(case: str, tool: str, text: str, form: str = KL_AND_PERPLEXITY) -> str:
     scores = found(case, tool, text)
-    return form.format(**scores) + " †" * scores.get("carried_over", False) if scores else "not run"
+    return form.format(**scores) if scores else "not run"
 
 
 def at_its_best(case: str, tool: str) -> str:
