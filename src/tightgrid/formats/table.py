@@ -6,6 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+import torch
+from torch import Tensor
+
 from tightgrid.errors import TightgridError, unknown
 from tightgrid.formats.files import copy_companions, write_json
 from tightgrid.formats.native import Checkpoint, Contents
@@ -39,6 +42,21 @@ class Written(NamedTuple):
     stored_bits: int  # of the quantized layers' codes and scales, as this format holds them
 
 
+class Remarks(NamedTuple):
+    """For the summary."""
+
+    notes: list[str]
+    warnings: list[str]
+
+
+class Reading(NamedTuple):
+    """What a reader computed from a written result."""
+
+    reader: str  # its name, for the summary
+    ids: Tensor  # [tokens], the window that it read
+    logits: Tensor  # [n, vocabulary], on the CPU: its predictions of that window's last n tokens, n < tokens
+
+
 class Format:
     """The native format, which holds every recipe. The others override what differs."""
 
@@ -63,6 +81,14 @@ class Format:
         copy_companions(checkpoint.folder, path)
         write_json(path / "config.json", checkpoint.config)
         return Written(size, Outline.of(checkpoint, source).stored_bits)
+
+    def read_back(self, path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading | None:
+        """Open what `write` made from `native`, and run it on the window `ids`. None if there is nothing to open."""
+        return None
+
+    def remarks(self, outline: Outline) -> Remarks:
+        """Where the format's consumer will differ from the source."""
+        return Remarks([], [])
 
     def commands(self, outline: Outline, path: str) -> dict[str, str]:
         """What will load the result, and how."""

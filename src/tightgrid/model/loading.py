@@ -73,6 +73,16 @@ class Source:
     def files(self) -> list[Path]:
         return weight_files(self.folder)
 
+    @property
+    def defining_files(self) -> list[Path]:
+        """All that decide the float model's numbers."""
+        return [self.folder / "config.json", *self.files]
+
+    @property
+    def notes(self) -> list[str]:
+        """What was done to the files to get the float model, for the summary."""
+        return []
+
     def raw_tensors(self) -> dict[str, Tensor]:
         """The tensors under the names and in the dtypes of the files, memory-mapped."""
         tensors: dict[str, Tensor] = {}

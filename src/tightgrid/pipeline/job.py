@@ -76,7 +76,7 @@ def quantize(
         windows = ranks.from_leader(lambda: read_windows(source, calibration, recipe, exact, column, encoding))
         job = {
             "version": __version__,
-            "source": ranks.from_leader(lambda: digest_of_files([source.folder / "config.json", *source.files])),
+            "source": ranks.from_leader(lambda: digest_of_files(source.defining_files)),
             "text": digest_of_windows(windows),
             "ignore": ignore,
             "format": format,
@@ -191,6 +191,7 @@ def _write(
             draft, written = convert(native, Checkpoint(draft), target, destination)
     losses = sorted(((fact["loss"], name) for name, fact in result.facts.items()), reverse=True)
     widths = Counter(scheme.bits for scheme in outline.contents.schemes.values())
+    remarks = target.remarks(outline)
     return draft, Summary(
         bits_per_weight=written.stored_bits / outline.weights,
         bytes=written.bytes,
@@ -203,8 +204,8 @@ def _write(
         float_layers=outline.contents.float_layers,
         worst_layers={name: loss for loss, name in losses[:_WORST_LAYERS]},
         check=check,
-        notes=layer_notes(result.facts, recipe) + result.notes,
-        warnings=damage_warnings(check, recipe),
+        notes=original.notes + layer_notes(result.facts, recipe) + result.notes + remarks.notes,
+        warnings=damage_warnings(check, recipe) + remarks.warnings,
         commands=target.commands(outline, destination.name),
         phases=run.phases,
     )
