@@ -19,7 +19,7 @@ from transformers import AutoModelForCausalLM
 
 import tightgrid
 from tightgrid.formats.gguf.families import reorder_rows, tensor_name
-from tightgrid.model.loading import Source
+from tightgrid.model.source import Source
 from tightgrid.model.subject import Subject
 
 

@@ -3,7 +3,7 @@ import tiny
 import torch
 
 import tightgrid
-from tightgrid.model.loading import Source
+from tightgrid.model.source import Source
 from tightgrid.model.subject import Subject
 from tightgrid.pipeline.fusing import FAMILIES, fused_source
 

@@ -12,7 +12,7 @@ import tightgrid
 from tightgrid.formats.native import Checkpoint
 from tightgrid.grid import Grid
 from tightgrid.kernels.tuning import step_codes, unbiased
-from tightgrid.model.loading import Source
+from tightgrid.model.source import Source
 from tightgrid.model.subject import Subject
 from tightgrid.pipeline import student
 from tightgrid.pipeline.allocation import spend

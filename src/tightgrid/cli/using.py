@@ -58,7 +58,8 @@ def generate(
 ) -> None:
     """Write greedily from a prompt."""
     from tightgrid.model import generation
-    from tightgrid.model.loading import Source, pick_device
+    from tightgrid.model.machine import pick_device
+    from tightgrid.model.source import Source
 
     source, where = Source(model, revision, trust_remote_code), pick_device(device)
     generation.generate(source, prompt, max_new_tokens, where, chat, lambda text: display.show(text, end=""))

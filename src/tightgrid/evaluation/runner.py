@@ -7,8 +7,8 @@ from typing import Any
 import torch
 
 from tightgrid.formats.native import is_native
-from tightgrid.model.loading import Source
 from tightgrid.model.residency import Residency
+from tightgrid.model.source import Source
 
 
 @contextmanager

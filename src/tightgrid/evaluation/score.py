@@ -12,9 +12,9 @@ from torch import Tensor
 from tightgrid.errors import TightgridError
 from tightgrid.evaluation.runner import runnable
 from tightgrid.evaluation.tasks import load_tasks, run_tasks, task_names
-from tightgrid.model.loading import Source, pick_device
-from tightgrid.model.machine import device_memory
+from tightgrid.model.machine import device_memory, pick_device
 from tightgrid.model.sampling import write_windows, writing_batch
+from tightgrid.model.source import Source
 from tightgrid.progress import log, track
 from tightgrid.text.documents import Text
 from tightgrid.text.windows import batches

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from tightgrid.errors import TightgridError, first_line, optional
-from tightgrid.model.loading import Source
+from tightgrid.model.source import Source
 
 # The paper's six: the metric that it reports, and where lm-eval keeps each definition.
 PAPER_TASKS = {

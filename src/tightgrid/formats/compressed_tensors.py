@@ -12,7 +12,7 @@ from tightgrid.formats.files import copy_companions, write_json, write_shards
 from tightgrid.formats.limits import check_groups, check_plain_layers, refuse
 from tightgrid.formats.native import Checkpoint
 from tightgrid.formats.table import Format, Outline, Written
-from tightgrid.model.loading import Source
+from tightgrid.model.source import Source
 
 NAME = "compressed-tensors"
 _PACKED = "pack-quantized"

@@ -10,7 +10,7 @@ from transformers.core_model_loading import revert_weight_conversion
 from tightgrid.formats.files import copy_companions, write_json, write_shards
 from tightgrid.formats.native import Checkpoint
 from tightgrid.formats.table import Format, Outline, Written
-from tightgrid.model.loading import Source
+from tightgrid.model.source import Source
 from tightgrid.progress import track
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from tightgrid.formats.destination import Destination
 from tightgrid.formats.native import Checkpoint
 from tightgrid.formats.table import Format, Outline, Written, format_named
-from tightgrid.model.loading import Source
+from tightgrid.model.source import Source
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,8 @@ from tightgrid.formats.native import Checkpoint
 from tightgrid.formats.table import Format, Outline, Written
 from tightgrid.grid import stored_bits
 from tightgrid.kernels.packing import pack
-from tightgrid.model.loading import Source
 from tightgrid.model.packed import Scheme
+from tightgrid.model.source import Source
 
 NAME = "gptq"
 

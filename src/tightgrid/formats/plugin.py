@@ -115,7 +115,8 @@ def load(
 
     Other options, such as `dtype`, go to `from_pretrained`.
     """
-    from tightgrid.model.loading import Source, pick_device
+    from tightgrid.model.machine import pick_device
+    from tightgrid.model.source import Source
 
     loaded = Source(model, revision, trust_remote_code).load(**options)
     return loaded if device is None else loaded.to(pick_device(device))

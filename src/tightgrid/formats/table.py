@@ -12,7 +12,7 @@ from torch import Tensor
 from tightgrid.errors import TightgridError, unknown
 from tightgrid.formats.files import copy_companions, write_json
 from tightgrid.formats.native import Checkpoint, Contents
-from tightgrid.model.loading import Source
+from tightgrid.model.source import Source
 from tightgrid.recipe import FORMATS
 
 

@@ -6,7 +6,7 @@ import torch
 import transformers
 
 from tightgrid.errors import TightgridError
-from tightgrid.model.loading import Source
+from tightgrid.model.source import Source
 
 
 @torch.no_grad()

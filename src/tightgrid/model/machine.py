@@ -1,12 +1,25 @@
-"""How much memory there is."""
+"""Which device to use, and how much memory there is."""
 
+import os
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
 import torch
 
+from tightgrid.errors import TightgridError, first_line
+
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def pick_device(name: str | torch.device | None) -> torch.device:
+    if name is None:
+        name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if torch.cuda.is_available() else "cpu"
+    try:
+        torch.zeros(1, device=name).item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise TightgridError(f"Cannot use --device {name}: {first_line(error)}.") from error
+    return torch.device(name)
 
 
 def host_memory(cap: int | None = None) -> int:

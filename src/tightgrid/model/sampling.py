@@ -8,7 +8,7 @@ import transformers
 from torch import Tensor
 
 from tightgrid.errors import TightgridError, first_line
-from tightgrid.model.loading import Source
+from tightgrid.model.source import Source
 from tightgrid.progress import task
 
 PIECE = 128  # tokens written in one go. Many short pieces side by side cost far less than a few long ones

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from tightgrid.errors import TightgridError
 from tightgrid.model.experts import stacked_experts, unstack
-from tightgrid.model.loading import Source
 from tightgrid.model.precision import linear
 from tightgrid.model.residency import Residency, patched
+from tightgrid.model.source import Source
 from tightgrid.model.structure import find_structure, matches
 
 

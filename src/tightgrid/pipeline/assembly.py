@@ -9,8 +9,8 @@ from tightgrid.evaluation.runner import runnable
 from tightgrid.evaluation.score import score
 from tightgrid.formats.native import Contents, write_native
 from tightgrid.formats.table import Outline
-from tightgrid.model.loading import Source
 from tightgrid.model.packed import Scheme
+from tightgrid.model.source import Source
 from tightgrid.model.subject import Subject
 from tightgrid.pipeline.run import Result
 from tightgrid.recipe import Recipe

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
-from tightgrid.model.loading import Source
 from tightgrid.model.precision import product_dtype
 from tightgrid.model.sampling import write_windows, writing_batch
+from tightgrid.model.source import Source
 from tightgrid.model.subject import Subject
 from tightgrid.pipeline.resources import Resources
 from tightgrid.progress import log

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from tightgrid.errors import TightgridError
 from tightgrid.formats.files import copy_companions, write_json, write_shards
-from tightgrid.model.loading import Source
 from tightgrid.model.residency import release_pages
+from tightgrid.model.source import Source
 from tightgrid.model.subject import Subject
 from tightgrid.progress import size_text, track
 from tightgrid.recipe import Recipe

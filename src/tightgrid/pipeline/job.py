@@ -21,8 +21,9 @@ from tightgrid.formats.files import MANIFEST, write_json
 from tightgrid.formats.native import Checkpoint
 from tightgrid.formats.table import Format, Outline, Written, format_named
 from tightgrid.model.backward import check_differentiable
-from tightgrid.model.folder import read_json
-from tightgrid.model.loading import Source, pick_device
+from tightgrid.model.machine import pick_device
+from tightgrid.model.source import Source
+from tightgrid.model.source.folder import read_json
 from tightgrid.model.subject import Subject
 from tightgrid.pipeline.allocation import check_budget
 from tightgrid.pipeline.assembly import assemble, check_written, outline_of

@@ -10,7 +10,7 @@ from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from tightgrid.formats.files import save_tensors, write_json
-from tightgrid.model.folder import read_json
+from tightgrid.model.source.folder import read_json
 from tightgrid.progress import log
 
 

@@ -14,7 +14,8 @@ from tightgrid import __version__
 from tightgrid.errors import TightgridError
 from tightgrid.formats.destination import Destination
 from tightgrid.model.backward import check_differentiable
-from tightgrid.model.loading import Source, pick_device
+from tightgrid.model.machine import pick_device
+from tightgrid.model.source import Source
 from tightgrid.model.subject import Subject
 from tightgrid.pipeline.calibration import Calibration, calibration_names, own_windows, read_windows, shortage_warnings
 from tightgrid.pipeline.resources import plan

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from tightgrid import __version__
-from tightgrid.model.loading import Source
+from tightgrid.model.source import Source
 from tightgrid.pipeline.work import digest_of_files
 from tightgrid.progress import log, quiet, task
 from tightgrid.recipe import resolve

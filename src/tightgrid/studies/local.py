@@ -10,7 +10,8 @@ from torch import Tensor
 
 from tightgrid import theory
 from tightgrid.grid import Grid
-from tightgrid.model.loading import Source, pick_device
+from tightgrid.model.machine import pick_device
+from tightgrid.model.source import Source
 from tightgrid.model.structure import Block, Layer
 from tightgrid.model.subject import Subject
 from tightgrid.pipeline.blocks import BlockLoop

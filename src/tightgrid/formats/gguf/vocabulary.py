@@ -6,7 +6,7 @@ from typing import Any
 
 from tightgrid.errors import TightgridError
 from tightgrid.formats.limits import refuse
-from tightgrid.model.loading import Source
+from tightgrid.model.source import Source
 
 _NORMAL, _UNKNOWN, _CONTROL, _USER_DEFINED, _UNUSED, _BYTE = range(1, 7)
 _WORDS = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+|"

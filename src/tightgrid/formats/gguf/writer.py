@@ -20,7 +20,7 @@ from tightgrid.formats.limits import check_groups, check_plain_layers, refuse
 from tightgrid.formats.native import Checkpoint
 from tightgrid.formats.table import Format, Outline, Written
 from tightgrid.grid import QuantizedMatrix, storable
-from tightgrid.model.loading import Source
+from tightgrid.model.source import Source
 from tightgrid.progress import log, track
 
 NAME = "gguf"

@@ -8,7 +8,7 @@ from typing import Any
 from safetensors import SafetensorError, safe_open
 
 from tightgrid.errors import TightgridError, first_line
-from tightgrid.model.hub import download
+from tightgrid.model.source.hub import download
 
 _SMALL_FILES = ["*.json", "*.txt", "*.model", "*.jinja", "*.tiktoken", "*.py", "LICENSE*", "NOTICE*"]
 _WEIGHTS = ("model.safetensors", "pytorch_model.bin")

@@ -8,7 +8,7 @@ from huggingface_hub import constants
 
 import tightgrid
 from tightgrid import TightgridError
-from tightgrid.model.folder import locate
+from tightgrid.model.source.folder import locate
 
 
 class Refusing(BaseHTTPRequestHandler):

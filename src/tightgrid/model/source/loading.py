@@ -14,22 +14,12 @@ import transformers
 from torch import Tensor
 
 from tightgrid.errors import TightgridError, first_line
-from tightgrid.model.folder import locate, open_tensors, read_json, weight_files
+from tightgrid.model.source.folder import locate, open_tensors, read_json, weight_files
 from tightgrid.text.windows import Cutter
 
 _TOKENIZER_FILES = ("tokenizer*", "vocab.*", "*.model", "*.tiktoken", "tekken.json")
 # Masks and tables that old checkpoints carry and that the model computes anew.
 _RECOMPUTED = re.compile(r"\.(attn|attention)\.(masked_)?bias$|rotary_emb\.inv_freq$|\.position_ids$")
-
-
-def pick_device(name: str | torch.device | None) -> torch.device:
-    if name is None:
-        name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if torch.cuda.is_available() else "cpu"
-    try:
-        torch.zeros(1, device=name).item()
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise TightgridError(f"Cannot use --device {name}: {first_line(error)}.") from error
-    return torch.device(name)
 
 
 @dataclass
