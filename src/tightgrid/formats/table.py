@@ -55,6 +55,8 @@ class Reading(NamedTuple):
     reader: str  # its name, for the summary
     ids: Tensor  # [tokens], the window that it read
     logits: Tensor  # [n, vocabulary], on the CPU: its predictions of that window's last n tokens, n < tokens
+    tolerance: float = 0.25  # the `drift` that its rounding may cause; this much suits 8-bit activations
+    failures: tuple[tuple[str, str], ...] = ()  # readers that failed on the file, by their key in `commands`, and why
 
 
 class Format:
@@ -68,6 +70,9 @@ class Format:
         if embedding_bits is not None and (embedding_bits != 8 or not self.has_eight_bit_tables):
             raise TightgridError("--embedding-bits can only be 8, and only with --format gguf.")
         self.embedding_bits = embedding_bits
+
+    def check_source(self, source: Source) -> None:
+        """Refuse what can be refused from config.json and the tokenizer, before any weights are fetched."""
 
     def check(self, outline: Outline) -> None:
         """Refuse what the format cannot hold, naming the nearest recipe that it can."""
