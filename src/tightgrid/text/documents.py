@@ -1,8 +1,9 @@
-"""The documents at the start of a file or a hub data set."""
+"""The documents at the start of a file, a data set, or rows in memory."""
 
+import itertools
 import os
 import re
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,20 +12,75 @@ from typing import Any
 from tightgrid.errors import TightgridError, first_line, optional
 from tightgrid.text.decoding import open_text
 from tightgrid.text.files import csv_rows, json_rows, parquet_rows
+from tightgrid.text.held import Held, is_table, items_of, rows_of
 from tightgrid.text.rows import Chat, Document, RowReader
 
 _PLAIN = (".txt", ".text", ".md", ".raw", "")
 _SUFFIXES = (*_PLAIN, ".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".parquet")
 _MAX_EMPTY_ROWS = 10**6
+_FEW = 8  # a list of more bare words than this is no list of mistyped names
+
+Calibration = str | os.PathLike[str] | Iterable[Any] | None
 
 
 @dataclass(frozen=True)
 class Text:
-    """A file, or a hub data set as OWNER/NAME[:CONFIG[:SPLIT]], and how to read it."""
+    """A file, a folder, a hub data set as OWNER/NAME[:CONFIG[:SPLIT]] or rows in memory, and how to read it."""
 
-    source: str | os.PathLike[str]
+    source: str | os.PathLike[str] | Held
     column: str | None = None
     encoding: str | None = None
+
+    @property
+    def in_memory(self) -> bool:
+        return isinstance(self.source, Held)
+
+    @property
+    def name(self) -> str:
+        return self.source.name if isinstance(self.source, Held) else os.fspath(self.source)
+
+
+def _looks_like(string: str) -> str:
+    """`name`, `text`, or one of the two that could be either: `word` and `words`."""
+    if not string.strip() or "\n" in string or len(string) > 4096:
+        return "text"
+    if os.path.exists(os.path.expanduser(string.partition(":")[0] if "::" in string else string)):
+        return "name"
+    words = len(string.split())
+    if re.search(r"[.!?。！？।؟]['\"”’)]*\s*$|[，、。]", string) or words > 12:
+        return "text"
+    if re.search(r"\.[A-Za-z]\w{0,9}$|^(~|\.{0,2}/|[A-Za-z]:[\\/])|\S::", string):
+        return "name"
+    if words > 5 or (words == 1 and len(string.encode(errors="replace")) > 255):
+        return "text"
+    return "name" if re.search(r"\w[/\\]\w", string) else "word" if words == 1 else "words"
+
+
+def _are_sources(items: list[Any]) -> bool:
+    """Whether these name sources, and are not rows. In doubt they are names, so that a typing error is reported."""
+    if any(isinstance(item, os.PathLike) or is_table(item) for item in items):
+        return True
+    if not all(isinstance(item, str) for item in items):
+        return False
+    kinds = [_looks_like(item) for item in items]
+    names, texts = kinds.count("name"), kinds.count("text")
+    if len(items) > _FEW:
+        return names >= len(items) / 2
+    return names >= texts if names or texts else len(items) == 1 or "words" not in kinds
+
+
+def texts_of(given: Calibration, column: str | None = None, encoding: str | None = None) -> list[Text]:
+    """The sources that `given` stands for. Call it once: it starts on an iterator."""
+    if given is None or (isinstance(given, list | tuple) and not given):
+        return []
+    if isinstance(given, str | os.PathLike):
+        return [Text(given, column, encoding)]
+    rest = iter(items_of(given))
+    head = [] if is_table(given) else list(itertools.islice(rest, 4 * _FEW))
+    items = itertools.chain(head, rest)
+    if head and _are_sources(head):
+        return [text for item in items for text in texts_of(item, column, encoding)]
+    return [Text(Held(f"the {type(given).__name__} given", rows_of(items)), column, encoding)]
 
 
 def _suffix(path: Path) -> str:
@@ -45,7 +101,10 @@ def _hub_rows(name: str) -> Iterator[tuple[str, Any]]:
 
 
 def _rows(text: Text, characters: int | None) -> Generator[tuple[str, Any], None, None]:
-    name = os.fspath(text.source)
+    name = text.name
+    if isinstance(text.source, Held):
+        yield from ((f"Row {number} of {name}", row) for number, row in enumerate(text.source, 1))
+        return
     path = Path(name).expanduser()
     suffix = _suffix(path)
     if not path.is_file():
@@ -95,5 +154,5 @@ def read_documents(text: Text, characters: int | None) -> tuple[list[Document], 
             if characters is not None and size >= characters:
                 return documents, True
     if not documents:
-        raise TightgridError(f"{os.fspath(text.source)} holds no text.")
+        raise TightgridError(f"{text.name} holds no text.")
     return documents, False

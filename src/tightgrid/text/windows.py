@@ -1,7 +1,6 @@
 """Documents to windows of tokens."""
 
 import hashlib
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -45,7 +44,7 @@ class Cutter:
 
     def _cut(self, text: Text, length: int, characters: int | None) -> tuple[list[Tensor], bool]:
         documents, more = read_documents(text, characters)
-        name, rows = os.fspath(text.source), [row for row in documents if isinstance(row, list)]
+        name, rows = text.name, [row for row in documents if isinstance(row, list)]
         if self.context and (longest := max(map(len, rows), default=0)) > self.context:
             raise TightgridError(f"{name} has a row of {longest} input_ids; the model's context is {self.context}.")
         if len(rows) < len(documents):

@@ -1,0 +1,170 @@
+"""Rows that are held in memory, as the plain values that a JSON file of them would give."""
+
+import io
+import itertools
+import math
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from tightgrid.errors import TightgridError
+from tightgrid.text.files import MAX_DEPTH
+from tightgrid.text.folders import pick_split
+
+_TABLES = (
+    "datasets.Dataset",
+    "datasets.IterableDataset",
+    "datasets.DatasetDict",
+    "datasets.IterableDatasetDict",
+    "pandas.DataFrame",
+    "polars.DataFrame",
+    "pyarrow.Table",
+    "torch.utils.data.DataLoader",
+    "torch.utils.data.Dataset",
+)
+
+
+class Held:
+    """Rows that can be read again, even from an iterator. No more of it is used up than is read."""
+
+    def __init__(self, name: str, rows: Iterable[Any]) -> None:
+        self.name = name
+        self._rest = iter(rows)
+        self._seen: list[Any] = []
+
+    def __iter__(self) -> Iterator[Any]:
+        for index in itertools.count():
+            if index == len(self._seen):
+                self._seen.extend(itertools.islice(self._rest, 1))
+            if index == len(self._seen):
+                return
+            yield self._seen[index]
+
+
+def _is(value: object, *classes: str) -> bool:
+    """Imports nothing: whoever holds such a value has imported its library."""
+    places = (name.rpartition(".") for name in classes)
+    return any(isinstance(value, getattr(sys.modules.get(module), name, ())) for module, _, name in places)
+
+
+def is_table(value: object) -> bool:
+    return _is(value, *_TABLES)
+
+
+def _plain(value: Any, depth: int = 0) -> Any:
+    if depth > MAX_DEPTH:
+        raise TightgridError(f"A row nested deeper than {MAX_DEPTH} is past the limit.")
+    if hasattr(value, "tolist"):
+        numbers, value = str(getattr(value, "dtype", "object")) != "object", value.tolist()
+        if numbers and isinstance(value, list):
+            return value
+    if isinstance(value, Mapping):
+        return {key: _plain(item, depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [item if type(item) is int else _plain(item, depth + 1) for item in value]
+    if hasattr(value, "model_dump"):  # a message from the OpenAI or Anthropic client
+        return _plain(value.model_dump(), depth + 1)
+    if (isinstance(value, float) and math.isnan(value)) or _is(value, "pandas.api.typing.NAType"):
+        return None
+    return value
+
+
+def _is_matrix(value: Any) -> bool:
+    return isinstance(value, list) and bool(value) and all(isinstance(item, list) for item in value)
+
+
+def _transposed(columns: Mapping[Any, Any], count: int) -> Iterator[dict[Any, Any]]:
+    for index in range(count):
+        yield {
+            key: cells[index] if isinstance(cells, list) and len(cells) == count else cells
+            for key, cells in columns.items()
+        }
+
+
+def _unbatched(item: Any) -> Iterator[Any]:
+    """The rows in one item, which may be a batch of token rows, or ids paired with their mask or their targets."""
+    row = _plain(item)
+    if isinstance(item, list | tuple) and item and isinstance(row[0], list) and hasattr(item[0], "shape"):
+        masks = [part for part in item[1:] if getattr(part, "shape", None) == item[0].shape and _is_mask(part)]
+        if isinstance(item, tuple) or masks:
+            row = {"input_ids": row[0]} | ({"attention_mask": _plain(masks[0])} if masks else {})
+    if isinstance(row, dict) and _is_matrix(row.get("input_ids")):
+        if "attention_mask" in row and not _is_matrix(row["attention_mask"]) and len(row["input_ids"]) == 1:
+            row["attention_mask"] = [row["attention_mask"]]
+        yield from _transposed(row, len(row["input_ids"]))
+    else:
+        yield from row if _is_matrix(row) else [row]
+
+
+def _is_mask(values: Any) -> bool:
+    return bool(((values == 0) | (values == 1)).all() and values.any())
+
+
+def _of_mapping(given: Mapping[Any, Any]) -> Iterable[Any]:
+    """Columns, or else one row."""
+    columns = _plain(given)
+    if not columns or not all(isinstance(cells, list) for cells in columns.values()):
+        return [columns]
+    firsts = [cells[0] for cells in columns.values() if cells]
+    is_chat = any(isinstance(first, dict) and ("role" in first or "from" in first) for first in firsts)
+    if "input_ids" in columns or is_chat:
+        return [columns]
+    if len(lengths := {len(cells) for cells in columns.values()}) > 1:
+        raise TightgridError(f"The columns {', '.join(map(str, columns))} differ in length. Give a list of rows.")
+    return _transposed(columns, lengths.pop())
+
+
+def _of_loader(loader: Any) -> Iterator[Any]:
+    from torch.utils.data import IterableDataset, default_collate
+
+    if loader.collate_fn is not default_collate:
+        for batch in loader:
+            if isinstance(batch, Mapping):
+                yield from _of_mapping(batch)
+            elif batch is not None:
+                yield from batch if isinstance(batch, list) else [batch]
+    elif isinstance(loader.dataset, IterableDataset):  # default_collate would turn rows that are lists into columns
+        yield from items_of(loader.dataset)
+    else:
+        yield from (loader.dataset[index] for batch in loader.batch_sampler for index in batch)
+
+
+def items_of(given: Any) -> Iterable[Any]:
+    """What `given` holds, one by one."""
+    if _is(given, "datasets.DatasetDict", "datasets.IterableDatasetDict"):
+        return items_of(given[pick_split(list(given), None, "The DatasetDict", "Give one, as in data[{!r}]")])
+    if _is(given, "datasets.Dataset"):
+        return given if given.format["type"] == "custom" else given.with_format(None)
+    if _is(given, "datasets.IterableDataset"):
+        return given.with_format(None)
+    if _is(given, "pandas.DataFrame"):
+        return (dict(zip(given.columns, cells, strict=True)) for cells in given.itertuples(index=False, name=None))
+    if _is(given, "polars.DataFrame"):
+        return given.iter_rows(named=True)
+    if _is(given, "pyarrow.Table"):
+        return (row for batch in given.to_batches(64) for row in batch.to_pylist())
+    if _is(given, "torch.utils.data.DataLoader"):
+        return _of_loader(given)
+    if _is(given, "torch.utils.data.Dataset") and not isinstance(given, Iterable) and hasattr(given, "__len__"):
+        return (given[index] for index in range(len(given)))
+    if isinstance(given, Mapping):
+        return _of_mapping(given)
+    if isinstance(given, set | frozenset):
+        return sorted(given, key=str)
+    if (
+        isinstance(given, Iterable)
+        and not isinstance(given, bytes | bytearray | io.IOBase)
+        and getattr(given, "ndim", 1)
+    ):
+        return given
+    raise TightgridError(
+        f"Cannot read text from a value of type {type(given).__name__}. Give a file's name, a data set, or a list of "
+        "strings, of token rows or of conversations."
+    )
+
+
+def rows_of(items: Iterable[Any]) -> Iterator[Any]:
+    """Numbers in a run are one row of token ids."""
+    rows = (row for item in items for row in _unbatched(item))
+    for is_id, run in itertools.groupby(rows, key=lambda row: type(row) is int):
+        yield from [list(run)] if is_id else run
