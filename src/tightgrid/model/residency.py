@@ -11,6 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from tightgrid.model.tables import RestingTable
+
+_LARGE_TABLE = 2**14  # rows
+
 
 def release_pages(tensors: Iterable[Tensor]) -> None:
     """Stop holding the pages of those tensors that are views of a file; they are read again when touched.
@@ -27,8 +31,8 @@ def release_pages(tensors: Iterable[Tensor]) -> None:
             mapped.append([int(end, 16) for end in span.split("-")])
     advise = ctypes.CDLL(None).madvise
     for tensor in tensors:
-        start = tensor.data_ptr()
-        if tensor.device.type == "cpu" and any(low <= start and start + tensor.nbytes <= high for low, high in mapped):
+        start = tensor.data_ptr() if tensor.is_cpu else 0
+        if any(low <= start and start + tensor.nbytes <= high for low, high in mapped):
             lead = start % mmap.PAGESIZE
             advise(ctypes.c_void_p(start - lead), ctypes.c_size_t(tensor.nbytes + lead), mmap.MADV_DONTNEED)
 
@@ -59,7 +63,7 @@ def listed_modules(module: nn.Module) -> Iterator[nn.Module]:
 
 
 class Residency:
-    """Takes over a model. A unit is a block, the head or a table; all else moves to the device for good."""
+    """Takes over a model. A unit is a block or the head; all else but large tables moves to the device for good."""
 
     def __init__(self, model: Any, device: torch.device) -> None:
         self.model, self.device = model.requires_grad_(False), device
@@ -67,29 +71,25 @@ class Residency:
         head = model.get_output_embeddings()
         listed = [module for module in dict.fromkeys(listed_modules(model)) if any(module.children())]
         inside = {module for unit in listed for module in unit.modules()}
-        tables = [m for m in model.modules() if isinstance(m, nn.Embedding) and m not in inside]
-        # Only the tables that tokens are looked up in are worth leaving on disk, and only they are sure to be called.
-        tables = [table for table in tables if table.num_embeddings >= 2**14]
-        self.units = [*listed, *(table for table in tables if type(table) is not nn.Embedding)]
-        self.units += [head] if isinstance(head, nn.Linear) else []
+        self.units = [*listed, *([head] if isinstance(head, nn.Linear) else [])]
         self.unused: set[tuple[nn.Module, str]] = set()  # parameters that stay on disk, since something stands in
         self._present: set[nn.Module] = set()
-        for table in tables:
-            if table not in self.units:
-                table.register_forward_pre_hook(lambda _, arguments: tuple(ids.cpu() for ids in arguments))
-                table.register_forward_hook(lambda _, arguments, rows: rows.to(device, torch.float32))
-        self._move(dict.fromkeys(_outside(model, {*self.units, *tables})))
+        for table in model.modules():
+            if isinstance(table, nn.Embedding) and table not in inside and len(table.weight) >= _LARGE_TABLE:
+                table.weight = nn.Parameter(RestingTable(table.weight.detach(), device), requires_grad=False)
+        self._move(dict.fromkeys(_outside(model, set(self.units))))
 
     def _move(self, modules: Iterable[nn.Module]) -> list[tuple[dict[str, Any], str, Tensor]]:
         moved: list[tuple[dict[str, Any], str, Tensor]] = []
         for module in modules:
             for table in (module._parameters, module._buffers):
                 for name, tensor in table.items():
-                    if tensor is not None and not tensor.requires_grad and (module, name) not in self.unused:
+                    stays = isinstance(tensor, RestingTable) or (module, name) in self.unused
+                    if tensor is not None and not tensor.requires_grad and not stays:
                         moved.append((table, name, tensor))
                         copy = tensor.detach().to(self.device, torch.float32 if tensor.is_floating_point() else None)
                         table[name] = nn.Parameter(copy, False) if isinstance(tensor, nn.Parameter) else copy  # type: ignore[assignment]
-        release_pages(old for table, name, old in moved if table[name].data_ptr() != old.data_ptr())
+        release_pages(old for _, _, old in moved if old.device != self.device or old.dtype != torch.float32)
         return moved
 
     @contextmanager
@@ -112,8 +112,8 @@ class Residency:
 
         def visiting(unit: nn.Module, forward: Callable[..., Any]) -> Callable[..., Any]:
             def call(*arguments: Any, **options: Any) -> Any:
-                if isinstance(unit, nn.Linear):  # some models cast the head's input to the dtype that it rests in
-                    arguments = (arguments[0].float(), *arguments[1:])
+                if isinstance(unit, nn.Linear):  # some models give the head's input the place and dtype that it rests in
+                    arguments = (arguments[0].to(self.device, torch.float32), *arguments[1:])
                 with self.resident(unit):
                     return forward(*arguments, **options)
 

@@ -86,6 +86,12 @@ def _close(found: Tensor, expected: Tensor) -> bool:
     return found.shape == expected.shape and bool((found - expected).norm() <= 1e-3 * expected.norm())
 
 
+def _same(x: Tensor, other: Tensor) -> bool:
+    """One input, whatever its shape. The values count too, since not every back end tells a tensor's address."""
+    places = {(each.data_ptr(), each.numel(), each.shape[-1], each.stride(-1)) for each in (x, other)}
+    return x is other or (len(places) == 1 and torch.equal(x.flatten(), other.flatten()))
+
+
 class _Watcher:
     """Records each block as it runs."""
 
@@ -142,9 +148,9 @@ class _Watcher:
     def _arrange(self, block: Block, seen: list[tuple[Layer, Tensor, Tensor]], before: Tensor, after: Tensor) -> None:
         block.activations = sum(x.numel() + y.numel() for _, x, y in seen) // self.tokens
         dense = [(layer, x, y) for layer, x, y in seen if not layer.is_expert]
-        stages: dict[tuple[int, ...], list[Layer]] = {}
+        stages: dict[Layer, list[Layer]] = {}
         for layer, x, _ in dense:
-            stages.setdefault((x.data_ptr(), x.numel(), x.shape[-1], x.stride(-1)), []).append(layer)
+            stages.setdefault(next(first for first, other, _ in dense if _same(x, other)), []).append(layer)
         block.stages = list(stages.values())
         alone = [(layer, y) for layer, _, y in dense if [layer] in block.stages and y.numel() == before.numel()]
         if alone and after.shape == before.shape and _close(sum(y.view_as(before) for _, y in alone), after - before):  # type: ignore[arg-type]
