@@ -19,12 +19,12 @@ from transformers import AutoModelForCausalLM
 
 import tightgrid
 from tightgrid.formats.gguf.families import reorder_rows, tensor_name
+from tightgrid.model.float_model import FloatModel
 from tightgrid.model.source import Source
-from tightgrid.model.subject import Subject
 
 
 @torch.no_grad()
-def importance(subject: Subject, ids: torch.Tensor) -> dict[str, list[float]]:
+def importance(subject: FloatModel, ids: torch.Tensor) -> dict[str, list[float]]:
     """The mean square of each layer's inputs, which is what llama-imatrix gathers."""
     totals = defaultdict(int)
     for layer in subject.layers:
@@ -35,11 +35,11 @@ def importance(subject: Subject, ids: torch.Tensor) -> dict[str, list[float]]:
         layer.module.register_forward_pre_hook(add)
     with subject.residency.runnable(True):
         for window in ids:
-            subject.model.base_model(window[None], use_cache=False)
+            subject.module.base_model(window[None], use_cache=False)
     return {name: total.tolist() for name, total in totals.items()}
 
 
-def write_float(subject: Subject, like: Path, path: Path) -> None:
+def write_float(subject: FloatModel, like: Path, path: Path) -> None:
     """The source's own tensors in fp32, under the metadata of one of our files."""
     fields = gguf.GGUFReader(like).fields
     writer = gguf.GGUFWriter(path, fields["general.architecture"].contents())
@@ -70,7 +70,7 @@ def main() -> None:
         ours = files[preset] = folder / f"{preset}.gguf"
         if not ours.exists():
             tightgrid.export(folder / preset / "native", ours, format="gguf", embedding_bits=8)
-    subject = Subject(Source(model), torch.device("cpu"))
+    subject = FloatModel(Source(model), torch.device("cpu"))
     write_float(subject, ours, folder / "float.gguf")
     job = {"model": str(folder / "float.gguf"), "importance": importance(subject, windows(model, data, "calibration"))}
     for kind in ("Q4_0", "Q4_K_M"):

@@ -120,7 +120,9 @@ def _check(function, arguments, options):
     for value in () if packet in _COPIES else tree_leaves((arguments, options)):
         written = function._schema.is_mutable and value is arguments[0]
         if isinstance(value, torch.Tensor) and value.is_cpu and (value.ndim or written):
-            raise RuntimeError(f"Expected all tensors to be on the same device, but found emulated:0 and cpu: {function}")
+            raise RuntimeError(
+                f"Expected all tensors to be on the same device, but found emulated:0 and cpu: {function}"
+            )
         if isinstance(value, torch.Generator):
             raise RuntimeError("Expected an 'emulated' device type for generator but found 'cpu'")
 

@@ -12,8 +12,8 @@ import tightgrid
 from tightgrid.formats.native import Checkpoint
 from tightgrid.grid import Grid
 from tightgrid.kernels.tuning import step_codes, unbiased
+from tightgrid.model.float_model import FloatModel
 from tightgrid.model.source import Source
-from tightgrid.model.subject import Subject
 from tightgrid.pipeline import student
 from tightgrid.pipeline.allocation import spend
 from tightgrid.pipeline.distill import rate_factor
@@ -28,7 +28,7 @@ CPU = torch.device("cpu")
 
 
 def subject_of(folder):
-    return Subject(Source(folder), CPU)
+    return FloatModel(Source(folder), CPU)
 
 
 def divergence(folder, source):

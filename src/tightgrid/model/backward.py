@@ -11,10 +11,10 @@ from torch.utils._pytree import tree_map_only
 from torch.utils.checkpoint import checkpoint
 
 from tightgrid.errors import TightgridError, first_line
+from tightgrid.model.float_model import FloatModel
 from tightgrid.model.head import Head
 from tightgrid.model.residency import patched
 from tightgrid.model.structure import first_tensor, probe_ids
-from tightgrid.model.subject import Subject
 
 
 def _tracked(forward: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
@@ -30,7 +30,7 @@ def _recomputed(forward: Callable[..., Any], *arguments: Any, **options: Any) ->
 
 
 @contextmanager
-def differentiable(subject: Subject, whole: bool) -> Iterator[None]:
+def differentiable(subject: FloatModel, whole: bool) -> Iterator[None]:
     """Gradients reach every block. Unless `whole`, only each block's input is kept, and the block is run again."""
     with subject.residency.runnable(whole), torch.enable_grad():
         wrap = _tracked if whole else _recomputed
@@ -38,7 +38,7 @@ def differentiable(subject: Subject, whole: bool) -> Iterator[None]:
             yield
 
 
-def check_differentiable(subject: Subject, remedy: str) -> None:
+def check_differentiable(subject: FloatModel, remedy: str) -> None:
     """Refuse a model that cannot be split at its head and run backwards."""
     ids = probe_ids(subject.source.cutter.vocabulary)[:1]
     try:
@@ -51,5 +51,5 @@ def check_differentiable(subject: Subject, remedy: str) -> None:
     except MemoryError:
         raise
     except Exception as error:  # a model's own code may raise anything
-        kind = type(subject.model).__name__
+        kind = type(subject.module).__name__
         raise TightgridError(f"{kind} cannot be run backwards ({first_line(error)}). {remedy}.") from error

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tightgrid.model.float_model import FloatModel
 from tightgrid.model.precision import linear
-from tightgrid.model.subject import Subject
 
 
 class _Reached(Exception):
@@ -18,8 +18,8 @@ class _Reached(Exception):
 class Head:
     """Needs a runnable model for as long as it is used."""
 
-    def __init__(self, subject: Subject, dtype: torch.dtype) -> None:
-        self.subject, self.module = subject, subject.model.get_output_embeddings()
+    def __init__(self, subject: FloatModel, dtype: torch.dtype) -> None:
+        self.subject, self.module = subject, subject.module.get_output_embeddings()
         self.weight = None
         if subject.structure.plain_head:
             # The softmax ignores a shift that all logits share. GPT-2's is near -100, where bf16 steps by a half.
@@ -41,7 +41,7 @@ class Head:
             raise _Reached
 
         with self.module.register_forward_pre_hook(stop), suppress(_Reached):
-            self.subject.model(input_ids=ids.to(self.subject.device), use_cache=False)
+            self.subject.module(input_ids=ids.to(self.subject.device), use_cache=False)
         return found[0].flatten(0, -2).float()
 
     def spans(self, tokens: int) -> list[slice]:
@@ -64,4 +64,4 @@ class Head:
         # Whatever the model does to its head's output, it does here too: run it on one token, and swap the input.
         with self.module.register_forward_pre_hook(lambda module, arguments: (hidden[None],)):
             ids = torch.zeros(1, 1, dtype=torch.long, device=hidden.device)
-            return self.subject.model(input_ids=ids, use_cache=False).logits[0]
+            return self.subject.module(input_ids=ids, use_cache=False).logits[0]

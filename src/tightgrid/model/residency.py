@@ -112,7 +112,9 @@ class Residency:
 
         def visiting(unit: nn.Module, forward: Callable[..., Any]) -> Callable[..., Any]:
             def call(*arguments: Any, **options: Any) -> Any:
-                if isinstance(unit, nn.Linear):  # some models give the head's input the place and dtype that it rests in
+                if isinstance(
+                    unit, nn.Linear
+                ):  # some models give the head's input the place and dtype that it rests in
                     arguments = (arguments[0].to(self.device, torch.float32), *arguments[1:])
                 with self.resident(unit):
                     return forward(*arguments, **options)

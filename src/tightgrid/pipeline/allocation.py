@@ -7,8 +7,8 @@ import torch
 
 from tightgrid.errors import TightgridError
 from tightgrid.grid import stored_bits
+from tightgrid.model.float_model import FloatModel
 from tightgrid.model.structure import Layer
-from tightgrid.model.subject import Subject
 from tightgrid.pipeline.blocks import BlockLoop
 from tightgrid.progress import track
 from tightgrid.recipe import Recipe
@@ -21,7 +21,7 @@ def _size(layers: Sequence[Layer], bits: int, recipe: Recipe) -> int:
     return sum(stored_bits(layer.rows, layer.columns, bits, recipe.group_size) for layer in layers)
 
 
-def check_budget(subject: Subject, recipe: Recipe) -> None:
+def check_budget(subject: FloatModel, recipe: Recipe) -> None:
     least = _size(subject.layers, 2, recipe) / sum(layer.rows * layer.columns for layer in subject.layers)
     if least > recipe.bits:
         raise TightgridError(

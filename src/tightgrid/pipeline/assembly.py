@@ -9,27 +9,27 @@ from tightgrid.evaluation.runner import runnable
 from tightgrid.evaluation.score import score
 from tightgrid.formats.native import Contents, write_native
 from tightgrid.formats.table import Outline
+from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme
 from tightgrid.model.source import Source
-from tightgrid.model.subject import Subject
 from tightgrid.pipeline.run import Result
 from tightgrid.recipe import Recipe
 
 _CHECK_TOKENS = 256
 
 
-def _float_tensors(subject: Subject) -> Iterator[tuple[str, Tensor]]:
+def _float_tensors(subject: FloatModel) -> Iterator[tuple[str, Tensor]]:
     stored, quantized = subject.residency.stored, {f"{layer.name}.weight" for layer in subject.layers}
     tied = {
         name
-        for name, original in subject.model.all_tied_weights_keys.items()
+        for name, original in subject.module.all_tied_weights_keys.items()
         if name in stored and original in stored and stored[name].data_ptr() == stored[original].data_ptr()
     }
     yield from ((name, tensor) for name, tensor in stored.items() if name not in quantized and name not in tied)
     yield from subject.unknown_tensors.items()
 
 
-def outline_of(subject: Subject, recipe: Recipe, schemes: dict[str, Scheme] | None = None) -> Outline:
+def outline_of(subject: FloatModel, recipe: Recipe, schemes: dict[str, Scheme] | None = None) -> Outline:
     """Without `schemes`, as the recipe will make them; a budget's layers are given its whole bits."""
     if schemes is None:
         schemes = {}
@@ -44,7 +44,7 @@ def outline_of(subject: Subject, recipe: Recipe, schemes: dict[str, Scheme] | No
     return Outline(subject.source, contents, sum(tensor.nbytes for _, tensor in _float_tensors(subject)))
 
 
-def assemble(folder: Path, subject: Subject, outline: Outline, result: Result) -> int:
+def assemble(folder: Path, subject: FloatModel, outline: Outline, result: Result) -> int:
     """Write the native checkpoint; return its tensors' bytes."""
     source = subject.source
     dtype = str(source.dtype).removeprefix("torch.")
@@ -56,7 +56,7 @@ def assemble(folder: Path, subject: Subject, outline: Outline, result: Result) -
     return write_native(folder, source.folder, config, outline.contents, tensors.items(), expected)
 
 
-def check_written(written: Source, original: Source, subject: Subject, windows: list[Tensor]) -> dict[str, float]:
+def check_written(written: Source, original: Source, subject: FloatModel, windows: list[Tensor]) -> dict[str, float]:
     """Open the result as a user would, and compare it with the source. Both stream, one block at a time.
 
     It takes the most varied window: even a ruined model can go on with a run of blank lines.

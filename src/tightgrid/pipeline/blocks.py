@@ -9,9 +9,9 @@ from torch import Tensor
 
 from tightgrid.errors import TightgridError
 from tightgrid.grid import QuantizedMatrix
+from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme, packed_tensors
 from tightgrid.model.structure import Block, Layer
-from tightgrid.model.subject import Subject
 from tightgrid.pipeline.fisher import Sensitivity
 from tightgrid.pipeline.ranks import Ranks
 from tightgrid.pipeline.statistics import Statistics
@@ -33,7 +33,7 @@ def relative_loss(weight: Tensor, quantized: Tensor, hessian: Tensor) -> float:
 
 @dataclass
 class BlockLoop:
-    subject: Subject
+    subject: FloatModel
     recipe: Recipe
     streams: Streams
     windows: int  # on all ranks

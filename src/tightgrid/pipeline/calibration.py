@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
+from tightgrid.model.float_model import FloatModel
 from tightgrid.model.precision import product_dtype
 from tightgrid.model.sampling import write_windows, writing_batch
 from tightgrid.model.source import Source
-from tightgrid.model.subject import Subject
 from tightgrid.pipeline.resources import Resources
 from tightgrid.progress import log
 from tightgrid.recipe import Recipe
@@ -42,7 +42,7 @@ def read_windows(
     return windows
 
 
-def shortage_warnings(subject: Subject, windows: Sequence[Tensor], recipe: Recipe) -> list[str]:
+def shortage_warnings(subject: FloatModel, windows: Sequence[Tensor], recipe: Recipe) -> list[str]:
     tokens, widest = sum(map(len, windows)), max(subject.layers, key=lambda layer: layer.columns)
     if tokens < widest.columns:
         return [
@@ -55,7 +55,7 @@ def shortage_warnings(subject: Subject, windows: Sequence[Tensor], recipe: Recip
 
 
 def own_windows(
-    subject: Subject, recipe: Recipe, resources: Resources, count: int, seed: int, like: Sequence[Tensor] = ()
+    subject: FloatModel, recipe: Recipe, resources: Resources, count: int, seed: int, like: Sequence[Tensor] = ()
 ) -> list[Tensor]:
     """Written by the float model: from nothing, or going on from snippets of the windows `like`."""
     whole, prompts = subject.residency.float_bytes() * 1.5 < resources.spare * 0.7, None
@@ -67,4 +67,6 @@ def own_windows(
     dtype = product_dtype(subject.device, recipe.mixed_precision and whole)
     batch = writing_batch(subject.source, resources.spare)
     with subject.residency.runnable(whole), subject.in_precision(dtype):
-        return write_windows(subject.model, subject.source, count, recipe.seq_len, seed, batch, subject.device, prompts)
+        return write_windows(
+            subject.module, subject.source, count, recipe.seq_len, seed, batch, subject.device, prompts
+        )

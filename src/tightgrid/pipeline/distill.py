@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from tightgrid.model.backward import differentiable
+from tightgrid.model.float_model import FloatModel
 from tightgrid.model.head import Head
-from tightgrid.model.subject import Subject
 from tightgrid.pipeline.student import Student
 from tightgrid.pipeline.work import Piece, Work
 from tightgrid.progress import task, track
@@ -71,7 +71,7 @@ def keep_targets(work: Work, states: Sequence[Tensor]) -> None:
     work.save("teacher-start", Piece({str(index): state for index, state in enumerate(states)}, None))
 
 
-def _targets(subject: Subject, windows: list[Tensor], dtype: torch.dtype, whole: bool, work: Work) -> list[Tensor]:
+def _targets(subject: FloatModel, windows: list[Tensor], dtype: torch.dtype, whole: bool, work: Work) -> list[Tensor]:
     """What reaches the float model's head for each window; memory-mapped."""
     known = {} if (start := work.find("teacher-start")) is None else start.tensors
     if (rest := work.find("teacher")) is None or len(known | rest.tensors) < len(windows):
@@ -90,7 +90,7 @@ def _targets(subject: Subject, windows: list[Tensor], dtype: torch.dtype, whole:
 
 
 def distill(
-    subject: Subject,
+    subject: FloatModel,
     student: Student,
     windows: list[Tensor],
     order: list[int],

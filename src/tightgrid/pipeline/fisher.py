@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from tightgrid.model.backward import differentiable
+from tightgrid.model.float_model import FloatModel
 from tightgrid.model.head import Head
 from tightgrid.model.structure import Layer
-from tightgrid.model.subject import Subject
 from tightgrid.pipeline.ranks import Ranks
 from tightgrid.pipeline.resources import Resources
 from tightgrid.progress import track
@@ -96,7 +96,7 @@ def _random_gradient(signs: Tensor, random: torch.Generator, logits: Tensor, spa
 
 
 def measure_sensitivity(
-    subject: Subject,
+    subject: FloatModel,
     windows: Sequence[Tensor],
     dtype: torch.dtype,
     seed: int,

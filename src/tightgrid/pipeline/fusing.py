@@ -15,9 +15,9 @@ from torch import Tensor
 
 from tightgrid.errors import TightgridError
 from tightgrid.formats.files import copy_companions, write_json, write_shards
+from tightgrid.model.float_model import FloatModel
 from tightgrid.model.residency import release_pages
 from tightgrid.model.source import Source
-from tightgrid.model.subject import Subject
 from tightgrid.progress import size_text, track
 from tightgrid.recipe import Recipe
 from tightgrid.solver.rotation import Rotation, random_signs
@@ -42,28 +42,28 @@ def check_family(source: Source) -> None:
         )
 
 
-def second_table_bytes(subject: Subject) -> int:
+def second_table_bytes(subject: FloatModel) -> int:
     """The last norm's gain goes into the head and not the table, so tied ones become two."""
     table, head = (subject.residency.stored[f"{name}.weight"] for name in ("model.embed_tokens", "lm_head"))
     return table.nbytes if table.data_ptr() == head.data_ptr() else 0
 
 
-def with_rotation(recipe: Recipe, subject: Subject) -> Recipe:
+def with_rotation(recipe: Recipe, subject: FloatModel) -> Recipe:
     """Settle `auto`: fused wherever that adds no bytes and the model is one that we know."""
     if recipe.rotate != "auto":
         return recipe
-    known = subject.source.config.model_type in FAMILIES and type(subject.model).__module__.startswith("transformers.")
+    known = subject.source.config.model_type in FAMILIES and type(subject.module).__module__.startswith("transformers.")
     free = known and not subject.unknown_tensors and not second_table_bytes(subject)
     return replace(recipe, rotate="fused" if free and recipe.bits < _PAYS_BELOW_BITS else "none")
 
 
-def fusing_notes(subject: Subject) -> list[str]:
+def fusing_notes(subject: FloatModel) -> list[str]:
     extra = second_table_bytes(subject)
     untied = [f"Fusing the rotation untied the head from the embeddings: {size_text(extra)} more."] if extra else []
     return [*untied, "A rotation is fused into the weights. For adapters made for the source, use --rotate none."]
 
 
-def _rotated(subject: Subject, seed: int) -> Iterator[tuple[str, Tensor]]:
+def _rotated(subject: FloatModel, seed: int) -> Iterator[tuple[str, Tensor]]:
     stored, config = subject.residency.stored, subject.source.config
     head_width = getattr(config, "head_dim", None) or config.hidden_size // config.num_attention_heads
     stream = Rotation(random_signs(config.hidden_size, seed, "stream")).weights
@@ -92,7 +92,7 @@ def _rotated(subject: Subject, seed: int) -> Iterator[tuple[str, Tensor]]:
         release_pages([tensor])
 
 
-def fused_source(subject: Subject, seed: int, folder: Path) -> Source:
+def fused_source(subject: FloatModel, seed: int, folder: Path) -> Source:
     """The rotated float model, written to `folder` unless it is there."""
     source = subject.source
     if subject.unknown_tensors:

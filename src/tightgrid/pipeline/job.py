@@ -21,10 +21,10 @@ from tightgrid.formats.files import MANIFEST, write_json
 from tightgrid.formats.native import Checkpoint
 from tightgrid.formats.table import Format, Outline, Written, format_named
 from tightgrid.model.backward import check_differentiable
+from tightgrid.model.float_model import FloatModel
 from tightgrid.model.machine import pick_device
 from tightgrid.model.source import Source
 from tightgrid.model.source.folder import read_json
-from tightgrid.model.subject import Subject
 from tightgrid.pipeline.allocation import check_budget
 from tightgrid.pipeline.assembly import assemble, check_written, outline_of
 from tightgrid.pipeline.calibration import Calibration, read_windows, shortage_warnings
@@ -89,7 +89,7 @@ def quantize(
         ranks.from_leader(lambda: stack.enter_context(destination.claimed()))
         root = destination.work if ranks.leads else Path(stack.enter_context(tempfile.TemporaryDirectory()))
 
-        subject = Subject(source, where, ignore)
+        subject = FloatModel(source, where, ignore)
         recipe = with_rotation(recipe, subject).with_group_size(layer.columns for layer in subject.layers)
         if recipe.is_budget:
             check_budget(subject, recipe)
@@ -109,7 +109,7 @@ def quantize(
         notes = []
         if recipe.rotate == "fused":
             notes = fusing_notes(subject)
-            subject = Subject(_fused(subject, recipe.rotation_seed, work.folder / "fused", ranks), where, ignore)
+            subject = FloatModel(_fused(subject, recipe.rotation_seed, work.folder / "fused", ranks), where, ignore)
         run = Run(subject, recipe, resources, work, ranks)
 
         origin = "from the text given" if windows else "written by the model"
@@ -134,7 +134,7 @@ def quantize(
         return ranks.from_leader(finish)
 
 
-def _fused(subject: Subject, seed: int, folder: Path, ranks: Ranks) -> Source:
+def _fused(subject: FloatModel, seed: int, folder: Path, ranks: Ranks) -> Source:
     """Ranks that can see the leader's copy share it. Its path holds the job's fingerprint, so it is no other's."""
     leaders = ranks.from_leader(lambda: fused_source(subject, seed, folder).folder)
     return fused_source(subject, seed, leaders if leaders.exists() else folder)
@@ -160,7 +160,7 @@ def _record(folder: Path, job: str, summary: Summary) -> None:
     write_json(folder / MANIFEST, manifest | {"job": job, "summary": lasting})
 
 
-def _disk_needed(subject: Subject, recipe: Recipe, outline: Outline, target: Format, resources: Resources) -> int:
+def _disk_needed(subject: FloatModel, recipe: Recipe, outline: Outline, target: Format, resources: Resources) -> int:
     packed = (outline.stored_bits + recipe.is_budget * outline.weights) // 8
     needed = 2 * packed + outline.float_bytes + resources.spilled_bytes
     if recipe.rotate == "fused":

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from tightgrid.errors import TightgridError
+from tightgrid.model.float_model import FloatModel
 from tightgrid.model.machine import device_memory
-from tightgrid.model.subject import Subject
 from tightgrid.progress import size_text
 from tightgrid.recipe import Recipe
 
@@ -23,7 +23,7 @@ class Resources:
     tunes_codes: bool
 
 
-def plan(subject: Subject, recipe: Recipe, tokens: int, paired: bool, cap: int | None) -> Resources:
+def plan(subject: FloatModel, recipe: Recipe, tokens: int, paired: bool, cap: int | None) -> Resources:
     memory, streams = device_memory(subject.device, cap), 1 + paired
     block_bytes = max(4 * sum(parameter.numel() for parameter in block.module.parameters()) for block in subject.blocks)
     solving = max(

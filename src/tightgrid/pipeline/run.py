@@ -10,9 +10,9 @@ from typing import Any
 
 from torch import Tensor
 
+from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme
 from tightgrid.model.precision import product_dtype
-from tightgrid.model.subject import Subject
 from tightgrid.pipeline.allocation import allocate
 from tightgrid.pipeline.blocks import BlockLoop
 from tightgrid.pipeline.calibration import own_windows
@@ -48,7 +48,7 @@ class Result:
 
 @dataclass
 class Run:
-    subject: Subject
+    subject: FloatModel
     recipe: Recipe
     resources: Resources
     work: Work

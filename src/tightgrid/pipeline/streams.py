@@ -16,10 +16,10 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from tightgrid.errors import TightgridError
+from tightgrid.model.float_model import FloatModel
 from tightgrid.model.precision import linear
 from tightgrid.model.residency import patched
 from tightgrid.model.structure import Block, Layer, first_tensor
-from tightgrid.model.subject import Subject
 from tightgrid.pipeline.spill import Spill
 
 
@@ -96,7 +96,7 @@ class Streams:
 
     def __init__(
         self,
-        subject: Subject,
+        subject: FloatModel,
         batches: list[Tensor],
         dtype: torch.dtype = torch.float32,
         paired: bool = False,
@@ -121,7 +121,7 @@ class Streams:
             stack.callback(self._abandon, self._journeys)
             for index, ids in enumerate(self.batches):
                 for is_float in (True,) if self.reset else (False, True) if self.paired else (False,):
-                    journey = self._journeys[index, is_float] = greenlet(subject.model)
+                    journey = self._journeys[index, is_float] = greenlet(subject.module)
                     self._arrive((index, is_float), journey.switch(input_ids=ids.to(subject.device), use_cache=False))
             self._stack = stack.pop_all()
         return self

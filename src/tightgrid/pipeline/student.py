@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from tightgrid.grid import Grid, storable
 from tightgrid.kernels.packing import pack, unpack
 from tightgrid.kernels.tuning import adam_direction, step_codes, unbiased
+from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme
 from tightgrid.model.residency import patched, release_pages
-from tightgrid.model.subject import Subject
 from tightgrid.solver.rotation import Rotation
 
 CODE_RATE = 0.03  # in steps of the grid
@@ -110,7 +110,7 @@ class _Product(torch.autograd.Function):
 class Student:
     def __init__(
         self,
-        subject: Subject,
+        subject: FloatModel,
         tensors: Mapping[str, Tensor],
         schemes: dict[str, Scheme],
         full_grid: bool,
@@ -125,7 +125,7 @@ class Student:
             self.layers[name] = _Layer(scheme, parts, Grid(scheme.bits, full_grid), tunes_codes, subject.device)
         coarseness = sum(2.0 ** (3 - scheme.bits) for scheme in schemes.values()) / len(schemes)
         self.floats: dict[str, _Tuned] = {}
-        for path, module in subject.model.named_modules():
+        for path, module in subject.module.named_modules():
             for kind in ("weight", "bias"):
                 name, is_norm = f"{path}.{kind}", "norm" in type(module).__name__.lower()
                 if name in subject.residency.stored and module._parameters.get(kind) is not None:
@@ -146,7 +146,7 @@ class Student:
     @contextmanager
     def installed(self) -> Iterator[None]:
         """A context in which the subject's model is the student. Enter it before making the model runnable."""
-        model, layers = self.subject.model, self.subject.layers
+        model, layers = self.subject.module, self.subject.layers
         places = {
             name: (model.get_submodule(name.rpartition(".")[0])._parameters, name.rpartition(".")[2])
             for name in self.floats

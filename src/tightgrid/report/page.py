@@ -14,9 +14,9 @@ from tightgrid import __version__
 from tightgrid.errors import TightgridError
 from tightgrid.formats.destination import Destination
 from tightgrid.model.backward import check_differentiable
+from tightgrid.model.float_model import FloatModel
 from tightgrid.model.machine import pick_device
 from tightgrid.model.source import Source
-from tightgrid.model.subject import Subject
 from tightgrid.pipeline.calibration import Calibration, calibration_names, own_windows, read_windows, shortage_warnings
 from tightgrid.pipeline.resources import plan
 from tightgrid.recipe import resolve
@@ -69,7 +69,7 @@ def write_report(
         source = Source(model, revision, trust_remote_code)
         recipe = replace(recipe, samples=samples or _SAMPLES, seq_len=source.window_length(seq_len, _SEQ_LEN))
         windows = read_windows(source, calibration, recipe, samples is not None, column, encoding)
-        subject = Subject(source, pick_device(device))
+        subject = FloatModel(source, pick_device(device))
         resources = plan(subject, replace(recipe, fisher=True), recipe.samples * recipe.seq_len, False, None)
         check_differentiable(subject, "The page needs that to rank the layers")
         origin = "of the text given" if windows else "that the model wrote"

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from tightgrid import theory
 from tightgrid.grid import Grid
+from tightgrid.model.float_model import FloatModel
 from tightgrid.model.structure import Layer
-from tightgrid.model.subject import Subject
 from tightgrid.pipeline.blocks import BlockLoop
 from tightgrid.pipeline.fisher import measure_sensitivity
 from tightgrid.pipeline.ranks import Ranks
@@ -80,7 +80,7 @@ def _view(layer: Layer, hessian: Tensor, solver: Solver, cost: Tensor) -> View:
     return View(kurtosis, peak, list(zip(relative.tolist(), curve.tolist(), strict=True)), choices)
 
 
-def survey(subject: Subject, recipe: Recipe, windows: list[Tensor], resources: Resources) -> list[Finding]:
+def survey(subject: FloatModel, recipe: Recipe, windows: list[Tensor], resources: Resources) -> list[Finding]:
     found = measure_sensitivity(subject, windows[:_BACKWARD_WINDOWS], torch.float32, recipe.seed, resources, Ranks())
     tokens, findings = sum(map(len, windows)), []
     with Streams(subject, batches(windows, BATCH_TOKENS), held=resources.held) as streams:

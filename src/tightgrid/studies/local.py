@@ -10,10 +10,10 @@ from torch import Tensor
 
 from tightgrid import theory
 from tightgrid.grid import Grid
+from tightgrid.model.float_model import FloatModel
 from tightgrid.model.machine import pick_device
 from tightgrid.model.source import Source
 from tightgrid.model.structure import Block, Layer
-from tightgrid.model.subject import Subject
 from tightgrid.pipeline.blocks import BlockLoop
 from tightgrid.pipeline.calibration import read_windows
 from tightgrid.pipeline.resources import BATCH_TOKENS, plan
@@ -103,7 +103,7 @@ class _Visited(BlockLoop):
             yield stage, statistics
 
 
-def walk(subject: Subject, recipe: Recipe, windows: list[Tensor], visit: Visitor, blocks: int | None = None) -> None:
+def walk(subject: FloatModel, recipe: Recipe, windows: list[Tensor], visit: Visitor, blocks: int | None = None) -> None:
     """Quantize the first `blocks` blocks in turn, showing `visit` each stage just before it is quantized."""
     resources = plan(subject, recipe, sum(map(len, windows)), is_paired(recipe), None)
     with Streams(subject, batches(windows, BATCH_TOKENS), paired=is_paired(recipe), held=resources.held) as streams:
@@ -114,8 +114,8 @@ def walk(subject: Subject, recipe: Recipe, windows: list[Tensor], visit: Visitor
 
 def prepare(
     model: str, calibration: list[str], recipe: Row, device: str | None, trust_remote_code: bool
-) -> tuple[Subject, Recipe, list[Tensor]]:
+) -> tuple[FloatModel, Recipe, list[Tensor]]:
     source: Source = open_source(model, trust_remote_code)
     resolved = resolve(**recipe)
     windows = read_windows(source, calibration, resolved, True, None, None)
-    return Subject(source, pick_device(device)), resolved, windows
+    return FloatModel(source, pick_device(device)), resolved, windows

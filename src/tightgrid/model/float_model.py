@@ -16,19 +16,19 @@ from tightgrid.model.source import Source
 from tightgrid.model.structure import find_structure, matches
 
 
-class Subject:
+class FloatModel:
     def __init__(self, source: Source, device: torch.device, ignore: Sequence[str] = ()) -> None:
         if "quantization_config" in source.raw_config:
             raise TightgridError(f"{source.name} is quantized already; start from the float model.")
         self.source, self.device = source, device
-        self.model: Any = source.load()
-        source.restore_dtypes(self.model)
-        self.unknown_tensors = source.unknown_tensors(self.model)
-        stacks = stacked_experts(self.model)
+        self.module: Any = source.load()
+        source.restore_dtypes(self.module)
+        self.unknown_tensors = source.unknown_tensors(self.module)
+        stacks = stacked_experts(self.module)
         self.stacks = {name: flipped for name, flipped in stacks.items() if not any(matches(name, p) for p in ignore)}
         for name, transposed in self.stacks.items():
-            unstack(self.model, name, transposed)
-        self.residency = Residency(self.model, device)
+            unstack(self.module, name, transposed)
+        self.residency = Residency(self.module, device)
         self.structure = find_structure(self.residency, source.cutter.vocabulary, ignore)
         self.structure.float_layers += [name for name in stacks if name not in self.stacks]
         self.blocks, self.layers = self.structure.blocks, self.structure.layers
