@@ -11,8 +11,8 @@ import torch
 from tokenizers import processors
 
 from tightgrid import TightgridError
+from tightgrid.text.chats import Chat
 from tightgrid.text.documents import Text, read_documents
-from tightgrid.text.rows import Chat
 from tightgrid.text.windows import Cutter, batches
 
 DOCUMENTS = ['A naïve café; it\'s "open", they say.\nSecond line.', "The grid costs 42 €.", tiny.prose(60)]

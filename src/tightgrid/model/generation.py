@@ -7,6 +7,7 @@ import transformers
 
 from tightgrid.errors import TightgridError
 from tightgrid.model.source import Source
+from tightgrid.text.templates import has_template
 
 
 @torch.no_grad()
@@ -17,7 +18,7 @@ def generate(
     tokenizer = source.tokenizer
     if tokenizer is None:
         raise TightgridError(f"{source.name} has no tokenizer to read the prompt with.")
-    chat = chat and bool(tokenizer.chat_template)
+    chat = chat and has_template(tokenizer)
     if chat:
         turn = [{"role": "user", "content": prompt}]
         ids = tokenizer.apply_chat_template(turn, add_generation_prompt=True, return_dict=True)["input_ids"]

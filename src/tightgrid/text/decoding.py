@@ -1,8 +1,11 @@
-"""Bytes on disk to text: gzip, byte-order marks, code pages and line ends, in bounded memory."""
+"""Bytes on disk to text: compression, byte-order marks, code pages and line ends, in bounded memory."""
 
+import bz2
 import codecs
 import gzip
 import io
+import lzma
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,9 +26,19 @@ _MARKS = (
 
 
 def open_bytes(path: Path) -> IO[bytes]:
+    """Compression is told from the first bytes, not from the name."""
     with path.open("rb") as file:
-        zipped = file.read(2) == b"\x1f\x8b"
-    return cast(IO[bytes], gzip.open(path)) if zipped else path.open("rb")
+        start = file.read(64)
+    if start.startswith(b"version https://git-lfs"):
+        raise TightgridError(f"{path} is only a Git LFS pointer. Fetch its content with `git lfs pull`.")
+    if re.match(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", start):
+        import pyarrow
+
+        return io.BufferedReader(pyarrow.CompressedInputStream(path.open("rb"), "zstd"))
+    for mark, module in ((rb"\x1f\x8b", gzip), (rb"\xfd7zXZ\x00", lzma), (rb"BZh\d1AY&SY", bz2)):
+        if re.match(mark, start):
+            return cast(IO[bytes], module.open(path))
+    return path.open("rb")
 
 
 def _undecodable(path: Path, encoding: str) -> TightgridError:
@@ -87,7 +100,7 @@ def open_text(path: Path, encoding: str | None) -> Iterator[IO[str]]:
             yield text
     except UnicodeError as error:
         raise _undecodable(path, encoding or "utf-8") from error
-    except (OSError, EOFError, zlib.error) as error:
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise TightgridError(f"Cannot read {path}: {first_line(error)}.") from error
 
 

@@ -3,21 +3,19 @@
 import itertools
 import os
 import re
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from tightgrid.errors import TightgridError, first_line, optional
-from tightgrid.text.decoding import open_text
-from tightgrid.text.files import csv_rows, json_rows, parquet_rows
+from tightgrid.text.chats import Chat
+from tightgrid.text.files import MAX_EMPTY_ROWS, SUFFIXES, Rows, file_rows, suffix_of
+from tightgrid.text.folders import files_of, pick_split
 from tightgrid.text.held import Held, is_table, items_of, rows_of
-from tightgrid.text.rows import Chat, Document, RowReader
+from tightgrid.text.rows import Document, RowReader, conversations
 
-_PLAIN = (".txt", ".text", ".md", ".raw", "")
-_SUFFIXES = (*_PLAIN, ".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".parquet")
-_MAX_EMPTY_ROWS = 10**6
 _FEW = 8  # a list of more bare words than this is no list of mistyped names
 
 Calibration = str | os.PathLike[str] | Iterable[Any] | None
@@ -83,52 +81,53 @@ def texts_of(given: Calibration, column: str | None = None, encoding: str | None
     return [Text(Held(f"the {type(given).__name__} given", rows_of(items)), column, encoding)]
 
 
-def _suffix(path: Path) -> str:
-    return Path(path.name.lower().removesuffix(".gz")).suffix
-
-
-def _hub_rows(name: str) -> Iterator[tuple[str, Any]]:
-    datasets = optional("datasets", f"{name} is not a file, and reading a hub data set")
+def hub_rows(name: str) -> Rows:
+    datasets = optional("datasets", f"No such file: {name}. Reading a hub data set")
     repository, config, split = [*name.split(":"), "", ""][:3]
     try:
-        stream = datasets.load_dataset(repository, config or None, split=split or "train", streaming=True)
+        splits = datasets.load_dataset(repository, config or None, streaming=True)
+        stream = splits[pick_split(list(splits), split, repository, f"Name one, as in {repository}:{config}:SPLIT")]
         for number, row in enumerate(stream, 1):
             yield f"{name}, row {number}", row
+    except TightgridError:
+        raise
     except Exception as error:  # the library's failures share no base class
+        if configs := re.search(r"available configs: \[(.{1,300})", str(error)):
+            raise TightgridError(
+                f"Name one of its configurations, as {name}:CONFIG: {configs[1].rstrip(']')}."
+            ) from error
         raise TightgridError(
-            f"{name} is neither a file nor a data set that can be read: {first_line(error)}."
+            f"No such file: {name} is neither a file nor a data set that can be read: {first_line(error)}."
         ) from error
 
 
+def _files(name: str) -> list[Path] | None:
+    """None for a name on the hub."""
+    path = os.path.expanduser(name)
+    if os.path.isfile(path):
+        return [Path(path)]
+    parts = re.fullmatch(r"(.+?)(?::([\w.-]*))?(?::([\w.-]*))?", path)
+    if os.path.isdir(path):
+        return files_of(Path(path), "", "")
+    if parts and os.path.isdir(parts[1]):
+        return files_of(Path(parts[1]), parts[2] or "", parts[3] or "")
+    if re.fullmatch(r"\w[\w.-]*/[\w.-]+(:[\w.-]*){0,2}", name) and suffix_of(Path(name)) not in set(SUFFIXES) - {""}:
+        return None
+    shown = name if len(name) < 300 and "\n" not in name else f"{name[:60]!r}..."
+    literal = " From Python, give text itself as a list of rows: [{'text': ...}]." * (_looks_like(name) != "name")
+    raise TightgridError(
+        f"No such file: {shown}. Give a text file, or a hub data set as OWNER/NAME[:CONFIG[:SPLIT]].{literal}"
+    )
+
+
 def _rows(text: Text, characters: int | None) -> Generator[tuple[str, Any], None, None]:
-    name = text.name
     if isinstance(text.source, Held):
-        yield from ((f"Row {number} of {name}", row) for number, row in enumerate(text.source, 1))
-        return
-    path = Path(name).expanduser()
-    suffix = _suffix(path)
-    if not path.is_file():
-        on_hub = re.fullmatch(r"\w[\w.-]*/[\w.-]+(:[\w.-]*){0,2}", name) and (not suffix or suffix not in _SUFFIXES)
-        if not on_hub and not Path(name.partition(":")[0]).is_dir():
-            raise TightgridError(
-                f"No such file: {name}. Give a text file, or a hub data set as OWNER/NAME[:CONFIG[:SPLIT]]."
-            )
-        yield from _hub_rows(name)
-    elif suffix not in _SUFFIXES:
-        raise TightgridError(
-            f"Cannot tell how to read {name}: its suffix is not .txt, .jsonl, .json, .csv, .tsv or .parquet."
-        )
-    elif suffix == ".parquet":
-        yield from parquet_rows(path)
+        yield from ((f"Row {number} of {text.name}", row) for number, row in enumerate(text.source, 1))
+    elif (files := _files(text.name)) is None:
+        yield from hub_rows(text.name)
     else:
-        with open_text(path, text.encoding) as file:
-            if suffix in _PLAIN:
-                start = file.read(-1 if characters is None else characters)
-                yield name, start + file.read(_MAX_EMPTY_ROWS) if start.isspace() else start  # blank is not empty
-            elif suffix in (".csv", ".tsv"):
-                yield from csv_rows(path, file, text.column, tabs=suffix == ".tsv")
-            else:
-                yield from json_rows(path, file, one_a_line=suffix != ".json")
+        for path in files:
+            yield from file_rows(path, text.column, text.encoding, characters)
 
 
 def read_documents(text: Text, characters: int | None) -> tuple[list[Document], bool]:
@@ -136,10 +135,10 @@ def read_documents(text: Text, characters: int | None) -> tuple[list[Document], 
     documents: list[Document] = []
     reader, size, empty = RowReader(text.column), 0, 0
     with closing(_rows(text, characters)) as rows:
-        for where, row in rows:
+        for where, row in conversations(rows) if text.column is None else rows:
             document = reader.document(row, where)
             if document is None:
-                if (empty := empty + 1) > _MAX_EMPTY_ROWS:
+                if (empty := empty + 1) > MAX_EMPTY_ROWS:
                     raise TightgridError(f"{where}: a million empty rows in a row are past the limit.")
                 continue
             empty = 0
@@ -147,7 +146,7 @@ def read_documents(text: Text, characters: int | None) -> tuple[list[Document], 
                 document = document if characters is None else document[: characters - size]
                 size += len(document)
             elif isinstance(document, Chat):
-                size += sum(len(message["content"]) + 1 for message in document.messages)
+                size += document.characters
             else:
                 size += 4 * len(document)
             documents.append(document)

@@ -4,19 +4,27 @@ import csv
 import itertools
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
 from tightgrid.errors import TightgridError, first_line
-from tightgrid.text.decoding import MAX_ROW, lines, open_bytes
-from tightgrid.text.rows import KNOWN_COLUMNS, column_key
+from tightgrid.text.chats import column_key, parsed
+from tightgrid.text.decoding import MAX_ROW, lines, open_bytes, open_text
+from tightgrid.text.rows import KNOWN_COLUMNS
 
 Rows = Iterator[tuple[str, Any]]
 MAX_DEPTH = 100
+MAX_EMPTY_ROWS = 10**6
+_PLAIN = (".txt", ".text", ".md", ".raw", ".utf8", ".tokens", "")
+SUFFIXES = (".jsonl", ".json", ".csv", ".tsv", ".parquet", ".arrow", *_PLAIN, ".ndjson", ".feather")
 _CHUNK = 2**16
 _SPACE = re.compile(r"[\s\ufeff]*")
 _WRAPPER = re.compile(r'\{\s*"(?:data|rows|train|examples|records|items)"\s*:\s*(?=\[)')
+
+
+def suffix_of(path: Path) -> str:
+    return Path(re.sub(r"\.(gz|zstd?|xz|bz2)$", "", path.name.lower())).suffix
 
 
 def _check_depth(value: Any) -> None:
@@ -102,7 +110,7 @@ def json_rows(path: Path, file: IO[str], one_a_line: bool) -> Rows:
 
 def _header(head: list[str], column: str | None, tabs: bool) -> tuple[int, str]:
     """The header's line among the first few, and the separator. Titles and blank lines may stand above it."""
-    names = KNOWN_COLUMNS if column is None else (column_key(column),)
+    names = KNOWN_COLUMNS if column is None else [column_key(name) for name in (column, *column.split(","))]
     separators = "\t,;|" if tabs else ",;\t|"
     for index, line in enumerate(head):
         split = {
@@ -149,14 +157,60 @@ def csv_rows(path: Path, file: IO[str], column: str | None, tabs: bool) -> Rows:
         raise TightgridError(f"{path}, line {line}: not valid CSV ({error}); check its quotes.") from error
 
 
-def parquet_rows(path: Path) -> Rows:
-    import pyarrow
+def _decoded(value: Any, kind: Any) -> Any:
+    """Arrow holds a field whose type varies as JSON."""
+    if isinstance(value, dict) and hasattr(kind, "field"):
+        return {key: _decoded(item, kind.field(key).type) for key, item in value.items()}
+    if isinstance(value, list) and hasattr(kind, "value_type"):
+        return [_decoded(item, kind.value_type) for item in value]
+    return parsed(value) if getattr(kind, "extension_name", "") == "arrow.json" else value
+
+
+def batch_rows(batches: Iterable[Any]) -> Iterator[Any]:
+    for batch in batches:
+        has_json = any("arrow.json" in str(kind) for kind in batch.schema.types)
+        for start in range(0, len(batch), 64):
+            for row in batch.slice(start, 64).to_pylist():
+                yield _decoded(row, batch.schema) if has_json else row
+
+
+def _batches(file: IO[bytes], is_parquet: bool) -> Iterable[Any]:
+    import pyarrow.ipc
     import pyarrow.parquet
+
+    if is_parquet:
+        return pyarrow.parquet.ParquetFile(file, buffer_size=2**20, pre_buffer=False).iter_batches(batch_size=64)
+    if not file.peek(6).startswith(b"ARROW1"):  # type: ignore[attr-defined]
+        return pyarrow.ipc.open_stream(file)
+    reader = pyarrow.ipc.open_file(file)
+    return map(reader.get_batch, range(reader.num_record_batches))
+
+
+def _arrow_rows(path: Path, is_parquet: bool) -> Rows:
+    import pyarrow
 
     try:
         with open_bytes(path) as file:
-            batches = pyarrow.parquet.ParquetFile(file, buffer_size=2**20, pre_buffer=False).iter_batches(batch_size=64)
-            for number, row in enumerate(itertools.chain.from_iterable(batch.to_pylist() for batch in batches), 1):
+            for number, row in enumerate(batch_rows(_batches(file, is_parquet)), 1):
                 yield f"{path}, row {number}", row
     except (pyarrow.ArrowException, OSError, EOFError) as error:
-        raise TightgridError(f"Cannot read {path} as Parquet: {first_line(error)}.") from error
+        kind = "Parquet" if is_parquet else "Arrow"
+        raise TightgridError(f"Cannot read {path} as {kind}: {first_line(error)}.") from error
+
+
+def file_rows(path: Path, column: str | None, encoding: str | None, characters: int | None) -> Rows:
+    """A plain text is one row, of which only the first `characters` are read."""
+    suffix = suffix_of(path)
+    if suffix not in SUFFIXES:
+        raise TightgridError(f"Cannot tell how to read {path}: its suffix is none of {', '.join(SUFFIXES[:7])}.")
+    if suffix in (".parquet", ".arrow", ".feather"):
+        yield from _arrow_rows(path, suffix == ".parquet")
+        return
+    with open_text(path, encoding) as file:
+        if suffix in _PLAIN:
+            start = file.read(-1 if characters is None else characters)
+            yield str(path), start + file.read(MAX_EMPTY_ROWS) if start.isspace() else start  # blank is not empty
+        elif suffix in (".csv", ".tsv"):
+            yield from csv_rows(path, file, column, tabs=suffix == ".tsv")
+        else:
+            yield from json_rows(path, file, one_a_line=suffix != ".json")

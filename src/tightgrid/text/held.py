@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from tightgrid.errors import TightgridError
-from tightgrid.text.files import MAX_DEPTH
+from tightgrid.text.files import MAX_DEPTH, batch_rows
 from tightgrid.text.folders import pick_split
 
 _TABLES = (
@@ -122,7 +122,7 @@ def _of_loader(loader: Any) -> Iterator[Any]:
             if isinstance(batch, Mapping):
                 yield from _of_mapping(batch)
             elif batch is not None:
-                yield from batch if isinstance(batch, list) else [batch]
+                yield from batch if isinstance(batch, list) and loader.batch_sampler is not None else [batch]
     elif isinstance(loader.dataset, IterableDataset):  # default_collate would turn rows that are lists into columns
         yield from items_of(loader.dataset)
     else:
@@ -132,7 +132,7 @@ def _of_loader(loader: Any) -> Iterator[Any]:
 def items_of(given: Any) -> Iterable[Any]:
     """What `given` holds, one by one."""
     if _is(given, "datasets.DatasetDict", "datasets.IterableDatasetDict"):
-        return items_of(given[pick_split(list(given), None, "The DatasetDict", "Give one, as in data[{!r}]")])
+        return items_of(given[pick_split(list(given), None, "The DatasetDict", "Give one, as in data['SPLIT']")])
     if _is(given, "datasets.Dataset"):
         return given if given.format["type"] == "custom" else given.with_format(None)
     if _is(given, "datasets.IterableDataset"):
@@ -142,7 +142,7 @@ def items_of(given: Any) -> Iterable[Any]:
     if _is(given, "polars.DataFrame"):
         return given.iter_rows(named=True)
     if _is(given, "pyarrow.Table"):
-        return (row for batch in given.to_batches(64) for row in batch.to_pylist())
+        return batch_rows(given.to_batches())
     if _is(given, "torch.utils.data.DataLoader"):
         return _of_loader(given)
     if _is(given, "torch.utils.data.Dataset") and not isinstance(given, Iterable) and hasattr(given, "__len__"):
@@ -167,4 +167,7 @@ def rows_of(items: Iterable[Any]) -> Iterator[Any]:
     """Numbers in a run are one row of token ids."""
     rows = (row for item in items for row in _unbatched(item))
     for is_id, run in itertools.groupby(rows, key=lambda row: type(row) is int):
-        yield from [list(run)] if is_id else run
+        if is_id:
+            yield list(run)
+        else:
+            yield from run

@@ -1,13 +1,14 @@
 """What one row of a data set means: text, a conversation, or token ids."""
 
-import json
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from tightgrid.errors import TightgridError
+from tightgrid.text import shapes
+from tightgrid.text.chats import Chat, clean, column_key, parsed
 
-_ROLES = {"human": "user", "gpt": "assistant", "bot": "assistant", "model": "assistant"}
 _CHATS = ("messages", "conversations", "conversation")
+_BODIES = ("article", "content", "document", "raw_content", "chosen")  # taken before the other text columns of a row
 _NOT_TEXT = {
     "id",
     "idx",
@@ -23,23 +24,38 @@ _NOT_TEXT = {
     "language",
     "",
 }
+_THREADS = ("conversation_id", "session_id", "chat_id", "thread_id")
+_LONG_CHAT = 256
 KNOWN_COLUMNS = ("input_ids", "text", *_CHATS, "instruction")
-
-
-@dataclass(frozen=True)
-class Chat:
-    messages: list[dict[str, Any]]
-
 
 Document = str | Chat | list[int]
 
 
-def column_key(name: object) -> str:
-    return str(name).strip().lower()
+def _is_number(text: Any) -> bool:
+    return str(text).strip().lstrip("+-").replace(".", "").replace(",", "").isdigit()
 
 
-def _is_number(text: str) -> bool:
-    return text.strip().lstrip("+-").replace(".", "").replace(",", "").isdigit()
+def conversations(rows: Iterable[tuple[str, Any]]) -> Iterator[tuple[str, Any]]:
+    """The rows, with each run of single messages as one. A system prompt or another thread's id starts the next."""
+    start, run = "", list[dict[str, Any]]()
+    for where, row in rows:
+        is_turn = shapes.is_message(row) and not row.keys() & set(KNOWN_COLUMNS)
+        if run and (not is_turn or _starts_anew(run, row)):
+            yield start, run
+            run = []
+        if is_turn:
+            start = start if run else where
+            run.append(row)
+        else:
+            yield where, row
+    if run:
+        yield start, run
+
+
+def _starts_anew(run: list[dict[str, Any]], message: dict[str, Any]) -> bool:
+    role, last = (turn.get("role") or turn["from"] for turn in (message, run[-1]))
+    is_long = len(run) >= (_LONG_CHAT if role in ("user", "human") else 4 * _LONG_CHAT)
+    return role == "system" != last or is_long or any(message.get(key) != run[-1].get(key) for key in _THREADS)
 
 
 class RowReader:
@@ -48,74 +64,86 @@ class RowReader:
     def __init__(self, column: str | None) -> None:
         self.asked = None if column is None else column_key(column)
         self.picked: str | None = None
+        self.has_pairs = False
 
     def document(self, row: Any, where: str) -> Document | None:
         """None for an empty row. `where` names the row in errors."""
         if not isinstance(row, dict):
-            return _value(row, where)
+            return _value(row, {}, where)
         fields = {column_key(name): value for name, value in row.items()}
+        if self.asked is None and not any(fields.get(name) for name in KNOWN_COLUMNS):
+            fields = shapes.request_of(fields)
         filled = {name: value for name, value in fields.items() if value not in (None, "", [])}
         if not filled:
             return None
         if self.asked is not None:
-            if self.asked not in fields:
-                raise TightgridError(f"{where}: no column {self.asked!r} for --column; it has {', '.join(fields)}.")
-            return _value(fields[self.asked], where, nested=self.asked in ("input_ids", *_CHATS))
+            return _asked(self.asked, fields, filled, where)
         for name in KNOWN_COLUMNS:
-            if name in filled:
-                return _alpaca(filled) if name == "instruction" else _value(filled[name], where, nested=name != "text")
-        if any(name in fields for name in KNOWN_COLUMNS):
+            if name in filled and not (name == "text" and isinstance(filled[name], dict) and "input" in filled):
+                return _known(name, filled, where)
+        is_empty = any(name in fields and name not in filled for name in KNOWN_COLUMNS)
+        if is_empty and ("instruction" in fields or not shapes.pair_in(filled)):
             return None
-        if self.picked not in fields:
-            texts = [name for name, value in filled.items() if isinstance(value, str) and not _is_number(value)]
-            texts = [name for name in texts if name not in _NOT_TEXT and not name.endswith("_id")]
-            if len(texts) != 1:
-                cause = f"text could be in {' or '.join(texts)}" if texts else f"no text in {', '.join(fields)}"
-                raise TightgridError(f"{where}: {cause}. Name the column with --column.")
-            self.picked = texts[0]
-        return _value(fields[self.picked], where)
+        if self.picked in fields:
+            return _value(fields[self.picked], filled, where)
+        return self._unknown(fields, filled, where)
+
+    def _unknown(self, fields: dict[str, Any], filled: dict[str, Any], where: str) -> Document | None:
+        if pair := shapes.pair_in(filled) or shapes.pair_in(fields):
+            prompt, answer = (filled.get(name) for name in pair)
+            if self.has_pairs or not _is_number(answer):  # a column of numbers holds labels, not answers
+                self.has_pairs = True
+                return shapes.exchange(prompt, answer, filled, where)
+        if shapes.is_transcript(filled.get("chat")):
+            return shapes.transcript(filled, where)
+        chats = {name: found for name, value in filled.items() if (found := shapes.messages_in(value))}
+        if len(chats) == 1 or "chosen" in chats:
+            return shapes.logged(chats.get("chosen") or chats.popitem()[1], filled, where)
+        texts = [name for name, value in filled.items() if isinstance(value, str) and not _is_number(value)]
+        texts = [name for name in texts if name not in _NOT_TEXT and not name.endswith("_id")]
+        texts = [name for name in texts if name in _BODIES] or texts
+        if len(texts) != 1:
+            cause = f"text could be in {' or '.join(texts)}" if texts else f"no text in {', '.join(fields)}"
+            both = f", or a prompt's and its answer's with --column {','.join(texts)}" if len(texts) == 2 else ""
+            raise TightgridError(f"{where}: {cause}. Name the column with --column{both}.")
+        self.picked = texts[0]
+        return _value(fields[self.picked], filled, where)
 
 
-def _value(value: Any, where: str, nested: bool = False) -> Document | None:
-    if nested and isinstance(value, str):  # a list in a CSV cell
-        try:
-            value = json.loads(value)
-        except (ValueError, RecursionError) as error:
-            raise TightgridError(f"{where}: expected a JSON list of messages or of token ids.") from error
+def _asked(asked: str, fields: dict[str, Any], filled: dict[str, Any], where: str) -> Document | None:
+    if asked in fields:
+        return _known(asked, filled, where) if asked in ("input_ids", *_CHATS) else _value(fields[asked], filled, where)
+    names = [name.strip() for name in asked.split(",")]
+    if len(names) != 2 or not all(name in fields for name in names):
+        raise TightgridError(f"{where}: no column {asked!r} for --column; it has {', '.join(fields)}.")
+    return shapes.exchange(filled.get(names[0]), filled.get(names[1]), filled, where)
+
+
+def _known(name: str, row: dict[str, Any], where: str) -> Document | None:
+    if name == "instruction":
+        return shapes.alpaca(row, where)
+    value = row.get(name) if name == "text" else parsed(row.get(name))  # a list in a CSV cell is JSON
+    if name != "text" and isinstance(value, str):
+        raise TightgridError(f"{where}: expected a JSON list of messages or of token ids.")
+    return _value(value, row, where)
+
+
+def _only(value: Any) -> Any:
+    """A [1, T] row as [T]."""
+    return value[0] if isinstance(value, list) and len(value) == 1 and isinstance(value[0], list) else value
+
+
+def _value(value: Any, row: dict[str, Any], where: str) -> Document | None:
+    value = _only(value)
     if value is None or value == []:
         return None
     if isinstance(value, str):
-        return _clean(value) if value.strip() else None
+        return clean(value) if value.strip() else None
     if isinstance(value, list) and all(type(item) is int for item in value):
-        return value
-    if isinstance(value, list) and all(isinstance(item, dict) for item in value):
-        return Chat([_message(item, where) for item in value])
+        mask = _only(parsed(row.get("attention_mask", [1] * len(value))))
+        if not isinstance(mask, list) or len(mask) != len(value):
+            raise TightgridError(f"{where}: attention_mask must have one entry for each of its {len(value)} tokens.")
+        return [token for token, seen in zip(value, mask, strict=True) if seen] or None
+    if isinstance(value, list) and all(isinstance(parsed(item), dict) for item in value):
+        return shapes.logged(value, row, where)
     raise TightgridError(f"{where}: expected text, messages or token ids, not {str(value)[:40]!r}.")
-
-
-def _clean(text: str) -> str:
-    """One kind of line end, and no half of a surrogate pair, which JSON allows and tokenizers refuse."""
-    return text.replace("\r\n", "\n").replace("\r", "\n").encode("utf-8", "replace").decode()
-
-
-def _message(item: dict[str, Any], where: str) -> dict[str, Any]:
-    fields = {column_key(name): value for name, value in item.items() if value is not None}
-    role, content = (
-        fields.pop("role", None) or fields.pop("from", None),
-        fields.get("content", fields.pop("value", None)),
-    )
-    if isinstance(content, list):  # parts, of which only the text counts
-        content = "".join(str(part.get("text") or "") if isinstance(part, dict) else str(part) for part in content)
-    if not isinstance(role, str) or not (isinstance(content, str) or "tool_calls" in fields):
-        raise TightgridError(f"{where}: a message needs `role` and `content`, or `from` and `value`.")
-    role = column_key(role)
-    return fields | {"role": _ROLES.get(role, role), "content": _clean(content or "")}
-
-
-def _alpaca(fields: dict[str, Any]) -> Chat:
-    question = "\n\n".join(str(fields[name]) for name in ("instruction", "input", "context") if name in fields)
-    turns = [
-        ("user", question),
-        *(("assistant", str(fields[name])) for name in ("output", "response") if name in fields),
-    ]
-    return Chat([{"role": role, "content": _clean(content)} for role, content in turns])

@@ -3,15 +3,17 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import groupby
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from tightgrid.errors import TightgridError, first_line
+from tightgrid.errors import TightgridError
+from tightgrid.text.chats import Chat
 from tightgrid.text.documents import Text, read_documents
-from tightgrid.text.rows import Chat
+from tightgrid.text.templates import Template
 
 _POOL = 16  # calibration windows are drawn from this many times as much text, at the start of each source
 _CHARACTERS_A_TOKEN = 5
@@ -25,14 +27,24 @@ class Cutter:
     vocabulary: int
     context: int | None
 
-    def _render(self, chat: Chat) -> str:
-        if not self.tokenizer.chat_template:
-            return "\n\n".join(message["content"] for message in chat.messages)
-        try:
-            text = self.tokenizer.apply_chat_template(chat.messages, tokenize=False)
-        except Exception as error:  # a template may raise anything
-            raise TightgridError(f"The model's chat template refuses a conversation: {first_line(error)}.") from error
-        return text.removeprefix(self.tokenizer.bos_token) if self.opening() else text
+    @cached_property
+    def _template(self) -> Template:
+        return Template(self.tokenizer)
+
+    def _tokens(self, documents: list[str | Chat], opening: list[int]) -> list[int]:
+        """The documents with a blank line between them. A chat's own BOS is left to the window."""
+        parts: list[str | list[int]] = []
+        for document in documents:
+            part = self._template.prompt(document) if isinstance(document, Chat) else document
+            if isinstance(document, Chat) and opening:
+                start = self.tokenizer.bos_token if isinstance(part, str) else opening
+                part = part[len(start) :] if part[: len(start)] == start else part
+            parts += ["\n\n", part]
+        tokens: list[int] = []
+        for is_text, run in groupby(parts[1:], key=lambda part: isinstance(part, str)):
+            pieces: list[Any] = list(run)
+            tokens += self._encode("".join(pieces)) if is_text else pieces[0]
+        return tokens
 
     def opening(self) -> list[int]:
         """BOS, if the tokenizer starts a text with it."""
@@ -52,8 +64,8 @@ class Cutter:
                 raise TightgridError(
                     f"The model has no tokenizer to read {name} with. Add one, or give rows of input_ids."
                 )
-            parts = (self._render(d) if isinstance(d, Chat) else d for d in documents if not isinstance(d, list))
-            tokens, opening = self._encode("\n\n".join(parts)), self.opening()
+            opening = self.opening()
+            tokens = self._tokens([document for document in documents if not isinstance(document, list)], opening)
             step = length - len(opening)
             # Where the source was cut off, the last few tokens may not be the whole text's.
             whole = max(len(tokens) - 16 * more, 0) // step

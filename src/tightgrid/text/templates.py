@@ -1,0 +1,240 @@
+"""A conversation as the prompt that one model reads."""
+
+import hashlib
+import inspect
+import itertools
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from tightgrid.errors import TightgridError, first_line
+from tightgrid.progress import log
+from tightgrid.text.chats import REASONING, Chat, Message, as_json, clean, parsed
+
+_TAGGED_ANSWER = re.compile(r"\s*<tool_response>\n?(.*?)\n?</tool_response>\s*", re.S)
+_CALL = {
+    "id": "probecall",
+    "type": "function",
+    "function": {"name": "probe", "arguments": {"probe_key": "probe_value"}},
+}
+_PARAMETERS = {"type": "object", "properties": {"probe_key": {"type": "string", "description": "d"}}, "required": []}
+_PROBED_TOOLS = [{"type": "function", "function": {"name": "probe", "description": "e", "parameters": _PARAMETERS}}]
+_PROBE: list[Message] = [
+    {"role": "user", "content": "probe_words"},
+    {"role": "assistant", "content": "", "tool_calls": [_CALL]},
+    {"role": "tool", "content": "b", "name": "probe", "tool_call_id": "probecall"},
+    {"role": "assistant", "content": "c"},
+]
+
+
+def _is_mistral(tokenizer: Any) -> bool:
+    """mistral-common keeps its template in code, and never reads a control token from text."""
+    return hasattr(getattr(tokenizer, "tokenizer", None), "encode_chat_completion")
+
+
+def has_template(tokenizer: Any) -> bool:
+    return bool(getattr(tokenizer, "chat_template", None)) or _is_mistral(tokenizer)
+
+
+def _without(message: Message, *keys: str) -> Message:
+    return {key: value for key, value in message.items() if key not in keys}
+
+
+def _in_words(message: Message) -> str:
+    calls = (call["function"] for call in message.get("tool_calls", ()))
+    written = [clean(as_json(call | {"arguments": parsed(call["arguments"])})) for call in calls]
+    return "\n".join(filter(None, [message["content"], *written]))
+
+
+def _with_short_ids(chat: Chat) -> Chat:
+    """Mistral's templates want nine letters or digits on each call and on its result, and some want its name."""
+    messages, waiting = [], list[tuple[Any, dict[str, Any]]]()
+    for turn, message in enumerate(chat.messages):
+        if calls := message.get("tool_calls"):
+            ids = (_short(call.get("id") or f"{turn}:{index}") for index, call in enumerate(calls))
+            waiting = [(call.get("id"), call | {"id": name}) for call, name in zip(calls, ids, strict=True)]
+            message = message | {"tool_calls": [call for _, call in waiting]}
+        elif message["role"] == "tool" and waiting:
+            index = next((i for i, (name, _) in enumerate(waiting) if name == message.get("tool_call_id")), 0)
+            call = waiting.pop(index)[1]
+            message = {"name": call["function"]["name"]} | message | {"tool_call_id": call["id"]}
+        messages.append(message)
+    return replace(chat, messages=messages)
+
+
+def _short(name: Any) -> str:
+    end = str(name)[-9:]  # as vLLM cuts them
+    return end if re.fullmatch("[A-Za-z0-9]{9}", end) else hashlib.sha256(ascii(name).encode()).hexdigest()[:9]
+
+
+def _without_reasoning(chat: Chat) -> Chat:
+    messages = [_without(message, *REASONING) for message in chat.messages]
+    return replace(chat, messages=messages, options=_without(chat.options, "reasoning_effort"))
+
+
+def _with_bare_calls(chat: Chat) -> Chat:
+    return replace(chat, messages=[m | {"content": ""} if "tool_calls" in m else m for m in chat.messages])
+
+
+def _with_single_calls(chat: Chat) -> Chat:
+    messages, later = list[Message](), list[Message]()
+    for message in chat.messages:
+        if "tool_calls" in message:
+            message, *later = (message | {"tool_calls": [call]} for call in message["tool_calls"])
+        elif message["role"] == "tool" and later and messages[-1]["role"] == "tool":
+            messages.append(later.pop(0))
+        elif message["role"] != "tool":
+            messages, later = messages + later, []
+        messages.append(message)
+    return replace(chat, messages=messages + later)
+
+
+def _with_one_system_prompt(chat: Chat) -> Chat:
+    system = "\n\n".join(m["content"] for m in chat.messages if m["role"] in ("system", "developer") and m["content"])
+    rest = [message for message in chat.messages if message["role"] not in ("system", "developer")]
+    return replace(chat, messages=[{"role": "system", "content": system}] * bool(system) + rest)
+
+
+def _as_two_speakers(chat: Chat) -> Chat:
+    turns = itertools.groupby(chat.messages, lambda message: "assistant" if message["role"] == "assistant" else "user")
+    messages = [{"role": role, "content": "\n\n".join(filter(None, map(_in_words, run)))} for role, run in turns]
+    return replace(chat, messages=messages, tools=None)
+
+
+# What is tried, each on top of the last, while the template refuses; and what the user is then told.
+_CONCESSIONS: list[tuple[Callable[[Chat], Chat], str]] = [
+    (lambda chat: chat, ""),
+    (_with_short_ids, ""),
+    (_with_one_system_prompt, "with one system prompt, at the start"),
+    (_without_reasoning, "without their reasoning"),
+    (_with_bare_calls, "without the words beside a tool call"),
+    (_with_single_calls, "with one tool call a turn"),
+    (_as_two_speakers, "as plain turns of the user and the assistant"),
+]
+
+
+def _as_mapping(arguments: Any) -> Any:
+    """Servers put an empty mapping for arguments that are not one."""
+    return found if isinstance(found := parsed(parsed(arguments)), dict) else {}
+
+
+def _with_calls(messages: list[Message], write: Callable[[Any], Any], empty: str | None) -> list[Message]:
+    def call_of(call: dict[str, Any]) -> dict[str, Any]:
+        return call | {"function": call["function"] | {"arguments": write(call["function"]["arguments"])}}
+
+    return [
+        m | {"content": m["content"] or empty, "tool_calls": [call_of(call) for call in m["tool_calls"]]}
+        if "tool_calls" in m
+        else m
+        for m in messages
+    ]
+
+
+@dataclass(frozen=True)
+class _Form:
+    """How a template wants a call's arguments, the content of a turn that only calls, and all other content."""
+
+    arguments: Callable[[Any], Any] = _as_mapping
+    no_content: str | None = ""
+    in_parts: bool = False
+
+
+class Template:
+    """One tokenizer's chat template."""
+
+    def __init__(self, tokenizer: Any) -> None:
+        self.tokenizer = tokenizer
+        self._forms: dict[str, _Form] = {}
+        self._told = {""}
+
+    def prompt(self, chat: Chat) -> str | list[int]:
+        """Token ids where text could not hold the control tokens."""
+        if not has_template(self.tokenizer):
+            return "\n\n".join(map(_in_words, chat.messages))
+        refusals = []
+        for concede, how in _CONCESSIONS:
+            try:
+                chat = concede(chat)
+                prompt = self._mistral_ids(chat) if _is_mistral(self.tokenizer) else self._text(chat)
+            except Exception as error:  # a template may raise anything
+                refusals.append(error)
+                continue
+            if how not in self._told:
+                self._told.add(how)
+                log.warning(
+                    "%s: the model's chat template refuses it (%s), so such conversations are read %s.",
+                    *(chat.where, first_line(refusals[-1]), how),
+                )
+            return prompt
+        raise TightgridError(
+            f"{chat.where}: The model's chat template refuses a conversation: {first_line(refusals[0])}."
+        ) from refusals[0]
+
+    def _text(self, chat: Chat) -> str:
+        template = self.tokenizer.get_chat_template(tools=chat.tools)
+        if template not in self._forms:
+            self._forms[template] = self._form(template, bool(chat.tools))
+        messages = [_for_template(message, template) for message in chat.messages]
+        options = {key: value for key, value in chat.options.items() if key not in self._not_options}
+        text = self._render(template, self._forms[template], Chat(messages, chat.tools, options))
+        return text.encode("utf-8", "replace").decode()  # arguments too may hold half of a surrogate pair
+
+    @cached_property
+    def _not_options(self) -> set[str]:
+        """A row may set the template's variables, but not how it is run, nor which it is."""
+        return {*inspect.signature(self.tokenizer.apply_chat_template).parameters, "messages"} - {"documents"}
+
+    def _render(self, template: str, form: _Form, chat: Chat) -> str:
+        messages, options = _with_calls(chat.messages, form.arguments, form.no_content), chat.options
+        if form.in_parts:
+            messages = [message | {"content": [{"type": "text", "text": message["content"]}]} for message in messages]
+        if form.no_content is None:  # transformers drops a null from a message, but not from a variable
+            template, options = "{% set messages = with_nulls %}" + template, options | {"with_nulls": messages}
+        return self.tokenizer.apply_chat_template(
+            messages, tools=chat.tools, chat_template=template, tokenize=False, **options
+        )
+
+    def _form(self, template: str, has_tools: bool) -> _Form:
+        """The first in which the template shows a probing conversation as it should."""
+
+        def shown(form: _Form, messages: list[Message]) -> str:
+            try:
+                return self._render(template, form, Chat(messages, _PROBED_TOOLS if has_tools else None))
+            except Exception:  # a template may raise anything
+                return ""
+
+        if "probe_words" not in shown(_Form(), _PROBE[:1]) and "probe_words" in shown(_Form(in_parts=True), _PROBE[:1]):
+            return _Form(in_parts=True)
+        for no_content, arguments in itertools.product(("", None), (_as_mapping, as_json)):
+            text = shown(form := _Form(arguments, no_content), _PROBE)
+            if "probe_value" in text and "{'probe_key': " not in text and '\\"probe_value' not in text:
+                return form
+        return _Form()
+
+    @cached_property
+    def _mistral_for_training(self) -> Any:
+        """As loaded, it refuses a conversation that ends with the assistant's turn."""
+        return type(self.tokenizer)(self.tokenizer.tokenizer.instruct_tokenizer.tokenizer.file_path, mode="finetuning")
+
+    def _mistral_ids(self, chat: Chat) -> list[int]:
+        messages = [
+            message | {"role": "system"} if message["role"] == "developer" else message for message in chat.messages
+        ]
+        tokenizer = self._mistral_for_training if messages[-1]["role"] == "assistant" else self.tokenizer
+        options = {key: value for key, value in chat.options.items() if key == "reasoning_effort"}
+        messages = _with_calls(messages, as_json, None)
+        return tokenizer.apply_chat_template(messages, tools=chat.tools, return_dict=True, **options)["input_ids"]
+
+
+def _for_template(message: Message, template: str) -> Message:
+    if message["role"] == "developer" and not re.search("""["']developer["']""", template):
+        return message | {"role": "system"}
+    if "reasoning_content" in message:
+        return message | dict.fromkeys(REASONING, message["reasoning_content"])
+    if message["role"] == "tool" and "<tool_response>" in template:  # it would tag them a second time
+        answers = _TAGGED_ANSWER.findall(message["content"])
+        if answers and not _TAGGED_ANSWER.sub("", message["content"]):
+            return message | {"content": "\n</tool_response>\n<tool_response>\n".join(answers)}
+    return message
