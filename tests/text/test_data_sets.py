@@ -2,6 +2,7 @@ import bz2
 import gzip
 import json
 import lzma
+import shutil
 
 import datasets
 import pyarrow
@@ -174,6 +175,17 @@ def test_two_columns_are_a_prompt_and_its_answer(tmp_path):
     with pytest.raises(TightgridError, match="--column question,answer"):
         read(path)
     assert read(path, column="question,answer") == [ANSWERED]
+
+
+def test_a_table_of_prompts_may_have_a_title_and_blank_lines(tmp_path):
+    table = "My prompts,,\nExported today,,\nid,prompt,completion\n1,Why?,So.\n   \n2,Why?,So.\n"
+    assert read(write(tmp_path / "a.csv", table)) == [ANSWERED] * 2
+
+
+def test_a_folder_of_archives(tmp_path, monkeypatch):
+    monkeypatch.setattr(datasets.config, "HF_DATASETS_CACHE", tmp_path / "cache")
+    shutil.make_archive(tmp_path / "set/train", "zip", write(tmp_path / "rows/a.jsonl", ROWS).parent)
+    assert read(tmp_path / "set") == TEXTS
 
 
 def test_a_log_of_one_message_a_line(tmp_path):

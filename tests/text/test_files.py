@@ -172,3 +172,8 @@ def test_blank_lines_at_the_start_do_not_make_a_file_empty(tmp_path):
     path.write_text(" \n" * 50)
     with pytest.raises(TightgridError, match="holds no text"):
         read_documents(Text(path), 4)
+
+
+def test_a_line_of_spaces_does_not_hide_an_unknown_header(tmp_path):
+    (tmp_path / "a.csv").write_text("id,sentence\n1,one\n  \n2,two\n3,three\n")
+    assert read_documents(Text(tmp_path / "a.csv"), None)[0] == ["one", "two", "three"]

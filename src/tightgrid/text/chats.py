@@ -90,7 +90,9 @@ def _call(given: Any, where: str) -> dict[str, Any]:
     function = parsed(given.get("function", given))
     if not isinstance(function, dict) or not isinstance(function.get("name"), str):
         raise TightgridError(f"{where}: a tool call needs a `name` and `arguments`.")
-    arguments = next((function[key] for key in ("arguments", "input", "args", "parameters") if function.get(key)), {})
+    arguments: Any = next(
+        (function[key] for key in ("arguments", "input", "args", "parameters") if function.get(key)), {}
+    )
     call = {"type": "function", "function": {"name": function["name"], "arguments": arguments}}
     return {"id": name} | call if (name := given.get("call_id", given.get("id"))) else call
 

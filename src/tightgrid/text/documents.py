@@ -12,7 +12,7 @@ from typing import Any
 from tightgrid.errors import TightgridError, first_line, optional
 from tightgrid.text.chats import Chat
 from tightgrid.text.files import MAX_EMPTY_ROWS, SUFFIXES, Rows, file_rows, suffix_of
-from tightgrid.text.folders import files_of, pick_split
+from tightgrid.text.folders import files_of, holds_only_archives, pick_split
 from tightgrid.text.held import Held, is_table, items_of, rows_of
 from tightgrid.text.rows import Document, RowReader, conversations
 
@@ -102,15 +102,14 @@ def hub_rows(name: str) -> Rows:
 
 
 def _files(name: str) -> list[Path] | None:
-    """None for a name on the hub."""
+    """None for what the datasets library is to read: a name on the hub, or a folder of archives."""
     path = os.path.expanduser(name)
     if os.path.isfile(path):
         return [Path(path)]
     parts = re.fullmatch(r"(.+?)(?::([\w.-]*))?(?::([\w.-]*))?", path)
-    if os.path.isdir(path):
-        return files_of(Path(path), "", "")
-    if parts and os.path.isdir(parts[1]):
-        return files_of(Path(parts[1]), parts[2] or "", parts[3] or "")
+    folder, config, split = parts.groups("") if parts and not os.path.isdir(path) else (path, "", "")
+    if os.path.isdir(folder):
+        return None if holds_only_archives(Path(folder)) else files_of(Path(folder), config, split)
     if re.fullmatch(r"\w[\w.-]*/[\w.-]+(:[\w.-]*){0,2}", name) and suffix_of(Path(name)) not in set(SUFFIXES) - {""}:
         return None
     shown = name if len(name) < 300 and "\n" not in name else f"{name[:60]!r}..."

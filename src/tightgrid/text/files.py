@@ -12,6 +12,7 @@ from tightgrid.errors import TightgridError, first_line
 from tightgrid.text.chats import column_key, parsed
 from tightgrid.text.decoding import MAX_ROW, lines, open_bytes, open_text
 from tightgrid.text.rows import KNOWN_COLUMNS
+from tightgrid.text.shapes import pair_in
 
 Rows = Iterator[tuple[str, Any]]
 MAX_DEPTH = 100
@@ -111,17 +112,21 @@ def json_rows(path: Path, file: IO[str], one_a_line: bool) -> Rows:
 def _header(head: list[str], column: str | None, tabs: bool) -> tuple[int, str]:
     """The header's line among the first few, and the separator. Titles and blank lines may stand above it."""
     names = KNOWN_COLUMNS if column is None else [column_key(name) for name in (column, *column.split(","))]
+
+    def names_text(cells: list[str]) -> bool:
+        return any(name in cells for name in names) or (column is None and pair_in(cells) is not None)
+
     separators = "\t,;|" if tabs else ",;\t|"
     for index, line in enumerate(head):
         split = {
             mark: [column_key(cell) for cell in next(csv.reader([line], delimiter=mark), [])] for mark in separators
         }
-        if fitting := [mark for mark in separators if any(name in split[mark] for name in names)]:
+        if fitting := [mark for mark in separators if names_text(split[mark])]:
             return index, max(fitting, key=lambda mark: len(split[mark]))
     # No name is known: take the first row of short, filled cells that is as wide as the rows under it.
     for index, line in enumerate(head):
         for mark in separators:
-            rows = [row for row in csv.reader(head[index:], delimiter=mark) if any(row)][:5]
+            rows = [row for row in csv.reader(head[index:], delimiter=mark) if "".join(row).strip()][:5]
             is_header = len(rows) > 1 and len(rows[0]) > 1 and all(0 < len(cell) < 40 for cell in rows[0][1:])
             if mark in line and is_header and all(len(row) == len(rows[0]) for row in rows[:-1] + rows[1:2]):
                 return index, mark
@@ -151,7 +156,8 @@ def csv_rows(path: Path, file: IO[str], column: str | None, tabs: bool) -> Rows:
                     f"{path}, line {line}: {len(cells)} cells under {len(names)} headings. Quote text that holds "
                     f"{separator!r}, or save plain text as .txt."
                 )
-            yield f"{path}, line {line}", dict(zip(names, cells + [""] * len(names), strict=False))
+            filled = cells if any(map(str.strip, cells)) else []
+            yield f"{path}, line {line}", dict(zip(names, filled + [""] * len(names), strict=False))
             line = start + reader.line_num + 1
     except csv.Error as error:
         raise TightgridError(f"{path}, line {line}: not valid CSV ({error}); check its quotes.") from error

@@ -132,6 +132,10 @@ def _splits(folder: Path, config: str) -> Splits:
     return _by_name(folder)
 
 
+def holds_only_archives(folder: Path) -> bool:
+    return any(path.suffix in (".zip", ".tar") for path in folder.glob("**/*")) and not _data_files(folder)
+
+
 def files_of(folder: Path, config: str, split: str) -> list[Path]:
     """Of a `save_to_disk` folder, a data set's repository, or any folder of data files."""
     advice = f"Name one, as in {folder}:{config}:SPLIT"

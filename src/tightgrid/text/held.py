@@ -154,7 +154,7 @@ def items_of(given: Any) -> Iterable[Any]:
     if (
         isinstance(given, Iterable)
         and not isinstance(given, bytes | bytearray | io.IOBase)
-        and getattr(given, "ndim", 1)
+        and getattr(given, "ndim", None) != 0
     ):
         return given
     raise TightgridError(

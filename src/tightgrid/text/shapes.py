@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Container
 from typing import Any
 
 from tightgrid.text.chats import ROLES, Chat, Message, as_json, chat_of, clean, parsed
@@ -77,7 +78,7 @@ def alpaca(row: dict[str, Any], where: str) -> Chat:
     return chat_of([{"role": role, "content": content} for role, content in turns], row, where)
 
 
-def pair_in(columns: dict[str, Any]) -> tuple[str, str] | None:
+def pair_in(columns: Container[str]) -> tuple[str, str] | None:
     """The columns of a prompt and its answer."""
     return next(((a, b) for a, answers in _PAIRS.items() for b in answers if a in columns and b in columns), None)
 
@@ -86,15 +87,20 @@ def exchange(prompt: Any, answer: Any, row: dict[str, Any], where: str) -> Chat 
     """A prompt and its answer are two turns, unless white space between them shows that they are one text."""
     asked, reply = messages_in(prompt), reply_in(answer if isinstance(answer, dict | list | None) else as_json(answer))
     if not asked and isinstance(prompt, str) and isinstance(answer, str) and "prompt" in row:
-        is_alone = not row.keys() & {"system", "system_prompt", "tools"}
-        if is_alone and (prompt[-1:].isspace() or answer[:1].isspace()):
+        is_alone = not row.keys() & {"system", "system_prompt", "tools", "response", "output"}
+        if (
+            is_alone
+            and not answer.isspace()
+            and not prompt.startswith(" ")
+            and (prompt[-1:].isspace() or answer[:1].isspace())
+        ):
             return clean(prompt + answer)
     if "tools" in row and isinstance(calls := parsed(answer), list) and not messages_in(calls):
         reply = [{"role": "assistant", "content": "", "tool_calls": calls}]
     if not asked and prompt is not None:
         asked = [{"role": "user", "content": prompt}]
     is_whole = any(
-        isinstance(item, dict) and ROLES.get(item.get("role") or item.get("from")) == "user" for item in reply[:2]
+        isinstance(item, dict) and ROLES.get(str(item.get("role") or item.get("from"))) == "user" for item in reply[:2]
     )
     items = reply if is_whole else asked + reply
     return chat_of(items, row, where) if items else None
