@@ -1,13 +1,12 @@
 """What llama.cpp must be told about each family of models: its settings, and its tensors' names."""
 
-import math
 import re
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
+from tightgrid.formats.gguf.rope import Rope, convert_rope
 from tightgrid.formats.limits import refuse
 
 ARCHITECTURES = {"llama": "llama", "mistral": "llama", "qwen2": "qwen2", "qwen3": "qwen3", "gpt2": "gpt2"}
@@ -69,19 +68,17 @@ def _require(config: Any, **usual: tuple[Any, ...]) -> None:
             raise _refuse(f"a {config.model_type} model with {name} = {value!r}")
 
 
-def _rope_settings(config: Any) -> dict[str, Any]:
-    rope = config.rope_parameters
-    kind = rope.get("rope_type", "default")
-    extras = rope.keys() - {"rope_type", "type", "rope_theta", "factor", "original_max_position_embeddings"}
-    scaled = kind in ("linear", "yarn") and not extras
-    if not (scaled or kind == "default" or (kind == "llama3" and ARCHITECTURES[config.model_type] == "llama")):
-        raise _refuse(f"this model's {kind} rotary embedding")
-    found: dict[str, Any] = {"rope.freq_base": float(rope["rope_theta"])}
-    if scaled:
-        found |= {"rope.scaling.type": kind, "rope.scaling.factor": float(rope["factor"])}
-    if kind == "yarn":
-        found["rope.scaling.original_context_length"] = rope["original_max_position_embeddings"]
-    return found
+def rope(config: Any) -> Rope:
+    if config.model_type == "gpt2":
+        return Rope()
+    return convert_rope(config, _head_width(config), takes_frequencies=ARCHITECTURES[config.model_type] == "llama")
+
+
+def window(config: Any) -> int | None:
+    """How far back the source's attention reaches, if not over its whole context. llama.cpp's always does."""
+    slides = config.model_type == "mistral" or "sliding_attention" in (getattr(config, "layer_types", None) or ())
+    size = getattr(config, "sliding_window", None)
+    return size if slides and size and size < config.max_position_embeddings else None
 
 
 def settings(config: Any) -> dict[str, Any]:
@@ -99,7 +96,7 @@ def settings(config: Any) -> dict[str, Any]:
         _require(config, scale_attn_by_inverse_layer_idx=(False,), add_cross_attention=(False,))
         inner, epsilon = config.n_inner or 4 * config.hidden_size, float(config.layer_norm_epsilon)
         return found | {"feed_forward_length": inner, "attention.layer_norm_epsilon": epsilon}
-    _require(config, hidden_act=("silu", "swish"), sliding_window=(None,))
+    _require(config, hidden_act=("silu", "swish"))
     if config.model_type == "qwen2":
         _require(config, head_dim=(config.hidden_size // config.num_attention_heads, None))
     if config.model_type == "qwen3":
@@ -112,16 +109,5 @@ def settings(config: Any) -> dict[str, Any]:
         "attention.value_length": _head_width(config),
         "rope.dimension_count": _head_width(config),
         "vocab_size": config.vocab_size,
-        **_rope_settings(config),
+        **rope(config).keys,
     }
-
-
-def derived_tensors(config: Any) -> dict[str, Tensor]:
-    """Llama 3 slows each rotary frequency by its own factor, which llama.cpp reads from a tensor."""
-    rope = getattr(config, "rope_parameters", None) or {}
-    if rope.get("rope_type") != "llama3":
-        return {}
-    width, low, high = _head_width(config), rope["low_freq_factor"], rope["high_freq_factor"]
-    wavelengths = 2 * math.pi * rope["rope_theta"] ** (torch.arange(0, width, 2, dtype=torch.float64) / width)
-    kept = ((rope["original_max_position_embeddings"] / wavelengths - low) / (high - low)).clamp(0, 1)
-    return {"rope_freqs.weight": (1 / ((1 - kept) / rope["factor"] + kept)).float()}

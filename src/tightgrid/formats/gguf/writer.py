@@ -1,8 +1,12 @@
 """Writing the file, one tensor in memory at a time."""
 
+import math
+import os
+import re
 import shlex
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -15,10 +19,12 @@ from torch import Tensor
 from tightgrid.errors import optional
 from tightgrid.formats.gguf import families
 from tightgrid.formats.gguf.blocks import Q8_0, BlockType, block_type
-from tightgrid.formats.gguf.vocabulary import tokenizer_keys
+from tightgrid.formats.gguf.decoding import read_with_package
+from tightgrid.formats.gguf.programs import read_with_llama_cpp
+from tightgrid.formats.gguf.tokenizer import convert_tokenizer
 from tightgrid.formats.limits import check_groups, check_plain_layers, refuse
 from tightgrid.formats.native import Checkpoint
-from tightgrid.formats.table import Format, Outline, Written
+from tightgrid.formats.table import Format, Outline, Reading, Remarks, Written
 from tightgrid.grid import QuantizedMatrix, storable
 from tightgrid.model.source import Source
 from tightgrid.progress import log, track
@@ -26,6 +32,7 @@ from tightgrid.progress import log, track
 NAME = "gguf"
 _FLOATS = {torch.float32: "F32", torch.float16: "F16", torch.bfloat16: "BF16"}
 _FILE_TYPES = {"Q3_K": "Q3_K_S"}
+_KEY_TYPES = {bool: "bool", int: "uint32", float: "float32", str: "string", list: "array"}
 
 
 @dataclass(frozen=True)
@@ -58,15 +65,46 @@ def _eight_bit_table(table: Tensor) -> Tensor:
     return torch.cat([Q8_0.encode(rounded(rows)) for rows in table.split(4096)])
 
 
+def _model_name(location: str) -> str:
+    """The last part of a hub name or a path. In the hub's cache that is a commit, and the name is further up."""
+    path = Path(os.path.abspath(os.path.expanduser(location)))
+    name = path.parent.parent.name.rpartition("--")[2] if path.parent.name == "snapshots" else path.name
+    # On finding these in the name llama.cpp changes how it reads special tokens, or fails.
+    return re.sub(r"(?i)(phi)-?(?=3)|(modern)-(?=bert)", r"\1\2_", name).encode(errors="replace").decode() or "model"
+
+
+def _write_file(path: Path, architecture: str, keys: dict[str, Any], entries: list[_Entry]) -> None:
+    gguf = optional("gguf", "--format gguf")
+    writer = gguf.GGUFWriter(path, architecture)
+    for key, value in keys.items():
+        getattr(writer, f"add_{_KEY_TYPES[type(value)]}")(key, value)
+    for entry in entries:
+        kind = gguf.GGMLQuantizationType[entry.kind]
+        writer.add_tensor_info(entry.name, entry.shape, np.dtype(np.uint8), math.prod(entry.shape), kind)
+    with closing(writer):
+        writer.write_header_to_file()
+        writer.write_kv_data_to_file()
+        writer.write_ti_data_to_file()
+    # The writer's own way goes through numpy, whose error on a full disk does not say so.
+    with path.open("ab") as file:
+        writer.write_padding(file, file.tell())
+        for entry in track(entries, "Writing GGUF"):
+            writer.write_padding(file, file.write(entry.data().contiguous().numpy().data))
+        file.flush()
+        os.fsync(file.fileno())
+
+
 class Gguf(Format):
     is_file = True
     has_eight_bit_tables = True
     widths = (4, 5, 8)
+    name: str | None = None  # the model's hub name or path; by default that of the source that `check` saw first
 
     def check(self, outline: Outline) -> None:
         optional("gguf", "--format gguf")
         families.settings(outline.source.config)
-        tokenizer_keys(outline.source)
+        convert_tokenizer(outline.source)
+        self.name = self.name or outline.source.name  # later sources are copies in the work folder
         check_plain_layers(NAME, outline)
         for name, scheme in outline.contents.schemes.items():
             if scheme.columns % 32:
@@ -99,7 +137,7 @@ class Gguf(Format):
         def plain(name: str, tensor: Tensor, dtype: torch.dtype) -> Tensor:
             return families.reorder_rows(config, name, tensor).to(dtype).contiguous().view(torch.uint8)
 
-        for source_name, tensor in (*checkpoint.float_tensors(), *families.derived_tensors(config).items()):
+        for source_name, tensor in (*checkpoint.float_tensors(), *families.rope(config).tensors.items()):
             name = source_name if source_name.startswith("rope_") else families.tensor_name(source_name)
             if name is None:
                 log.warning("GGUF has no place for %s, which is left out.", source_name)
@@ -124,29 +162,27 @@ class Gguf(Format):
         architecture = families.ARCHITECTURES[source.config.model_type]
         usual = Counter(kind.name for kind in _block_types(outline).values()).most_common(1)[0][0]
         keys: dict[str, Any] = {
+            "general.name": _model_name(self.name or source.name),
             "general.quantization_version": 2,
             "general.file_type": int(gguf.LlamaFileType[f"MOSTLY_{_FILE_TYPES.get(usual, usual)}"]),
             **{f"{architecture}.{key}": value for key, value in families.settings(source.config).items()},
-            **tokenizer_keys(source),
+            **convert_tokenizer(source).keys,
         }
-        entries, writer = list(self._entries(checkpoint, outline)), gguf.GGUFWriter(path, architecture)
-        adders = {bool: "bool", int: "uint32", float: "float32", str: "string", list: "array"}
-        for key, value in keys.items():
-            getattr(writer, f"add_{adders[type(value)]}")(key, value)
-        sizes = [int(np.prod(entry.shape)) for entry in entries]
-        for entry, size in zip(entries, sizes, strict=True):
-            writer.add_tensor_info(
-                entry.name, entry.shape, np.dtype(np.uint8), size, gguf.GGMLQuantizationType[entry.kind]
+        entries = list(self._entries(checkpoint, outline))
+        _write_file(path, architecture, keys, entries)
+        return Written(sum(math.prod(entry.shape) for entry in entries), _stored_bits(outline))
+
+    def read_back(self, path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading:
+        return read_with_llama_cpp(path, native, ids) or read_with_package(path, native, ids, device)
+
+    def remarks(self, outline: Outline) -> Remarks:
+        config, (notes, warnings) = outline.source.config, convert_tokenizer(outline.source).remarks
+        if window := families.window(config):
+            notes.append(
+                f"The source attends to a sliding window of {window} tokens, and llama.cpp to all. They agree up to "
+                f"that length; -c {window} keeps llama.cpp within it."
             )
-        try:
-            writer.write_header_to_file()
-            writer.write_kv_data_to_file()
-            writer.write_ti_data_to_file()
-            for entry in track(entries, "Writing GGUF"):
-                writer.write_tensor_data(entry.data().numpy())
-        finally:
-            writer.close()
-        return Written(sum(sizes), _stored_bits(outline))
+        return Remarks(notes, warnings + families.rope(config).warnings)
 
     def commands(self, outline: Outline, path: str) -> dict[str, str]:
-        return {"llama.cpp": f"llama-server -m {shlex.quote(path)}"}
+        return {"llama.cpp": shlex.join(["llama-server", "-m", path, *families.rope(outline.source.config).arguments])}

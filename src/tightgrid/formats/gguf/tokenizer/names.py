@@ -1,0 +1,27 @@
+"""Tokens that llama.cpp knows by their text, whatever the file says of them."""
+
+ENDS = frozenset(
+    "</s> <eos> <EOT> _<EOT> [EOS] [EOT] <end_of_turn> <end_of_utterance> <turn|> <|call|> <|calls|> <|end|> "  # noqa: SIM905
+    "<|end_of_text|> <|endoftext|> <|eom_id|> <|eot_id|> <|flush|> <|im_end|> <|return|> <|tool_response> "
+    "<｜end▁of▁sentence｜>".split()
+)
+# A token that is no end after all in a vocabulary that has all of these others.
+NOT_ENDS = (
+    ("<|end|>", {"<|return|>", "<|call|>"}),
+    ("<|end|>", {"<|return|>", "<|calls|>"}),
+    ("<|end|>", {"<|flush|>", "<|call|>"}),
+    ("<|end|>", {"<|flush|>", "<|calls|>"}),
+    ("</s>", {"<|tool_response>"}),
+)
+# Keys for filling in code, whose tokens end generation too. A key that the file lacks gets a token of these names.
+INFILL_ENDS = {
+    "fim_pad": ("<|fim_pad|>", "<fim-pad>", "<fim_pad>", "<PAD>", "[PAD]"),
+    "fim_rep": ("<|fim_repo|>", "<|repo_name|>", "<fim-repo>", "<REPO>", "<reponame>"),
+    "fim_sep": ("<|file_sep|>",),
+}
+_INFILL_PARTS = (
+    *(f"<|fim_{part}|>" for part in ("prefix", "suffix", "middle")),
+    *(f"<fim{joint}{part}>" for joint in "-_" for part in ("prefix", "suffix", "middle")),
+    *("<PRE>", "<SUF>", "<MID>"),
+)
+CONTROL = ENDS.union(_INFILL_PARTS, *INFILL_ENDS.values())

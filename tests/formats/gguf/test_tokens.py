@@ -1,0 +1,150 @@
+"""llama.cpp makes the source's tokens of a text, or the summary shows how it doesn't."""
+
+import ast
+import re
+
+import llama
+import pytest
+import transformers
+from tokenizers import AddedToken, Tokenizer, models, normalizers, pre_tokenizers
+from vocabularies import ROWS, TEXTS, byte_level, cased_words, sentencepiece_files, tekken_file, words
+
+from tightgrid import TightgridError
+from tightgrid.formats.gguf.tokenizer import convert_tokenizer
+from tightgrid.formats.gguf.tokenizer.original import Original
+from tightgrid.formats.gguf.tokenizer.prediction import ByteLevel
+from tightgrid.formats.gguf.tokenizer.splitters import SPLITTERS
+from tightgrid.formats.gguf.tokenizer.vocabulary import vocabulary_of
+
+ONE, THREE = r"\p{N}", r"\p{N}{1,3}"
+EVERYTHING = "<turn>".join(TEXTS)  # each is split by itself
+
+
+def unreachable_word(model):
+    model["vocab"]["Ġzebra"], model["ignore_merges"] = len(model["vocab"]), True
+
+
+def with_added(tokenizer, token):
+    tokenizer.add_tokens([token])
+    return tokenizer
+
+
+def assert_same(done, text=EVERYTHING):
+    assert llama.tokenize(done.path, text) == done.tokenizer(text)["input_ids"]
+
+
+def assert_shown_truly(done, warning):
+    """The warning's example gives the tokens that it says, on both sides."""
+    text, *shown = re.search(r"as in ('.*?')(?: \(.*\))?, which gives (.*) in llama.cpp and (.*) in", warning).groups()
+    text = ast.literal_eval(text)
+    both = llama.tokenize(done.path, text), done.tokenizer(text)["input_ids"]
+    assert both[0] != both[1]
+    for ids, tokens in zip(both, shown, strict=True):
+        tokens = [token for token in ast.literal_eval(tokens) if token is not ...]
+        assert " ".join(tokens) in " ".join(done.tokenizer.convert_ids_to_tokens(ids))
+
+
+@pytest.mark.parametrize("name", SPLITTERS)
+def test_each_splitter_is_predicted_as_llama_cpp_runs_it(convert, monkeypatch, name):
+    monkeypatch.setattr("tightgrid.formats.gguf.tokenizer.Comparison.closest", lambda c: ByteLevel(c.vocabulary, name))
+    done = convert(byte_level(edit=unreachable_word))
+    text = EVERYTHING + "a zebra"
+    assert llama.tokenize(done.path, text) == ByteLevel(vocabulary_of(Original(done.source), ROWS), name).encode(text)
+
+
+@pytest.mark.parametrize(
+    ("name", "patterns", "options"),
+    [
+        ("gpt-2", [], {"edit": lambda model: model.update(byte_fallback=True)}),
+        ("gpt-2", [], {"edit": lambda model: model.update(merges=[])}),
+        ("smollm", [pre_tokenizers.Digits(individual_digits=True)], {}),
+        ("llama-bpe", [words(THREE)], {"edit": unreachable_word, "frame": "<s> $A"}),
+        ("dbrx", [words(THREE)], {"edit": lambda model: model["vocab"].update({"Ġzebra": len(model["vocab"])})}),
+        ("qwen2", [words(r"\p{N}{1}", r"(?:\p{L})+")], {"frame": "<s> $A <e>"}),
+        ("qwen35", [words(ONE, r"[\p{L}\p{M}]+", r"[^\s\p{L}\p{M}\p{N}]+[\r\n]*")], {}),
+    ],
+)
+def test_the_splitter_is_found_by_its_behaviour(convert, name, patterns, options):
+    done = convert(byte_level(*patterns, **options))
+    assert (done.key("tokenizer.ggml.pre"), done.warnings) == (name, [])
+    assert_same(done, EVERYTHING + "a zebra")
+
+
+@pytest.mark.parametrize(
+    ("name", "pattern"), [("tekken", cased_words(ONE)), ("gpt-4o", cased_words(THREE, "(?i:'s|'t|'re|'ve|'m|'ll|'d)?"))]
+)
+def test_splitters_that_llama_cpp_follows_only_in_ascii(convert, name, pattern):
+    done = convert(byte_level(pattern))
+    assert done.key("tokenizer.ggml.pre") == name
+    assert_same(done, "<turn>".join(filter(str.isascii, TEXTS)))
+    assert_shown_truly(done, done.warnings[0])
+
+
+@pytest.mark.parametrize(
+    ("kind", "make"),
+    [
+        (r"decomposed accents, as in 'cafe\u0301'", lambda: byte_level(words(ONE), normalizer=normalizers.NFC())),
+        ("symbols", lambda: byte_level(normalizer=normalizers.NFKC())),
+        ("the source replaces, as in 'a--b'", lambda: byte_level(normalizer=normalizers.Replace("--", "-"))),
+        ("no space in front", lambda: byte_level(space=True)),
+        ("white space beside", lambda: with_added(byte_level(), AddedToken("<r>", rstrip=True, special=True))),
+        ("white space beside", lambda: with_added(byte_level(), AddedToken("<l>", lstrip=True))),
+        ("inside a word", lambda: with_added(byte_level(), AddedToken("zoo", single_word=True))),
+        ("some words", lambda: byte_level(edit=unreachable_word)),
+        ("takes for a special", lambda: byte_level(edit=lambda m: m["vocab"].update({"</s>": len(m["vocab"])}))),
+    ],
+)
+def test_a_difference_is_shown_with_a_true_example(convert, kind, make):
+    done = convert(make())
+    assert_shown_truly(done, next(warning for warning in done.warnings if re.search(kind, warning)))
+
+
+def test_tokens_that_would_make_llama_cpp_abort(convert):
+    done = convert(with_added(with_added(byte_level(), f"[PAD{ROWS - 1}]"), "a\0b"))
+    assert_same(done, f"a[PAD{ROWS - 1}]")
+
+
+@pytest.mark.parametrize("settings", [{"legacy": True}, {"legacy": False}, {"add_prefix_space": False}], ids=str)
+def test_a_folder_with_only_a_sentencepiece_model(convert, settings):
+    done = convert(files=sentencepiece_files(**settings))
+    assert_same(done, " ".join(TEXTS))
+    after = [warning for warning in done.warnings if "straight after" in warning]
+    if settings == {"legacy": False}:
+        assert_shown_truly(done, after[0])
+    else:
+        assert after == []
+        assert_same(done, "the</s>grid<s>Hello")
+
+
+def test_a_tokenizer_that_runs_on_sentencepiece_itself(convert):
+    source = convert(files=sentencepiece_files()).source
+    keys = convert_tokenizer(source).keys
+    source.tokenizer = transformers.SentencePieceBackend(
+        vocab_file=str(source.folder / "tokenizer.model"), bos_token="<s>", eos_token="</s>", unk_token="<unk>"
+    )
+    for name in ("tokens", "scores", "add_space_prefix"):
+        assert convert_tokenizer(source).keys[f"tokenizer.ggml.{name}"] == keys[f"tokenizer.ggml.{name}"]
+
+
+def test_tekken_with_mistral_commons_class(convert):
+    done = convert(files=tekken_file())
+    assert type(done.tokenizer).__name__ == "MistralCommonBackend"
+    assert (done.key("tokenizer.ggml.pre"), done.warnings) == ("tekken", [])
+    assert_same(done, " ".join(TEXTS))
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: byte_level(normalizer=normalizers.Lowercase()), "ordinary text wrongly, as in 'Hello world'"),
+        (lambda: byte_level(".."), "ordinary text wrongly"),
+        (
+            lambda: transformers.PreTrainedTokenizerFast(tokenizer_object=Tokenizer(models.WordLevel({"a": 0}, "a"))),
+            "WordLevel, not BPE",
+        ),
+        (lambda: None, "it is missing"),
+    ],
+)
+def test_a_tokenizer_that_llama_cpp_cannot_follow_is_refused(convert, make, message):
+    with pytest.raises(TightgridError, match=message):
+        convert(make())

@@ -1,0 +1,126 @@
+"""Small tokenizers of the kinds that published models have, and GGUF files that carry them."""
+
+import base64
+import io
+import json
+import shutil
+from functools import cache
+from types import SimpleNamespace
+
+import gguf
+import sentencepiece
+import tiny
+import transformers
+from tokenizers import Regex, Tokenizer, decoders, models, pre_tokenizers, processors, trainers
+
+from tightgrid.formats.gguf.tokenizer import probes
+from tightgrid.formats.gguf.writer import Gguf
+from tightgrid.formats.native import Checkpoint
+from tightgrid.formats.table import Outline
+from tightgrid.model.source import Source
+
+ROWS = 1024
+TEXTS = [*probes.ORDINARY, *(text for texts in probes.WRITTEN.values() for text in texts)]
+CHAT = [
+    {"role": "user", "content": "the grid"},
+    {"role": "assistant", "content": "a scale"},
+    {"role": "user", "content": "is small?"},
+]
+TURNS = "{% for m in messages %}<turn>{{ m.role }}\n{{ m.content }}{{ eos_token }}{% endfor %}<turn>assistant\n"
+_SPACES = r"\s*[\r\n]+|\s+(?!\S)|\s+"
+_CAPITAL, _SMALL = r"[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]", r"[\p{Ll}\p{Lm}\p{Lo}\p{M}]"
+
+
+def words(digits, letters=r"\p{L}+", signs=r"[^\s\p{L}\p{N}]+[\r\n]*"):
+    return rf"(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{{L}}\p{{N}}]?{letters}|{digits}| ?{signs}|{_SPACES}"
+
+
+def cased_words(digits, ending=""):
+    cases = (rf"[^\r\n\p{{L}}\p{{N}}]?{_CAPITAL}{upper}{_SMALL}{lower}{ending}" for upper, lower in ("*+", "+*"))
+    return "|".join([*cases, digits, r" ?[^\s\p{L}\p{N}]+[\r\n/]*", _SPACES])
+
+
+@cache
+def _merged():
+    """Trained on whole texts, so that its merges cross every place where a splitter may cut."""
+    made = Tokenizer(models.BPE())
+    made.pre_tokenizer, made.decoder = pre_tokenizers.ByteLevel(False, use_regex=False), decoders.ByteLevel()
+    alphabet = pre_tokenizers.ByteLevel.alphabet()
+    trainer = trainers.BpeTrainer(
+        vocab_size=900, special_tokens=["<s>", "<e>", "<turn>"], initial_alphabet=alphabet, show_progress=False
+    )
+    made.train_from_iterator(TEXTS + tiny.prose(100).split(), trainer)
+    return made.to_str()
+
+
+def byte_level(*patterns, frame=None, normalizer=None, space=False, edit=None, **options):
+    """Without patterns it splits as GPT-2's does."""
+    described = json.loads(_merged())
+    if edit:
+        edit(described["model"])
+    made = Tokenizer.from_str(json.dumps(described))
+    cuts = [pre_tokenizers.Split(Regex(p), "isolated") if isinstance(p, str) else p for p in patterns]
+    last = pre_tokenizers.ByteLevel(space, use_regex=not any(isinstance(p, str) for p in patterns))
+    made.pre_tokenizer, made.normalizer = pre_tokenizers.Sequence([*cuts, last]), normalizer
+    if frame:
+        made.post_processor = processors.TemplateProcessing(single=frame, special_tokens=[("<s>", 0), ("<e>", 1)])
+    options = {"bos_token": "<s>", "eos_token": "<e>"} | options
+    return transformers.PreTrainedTokenizerFast(tokenizer_object=made, **options)
+
+
+def sentencepiece_files(**settings):
+    model = io.BytesIO()
+    sentencepiece.SentencePieceTrainer.train(
+        sentence_iterator=iter([tiny.prose(30, seed) for seed in range(30)] + list(probes.ORDINARY) * 9),
+        model_writer=model,
+        **{"model_type": "bpe", "vocab_size": 400, "byte_fallback": True, "normalization_rule_name": "identity"},
+        **{"remove_extra_whitespaces": False, "minloglevel": 2, "num_threads": 1},
+    )
+    settings = {"tokenizer_class": "LlamaTokenizer", "add_bos_token": True} | settings
+    return {"tokenizer.model": model.getvalue(), "tokenizer_config.json": settings}
+
+
+def tekken_file():
+    pieces = [bytes([byte]) for byte in range(256)]
+    for word in (" the", " grid", "Hello", " world", "camelCase", "42", " scale"):
+        pieces += [piece for end in range(2, len(word) + 1) if (piece := word[:end].encode()) not in pieces]
+    vocabulary = [
+        {"rank": rank, "token_bytes": base64.b64encode(piece).decode(), "token_str": None}
+        for rank, piece in enumerate(pieces)
+    ]
+    sizes = {"num_vocab_tokens": len(pieces), "default_vocab_size": len(pieces) + 30, "default_num_special_tokens": 30}
+    return {"tekken.json": {"config": {"pattern": cased_words(r"\p{N}"), "version": "v3"} | sizes, "vocab": vocabulary}}
+
+
+def bare_checkpoint(folder):
+    """A native checkpoint with room for any of these tokenizers, and none in it."""
+    sizes = {"vocab_size": ROWS, "num_hidden_layers": 1, "max_position_embeddings": 256, "sliding_window": None}
+    source = tiny.save(folder / "source", "mistral", bos_token_id=None, eos_token_id=None, **sizes)
+    tiny.quantize(source, folder / "native", samples=1, seq_len=16)
+    for path in (folder / "native").glob("tokenizer*"):
+        path.unlink()
+    return folder / "native"
+
+
+def converted(bare, folder, tokenizer=None, files=(), **config):
+    """The checkpoint with this tokenizer, these files and these changes to its config, as a GGUF."""
+    native, path = shutil.copytree(bare, folder / "model"), folder / "model.gguf"
+    if tokenizer:
+        tokenizer.save_pretrained(native)
+    for name, content in dict(files).items():
+        (native / name).parent.mkdir(exist_ok=True)
+        content = json.dumps(content) if isinstance(content, dict) else content
+        (native / name).write_bytes(content.encode() if isinstance(content, str) else content)
+    tiny.edit_json(native / "config.json", lambda value: value.update(config))
+    source, checkpoint, target = Source(native), Checkpoint(native), Gguf()
+    outline = Outline.of(checkpoint, source)
+    target.write(checkpoint, source, path)
+    reader = cache(lambda: gguf.GGUFReader(path))
+    return SimpleNamespace(
+        path=path,
+        source=source,
+        tokenizer=source.tokenizer,
+        key=lambda name: reader().fields[name].contents(),
+        command=target.commands(outline, str(path))["llama.cpp"],
+        **target.remarks(outline)._asdict(),
+    )
