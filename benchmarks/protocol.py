@@ -16,7 +16,7 @@ from transformers import AutoModelForCausalLM
 from transformers.pytorch_utils import Conv1D
 
 import tightgrid
-from tightgrid.pages import ask_for_huge_pages
+from tightgrid.cli.huge_pages import ask_for_huge_pages
 
 ask_for_huge_pages()  # as the command does; the peers' processes inherit it
 

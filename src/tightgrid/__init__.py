@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from tightgrid.evaluation.score import evaluate
     from tightgrid.formats.exporting import export
     from tightgrid.formats.plugin import load
-    from tightgrid.pipeline.job import quantize
+    from tightgrid.job.quantize import quantize
     from tightgrid.solver.matrix import quantize_matrix
 
 __version__ = "0.1.0"
@@ -24,7 +24,7 @@ _HOMES = {
     "evaluate": "evaluation.score",
     "export": "formats.exporting",
     "load": "formats.plugin",
-    "quantize": "pipeline.job",
+    "quantize": "job.quantize",
     "quantize_matrix": "solver.matrix",
 }
 

@@ -1,9 +1,14 @@
 """The one exception that means "the input is at fault", and the wording that goes with it."""
 
 import difflib
+import errno
 import importlib
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from types import ModuleType
+
+_NO_MEMORY = re.compile(r"out ?of ?memory|can(no|')t allocate memory|not enough memory|alloc_failed|bad_alloc", re.I)
 
 
 class TightgridError(ValueError):
@@ -30,3 +35,28 @@ def optional(module: str, purpose: str) -> ModuleType:
     except ImportError as error:
         package = module.partition(".")[0].replace("_", "-")
         raise TightgridError(f"{purpose} needs the {package} package: pip install {package}") from error
+
+
+class OutOfMemory(TightgridError, MemoryError):
+    pass
+
+
+def is_out_of_memory(error: BaseException | None) -> bool:
+    """Whether that is the root of `error`. torch says so in several ways, and our own messages may wrap those."""
+    while error is not None:
+        if isinstance(error, MemoryError) or (isinstance(error, OSError) and error.errno == errno.ENOMEM):
+            return True
+        if isinstance(error, RuntimeError) and _NO_MEMORY.search(f"{type(error).__name__} {error}"):
+            return True
+        error = error.__cause__
+    return False
+
+
+@contextmanager
+def explaining_shortage(way_out: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, OutOfMemory) or not is_out_of_memory(error):
+            raise
+        raise OutOfMemory(f"Out of memory. {way_out}.") from error

@@ -71,8 +71,12 @@ class Recipe:
         return self.bits != int(self.bits)
 
     @property
+    def needs_sensitivity(self) -> bool:
+        return self.fisher or self.is_budget
+
+    @property
     def runs_backwards(self) -> bool:
-        return self.fisher or bool(self.distill) or self.is_budget
+        return self.needs_sensitivity or bool(self.distill)
 
     def with_group_size(self, widths: Iterable[int]) -> "Recipe":
         """Settle a group size that was left open: the largest that divides every width."""

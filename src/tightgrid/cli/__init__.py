@@ -9,8 +9,8 @@ import typer
 
 from tightgrid import __version__
 from tightgrid.cli import display, quantizing, studying, using
-from tightgrid.errors import TightgridError
-from tightgrid.pages import ask_for_huge_pages
+from tightgrid.cli.huge_pages import ask_for_huge_pages
+from tightgrid.errors import TightgridError, explaining_shortage
 
 app = typer.Typer(
     help="Quantize the weights of Hugging Face language models to 2-8 bits.",
@@ -38,14 +38,12 @@ def _root(context: typer.Context, version: bool = typer.Option(False, "--version
 def run(arguments: list[str]) -> int:
     """Run one command; return its exit status."""
     try:
-        with display.installed():
+        with display.installed(), explaining_shortage("Use fewer or shorter windows, or another --device"):
             status = app(arguments, prog_name="tightgrid", standalone_mode=False)
     except (KeyboardInterrupt, typer.Abort):
         status = 130
     except TightgridError as error:
         return display.fail(str(error))
-    except MemoryError:
-        return display.fail("Out of memory. Give --max-memory a lower figure, or use fewer or shorter windows.")
     except BrokenPipeError:
         return 141
     except OSError as error:

@@ -11,7 +11,7 @@ from tightgrid.progress import size_text
 from tightgrid.recipe import ENGINES, PRESETS, ROTATIONS, RULES, resolve
 
 if TYPE_CHECKING:
-    from tightgrid.pipeline.summary import Summary
+    from tightgrid.job.summary import Summary
 
 
 def quantize(

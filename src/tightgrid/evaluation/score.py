@@ -9,14 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tightgrid.errors import TightgridError
+from tightgrid.errors import TightgridError, explaining_shortage
 from tightgrid.evaluation.runner import runnable
 from tightgrid.evaluation.tasks import load_tasks, run_tasks, task_names
-from tightgrid.model.machine import device_memory, pick_device
+from tightgrid.model.machine import free_memory, pick_device
 from tightgrid.model.sampling import write_windows, writing_batch
 from tightgrid.model.source import Source
 from tightgrid.progress import log, track
-from tightgrid.text.documents import Text
+from tightgrid.text.documents import Calibration, texts_of
 from tightgrid.text.windows import batches
 
 _WRITTEN_WINDOWS, _WRITTEN_LENGTH = 8, 512
@@ -52,9 +52,10 @@ def score(
     return scores if reference is None else scores | {"kl": kl, "top1": top1}
 
 
+@explaining_shortage("Lower --seq-len, or use another --device")
 def evaluate(
     model: str | os.PathLike[str],
-    text: str | os.PathLike[str] | None = None,
+    text: Calibration = None,
     *,
     reference: str | os.PathLike[str] | None = None,
     seq_len: int | None = None,
@@ -84,8 +85,8 @@ def evaluate(
     length = source.window_length(seq_len, _WRITTEN_LENGTH if text is None else 2048)
     if original is not None:
         length = original.window_length(seq_len, length)
-    cut = [] if text is None else source.cutter.first(Text(text, column, encoding), length, windows)
-    loaded, memory = load_tasks(names) if names else None, device_memory(where) // 2
+    cut = [w for each in texts_of(text, column, encoding) for w in source.cutter.first(each, length, windows)][:windows]
+    loaded, memory = load_tasks(names) if names else None, free_memory(where) // 2
     with ExitStack() as stack:
         ours = stack.enter_context(runnable(source, where, memory))
         theirs = None if original is None else stack.enter_context(runnable(original, where, memory))

@@ -1,19 +1,35 @@
 """Where a result goes. It is built in a work folder, and appears only when it is whole."""
 
 import errno
+import gc
 import os
 import shutil
+import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
 from tightgrid.errors import TightgridError
-from tightgrid.progress import size_text
+from tightgrid.progress import log, size_text
 
 _LOCK = "tightgrid.lock"
+_HELD = "held"
 _INSIDE = ".partial"
+_MAPS = Path("/proc/self/maps")
+
+
+def _close_mappings(path: Path) -> None:
+    """A tensor that nothing uses keeps its file mapped until the collector has found it."""
+    if not _MAPS.exists() or os.fsencode(path) in _MAPS.read_bytes():
+        gc.collect()
+
+
+def empty_folder(path: Path) -> Path:
+    shutil.rmtree(path, ignore_errors=True)
+    path.mkdir()
+    return path
 
 
 class Destination:
@@ -40,10 +56,32 @@ class Destination:
         ):
             raise TightgridError(f"{self.work} is in the way of the work folder. Choose another -o, or remove it.")
 
+    def _nearest_folder(self) -> Path:
+        return next(path for path in (self.work, *self.work.parents) if path.exists())
+
+    def _locked(self) -> FileLock:
+        lock = FileLock(self.work / _HELD, timeout=0)
+        try:
+            lock.acquire()
+        except Timeout as error:
+            raise TightgridError(f"Another run is writing {self.name}; wait for it, or choose another -o.") from error
+        return lock
+
+    def check_usable(self) -> None:
+        """All that `claimed` would refuse, with nothing written."""
+        with self.explaining_faults():
+            self.check_free()
+            if not (folder := self._nearest_folder()).is_dir():
+                raise TightgridError(f"Cannot write {self.name}: {folder} is not a folder.")
+            if not os.access(folder, os.W_OK | os.X_OK):
+                raise TightgridError(f"Cannot write {self.name}: there is no permission to write in {folder}.")
+            if (self.work / _HELD).exists():
+                self._locked().release()
+
     def check_room(self, needed: int, advice: str = "") -> None:
         """`needed` includes whatever an earlier run has left in the work folder."""
         needed -= sum(path.stat().st_size for path in self.work.rglob("*") if path.is_file())
-        if needed > (free := shutil.disk_usage(self.work).free):
+        if needed > (free := shutil.disk_usage(self._nearest_folder()).free):
             raise TightgridError(
                 f"Too little disk for {self.name}: {size_text(needed)} is needed and {size_text(free)} is free.{advice}"
             )
@@ -67,31 +105,39 @@ class Destination:
             self.check_free()
             self.work.mkdir(parents=True, exist_ok=True)
             (self.work / _LOCK).touch()
-            lock = FileLock(self.work / "held", timeout=0)
-            try:
-                lock.acquire()
-            except Timeout as error:
-                raise TightgridError(
-                    f"Another run is writing {self.name}; wait for it, or choose another -o."
-                ) from error
+            lock = self._locked()
             try:
                 self.check_free()
                 yield
-                shutil.rmtree(self.work)
-            except BaseException:
+            except BaseException as error:
                 if not any(self.work.glob("job-*/*.safetensors")) and not (self.work / "moving").exists():
-                    shutil.rmtree(self.work, ignore_errors=True)
+                    if isinstance(error, TightgridError):  # the frames that it came through hold mapped files
+                        traceback.clear_frames(error.__traceback__)
+                    self._remove_work(lock)
                 raise
+            else:
+                self._remove_work(lock)
             finally:
                 lock.release()
 
+    def _remove_work(self, lock: FileLock) -> None:
+        """Windows and NFS remove no file that is open, so the lock's own goes last, once it is released."""
+        _close_mappings(self.work)
+        for entry in self.work.iterdir():
+            if entry.is_dir():
+                shutil.rmtree(entry, ignore_errors=True)
+        lock.release()
+        shutil.rmtree(self.work, ignore_errors=True)
+        if self.work.exists():
+            with suppress(OSError):
+                (self.work / _LOCK).touch()  # which marks the folder as ours
+            log.warning("Could not remove the work folder %s; it can be deleted.", self.work)
+
     def fresh(self, name: str) -> Path:
-        """An empty folder in the work folder."""
-        shutil.rmtree(self.work / name, ignore_errors=True)
-        (self.work / name).mkdir()
-        return self.work / name
+        return empty_folder(self.work / name)
 
     def publish(self, draft: Path) -> None:
+        _close_mappings(draft)
         if not self._inside:
             self.check_free()
             draft.rename(self.path)

@@ -30,26 +30,24 @@ def _recomputed(forward: Callable[..., Any], *arguments: Any, **options: Any) ->
 
 
 @contextmanager
-def differentiable(subject: FloatModel, whole: bool) -> Iterator[None]:
+def differentiable(model: FloatModel, whole: bool) -> Iterator[None]:
     """Gradients reach every block. Unless `whole`, only each block's input is kept, and the block is run again."""
-    with subject.residency.runnable(whole), torch.enable_grad():
+    with model.residency.runnable(whole), torch.enable_grad():
         wrap = _tracked if whole else _recomputed
-        with patched({block.module: partial(wrap, block.module.forward) for block in subject.blocks}):
+        with patched({block.module: partial(wrap, block.module.forward) for block in model.blocks}):
             yield
 
 
-def check_differentiable(subject: FloatModel, remedy: str) -> None:
+def check_differentiable(model: FloatModel, remedy: str) -> None:
     """Refuse a model that cannot be split at its head and run backwards."""
-    ids = probe_ids(subject.source.cutter.vocabulary)[:1]
+    ids = probe_ids(model.source.cutter.vocabulary)[:1]
     try:
-        with differentiable(subject, whole=False):
-            head = Head(subject, torch.float32)
+        with differentiable(model, whole=False):
+            head = Head(model, torch.float32)
             hidden = head.inputs(ids)
             if hidden.shape[:-1] != (ids.numel(),):
                 raise ValueError("its head does not get one vector a token")
             head.backward(hidden, lambda logits, span: torch.ones_like(logits))
-    except MemoryError:
-        raise
     except Exception as error:  # a model's own code may raise anything
-        kind = type(subject.module).__name__
+        kind = type(model.module).__name__
         raise TightgridError(f"{kind} cannot be run backwards ({first_line(error)}). {remedy}.") from error

@@ -33,6 +33,25 @@ class FloatModel:
         self.structure.float_layers += [name for name in stacks if name not in self.stacks]
         self.blocks, self.layers = self.structure.blocks, self.structure.layers
 
+    def _tied(self) -> set[str]:
+        stored = self.residency.stored
+        return {
+            name
+            for name, original in self.module.all_tied_weights_keys.items()
+            if name in stored and original in stored and stored[name].data_ptr() == stored[original].data_ptr()
+        }
+
+    def float_tensors(self) -> dict[str, Tensor]:
+        """Those that stay as they are. A tied one is there once."""
+        left_out = self._tied() | {f"{layer.name}.weight" for layer in self.layers}
+        return {name: t for name, t in self.residency.stored.items() if name not in left_out} | self.unknown_tensors
+
+    @property
+    def stored_bytes(self) -> int:
+        """Of the whole model, in its own dtypes."""
+        layers = (self.residency.stored[f"{layer.name}.weight"] for layer in self.layers)
+        return sum(tensor.nbytes for tensor in (*layers, *self.float_tensors().values()))
+
     def with_weights(self, weights: dict[str, Tensor]) -> AbstractContextManager[None]:
         """A context in which these layers multiply by other [out, in] weights, in those weights' dtype."""
 

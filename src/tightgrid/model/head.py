@@ -18,14 +18,14 @@ class _Reached(Exception):
 class Head:
     """Needs a runnable model for as long as it is used."""
 
-    def __init__(self, subject: FloatModel, dtype: torch.dtype) -> None:
-        self.subject, self.module = subject, subject.module.get_output_embeddings()
+    def __init__(self, model: FloatModel, dtype: torch.dtype) -> None:
+        self.model, self.module = model, model.module.get_output_embeddings()
         self.weight = None
-        if subject.structure.plain_head:
+        if model.structure.plain_head:
             # The softmax ignores a shift that all logits share. GPT-2's is near -100, where bf16 steps by a half.
-            weight = self.module.weight.to(subject.device, torch.float32)
+            weight = self.module.weight.to(model.device, torch.float32)
             self.weight = (weight - weight.mean(0)).to(dtype)
-            self.bias = None if self.module.bias is None else self.module.bias.to(subject.device, torch.float32)
+            self.bias = None if self.module.bias is None else self.module.bias.to(model.device, torch.float32)
 
     @property
     def chunk(self) -> int:
@@ -41,7 +41,7 @@ class Head:
             raise _Reached
 
         with self.module.register_forward_pre_hook(stop), suppress(_Reached):
-            self.subject.module(input_ids=ids.to(self.subject.device), use_cache=False)
+            self.model.module(input_ids=ids.to(self.model.device), use_cache=False)
         return found[0].flatten(0, -2).float()
 
     def spans(self, tokens: int) -> list[slice]:
@@ -64,4 +64,4 @@ class Head:
         # Whatever the model does to its head's output, it does here too: run it on one token, and swap the input.
         with self.module.register_forward_pre_hook(lambda module, arguments: (hidden[None],)):
             ids = torch.zeros(1, 1, dtype=torch.long, device=hidden.device)
-            return self.subject.module(input_ids=ids, use_cache=False).logits[0]
+            return self.model.module(input_ids=ids, use_cache=False).logits[0]

@@ -9,19 +9,21 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+from torch import Tensor
 
 from tightgrid import __version__
 from tightgrid.errors import TightgridError
 from tightgrid.formats.destination import Destination
 from tightgrid.model.backward import check_differentiable
 from tightgrid.model.float_model import FloatModel
-from tightgrid.model.machine import pick_device
+from tightgrid.model.machine import free_memory, pick_device
 from tightgrid.model.source import Source
-from tightgrid.pipeline.calibration import Calibration, calibration_names, own_windows, read_windows, shortage_warnings
-from tightgrid.pipeline.resources import plan
-from tightgrid.recipe import resolve
+from tightgrid.passes.text import own_windows, read_windows, shortage_warnings
+from tightgrid.recipe import Recipe, resolve
 from tightgrid.report import survey
 from tightgrid.report.advice import advise
+from tightgrid.runtime.memory import plan_memory
+from tightgrid.text.documents import Calibration, texts_of
 
 _SAMPLES, _SEQ_LEN, _CANDIDATES = 16, 512, 48
 _LEADING = 5
@@ -64,41 +66,48 @@ def write_report(
     recipe = resolve("paper", bits=bits, samples=samples, seq_len=seq_len, seed=seed, candidates=_CANDIDATES)
     if recipe.is_budget:
         raise TightgridError(f"inspect looks at one width: --bits must be a whole number, not {bits}.")
-    destination = Destination(output, is_file=True)
+    destination, texts = Destination(output, is_file=True), texts_of(calibration, column, encoding)
+    passed = [("--calibration", text.name) for text in texts]
+    passed += [("--column", column or ""), ("--encoding", encoding or ""), ("--revision", revision or "")]
+    words = [word for pair in passed if pair[1] for word in pair] + ["--trust-remote-code"] * trust_remote_code
     with destination.claimed():
         source = Source(model, revision, trust_remote_code)
         recipe = replace(recipe, samples=samples or _SAMPLES, seq_len=source.window_length(seq_len, _SEQ_LEN))
-        windows = read_windows(source, calibration, recipe, samples is not None, column, encoding)
-        subject = FloatModel(source, pick_device(device))
-        resources = plan(subject, replace(recipe, fisher=True), recipe.samples * recipe.seq_len, False, None)
-        check_differentiable(subject, "The page needs that to rank the layers")
-        origin = "of the text given" if windows else "that the model wrote"
-        windows = windows or own_windows(subject, recipe, resources, recipe.samples, recipe.seed)
-        findings = survey.survey(subject, recipe, windows, resources)
-        advice = advise(findings, bits)
-        passed = [("--calibration", name) for name in calibration_names(calibration)]
-        passed += [("--column", column or ""), ("--encoding", encoding or ""), ("--revision", revision or "")]
-        words = [word for pair in passed if pair[1] for word in pair] + ["--trust-remote-code"] * trust_remote_code
-        target = f"{Path(model).resolve().name}-w{bits}"
+        windows = read_windows(source, texts, recipe, samples is not None)
+        findings, described = _measure(FloatModel(source, pick_device(device)), recipe, windows)
+        advice, target = advise(findings, bits), f"{Path(model).resolve().name}-w{bits}"
         command = shlex.join(["tightgrid", "quantize", model, "-o", target, *advice.options, *words])
-        environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)
-        page = environment.get_template("page.html").render(
-            model=model,
-            bits=bits,
-            version=__version__,
-            findings=findings,
-            leading=sorted(enumerate(findings), key=lambda pair: pair[1].damage(), reverse=True)[:_LEADING],
-            totals={rotate: sum(f.damage(rotate) for f in findings) or 1e-30 for rotate in survey.SHOWN_ROTATIONS},
-            command=command,
-            reasons=advice.reasons,
-            warnings=shortage_warnings(subject, windows, recipe),
-            calibration=f"{sum(map(len, windows)):,} tokens {origin}",
-            rules=survey.SHOWN_RULES,
-            rows=survey.ROWS,
-            axes_of=_axes,
-            plot=_PLOT,
-        )
+        page = _render(findings, model=model, bits=bits, command=command, reasons=advice.reasons, **described)
         draft = destination.fresh("page") / "report.html"
         draft.write_text(page, "utf-8", "backslashreplace")
         destination.publish(draft)
     return command
+
+
+def _measure(model: FloatModel, recipe: Recipe, windows: list[Tensor]) -> tuple[list[survey.Finding], dict[str, Any]]:
+    """The findings, and what the page says of the text."""
+    tokens = recipe.samples * recipe.seq_len
+    memory = plan_memory(model, replace(recipe, fisher=True), tokens, False, free_memory(model.device))
+    check_differentiable(model, "The page needs that to rank the layers")
+    origin = "of the text given" if windows else "that the model wrote"
+    windows = windows or own_windows(model, recipe, memory, recipe.samples, recipe.seed)
+    described = {
+        "warnings": shortage_warnings(model, windows, recipe),
+        "calibration": f"{sum(map(len, windows)):,} tokens {origin}",
+    }
+    return survey.survey(model, recipe, windows, memory), described
+
+
+def _render(findings: list[survey.Finding], **values: Any) -> str:
+    environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)
+    return environment.get_template("page.html").render(
+        version=__version__,
+        findings=findings,
+        leading=sorted(enumerate(findings), key=lambda pair: pair[1].damage(), reverse=True)[:_LEADING],
+        totals={rotate: sum(f.damage(rotate) for f in findings) or 1e-30 for rotate in survey.SHOWN_ROTATIONS},
+        rules=survey.SHOWN_RULES,
+        rows=survey.ROWS,
+        axes_of=_axes,
+        plot=_PLOT,
+        **values,
+    )

@@ -9,16 +9,14 @@ from tightgrid import theory
 from tightgrid.grid import Grid
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.structure import Layer
-from tightgrid.pipeline.blocks import BlockLoop
-from tightgrid.pipeline.fisher import measure_sensitivity
-from tightgrid.pipeline.ranks import Ranks
-from tightgrid.pipeline.resources import BATCH_TOKENS, Resources
-from tightgrid.pipeline.streams import Streams
+from tightgrid.passes.sensitivity import measure_sensitivity
+from tightgrid.passes.statistics import gather_statistics
 from tightgrid.progress import track
 from tightgrid.recipe import RULES, Recipe
+from tightgrid.runtime.memory import MemoryPlan
+from tightgrid.runtime.streams import Streams
 from tightgrid.solver.matrix import Solver
 from tightgrid.studies.local import Landscape, relative_scales, spread_rows
-from tightgrid.text.windows import batches
 
 ROWS = 32
 REACH = (0.25, 8.0)  # of the analytic scale
@@ -80,14 +78,13 @@ def _view(layer: Layer, hessian: Tensor, solver: Solver, cost: Tensor) -> View:
     return View(kurtosis, peak, list(zip(relative.tolist(), curve.tolist(), strict=True)), choices)
 
 
-def survey(subject: FloatModel, recipe: Recipe, windows: list[Tensor], resources: Resources) -> list[Finding]:
-    found = measure_sensitivity(subject, windows[:_BACKWARD_WINDOWS], torch.float32, recipe.seed, resources, Ranks())
+def survey(model: FloatModel, recipe: Recipe, windows: list[Tensor], memory: MemoryPlan) -> list[Finding]:
+    found = measure_sensitivity(model, windows[:_BACKWARD_WINDOWS], torch.float32, recipe.seed, memory)
     tokens, findings = sum(map(len, windows)), []
-    with Streams(subject, batches(windows, BATCH_TOKENS), held=resources.held) as streams:
-        loop = BlockLoop(subject, recipe, streams, len(windows), resources.spare)
-        for block in track(subject.blocks, "Inspecting blocks"):
+    with Streams(model, windows, memory) as streams:
+        for block in track(model.blocks, "Inspecting blocks"):
             with streams.through(block):
-                for stage, statistics in loop.statistics(block):
+                for stage, statistics in gather_statistics(block, streams, recipe, found):
                     hessian, name = statistics.hessian, stage[0].name
                     solvers = {r: Solver(hessian, replace(recipe, rotate=r), None, name) for r in SHOWN_ROTATIONS}
                     rank = theory.effective_rank(hessian.cpu().numpy())

@@ -35,6 +35,11 @@ def engine_of(recipe: Recipe) -> Engine:
     return found if isinstance(found, Engine) else Engine(found)
 
 
+def reads_float_inputs(recipe: Recipe) -> bool:
+    """Whether the float model's activations are needed beside the quantized model's."""
+    return bool(recipe.drift) or engine_of(recipe).paired or recipe.rule == "rtnh-cross"
+
+
 class Solver:
     """Quantizes the layers that read one input. They share its rotation, its ordering and its factorization."""
 

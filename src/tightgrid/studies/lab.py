@@ -15,9 +15,9 @@ from typing import Any, TypeVar
 
 from tightgrid import __version__
 from tightgrid.model.source import Source
-from tightgrid.pipeline.work import digest_of_files
 from tightgrid.progress import log, quiet, task
 from tightgrid.recipe import resolve
+from tightgrid.runtime.journal import digest_of_files
 from tightgrid.studies.cluster import on_ray
 from tightgrid.studies.settings import Settings
 

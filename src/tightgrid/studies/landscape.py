@@ -19,11 +19,11 @@ _REACH = (0.25, 4.0)  # of the analytic scale
 
 
 def curves(layer: str | None, row: int | None, **arguments: Any) -> list[Row]:
-    subject, recipe, windows = prepare(**arguments)
-    fitting = [each for each in subject.layers if matches(each.name, layer or "k_proj")]
+    float_model, recipe, windows = prepare(**arguments)
+    fitting = [each for each in float_model.layers if matches(each.name, layer or "k_proj")]
     if layer is not None and not fitting:
-        raise TightgridError(f"--layer {layer} matches no layer. Names look like {subject.layers[0].name}.")
-    target = (fitting or subject.layers)[0]
+        raise TightgridError(f"--layer {layer} matches no layer. Names look like {float_model.layers[0].name}.")
+    target = (fitting or float_model.layers)[0]
     index, bits = min(150, target.rows - 1) if row is None else row, int(recipe.bits)
     if not 0 <= index < target.rows:
         raise TightgridError(f"--row must be from 0 to {target.rows - 1} for {target.name}, not {index}.")
@@ -47,9 +47,8 @@ def curves(layer: str | None, row: int | None, **arguments: Any) -> list[Row]:
                 points = zip(relative.tolist(), losses.tolist(), strict=True)
                 rows.extend(shared | {"engine": engine, "scale": scale, "loss": loss} for scale, loss in points)
 
-    walk(
-        subject, recipe, windows, visit, 1 + next(i for i, block in enumerate(subject.blocks) if target in block.layers)
-    )
+    last = next(index for index, block in enumerate(float_model.blocks) if target in block.layers)
+    walk(float_model, recipe, windows, visit, last + 1)
     return rows
 
 

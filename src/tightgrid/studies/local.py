@@ -1,7 +1,7 @@
 """Single rows' losses against their scale, met on the way through a model that is being quantized."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,21 +11,20 @@ from torch import Tensor
 from tightgrid import theory
 from tightgrid.grid import Grid
 from tightgrid.model.float_model import FloatModel
-from tightgrid.model.machine import pick_device
+from tightgrid.model.machine import free_memory, pick_device
 from tightgrid.model.source import Source
-from tightgrid.model.structure import Block, Layer
-from tightgrid.pipeline.blocks import BlockLoop
-from tightgrid.pipeline.calibration import read_windows
-from tightgrid.pipeline.resources import BATCH_TOKENS, plan
-from tightgrid.pipeline.run import is_paired
-from tightgrid.pipeline.statistics import Statistics
-from tightgrid.pipeline.streams import Streams
+from tightgrid.model.structure import Layer
+from tightgrid.passes.statistics import Stages, gather_statistics
+from tightgrid.passes.sweep import sweep_stages
+from tightgrid.passes.text import read_windows
 from tightgrid.progress import track
 from tightgrid.recipe import Recipe, resolve
-from tightgrid.solver.matrix import Solver
+from tightgrid.runtime.memory import plan_memory
+from tightgrid.runtime.streams import Streams
+from tightgrid.solver.matrix import Solver, reads_float_inputs
 from tightgrid.solver.sweep import sweep
 from tightgrid.studies.lab import Row, open_source
-from tightgrid.text.windows import batches
+from tightgrid.text.documents import texts_of
 
 Visitor = Callable[[int, list[Layer], Tensor], None]  # a block's number, layers that share an input, and its Hessian
 _AT_ONCE = 2**23  # numbers in one stacked sweep
@@ -93,23 +92,20 @@ def relative_scales(like: Tensor, low: float, high: float, count: int) -> Tensor
     return torch.linspace(math.log(low), math.log(high), count).exp().to(like)
 
 
-@dataclass
-class _Visited(BlockLoop):
-    visit: Visitor = lambda *_: None
+def walk(model: FloatModel, recipe: Recipe, windows: list[Tensor], visit: Visitor, blocks: int | None = None) -> None:
+    """Quantize the first `blocks` blocks in turn, showing `visit` each stage just before it is quantized."""
 
-    def statistics(self, block: Block) -> Iterator[tuple[list[Layer], Statistics]]:
-        for stage, statistics in super().statistics(block):
-            self.visit(self.subject.blocks.index(block), stage, statistics.hessian)
+    def shown(number: int, stages: Stages) -> Stages:
+        for stage, statistics in stages:
+            visit(number, stage, statistics.hessian)
             yield stage, statistics
 
-
-def walk(subject: FloatModel, recipe: Recipe, windows: list[Tensor], visit: Visitor, blocks: int | None = None) -> None:
-    """Quantize the first `blocks` blocks in turn, showing `visit` each stage just before it is quantized."""
-    resources = plan(subject, recipe, sum(map(len, windows)), is_paired(recipe), None)
-    with Streams(subject, batches(windows, BATCH_TOKENS), paired=is_paired(recipe), held=resources.held) as streams:
-        loop = _Visited(subject, recipe, streams, len(windows), resources.spare, visit=visit)
-        for block in track(subject.blocks[:blocks], "Visiting blocks"):
-            loop.quantize(block)
+    paired = reads_float_inputs(recipe)
+    memory = plan_memory(model, recipe, sum(map(len, windows)), paired, free_memory(model.device))
+    with Streams(model, windows, memory, paired=paired) as streams:
+        for number, block in enumerate(track(model.blocks[:blocks], "Visiting blocks")):
+            with streams.through(block):
+                sweep_stages(shown(number, gather_statistics(block, streams, recipe, {})), streams, recipe, {}, {})
 
 
 def prepare(
@@ -117,5 +113,5 @@ def prepare(
 ) -> tuple[FloatModel, Recipe, list[Tensor]]:
     source: Source = open_source(model, trust_remote_code)
     resolved = resolve(**recipe)
-    windows = read_windows(source, calibration, resolved, True, None, None)
+    windows = read_windows(source, texts_of(calibration), resolved, True)
     return FloatModel(source, pick_device(device)), resolved, windows

@@ -22,7 +22,7 @@ ROWS = 32
 
 def sensitivities(**arguments: Any) -> list[Row]:
     """C_sym(δ) = (L(ŝ(1 + δ)) + L(ŝ(1 - δ)) - 2L(ŝ)) / δ², for the same rows of every matrix."""
-    subject, recipe, windows = prepare(**arguments)
+    float_model, recipe, windows = prepare(**arguments)
     shared = {
         "model": short_name(arguments["model"]),
         "bits": recipe.bits,
@@ -45,7 +45,7 @@ def sensitivities(**arguments: Any) -> list[Row]:
                     place | {"delta": delta, "c_sym": value} for delta, value in zip(DELTAS, values, strict=True)
                 )
 
-    walk(subject, recipe, windows, visit)
+    walk(float_model, recipe, windows, visit)
     return rows
 
 

@@ -20,7 +20,7 @@ BINS = 10
 
 def hardest_rows(**arguments: Any) -> list[Row]:
     """In each bin of depth, the worst row of the matrix that loses most of its signal, in four bases."""
-    subject, recipe, windows = prepare(**arguments)
+    float_model, recipe, windows = prepare(**arguments)
     grid, hardest = Grid(int(recipe.bits)), dict[int, tuple[float, list[Row]]]()
 
     def compare(block: int, layer: Layer, row: int, hessian: Tensor, unit: Tensor) -> list[Row]:
@@ -42,7 +42,7 @@ def hardest_rows(**arguments: Any) -> list[Row]:
         return rows
 
     def visit(block: int, stage: list[Layer], hessian: Tensor) -> None:
-        solver, depth = Solver(hessian, recipe), block * BINS // len(subject.blocks)
+        solver, depth = Solver(hessian, recipe), block * BINS // len(float_model.blocks)
         for layer in stage:
             landscape = Landscape(solver, layer.weight, grid)
             losses = landscape.best(max(8, recipe.candidates // 8))[1]
@@ -51,7 +51,7 @@ def hardest_rows(**arguments: Any) -> list[Row]:
                 row = int(losses.argmax())
                 hardest[depth] = share, compare(block, layer, row, hessian, landscape.unit[row])
 
-    walk(subject, recipe, windows, visit)
+    walk(float_model, recipe, windows, visit)
     return [row for _, rows in hardest.values() for row in rows]
 
 

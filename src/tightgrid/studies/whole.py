@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from tightgrid.evaluation.score import evaluate
-from tightgrid.pipeline.job import quantize
+from tightgrid.job.quantize import quantize
 from tightgrid.studies.lab import Lab, Row, open_source, short_name
 from tightgrid.text.documents import Text, read_documents
 

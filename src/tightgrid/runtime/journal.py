@@ -1,4 +1,4 @@
-"""Finished pieces of a run, kept on disk under a fingerprint of everything that decides them."""
+"""The finished steps of a run, kept on disk under a fingerprint of everything that decides them."""
 
 import hashlib
 import json
@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
+from tightgrid.formats.destination import empty_folder
 from tightgrid.formats.files import save_tensors, write_json
 from tightgrid.model.source.folder import read_json
 from tightgrid.progress import log
 
 
-class Piece(NamedTuple):
+class Entry(NamedTuple):
     tensors: dict[str, Tensor]
     facts: Any  # anything that JSON holds
 
@@ -35,7 +36,7 @@ def fingerprint(job: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(job, sort_keys=True).encode()).hexdigest()[:20]
 
 
-class Work:
+class Journal:
     """Work of another job stays beside this one's, untouched, until a run finishes."""
 
     def __init__(self, root: Path, job: dict[str, Any]) -> None:
@@ -50,19 +51,30 @@ class Work:
         write_json(self.folder / "job.draft", job)
         (self.folder / "job.draft").replace(self.folder / "job.json")
 
-    def save(self, name: str, piece: Piece) -> None:
-        save_tensors(self.folder / f"{name}.safetensors", piece.tensors, {"facts": json.dumps(piece.facts)})
+    def fresh(self, name: str) -> Path:
+        return empty_folder(self.folder / name)
 
-    def find(self, name: str) -> Piece | None:
+    def save(self, name: str, entry: Entry) -> None:
+        save_tensors(self.folder / f"{name}.safetensors", entry.tensors, {"facts": json.dumps(entry.facts)})
+
+    def find(self, name: str) -> Entry | None:
         """Memory-mapped. None if it is not there, or is damaged and must be made again."""
         try:
             with safe_open(self.folder / f"{name}.safetensors", "pt") as file:
                 tensors = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
-                return Piece(tensors, json.loads(file.metadata()["facts"]))
+                return Entry(tensors, json.loads(file.metadata()["facts"]))
         except (FileNotFoundError, SafetensorError):
             return None
 
-    def load(self, name: str) -> Piece:
-        if (piece := self.find(name)) is None:
+    def merged(self, names: Iterable[str]) -> Entry:
+        """Entries whose facts are dictionaries, as one."""
+        merged = Entry({}, {})
+        for entry in map(self.load, names):
+            merged.tensors.update(entry.tensors)
+            merged.facts.update(entry.facts)
+        return merged
+
+    def load(self, name: str) -> Entry:
+        if (entry := self.find(name)) is None:
             raise FileNotFoundError(2, "it vanished during the run", str(self.folder / f"{name}.safetensors"))
-        return piece
+        return entry

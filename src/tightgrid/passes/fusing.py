@@ -5,7 +5,6 @@ stream, the stream is rotated once, at the embedding table, and each layer that 
 Values are rotated too, within each head. Nothing is left to do at run time.
 """
 
-import shutil
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -42,29 +41,34 @@ def check_family(source: Source) -> None:
         )
 
 
-def second_table_bytes(subject: FloatModel) -> int:
+def check_fusable(model: FloatModel) -> None:
+    for name in model.unknown_tensors:
+        raise TightgridError(f"--rotate fused cannot tell how to rotate {name}, which the model's class does not know.")
+
+
+def second_table_bytes(model: FloatModel) -> int:
     """The last norm's gain goes into the head and not the table, so tied ones become two."""
-    table, head = (subject.residency.stored[f"{name}.weight"] for name in ("model.embed_tokens", "lm_head"))
+    table, head = (model.residency.stored[f"{name}.weight"] for name in ("model.embed_tokens", "lm_head"))
     return table.nbytes if table.data_ptr() == head.data_ptr() else 0
 
 
-def with_rotation(recipe: Recipe, subject: FloatModel) -> Recipe:
+def with_rotation(recipe: Recipe, model: FloatModel) -> Recipe:
     """Settle `auto`: fused wherever that adds no bytes and the model is one that we know."""
     if recipe.rotate != "auto":
         return recipe
-    known = subject.source.config.model_type in FAMILIES and type(subject.module).__module__.startswith("transformers.")
-    free = known and not subject.unknown_tensors and not second_table_bytes(subject)
+    known = model.source.config.model_type in FAMILIES and type(model.module).__module__.startswith("transformers.")
+    free = known and not model.unknown_tensors and not second_table_bytes(model)
     return replace(recipe, rotate="fused" if free and recipe.bits < _PAYS_BELOW_BITS else "none")
 
 
-def fusing_notes(subject: FloatModel) -> list[str]:
-    extra = second_table_bytes(subject)
+def fusing_notes(model: FloatModel) -> list[str]:
+    extra = second_table_bytes(model)
     untied = [f"Fusing the rotation untied the head from the embeddings: {size_text(extra)} more."] if extra else []
     return [*untied, "A rotation is fused into the weights. For adapters made for the source, use --rotate none."]
 
 
-def _rotated(subject: FloatModel, seed: int) -> Iterator[tuple[str, Tensor]]:
-    stored, config = subject.residency.stored, subject.source.config
+def _rotated(model: FloatModel, seed: int) -> Iterator[tuple[str, Tensor]]:
+    stored, config = model.residency.stored, model.source.config
     head_width = getattr(config, "head_dim", None) or config.hidden_size // config.num_attention_heads
     stream = Rotation(random_signs(config.hidden_size, seed, "stream")).weights
     heads = Rotation(random_signs(head_width, seed, "values")).weights
@@ -92,18 +96,8 @@ def _rotated(subject: FloatModel, seed: int) -> Iterator[tuple[str, Tensor]]:
         release_pages([tensor])
 
 
-def fused_source(subject: FloatModel, seed: int, folder: Path) -> Source:
-    """The rotated float model, written to `folder` unless it is there."""
-    source = subject.source
-    if subject.unknown_tensors:
-        name = next(iter(subject.unknown_tensors))
-        raise TightgridError(f"--rotate fused cannot tell how to rotate {name}, which the model's class does not know.")
-    if not folder.exists():
-        draft = folder.with_suffix(".draft")
-        shutil.rmtree(draft, ignore_errors=True)
-        draft.mkdir()
-        write_shards(draft, _rotated(subject, seed), sum(path.stat().st_size for path in source.files))
-        copy_companions(source.folder, draft)
-        write_json(draft / "config.json", source.raw_config | {"tie_word_embeddings": False})
-        draft.rename(folder)
-    return Source(folder, None, source.trust_remote_code)
+def write_fused(model: FloatModel, seed: int, folder: Path) -> None:
+    """Fill `folder` with the rotated float model."""
+    write_shards(folder, _rotated(model, seed), model.stored_bytes)
+    copy_companions(model.source.folder, folder)
+    write_json(folder / "config.json", model.source.raw_config | {"tie_word_embeddings": False})

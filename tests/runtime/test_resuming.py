@@ -11,7 +11,7 @@ import tiny
 import tightgrid
 from tightgrid import TightgridError, progress
 from tightgrid.formats.destination import Destination
-from tightgrid.pipeline import distill
+from tightgrid.runtime import workspace
 
 EVERYTHING = {"preset": "best", "bits": 3.6, "distill": 2, "teacher_samples": 2}
 
@@ -60,8 +60,8 @@ def unbroken(tmp_path_factory, llama):
     ],
 )
 def test_a_stopped_run_ends_with_the_bytes_of_an_unbroken_one(tmp_path, llama, unbroken, stop_at, monkeypatch):
-    monkeypatch.setattr(distill, "SAVE_EVERY", -1)
-    monkeypatch.setattr(distill, "SAVE_SHARE", -1)
+    monkeypatch.setattr(workspace, "SAVE_EVERY", -1)
+    monkeypatch.setattr(workspace, "SAVE_SHARE", -1)
     stop(stop_at, llama, tmp_path / "out", **EVERYTHING)
     assert not (tmp_path / "out").exists()
     with watching() as steps:

@@ -13,9 +13,9 @@ from tightgrid.model.backward import differentiable
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.head import Head
 from tightgrid.model.structure import Layer
-from tightgrid.pipeline.ranks import Ranks
-from tightgrid.pipeline.resources import Resources
 from tightgrid.progress import track
+from tightgrid.runtime.memory import MemoryPlan
+from tightgrid.runtime.sharing import ALONE, Sharing
 from tightgrid.solver.hessian import Gram
 
 WIDEST_BLOCK = 1024
@@ -42,6 +42,9 @@ class Sensitivity:
             blocks.append(block[inside, inside])
             start += len(block)
         return [block for block in blocks if len(block)]
+
+
+Sensitivities = dict[str, Sensitivity]  # by the name of each stage's first layer
 
 
 class _Gradients:
@@ -73,14 +76,15 @@ class _Gradients:
         for gram, part in zip(self.grams, joined.split(self.widths, 1), strict=False):
             gram.add(part)
 
-    def sensitivity(self, windows: int, ranks: Ranks) -> Sensitivity:
+    def sensitivity(self, windows: int, sharing: Sharing) -> Sensitivity:
         weights = torch.cat([self.rows[:0], *self.energies]).pow(TOKEN_POWER)
-        total, count = ranks.add_up(torch.stack([weights.sum(), weights.new_tensor(len(weights))]))
-        rows = ranks.add_up(self.rows).nan_to_num_(0, 0) / count.clamp(min=1)
-        if not all(ranks.gather(len(self.energies) == windows)) or not self.grams or not 0 < total < torch.inf:
+        counts = weights.new_tensor([len(weights), len(self.energies) != windows])
+        total, count, irregular = sharing.total(torch.cat([weights.sum()[None], counts]))
+        rows = sharing.total(self.rows).nan_to_num_(0, 0) / count.clamp(min=1)
+        if irregular or not self.grams or not 0 < total < torch.inf:
             return Sensitivity(rows)
         for gram in self.grams:
-            ranks.add_up(gram.lower)
+            sharing.total(gram.lower)
         return Sensitivity(rows, weights * (count / total), [gram.matrix() for gram in self.grams])
 
 
@@ -96,33 +100,33 @@ def _random_gradient(signs: Tensor, random: torch.Generator, logits: Tensor, spa
 
 
 def measure_sensitivity(
-    subject: FloatModel,
+    model: FloatModel,
     windows: Sequence[Tensor],
     dtype: torch.dtype,
     seed: int,
-    resources: Resources,
-    ranks: Ranks,
+    memory: MemoryPlan,
+    sharing: Sharing = ALONE,
     states: list[Tensor] | None = None,
-) -> dict[str, Sensitivity]:
-    """By the name of each stage's first layer. What reaches the head for each window is added to `states`."""
-    stages = subject.structure.stages
-    rows = sum(layer.rows for layer in subject.layers if not layer.is_expert)
-    widest = max(32, min(WIDEST_BLOCK, min(ranks.gather(resources.spare)) // 5 // (4 * max(rows, 1))))
-    watched = [_Gradients(stage, widest, subject.device) for stage in stages]
+) -> Sensitivities:
+    """What reaches the head for each of our part of the windows is added to `states`."""
+    stages, windows = model.structure.stages, sharing.part(windows)
+    rows = sum(layer.rows for layer in model.layers if not layer.is_expert)
+    widest = max(32, min(WIDEST_BLOCK, memory.spare // 5 // (4 * max(rows, 1))))
+    watched = [_Gradients(stage, widest, model.device) for stage in stages]
     random, signs = torch.Generator().manual_seed(seed), None
     with ExitStack() as stack:
-        stack.enter_context(differentiable(subject, resources.fits_whole))
-        stack.enter_context(subject.in_precision(dtype if resources.fits_whole else torch.float32))
+        stack.enter_context(differentiable(model, memory.fits_whole))
+        stack.enter_context(model.in_precision(dtype if memory.fits_whole else torch.float32))
         for gradients in watched:
             for layer in gradients.stage:
                 stack.enter_context(layer.module.register_forward_hook(partial(gradients.watch, layer)))
-        head = Head(subject, dtype)
+        head = Head(model, dtype)
         for window in track(windows, "Measuring sensitivity"):
             hidden = head.inputs(window[None])
             if states is not None:
                 states.append(hidden.detach().cpu())
             if signs is None:
                 shape = (64, head.logits(hidden[:1].detach()).shape[1])
-                signs = (torch.randint(2, shape, generator=random) * 2.0 - 1).to(subject.device)
+                signs = (torch.randint(2, shape, generator=random) * 2.0 - 1).to(model.device)
             head.backward(hidden, partial(_random_gradient, signs, random))
-    return {gradients.stage[0].name: gradients.sensitivity(len(windows), ranks) for gradients in watched}
+    return {gradients.stage[0].name: gradients.sensitivity(len(windows), sharing) for gradients in watched}

@@ -2,7 +2,6 @@
 
 import itertools
 import random
-from dataclasses import replace
 
 import pytest
 import tiny
@@ -14,21 +13,14 @@ from tightgrid.grid import Grid
 from tightgrid.kernels.tuning import step_codes, unbiased
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.source import Source
-from tightgrid.pipeline import student
-from tightgrid.pipeline.allocation import spend
-from tightgrid.pipeline.distill import rate_factor
-from tightgrid.pipeline.fisher import measure_sensitivity
-from tightgrid.pipeline.ranks import Ranks
-from tightgrid.pipeline.resources import plan
-from tightgrid.pipeline.run import Run
-from tightgrid.pipeline.work import Work
+from tightgrid.passes import student
+from tightgrid.passes.allocation import spend
+from tightgrid.passes.distill import rate_factor
+from tightgrid.passes.sensitivity import measure_sensitivity
 from tightgrid.recipe import resolve
+from tightgrid.runtime.memory import plan_memory
 
 CPU = torch.device("cpu")
-
-
-def subject_of(folder):
-    return FloatModel(Source(folder), CPU)
 
 
 def divergence(folder, source):
@@ -37,10 +29,10 @@ def divergence(folder, source):
 
 def test_sensitivity_predicts_the_divergence(llama):
     """Independent noise of variance v on a layer's outputs costs v·trace(Fisher)/2 nats a token."""
-    subject, name = subject_of(llama), "model.layers.0.mlp.down_proj"
+    float_model, name = FloatModel(Source(llama), CPU), "model.layers.0.mlp.down_proj"
     windows = torch.randint(tiny.VOCABULARY, (16, 64), generator=torch.Generator().manual_seed(0))
-    resources = plan(subject, resolve("fast"), 1024, False, None)
-    found = measure_sensitivity(subject, list(windows), torch.float32, 0, resources, Ranks())[name]
+    memory = plan_memory(float_model, resolve("fast"), 1024, False, 10**10)
+    found = measure_sensitivity(float_model, list(windows), torch.float32, 0, memory)[name]
     model = tiny.plain(llama).requires_grad_(False)
     clean = model(windows).logits.log_softmax(-1)
     model.get_submodule(name).register_forward_hook(lambda _, x, y: y + 0.02 * torch.randn_like(y))
@@ -77,23 +69,6 @@ def test_tuning_that_does_harm_is_thrown_away(tmp_path, llama, text, monkeypatch
     summary = tiny.quantize(llama, tmp_path / "out", bits=4, distill=1, calibration=text)
     assert "untuned model was kept" in summary.notes[-1]
     assert summary.check["kl"] < 0.1
-
-
-@pytest.mark.parametrize("options", [{"group_size": 48}, {"group_size": 24, "groups": "ordered"}], ids=str)
-def test_a_model_too_large_for_memory_gets_the_same_result_one_block_at_a_time(tmp_path, llama, options):
-    recipe = resolve("fast", bits=3, samples=32, seq_len=64, distill=2, **options)
-    windows, results = list(torch.randint(tiny.VOCABULARY, (32, 64), generator=torch.Generator().manual_seed(0))), []
-    for name, changes in (("roomy", {}), ("tight", {"fits_whole": False, "held": 0, "spilled_bytes": 1})):
-        subject = subject_of(llama)
-        resources = replace(plan(subject, recipe, 2048, True, None), tunes_codes=False, **changes)
-        (tmp_path / name).mkdir()
-        results.append(
-            Run(subject, replace(recipe, mixed_precision=False), resources, Work(tmp_path / name, {})).quantize(
-                windows, ()
-            )
-        )
-    assert "took the KL" in results[1].notes[0] and "was kept" not in results[1].notes[0]
-    torch.testing.assert_close(results[0].tensors, results[1].tensors)
 
 
 @pytest.mark.parametrize("bits", [2.3, 3.25, 4.75, 7.9])

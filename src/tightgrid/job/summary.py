@@ -1,8 +1,14 @@
 """What a run reports."""
 
+from contextlib import suppress
 from dataclasses import asdict, dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
+from tightgrid.formats.destination import Destination
+from tightgrid.formats.files import MANIFEST, write_json
+from tightgrid.formats.native import Checkpoint
+from tightgrid.model.source.folder import read_json
 from tightgrid.recipe import Recipe
 
 BADLY_DAMAGED = 1.0  # nats a token
@@ -25,12 +31,39 @@ class Summary:
     warnings: list[str]
     commands: dict[str, str]
     phases: dict[str, float]  # seconds
+    checked_by: str = "tightgrid"  # the reader that `check` opened the result with
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
 
     def __getitem__(self, key: str) -> Any:
         return self.as_dict()[key]
+
+
+class EarlierResult(NamedTuple):
+    job: str  # its fingerprint
+    summary: Summary
+
+
+def record_result(folder: Path, job: str, summary: Summary) -> None:
+    """Without the times and the output's name, so that the same job always writes the same bytes."""
+    lasting = {key: value for key, value in summary.as_dict().items() if key not in ("seconds", "phases", "commands")}
+    manifest = read_json(folder / MANIFEST) if (folder / MANIFEST).exists() else {}
+    write_json(folder / MANIFEST, manifest | {"job": job, "summary": lasting})
+
+
+def earlier_result(destination: Destination) -> EarlierResult | None:
+    """A finished result that is in the way. Anything else in the way is refused."""
+    with destination.explaining_faults():
+        if (destination.path / MANIFEST).is_file() and (destination.path / "config.json").is_file():
+            record = read_json(destination.path / MANIFEST)
+            if record.keys() >= {"job", "summary"}:
+                if "sha256" in record:
+                    Checkpoint(destination.path)
+                with suppress(TypeError):  # of another release
+                    return EarlierResult(record["job"], Summary(**record["summary"], seconds=0, commands={}, phases={}))
+    destination.check_usable()
+    return None
 
 
 def layer_notes(facts: dict[str, Any], recipe: Recipe) -> list[str]:

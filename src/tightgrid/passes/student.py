@@ -110,7 +110,7 @@ class _Product(torch.autograd.Function):
 class Student:
     def __init__(
         self,
-        subject: FloatModel,
+        model: FloatModel,
         tensors: Mapping[str, Tensor],
         schemes: dict[str, Scheme],
         full_grid: bool,
@@ -118,20 +118,20 @@ class Student:
         dtype: torch.dtype,
     ) -> None:
         """`tensors`: the packed layers."""
-        self.subject, self.dtype, self.pace = subject, dtype, Pace()
+        self.model, self.dtype, self.pace, self.tunes_codes = model, dtype, Pace(), tunes_codes
         self.layers = {}
         for name, scheme in schemes.items():
             parts = {part: tensors[f"{name}.{part}"] for part in scheme.layout()}
-            self.layers[name] = _Layer(scheme, parts, Grid(scheme.bits, full_grid), tunes_codes, subject.device)
+            self.layers[name] = _Layer(scheme, parts, Grid(scheme.bits, full_grid), tunes_codes, model.device)
         coarseness = sum(2.0 ** (3 - scheme.bits) for scheme in schemes.values()) / len(schemes)
         self.floats: dict[str, _Tuned] = {}
-        for path, module in subject.module.named_modules():
+        for path, module in model.module.named_modules():
             for kind in ("weight", "bias"):
                 name, is_norm = f"{path}.{kind}", "norm" in type(module).__name__.lower()
-                if name in subject.residency.stored and module._parameters.get(kind) is not None:
-                    value = subject.residency.stored[name]
+                if name in model.residency.stored and module._parameters.get(kind) is not None:
+                    value = model.residency.stored[name]
                     if value.ndim == 1 and (is_norm or path in schemes):
-                        value = value.to(subject.device, torch.float32)
+                        value = value.to(model.device, torch.float32)
                         size = value.square().mean().sqrt().expand_as(value)
                         rates = NORM_RATE * (value.abs() + size / 10) if kind == "weight" else BIAS_RATE * size
                         self.floats[name] = _Tuned(value, rates * coarseness)
@@ -145,21 +145,21 @@ class Student:
 
     @contextmanager
     def installed(self) -> Iterator[None]:
-        """A context in which the subject's model is the student. Enter it before making the model runnable."""
-        model, layers = self.subject.module, self.subject.layers
+        """A context in which the float model's module is the student. Enter it before making the model runnable."""
+        root, layers = self.model.module, self.model.layers
         places = {
-            name: (model.get_submodule(name.rpartition(".")[0])._parameters, name.rpartition(".")[2])
+            name: (root.get_submodule(name.rpartition(".")[0])._parameters, name.rpartition(".")[2])
             for name in self.floats
         }
         before = {name: table[kind] for name, (table, kind) in places.items()}
         try:
             for name, (table, kind) in places.items():
                 table[kind] = self._leaves[name]
-            self.subject.residency.unused = {(layer.module, "weight") for layer in layers}
+            self.model.residency.unused = {(layer.module, "weight") for layer in layers}
             with patched({layer.module: partial(self._forward, layer.name, layer.module) for layer in layers}):
                 yield
         finally:
-            self.subject.residency.unused = set()
+            self.model.residency.unused = set()
             for name, (table, kind) in places.items():
                 table[kind] = before[name]
 
@@ -184,9 +184,7 @@ class Student:
 
     def settle(self) -> dict[str, Tensor]:
         """Round everything to the dtype that stores it, and return it under its name in the checkpoint."""
-        tensors = {
-            name: tuned.value.to(self.subject.residency.stored[name].dtype) for name, tuned in self.floats.items()
-        }
+        tensors = {name: tuned.value.to(self.model.residency.stored[name].dtype) for name, tuned in self.floats.items()}
         for name, tuned in self.floats.items():
             tuned.value.copy_(tensors[name])
         for name, layer in self.layers.items():

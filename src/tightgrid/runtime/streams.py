@@ -5,9 +5,10 @@ arguments that the model means it to have. A second greenlet runs the block and 
 batches wait at one layer its Hessian is complete; it is quantized, and they go on. So each block runs only once.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -20,7 +21,10 @@ from tightgrid.model.float_model import FloatModel
 from tightgrid.model.precision import linear
 from tightgrid.model.residency import patched
 from tightgrid.model.structure import Block, Layer, first_tensor
-from tightgrid.pipeline.spill import Spill
+from tightgrid.runtime.memory import BATCH_TOKENS, MemoryPlan
+from tightgrid.runtime.sharing import ALONE, Sharing
+from tightgrid.runtime.spill import Spill
+from tightgrid.text.windows import batches
 
 
 class _Call(NamedTuple):
@@ -29,7 +33,7 @@ class _Call(NamedTuple):
     options: dict[str, Any]
 
 
-class _Pass(greenlet):
+class _Visit(greenlet):
     """One batch inside one block."""
 
     def __init__(self, call: _Call, weights: dict[Layer, Tensor], device: torch.device) -> None:
@@ -42,7 +46,7 @@ class _Pass(greenlet):
 
     def run(self) -> Any:  # type: ignore[override]
         hidden = first_tensor(self.call.arguments, self.call.options)
-        # A copy of the hidden states, since some blocks add to them in place and a pass may be run again.
+        # A copy of the hidden states, since some blocks add to them in place and a visit may be made again.
         arguments, options = tree_map_only(
             Tensor, lambda t: self.residual.clone() if t is hidden else t, (self.call.arguments, self.call.options)
         )
@@ -91,38 +95,42 @@ class Streams:
     """Use as a context, and inside it take `through` every block in order.
 
     `paired` adds a second stream that meets no quantized weight. With `reset`, ours restarts from it at each block.
-    Only `held` batches stay paused inside a block; the others run it again from its start for each stage.
+    Activations that `memory` has no room for wait in the folder `scratch`, if there is one.
     """
 
     def __init__(
         self,
-        subject: FloatModel,
-        batches: list[Tensor],
+        model: FloatModel,
+        windows: Sequence[Tensor],
+        memory: MemoryPlan,
         dtype: torch.dtype = torch.float32,
         paired: bool = False,
         reset: bool = False,
-        held: int | None = None,
-        spill: Spill | None = None,
+        sharing: Sharing = ALONE,
+        scratch: Path | None = None,
     ) -> None:
-        self.subject, self.batches, self.dtype, self.paired, self.reset = subject, batches, dtype, paired, reset
-        self.held, self.spill = len(batches) if held is None else held, spill
+        self.model, self.memory, self.dtype, self.paired, self.reset = model, memory, dtype, paired, reset
+        self.window_count, self.sharing = len(windows), sharing
+        self._batches = batches(sharing.part(windows), BATCH_TOKENS)
+        self._spill = Spill(scratch) if scratch is not None and memory.spilled_bytes else None
         self._stack = ExitStack()
         self._journeys: dict[tuple[int, bool], greenlet] = {}  # by batch, and whether it is the float stream
         self._calls: dict[tuple[int, bool], _Call] = {}
-        self._passes: dict[tuple[int, bool], _Pass] = {}
+        self._visits: dict[tuple[int, bool], _Visit] = {}
         self._weights: dict[bool, dict[Layer, Tensor]] = {}
+        self.substituted: set[Layer] = set()
 
     def __enter__(self) -> "Streams":
-        subject, blocks = self.subject, [block.module for block in self.subject.blocks]
+        model, blocks = self.model, [block.module for block in self.model.blocks]
         with self._stack as stack:
             stack.enter_context(torch.no_grad())
-            stack.enter_context(subject.residency.streaming(u for u in subject.residency.units if u not in blocks))
+            stack.enter_context(model.residency.streaming(u for u in model.residency.units if u not in blocks))
             stack.enter_context(patched({block: partial(_pause_at_block, block.forward) for block in blocks}))
             stack.callback(self._abandon, self._journeys)
-            for index, ids in enumerate(self.batches):
+            for index, ids in enumerate(self._batches):
                 for is_float in (True,) if self.reset else (False, True) if self.paired else (False,):
-                    journey = self._journeys[index, is_float] = greenlet(subject.module)
-                    self._arrive((index, is_float), journey.switch(input_ids=ids.to(subject.device), use_cache=False))
+                    journey = self._journeys[index, is_float] = greenlet(model.module)
+                    self._arrive((index, is_float), journey.switch(input_ids=ids.to(model.device), use_cache=False))
             self._stack = stack.pop_all()
         return self
 
@@ -137,50 +145,56 @@ class Streams:
 
     def _arrive(self, key: tuple[int, bool], call: _Call) -> None:
         self._calls[key] = call
-        if self.spill is not None:
-            self.spill.put_away(first_tensor(call.arguments, call.options))
+        if self._spill is not None:
+            self._spill.put_away(key, first_tensor(call.arguments, call.options))
 
-    def _pass(self, index: int, is_float: bool) -> _Pass:
-        if (index, is_float) in self._passes:
-            return self._passes.pop((index, is_float))
-        return _Pass(self._calls[index, is_float or self.reset], self._weights[is_float], self.subject.device)
+    def _visit(self, index: int, is_float: bool) -> _Visit:
+        if (index, is_float) in self._visits:
+            return self._visits.pop((index, is_float))
+        if self._spill is not None:
+            self._spill.bring_back((index, is_float or self.reset))
+        return _Visit(self._calls[index, is_float or self.reset], self._weights[is_float], self.model.device)
 
-    def _rest(self, key: tuple[int, bool], paused: _Pass) -> None:
-        if key[0] < self.held:
-            self._passes[key] = paused
-            return
-        paused.throw()
-        if self.spill is not None:
-            self.spill.release(first_tensor(paused.call.arguments, paused.call.options))
+    def _rest(self, key: tuple[int, bool], paused: _Visit) -> None:
+        if key[0] < self.memory.held:
+            self._visits[key] = paused
+        else:
+            paused.throw()
+            self._release(key)
+
+    def _release(self, key: tuple[int, bool]) -> None:
+        if self._spill is not None:
+            self._spill.release((key[0], key[1] or self.reset))
 
     @contextmanager
     def through(self, block: Block) -> Iterator[None]:
         """Inside, the block is resident and its stages can be sampled in order. On leaving, all windows pass it."""
         layers = {layer.module: partial(_pause_at_layer, layer, self.paired) for layer in block.layers}
-        with self.subject.residency.resident(block.module), patched(layers):
+        with self.model.residency.resident(block.module), patched(layers):
             self._weights[False] = {layer: layer.weight.to(self.dtype) for layer in block.layers}
             self._weights[True] = dict(self._weights[False]) if self.paired else {}
             try:
                 yield
-                if block is not self.subject.blocks[-1]:
+                if block is not self.model.blocks[-1]:
                     for key, journey in self._journeys.items():
-                        self._arrive(key, journey.switch(self._pass(*key).finish()))
+                        self._arrive(key, journey.switch(self._visit(*key).finish()))
             finally:
-                self._abandon(self._passes)
+                self._abandon(self._visits)
                 self._weights.clear()
 
     def substitute(self, layer: Layer, weight: Tensor) -> None:
         """From now on our stream multiplies by this [out, in] weight."""
         self._weights[False][layer] = weight.to(self.dtype)
+        self.substituted.add(layer)
 
     def samples(self, stage: list[Layer]) -> Iterator[Sample]:
         """The input that the layers of `stage` share, batch by batch."""
         layer = stage[0]
-        for index in range(len(self.batches)):
-            ours = self._pass(index, False)
+        for index in range(len(self._batches)):
+            ours = self._visit(index, False)
             sample = Sample(ours.reach(layer), None, None)
             if self.paired:
-                theirs = self._pass(index, True)
+                theirs = self._visit(index, True)
                 float_inputs = theirs.reach(layer)
                 drift = (theirs.residual - ours.residual).reshape(-1, layer.rows) if layer.writes_residual else None
                 sample = Sample(sample.inputs, float_inputs, drift)
@@ -190,8 +204,9 @@ class Streams:
 
     def observe(self, observer: Callable[[Layer, Tensor], None]) -> None:
         """Run the whole block once more, showing every layer's input. Experts get their tokens in no fixed order."""
-        self._abandon(self._passes)
-        for index in range(len(self.batches)):
-            whole = self._pass(index, False)
+        self._abandon(self._visits)
+        for index in range(len(self._batches)):
+            whole = self._visit(index, False)
             whole.observer = observer
             whole.finish()
+            self._release((index, False))

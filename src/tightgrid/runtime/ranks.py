@@ -11,24 +11,23 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from tightgrid.errors import TightgridError, first_line
+from tightgrid.errors import TightgridError, first_line, is_out_of_memory
+from tightgrid.runtime.sharing import Sharing
 
 Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
-class Ranks:
+class Ranks(Sharing):
     rank: int = 0
     count: int = 1
+    through_host: bool = True  # Gloo moves only the CPU's tensors
 
     @property
     def leads(self) -> bool:
         return self.rank == 0
 
-    def part(self, items: Sequence[Value]) -> Sequence[Value]:
-        return items[self.span(len(items))]
-
-    def span(self, total: int) -> slice:
+    def _span(self, total: int) -> slice:
         return slice(total * self.rank // self.count, total * (self.rank + 1) // self.count)
 
     def _together(self, collective: Callable[..., Any], *arguments: Any) -> None:
@@ -38,10 +37,22 @@ class Ranks:
             advice = "Finished work is kept: give the same command again to go on"
             raise TightgridError(f"Another rank has stopped ({first_line(error)[:120]}). {advice}.") from error
 
-    def add_up(self, tensor: Tensor) -> Tensor:
+    def part(self, items: Sequence[Value]) -> Sequence[Value]:
+        return items[self._span(len(items))]
+
+    def total(self, tensor: Tensor) -> Tensor:
         if self.count > 1:
-            self._together(dist.all_reduce, tensor)
+            sent = tensor.cpu() if self.through_host else tensor
+            self._together(dist.all_reduce, sent)
+            tensor.copy_(sent)
         return tensor
+
+    def by_rows(self, count: int, compute: Callable[[slice], tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
+        if not count >= self.count > 1:
+            return compute(slice(0, count))
+        ours = compute(self._span(count))
+        parts = zip(*self.gather([tensor.cpu() for tensor in ours]), strict=True)
+        return tuple(torch.cat(part).to(ours[0].device) for part in parts)
 
     def gather(self, value: Value) -> list[Value]:
         values = [value] * self.count
@@ -56,10 +67,12 @@ class Ranks:
         box: list[Any] = [None]
         try:
             box = [compute() if self.leads else None]
-        except TightgridError as error:
-            box = [TightgridError(str(error))]
+        except Exception as error:
+            if not (isinstance(error, TightgridError) or is_out_of_memory(error)):
+                raise
+            box = [MemoryError() if is_out_of_memory(error) else TightgridError(str(error))]
         self._together(dist.broadcast_object_list, box)
-        if isinstance(box[0], TightgridError):
+        if isinstance(box[0], Exception):
             raise box[0]
         return box[0]
 
@@ -69,14 +82,15 @@ def joined(device: torch.device) -> Iterator[Ranks]:
     if int(os.environ.get("WORLD_SIZE", 1)) < 2 or "MASTER_ADDR" not in os.environ:
         yield Ranks()
         return
+    if device.type != "cpu" and hasattr(backend := getattr(torch, device.type, None), "set_device"):
+        backend.set_device(device)  # type: ignore[union-attr]
     ours = not dist.is_initialized()
     if ours:
-        if device.type == "cuda":
-            torch.cuda.set_device(device)
         # The others wait while the first writes text or distills, which can take hours. A death is noticed at once.
-        dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=timedelta(days=2))
+        nccl = device.type == "cuda" and dist.is_nccl_available()
+        dist.init_process_group("nccl" if nccl else "gloo", timeout=timedelta(days=2))
     try:
-        yield Ranks(dist.get_rank(), dist.get_world_size())
+        yield Ranks(dist.get_rank(), dist.get_world_size(), dist.get_backend() == "gloo")
     finally:
         if ours:
             dist.destroy_process_group()

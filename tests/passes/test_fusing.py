@@ -5,7 +5,7 @@ import torch
 import tightgrid
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.source import Source
-from tightgrid.pipeline.fusing import FAMILIES, fused_source
+from tightgrid.passes.fusing import FAMILIES, write_fused
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -13,7 +13,8 @@ from tightgrid.pipeline.fusing import FAMILIES, fused_source
 def test_fusing_changes_the_weights_and_not_the_logits(tmp_path, family, tied):
     sizes = {"hidden_size": 96, "head_dim": 24, "attention_bias": True, "mlp_bias": True}
     source = tiny.save(tmp_path / "source", family, tie_word_embeddings=tied, **sizes)
-    fused_source(FloatModel(Source(source), torch.device("cpu")), 0, tmp_path / "fused")
+    (tmp_path / "fused").mkdir()
+    write_fused(FloatModel(Source(source), torch.device("cpu")), 0, tmp_path / "fused")
     original, fused = tiny.plain(source), tiny.plain(tmp_path / "fused")
     assert tiny.distance(tiny.logits(fused), tiny.logits(original)) < 1e-5
     for name, weight in fused.state_dict().items():

@@ -1,12 +1,18 @@
 """What the solver needs to know about a layer's inputs, summed over the calibration windows."""
 
+from collections.abc import Iterator
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
-from tightgrid.pipeline.ranks import Ranks
-from tightgrid.pipeline.streams import Sample
+from tightgrid.model.structure import Block, Layer
+from tightgrid.passes.sensitivity import Sensitivities
+from tightgrid.recipe import Recipe
+from tightgrid.runtime.streams import Sample, Streams
 from tightgrid.solver.hessian import Gram
+from tightgrid.solver.matrix import engine_of
 
 CLIP = 4.0  # times the median norm. Without it a few tokens with huge activations own the Hessian
 DRIFT_CLIP = 2.0  # an attention sink's residual drifts a thousand times further than others', and norms undo that
@@ -53,11 +59,11 @@ class Statistics:
         if wants_drift or (self.weight is not None and self.pull is None):
             self.drift = difference.T @ scaled if self.drift is None else self.drift.addmm_(difference.T, scaled)
 
-    def finish(self, ranks: Ranks, windows: int) -> None:
+    def finish(self, streams: Streams) -> None:
         for total in (self.gram.lower, self.drift, self.pull):
             if total is not None:
-                ranks.add_up(total).mul_(2 / windows)
-        self.tokens = int(ranks.add_up(torch.tensor(self.gram.tokens, device=self.gram.lower.device)))
+                streams.sharing.total(total).mul_(2 / streams.window_count)
+        self.tokens = int(streams.sharing.total(torch.tensor(self.gram.tokens, device=self.gram.lower.device)))
         self.hessian = self.gram.matrix()
         diagonal = self.hessian.diagonal()
         if not diagonal.isfinite().all():
@@ -69,3 +75,39 @@ class Statistics:
         elif self.clip:
             # Inputs that few tokens did not show are not dead. The fewer the tokens, the more is left to a flat prior.
             diagonal += PRIOR * min(len(diagonal) / self.tokens, 10) * diagonal.mean()
+
+
+Stages = Iterator[tuple[list[Layer], Statistics]]  # layers that share an input, and what is known of it
+
+
+def gather_statistics(block: Block, streams: Streams, recipe: Recipe, sensitivities: Sensitivities) -> Stages:
+    """Each stage's, gathered when it is asked for, so after whatever the caller has substituted."""
+    paired = engine_of(recipe).paired
+    for stage in block.stages:
+        weight = torch.cat([layer.weight for layer in stage]) if recipe.drift and not paired else None
+        statistics = Statistics(stage[0].name, stage[0].columns, streams.model.device, recipe.clip_tokens, weight)
+        importance, start = sensitivities[stage[0].name].tokens if recipe.fisher else None, 0
+        for sample in streams.samples(stage):
+            stop = start + len(sample.inputs)
+            statistics.add(sample, None if importance is None else importance[start:stop], paired)
+            start = stop
+        statistics.finish(streams)
+        yield stage, statistics
+    yield from _of_experts(block.experts, streams, recipe.clip_tokens)
+
+
+def _of_experts(experts: list[Layer], streams: Streams, clip: bool) -> Stages:
+    """As many at a time as there is room for."""
+    together = max(1, streams.memory.spare // 3 // max((4 * layer.columns**2 for layer in experts), default=1))
+    for start in range(0, len(experts), together):
+        some = experts[start : start + together]
+        gathered = {layer: Statistics(layer.name, layer.columns, streams.model.device, clip) for layer in some}
+        streams.observe(partial(_add_expert_inputs, gathered))
+        for layer in some:
+            gathered[layer].finish(streams)
+            yield [layer], gathered.pop(layer)
+
+
+def _add_expert_inputs(gathered: dict[Layer, Statistics], layer: Layer, x: Tensor) -> None:
+    if layer in gathered:  # some models run every expert on every token, zeroed where it is not wanted
+        gathered[layer].add(Sample(x[x.any(1)], None, None))

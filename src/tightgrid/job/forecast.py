@@ -1,0 +1,65 @@
+"""What `--dry-run` reports."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from tightgrid.job.plan import Plan
+from tightgrid.passes.fusing import second_table_bytes
+
+
+@dataclass(frozen=True)
+class Forecast:
+    bytes: int  # of all tensors to be written
+    recipe: dict[str, Any]  # every option, resolved
+    format: str
+    device: str
+    least_memory: int
+    free_memory: int
+    disk: int  # at the fullest, the result included
+    passes: dict[str, str]  # in order, each with what it will do
+    notes: list[str]
+    warnings: list[str]
+
+    def as_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def __getitem__(self, key: str) -> Any:
+        return self.as_dict()[key]
+
+
+def _passes(plan: Plan) -> dict[str, str]:
+    recipe, model, memory = plan.recipe, plan.model, plan.memory
+    read = f"{len(plan.windows)} windows, {sum(map(len, plan.windows)):,} tokens, from the text given"
+    text = read if plan.windows else f"the model writes {recipe.samples} windows of {recipe.seq_len} tokens"
+    tuned = "scales, norms and codes" if memory.tunes_codes else "scales and norms"
+    passes = {
+        "fuse": recipe.rotate == "fused" and "fold a rotation into a copy of the source",
+        "text": text + (f"; the model writes {recipe.teacher_samples} more" if recipe.teacher_samples else ""),
+        "sensitivity": recipe.needs_sensitivity and "one backward pass" + ("" if memory.fits_whole else ", by block"),
+        "allocation": recipe.is_budget and f"a width for each layer, {recipe.bits} bits a weight in all",
+        "sweep": f"{len(model.layers)} layers in {len(model.blocks)} blocks"
+        + ("; activations wait on disk" if memory.spilled_bytes else ""),
+        "distill": recipe.distill and f"tune {tuned} against the float model",
+        "publish": f"write {plan.request.format}, open it, and compare it with the source",
+    }
+    return {name: str(what) for name, what in passes.items() if what}
+
+
+def forecast(plan: Plan) -> Forecast:
+    recipe, outline, memory = plan.recipe, plan.outline, plan.memory
+    size = plan.target.expected_bytes(outline) + (second_table_bytes(plan.model) if recipe.rotate == "fused" else 0)
+    if recipe.is_budget and plan.request.format != "dense":  # the outline has only the whole bits
+        size = outline.float_bytes + int(recipe.bits * outline.weights) // 8
+    remarks = plan.target.remarks(outline)
+    return Forecast(
+        bytes=size,
+        recipe=recipe.as_dict(),
+        format=plan.request.format,
+        device=str(plan.request.device),
+        least_memory=memory.least,
+        free_memory=memory.least + memory.spare,
+        disk=plan.disk_bytes,
+        passes=_passes(plan),
+        notes=plan.model.source.notes + remarks.notes,
+        warnings=remarks.warnings,
+    )

@@ -1,0 +1,117 @@
+"""Planning: refuse all that can be refused, settle what was left open, and change nothing."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tightgrid import __version__
+from tightgrid.errors import TightgridError
+from tightgrid.formats.table import Format, Outline
+from tightgrid.job.outline import outline_of
+from tightgrid.job.request import Request
+from tightgrid.job.summary import Summary, earlier_result
+from tightgrid.model.backward import check_differentiable
+from tightgrid.model.float_model import FloatModel
+from tightgrid.model.machine import free_memory
+from tightgrid.model.precision import product_dtype
+from tightgrid.model.source import Source
+from tightgrid.passes.allocation import check_budget
+from tightgrid.passes.fusing import check_family, check_fusable, second_table_bytes, with_rotation
+from tightgrid.passes.text import read_windows
+from tightgrid.recipe import Recipe
+from tightgrid.runtime.journal import digest_of_files, digest_of_windows, fingerprint
+from tightgrid.runtime.memory import MemoryPlan, plan_memory
+from tightgrid.runtime.ranks import Ranks
+from tightgrid.solver.matrix import engine_of, reads_float_inputs, rule_of
+
+
+@dataclass(frozen=True)
+class Plan:
+    request: Request
+    recipe: Recipe  # every option, settled
+    model: FloatModel
+    windows: list[Tensor]  # of the user's text; none if the model is to write its own
+    outline: Outline
+    memory: MemoryPlan
+    disk_bytes: int  # at the fullest, the result included
+    job: dict[str, Any]  # all that decides the result
+
+    @property
+    def target(self) -> Format:
+        return self.request.target
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return product_dtype(self.model.device, self.recipe.mixed_precision)
+
+
+def make_plan(request: Request, ranks: Ranks) -> Plan | Summary:
+    """Or the summary of the result, if this very job has written it. The cheap checks come first."""
+    rule_of(request.recipe), engine_of(request.recipe)  # a user's own may fail to import
+    earlier = ranks.from_leader(lambda: earlier_result(request.destination))
+    source = Source(request.model, request.revision, request.trust_remote_code)
+    recipe = _judge_source(request, source)
+    windows = ranks.from_leader(lambda: read_windows(source, request.texts, recipe, "samples" in request.explicit))
+    if (len(windows) or recipe.samples) - bool(recipe.distill) < ranks.count > 1:
+        raise TightgridError(f"There are too few calibration windows for {ranks.count} ranks; raise --samples.")
+    job = {
+        "version": __version__,
+        "source": ranks.from_leader(lambda: digest_of_files(source.defining_files)),
+        "text": digest_of_windows(windows),
+        "ignore": request.ignore,
+        "format": request.format,
+        "ranks": ranks.count,
+    } | recipe.as_dict()
+    if earlier is not None:
+        if earlier.job == fingerprint(job):
+            return earlier.summary
+        ranks.from_leader(request.destination.check_free)
+    plan = _fit(request, recipe, FloatModel(source, request.device, request.ignore), windows, job, ranks)
+    if plan.recipe.runs_backwards:
+        check_differentiable(plan.model, "Use --preset fast, with whole --bits")
+    return plan
+
+
+def _judge_source(request: Request, source: Source) -> Recipe:
+    """From its small files alone."""
+    recipe = request.recipe
+    request.target.check_source(source)
+    if recipe.rotate == "fused":
+        check_family(source)
+    asked = recipe.seq_len if "seq_len" in request.explicit else None
+    return replace(recipe, seq_len=source.window_length(asked, recipe.seq_len))
+
+
+def _fit(
+    request: Request, recipe: Recipe, model: FloatModel, windows: list[Tensor], job: dict[str, Any], ranks: Ranks
+) -> Plan:
+    """The recipe to the model's layers, the result to the format, and the run to the machine."""
+    recipe = with_rotation(recipe, model).with_group_size(layer.columns for layer in model.layers)
+    if recipe.rotate == "fused":
+        check_fusable(model)
+    if recipe.is_budget:
+        check_budget(model, recipe)
+    outline = outline_of(model, recipe)
+    request.target.check(outline)
+    tokens = (sum(map(len, windows)) or recipe.samples * recipe.seq_len) + recipe.teacher_samples * recipe.seq_len
+    room = min(ranks.gather(free_memory(request.device, request.max_memory)))
+    memory = plan_memory(model, recipe, tokens // ranks.count, reads_float_inputs(recipe), room)
+    exported = 0 if request.format == "native" else request.target.expected_bytes(outline)
+    disk = _disk_bytes(model, recipe, outline, memory) + exported
+    advice = " --rotate none saves a copy of the source." if recipe.rotate == "fused" else ""
+    ranks.from_leader(lambda: request.destination.check_room(disk, advice))
+    return Plan(request, recipe, model, windows, outline, memory, disk, job)
+
+
+def _disk_bytes(model: FloatModel, recipe: Recipe, outline: Outline, memory: MemoryPlan) -> int:
+    """Of the journal and the native checkpoint."""
+    packed = (outline.stored_bits + recipe.is_budget * outline.weights) // 8
+    needed = 2 * packed + outline.float_bytes + memory.spilled_bytes
+    if recipe.rotate == "fused":
+        needed += model.stored_bytes + 2 * second_table_bytes(model)
+    if recipe.distill:
+        needed += 4 * (recipe.samples + recipe.teacher_samples) * recipe.seq_len * model.structure.width
+        needed += memory.tunes_codes * (2 * 12 * outline.weights + packed)  # a snapshot, and the one to replace it
+    return needed

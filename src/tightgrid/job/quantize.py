@@ -1,0 +1,87 @@
+"""`quantize`."""
+
+import os
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from tightgrid.errors import explaining_shortage
+from tightgrid.formats.destination import Destination
+from tightgrid.formats.table import format_named
+from tightgrid.job.execute import execute
+from tightgrid.job.forecast import forecast
+from tightgrid.job.plan import Plan, make_plan
+from tightgrid.job.publish import publish
+from tightgrid.job.request import Request
+from tightgrid.job.summary import Summary
+from tightgrid.model.machine import pick_device
+from tightgrid.progress import log, size_text
+from tightgrid.recipe import resolve
+from tightgrid.runtime.ranks import Ranks, joined
+from tightgrid.runtime.workspace import open_workspace
+from tightgrid.text.documents import Calibration, texts_of
+
+
+def quantize(
+    model: str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    *,
+    format: str = "native",
+    embedding_bits: int | None = None,
+    calibration: Calibration = None,
+    column: str | None = None,
+    encoding: str | None = None,
+    ignore: str | Sequence[str] = (),
+    device: str | torch.device | None = None,
+    max_memory: int | None = None,
+    revision: str | None = None,
+    trust_remote_code: bool = False,
+    dry_run: bool = False,
+    **options: Any,
+) -> Any:
+    """Quantize `model`, a hub name or a folder, into `output`. The options are the command line's, `bits=3` and so on.
+
+    Returns the summary, or with `dry_run` what the run would need. A run that was stopped goes on when it is called
+    again. Under torchrun every rank returns the same summary.
+    """
+    started, recipe, target = time.perf_counter(), resolve(**options), format_named(format, embedding_bits)
+    request = Request(
+        model=model,
+        revision=revision,
+        trust_remote_code=trust_remote_code,
+        destination=Destination(output, target.is_file),
+        format=format,
+        target=target,
+        texts=texts_of(calibration, column, encoding),
+        ignore=[ignore] if isinstance(ignore, str) else list(ignore),
+        recipe=recipe,
+        explicit=frozenset(name for name, value in options.items() if value is not None),
+        device=pick_device(device),
+        max_memory=max_memory,
+    )
+    with explaining_shortage("Free some, or use another --device"), joined(request.device) as ranks:
+        plan = make_plan(request, ranks)
+        if isinstance(plan, Summary):
+            log.info("%s already holds the result of this very command.", request.destination.name)
+        elif dry_run:
+            return forecast(plan)
+        summary = plan if isinstance(plan, Summary) else _run(plan, ranks)
+        return replace(summary, seconds=ranks.from_leader(lambda: time.perf_counter() - started))
+
+
+def _run(plan: Plan, ranks: Ranks) -> Summary:
+    with explaining_shortage(_way_out(plan)), open_workspace(plan.request.destination, plan.job, ranks) as workspace:
+        return publish(plan, execute(plan, workspace), workspace)
+
+
+def _way_out(plan: Plan) -> str:
+    memory = plan.memory
+    lower = size_text(1.1 * memory.least + memory.spare / 3).replace(" ", "")
+    return (
+        f"The run was planned for {size_text(memory.least + memory.spare)} on {plan.model.device}. Finished work is "
+        f"kept: give the same command with --max-memory {lower} to go on. If that fails too, lower --seq-len or use "
+        "another --device"
+    )

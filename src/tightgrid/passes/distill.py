@@ -1,0 +1,97 @@
+"""Tuning the quantized model to lower its KL divergence from the float one."""
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tightgrid.model.backward import differentiable
+from tightgrid.model.float_model import FloatModel
+from tightgrid.model.head import Head
+from tightgrid.passes.student import Student
+from tightgrid.progress import track
+
+FULL_RATE_STEPS = 64  # a longer run takes smaller steps
+
+Lesson = tuple[Tensor, Tensor]  # a window, and what reaches the float model's head for it
+
+
+class Tuned(NamedTuple):
+    tensors: dict[str, Tensor]  # none, if the untuned ones do better
+    notes: list[str]
+
+
+def split_held_out(windows: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
+    """Windows to work with, and a few that only judge the tuning. The sweep must not see those either: it would fit
+    them, and the untuned model would seem better than it is."""
+    if len(windows) < 2:
+        return windows, []
+    count = max(1, min(len(windows) // 16, 8))
+    held = {(2 * index + 1) * len(windows) // (2 * count) for index in range(count)}
+    return [w for index, w in enumerate(windows) if index not in held], [windows[index] for index in sorted(held)]
+
+
+def _gradient(head: Head, teacher: Tensor, logits: Tensor, span: slice) -> Tensor:
+    return logits.softmax(-1).sub_(head.logits(teacher[span]).softmax(-1)).div_(len(teacher))
+
+
+@torch.no_grad()
+def _divergence(head: Head, lessons: Sequence[Lesson]) -> float:
+    total = 0.0
+    for window, wanted in lessons:
+        hidden, wanted = head.inputs(window[None]), wanted.to(head.model.device)
+        for span in head.spans(len(hidden)):
+            ours, theirs = (head.logits(each[span]).log_softmax(-1) for each in (hidden, wanted))
+            total += float(
+                (theirs - ours).nan_to_num_(math.nan, 0).mul_(theirs.exp()).masked_fill_(theirs == -math.inf, 0).sum()
+            )
+    return total / sum(len(window) for window, _ in lessons)
+
+
+def schedule(passes: int, real: int, written: int, seed: int) -> list[int]:
+    """The window of each step: the calibration text `passes` times, and the teacher's own once, spread evenly."""
+    random, order = torch.Generator().manual_seed(seed), []
+    for extra in (real + torch.arange(written)).tensor_split(passes):
+        pool = torch.cat([torch.arange(real), extra])
+        order += pool[torch.randperm(len(pool), generator=random)].tolist()
+    return order
+
+
+def rate_factor(step: int, steps: int) -> float:
+    """Decays linearly to nothing.
+
+    A real-valued code feels no pull until it rounds to its neighbour, so until then the gradients' noise walks it
+    about freely, as far as rate·√steps. If that reaches half a step, codes flip at random and the model gets worse.
+    So the rate falls with √steps: the walk stays as short, and a steady gradient still carries a code further.
+    """
+    return (1 - step / steps) * min(1.0, math.sqrt(FULL_RATE_STEPS / steps))
+
+
+def teacher_states(model: FloatModel, windows: Sequence[Tensor], dtype: torch.dtype, whole: bool) -> list[Tensor]:
+    """What reaches the float model's head for each window."""
+    with torch.no_grad(), model.residency.runnable(whole), model.in_precision(dtype if whole else torch.float32):
+        head = Head(model, dtype)
+        return [head.inputs(window[None]).cpu() for window in track(windows, "Running the teacher")]
+
+
+def distill(student: Student, lessons: list[Lesson], held: list[Lesson], whole: bool, steps: Iterable[int]) -> Tuned:
+    """Take each of `steps`, which count through `lessons`. The `held` ones only judge the result."""
+    model = student.model
+    with student.installed(), differentiable(model, whole):
+        head = Head(model, student.dtype)
+        before = _divergence(head, held)
+        for step in steps:
+            student.pace.step, student.pace.factor = step + 1, rate_factor(step, len(lessons))
+            window, wanted = lessons[step]
+            head.backward(head.inputs(window[None]), partial(_gradient, head, wanted.to(model.device)))
+            student.finish_step()
+        tuned = student.settle()
+        after = _divergence(head, held)
+    verdict = "" if after < before else ", so the untuned model was kept"
+    notes = [f"Distillation took the KL on held-out windows from {before:.4g} to {after:.4g}{verdict}."]
+    if not student.tunes_codes:
+        notes.append("Memory allowed tuning only the scales and norms, not the codes.")
+    return Tuned(tuned if after < before else {}, notes)

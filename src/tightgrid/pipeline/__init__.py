@@ -1,1 +1,0 @@
-"""From a float model and text to a checkpoint."""

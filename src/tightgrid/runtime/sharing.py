@@ -1,0 +1,27 @@
+"""All that a pass knows of the processes that it may be spread over."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+from torch import Tensor
+
+Item = TypeVar("Item")
+
+
+class Sharing:
+    """Of one process, which has it all."""
+
+    def part(self, items: Sequence[Item]) -> Sequence[Item]:
+        """Those that are this process's to work on."""
+        return items
+
+    def total(self, tensor: Tensor) -> Tensor:
+        """A sum over `part` becomes, in place, the sum over all items."""
+        return tensor
+
+    def by_rows(self, count: int, compute: Callable[[slice], tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
+        """`compute` of all `count` rows, which may be put together from runs of them."""
+        return compute(slice(0, count))
+
+
+ALONE = Sharing()
