@@ -10,7 +10,7 @@ import tiny
 import torch
 from torch.utils.data import DataLoader, TensorDataset
 
-from tightgrid import TightgridError
+from tightgrid import TightgridError, evaluate
 from tightgrid.text.documents import read_documents, texts_of
 from tightgrid.text.windows import Cutter
 
@@ -170,3 +170,14 @@ def test_short_strings_are_text_too(given):
 def test_anything_else_is_refused(given, message):
     with pytest.raises(TightgridError, match=message):
         windows(given)
+
+
+def test_quantize_and_evaluate_give_a_files_result_for_rows_in_memory(tmp_path, llama):
+    from_file(tmp_path, TEXT_ROWS)
+    datasets.Dataset.from_list(TEXT_ROWS).save_to_disk(tmp_path / "saved")
+    given = [tmp_path / "rows.jsonl", iter(STRINGS), tmp_path / "saved", STRINGS[::-1]]
+    for index, calibration in enumerate(given):
+        tiny.quantize(llama, tmp_path / str(index), calibration=calibration)
+    weights = [(tmp_path / f"{index}/model.safetensors").read_bytes() for index in range(4)]
+    assert weights[0] == weights[1] == weights[2] != weights[3]
+    assert evaluate(llama, text=STRINGS, seq_len=32)["nll"] == evaluate(llama, text=given[0], seq_len=32)["nll"]
