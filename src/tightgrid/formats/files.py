@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import shutil
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -13,11 +12,10 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from tightgrid.model.residency import release_pages
+from tightgrid.model.source.companions import companions, copy_all
+from tightgrid.model.source.deferred import computed
 
 MANIFEST = "tightgrid.json"
-_WEIGHTS = re.compile(r"\.(safetensors|bin|pt|pth|ckpt|h5|msgpack|ot|onnx|onnx_data|gguf|tflite|pkl)(\.index\.json)?$")
-_REWRITTEN = ("config.json", "quantize_config.json", MANIFEST)
-_COMPANION_FOLDERS = ("additional_chat_templates",)
 
 
 def write_json(path: Path, value: Any) -> None:
@@ -28,7 +26,7 @@ def save_tensors(path: Path, tensors: dict[str, Tensor], metadata: dict[str, str
     """The file appears whole or not at all. Give at most one metadata key: their order in the file is random."""
     draft, storages, ready = path.with_suffix(".draft"), set(), {}
     for name, tensor in tensors.items():
-        tensor = tensor.detach().cpu().contiguous()
+        tensor = computed(tensor).detach().cpu().contiguous()
         ready[name] = tensor.clone() if tensor.data_ptr() in storages else tensor
         storages.add(tensor.data_ptr())
     try:
@@ -74,9 +72,4 @@ def write_shards(folder: Path, tensors: Iterable[tuple[str, Tensor]], expected_b
 
 def copy_companions(source: Path, folder: Path) -> None:
     """Everything but the weights and the configuration: tokenizer, processor, chat template, code, licence."""
-    for path in sorted(source.iterdir()):
-        skipped = path.name.startswith(".") or path.name in _REWRITTEN or _WEIGHTS.search(path.name)
-        if path.is_file() and not skipped:
-            shutil.copyfile(path, folder / path.name)
-        elif path.is_dir() and path.name in _COMPANION_FOLDERS:
-            shutil.copytree(path, folder / path.name, copy_function=shutil.copyfile)
+    copy_all(companions(source), folder)

@@ -8,20 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tightgrid.errors import TightgridError
 from tightgrid.model.experts import stacked_experts, unstack
 from tightgrid.model.precision import linear
 from tightgrid.model.residency import Residency, patched
 from tightgrid.model.source import Source
+from tightgrid.model.source.deferred import computed
 from tightgrid.model.structure import find_structure, matches
 
 
 class FloatModel:
     def __init__(self, source: Source, device: torch.device, ignore: Sequence[str] = ()) -> None:
-        if "quantization_config" in source.raw_config:
-            raise TightgridError(f"{source.name} is quantized already; start from the float model.")
+        source.check_quantizable()
         self.source, self.device = source, device
-        self.module: Any = source.load()
+        self.module: Any = source.load(deferred=True)
         source.restore_dtypes(self.module)
         self.unknown_tensors = source.unknown_tensors(self.module)
         stacks = stacked_experts(self.module)
@@ -64,4 +63,6 @@ class FloatModel:
     def in_precision(self, dtype: torch.dtype) -> AbstractContextManager[None]:
         """A context in which all layers multiply in `dtype`. It holds a copy of their weights unless that is fp32."""
         layers = [] if dtype == torch.float32 else self.layers
-        return self.with_weights({layer.name: layer.weight.to(self.device, dtype).contiguous() for layer in layers})
+        return self.with_weights(
+            {layer.name: computed(layer.weight).to(self.device, dtype).contiguous() for layer in layers}
+        )

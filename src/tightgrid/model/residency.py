@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from tightgrid.model.source.deferred import computed, ingredients
 from tightgrid.model.tables import RestingTable
 
 _LARGE_TABLE = 2**14  # rows
@@ -30,7 +31,7 @@ def release_pages(tensors: Iterable[Tensor]) -> None:
         if inode != "0" and (modes[3] == "s" or path[0].endswith(".safetensors") or "/blobs/" in path[0]):
             mapped.append([int(end, 16) for end in span.split("-")])
     advise = ctypes.CDLL(None).madvise
-    for tensor in tensors:
+    for tensor in ingredients(tensors):
         start = tensor.data_ptr() if tensor.is_cpu else 0
         if any(low <= start and start + tensor.nbytes <= high for low, high in mapped):
             lead = start % mmap.PAGESIZE
@@ -87,7 +88,8 @@ class Residency:
                     stays = isinstance(tensor, RestingTable) or (module, name) in self.unused
                     if tensor is not None and not tensor.requires_grad and not stays:
                         moved.append((table, name, tensor))
-                        copy = tensor.detach().to(self.device, torch.float32 if tensor.is_floating_point() else None)
+                        dtype = torch.float32 if tensor.is_floating_point() else None
+                        copy = computed(tensor).detach().to(self.device, dtype)
                         table[name] = nn.Parameter(copy, False) if isinstance(tensor, nn.Parameter) else copy  # type: ignore[assignment]
         release_pages(old for _, _, old in moved if old.device != self.device or old.dtype != torch.float32)
         return moved
@@ -112,9 +114,8 @@ class Residency:
 
         def visiting(unit: nn.Module, forward: Callable[..., Any]) -> Callable[..., Any]:
             def call(*arguments: Any, **options: Any) -> Any:
-                if isinstance(
-                    unit, nn.Linear
-                ):  # some models give the head's input the place and dtype that it rests in
+                # Some models give the head's input the place and dtype that it rests in.
+                if isinstance(unit, nn.Linear):
                     arguments = (arguments[0].to(self.device, torch.float32), *arguments[1:])
                 with self.resident(unit):
                     return forward(*arguments, **options)

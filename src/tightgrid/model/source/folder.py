@@ -1,33 +1,16 @@
-"""A model's files: finding them, and checking that they are whole."""
+"""A model's files: reading them, and checking that they are whole."""
 
 import json
-import os
 from pathlib import Path
 from typing import Any
 
+import torch
 from safetensors import SafetensorError, safe_open
+from torch import Tensor
 
 from tightgrid.errors import TightgridError, first_line
-from tightgrid.model.source.hub import download
 
-_SMALL_FILES = ["*.json", "*.txt", "*.model", "*.jinja", "*.tiktoken", "*.py", "LICENSE*", "NOTICE*"]
-_WEIGHTS = ("model.safetensors", "pytorch_model.bin")
-
-
-def locate(model: str | os.PathLike[str], revision: str | None = None, weights: bool = True) -> Path:
-    """The folder of a model given by path or by hub name. Without `weights`, only its small files are fetched."""
-    name = os.fspath(model)
-    folder = Path(name).expanduser()
-    if folder.is_file():
-        raise TightgridError(f"{name} is a file; give the model's folder, the one that holds config.json.")
-    if not folder.is_dir():
-        folder = download(name, revision, _SMALL_FILES)
-        for pattern in ("model*.safetensors", "pytorch_model*.bin") if weights else ():
-            if any(download(name, revision, [pattern]).glob(pattern)):
-                break
-    if not (folder / "config.json").is_file():
-        raise TightgridError(f"{name} holds no config.json, so it is not a model, or not a finished one.")
-    return folder
+WEIGHTS = ("model.safetensors", "model.safetensors.index.json", "pytorch_model.bin", "pytorch_model.bin.index.json")
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -40,25 +23,33 @@ def read_json(path: Path) -> dict[str, Any]:
     return value
 
 
-def inside(folder: Path, name: object, listed_in: str) -> Path:
-    """A file that an index names. Only a bare name will do, so that an index cannot point outside its folder."""
+def _bare(folder: Path, name: object, listed_in: str) -> str:
+    """Only a bare name will do, so that an index cannot point outside its folder."""
     if not isinstance(name, str) or name in ("", "..") or Path(name).name != name or "\\" in name:
         raise TightgridError(f"{folder / listed_in} names {name!r}, which is outside its folder.")
-    if not (folder / name).is_file():
-        raise TightgridError(f"{folder / name} is missing, though {listed_in} lists it. Copy or download it again.")
-    return folder / name
+    return name
 
 
-def weight_files(folder: Path) -> list[Path]:
-    for name in _WEIGHTS:
-        if (folder / name).is_file():
-            return [folder / name]
-        if (index := folder / f"{name}.index.json").is_file():
-            shards = read_json(index).get("weight_map")
-            if not isinstance(shards, dict) or not shards:
-                raise TightgridError(f"{index} lists no tensors.")
-            return [inside(folder, shard, index.name) for shard in sorted({str(shard) for shard in shards.values()})]
-    raise TightgridError(f"{folder} holds no weights: neither {' nor '.join(_WEIGHTS)}, nor an index of shards.")
+def inside(folder: Path, name: object, listed_in: str) -> Path:
+    """A file that an index names."""
+    if not (path := folder / _bare(folder, name, listed_in)).is_file():
+        raise TightgridError(f"{path} is missing, though {listed_in} lists it. Copy or download it again.")
+    return path
+
+
+def shard_names(index: Path) -> list[str]:
+    shards = read_json(index).get("weight_map")
+    if not isinstance(shards, dict) or not shards:
+        raise TightgridError(f"{index} lists no tensors.")
+    return [_bare(index.parent, shard, index.name) for shard in sorted({str(shard) for shard in shards.values()})]
+
+
+def weight_files(folder: Path, names: tuple[str, ...] = WEIGHTS) -> list[Path]:
+    """Those of the first of `names` that is there, a file of tensors or an index of such."""
+    for name in names:
+        if (path := folder / name).is_file():
+            return [inside(folder, shard, name) for shard in shard_names(path)] if path.suffix == ".json" else [path]
+    raise TightgridError(f"{folder} holds no weights: none of {', '.join(names)}.")
 
 
 def open_tensors(path: Path) -> Any:
@@ -68,3 +59,21 @@ def open_tensors(path: Path) -> Any:
         raise TightgridError(
             f"{path} is truncated or damaged ({first_line(error)}). Copy or download it again."
         ) from error
+
+
+def read_tensors(paths: list[Path]) -> dict[str, Tensor]:
+    """Memory-mapped."""
+    tensors: dict[str, Tensor] = {}
+    for path in paths:
+        if path.suffix == ".safetensors":
+            with open_tensors(path) as file:
+                tensors |= {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+            continue
+        try:
+            with path.open("rb") as file:
+                zipped = file.read(2) == b"PK"
+            loaded = torch.load(path, "cpu", weights_only=True, mmap=zipped)
+            tensors |= {name: value.detach() for name, value in loaded.items() if isinstance(value, Tensor)}
+        except Exception as error:  # unpickling may raise anything
+            raise TightgridError(f"{path} is damaged, or holds more than weights, which is not run.") from error
+    return tensors

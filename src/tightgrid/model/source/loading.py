@@ -1,20 +1,22 @@
 """Opening a causal language model, its weights left on disk."""
 
-import copy
 import os
 import re
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import torch
 import transformers
-from torch import Tensor
+from torch import Tensor, nn
 
 from tightgrid.errors import TightgridError, first_line
-from tightgrid.model.source.folder import locate, open_tensors, read_json, weight_files
+from tightgrid.model.source.adapter import opened
+from tightgrid.model.source.deferred import Deferred, computed, held_back, is_only_held_back, replace_tensors
+from tightgrid.model.source.repository import Repository
 from tightgrid.text.windows import Cutter
 
 _TOKENIZER_FILES = ("tokenizer*", "vocab.*", "*.model", "*.tiktoken", "tekken.json")
@@ -22,9 +24,14 @@ _TOKENIZER_FILES = ("tokenizer*", "vocab.*", "*.model", "*.tiktoken", "tekken.js
 _RECOMPUTED = re.compile(r"\.(attn|attention)\.(masked_)?bias$|rotary_emb\.inv_freq$|\.position_ids$")
 
 
+def _is_expert(name: str, tensor: Tensor) -> bool:
+    """transformers would copy all of these into memory, to stack or transpose them."""
+    return ".experts." in name and tensor.ndim > 1 and tensor.is_floating_point()
+
+
 @dataclass
 class Source:
-    """A model's folder and configuration. Nothing large is read until it is asked for."""
+    """A model's small files and configuration. Nothing large is fetched or read until it is asked for."""
 
     location: str | os.PathLike[str]
     revision: str | None = None
@@ -32,62 +39,43 @@ class Source:
 
     def __post_init__(self) -> None:
         self.name = os.fspath(self.location)
-        folder = locate(self.name, self.revision, weights=False)
-        self.raw_config = read_json(folder / "config.json")
-        known = self.raw_config.get("model_type") in transformers.CONFIG_MAPPING
-        if "auto_map" in self.raw_config and not known and not self.trust_remote_code:
-            raise TightgridError(f"{self.name} comes with its own code, which runs only with --trust-remote-code.")
-        try:
-            self.config = transformers.AutoConfig.from_pretrained(folder, trust_remote_code=self.trust_remote_code)
-        except Exception as error:  # a configuration's own checks may raise anything
-            raise TightgridError(f"Cannot read the configuration of {self.name}: {first_line(error)}.") from error
-        self._model_class = self._find_class()
-        self.folder = locate(self.name, self.revision)
+        self._origin = opened(Repository(self.name, self.revision), self.trust_remote_code)
 
-    def _find_class(self) -> Any:
-        kind, names = type(self.config), self.config.architectures or []
-        other_task = any(re.search(r"For(?!CausalLM|ConditionalGeneration)[A-Z]", name) for name in names)
-        if not other_task and not getattr(self.config, "is_encoder_decoder", False):
-            # The class that holds a vision-language model whole, so that the parts we skip are passed through.
-            whole = transformers.MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING.get(kind, None)
-            causal = transformers.MODEL_FOR_CAUSAL_LM_MAPPING.get(kind, None)
-            if whole is not None and (causal is None or whole.__name__ in names):
-                return transformers.AutoModelForImageTextToText
-            if causal is not None or "AutoModelForCausalLM" in self.raw_config.get("auto_map", {}):
-                return transformers.AutoModelForCausalLM
-        raise TightgridError(
-            f"{self.name} is not a causal language model: it is a {(names or [self.config.model_type])[0]}."
-        )
+    def check_quantizable(self) -> None:
+        """From the small files alone."""
+        self._origin.check_quantizable()
 
     @cached_property
+    def raw_config(self) -> dict[str, Any]:
+        """It has a quantization_config only if the weights stay packed when they are loaded."""
+        return self._origin.raw_config
+
+    @cached_property
+    def config(self) -> Any:
+        return self._origin.architecture.config
+
+    @cached_property
+    def folder(self) -> Path:
+        """Where the tokenizer and the other companions are. A native checkpoint's holds its weights too."""
+        return self.files[0].parent if self._origin.packing == "tightgrid" else self._origin.folder
+
+    @property
     def files(self) -> list[Path]:
-        return weight_files(self.folder)
+        return self._origin.files
 
     @property
     def defining_files(self) -> list[Path]:
         """All that decide the float model's numbers."""
-        return [self.folder / "config.json", *self.files]
+        return self._origin.defining_files
 
     @property
     def notes(self) -> list[str]:
         """What was done to the files to get the float model, for the summary."""
-        return []
+        return self._origin.notes
 
     def raw_tensors(self) -> dict[str, Tensor]:
-        """The tensors under the names and in the dtypes of the files, memory-mapped."""
-        tensors: dict[str, Tensor] = {}
-        for path in self.files:
-            if path.suffix == ".safetensors":
-                with open_tensors(path) as file:
-                    tensors |= {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-                continue
-            try:
-                with path.open("rb") as file:
-                    zipped = file.read(2) == b"PK"
-                tensors |= torch.load(path, "cpu", weights_only=True, mmap=zipped)
-            except Exception as error:  # so does unpickling
-                raise TightgridError(f"{path} is damaged, or holds more than weights, which is not run.") from error
-        return tensors
+        """The float model's tensors under the names and in the dtypes of the files: memory-mapped, or deferred."""
+        return self._origin.tensors()
 
     @cached_property
     def dtype(self) -> torch.dtype:
@@ -100,17 +88,20 @@ class Source:
                 sizes[tensor.dtype] += tensor.numel()
         return sizes.most_common(1)[0][0]
 
-    def load(self, **options: Any) -> Any:
-        """The model, in eval mode. In the files' own dtype its weights are views of the files, read when touched."""
+    def load(self, *, deferred: bool = False, **options: Any) -> Any:
+        """The model, in eval mode. In the files' own dtype its weights are views of the files, read when touched.
+
+        Weights that must be decoded, merged or stacked are in memory, unless `deferred`, which is for a `Residency`.
+        """
+        if "quantization_config" not in self.raw_config:
+            self.check_quantizable()  # transformers would take codes for weights
         options.setdefault("dtype", self.dtype)
-        weight_files(self.folder)  # names a missing shard better than transformers does
+        tensors = self._tensors_to_hand_over(deferred)
         bars = transformers.logging.is_progress_bar_enabled()
         transformers.logging.disable_progress_bar()  # mapping files takes no time
         try:
-            model, report = self._model_class.from_pretrained(
-                self.folder, trust_remote_code=self.trust_remote_code, output_loading_info=True, **options
-            )
-        except TightgridError:
+            model, report = self._from_tensors(tensors, options) if tensors else self._from_folder(options)
+        except (TightgridError, MemoryError):
             raise
         except Exception as error:
             raise TightgridError(f"transformers cannot load {self.name}: {first_line(error)}.") from error
@@ -123,22 +114,61 @@ class Source:
                 + (f" and {len(missing) - 1} more tensors." if missing[1:] else ".")
             )
         self._unexpected = set(report["unexpected_keys"])
+
+        def settled(name: str, module: nn.Module, tensor: Tensor) -> Tensor:
+            stays = deferred and not isinstance(module, nn.Embedding) and not is_only_held_back(tensor)
+            return tensor if stays else computed(tensor)
+
+        replace_tensors(model, settled)
         return model.eval()
+
+    def _tensors_to_hand_over(self, deferred: bool) -> dict[str, Tensor]:
+        """Empty where transformers can read the folder itself."""
+        if self.files and self._origin.packing:  # finding the files names a missing shard better than transformers does
+            return {}
+        tensors = self.raw_tensors()
+        if deferred:
+            tensors |= {name: held_back(tensor) for name, tensor in tensors.items() if _is_expert(name, tensor)}
+        plain = self._origin.loads_as_published and not any(isinstance(t, Deferred) for t in tensors.values())
+        return {} if plain else tensors
+
+    def _from_folder(self, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        return self._origin.architecture.auto_class.from_pretrained(
+            self.folder, trust_remote_code=self.trust_remote_code, output_loading_info=True, **options
+        )
+
+    def _from_tensors(self, tensors: dict[str, Tensor], options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        skeleton = self.skeleton()
+        config, others = skeleton.config, {"dtype": options.pop("dtype")}
+        for name, value in options.items():
+            if name in vars(config):
+                setattr(config, name, value)
+            else:
+                others[name] = value
+        model, report = type(skeleton).from_pretrained(
+            None, config=config, state_dict=tensors, output_loading_info=True, **others
+        )
+        model.name_or_path = model.config.name_or_path = self.name
+        if (self.folder / "generation_config.json").is_file() and "generation_config" not in options:
+            with suppress(OSError):  # transformers too goes on without one that is damaged
+                model.generation_config = transformers.GenerationConfig.from_pretrained(self.folder)
+        if self.trust_remote_code and (self.folder / "custom_generate" / "generate.py").is_file():
+            model.generate = partial(model.load_custom_generate(str(self.folder), trust_remote_code=True), model=model)
+        return model, report
 
     def skeleton(self) -> Any:
         """The float model's modules, with no weights."""
-        config = copy.deepcopy(self.config)
-        vars(config).pop("quantization_config", None)
-        with torch.device("meta"):
-            return self._model_class.from_config(config, trust_remote_code=self.trust_remote_code)
+        return self._origin.architecture.skeleton()
 
     def restore_dtypes(self, model: Any) -> None:
         """Give back its own dtype to each tensor that loading cast to the model's."""
         raw, prefix = self.raw_tensors(), f"{model.base_model_prefix}."
-        for name, tensor in model.state_dict(keep_vars=True).items():
-            original = raw.get(name, raw.get(name.removeprefix(prefix)))
-            if original is not None and original.dtype != tensor.dtype and original.shape == tensor.shape:
-                tensor.data = original
+
+        def restored(name: str, module: nn.Module, tensor: Tensor) -> Tensor:
+            original = raw.get(name, raw.get(name.removeprefix(prefix), tensor))
+            return computed(original) if original.dtype != tensor.dtype and original.shape == tensor.shape else tensor
+
+        replace_tensors(model, restored)
 
     def unknown_tensors(self, model: Any) -> dict[str, Tensor]:
         """What the files hold that the loaded model has no place for, such as a draft head."""
@@ -154,10 +184,12 @@ class Source:
     @cached_property
     def tokenizer(self) -> Any:
         """None if the folder has none."""
-        if not any(any(self.folder.glob(pattern)) for pattern in _TOKENIZER_FILES):
+        if not any(any(self._origin.folder.glob(pattern)) for pattern in _TOKENIZER_FILES):
             return None
         try:
-            return transformers.AutoTokenizer.from_pretrained(self.folder, trust_remote_code=self.trust_remote_code)
+            return transformers.AutoTokenizer.from_pretrained(
+                self._origin.folder, trust_remote_code=self.trust_remote_code
+            )
         except Exception as error:
             raise TightgridError(f"Cannot load the tokenizer of {self.name}: {first_line(error)}.") from error
 

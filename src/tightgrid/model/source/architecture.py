@@ -1,0 +1,52 @@
+"""What transformers makes of a configuration."""
+
+import copy
+import re
+from pathlib import Path
+from typing import Any
+
+import torch
+import transformers
+
+from tightgrid.errors import TightgridError, first_line
+
+
+def drop_quantization(config: Any) -> None:
+    for part in (config, config.get_text_config(decoder=True)):
+        vars(part).pop("quantization_config", None)
+
+
+class Architecture:
+    def __init__(self, name: str, folder: Path, raw_config: dict[str, Any], trust_remote_code: bool) -> None:
+        self.trust_remote_code = trust_remote_code
+        known = raw_config.get("model_type") in transformers.CONFIG_MAPPING
+        if "auto_map" in raw_config and not known and not trust_remote_code:
+            raise TightgridError(f"{name} comes with its own code, which runs only with --trust-remote-code.")
+        try:
+            self.config = transformers.AutoConfig.from_pretrained(folder, trust_remote_code=trust_remote_code)
+        except Exception as error:  # a configuration's own checks may raise anything
+            raise TightgridError(f"Cannot read the configuration of {name}: {first_line(error)}.") from error
+        if "quantization_config" not in raw_config:
+            drop_quantization(self.config)
+        self.auto_class = self._find_class(name, raw_config)
+
+    def _find_class(self, name: str, raw_config: dict[str, Any]) -> Any:
+        kind, names = type(self.config), self.config.architectures or []
+        other_task = any(re.search(r"For(?!CausalLM|ConditionalGeneration)[A-Z]", each) for each in names)
+        if not other_task and not getattr(self.config, "is_encoder_decoder", False):
+            # The class that holds a vision-language model whole, so that the parts we skip are passed through.
+            whole = transformers.MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING.get(kind, None)
+            causal = transformers.MODEL_FOR_CAUSAL_LM_MAPPING.get(kind, None)
+            if whole is not None and (causal is None or whole.__name__ in names):
+                return transformers.AutoModelForImageTextToText
+            if causal is not None or "AutoModelForCausalLM" in raw_config.get("auto_map", {}):
+                return transformers.AutoModelForCausalLM
+        raise TightgridError(
+            f"{name} is not a causal language model: it is a {(names or [self.config.model_type])[0]}."
+        )
+
+    def skeleton(self) -> Any:
+        config = copy.deepcopy(self.config)
+        drop_quantization(config)
+        with torch.device("meta"):
+            return self.auto_class.from_config(config, trust_remote_code=self.trust_remote_code)

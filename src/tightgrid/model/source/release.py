@@ -1,0 +1,117 @@
+"""A model with weights of its own, as its publisher left it."""
+
+import re
+from functools import cached_property
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from torch import Tensor
+from transformers.configuration_utils import get_configuration_file
+
+from tightgrid.errors import TightgridError
+from tightgrid.model.source.architecture import Architecture
+from tightgrid.model.source.folder import WEIGHTS, inside, read_json, read_tensors
+from tightgrid.model.source.narrow import as_floats, holds_fp8, narrow_kind
+from tightgrid.model.source.repository import Repository
+
+_QUANTIZATION = ("quantization_config", "compression_config")
+_BESIDE_THE_CONFIG = ("hf_quant_config.json", "quantize_config.json", "quant_config.json")
+_OF_ONE_RANK = re.compile(r"shard-\d{5}-model-\d{5}-of-\d{5}\.safetensors")
+_MEANT_TO_BE_LOADED = re.compile(r"(model|adapter_model)(-\d+-of-\d+)?\.safetensors|adapter_model\.bin")
+
+
+def _without_quantization(config: dict[str, Any]) -> dict[str, Any]:
+    kept = {key: value for key, value in config.items() if key not in _QUANTIZATION}
+    return {key: _without_quantization(value) if isinstance(value, dict) else value for key, value in kept.items()}
+
+
+def _quantization(config: dict[str, Any]) -> Any:
+    """At the top, or in the configuration of a part."""
+    parts = (_quantization(value) for value in config.values() if isinstance(value, dict))
+    return next(filter(None, (*map(config.get, _QUANTIZATION), *parts)), None)
+
+
+class Release:
+    def __init__(self, repository: Repository, trust_remote_code: bool) -> None:
+        self.repository, self.name, self.folder = repository, repository.name, repository.folder
+        if parts := [name for name in repository.names() if _OF_ONE_RANK.fullmatch(name)]:
+            raise TightgridError(
+                f"{self.name} is a distributed checkpoint: {parts[0]} is one rank's part. Save it as a whole model."
+            )
+        self._configs = [self.folder / "config.json"]
+        if versions := read_json(self._configs[0]).get("configuration_files"):
+            self._configs.append(inside(self.folder, get_configuration_file(versions), "config.json"))
+        published = read_json(self._configs[-1])
+        self._weights = self._named_weights(published.get("transformers_weights")) or WEIGHTS
+        config = {k: v for k, v in published.items() if k not in ("transformers_weights", "configuration_files")}
+        declared = _quantization(config)
+        described, self._said_in = (declared, "config.json") if declared else self._undeclared(config)
+        if described and not isinstance(described, dict):
+            raise TightgridError(f"The quantization_config of {self.name} is damaged: it should be a JSON object.")
+        self._narrow = narrow_kind(described) if described else None
+        # The method of a quantization that we do not undo.
+        self.packing = str(described.get("quant_method", "unnamed")) if described and not self._narrow else None
+        self.raw_config = (
+            config | {"quantization_config": declared} if declared and self.packing else _without_quantization(config)
+        )
+        self.loads_as_published = bool(self.packing) or not (self._narrow or self.raw_config != config)
+        self.architecture = Architecture(self.name, self.folder, self.raw_config, trust_remote_code)
+
+    def _named_weights(self, name: Any) -> tuple[str, ...]:
+        if name is not None and (
+            not isinstance(name, str) or "\\" in name or name.startswith("/") or ".." in PurePosixPath(name).parts
+        ):
+            raise TightgridError(f"The config.json of {self.name} names {name!r}, which is outside its folder.")
+        return (name,) if name else ()
+
+    def _undeclared(self, config: dict[str, Any]) -> tuple[dict[str, Any] | None, str]:
+        """Quantization that transformers does not know about, and the file that tells of it."""
+        if isinstance(mlx := config.get("quantization"), dict) and "bits" in mlx:
+            return {"quant_method": "mlx"}, "config.json"
+        if (file := self.repository.first(_BESIDE_THE_CONFIG)) is None:
+            return None, ""
+        self._configs.append(self.folder / file)
+        described = read_json(self.folder / file)
+        if isinstance(modelopt := described.get("quantization"), dict):
+            return {"quant_method": "modelopt", "quant_algo": modelopt.get("quant_algo") or "FP8"}, file
+        return {"quant_method": "gptq" if "bits" in described else "unnamed"} | described, file
+
+    def check_quantizable(self) -> None:
+        if self.packing:
+            stray = "" if self._said_in == "config.json" else f" If it is one, remove {self._said_in}."
+            raise TightgridError(
+                f"{self.name} is quantized already ({self.packing}, says {self._said_in}); "
+                f"start from the float model.{stray}"
+            )
+
+    @cached_property
+    def files(self) -> list[Path]:
+        return self.repository.weights(self._weights)
+
+    @property
+    def defining_files(self) -> list[Path]:
+        return [*self._configs, *self.files]
+
+    def tensors(self) -> dict[str, Tensor]:
+        stored = read_tensors(self.files)
+        if self.packing or not (self._narrow or holds_fp8(stored)):
+            return stored
+        return as_floats(stored, self._narrow, self.name)
+
+    @property
+    def notes(self) -> list[str]:
+        notes = []
+        if not self.packing and (self._narrow or holds_fp8(read_tensors(self.files))):
+            kind = self._narrow.name if self._narrow else "FP8"
+            notes.append(f"The source is published in {kind}, and was read as the floats that it stands for.")
+        used = {path.name for path in self.files}
+        left = [name for name in self.repository.names() if _MEANT_TO_BE_LOADED.fullmatch(name) and name not in used]
+        adapters = [name for name in left if name.startswith("adapter")]
+        if adapters and "adapter_config.json" not in self.repository:
+            notes.append(f"{adapters[0]} was not merged: it has no adapter_config.json, so transformers ignores it.")
+        if left := [name for name in left if name not in adapters]:
+            files = left[0] + (f" and {len(left) - 1} more" if left[1:] else "")
+            notes.append(
+                f"As in transformers, the weights are those of {self.repository.first(self._weights)}, not of {files}."
+            )
+        return notes
