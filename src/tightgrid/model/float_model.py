@@ -20,7 +20,7 @@ class FloatModel:
     def __init__(self, source: Source, device: torch.device, ignore: Sequence[str] = ()) -> None:
         source.check_quantizable()
         self.source, self.device = source, device
-        self.module: Any = source.load(deferred=True)
+        self.module: Any = source.load_deferred()
         source.restore_dtypes(self.module)
         self.unknown_tensors = source.unknown_tensors(self.module)
         stacks = stacked_experts(self.module)

@@ -104,7 +104,7 @@ def test_the_merged_model_computes_what_pefts_does(tmp_path, bases, kind):
     base, settings = KINDS[kind]
     tuned = train(bases[base], tmp_path, **settings)
     source = Source(tmp_path)
-    loaded = source.load(deferred=True)
+    loaded = source.load_deferred()
     with torch.no_grad():
         found = loaded(input_ids=torch.arange(0, 320, 3)[None]).logits
         assert tiny.distance(found, tuned(input_ids=torch.arange(0, 320, 3)[None]).logits) < 1e-4

@@ -120,7 +120,7 @@ def test_mxfp4(tmp_path, text):
 
 @pytest.mark.parametrize("which", [0, 1], ids=["fp8", "float experts"])
 def test_a_block_is_in_memory_only_while_it_is_resident(tmp_path, which):
-    model = Source(publish(tmp_path, BLOCKS, family="mixtral")[which]).load(deferred=True)
+    model = Source(publish(tmp_path, BLOCKS, family="mixtral")[which]).load_deferred()
     residency, (first, second) = Residency(model, torch.device("cpu")), model.model.layers
     with residency.resident(first):
         assert not any(isinstance(parameter, Deferred) for parameter in first.parameters())

@@ -88,11 +88,18 @@ class Source:
                 sizes[tensor.dtype] += tensor.numel()
         return sizes.most_common(1)[0][0]
 
-    def load(self, *, deferred: bool = False, **options: Any) -> Any:
+    def load(self, **options: Any) -> Any:
         """The model, in eval mode. In the files' own dtype its weights are views of the files, read when touched.
 
-        Weights that must be decoded, merged or stacked are in memory, unless `deferred`, which is for a `Residency`.
+        Those that must be decoded, merged or stacked are in memory.
         """
+        return self._load(options, deferred=False)
+
+    def load_deferred(self) -> Any:
+        """The same for a `Residency`: such weights are computed each time that they are touched."""
+        return self._load({}, deferred=True)
+
+    def _load(self, options: dict[str, Any], deferred: bool) -> Any:
         if "quantization_config" not in self.raw_config:
             self.check_quantizable()  # transformers would take codes for weights
         options.setdefault("dtype", self.dtype)
