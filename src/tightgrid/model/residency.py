@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from tightgrid.model.packed import PackedLinear
 from tightgrid.model.source.deferred import computed, ingredients
 from tightgrid.model.tables import RestingTable
 
@@ -83,15 +84,16 @@ class Residency:
     def _move(self, modules: Iterable[nn.Module]) -> list[tuple[dict[str, Any], str, Tensor]]:
         moved: list[tuple[dict[str, Any], str, Tensor]] = []
         for module in modules:
+            exact = module.scheme.layout() if isinstance(module, PackedLinear) else ()  # its kernel reads their bits
             for table in (module._parameters, module._buffers):
                 for name, tensor in table.items():
                     stays = isinstance(tensor, RestingTable) or (module, name) in self.unused
                     if tensor is not None and not tensor.requires_grad and not stays:
                         moved.append((table, name, tensor))
-                        dtype = torch.float32 if tensor.is_floating_point() else None
+                        dtype = torch.float32 if tensor.is_floating_point() and name not in exact else None
                         copy = computed(tensor).detach().to(self.device, dtype)
                         table[name] = nn.Parameter(copy, False) if isinstance(tensor, nn.Parameter) else copy  # type: ignore[assignment]
-        release_pages(old for _, _, old in moved if old.device != self.device or old.dtype != torch.float32)
+        release_pages(old for table, name, old in moved if old.device != self.device or old.dtype != table[name].dtype)
         return moved
 
     @contextmanager
