@@ -131,6 +131,7 @@ def test_an_adapter_from_when_each_expert_was_a_layer(tmp_path, bases, adapter):
 def test_layouts(tmp_path, monkeypatch, llama, trained, adapter, layout):
     if layout == "config":
         shutil.copy(llama / "config.json", adapter)
+        (adapter / "model.safetensors.index.json").write_text('{"weight_map": {"x": "absent.safetensors"}}')
     elif layout == "beside":
         shutil.copytree(llama, adapter, dirs_exist_ok=True)
         name_base(adapter, "/gone")

@@ -116,3 +116,10 @@ def test_a_model_with_only_tokenizer_model(tmp_path, folder, text, settings):
     expected = sentencepiece.SentencePieceProcessor(model_proto=trained.getvalue()).encode(tiny.prose(50))
     for each in (folder, tmp_path / "out"):
         assert Source(each).tokenizer(tiny.prose(50), add_special_tokens=False)["input_ids"] == expected
+
+
+def test_floats_whose_configuration_still_says_fp8(llama, folder):
+    configure(folder, quantization_config={"quant_method": "fp8"})
+    source = Source(folder)
+    assert torch.equal(tiny.logits(source.load()), tiny.logits(tiny.plain(llama)))
+    assert "its weights are plain floats" in source.notes[0]

@@ -3,6 +3,8 @@
 import atexit
 import copy
 import json
+import os
+import re
 import shutil
 import tempfile
 from functools import cached_property
@@ -14,7 +16,7 @@ from torch import Tensor
 from tightgrid.errors import TightgridError
 from tightgrid.model.source.architecture import Architecture
 from tightgrid.model.source.companions import copy_all, overlaid
-from tightgrid.model.source.folder import WEIGHTS, read_json, read_tensors
+from tightgrid.model.source.folder import read_json, read_tensors
 from tightgrid.model.source.lora import check_mergeable
 from tightgrid.model.source.merging import Merger
 from tightgrid.model.source.release import Release
@@ -22,6 +24,7 @@ from tightgrid.model.source.repository import Repository
 
 _CONFIG = "adapter_config.json"
 _ADAPTER_WEIGHTS = ("adapter_model.safetensors", "adapter_model.bin")
+_BASE_WEIGHTS = re.compile(r"(pytorch_)?model(\.safetensors)?(-\d+-of-\d+)?\.(safetensors|bin)")
 _OF_NO_EFFECT = ("transformers_version", "_name_or_path", "use_cache", "dtype", "torch_dtype", "vocab_size")
 
 
@@ -50,24 +53,25 @@ class Adapted:
             raise TightgridError(self._about_packed_base())
 
     def _has_weights(self) -> bool:
+        """An index that was copied along with config.json, without its shards, does not count."""
         named = read_json(self.repository.folder / "config.json").get("transformers_weights")
-        return bool(self.repository.first(WEIGHTS) or (named and named not in _ADAPTER_WEIGHTS))
+        has_tensors = any(map(_BASE_WEIGHTS.fullmatch, self.repository.names()))
+        return has_tensors or bool(named and named not in _ADAPTER_WEIGHTS and str(named) in self.repository)
 
     def _find_base(self, chain: tuple[Path, ...]) -> Repository:
-        """A relative path is tried from here, as transformers does, and then from the adapter's folder upwards."""
+        """Where transformers looks; failing that, a relative path is tried from the adapter's folder upwards."""
         name = self._settings.get("base_model_name_or_path")
         advice = f"Set base_model_name_or_path in its {_CONFIG} to the base's folder or hub name"
         if not name or not isinstance(name, str):
             raise TightgridError(f"{self.name} is a LoRA adapter that does not name its base model. {advice}.")
-        folder = self.repository.folder.resolve()
-        starts = (folder, *folder.parents) if self.repository.is_local else ()
-        nearby = (str(start / name) for start in starts if (start / name / "config.json").is_file())
         try:
-            found = name if Path(name).expanduser().is_dir() else next(nearby, name)
-            base = Repository(found, self._settings.get("revision"))
+            base = Repository(name, self._settings.get("revision"))
             if base.folder.resolve() in chain:
                 raise TightgridError(f"{name} is an adapter that leads back to this one.")
         except TightgridError as error:
+            for start in (chain[-1], *chain[-1].parents) if self.repository.is_local else ():
+                if os.path.isfile(start / name / "config.json") and (start / name).resolve() not in chain:
+                    return Repository(str(start / name))
             raise TightgridError(
                 f"{self.name} is a LoRA adapter, and its base model {name} cannot be found. {advice}. {error}"
             ) from error

@@ -37,7 +37,7 @@ def narrow_kind(described: dict[str, Any]) -> Narrow | None:
         return Narrow("MXFP4")
     if method in ("fp8", "mxfp8", "fbgemm_fp8"):
         return Narrow("FP8", _pairs([described.get("weight_block_size", (128, 128))]))
-    if method.startswith("modelopt"):
+    if method.startswith("modelopt") or "quant_algo" in described:
         plain = described.get("quant_algo") in ("FP8", "FP8_PER_CHANNEL_PER_TOKEN", "MXFP8")
         return Narrow("FP8") if plain else None
     if method != "compressed-tensors" or not isinstance(groups := described.get("config_groups"), dict):

@@ -10,6 +10,7 @@ from transformers.configuration_utils import get_configuration_file
 
 from tightgrid.errors import TightgridError
 from tightgrid.model.source.architecture import Architecture
+from tightgrid.model.source.deferred import Deferred
 from tightgrid.model.source.folder import WEIGHTS, inside, read_json, read_tensors
 from tightgrid.model.source.narrow import as_floats, holds_fp8, narrow_kind
 from tightgrid.model.source.repository import Repository
@@ -101,9 +102,11 @@ class Release:
     @property
     def notes(self) -> list[str]:
         notes = []
-        if not self.packing and (self._narrow or holds_fp8(read_tensors(self.files))):
+        if any(isinstance(tensor, Deferred) for tensor in self.tensors().values()):
             kind = self._narrow.name if self._narrow else "FP8"
             notes.append(f"The source is published in {kind}, and was read as the floats that it stands for.")
+        elif self._narrow:
+            notes.append(f"The source's {self._said_in} declares a quantization, but its weights are plain floats.")
         used = {path.name for path in self.files}
         left = [name for name in self.repository.names() if _MEANT_TO_BE_LOADED.fullmatch(name) and name not in used]
         adapters = [name for name in left if name.startswith("adapter")]
