@@ -52,7 +52,7 @@ def main() -> None:
     transformers.logging.set_verbosity(50)
     transformers.logging.disable_progress_bar()
     processes, outcomes = multiprocessing.get_context("forkserver"), {}
-    processes.set_forkserver_preload(["tightgrid.job.quantize", "tightgrid.formats.dense", "tightgrid.theory"])
+    processes.set_forkserver_preload(["tightgrid.job.quantize", "tightgrid.formats.folders.dense", "tightgrid.theory"])
     for model_type in arguments.types:
         receiver, sender = processes.Pipe(duplex=False)
         process = processes.Process(target=attempt, args=(model_type, arguments.preset, sender))

@@ -12,8 +12,8 @@ from tightgrid.errors import TightgridError
 if TYPE_CHECKING:
     from tightgrid import theory
     from tightgrid.evaluation.score import evaluate
-    from tightgrid.formats.exporting import export
     from tightgrid.formats.plugin import load
+    from tightgrid.job.export import export
     from tightgrid.job.quantize import quantize
     from tightgrid.solver.matrix import quantize_matrix
 
@@ -22,7 +22,7 @@ __all__ = ["TightgridError", "evaluate", "export", "load", "quantize", "quantize
 
 _HOMES = {
     "evaluate": "evaluation.score",
-    "export": "formats.exporting",
+    "export": "job.export",
     "load": "formats.plugin",
     "quantize": "job.quantize",
     "quantize_matrix": "solver.matrix",

@@ -27,9 +27,9 @@ ENGINES = {
 }
 FORMATS = {
     "native": "tightgrid.formats.table:Format",
-    "dense": "tightgrid.formats.dense:Dense",
-    "compressed-tensors": "tightgrid.formats.compressed_tensors:CompressedTensors",
-    "gptq": "tightgrid.formats.gptq:Gptq",
+    "dense": "tightgrid.formats.folders.dense:Dense",
+    "compressed-tensors": "tightgrid.formats.folders.compressed_tensors:CompressedTensors",
+    "gptq": "tightgrid.formats.folders.gptq:Gptq",
     "gguf": "tightgrid.formats.gguf.writer:Gguf",
 }
 GRIDS = ("narrow", "full")

@@ -16,7 +16,7 @@ _TOKENS = 256
 _LEAST_LOG_PROBABILITY = -60.0
 _PROSE = (
     "The ferry left the harbour at seven, an hour late, with 43 passengers and a piano on board. By noon the wind had "
-    "turned north. The captain, who had made the crossing since 1998, asked everyone to stay below; most of them played "
+    "turned north. The captain, who had made the crossing since 1998, asked everyone to stay below; most played "
     "cards, and a girl did her homework: if three pumps empty a tank in twelve minutes, how long do four pumps take? "
     "Nine minutes, said the cook. They reached the island before dark, and the piano was only slightly out of tune."
 )
@@ -41,8 +41,9 @@ def check_result(
     ids = window[:_TOKENS] if len(window) > 1 else window.repeat(2)
     with task("Checking the result", 2) as advance:
         reading = _faithful_reading(target, path, native, ids, device)
+        logits = _predictions(native, reading.ids, device) if reading.logits is None else reading.logits
         advance()
-        ours, theirs = _log_probabilities(reading.logits, _predictions(original, reading.ids, device))
+        ours, theirs = _log_probabilities(logits, _predictions(original, reading.ids, device))
         advance()
     kl = (theirs.exp() * (theirs - ours)).sum(-1).mean()
     top1 = (ours.argmax(-1) == theirs.argmax(-1)).double().mean()
@@ -58,7 +59,8 @@ def check_export(target: Format, path: Path, native: Source, device: torch.devic
         prose = cutter.tokenizer(_PROSE, add_special_tokens=False, verbose=False)["input_ids"]
         ids = torch.tensor(cutter.opening() + prose).clamp(max=cutter.vocabulary - 1)
     with task("Checking the result", 1):
-        return _check(_faithful_reading(target, path, native, ids[: native.window_length(None, _TOKENS)], device), {})
+        reading = _faithful_reading(target, path, native, ids[: native.window_length(None, _TOKENS)], device)
+    return _check(reading, {})
 
 
 def _check(reading: Reading, scores: dict[str, float]) -> Check:
@@ -67,10 +69,8 @@ def _check(reading: Reading, scores: dict[str, float]) -> Check:
 
 
 def _faithful_reading(target: Format, path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading:
-    reading = target.read_back(path, native, ids, device)
-    if reading is None:
-        return Reading("tightgrid", ids, _predictions(native, ids, device))
-    found = drift(reading.logits, _predictions(native, reading.ids, device))
+    reading = target.read_back(path, native, ids, device) or Reading("tightgrid", ids, None)
+    found = 0.0 if reading.logits is None else drift(reading.logits, _predictions(native, reading.ids, device))
     if not found <= reading.tolerance:
         raise TightgridError(
             f"The export does not compute what the quantized model does: read by {reading.reader}, its logits are "

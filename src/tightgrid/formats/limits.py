@@ -15,6 +15,10 @@ def check_plain_layers(format: str, outline: Outline, ordered_groups: bool = Fal
         raise refuse(
             format, f"experts stored as one tensor, as {next(iter(stacks))} is", "Use --format native or dense"
         )
+    check_unrotated(format, outline, ordered_groups)
+
+
+def check_unrotated(format: str, outline: Outline, ordered_groups: bool = False) -> None:
     for scheme in outline.contents.schemes.values():
         if scheme.rotation != "none":
             what = f"--rotate {scheme.rotation}, which is applied at run time"

@@ -4,10 +4,10 @@ import hashlib
 import itertools
 import json
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -17,6 +17,9 @@ from tightgrid.formats.files import MANIFEST, copy_companions, write_json, write
 from tightgrid.grid import QuantizedMatrix
 from tightgrid.model.packed import Scheme
 from tightgrid.model.source.folder import inside, open_tensors, read_json, weight_files
+
+if TYPE_CHECKING:
+    from tightgrid.model.source import Source
 
 METHOD = "tightgrid"
 FORMAT_VERSION = 1
@@ -89,12 +92,17 @@ def write_native(
     contents: Contents,
     tensors: Iterable[tuple[str, Tensor]],
     expected_bytes: int,
+    shapes: Mapping[str, Sequence[int]] | None = None,
 ) -> int:
-    """Fill `folder`; return the tensors' bytes. config.json comes last, since nothing opens a folder without it."""
+    """Fill `folder`; return the tensors' bytes. config.json comes last, since nothing opens a folder without it.
+
+    `shapes` are those of the tensors in the source's files, whose names the exports keep.
+    """
     size = write_shards(folder, itertools.chain([(contents.decoy, torch.zeros(0))], tensors), expected_bytes)
     copy_companions(source, folder)
     digests = {path.name: _file_digest(path) for path in weight_files(folder)}
-    write_json(folder / MANIFEST, {"sha256": digests, "schemes_sha256": contents.digest()})
+    recorded = {name: " ".join(map(str, shape)) for name, shape in sorted((shapes or {}).items())}
+    write_json(folder / MANIFEST, {"sha256": digests, "schemes_sha256": contents.digest(), "source_tensors": recorded})
     write_json(folder / "config.json", config | {"quantization_config": contents.as_json()})
     return size
 
@@ -102,6 +110,18 @@ def write_native(
 def is_native(config: dict[str, Any]) -> bool:
     described = config.get("quantization_config")
     return isinstance(described, dict) and described.get("quant_method") == METHOD
+
+
+def source_shapes(source: "Source") -> dict[str, tuple[int, ...]]:
+    """Of the tensors in a float model's files, or in those that a native checkpoint came from if it records them."""
+    if not is_native(source.raw_config):
+        return {name: tuple(tensor.shape) for name, tensor in source.raw_tensors().items()}
+    path = source.folder / MANIFEST
+    recorded = read_json(path).get("source_tensors", {}) if path.exists() else {}
+    try:
+        return {name: tuple(map(int, shape.split())) for name, shape in recorded.items()}
+    except (AttributeError, ValueError) as error:
+        raise TightgridError(f"{path} is damaged: its source_tensors are not names with shapes.") from error
 
 
 class Checkpoint:

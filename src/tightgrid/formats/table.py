@@ -54,7 +54,9 @@ class Reading(NamedTuple):
 
     reader: str  # its name, for the summary
     ids: Tensor  # [tokens], the window that it read
-    logits: Tensor  # [n, vocabulary], on the CPU: its predictions of that window's last n tokens, n < tokens
+    # [n, vocabulary], on the CPU: its predictions of that window's last n tokens, n < tokens. None from a reader that
+    # ran nothing, but found every tensor to be the native model's.
+    logits: Tensor | None
     tolerance: float = 0.25  # the `drift` that its rounding may cause; this much suits 8-bit activations
     failures: tuple[tuple[str, str], ...] = ()  # readers that failed on the file, by their key in `commands`, and why
 
@@ -65,6 +67,7 @@ class Format:
     is_file = False
     widths: tuple[int, ...] = (2, 3, 4, 5, 6, 7, 8)  # those that it stores without widening
     has_eight_bit_tables = False
+    max_memory: int | None = None  # that a reader may take
 
     def __init__(self, embedding_bits: int | None = None) -> None:
         if embedding_bits is not None and (embedding_bits != 8 or not self.has_eight_bit_tables):
@@ -103,7 +106,9 @@ class Format:
         }
 
 
-def format_named(name: str, embedding_bits: int | None = None) -> Format:
+def format_named(name: str, embedding_bits: int | None = None, max_memory: int | None = None) -> Format:
     if name not in FORMATS:
         raise unknown("--format", name, FORMATS)
-    return pkgutil.resolve_name(FORMATS[name])(embedding_bits)
+    target = pkgutil.resolve_name(FORMATS[name])(embedding_bits)
+    target.max_memory = max_memory
+    return target

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from tightgrid.evaluation.check import Check, check_result
 from tightgrid.formats.exporting import convert
-from tightgrid.formats.native import Checkpoint, write_native
+from tightgrid.formats.folders.names import Names
+from tightgrid.formats.native import Checkpoint, source_shapes, write_native
 from tightgrid.formats.table import Outline, Written
 from tightgrid.job.execute import Quantized
 from tightgrid.job.outline import outline_of
@@ -56,9 +57,13 @@ def _assemble(folder: Path, quantized: Quantized, outline: Outline) -> int:
     config = (
         source.raw_config | {"dtype": dtype} | ({"torch_dtype": dtype} if "torch_dtype" in source.raw_config else {})
     )
-    tensors = quantized.model.float_tensors() | quantized.layers.tensors
+    raw = source.raw_tensors()
+    dropped = {name: raw[name] for name in Names(source).renamed_and_dropped()}
+    tensors = quantized.model.float_tensors() | dropped | quantized.layers.tensors
     expected = outline.float_bytes + outline.stored_bits // 8
-    return write_native(folder, source.folder, config, outline.contents, tensors.items(), expected)
+    return write_native(
+        folder, source.folder, config, outline.contents, tensors.items(), expected, source_shapes(source)
+    )
 
 
 def _summary(

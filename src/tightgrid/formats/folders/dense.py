@@ -1,0 +1,65 @@
+"""An ordinary float checkpoint with the quantized values, rotations multiplied back in."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from tightgrid.formats.files import copy_companions, write_json, write_shards
+from tightgrid.formats.folders import readers
+from tightgrid.formats.folders.names import Names, by_block
+from tightgrid.formats.native import Checkpoint
+from tightgrid.formats.table import Format, Outline, Reading, Written
+from tightgrid.model.residency import Residency
+from tightgrid.model.source import Source
+from tightgrid.progress import track
+
+
+def _tensors(checkpoint: Checkpoint, source: Source) -> Iterator[tuple[str, Tensor]]:
+    names, stacks, floats = Names(source), checkpoint.contents.expert_stacks, dict(checkpoint.float_tensors())
+
+    def weight(layer: str, transposed: bool) -> Tensor:
+        if layer not in checkpoint.schemes:  # one expert that was left float
+            dense = floats.pop(f"{layer}.weight")
+        else:
+            dense = checkpoint.matrix(layer).dequantize(source.dtype)
+        return dense.T if transposed else dense
+
+    for block in track(by_block(names.loaded), "Writing dense weights"):
+        state = {}
+        for name in block:
+            if name in stacks:
+                experts = range(len(names.loaded[name]))
+                state[name] = torch.stack([weight(f"{name}.{index}", stacks[name]) for index in experts])
+            elif name.endswith(".weight") and (layer := name.removesuffix(".weight")) in checkpoint.schemes:
+                state[name] = weight(layer, checkpoint.schemes[layer].transposed)
+            elif name in floats:
+                state[name] = floats.pop(name)
+        yield from names.stored(state).items()
+    yield from ((name, tensor) for name, tensor in floats.items() if not names.loaded_name(name))
+
+
+class Dense(Format):
+    def write(self, checkpoint: Checkpoint, source: Source, path: Path) -> Written:
+        outline = Outline.of(checkpoint, source)
+        size = write_shards(path, _tensors(checkpoint, source), self.expected_bytes(outline))
+        copy_companions(checkpoint.folder, path)
+        write_json(path / "config.json", checkpoint.float_config())
+        return Written(size, 8 * source.dtype.itemsize * outline.weights)
+
+    def expected_bytes(self, outline: Outline) -> int:
+        return outline.float_bytes + outline.weights * outline.source.dtype.itemsize
+
+    def read_back(self, path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading:
+        written = Source(path, None, native.trust_remote_code)
+        model = written.load()
+        written.restore_dtypes(model)
+        with Residency(model, device).streaming():
+            logits = readers.predictions(model, ids.to(device))
+        return Reading(
+            "transformers", ids, logits, readers.EXACT if native.dtype.itemsize > 2 else readers.SIXTEEN_BITS
+        )
+
+    def commands(self, outline: Outline, path: str) -> dict[str, str]:
+        return {"transformers": readers.from_pretrained_line(outline.source.skeleton(), path)}

@@ -1,0 +1,150 @@
+"""The GPTQ format, version 1, which GPTQModel and vLLM read."""
+
+import importlib.util
+import re
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tightgrid.formats.files import write_json
+from tightgrid.formats.folders import readers, vllm
+from tightgrid.formats.folders.declaring import Declaration, experts_of
+from tightgrid.formats.folders.gptqmodel_run import gptqmodel_predictions
+from tightgrid.formats.folders.layout import Layout
+from tightgrid.formats.folders.packed import PackedFolder
+from tightgrid.formats.limits import check_groups, check_unrotated, refuse
+from tightgrid.formats.native import Checkpoint
+from tightgrid.formats.table import Outline, Reading, Written
+from tightgrid.grid import stored_bits
+from tightgrid.kernels.packing import pack, packed_words, unpack
+from tightgrid.model.packed import Scheme
+from tightgrid.model.source import Source
+from tightgrid.model.source.folder import read_json
+from tightgrid.progress import log
+
+_FLOAT_IN_GPTQMODEL = ("in_proj_ba", "in_proj_b", "in_proj_a")
+
+
+def _usual(widths: dict[str, int]) -> int:
+    return Counter(widths.values()).most_common(1)[0][0]
+
+
+def _vllm_objection(layout: Layout, widths: dict[str, int]) -> str | None:
+    size = layout.outline.contents.recipe["group_size"]
+    if not {*widths.values()} <= {4, 8}:
+        return "it reads gptq at 4 and 8 bits only. Use --format compressed-tensors"
+    if size not in vllm.MARLIN_GROUPS:
+        return f"it does not read gptq in groups of {size}. Quantize with --group-size 32, 64, 128 or -1"
+    if any(scheme.ordered_groups for scheme in layout.schemes.values()):
+        return "it does not read groups formed after activation ordering. Quantize with --groups static"
+    if (odd := vllm.experts_beyond_marlin(layout, widths)) and (size < 0 or odd != {_usual(widths)}):
+        return "its kernel for experts of this shape needs groups, and one width. Give whole --bits and a --group-size"
+    return None
+
+
+def _gptqmodel_objection(layout: Layout) -> str | None:
+    """It builds transformers' model, with one module an expert, and loads tensors by name without converting them."""
+    for module, matrix in layout.matrices.items():
+        (loaded, *others), experts = layout.loaded_modules(matrix), experts_of(module)
+        one_expert = loaded.rpartition(".")[0] == experts and module.endswith("_proj")
+        if others or not (module == loaded or one_expert):
+            return f"it does not find {module} under that name, which is the source's"
+        if module.endswith(_FLOAT_IN_GPTQMODEL):
+            return f"it reads {module} only as floats. Quantize with --ignore 'in_proj_[ab]*'"
+    for name in sorted(layout.stored_floats - layout.names.loaded.keys()):
+        if not (experts_of(name.removesuffix(".weight")) and name.endswith("_proj.weight")):
+            return f"it does not find {name} under that name, which is the source's"
+    return None
+
+
+class Gptq(PackedFolder):
+    name, library = "gptq", "GPTQModel"
+    widths = (2, 3, 4, 8)
+    prefixed = True  # GPTQModel would leave GPT-2's weights unread, in silence
+
+    def stored_width(self, scheme: Scheme) -> int:
+        return scheme.bits if scheme.bits <= 4 else 8
+
+    def stored_bits(self, outline: Outline) -> int:
+        schemes = outline.contents.schemes.values()
+        return sum(stored_bits(s.rows, s.columns, self.stored_width(s), s.group_size) for s in schemes)
+
+    def check(self, outline: Outline) -> None:
+        check_unrotated(self.name, outline, ordered_groups=True)
+        layout, declaration = self.laid_out(outline)
+        mixed = outline.contents.recipe["bits"] % 1
+        for matrix in layout.matrices.values():
+            scheme, name = matrix.scheme, min(layout.loaded_modules(matrix))
+            multiple = 32 if mixed or scheme.bits == 3 else 32 // self.stored_width(scheme)
+            if scheme.rows % multiple or scheme.columns % multiple:
+                what = f"{name} at this width: {scheme.rows} × {scheme.columns} are not multiples of {multiple}"
+                raise refuse(self.name, what, "Leave it float with --ignore, or use --format compressed-tensors")
+        check_groups(self.name, outline, lambda size: 16 <= size <= 1024 and size.bit_count() == 1)
+        if causes := self.unreadable(layout, declaration):  # no refusal: the format has more readers than these two
+            log.warning("%s", causes)
+
+    def expected_bytes(self, outline: Outline) -> int:
+        return outline.float_bytes + self.stored_bits(outline) // 7  # with zero points and group numbers
+
+    def encode(self, scheme: Scheme, native: dict[str, Tensor]) -> dict[str, Tensor]:
+        matrix, bits = scheme.matrix(native), self.stored_width(scheme)
+        # Version 1 stores each zero point less one, which in our signed codes is -1.
+        zeros = torch.full(matrix.scales.T.shape, -1, dtype=torch.int8)
+        return {
+            "qweight": pack(matrix.codes, bits).T,
+            "qzeros": pack(zeros, bits),
+            "scales": matrix.scales.T,
+            "g_idx": matrix.column_groups().int(),
+        }
+
+    def decode(self, description: dict[str, Any], module: str, tensors: dict[str, Tensor]) -> Tensor:
+        rules = description.get("dynamic", {})
+        bits = next((rule for pattern, rule in rules.items() if re.match(pattern[2:], module)), description)["bits"]
+        groups, scales = tensors["g_idx"].long(), tensors["scales"].float()
+        if len(tensors["qweight"]) != packed_words(len(groups), bits):
+            raise ValueError("not what the configuration says")
+        zeros = unpack(tensors["qzeros"], bits, scales.shape[1]).float() + 1
+        return (unpack(tensors["qweight"].T.contiguous(), bits, len(groups)) - zeros[groups].T) * scales[groups].T
+
+    def describe(self, layout: Layout, declaration: Declaration) -> dict[str, Any]:
+        widths = {module: width for module, width in declaration.stored.items() if width}
+        usual = _usual(widths)
+        dynamic: dict[str, Any] = {f"-:{pattern}": {} for pattern in declaration.patterns(declaration.float_parts)}
+        for bits in sorted({*widths.values()} - {usual}):
+            patterns = declaration.patterns(declaration.modules(bits) + declaration.experts(bits))
+            dynamic |= {f"+:{pattern}": {"bits": bits} for pattern in patterns}
+        return {
+            "quant_method": self.name,
+            "checkpoint_format": self.name,
+            "bits": usual,
+            "group_size": layout.outline.contents.recipe["group_size"],
+            "sym": True,
+            "desc_act": any(scheme.ordered_groups for scheme in layout.schemes.values()),
+            "lm_head": False,
+            "dynamic": dynamic,
+        }
+
+    def write(self, checkpoint: Checkpoint, source: Source, path: Path) -> Written:
+        written = super().write(checkpoint, source, path)
+        write_json(path / "quantize_config.json", read_json(path / "config.json")["quantization_config"])
+        return written
+
+    def objections(self, layout: Layout, declaration: Declaration) -> dict[str, str | None]:
+        widths = {module: width for module, width in declaration.stored.items() if width}
+        server = vllm.objection(layout, declaration) or _vllm_objection(layout, widths)
+        return {"vLLM": server, self.library: _gptqmodel_objection(layout)}
+
+    def run(self, path: Path, native: Source, ids: Tensor) -> Reading | None:
+        if importlib.util.find_spec("gptqmodel") is None:
+            return None
+        logits = gptqmodel_predictions(path, ids, native.trust_remote_code)
+        return Reading(self.library, ids, logits, readers.SIXTEEN_BITS)
+
+    def commands(self, outline: Outline, path: str) -> dict[str, str]:
+        layout, declaration = self.laid_out(outline)
+        trust = ", trust_remote_code=True" * layout.names.skeleton.is_custom_code()
+        commands = {"vLLM": vllm.command(layout, path), self.library: f"GPTQModel.load({path!r}{trust})"}
+        return {reader: commands[reader] for reader, cause in self.objections(layout, declaration).items() if not cause}

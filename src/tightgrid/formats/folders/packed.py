@@ -1,0 +1,134 @@
+"""What the packed exports share: the source's layout, their readers' objections, and being read back."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tightgrid.errors import TightgridError, first_line
+from tightgrid.formats.files import copy_companions, write_json, write_shards
+from tightgrid.formats.folders import readers
+from tightgrid.formats.folders.declaring import Declaration
+from tightgrid.formats.folders.layout import Layout
+from tightgrid.formats.native import Checkpoint
+from tightgrid.formats.table import Format, Outline, Reading, Remarks, Written
+from tightgrid.model.packed import Scheme
+from tightgrid.model.residency import release_pages
+from tightgrid.model.source import Source
+from tightgrid.model.source.folder import open_tensors, read_json, weight_files
+
+
+class PackedFolder(Format, ABC):
+    name: str
+    library: str  # the reader that the check runs, by its key in `commands`
+    prefixed = False  # as `Names` takes it
+    _last: tuple[Layout, Declaration] | None = None  # with many experts it takes seconds, and is asked for often
+
+    def stored_width(self, scheme: Scheme) -> int:
+        return scheme.bits
+
+    def stored_bits(self, outline: Outline) -> int:
+        return outline.stored_bits
+
+    @abstractmethod
+    def encode(self, scheme: Scheme, native: dict[str, Tensor]) -> dict[str, Tensor]:
+        """One matrix's tensors, by the last part of their names."""
+
+    @abstractmethod
+    def decode(self, description: dict[str, Any], module: str, tensors: dict[str, Tensor]) -> Tensor:
+        """The matrix, fp32 [out, in], as a reader would find it from the export alone."""
+
+    @abstractmethod
+    def describe(self, layout: Layout, declaration: Declaration) -> dict[str, Any]:
+        """`quantization_config`."""
+
+    @abstractmethod
+    def objections(self, layout: Layout, declaration: Declaration) -> dict[str, str | None]:
+        """Each of the format's readers, and why it would not run the result."""
+
+    @abstractmethod
+    def run(self, path: Path, native: Source, ids: Tensor) -> Reading | None:
+        """By `library`, on the CPU. None if that is not installed."""
+
+    def laid_out(self, outline: Outline) -> tuple[Layout, Declaration]:
+        if self._last is None or self._last[0].outline != outline:
+            layout = Layout(self.name, outline, self.prefixed)
+            widths = {module: self.stored_width(matrix.scheme) for module, matrix in layout.matrices.items()}
+            self._last = layout, Declaration(layout, widths)
+        return self._last
+
+    def unreadable(self, layout: Layout, declaration: Declaration) -> str | None:
+        """Why, if none of its readers would run the result."""
+        objections = self.objections(layout, declaration)
+        return " ".join(_not_for(objections)) if all(objections.values()) else None
+
+    def write(self, checkpoint: Checkpoint, source: Source, path: Path) -> Written:
+        outline = Outline.of(checkpoint, source)
+        layout, declaration = self.laid_out(outline)
+
+        def tensors() -> Iterator[tuple[str, Tensor]]:
+            yield from layout.float_tensors(checkpoint)
+            for module, matrix in layout.matrices.items():
+                encoded = self.encode(matrix.scheme, matrix.tensors(checkpoint))
+                yield from ((f"{module}.{part}", tensor) for part, tensor in encoded.items())
+
+        size = write_shards(path, tensors(), self.expected_bytes(outline))
+        copy_companions(checkpoint.folder, path)
+        described = {"quantization_config": self.describe(layout, declaration)}
+        write_json(path / "config.json", checkpoint.float_config() | described)
+        return Written(size, self.stored_bits(outline))
+
+    def remarks(self, outline: Outline) -> Remarks:
+        objections = self.objections(*self.laid_out(outline))
+        return Remarks([], _not_for(objections)) if all(objections.values()) else Remarks(_not_for(objections), [])
+
+    def read_back(self, path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading:
+        checkpoint = Checkpoint(native.folder)
+        layout, declaration = self.laid_out(Outline.of(checkpoint, native))
+        self._compare(path, checkpoint, layout)
+        ours, objections = Reading("tightgrid, tensor by tensor", ids, None), self.objections(layout, declaration)
+        if objections[self.library] or not readers.fits_whole(layout.names.skeleton, self.max_memory):
+            return ours
+        try:
+            return self.run(path, native, ids.cpu()) or ours
+        except Exception as error:  # another library may raise anything
+            cause = first_line(error.__cause__ or error).replace(str(path), "OUTPUT")
+            return ours._replace(failures=((self.library, cause),))
+
+    def _compare(self, path: Path, checkpoint: Checkpoint, layout: Layout) -> None:
+        """Every tensor, one at a time. Unlike a run on one window, this reaches every expert."""
+        description = read_json(path / "config.json")["quantization_config"]
+        files = {name: file for file in map(open_tensors, weight_files(path)) for name in file.keys()}  # noqa: SIM118
+        modules: dict[str, list[str]] = {}
+        for name in files:
+            modules.setdefault(name.rpartition(".")[0], []).append(name)
+        for name, tensor in layout.float_tensors(checkpoint):
+            if name not in files or not torch.equal(_bytes(found := files[name].get_tensor(name)), _bytes(tensor)):
+                raise _unfaithful(name)
+            release_pages([found, tensor] if tensor.nbytes > 2**24 else [])
+        for module, matrix in layout.matrices.items():
+            tensors = {name.rpartition(".")[2]: files[name].get_tensor(name) for name in modules.get(module, ())}
+            try:
+                found = self.decode(description, module, tensors)
+            except (LookupError, RuntimeError, ValueError) as error:
+                raise _unfaithful(module) from error
+            if not torch.equal(found, matrix.scheme.matrix(matrix.tensors(checkpoint)).dequantize()):
+                raise _unfaithful(module)
+
+
+def _not_for(objections: dict[str, str | None]) -> list[str]:
+    return [f"Not for {reader}: {cause}." for reader, cause in objections.items() if cause]
+
+
+def _bytes(tensor: Tensor) -> Tensor:
+    return tensor.contiguous().flatten().view(torch.uint8)
+
+
+def _unfaithful(name: str) -> TightgridError:
+    return TightgridError(
+        f"The export does not compute what the quantized model does: {name} reads back as something else. "
+        "It was not kept. Use another --format, such as native, and report this model."
+    )

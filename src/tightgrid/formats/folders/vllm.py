@@ -1,0 +1,45 @@
+"""What vLLM refuses, from the source of its versions 0.32 and 0.35."""
+
+import shlex
+
+from tightgrid.formats.folders.declaring import Declaration, experts_of
+from tightgrid.formats.folders.layout import Layout
+
+MARLIN_GROUPS = (-1, 32, 64, 128)
+# It runs any model that transformers marks as fit for a server, and has code of its own for these.
+_OWN_FAMILIES = (
+    *("bloom", "falcon", "falcon_h1", "kimi_linear", "mamba2", "minicpmv4_6", "nemotron_h", "olmo_hybrid"),
+    *("qwen3_5", "qwen3_5_text", "qwen3_5_moe", "qwen3_5_moe_text", "qwen3_next", "qwen4_exp", "stablelm", "zamba2"),
+)
+_RECURRENT = ("recurrent_gemma",)  # marked as fit, but it keeps no state for them
+_NEEDS_PUBLISHED_NAMES = ("mixtral", "phimoe", "minimax_m2")
+_ALWAYS_FLOAT = ("indexer.wk", "indexer.weights_proj")
+
+
+def objection(layout: Layout, declaration: Declaration) -> str | None:
+    """Why it would not serve the model in any packed format."""
+    marked = layout.names.skeleton.is_backend_compatible() and layout.model_type not in _RECURRENT
+    if not marked and layout.model_type not in _OWN_FAMILIES:
+        return f"it is not known to run {layout.model_type} models"
+    if layout.model_type in _NEEDS_PUBLISHED_NAMES and any(".mlp.experts." in name for name in layout.matrices):
+        return "the source's files say mlp where it looks for block_sparse_moe"
+    for module in layout.matrices:
+        if module.endswith(_ALWAYS_FLOAT):
+            return f"it reads {module} only as floats. Quantize with --ignore indexer"
+    for parts in declaration.uneven:
+        other = next(part for part in parts if declaration.stored[part] != declaration.stored[parts[0]])
+        floats = None in (declaration.stored[parts[0]], declaration.stored[other])
+        fault = "only one is quantized. Give --ignore all of its parts or none" if floats else "their widths differ"
+        return f"it fuses {parts[0]} and {other} into one layer, and {fault}"
+    return None
+
+
+def experts_beyond_marlin(layout: Layout, widths: dict[str, int]) -> set[int]:
+    """The widths of experts that its usual kernel does not take. The others ask more of a checkpoint."""
+    hidden = layout.outline.source.config.get_text_config(decoder=True).hidden_size if layout.stacks else 0
+    fits = hidden % 128 == 0 and layout.outline.contents.recipe["group_size"] in MARLIN_GROUPS
+    return {width for module, width in widths.items() if experts_of(module) and not (fits and width in (4, 8))}
+
+
+def command(layout: Layout, path: str) -> str:
+    return f"vllm serve {shlex.quote(path)}" + " --trust-remote-code" * layout.names.skeleton.is_custom_code()
