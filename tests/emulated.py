@@ -7,14 +7,15 @@ counts its memory, and runs out at `memory.capacity`. As a program, this is `tig
 """
 
 import weakref
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 import torch
-from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 from torch.utils.backend_registration import _DummyBackendModule, _setup_privateuseone_for_python_backend
 
 aten = torch.ops.aten
 memory = SimpleNamespace(capacity=2**34, used=0, peak=0, storages=set())
+_COUNTED = 2**14  # bytes: counting smaller tensors would only slow it down
 _COPIES = {aten.copy_, aten._to_copy, aten._copy_from}
 _INDEXED = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 _FACTORIES = (
@@ -44,7 +45,7 @@ class _Backend(_DummyBackendModule):
         return [torch.float16, torch.bfloat16]
 
     def device(self, index):
-        return torch.no_grad() if not torch.is_grad_enabled() else torch.enable_grad()  # a context that changes nothing
+        return nullcontext()
 
 
 _setup_privateuseone_for_python_backend("emulated", _Backend())
@@ -58,7 +59,7 @@ def _free(address, size):
 
 
 def _count(storage):
-    if storage._cdata not in memory.storages:
+    if storage.nbytes() >= _COUNTED and storage._cdata not in memory.storages:
         if memory.used + storage.nbytes() > memory.capacity:
             raise torch.OutOfMemoryError(f"Emulated device out of memory. Tried to allocate {storage.nbytes()} bytes.")
         memory.storages.add(storage._cdata)
@@ -73,8 +74,9 @@ class Emulated(torch.Tensor):
     @staticmethod
     def __new__(cls, inner):
         _count(inner.untyped_storage())
-        layout = {"strides": inner.stride(), "storage_offset": inner.storage_offset(), "dtype": inner.dtype}
-        made = torch.Tensor._make_wrapper_subclass(cls, inner.shape, device=DEVICE, **layout)
+        made = torch.Tensor._make_wrapper_subclass(
+            cls, inner.shape, inner.stride(), inner.storage_offset(), dtype=inner.dtype, device=DEVICE
+        )
         made.inner = inner
         return made
 
@@ -111,45 +113,44 @@ class Emulated(torch.Tensor):
         return _run(function, *arguments, **options or {})
 
 
-def _check(function, arguments, options):
-    packet = function.overloadpacket
-    if packet in _INDEXED:
-        if arguments[0].is_cpu and any(isinstance(index, Emulated) for index in arguments[1]):
+def _unwrapped(value, given):
+    """Also lists the tensors met."""
+    if isinstance(value, torch.Tensor):
+        given.append(value)
+        return value.inner if type(value) is Emulated else value
+    if isinstance(value, torch.Generator):
+        raise RuntimeError("Expected an 'emulated' device type for generator but found 'cpu'")
+    return type(value)([_unwrapped(each, given) for each in value]) if type(value) in (list, tuple) else value
+
+
+def _check_mixing(function, arguments, given):
+    packet, hosted = function.overloadpacket, [tensor for tensor in given if type(tensor) is not Emulated]
+    if packet in _INDEXED and hosted:
+        if arguments[0].is_cpu:
             raise RuntimeError("indices should be either on cpu or on the same device as the indexed tensor (cpu)")
-        arguments = (arguments[0], *arguments[2:])
-    for value in () if packet in _COPIES else tree_leaves((arguments, options)):
-        written = function._schema.is_mutable and value is arguments[0]
-        if isinstance(value, torch.Tensor) and value.is_cpu and (value.ndim or written):
-            raise RuntimeError(
-                f"Expected all tensors to be on the same device, but found emulated:0 and cpu: {function}"
-            )
-        if isinstance(value, torch.Generator):
-            raise RuntimeError("Expected an 'emulated' device type for generator but found 'cpu'")
+        hosted = [tensor for tensor in hosted if not any(tensor is index for index in arguments[1])]
+    for tensor in () if packet in _COPIES else hosted:
+        if tensor.ndim or (tensor is arguments[0] and function._schema.is_mutable):
+            raise RuntimeError(f"Expected all tensors to be on the same device, but found two in {function}")
+
+
+def _wrapped(result, given):
+    if isinstance(result, torch.Tensor):
+        changed = next((tensor for tensor in given if getattr(tensor, "inner", tensor) is result), None)
+        return Emulated(result) if changed is None else _in_step(changed)
+    return type(result)([_wrapped(each, given) for each in result]) if isinstance(result, list | tuple) else result
 
 
 def _run(function, *arguments, **options):
-    _check(function, arguments, options)
     if function is aten._copy_from.default:
         function, arguments = aten.copy_.default, (arguments[1], arguments[0])
-    leaves = options.get("device") is not None and options["device"].type != DEVICE.type
-    if options.get("device") is not None and not leaves:
-        options["device"] = torch.device("cpu")
-    given = {}
-
-    def unwrapped(value):
-        if isinstance(value, torch.Tensor):
-            inner = value.inner if isinstance(value, Emulated) else value
-            given[id(inner)] = value
-            return inner
-        return value
-
-    arguments, options = tree_map(unwrapped, (arguments, options))
-    result = function(*arguments, **options)
-    if leaves:
-        return result
-    if not function._schema.is_mutable:
-        return tree_map_only(torch.Tensor, Emulated, result)
-    return tree_map_only(torch.Tensor, lambda t: _in_step(given[id(t)]) if id(t) in given else Emulated(t), result)
+    given, device = [], options.get("device")
+    plain, options = _unwrapped(arguments, given), {name: _unwrapped(value, given) for name, value in options.items()}
+    _check_mixing(function, arguments, given)
+    if device is not None and device.type != DEVICE.type:
+        return function(*plain, **options)
+    result = function(*plain, **options | ({} if device is None else {"device": torch.device("cpu")}))
+    return _wrapped(result, given if function._schema.is_mutable else ())
 
 
 def _in_step(tensor):

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 from tightgrid.errors import TightgridError, unknown
+from tightgrid.grids import GRIDS, Grid, grid_named
 
 # Named, not imported, so that --help stays quick. An option may also be such a "module:function" of the user's.
 RULES = {
@@ -32,7 +33,6 @@ FORMATS = {
     "gptq": "tightgrid.formats.folders.gptq:Gptq",
     "gguf": "tightgrid.formats.gguf.writer:Gguf",
 }
-GRIDS = ("narrow", "full")
 GROUPS = ("static", "ordered")
 ROTATIONS = ("auto", "none", "hadamard", "diagonal", "whiten", "fused")
 GROUP_SIZES = (128, 64, 32)
@@ -77,6 +77,9 @@ class Recipe:
     @property
     def runs_backwards(self) -> bool:
         return self.needs_sensitivity or bool(self.distill)
+
+    def grid_at(self, bits: float) -> Grid:
+        return grid_named(self.grid, int(bits), self.group_size)
 
     def with_group_size(self, widths: Iterable[int]) -> "Recipe":
         """Settle a group size that was left open: the largest that divides every width."""

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from tightgrid.grid import Grid
+from tightgrid.grids import grid_named
 from tightgrid.kernels import packing, product, search, sweep, tuning
 
 
@@ -26,7 +26,7 @@ def test_packing(bits, columns):
 
 
 @pytest.mark.parametrize("shrink", [False, True])
-@pytest.mark.parametrize("grid", [Grid(2), Grid(4, full=True)])
+@pytest.mark.parametrize("grid", [grid_named("narrow", 2), grid_named("full", 4)])
 def test_search(shrink, grid):
     arguments = torch.randn(9, 70), torch.randn(9, 6), torch.rand(70), grid, shrink
     assert_close(search.rounding_losses(*arguments), search.rounding_losses_torch(*arguments), rtol=1e-4, atol=0)
@@ -39,7 +39,7 @@ def test_sweep(columns, rows):
     results = []
     for rounder in (sweep.round_columns, sweep.round_columns_torch):
         values, errors, codes = weights.clone(), weights.clone(), torch.empty(columns, rows, dtype=torch.int8)
-        rounder(values, errors, feedback, scales, groups, Grid(3, full=True), codes)
+        rounder(values, errors, feedback, scales, groups, grid_named("full", 3), codes)
         results.append((values, errors, codes))
     assert_close(*results)
 
@@ -49,7 +49,7 @@ def test_tuning():
     gradients, results = torch.randn(8, 6, 2, 21) + 0.5, []
     for step in (tuning.step_codes, tuning.step_codes_torch):
         codes, state = start.clone(), torch.stack([start, 0 * start, 0 * start]).float()
-        totals = [step(gradient, scales, state, codes, Grid(3, full=True), 0.17) for gradient in gradients]
+        totals = [step(gradient, scales, state, codes, grid_named("full", 3), 0.17) for gradient in gradients]
         results.append((totals, state, codes))
     assert_close(*results)
     assert ((codes - start) * scales[:, :, None]).mean() < 0  # the weights moved against their gradient

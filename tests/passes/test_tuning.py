@@ -9,7 +9,7 @@ import torch
 
 import tightgrid
 from tightgrid.formats.native import Checkpoint
-from tightgrid.grid import Grid
+from tightgrid.grids import grid_named
 from tightgrid.kernels.tuning import step_codes, unbiased
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.source import Source
@@ -111,6 +111,13 @@ def test_noise_alone_flips_few_codes_however_long_the_run():
         noise = torch.Generator().manual_seed(0)
         for step in range(steps):
             rate = unbiased(student.CODE_RATE * rate_factor(step, steps), step + 1)
-            step_codes(torch.randn(codes.shape, generator=noise), torch.ones(64, 1), state, codes, Grid(3), rate)
+            step_codes(
+                torch.randn(codes.shape, generator=noise),
+                torch.ones(64, 1),
+                state,
+                codes,
+                grid_named("narrow", 3),
+                rate,
+            )
         flipped.append(float(codes.ne(0).float().mean()))
     assert max(flipped) < 0.01

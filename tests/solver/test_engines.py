@@ -4,7 +4,7 @@ import torch
 from torch.testing import assert_close
 
 from tightgrid import quantize_matrix
-from tightgrid.grid import Grid
+from tightgrid.grids import grid_named
 from tightgrid.recipe import resolve
 from tightgrid.solver.engines import Problem
 from tightgrid.solver.engines.gptq import gptq
@@ -25,7 +25,9 @@ def problem_of(streams, bits=3, rule=minmax):
     weight, floats, ours = streams
     factor = factorize(ours.T @ ours, 0.01, drift=(floats - ours).T @ ours)
     groups, scales = torch.zeros(WIDTH, dtype=torch.long), weight.new_ones(1, len(weight))
-    return Problem(weight.T[factor.order], factor, Grid(bits), rule, resolve("paper"), WIDTH, groups, True, scales)
+    return Problem(
+        weight.T[factor.order], factor, grid_named("narrow", bits), rule, resolve("paper"), WIDTH, groups, True, scales
+    )
 
 
 def test_the_regression_matrix_and_the_shortcut(streams):

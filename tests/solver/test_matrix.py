@@ -64,7 +64,10 @@ def test_rows_make_up_for_each_other_when_the_loss_couples_them(problem):
     weight, hessian = problem
     gradients = torch.randn(8, 64, dtype=torch.float64)
     fisher, solver = gradients.T @ gradients + 0.1 * torch.eye(64), Solver(hessian, resolve("paper"))
-    errors = [weight - solver.solve(weight, 6, blocks).dequantize() for blocks in (None, [fisher], [torch.eye(64)])]
+    errors = [
+        weight - solver.solve(weight, solver.recipe.grid_at(6), blocks).dequantize()
+        for blocks in (None, [fisher], [torch.eye(64)])
+    ]
     apart, coupled, _ = ((fisher @ error @ hessian * error).sum() for error in errors)
     assert coupled < 0.6 * apart
     assert torch.equal(errors[0], errors[2])

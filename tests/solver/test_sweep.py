@@ -4,7 +4,7 @@ import torch
 from torch.testing import assert_close
 
 from tightgrid import quantize_matrix
-from tightgrid.grid import Grid
+from tightgrid.grids import grid_named
 from tightgrid.solver.hessian import Gram, factorize
 from tightgrid.solver.sweep import sweep
 
@@ -17,7 +17,9 @@ def problem():
 
 def swept(weight, factor, scale=0.6, bits=3, **options):
     scales = torch.full((1, len(weight)), scale, dtype=torch.float64)
-    return sweep(weight.T[factor.order], factor.feedback, factor.column_cost, scales, Grid(bits), **options)
+    return sweep(
+        weight.T[factor.order], factor.feedback, factor.column_cost, scales, grid_named("narrow", bits), **options
+    )
 
 
 def test_the_gram_matrix_is_the_sum_over_batches():

@@ -8,7 +8,8 @@ import sys
 import typer
 
 from tightgrid import __version__
-from tightgrid.cli import display, quantizing, studying, using
+from tightgrid.cli import display, evaluate, export, generate, inspect, quantize, study, theory
+from tightgrid.cli.help import GroupedHelp
 from tightgrid.cli.huge_pages import ask_for_huge_pages
 from tightgrid.errors import TightgridError, explaining_shortage
 
@@ -19,13 +20,13 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-app.command()(quantizing.quantize)
-app.command("eval")(using.evaluate)
-app.command()(using.generate)
-app.command()(quantizing.export)
-app.command()(studying.inspect)
-app.command()(using.theory)
-app.command(help=studying.STUDY_HELP)(studying.study)
+app.command(cls=GroupedHelp)(quantize.quantize)
+app.command("eval")(evaluate.evaluate)
+app.command()(generate.generate)
+app.command()(export.export)
+app.command()(inspect.inspect)
+app.command()(theory.theory)
+app.command(help=study.STUDY_HELP)(study.study)
 
 
 @app.callback(invoke_without_command=True)

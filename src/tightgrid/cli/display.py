@@ -50,6 +50,16 @@ def show_table(rows: Sequence[tuple[str, ...]], indent: str = "") -> None:
         show(indent + "  ".join(plain(cell).ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
 
 
+def show_commands(commands: dict[str, str]) -> None:
+    if commands:
+        show("Next:")
+        show_table(list(commands.items()), "  ")
+
+
+def remark_rows(notes: list[str], warnings: list[str]) -> list[tuple[str, str]]:
+    return [("Note", note) for note in notes] + [("Warning", warning) for warning in warnings]
+
+
 def fail(message: str) -> int:
     say(f"Error: {message}")
     return 2

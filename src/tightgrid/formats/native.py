@@ -14,7 +14,7 @@ from torch import Tensor
 
 from tightgrid.errors import TightgridError, first_line
 from tightgrid.formats.files import MANIFEST, copy_companions, write_json, write_shards
-from tightgrid.grid import QuantizedMatrix
+from tightgrid.grids.matrix import QuantizedMatrix
 from tightgrid.model.packed import Scheme
 from tightgrid.model.source.folder import inside, open_tensors, read_json, weight_files
 

@@ -134,7 +134,7 @@ def _distill(plan: Plan, workspace: Workspace, quantized: Quantized) -> Quantize
         pool = list(zip(windows, _teacher_states(plan, workspace, model, windows), strict=True))
         lessons = [pool[index] for index in schedule(recipe.distill, len(text.fitted), len(text.added), recipe.seed)]
         tunes_codes = plan.memory.tunes_codes
-        student = Student(model, layers.tensors, layers.schemes, recipe.grid == "full", tunes_codes, plan.dtype)
+        student = Student(model, layers.tensors, layers.schemes, recipe, tunes_codes, plan.dtype)
         steps = workspace.steps("tuning-codes" if tunes_codes else "tuning-scales", "Distilling", len(lessons), student)
         return distill(student, lessons, pool[-len(text.held) :], plan.memory.fits_whole, steps)
 

@@ -9,7 +9,7 @@ from tightgrid.recipe import Recipe
 
 
 def _scheme_of(layer: Layer, recipe: Recipe) -> Scheme:
-    size = layer.columns if recipe.group_size < 0 else min(recipe.group_size, layer.columns)
+    size = recipe.grid_at(recipe.bits).group_size(layer.columns)
     ordered = recipe.groups == "ordered" and recipe.act_order and size < layer.columns
     rotation = "none" if recipe.rotate == "fused" else recipe.rotate
     return Scheme(layer.rows, layer.columns, int(recipe.bits), size, ordered, rotation, layer.transposed)

@@ -20,6 +20,7 @@ from tightgrid.model.source import Source
 from tightgrid.passes.allocation import check_budget
 from tightgrid.passes.fusing import check_family, check_fusable, second_table_bytes, with_rotation
 from tightgrid.passes.text import read_windows
+from tightgrid.progress import log
 from tightgrid.recipe import Recipe
 from tightgrid.runtime.journal import digest_of_files, digest_of_windows, fingerprint
 from tightgrid.runtime.memory import MemoryPlan, plan_memory
@@ -37,6 +38,7 @@ class Plan:
     memory: MemoryPlan
     disk_bytes: int  # at the fullest, the result included
     job: dict[str, Any]  # all that decides the result
+    finished: Summary | None = None  # if this very job has written the output already
 
     @property
     def target(self) -> Format:
@@ -47,8 +49,8 @@ class Plan:
         return product_dtype(self.model.device, self.recipe.mixed_precision)
 
 
-def make_plan(request: Request, ranks: Ranks) -> Plan | Summary:
-    """Or the summary of the result, if this very job has written it. The cheap checks come first."""
+def make_plan(request: Request, ranks: Ranks) -> Plan:
+    """The cheap checks come first."""
     rule_of(request.recipe), engine_of(request.recipe)  # a user's own may fail to import
     earlier = ranks.from_leader(lambda: earlier_result(request.destination))
     source = Source(request.model, request.revision, request.trust_remote_code)
@@ -64,11 +66,14 @@ def make_plan(request: Request, ranks: Ranks) -> Plan | Summary:
         "format": request.format,
         "ranks": ranks.count,
     } | recipe.as_dict()
-    if earlier is not None:
-        if earlier.job == fingerprint(job):
-            return earlier.summary
+    if earlier is not None and earlier.job != fingerprint(job):
         ranks.from_leader(request.destination.check_free)
     plan = _fit(request, recipe, FloatModel(source, request.device, request.ignore), windows, job, ranks)
+    if earlier is not None:
+        log.info("%s already holds the result of this very command.", request.destination.name)
+        return replace(plan, finished=earlier.summary)
+    advice = " --rotate none saves a copy of the source." if plan.recipe.rotate == "fused" else ""
+    ranks.from_leader(lambda: request.destination.check_room(plan.disk_bytes, advice))
     if plan.recipe.runs_backwards:
         check_differentiable(plan.model, "Use --preset fast, with whole --bits")
     return plan
@@ -100,8 +105,6 @@ def _fit(
     memory = plan_memory(model, recipe, tokens // ranks.count, reads_float_inputs(recipe), room)
     exported = 0 if request.format == "native" else request.target.expected_bytes(outline)
     disk = _disk_bytes(model, recipe, outline, memory) + exported
-    advice = " --rotate none saves a copy of the source." if recipe.rotate == "fused" else ""
-    ranks.from_leader(lambda: request.destination.check_room(disk, advice))
     return Plan(request, recipe, model, windows, outline, memory, disk, job)
 
 

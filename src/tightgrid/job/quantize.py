@@ -64,11 +64,9 @@ def quantize(
     )
     with explaining_shortage("Free some, or use another --device"), joined(request.device) as ranks:
         plan = make_plan(request, ranks)
-        if isinstance(plan, Summary):
-            log.info("%s already holds the result of this very command.", request.destination.name)
-        elif dry_run:
+        if dry_run:
             return forecast(plan)
-        summary = plan if isinstance(plan, Summary) else _run(plan, ranks)
+        summary = plan.finished or _run(plan, ranks)
         return replace(summary, seconds=ranks.from_leader(lambda: time.perf_counter() - started))
 
 

@@ -8,11 +8,18 @@ import numba
 import torch
 from torch import Tensor
 
+from tightgrid.grids import Grid
+from tightgrid.grids.levels import Integers
+
 # Enough freedom to vectorise sums and fuse multiplies, but NaN and division keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz"}
 _told = threading.local()  # what Numba was last told, which it too keeps for each thread
 
 inlined = numba.njit(inline="always", fastmath=_FAST_MATH, error_model="numpy")
+
+
+def is_compiled_for(tensor: Tensor, grid: Grid) -> bool:
+    return tensor.is_cpu and isinstance(grid.levels, Integers)
 
 
 def kernel(loop: Callable[..., None]) -> Callable[..., None]:

@@ -6,15 +6,15 @@ from numba import prange
 from numpy.typing import NDArray
 from torch import Tensor
 
-from tightgrid.grid import Grid
-from tightgrid.kernels.compiled import inlined, kernel
+from tightgrid.grids import Grid
+from tightgrid.kernels.compiled import inlined, is_compiled_for, kernel
 
 SHRINK_POWER = 2.4
 
 
 def rounding_losses(weights: Tensor, scales: Tensor, cost: Tensor, grid: Grid, shrink: bool = False) -> Tensor:
     """Σ_j cost[j]·|error[j]|^p, p being 2 or Shrink's 2.4: weights [rows, columns], scales [rows, candidates]."""
-    if weights.device.type != "cpu":
+    if not is_compiled_for(weights, grid):
         return rounding_losses_torch(weights, scales, cost, grid, shrink)
     losses = scales.new_empty(scales.shape)
     bounds = weights.new_tensor([grid.low, grid.high])

@@ -9,8 +9,8 @@ from numba import prange
 from numpy.typing import NDArray
 from torch import Tensor
 
-from tightgrid.grid import Grid
-from tightgrid.kernels.compiled import kernel
+from tightgrid.grids import Grid
+from tightgrid.kernels.compiled import is_compiled_for, kernel
 
 _TILE = 64  # rows that one thread takes through all columns; their errors stay in the first-level cache
 
@@ -22,11 +22,11 @@ def round_columns(
 
         values[j] += Σ_{i<j} feedback[j, i]·errors[i]
         codes[j] = values[j] rounded at scales[groups[j]]
-        errors[j] -= codes[j]·scales[groups[j]]
+        errors[j] -= the level of codes[j]·scales[groups[j]]
 
     So `errors` enters holding the weights, and `values` leaves holding what was rounded.
     """
-    if values.device.type == "cpu":
+    if is_compiled_for(values, grid):
         bounds = values.new_tensor([grid.low, grid.high])
         _round_columns(values, errors, feedback.contiguous(), scales.contiguous(), groups, bounds, codes)
     else:
@@ -36,13 +36,11 @@ def round_columns(
 def round_columns_torch(
     values: Tensor, errors: Tensor, feedback: Tensor, scales: Tensor, groups: Tensor, grid: Grid, codes: Tensor
 ) -> None:
-    scales = scales[groups]
-    rounded = torch.empty_like(values)
-    for j in range(len(values)):
-        values[j].addmv_(errors[:j].T, feedback[j, :j])
-        torch.div(values[j], scales[j], out=rounded[j]).round_().clamp_(grid.low, grid.high)
-        errors[j].addcmul_(rounded[j], scales[j], value=-1)
-    codes.copy_(rounded)
+    rounded, across = [], errors.T
+    for j, (value, error, scale, row) in enumerate(zip(values, errors, scales[groups], feedback, strict=True)):
+        rounded.append(grid.codes(value.addmv_(across[:, :j], row[:j]), scale))
+        error.addcmul_(grid.levels.values(rounded[-1]), scale, value=-1)
+    codes.copy_(torch.stack(rounded))
 
 
 @kernel

@@ -6,7 +6,7 @@ from numba import prange
 from numpy.typing import NDArray
 from torch import Tensor
 
-from tightgrid.grid import Grid
+from tightgrid.grids import Grid
 from tightgrid.kernels.compiled import kernel
 
 MOMENTUM, MEMORY = 0.9, 0.99

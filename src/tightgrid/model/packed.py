@@ -8,7 +8,8 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
-from tightgrid.grid import QuantizedMatrix, stored_bits
+from tightgrid.grids import Grid, grid_named
+from tightgrid.grids.matrix import QuantizedMatrix
 from tightgrid.kernels.lanes import period
 from tightgrid.kernels.packing import pack, packed_words, unpack
 from tightgrid.kernels.product import packed_product
@@ -39,8 +40,13 @@ class Scheme:
         return cls(rows, columns, matrix.bits, matrix.group_size, ordered, rotation if basis else "none", transposed)
 
     @property
+    def grid(self) -> Grid:
+        """The widest that the codes can be on: a narrow grid's are stored as a full one's."""
+        return grid_named("full", self.bits, self.group_size)
+
+    @property
     def stored_bits(self) -> int:
-        return stored_bits(self.rows, self.columns, self.bits, self.group_size)
+        return self.grid.stored_bits(self.rows, self.columns)
 
     def layout(self) -> dict[str, tuple[tuple[int, ...], torch.dtype]]:
         """The name, shape and dtype of each tensor."""
@@ -59,7 +65,7 @@ class Scheme:
     def matrix(self, tensors: Mapping[str, Any]) -> QuantizedMatrix:
         basis = Rotation(tensors["signs"], tensors.get("whitener")) if "signs" in tensors else None
         codes = unpack(tensors["codes"], self.bits, self.columns)
-        return QuantizedMatrix(codes, tensors["scales"], self.bits, self.group_size, tensors.get("group_index"), basis)
+        return QuantizedMatrix(codes, tensors["scales"], self.grid, tensors.get("group_index"), basis)
 
 
 def packed_tensors(matrix: QuantizedMatrix) -> dict[str, Tensor]:

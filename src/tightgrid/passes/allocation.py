@@ -6,7 +6,6 @@ from dataclasses import replace
 import torch
 
 from tightgrid.errors import TightgridError
-from tightgrid.grid import stored_bits
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.structure import Layer
 from tightgrid.passes.sensitivity import Sensitivities
@@ -20,7 +19,7 @@ _ROWS = 192  # of each stage, on which its damage is measured
 
 
 def _size(layers: Sequence[Layer], bits: int, recipe: Recipe) -> int:
-    return sum(stored_bits(layer.rows, layer.columns, bits, recipe.group_size) for layer in layers)
+    return sum(recipe.grid_at(bits).stored_bits(layer.rows, layer.columns) for layer in layers)
 
 
 def check_budget(model: FloatModel, recipe: Recipe) -> None:
@@ -81,7 +80,7 @@ def allocate(streams: Streams, recipe: Recipe, widths: Sequence[int], sensitivit
                 layers, damage = units.setdefault(block.name if first.is_expert else first.name, ([], {}))
                 layers += stage
                 for bits in tried:
-                    error = weight[::step] - solver.solve(weight[::step], bits).dequantize()
+                    error = weight[::step] - solver.solve(weight[::step], recipe.grid_at(bits)).dequantize()
                     loss = float((error @ statistics.hessian).mul_(error).sum(1) @ cost[::step])
                     damage[bits] = damage.get(bits, 0) + share * loss
     sizes = [{bits: _size(layers, bits, recipe) for bits in tried} for layers, _ in units.values()]

@@ -9,12 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tightgrid.grid import Grid, storable
+from tightgrid.grids import Grid
 from tightgrid.kernels.packing import pack, unpack
 from tightgrid.kernels.tuning import adam_direction, step_codes, unbiased
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme
 from tightgrid.model.residency import patched, release_pages
+from tightgrid.recipe import Recipe
 from tightgrid.solver.rotation import Rotation
 
 CODE_RATE = 0.03  # in steps of the grid
@@ -73,12 +74,13 @@ class _Layer:
         return self._unpacked() if self.codes is None else self.codes
 
     def weight(self, dtype: torch.dtype) -> Tensor:
-        return self.current_codes().float().mul_(self.scales.value[:, :, None]).flatten(1).to(dtype)
+        levels = self.grid.levels.values(self.current_codes().float())
+        return levels.mul_(self.scales.value[:, :, None]).flatten(1).to(dtype)
 
     def step(self, gradient: Tensor, pace: Pace) -> None:
         gradient = gradient.float().view(self.scheme.rows, -1, self.scheme.group_size)
         if self.codes is None or self.state is None:
-            self.scales.step(gradient.mul_(self._unpacked()).sum(2), pace)
+            self.scales.step(gradient.mul_(self.grid.levels.values(self._unpacked().float())).sum(2), pace)
             release_pages([self.words])
             return
         rate = unbiased(CODE_RATE * pace.factor, pace.step)
@@ -113,7 +115,7 @@ class Student:
         model: FloatModel,
         tensors: Mapping[str, Tensor],
         schemes: dict[str, Scheme],
-        full_grid: bool,
+        recipe: Recipe,
         tunes_codes: bool,
         dtype: torch.dtype,
     ) -> None:
@@ -122,7 +124,7 @@ class Student:
         self.layers = {}
         for name, scheme in schemes.items():
             parts = {part: tensors[f"{name}.{part}"] for part in scheme.layout()}
-            self.layers[name] = _Layer(scheme, parts, Grid(scheme.bits, full_grid), tunes_codes, model.device)
+            self.layers[name] = _Layer(scheme, parts, recipe.grid_at(scheme.bits), tunes_codes, model.device)
         coarseness = sum(2.0 ** (3 - scheme.bits) for scheme in schemes.values()) / len(schemes)
         self.floats: dict[str, _Tuned] = {}
         for path, module in model.module.named_modules():
@@ -188,7 +190,8 @@ class Student:
         for name, tuned in self.floats.items():
             tuned.value.copy_(tensors[name])
         for name, layer in self.layers.items():
-            tensors[f"{name}.scales"] = layer.scales.value.copy_(storable(layer.scales.value)).half()
+            scale, scales = layer.grid.scale, layer.scales.value
+            tensors[f"{name}.scales"] = scale.stored(scales.copy_(scale.nearest(scales)))
             if layer.codes is not None:
                 tensors[f"{name}.codes"] = layer.packed()
         return tensors

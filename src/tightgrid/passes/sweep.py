@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
-from tightgrid.grid import QuantizedMatrix
+from tightgrid.grids import Grid
+from tightgrid.grids.matrix import QuantizedMatrix
 from tightgrid.model.packed import Scheme, packed_tensors
 from tightgrid.model.structure import Block, Layer
 from tightgrid.passes.sensitivity import Sensitivities, Sensitivity
@@ -45,10 +46,10 @@ def sweep_stages(
     """Quantize each stage as it comes, and send `streams` through the result. `widths` is by layer, under a budget."""
     solved = SolvedLayers({}, {})
     for stage, statistics in stages:
-        name = stage[0].name
-        sensitivity, bits = sensitivities[name] if recipe.fisher else None, widths.get(name, int(recipe.bits))
+        name, grid = stage[0].name, recipe.grid_at(widths.get(stage[0].name, recipe.bits))
+        sensitivity = sensitivities[name] if recipe.fisher else None
         try:
-            whole, damping = _solve(stage, statistics, recipe, bits, sensitivity, streams.sharing)
+            whole, damping = _solve(stage, statistics, recipe, grid, sensitivity, streams.sharing)
         except TightgridError as error:
             raise TightgridError(f"{name}: {error}") from error
         starts = itertools.accumulate((layer.rows for layer in stage), initial=0)
@@ -71,7 +72,7 @@ def _solve(
     stage: list[Layer],
     statistics: Statistics,
     recipe: Recipe,
-    bits: int,
+    grid: Grid,
     sensitivity: Sensitivity | None,
     sharing: Sharing,
 ) -> tuple[QuantizedMatrix, float]:
@@ -82,7 +83,7 @@ def _solve(
     solver, parts = Solver(statistics.hessian, recipe, statistics.drift, stage[0].name), []
 
     def solve_rows(rows: slice) -> tuple[Tensor, Tensor]:
-        parts.append(solver.solve(target[rows], bits, None if sensitivity is None else sensitivity.among(rows)))
+        parts.append(solver.solve(target[rows], grid, None if sensitivity is None else sensitivity.among(rows)))
         return parts[0].codes, parts[0].scales
 
     codes, scales = sharing.by_rows(len(target), solve_rows)

@@ -67,7 +67,7 @@ def write_report(
     if recipe.is_budget:
         raise TightgridError(f"inspect looks at one width: --bits must be a whole number, not {bits}.")
     destination, texts = Destination(output, is_file=True), texts_of(calibration, column, encoding)
-    passed = [("--calibration", text.name) for text in texts]
+    passed = [("--calibration", text.name) for text in texts if not text.in_memory]
     passed += [("--column", column or ""), ("--encoding", encoding or ""), ("--revision", revision or "")]
     words = [word for pair in passed if pair[1] for word in pair] + ["--trust-remote-code"] * trust_remote_code
     with destination.claimed():

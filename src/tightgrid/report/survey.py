@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from tightgrid import theory
-from tightgrid.grid import Grid
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.structure import Layer
 from tightgrid.passes.sensitivity import measure_sensitivity
@@ -58,14 +57,14 @@ class Finding:
 
 def _view(layer: Layer, hessian: Tensor, solver: Solver, cost: Tensor) -> View:
     """`cost` [rows] is each output's mean squared gradient."""
-    chosen, bits = spread_rows(layer, ROWS), int(solver.recipe.bits)
+    chosen, grid = spread_rows(layer, ROWS), solver.recipe.grid_at(solver.recipe.bits)
     weight, energy = layer.weight[chosen], layer.weight.square().sum(1)
-    landscape = Landscape(solver, weight, Grid(bits))
+    landscape = Landscape(solver, weight, grid)
     signal = ((weight @ hessian) * weight).sum().clamp(min=_TINY)
     share = (energy @ cost) / (energy[chosen] @ cost[chosen]).clamp(min=_TINY)  # from the sample to all rows
     choices = {}
     for rule in SHOWN_RULES:
-        matrix = solver.with_rule(rule).solve(weight, bits)
+        matrix = solver.with_rule(rule).solve(weight, grid)
         error = weight - matrix.dequantize()
         losses = (error @ hessian).mul_(error).sum(1)
         ratios = (matrix.scales[:, 0].float().abs() / landscape.analytic)[weight.any(1)]

@@ -3,13 +3,14 @@
 import copy
 import pkgutil
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError, first_line
-from tightgrid.grid import Grid, QuantizedMatrix
+from tightgrid.grids import Grid
+from tightgrid.grids.matrix import QuantizedMatrix
 from tightgrid.recipe import ENGINES, RULES, Recipe, resolve
 from tightgrid.solver.coupling import solve_in_waves
 from tightgrid.solver.engines import Engine, Problem
@@ -40,25 +41,34 @@ def reads_float_inputs(recipe: Recipe) -> bool:
     return bool(recipe.drift) or engine_of(recipe).paired or recipe.rule == "rtnh-cross"
 
 
+class _Grouping(NamedTuple):
+    size: int
+    groups: Tensor  # [columns], the group of each step of the sweep
+    on_entry: bool  # groups are runs of steps
+    adjacent: bool  # groups are runs of the layer's own columns
+
+
 class Solver:
     """Quantizes the layers that read one input. They share its rotation, its ordering and its factorization."""
 
     def __init__(self, hessian: Tensor, recipe: Recipe, drift: Tensor | None = None, name: str = "") -> None:
         self.recipe, self.rule, self.engine = recipe, rule_of(recipe), engine_of(recipe)
-        width = len(hessian)
-        self.group_size = width if recipe.group_size < 0 else min(recipe.group_size, width)
         self.rotation = choose_rotation(recipe.rotate, hessian, recipe.damping, recipe.rotation_seed, name)
         if self.rotation is not None:
             hessian, drift = self.rotation.gram(hessian), None if drift is None else self.rotation.gram(drift)
-        static = recipe.groups == "static" and self.group_size < width
         # A group's true loss exists only if the sweep takes its columns one after another.
-        together = self.group_size if static and self.rule is true_loss else 0
-        self.factor = factorize(hessian, recipe.damping, recipe.act_order, together, drift)
-        self.on_entry = not static or bool(together)
+        keeps_groups = self.rule is true_loss and recipe.groups == "static" and 0 < recipe.group_size < len(hessian)
+        self._together = recipe.group_size if keeps_groups else 0
+        self.factor = factorize(hessian, recipe.damping, recipe.act_order, self._together, drift)
         self.steps = self.factor.order.argsort()  # each original column's step
-        numbering = torch.arange(width, device=hessian.device) if self.on_entry else self.factor.order
-        self.groups = numbering // self.group_size
-        self.adjacent = static or self.group_size == width or not recipe.act_order
+
+    def _grouping(self, grid: Grid) -> _Grouping:
+        width = len(self.steps)
+        size = grid.group_size(width)
+        static = self.recipe.groups == "static" and size < width
+        on_entry = not static or size == self._together
+        numbering = torch.arange(width, device=self.steps.device) if on_entry else self.factor.order
+        return _Grouping(size, numbering // size, on_entry, static or size == width or not self.recipe.act_order)
 
     def with_rule(self, name: str) -> "Solver":
         """Another rule on the same factorization."""
@@ -71,36 +81,39 @@ class Solver:
         weight = weight.to(self.factor.feedback.dtype)
         return (weight if self.rotation is None else self.rotation.weights(weight)).T.contiguous()[self.factor.order]
 
-    def solve(self, weight: Tensor, bits: int, fisher: Sequence[Tensor] | None = None) -> QuantizedMatrix:
+    def solve(self, weight: Tensor, grid: Grid, fisher: Sequence[Tensor] | None = None) -> QuantizedMatrix:
         """`fisher`, the diagonal blocks of the outputs' Fisher matrix, lets rows make up for each other's errors."""
-        grid, weights = Grid(bits, self.recipe.grid == "full"), self.in_sweep_order(weight)
+        weights, grouping = self.in_sweep_order(weight), self._grouping(grid)
         grid.check_reach(weights)
-        codes, scales = (
-            self._solve_rows(weights, grid) if fisher is None else self._solve_coupled(weights, grid, fisher)
-        )
-        index = None if self.adjacent else self.groups[self.steps].int()
-        if self.adjacent:
-            scales = scales[self.groups[self.steps[:: self.group_size]]]
-        codes, scales = codes[self.steps].T.contiguous(), scales.T.half().contiguous()
-        return QuantizedMatrix(codes, scales, bits, self.group_size, index, self.rotation)
+        if fisher is None:
+            codes, scales = self._solve_rows(weights, grid, grouping)
+        else:
+            codes, scales = self._solve_coupled(weights, grid, grouping, fisher)
+        index = None if grouping.adjacent else grouping.groups[self.steps].int()
+        if grouping.adjacent:
+            scales = scales[grouping.groups[self.steps[:: grouping.size]]]
+        codes, scales = codes[self.steps].T.contiguous(), grid.scale.stored(scales.T).contiguous()
+        return QuantizedMatrix(codes, scales, grid, index, self.rotation)
 
-    def _solve_rows(self, weights: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
-        scales = weights.new_ones(-(-len(weights) // self.group_size), weights.shape[1])
-        problem = Problem(
-            weights, self.factor, grid, self.rule, self.recipe, self.group_size, self.groups, self.on_entry, scales
-        )
+    def _solve_rows(self, weights: Tensor, grid: Grid, grouping: _Grouping) -> tuple[Tensor, Tensor]:
+        size, groups, on_entry, _ = grouping
+        scales = weights.new_ones(-(-len(weights) // size), weights.shape[1])
+        problem = Problem(weights, self.factor, grid, self.rule, self.recipe, size, groups, on_entry, scales)
         codes = self.engine.solve(problem)
-        for _ in range(self.recipe.refine):
+        for _round in range(self.recipe.refine):
             codes = refine(problem, codes)
         return codes, scales
 
-    def _solve_coupled(self, weights: Tensor, grid: Grid, fisher: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    def _solve_coupled(
+        self, weights: Tensor, grid: Grid, grouping: _Grouping, fisher: Sequence[Tensor]
+    ) -> tuple[Tensor, Tensor]:
         codes = torch.empty_like(weights, dtype=torch.int8)
-        scales = weights.new_empty(-(-len(weights) // self.group_size), weights.shape[1])
+        scales = weights.new_empty(-(-len(weights) // grouping.size), weights.shape[1])
 
         def solve(rows: Tensor, targets: Tensor) -> Tensor:
-            codes[:, rows], scales[:, rows] = new_codes, new_scales = self._solve_rows(targets.contiguous(), grid)
-            return new_codes * new_scales[self.groups]
+            new_codes, new_scales = self._solve_rows(targets.contiguous(), grid, grouping)
+            codes[:, rows], scales[:, rows] = new_codes, new_scales
+            return grid.values(new_codes, new_scales[grouping.groups])
 
         solve_in_waves(weights, fisher, solve)
         return codes, scales
@@ -128,4 +141,4 @@ def quantize_matrix(
     for name, matrix in (("Hessian", hessian), ("drift", drift)):
         if matrix is not None and matrix.shape != (width, width):
             raise TightgridError(f"The {name} must be [{width}, {width}] like the inputs, not {list(matrix.shape)}.")
-    return Solver(hessian, recipe, drift).solve(weight, int(recipe.bits))
+    return Solver(hessian, recipe, drift).solve(weight, recipe.grid_at(recipe.bits))

@@ -6,21 +6,22 @@ Matrices are [columns, rows] in sweep order, and the loss is ‖W - Q‖²_A.
 import torch
 from torch import Tensor
 
-from tightgrid.grid import Grid, storable
+from tightgrid.grids import Grid
 from tightgrid.kernels.sweep import round_columns
 from tightgrid.solver.engines import Problem
 from tightgrid.solver.sweep import BLOCK
 
 
-def refit(weights: Tensor, codes: Tensor, scales: Tensor, groups: Tensor, damped: Tensor) -> Tensor:
+def refit(weights: Tensor, codes: Tensor, scales: Tensor, groups: Tensor, damped: Tensor, grid: Grid) -> Tensor:
     """Each group's least-squares scale in turn, the others held. A group whose codes are all zero keeps its own."""
-    scales, values = scales.clone(), codes.to(weights.dtype)
+    scales, values = scales.clone(), grid.levels.values(codes.to(weights.dtype))
     slope = damped @ (weights - values * scales[groups])
     for index, steps in enumerate(groups.argsort(stable=True).split(groups.bincount().tolist())):
         own = values[steps]
         pushed = damped[steps].T @ own
         curvature = (pushed[steps] * own).sum(0)
-        new = storable(scales[index] + (slope[steps] * own).sum(0) / curvature.clamp(min=torch.finfo(own.dtype).tiny))
+        step = (slope[steps] * own).sum(0) / curvature.clamp(min=torch.finfo(own.dtype).tiny)
+        new = grid.scale.nearest(scales[index] + step)
         slope.addcmul_(pushed, scales[index] - new)
         scales[index] = new
     return scales
@@ -28,7 +29,7 @@ def refit(weights: Tensor, codes: Tensor, scales: Tensor, groups: Tensor, damped
 
 def descend(weights: Tensor, codes: Tensor, scales: Tensor, groups: Tensor, damped: Tensor, grid: Grid) -> Tensor:
     """One pass of coordinate descent (QuantEase, CDQuant). It is a sweep whose errors are the changes made so far."""
-    feedback, current, codes = damped / damped.diagonal()[:, None], codes * scales[groups], codes.clone()
+    feedback, current, codes = damped / damped.diagonal()[:, None], grid.values(codes, scales[groups]), codes.clone()
     errors = weights - current
     for start in range(0, len(weights), BLOCK):
         here = slice(start, start + BLOCK)
@@ -43,5 +44,5 @@ def refine(problem: Problem, codes: Tensor) -> Tensor:
     factor, weights = problem.factor, problem.live(problem.weights)
     if factor.original_drift is not None:  # aim where the paired engines aim, not back at the float weights
         weights = problem.live(problem.weights + factor.solve(problem.weights.T @ factor.drift()).T)
-    problem.scales.copy_(refit(weights, codes, problem.scales, problem.groups, factor.damped))
+    problem.scales.copy_(refit(weights, codes, problem.scales, problem.groups, factor.damped, problem.grid))
     return descend(weights, codes, problem.scales, problem.groups, factor.damped, problem.grid)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tightgrid.grid import Grid, storable
+from tightgrid.grids import Grid
 from tightgrid.kernels.search import rounding_losses
 from tightgrid.solver.hessian import Factor
 from tightgrid.solver.sweep import sweep
@@ -102,11 +102,11 @@ def true_loss(group: Group, grid: Grid) -> Tensor:
     start = best(scales, losses)[:, None]
     count = min(_SWEEPS * len(group.factor.order) // group.weights.shape[1], 32)
     tried = start * torch.linspace(-0.1, 0.3, count // 2 - 1, dtype=start.dtype, device=start.device).exp()
-    tried = storable(torch.cat([start, tried], 1))
+    tried = grid.scale.nearest(torch.cat([start, tried], 1))
     found = group.sweep_losses(tried, grid)
     centre = best(tried, found)[:, None]
     near = torch.linspace(-0.06, 0.06, count // (4 if grid.full else 2), dtype=start.dtype, device=start.device).exp()
-    more = storable(torch.cat([centre * near, -centre * near], 1) if grid.full else centre * near)
+    more = grid.scale.nearest(torch.cat([centre * near, -centre * near], 1) if grid.full else centre * near)
     return best(torch.cat([tried, more], 1), torch.cat([found, group.sweep_losses(more, grid)], 1))
 
 
@@ -130,7 +130,7 @@ def best(scales: Tensor, losses: Tensor) -> Tensor:
 
 
 def _multiples(group: Group, grid: Grid, factors: Tensor) -> Tensor:
-    scales = storable(minmax(group, grid)[:, None] * factors)
+    scales = grid.scale.nearest(minmax(group, grid)[:, None] * factors)
     return torch.cat([scales, -scales], 1) if grid.full else scales
 
 

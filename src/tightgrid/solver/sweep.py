@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tightgrid.grid import Grid
+from tightgrid.grids import Grid
 from tightgrid.kernels.sweep import round_columns
 
 BLOCK = 128

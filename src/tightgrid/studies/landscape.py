@@ -8,7 +8,6 @@ from torch import Tensor
 
 from tightgrid import theory
 from tightgrid.errors import TightgridError
-from tightgrid.grid import Grid
 from tightgrid.model.structure import Layer, matches
 from tightgrid.solver.matrix import Solver
 from tightgrid.studies.figures import line_panels
@@ -38,7 +37,9 @@ def curves(layer: str | None, row: int | None, **arguments: Any) -> list[Row]:
 
     def visit(block: int, stage: list[Layer], hessian: Tensor) -> None:
         if target in stage:
-            landscape = Landscape(Solver(hessian, recipe, None, stage[0].name), target.weight[index, None], Grid(bits))
+            landscape = Landscape(
+                Solver(hessian, recipe, None, stage[0].name), target.weight[index, None], recipe.grid_at(bits)
+            )
             relative = relative_scales(hessian, *_REACH, 401)
             for engine in ("rtn", "gptq"):
                 losses = landscape.losses(landscape.analytic[:, None] * relative, engine == "gptq")[

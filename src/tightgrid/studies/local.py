@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from tightgrid import theory
-from tightgrid.grid import Grid
+from tightgrid.grids import Grid
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.machine import free_memory, pick_device
 from tightgrid.model.source import Source

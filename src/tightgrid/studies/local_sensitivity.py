@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from tightgrid import theory
-from tightgrid.grid import Grid
+from tightgrid.grids import grid_named
 from tightgrid.model.structure import Layer
 from tightgrid.solver.matrix import Solver
 from tightgrid.studies.figures import line_panels
@@ -35,7 +35,7 @@ def sensitivities(**arguments: Any) -> list[Row]:
         solver, deltas = Solver(hessian, recipe, None, stage[0].name), hessian.new_tensor(DELTAS)
         for layer in stage:
             chosen = spread_rows(layer, ROWS)
-            landscape = Landscape(solver, layer.weight[chosen], Grid(int(recipe.bits)))
+            landscape = Landscape(solver, layer.weight[chosen], grid_named("narrow", int(recipe.bits)))
             scales, least = landscape.best(recipe.candidates)
             up, down = landscape.losses(scales[:, None] * torch.cat([1 + deltas, 1 - deltas])).chunk(2, 1)
             found = ((up + down - 2 * least[:, None]) / deltas**2).tolist()

@@ -6,7 +6,7 @@ from statistics import mean
 import torch
 from torch import Tensor
 
-from tightgrid.grid import Grid
+from tightgrid.grids import Grid
 from tightgrid.solver.rotation import random_signs
 from tightgrid.solver.rules import Group, Rule, wmse
 from tightgrid.studies.figures import line_panels

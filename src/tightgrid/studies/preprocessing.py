@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tightgrid.grid import Grid
+from tightgrid.grids import grid_named
 from tightgrid.model.structure import Layer
 from tightgrid.solver.matrix import Solver
 from tightgrid.studies.figures import ROTATION_NAMES, line_panels
@@ -21,7 +21,7 @@ BINS = 10
 def hardest_rows(**arguments: Any) -> list[Row]:
     """In each bin of depth, the worst row of the matrix that loses most of its signal, in four bases."""
     float_model, recipe, windows = prepare(**arguments)
-    grid, hardest = Grid(int(recipe.bits)), dict[int, tuple[float, list[Row]]]()
+    grid, hardest = grid_named("narrow", int(recipe.bits)), dict[int, tuple[float, list[Row]]]()
 
     def compare(block: int, layer: Layer, row: int, hessian: Tensor, unit: Tensor) -> list[Row]:
         rows = []

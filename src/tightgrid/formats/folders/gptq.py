@@ -3,6 +3,7 @@
 import importlib.util
 import re
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,6 @@ from tightgrid.formats.folders.packed import PackedFolder
 from tightgrid.formats.limits import check_groups, check_unrotated, refuse
 from tightgrid.formats.native import Checkpoint
 from tightgrid.formats.table import Outline, Reading, Written
-from tightgrid.grid import stored_bits
 from tightgrid.kernels.packing import pack, packed_words, unpack
 from tightgrid.model.packed import Scheme
 from tightgrid.model.source import Source
@@ -70,7 +70,7 @@ class Gptq(PackedFolder):
 
     def stored_bits(self, outline: Outline) -> int:
         schemes = outline.contents.schemes.values()
-        return sum(stored_bits(s.rows, s.columns, self.stored_width(s), s.group_size) for s in schemes)
+        return sum(replace(s, bits=self.stored_width(s)).stored_bits for s in schemes)
 
     def check(self, outline: Outline) -> None:
         check_unrotated(self.name, outline, ordered_groups=True)

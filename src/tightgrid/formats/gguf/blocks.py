@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tightgrid.grid import QuantizedMatrix
+from tightgrid.grids.matrix import QuantizedMatrix
 from tightgrid.model.packed import Scheme
 
 

@@ -25,7 +25,9 @@ from tightgrid.formats.gguf.tokenizer import convert_tokenizer
 from tightgrid.formats.limits import check_groups, check_plain_layers, refuse
 from tightgrid.formats.native import Checkpoint
 from tightgrid.formats.table import Format, Outline, Reading, Remarks, Written
-from tightgrid.grid import QuantizedMatrix, storable
+from tightgrid.grids import grid_named
+from tightgrid.grids.matrix import QuantizedMatrix
+from tightgrid.grids.scales import FP16
 from tightgrid.model.source import Source
 from tightgrid.progress import log, track
 
@@ -58,9 +60,9 @@ def _stored_bits(outline: Outline) -> int:
 def _eight_bit_table(table: Tensor) -> Tensor:
     def rounded(rows: Tensor) -> QuantizedMatrix:
         blocks = rows.float().unflatten(1, (-1, Q8_0.length))
-        scales = storable(blocks.abs().amax(2) / 127)
+        scales = FP16.nearest(blocks.abs().amax(2) / 127)
         codes = (blocks / scales[:, :, None]).round_().clamp_(-127, 127).flatten(1).to(torch.int8)
-        return QuantizedMatrix(codes, scales.half(), 8, Q8_0.length)
+        return QuantizedMatrix(codes, scales.half(), grid_named("narrow", 8, Q8_0.length))
 
     return torch.cat([Q8_0.encode(rounded(rows)) for rows in table.split(4096)])
 

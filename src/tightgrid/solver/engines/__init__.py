@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tightgrid.grid import Grid, storable
+from tightgrid.grids import Grid
 from tightgrid.recipe import Recipe
 from tightgrid.solver.hessian import Factor
 from tightgrid.solver.rules import Group, Rule
@@ -46,7 +46,7 @@ class Problem:
     def _apply_rule(self, weights: Tensor, steps: Tensor | slice) -> Tensor:
         group = Group(weights.T.contiguous(), steps, self.factor, self.recipe.search_window, self.recipe.candidates)
         scales = self.rule(group, self.grid).to(weights.dtype)
-        return torch.where((group.weights != 0).any(1), storable(scales), 1)
+        return torch.where((group.weights != 0).any(1), self.grid.scale.nearest(scales), 1)
 
 
 @dataclass(frozen=True)

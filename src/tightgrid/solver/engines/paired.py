@@ -42,7 +42,7 @@ def paired_sweep(problem: Problem, drift_rate: float, residual_rate: float, allw
             )
             round_columns(values, anchor, feedback, problem.scales, problem.groups[here], grid, codes[here])
             scales = problem.scales[problem.groups[here]]
-            rounded = codes[here] * scales
+            rounded = grid.values(codes[here], scales)
             passed = (values / scales).clamp(grid.low, grid.high) * scales if allw else rounded
             current[later].addmm_(update[later, here], rounded - values).addmm_(carry[later, here], passed)
             if residual_rate:

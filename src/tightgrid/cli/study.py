@@ -1,4 +1,4 @@
-"""The commands that look into a model."""
+"""`tightgrid study`."""
 
 from dataclasses import fields
 from typing import Annotated, Any
@@ -8,28 +8,6 @@ from typer import Argument, Option
 from tightgrid.cli import display, options
 from tightgrid.studies import STUDIES
 from tightgrid.studies.settings import Settings
-
-
-def inspect(
-    model: options.Model,
-    output: options.Output,
-    bits: Annotated[int, Option(help="The width to look at, 2 to 8.")] = 3,
-    calibration: options.Calibration = None,
-    samples: options.Samples = None,
-    seq_len: options.SeqLen = None,
-    seed: options.Seed = None,
-    column: options.Column = None,
-    encoding: options.Encoding = None,
-    device: options.Device = None,
-    revision: options.Revision = None,
-    trust_remote_code: options.Trust = False,
-) -> None:
-    """Write one HTML page on which layers suffer at a width, why, and what to try."""
-    given = dict(locals())
-    from tightgrid.report.page import write_report
-
-    command = write_report(**given)
-    display.show(f"Wrote {output}. It recommends:\n  {command}")
 
 
 def study(

@@ -1,0 +1,26 @@
+"""`tightgrid export`."""
+
+import tightgrid
+from tightgrid.cli import display, options
+from tightgrid.progress import size_text
+
+
+def export(
+    model: options.Model,
+    output: options.Output,
+    format: options.FormatName,
+    embedding_bits: options.EmbeddingBits = None,
+    revision: options.Revision = None,
+    trust_remote_code: options.Trust = False,
+) -> None:
+    """Write a quantized model in another format, with the same codes and scales."""
+    done = tightgrid.export(
+        model,
+        output,
+        format=format,
+        embedding_bits=embedding_bits,
+        revision=revision,
+        trust_remote_code=trust_remote_code,
+    )
+    display.show(f"Wrote {output} ({format}): {size_text(done.bytes)}, {done.bits_per_weight:.3f} bits a weight.")
+    display.show_commands(done.commands)

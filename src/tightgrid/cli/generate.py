@@ -1,0 +1,26 @@
+"""`tightgrid generate`."""
+
+from typing import Annotated
+
+from typer import Argument, Option
+
+from tightgrid.cli import display, options
+
+
+def generate(
+    model: options.Model,
+    prompt: Annotated[str, Argument(metavar="PROMPT", show_default=False)],
+    max_new_tokens: Annotated[int, Option(min=1, help="Stop after this many.")] = 64,
+    chat: Annotated[bool, Option(help="Use the model's chat template, if it has one.")] = True,
+    device: options.Device = None,
+    revision: options.Revision = None,
+    trust_remote_code: options.Trust = False,
+) -> None:
+    """Write greedily from a prompt."""
+    from tightgrid.model import generation
+    from tightgrid.model.machine import pick_device
+    from tightgrid.model.source import Source
+
+    source, where = Source(model, revision, trust_remote_code), pick_device(device)
+    generation.generate(source, prompt, max_new_tokens, where, chat, lambda text: display.show(text, end=""))
+    display.show("")

@@ -1,0 +1,74 @@
+"""`tightgrid quantize`."""
+
+from typing import Annotated, Any
+
+from typer import Option
+
+import tightgrid
+from tightgrid.cli import display, options, summaries
+from tightgrid.cli.options import detail, result, text
+from tightgrid.grids import GRIDS
+from tightgrid.recipe import ENGINES, PRESETS, ROTATIONS, RULES, resolve
+
+
+def quantize(
+    model: options.Model,
+    output: options.Output,
+    bits: Annotated[float, result(help="2 to 8. A fraction is a budget in bits a weight, scales included.")] = 4,
+    preset: Annotated[str, result(help=f"{', '.join(PRESETS)}. Fills the options left out.")] = "balanced",
+    group_size: Annotated[int | None, result(help="Columns that share a scale; -1 is one scale a row.")] = None,
+    format: options.FormatName = "native",
+    embedding_bits: options.EmbeddingBits = None,
+    calibration: options.Calibration = None,
+    samples: options.Samples = None,
+    seq_len: options.SeqLen = None,
+    seed: options.Seed = None,
+    column: options.Column = None,
+    encoding: options.Encoding = None,
+    ignore: Annotated[list[str] | None, result(metavar="PATTERN", help="Leave these layers float.")] = None,
+    grid: Annotated[str | None, detail(help=f"{', '.join(GRIDS)}: a full grid has one more code.")] = None,
+    groups: Annotated[str | None, detail(help="static (adjacent columns) or ordered (the paper's).")] = None,
+    rule: Annotated[str | None, detail(help=f"How scales are chosen: {', '.join(RULES)}.")] = None,
+    engine: Annotated[str | None, detail(help=f"How codes are chosen: {', '.join(ENGINES)}.")] = None,
+    rotate: Annotated[str | None, detail(help=f"{', '.join(ROTATIONS)}.")] = None,
+    rotation_seed: Annotated[int | None, detail(help="Draws the rotation's signs.")] = None,
+    act_order: Annotated[bool | None, detail(help="Sweep the columns with the largest inputs first.")] = None,
+    damping: Annotated[float | None, detail(help="Added to the Hessian, as a fraction of its mean diagonal.")] = None,
+    search_window: Annotated[
+        tuple[float, float] | None, detail(metavar="LOW HIGH", help="Of log(scale / min-max scale).")
+    ] = None,
+    candidates: Annotated[int | None, detail(help="Scales that a rule tries.")] = None,
+    mixed_precision: Annotated[bool | None, detail(help="Multiply in bf16 where that is faster.")] = None,
+    clip_tokens: Annotated[bool | None, detail(help="Keep huge activations from owning the Hessian.")] = None,
+    fisher: Annotated[bool | None, detail(help="Weight errors by their effect on the predictions.")] = None,
+    drift: Annotated[float | None, detail(help="0 to 1: how far to make up for earlier layers' errors.")] = None,
+    refine: Annotated[int | None, detail(help="Rounds of refitting scales and codes after the sweep.")] = None,
+    distill: Annotated[int | None, detail(help="Passes of distillation over the calibration windows.")] = None,
+    teacher_samples: Annotated[int | None, text(help="More calibration windows, written by the model.")] = None,
+    device: options.Device = None,
+    max_memory: Annotated[str | None, Option(metavar="SIZE", help="Plan for this much memory, such as 16GB.")] = None,
+    revision: options.Revision = None,
+    trust_remote_code: options.Trust = False,
+    dry_run: Annotated[bool, result("--dry-run", help="Print the size, memory, disk and passes, and stop.")] = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Quantize MODEL, a hub name or a folder. If it is stopped, the same command goes on.
+
+    \b
+    tightgrid quantize MODEL -o model.gguf --format gguf --group-size 32  # for llama.cpp
+    tightgrid quantize MODEL -o model-w4 --format compressed-tensors      # for vLLM
+    tightgrid quantize MODEL -o model-w3 --bits 3 --preset best --calibration chats.jsonl
+    """
+    _run(**locals())
+
+
+def _run(model: str, output: str, as_json: bool, **given: Any) -> None:
+    resolve(**{name: given[name] for name in PRESETS["paper"].as_dict()})  # a typing mistake need not wait for torch
+    given |= {"max_memory": options.byte_count(given["max_memory"]), "ignore": given["ignore"] or ()}
+    done = tightgrid.quantize(model, output, **given)
+    if as_json:
+        display.show_json(done.as_dict())
+    elif given["dry_run"]:
+        summaries.show_forecast(done, output)
+    else:
+        summaries.show_summary(done, model, output)

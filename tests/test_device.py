@@ -1,0 +1,138 @@
+"""Every command and pass on a device that is not the CPU, with a vocabulary of real size."""
+
+import json
+import re
+
+import forked
+import on_device
+import pytest
+import tiny
+import torch
+
+import tightgrid
+from tightgrid.recipe import ENGINES, RULES
+
+SMALL = {"hidden_size": 32, "intermediate_size": 32, "head_dim": 8, "vocab_size": 32_000, "initializer_range": 0.2}
+FEW = ("--samples", 4, "--seq-len", 24)
+
+
+@pytest.fixture(scope="module")
+def worker():
+    with forked.worker() as pool:
+        yield pool
+
+
+@pytest.fixture
+def there(worker):
+    return lambda *words, **options: worker.apply(on_device.command, (words,), options)
+
+
+@pytest.fixture(scope="module")
+def source(tmp_path_factory):
+    return tiny.save(tmp_path_factory.mktemp("source"), dtype=torch.bfloat16, **SMALL)
+
+
+@pytest.fixture
+def both(there, command):
+    """The command's output on the device and on the CPU. {} in a word becomes the device's name."""
+
+    def run(*words):
+        ours = there(*(str(word).replace("{}", "device") for word in words))
+        assert (ours.status, ours.peak > 0) == (0, True), ours.err
+        return ours.out, command(*(str(word).replace("{}", "cpu") for word in words), "--device", "cpu").out
+
+    return run
+
+
+def assert_same_model(folder, source):
+    """One rounding that falls the other way changes its row, so the models are as good, and not always equal."""
+    ours, theirs = (tiny.logits(tightgrid.load(folder / name)) for name in ("device", "cpu"))
+    assert tiny.distance(ours, theirs) < 0.3 * tiny.distance(theirs, tiny.logits(tiny.plain(source)))
+
+
+def test_the_device_keeps_cudas_rules(worker):
+    assert worker.apply(on_device.broken_rules) == ["mixing", "numpy", "indexing the host", "generator"]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "--preset balanced",
+        "--preset best --bits 3.6 --teacher-samples 1 --no-fisher",
+        "--preset paper --group-size 16 --rotate whiten --engine qronos --distill 1",
+    ],
+)
+def test_a_preset_gives_the_cpus_model(both, tmp_path, source, options):
+    both("quantize", source, "-o", tmp_path / "{}", *FEW, "--no-mixed-precision", *options.split())
+    assert_same_model(tmp_path, source)
+
+
+@pytest.mark.parametrize(("family", "changes"), [("gpt2", {"n_inner": 32}), ("gemma2", {}), ("mixtral", {})])
+def test_other_tables_and_experts(both, tmp_path, family, changes):
+    source = tiny.save(tmp_path / "source", family, **SMALL | changes | {"num_hidden_layers": 1})
+    both("quantize", source, "-o", tmp_path / "{}", *FEW, "--no-mixed-precision", "--preset", "fast", "--distill", 1)
+    assert_same_model(tmp_path, source)
+
+
+@pytest.mark.parametrize("format", ["dense", "compressed-tensors", "gptq", "gguf"])
+def test_an_export_is_checked_there(both, tmp_path, source, text, format):
+    words = ["--format", format, "--calibration", text, "--preset", "fast", "--engine", "rtn", "--json", *FEW]
+    ours, theirs = (json.loads(out)["check"]["kl"] for out in both("quantize", source, "-o", tmp_path / "{}", *words))
+    assert ours == pytest.approx(theirs, rel=0.1)
+
+
+@pytest.mark.parametrize("option", [{"rule": rule} for rule in RULES] + [{"engine": e} for e in ENGINES], ids=str)
+def test_every_rule_and_engine(worker, option):
+    (weight, inputs), options = tiny.layer_problem(6, 12), option | {"bits": 3, "refine": 1, "candidates": 4}
+    device, found = worker.apply(on_device.matrix, (weight, inputs.T @ inputs), options)
+    assert device == "emulated"
+    torch.testing.assert_close(found, tightgrid.quantize_matrix(weight, inputs.T @ inputs, **options).dequantize())
+
+
+def test_the_commands_that_use_a_model(both, tmp_path, source, text):
+    tiny.quantize(source, tmp_path / "w4", calibration=text)
+    rows = [{"goal": "the grid", "sol1": "scale", "sol2": "row", "label": label} for label in (0, 1, 1)]
+    (tmp_path / "piqa.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    words = ["--reference", source, "--windows", 2, "--seq-len", 12, "--tasks", tmp_path / "piqa.jsonl", "--json"]
+    ours, theirs = map(json.loads, both("eval", tmp_path / "w4", *words))
+    assert ours.pop("tasks") == theirs.pop("tasks")
+    assert ours == pytest.approx(theirs, rel=1e-3)
+    tiny.quantize(tiny.save(tmp_path / "fp32", **SMALL | {"vocab_size": 300}), tmp_path / "small", calibration=text)
+    ours, theirs = both("generate", tmp_path / "small", "the grid", "--max-new-tokens", 6)
+    assert ours == theirs != "the grid\n"
+
+
+def test_the_commands_that_look_into_a_model(both, tmp_path, text):
+    source = tiny.save(
+        tmp_path / "source", "gpt2", **SMALL | {"num_hidden_layers": 1, "n_inner": 16, "hidden_size": 16}
+    )
+    both("inspect", source, "-o", tmp_path / "{}.html", *FEW)
+    ours, theirs = (
+        re.search("about <strong>(.*?)<", (tmp_path / f"{n}.html").read_text())[1] for n in ("device", "cpu")
+    )
+    assert float(ours) == pytest.approx(float(theirs), rel=0.02)
+    for name in ("landscape", "preprocessing", "local-sensitivity"):
+        words = ["--model", source, "--calibration", text, "--bits", 3, "--repeats", 1, "--candidates", 4, *FEW]
+        both("study", name, "-o", tmp_path / "{}", *words)
+        ours, theirs = ((tmp_path / n / f"{name}.csv").read_text().splitlines() for n in ("device", "cpu"))
+        assert len(ours) == len(theirs) > 1
+
+
+def test_the_plan_is_for_what_is_free_and_a_tight_one_holds_less(there, command, tmp_path, source, text):
+    words = ["quantize", source, "--calibration", text, "--preset=fast", "--drift=0.5", "--samples=64", "--seq-len=64"]
+    plan = json.loads(there(*words, "-o", tmp_path / "plan", "--dry-run", "--json", taken=2**33).out)
+    assert 0.9 * 2**33 < plan["free_memory"] <= 2**33
+    refused = there(*words, "-o", tmp_path / "none", taken=2**34 - 10**8)
+    assert (refused.status, "Too little memory on emulated:0" in refused.err) == (2, True)
+    tight = there(*words, "-o", tmp_path / "device", "--max-memory", f"{plan['least_memory'] / 1e6 + 0.1}MB")
+    assert tight.status == 0, tight.err
+    command(*words, "-o", tmp_path / "cpu")
+    assert_same_model(tmp_path, source)
+
+
+def test_running_out_there_keeps_the_finished_work(there, tmp_path, source, text):
+    words = ["quantize", source, "-o", tmp_path / "out", "--calibration", text, "--preset=fast", "--group-size=-1"]
+    failed = there(*words, "--rule=on_device:starve")
+    assert (failed.status, bool(re.search("Out of memory.*on emulated:0.*--max-memory", failed.err))) == (2, True)
+    done = there(*words, "--rule=on_device:starve")
+    assert (done.status, "Going on from the work" in done.err) == (0, True)
