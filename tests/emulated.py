@@ -1,7 +1,7 @@
 """A device that computes on the CPU and keeps CUDA's rules. Importing this registers it for the whole process.
 
 Its tensors mix with no CPU tensor but scalars, copies and indices, take no CPU generator, and have no `.numpy()`. It
-counts its memory, and runs out at `memory.capacity`. As a program, this is `tightgrid` with that device:
+counts its memory, and runs out at `memory.free_for_us`. As a program, this is `tightgrid` with that device:
 
     python tests/emulated.py quantize MODEL -o OUT --device emulated
 """
@@ -14,7 +14,7 @@ import torch
 from torch.utils.backend_registration import _DummyBackendModule, _setup_privateuseone_for_python_backend
 
 aten = torch.ops.aten
-memory = SimpleNamespace(capacity=2**34, used=0, peak=0, storages=set())
+memory = SimpleNamespace(total=2**34, free_for_us=2**34, used=0, peak=0, storages=set())
 _COUNTED = 2**14  # bytes: counting smaller tensors would only slow it down
 _COPIES = {aten.copy_, aten._to_copy, aten._copy_from}
 _INDEXED = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
@@ -26,7 +26,7 @@ _FACTORIES = (
 
 class _Backend(_DummyBackendModule):
     def mem_get_info(self, device=None):
-        return memory.capacity - memory.used, memory.capacity
+        return memory.free_for_us - memory.used, memory.total
 
     def memory_reserved(self, device=None):
         return memory.used
@@ -60,7 +60,7 @@ def _free(address, size):
 
 def _count(storage):
     if storage.nbytes() >= _COUNTED and storage._cdata not in memory.storages:
-        if memory.used + storage.nbytes() > memory.capacity:
+        if memory.used + storage.nbytes() > memory.free_for_us:
             raise torch.OutOfMemoryError(f"Emulated device out of memory. Tried to allocate {storage.nbytes()} bytes.")
         memory.storages.add(storage._cdata)
         memory.used += storage.nbytes()
@@ -144,6 +144,8 @@ def _wrapped(result, given):
 def _run(function, *arguments, **options):
     if function is aten._copy_from.default:
         function, arguments = aten.copy_.default, (arguments[1], arguments[0])
+    if function is aten.histc.default and not arguments[0].is_floating_point():  # CUDA alone has this
+        return function(arguments[0].float(), *arguments[1:], **options).to(arguments[0].dtype)
     given, device = [], options.get("device")
     plain, options = _unwrapped(arguments, given), {name: _unwrapped(value, given) for name, value in options.items()}
     _check_mixing(function, arguments, given)

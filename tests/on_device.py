@@ -10,15 +10,14 @@ import tightgrid
 from tightgrid import cli
 
 
-def command(words, capacity=2**34, taken=0):
+def command(words, taken=0):
     """`taken` bytes belong to another program. `peak` is the most that the command held."""
     from emulated import memory
 
-    memory.capacity, memory.used = capacity, memory.used + taken
+    memory.free_for_us = memory.total - taken
     memory.peak = before = memory.used
     with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err:
         status = cli.run([*map(str, words), "--device", "emulated"])
-    memory.used -= taken
     return SimpleNamespace(status=status, out=out.getvalue(), err=err.getvalue(), peak=memory.peak - before)
 
 
@@ -51,6 +50,22 @@ def matrix(weight, hessian, **options):
     return found.device.type, found.cpu()
 
 
+def spilled(folder):
+    """The device's bytes in use while a tensor is away, and whether it comes back as the model last left it."""
+    from emulated import DEVICE, memory
+
+    from tightgrid.runtime.spill import Spill
+
+    spill, before, first = Spill(folder), memory.used, torch.ones(2**16, device=DEVICE)
+    spill.put_away("batch", first)
+    spill.bring_back("batch")
+    second = first.mul_(3) + 1
+    spill.put_away("batch", second)
+    away = memory.used - before
+    spill.bring_back("batch")
+    return away, first.mean().item(), second.mean().item()
+
+
 def starve(group, grid):
     """A rule during which another program takes the device's memory, once a block is finished."""
     from emulated import memory
@@ -59,5 +74,5 @@ def starve(group, grid):
 
     starve.calls = getattr(starve, "calls", 0) + 1
     if starve.calls == 6:
-        memory.capacity = memory.used
+        memory.free_for_us = memory.used
     return minmax(group, grid)

@@ -118,7 +118,7 @@ def test_the_commands_that_look_into_a_model(both, tmp_path, text):
         assert len(ours) == len(theirs) > 1
 
 
-def test_the_plan_is_for_what_is_free_and_a_tight_one_holds_less(there, command, tmp_path, source, text):
+def test_the_plan_is_for_what_is_free_and_a_tight_one_gives_the_same(there, command, tmp_path, source, text):
     words = ["quantize", source, "--calibration", text, "--preset=fast", "--drift=0.5", "--samples=64", "--seq-len=64"]
     plan = json.loads(there(*words, "-o", tmp_path / "plan", "--dry-run", "--json", taken=2**33).out)
     assert 0.9 * 2**33 < plan["free_memory"] <= 2**33
@@ -128,6 +128,11 @@ def test_the_plan_is_for_what_is_free_and_a_tight_one_holds_less(there, command,
     assert tight.status == 0, tight.err
     command(*words, "-o", tmp_path / "cpu")
     assert_same_model(tmp_path, source)
+
+
+def test_activations_that_wait_on_disk_leave_the_device(worker, tmp_path):
+    assert worker.apply(on_device.spilled, (tmp_path,)) == (0, 3, 4)
+    assert not any(tmp_path.iterdir())
 
 
 def test_running_out_there_keeps_the_finished_work(there, tmp_path, source, text):

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 
@@ -9,6 +10,7 @@ import transformers
 
 import tightgrid
 from tightgrid.cli import display
+from tightgrid.recipe import PRESETS
 
 QUICK = ("--preset", "fast", "--samples", 4, "--seq-len", 64)
 
@@ -149,3 +151,11 @@ def test_distilgpt2_by_its_hub_name(command, tmp_path):
             m(**ids).logits[0].log_softmax(-1) for m in (tightgrid.load(tmp_path), tiny.plain("distilbert/distilgpt2"))
         )
     assert (theirs.exp() * (theirs - ours)).sum(-1).mean() < 0.3
+
+
+def test_the_help_opens_with_examples_and_groups_every_option(command):
+    opening, *groups = re.split(r"\n(?=\S.*:\n)", command("quantize", "--help").out)
+    assert opening.count("  tightgrid quantize MODEL -o") == 3
+    for group, option in zip(groups, ("--bits", "--calibration", "--device", "--damping"), strict=True):
+        assert f"\n  {option} " in group
+    assert all(f"  --{name.replace('_', '-')} " in "".join(groups) for name in PRESETS["paper"].as_dict())

@@ -1,4 +1,4 @@
-"""Two ranks under torchrun, on the loopback address."""
+"""Two ranks on the loopback address."""
 
 import json
 import os
@@ -6,12 +6,14 @@ import socket
 import subprocess
 import sys
 
+import forked
 import pytest
 import tiny
 
 import tightgrid
 
 OPTIONS = {"preset": "best", "bits": 3.5, "samples": 16, "seq_len": 64, "distill": 1, "teacher_samples": 4}
+LOOPBACK = {"GLOO_SOCKET_IFNAME": socket.if_nameindex()[0][1], "OMP_NUM_THREADS": "1"}
 MORTAL = """
 import os
 from tightgrid.solver.rules import proxy_static
@@ -24,28 +26,41 @@ def rule(*given):
 """
 
 
-def torchrun(folder, words, **environment):
+def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    launch = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}", "--no-python", sys.executable]
-    return subprocess.run(
-        [sys.executable, "-m", "torch.distributed.run", *launch, "-m", "tightgrid", *map(str, words)],
-        cwd=folder,
-        env=os.environ | {"GLOO_SOCKET_IFNAME": socket.if_nameindex()[0][1]} | environment,
-        capture_output=True,
-        text=True,
-        timeout=600,
-    )
+        return probe.getsockname()[1]
+
+
+def torchrun(folder, words):
+    launch = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}", "--no-python"]
+    words = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        *launch,
+        sys.executable,
+        "-m",
+        "tightgrid",
+        *map(str, words),
+    ]
+    return subprocess.run(words, cwd=folder, env=os.environ | LOOPBACK, capture_output=True, text=True, timeout=600)
+
+
+def two_ranks(words, **options):
+    """With the variables that torchrun sets, and without its start-up."""
+    shared = {"WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
+    started = [forked.start(*words, RANK=rank, LOCAL_RANK=rank, **shared | LOOPBACK | options) for rank in "01"]
+    return [finish() for finish in started]
 
 
 def test_a_rank_dies_the_run_goes_on_and_ends_close_to_one_ranks(tmp_path, llama):
     (tmp_path / "mortal.py").write_text(MORTAL)
     options = [f"--{name.replace('_', '-')}={value}" for name, value in OPTIONS.items()]
     words = ["quantize", llama, "-o", "out", "--rule=mortal:rule", "--json", *options]
-    died = torchrun(tmp_path, words, DIES="1")
-    assert died.returncode
-    assert "give the same command again" in died.stderr
+    survivor, dead = two_ranks(words, folder=tmp_path, DIES="1")
+    assert (survivor.status, dead.status) == (2, 9)
+    assert "give the same command again" in survivor.err
     assert not (tmp_path / "out").exists()
     done = torchrun(tmp_path, words)
     assert done.returncode == 0, done.stderr
@@ -54,3 +69,12 @@ def test_a_rank_dies_the_run_goes_on_and_ends_close_to_one_ranks(tmp_path, llama
     tiny.quantize(llama, tmp_path / "alone", **OPTIONS)
     two, one = (tightgrid.evaluate(tmp_path / name, reference=llama, windows=32)["kl"] for name in ("out", "alone"))
     assert two == pytest.approx(one, rel=0.1)
+
+
+def test_ranks_on_a_device_that_is_named_without_an_index(tmp_path, text, command):
+    source = tiny.save(tmp_path / "source", hidden_size=32, intermediate_size=32, num_hidden_layers=1)
+    words = ["quantize", source, "--calibration", text, "--preset=fast", "--samples=4", "--seq-len=64", "--json"]
+    first, second = two_ranks([*words, "-o", tmp_path / "two", "--device", "emulated"], module="emulated")
+    assert (first.status, second.status) == (0, 0), first.err + second.err
+    alone = json.loads(command(*words, "-o", tmp_path / "one").out)
+    assert json.loads(first.out)["check"]["kl"] == pytest.approx(alone["check"]["kl"], rel=0.2)

@@ -1,10 +1,10 @@
 import logging
 import resource
 import signal
-import subprocess
 import sys
 from contextlib import contextmanager
 
+import forked
 import pytest
 import tiny
 
@@ -149,17 +149,9 @@ def test_a_process_that_is_killed(tmp_path, llama, text, number, status, monkeyp
     )
     options = {"rule": "fatal:rule", "group_size": -1, "calibration": text} | tiny.QUICK
     words = [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
-    with monkeypatch.context() as patch:
-        patch.setenv("SIGNAL", str(int(number)))
-        done = subprocess.run(
-            [sys.executable, "-m", "tightgrid", "quantize", llama, "-o", "out", *words],
-            cwd=tmp_path,
-            capture_output=True,
-            text=True,
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-        )
-    assert done.returncode == status, done.stderr
-    assert number == signal.SIGKILL or done.stderr.endswith("give the same command again to go on.\n")
+    done = forked.run("quantize", llama, "-o", "out", *words, folder=tmp_path, SIGNAL=str(int(number)))
+    assert done.status == status, done.err
+    assert number == signal.SIGKILL or done.err.endswith("give the same command again to go on.\n")
     assert len(list(tmp_path.glob("out.partial/*/block-*.safetensors"))) == 1
     monkeypatch.syspath_prepend(tmp_path)
     for name in ("out", "unbroken"):

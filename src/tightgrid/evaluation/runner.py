@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from tightgrid.formats.native import is_native
+from tightgrid.model.experts import loop_over_experts
 from tightgrid.model.residency import Residency
 from tightgrid.model.source import Source
 
@@ -18,6 +19,7 @@ def runnable(source: Source, device: torch.device, memory: int) -> Iterator[Any]
         return
     model = source.load()
     source.restore_dtypes(model)
+    loop_over_experts(model)
     residency = Residency(model, device)
     with residency.runnable(whole=residency.float_bytes() < memory / 2):
         yield model

@@ -97,6 +97,12 @@ def unstack(model: nn.Module, name: str, transposed: bool) -> None:
     owner = model.get_submodule(path)
     stack = ExpertStack(owner._parameters.pop(attribute), transposed)  # type: ignore[arg-type]
     owner.add_module(attribute, stack)
-    # transformers wraps the plain loop over experts in a choice of grouped kernels, which need a real tensor.
-    if hasattr(owner, "is_transposed") and (loop := getattr(type(owner).forward, "__wrapped__", None)):
-        owner.forward = MethodType(loop, owner)
+    loop_over_experts(owner)
+
+
+def loop_over_experts(module: nn.Module) -> None:
+    """transformers wraps the plain loop in a choice of grouped kernels. Those need a real tensor, and not every device
+    has them in fp32."""
+    for owner in module.modules():
+        if hasattr(owner, "is_transposed") and (loop := getattr(type(owner).forward, "__wrapped__", None)):
+            owner.forward = MethodType(loop, owner)
