@@ -45,7 +45,7 @@ class Spill:
         kept = [(other, copy) for other, copy in self._alive(key) if other is not tensor]
         for other, copy in kept:
             if not other.is_cpu:
-                copy.copy_(other)
+                copy.copy_(other.cpu())
         kept.append((tensor, self._on_disk(tensor)))
         self._copies[key] = [(weakref.ref(other), copy) for other, copy in kept]
         self.release(key)
