@@ -10,6 +10,7 @@ def export(
     output: options.Output,
     format: options.FormatName,
     embedding_bits: options.EmbeddingBits = None,
+    device: options.Device = None,
     revision: options.Revision = None,
     trust_remote_code: options.Trust = False,
 ) -> None:
@@ -19,8 +20,12 @@ def export(
         output,
         format=format,
         embedding_bits=embedding_bits,
+        device=device,
         revision=revision,
         trust_remote_code=trust_remote_code,
     )
     display.show(f"Wrote {output} ({format}): {size_text(done.bytes)}, {done.bits_per_weight:.3f} bits a weight.")
+    display.show_table(
+        [("Check", f"opened by {done.checked_by}"), *display.remark_rows(done.notes, done.warnings)], "  "
+    )
     display.show_commands(done.commands)
