@@ -75,10 +75,10 @@ def rope(config: Any) -> Rope:
 
 
 def window(config: Any) -> int | None:
-    """How far back the source's attention reaches, if not over its whole context. llama.cpp's always does."""
+    """How far back the source's attention reaches, if it has a limit. llama.cpp's has none for these families."""
     slides = config.model_type == "mistral" or "sliding_attention" in (getattr(config, "layer_types", None) or ())
     size = getattr(config, "sliding_window", None)
-    return size if slides and size and size < config.max_position_embeddings else None
+    return size if slides else None
 
 
 def settings(config: Any) -> dict[str, Any]:

@@ -76,7 +76,8 @@ def read_with_llama_cpp(path: Path, native: Source, ids: Tensor) -> Reading | No
         return None
     config = native.config
     # Beyond a sliding window the two are known to differ.
-    length = min(max(len(ids), _SHORTEST), max(families.window(config) or config.max_position_embeddings, 2))
+    length = max(len(ids), _SHORTEST)
+    length = min(length, max(families.window(config) or length, 2))
     text = _text(native, ids[:length], config.max_position_embeddings)
     room = len(text) + _SHORTEST  # however it splits the text
     with tempfile.TemporaryDirectory() as folder:

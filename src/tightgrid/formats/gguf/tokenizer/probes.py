@@ -1,5 +1,6 @@
 """Texts on which two tokenizers may part ways, by what they try."""
 
+import unicodedata
 from collections.abc import Iterator
 from itertools import islice
 from typing import Any
@@ -51,7 +52,7 @@ def _replaced(normalizer: dict[str, Any]) -> Iterator[str]:
 def _normalized(original: Original) -> list[str]:
     if (normalizer := original.backend.normalizer) is None:
         return []
-    texts = (f"a{chr(code)}a" for code in range(0x21, 0x3100))
+    texts = (f"a{letter}a" for letter in map(chr, range(0x21, 0x3100)) if not unicodedata.combining(letter))
     around = normalizer.normalize_str("aa")  # it may put something in front of every text
     changed = (text for text in texts if normalizer.normalize_str(text) != around[:-1] + text[1:])
     return [*(f"a{text}b" for text in _replaced(original.parts["normalizer"])), *islice(changed, _FEW)]

@@ -39,7 +39,7 @@ class Stops:
         generation = read_json(path) if path.is_file() else {}
         self._tokenizers = _listed(source.tokenizer.eos_token_id)
         self._generations = _listed(generation.get("eos_token_id"))
-        self._configs = _listed(source.config.eos_token_id)
+        self._configs = _listed(source.raw_config.get("eos_token_id") if generation else source.config.eos_token_id)
         self._strings = _listed(generation.get("stop_strings"))
 
     def ids(self, vocabulary: Vocabulary) -> list[int]:
