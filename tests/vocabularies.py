@@ -73,8 +73,13 @@ def sentencepiece_files(**settings):
     sentencepiece.SentencePieceTrainer.train(
         sentence_iterator=iter([tiny.prose(30, seed) for seed in range(30)] + list(probes.ORDINARY) * 9),
         model_writer=model,
-        model_type="bpe", vocab_size=400, byte_fallback=True, normalization_rule_name="identity",
-        remove_extra_whitespaces=False, minloglevel=2, num_threads=1,
+        model_type="bpe",
+        vocab_size=400,
+        byte_fallback=True,
+        normalization_rule_name="identity",
+        remove_extra_whitespaces=False,
+        minloglevel=2,
+        num_threads=1,
     )
     settings = {"tokenizer_class": "LlamaTokenizer", "add_bos_token": True} | settings
     return {"tokenizer.model": model.getvalue(), "tokenizer_config.json": settings}

@@ -65,5 +65,5 @@ def vocabulary_of(original: Original, count: int) -> Vocabulary:
             is_byte = not is_byte_level and re.fullmatch(r"<0x[0-9A-F]{2}>", text)
             tokens[index] = text
             kinds[index] = Kind.BYTE if is_byte else Kind.UNKNOWN if text == model["unk_token"] else kind
-    merges = [tuple(pair.split(" ") if isinstance(pair, str) else pair) for pair in model["merges"]]
+    merges = [(left, right) for left, right in model["merges"]]
     return Vocabulary(tokens, kinds, merges, is_byte_level)
