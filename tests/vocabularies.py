@@ -99,8 +99,8 @@ def tekken_file():
 
 def bare_checkpoint(folder):
     """A native checkpoint with room for any of these tokenizers, and none in it."""
-    sizes = {"vocab_size": ROWS, "num_hidden_layers": 1, "max_position_embeddings": 256, "sliding_window": None}
-    source = tiny.save(folder / "source", "mistral", bos_token_id=None, eos_token_id=None, **sizes)
+    sizes = {"vocab_size": ROWS, "num_hidden_layers": 1, "max_position_embeddings": 256}
+    source = tiny.save(folder / "source", bos_token_id=None, eos_token_id=None, **sizes)
     tiny.quantize(source, folder / "native", samples=1, seq_len=16)
     for path in (folder / "native").glob("tokenizer*"):
         path.unlink()

@@ -112,6 +112,6 @@ def test_the_advice_gives_a_sentencepiece_chat_the_sources_tokens(convert, openi
 
 
 def test_a_chat_as_mistral_common_builds_it(convert):
-    done = convert(files=tekken_file())
+    done = convert(files=tekken_file(), model_type="mistral")
     with llama.serving(done.command) as server:
         assert server.prompt(CHAT) == done.tokenizer.apply_chat_template(CHAT, return_dict=True)["input_ids"]

@@ -127,7 +127,7 @@ def test_a_tokenizer_that_runs_on_sentencepiece_itself(convert):
 
 
 def test_tekken_with_mistral_commons_class(convert):
-    done = convert(files=tekken_file())
+    done = convert(files=tekken_file(), model_type="mistral")
     assert type(done.tokenizer).__name__ == "MistralCommonBackend"
     assert (done.key("tokenizer.ggml.pre"), done.warnings) == ("tekken", [])
     assert_same(done, " ".join(TEXTS))
