@@ -96,7 +96,7 @@ def test_the_name_is_the_sources_and_the_bytes_do_not_depend_on_the_outputs(tmp_
 )
 def test_the_name_of_a_location(tmp_path, quantized, location, name):
     target, source = Gguf(), Source(quantized)
-    target.name = location
+    target.model_name = location
     target.write(Checkpoint(quantized), source, tmp_path / "out")
     assert name_in(tmp_path / "out") == name
 
@@ -134,3 +134,16 @@ def test_what_it_cannot_hold_is_refused_before_any_work(tmp_path, family, option
     with pytest.raises(TightgridError, match=message):
         tiny.quantize(source, tmp_path / "out", format="gguf", **options)
     assert list(tmp_path.iterdir()) == [source]
+
+
+def test_a_family_is_refused_before_its_weights_are_read(tmp_path):
+    source = tiny.save(tmp_path / "source", "opt")
+    (source / "model.safetensors").unlink()
+    with pytest.raises(TightgridError, match="a opt model"):
+        tiny.quantize(source, tmp_path / "out", format="gguf")
+
+
+def test_export_refuses_a_family_too(tmp_path, text):
+    tiny.quantize(tiny.save(tmp_path / "source", "opt"), tmp_path / "native", calibration=text)
+    with pytest.raises(TightgridError, match="a opt model"):
+        tightgrid.export(tmp_path / "native", tmp_path / "out", format="gguf")

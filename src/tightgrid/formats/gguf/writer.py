@@ -100,13 +100,15 @@ class Gguf(Format):
     is_file = True
     has_eight_bit_tables = True
     widths = (4, 5, 8)
-    name: str | None = None  # the model's hub name or path; by default that of the source that `check` saw first
+    model_name: str | None = None  # a hub name or a path; by default that of the source that was checked first
+
+    def check_source(self, source: Source) -> None:
+        optional("gguf", "--format gguf")
+        families.settings(source.config)
+        convert_tokenizer(source)
+        self.model_name = self.model_name or source.name  # later sources are copies in the work folder
 
     def check(self, outline: Outline) -> None:
-        optional("gguf", "--format gguf")
-        families.settings(outline.source.config)
-        convert_tokenizer(outline.source)
-        self.name = self.name or outline.source.name  # later sources are copies in the work folder
         check_plain_layers(NAME, outline)
         for name, scheme in outline.contents.schemes.items():
             if scheme.columns % 32:
@@ -164,7 +166,7 @@ class Gguf(Format):
         architecture = families.ARCHITECTURES[source.config.model_type]
         usual = Counter(kind.name for kind in _block_types(outline).values()).most_common(1)[0][0]
         keys: dict[str, Any] = {
-            "general.name": _model_name(self.name or source.name),
+            "general.name": _model_name(self.model_name or source.name),
             "general.quantization_version": 2,
             "general.file_type": int(gguf.LlamaFileType[f"MOSTLY_{_FILE_TYPES.get(usual, usual)}"]),
             **{f"{architecture}.{key}": value for key, value in families.settings(source.config).items()},
