@@ -18,7 +18,8 @@ from transformers.utils.quantization_config import QuantizationConfigMixin
 from tightgrid.errors import TightgridError
 from tightgrid.formats.native import METHOD, Checkpoint, Contents
 from tightgrid.model.experts import unstack
-from tightgrid.model.packed import PackedLinear
+from tightgrid.model.packed import PackedLinear, packed_layer
+from tightgrid.model.packed.adapters import warn_of_adapters
 
 
 @register_quantization_config(METHOD)
@@ -56,14 +57,16 @@ class TightgridQuantizer(HfQuantizer):
             self._renamed |= spelling != name
             return spelling
 
-        for name, transposed in contents.expert_stacks.items():
-            unstack(model, own(name), transposed)
+        stacks = {own(name): transposed for name, transposed in contents.expert_stacks.items()}
+        for name, transposed in stacks.items():
+            unstack(model, name, transposed)
         for name, scheme in contents.schemes.items():
             name = own(name)
             old = model.get_submodule(name)
             if sorted(old.weight.shape) != sorted((scheme.rows, scheme.columns)):
                 raise TightgridError(f"{where} is damaged: the shape of {name} does not match config.json.")
-            model.set_submodule(name, PackedLinear(scheme, old.bias, old.weight.dtype))
+            make = PackedLinear if name.rpartition(".")[0] in stacks else packed_layer  # PEFT cannot wrap one expert
+            model.set_submodule(name, make(scheme, old.bias, old.weight.dtype))
         if self._checkpoint is not None and model.can_generate() and not self._renamed:
             self._checkpoint.check_complete(model)
         for module in model.modules():
@@ -75,7 +78,7 @@ class TightgridQuantizer(HfQuantizer):
         ignored = {*(model._keys_to_ignore_on_load_unexpected or ()), re.escape(self._decoy) + "$"}
         model._keys_to_ignore_on_load_unexpected = ignored
 
-    def update_weight_conversions(self, weight_conversions: list[Any], model: Any) -> list[Any]:
+    def update_weight_conversions(self, weight_conversions: list[Any], model: Any = None) -> list[Any]:
         """Tensors are stored under the loaded model's own names, so there is nothing to convert."""
         return weight_conversions if self._renamed else []
 
@@ -87,9 +90,12 @@ class TightgridQuantizer(HfQuantizer):
                 for part, (_shape, dtype) in module.scheme.layout().items():
                     if (loaded := module.get_buffer(part)).dtype != dtype:
                         module.register_buffer(part, checkpoint.tensor(f"{name}.{part}").to(loaded.device))
-        model.is_quantized = (
-            False  # the flag forbids `.float()` and `.half()`, which packed layers come through unharmed
-        )
+        layers = [module for module in model.modules() if isinstance(module, PackedLinear)]
+        for layer in layers:
+            layer.guards_weight = True
+        if self.quantization_config.recipe.get("rotate") == "fused":
+            warn_of_adapters(layers)
+        model.is_quantized = False  # the flag forbids `.float()` and `.half()`, which do packed layers no harm
         return model
 
     def get_state_dict_and_metadata(self, model: nn.Module) -> tuple[dict[str, Any], dict[str, str]]:
@@ -100,7 +106,7 @@ class TightgridQuantizer(HfQuantizer):
 
     @property
     def is_trainable(self) -> bool:
-        return False
+        return True  # through adapters
 
 
 def load(

@@ -18,7 +18,7 @@ from tightgrid.job.publish import publish
 from tightgrid.job.request import Request
 from tightgrid.job.summary import Summary
 from tightgrid.model.machine import pick_device
-from tightgrid.progress import log, size_text
+from tightgrid.progress import size_text
 from tightgrid.recipe import resolve
 from tightgrid.runtime.ranks import Ranks, joined
 from tightgrid.runtime.workspace import open_workspace

@@ -13,7 +13,7 @@ from tightgrid.model.precision import linear
 from tightgrid.model.residency import Residency, patched
 from tightgrid.model.source import Source
 from tightgrid.model.source.deferred import computed
-from tightgrid.model.structure import find_structure, matches
+from tightgrid.model.structure import Structure, find_structure, matches
 
 
 class FloatModel:
@@ -27,12 +27,15 @@ class FloatModel:
         self.stacks = {name: flipped for name, flipped in stacks.items() if not any(matches(name, p) for p in ignore)}
         for name, transposed in self.stacks.items():
             unstack(self.module, name, transposed)
-        self.residency = Residency(self.module, device)
-        self.structure = find_structure(self.residency, source.cutter.vocabulary, ignore)
+        self.residency, self.structure = self._take_over(ignore)
         self.structure.float_layers += [name for name in stacks if name not in self.stacks]
         self.blocks, self.layers = self.structure.blocks, self.structure.layers
 
-    def _tied(self) -> set[str]:
+    def _take_over(self, ignore: Sequence[str]) -> tuple[Residency, Structure]:
+        residency = Residency(self.module, self.device)
+        return residency, find_structure(residency, self.source.cutter.vocabulary, ignore)
+
+    def tied(self) -> set[str]:
         stored = self.residency.stored
         return {
             name
@@ -42,7 +45,7 @@ class FloatModel:
 
     def float_tensors(self) -> dict[str, Tensor]:
         """Those that stay as they are. A tied one is there once."""
-        left_out = self._tied() | {f"{layer.name}.weight" for layer in self.layers}
+        left_out = self.tied() | {f"{layer.name}.weight" for layer in self.layers}
         return {name: t for name, t in self.residency.stored.items() if name not in left_out} | self.unknown_tensors
 
     @property

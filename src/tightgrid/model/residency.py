@@ -69,6 +69,8 @@ class Residency:
 
     def __init__(self, model: Any, device: torch.device) -> None:
         self.model, self.device = model.requires_grad_(False), device
+        if getattr(model.config, "rescale_every", 0):  # RWKV would divide weights in place, which only fp16 needs
+            model.config.rescale_every = 0
         self.stored: dict[str, Tensor] = model.state_dict()  # in the source's dtypes, whatever is resident
         head = model.get_output_embeddings()
         listed = [module for module in dict.fromkeys(listed_modules(model)) if any(module.children())]

@@ -105,18 +105,19 @@ class _Watcher:
         self.blocks: list[Block] = []
         self.width = 0
 
+    def candidates(self, block: nn.Module) -> list[Layer]:
+        has_experts = any("expert" in name for name, _ in block.named_modules())
+        layers = (Layer(self.names[m], m) for m in block.modules() if m in self.linear and m not in self.shared)
+        return [
+            layer
+            for layer in layers
+            if not (has_experts and _ROUTER.search(layer.name))
+            and not any(matches(layer.name, pattern) for pattern in self.ignore)
+        ]
+
     def watch(self, module: nn.Module, forward: Callable[..., Any]) -> Callable[..., Any]:
         def call(*arguments: Any, **options: Any) -> Any:
-            block = Block(self.names[module], module)
-            layers = [Layer(self.names[m], m) for m in module.modules() if m in self.linear]
-            has_experts = any("expert" in name for name, _ in module.named_modules())
-            layers = [
-                layer
-                for layer in layers
-                if layer.module not in self.shared
-                and not (has_experts and _ROUTER.search(layer.name))
-                and not any(matches(layer.name, pattern) for pattern in self.ignore)
-            ]
+            block, layers = Block(self.names[module], module), self.candidates(module)
             block.experts = [layer for layer in layers if layer.is_expert]
             hidden = first_tensor(arguments, options).clone()
             seen: list[tuple[Layer, Tensor, Tensor]] = []
@@ -165,44 +166,66 @@ def probe_ids(vocabulary: int) -> Tensor:
     return ids
 
 
-@torch.no_grad()
-def find_structure(residency: Residency, vocabulary: int, ignore: Sequence[str] = ()) -> Structure:
-    model, kind = residency.model, type(residency.model).__name__
-    ids = probe_ids(vocabulary).to(residency.device)
-    watcher, head, from_head = _Watcher(model, ignore, ids.numel()), model.get_output_embeddings(), []
+def _probe(residency: Residency, watcher: _Watcher, ids: Tensor) -> tuple[Tensor, bool]:
+    """The logits, and whether they are simply the head's output."""
+    model, head, from_head = residency.model, residency.model.get_output_embeddings(), []
     listed = set(listed_modules(model))
-    blocks = [unit for unit in residency.units if unit in listed]
+    watched = {unit: watcher.watch(unit, unit.forward) for unit in residency.units if unit in listed}
     try:
-        with (
-            patched({unit: watcher.watch(unit, unit.forward) for unit in blocks}),
-            residency.streaming(),
-            ExitStack() as stack,
-        ):
+        with patched(watched), residency.streaming(), ExitStack() as stack:
             if isinstance(head, nn.Linear):
                 stack.enter_context(head.register_forward_hook(lambda _, x, y: from_head.append(y.clone())))
             logits = model(input_ids=ids, use_cache=False).logits
     except TightgridError:
         raise
     except Exception as error:
-        raise TightgridError(
-            f"{kind} is not supported: it does not run on text alone ({first_line(error)})."
-        ) from error
+        cause = f"it does not run on text alone ({first_line(error)})"
+        raise TightgridError(f"{type(model).__name__} is not supported: {cause}.") from error
+    return logits, len(from_head) == 1 and torch.equal(from_head[0], logits)
+
+
+def _float_layers(model: Any, blocks: list[Block], ignore: Sequence[str]) -> list[str]:
+    """The blocks' other linear layers. Refuses patterns that match nothing, or leave nothing."""
+    named = (pair for block in blocks for pair in block.module.named_modules(prefix=block.name))
+    linear = [name for name, module in named if isinstance(module, nn.Linear | Conv1D)]
+    everything = [name for name, parameter in model.named_parameters(remove_duplicate=False) if parameter.ndim > 1]
+    for pattern in ignore:
+        if not any(matches(name.removesuffix(".weight"), pattern) for name in everything):
+            raise TightgridError(f"--ignore {pattern} matches no layer. Names look like {(linear or everything)[-1]}.")
+    if not (quantized := {layer.name for block in blocks for layer in block.layers}):
+        bare = f"{type(model).__name__} has no linear layers in repeated blocks"
+        raise TightgridError(f"{'--ignore leaves no layer' if ignore and linear else bare} to quantize.")
+    return [name for name in linear if name not in quantized]
+
+
+@torch.no_grad()
+def find_structure(residency: Residency, vocabulary: int, ignore: Sequence[str] = ()) -> Structure:
+    model, kind = residency.model, type(residency.model).__name__
+    ids = probe_ids(vocabulary).to(residency.device)
+    watcher = _Watcher(model, ignore, ids.numel())
+    versions = {name: tensor._version for name, tensor in residency.stored.items()}
+    logits, plain_head = _probe(residency, watcher, ids)
     if not logits.isfinite().all():
         raise TightgridError("The model's logits hold NaN or infinity: its last norm or its head is damaged.")
     if logits.shape[:-1] != ids.shape or not _close(logits[0, :-1], logits[1, :-1]):
         raise TightgridError(f"{kind} is not a causal language model here: its predictions depend on later tokens.")
     if len({block.name for block in watcher.blocks}) < len(watcher.blocks):
         raise TightgridError(f"{kind} is not supported: it runs one block several times.")
-    linear = [watcher.names[m] for block in watcher.blocks for m in block.module.modules() if m in watcher.linear]
-    everything = [name for name, parameter in model.named_parameters(remove_duplicate=False) if parameter.ndim > 1]
-    for pattern in ignore:
-        if not any(matches(name.removesuffix(".weight"), pattern) for name in everything):
-            raise TightgridError(f"--ignore {pattern} matches no layer. Names look like {(linear or everything)[-1]}.")
-    quantized = {layer.name for block in watcher.blocks for layer in block.layers}
-    if not quantized:
-        cause = "--ignore leaves no layer" if ignore and linear else f"{kind} has no linear layers in repeated blocks"
-        raise TightgridError(f"{cause} to quantize.")
-    plain = len(from_head) == 1 and torch.equal(from_head[0], logits)
-    return Structure(
-        watcher.blocks, [name for name in dict.fromkeys(linear) if name not in quantized], watcher.width, plain
-    )
+    for name in (f"{layer.name}.weight" for block in watcher.blocks for layer in block.layers):
+        if residency.stored[name]._version != versions[name]:
+            raise TightgridError(f"{kind} is not supported: it changes {name} as it runs. --ignore may help.")
+    return Structure(watcher.blocks, _float_layers(model, watcher.blocks, ignore), watcher.width, plain_head)
+
+
+def guess_structure(model: Any, ignore: Sequence[str] = ()) -> Structure:
+    """From the modules alone, which need no weights. Every layer of the language part is taken to run, on its own."""
+    watcher, blocks = _Watcher(model, ignore, 1), []
+    language = set(listed_modules(model.get_decoder())) or set(listed_modules(model))
+    for module in dict.fromkeys(listed_modules(model)):
+        if module in language and any(module.children()):
+            layers = watcher.candidates(module)
+            dense, experts = ([layer for layer in layers if layer.is_expert == kind] for kind in (False, True))
+            activations = sum(layer.rows + layer.columns for layer in dense)
+            blocks.append(Block(watcher.names[module], module, [[layer] for layer in dense], experts, activations))
+    width = model.get_input_embeddings().weight.shape[1]
+    return Structure(blocks, _float_layers(model, blocks, ignore), width, True)

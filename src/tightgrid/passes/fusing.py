@@ -48,8 +48,8 @@ def check_fusable(model: FloatModel) -> None:
 
 def second_table_bytes(model: FloatModel) -> int:
     """The last norm's gain goes into the head and not the table, so tied ones become two."""
-    table, head = (model.residency.stored[f"{name}.weight"] for name in ("model.embed_tokens", "lm_head"))
-    return table.nbytes if table.data_ptr() == head.data_ptr() else 0
+    tables = {"model.embed_tokens.weight", "lm_head.weight"}
+    return model.residency.stored["lm_head.weight"].nbytes if tables & model.tied() else 0
 
 
 def with_rotation(recipe: Recipe, model: FloatModel) -> Recipe:

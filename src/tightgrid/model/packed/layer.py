@@ -1,0 +1,105 @@
+"""The module that stands in for a float layer."""
+
+import math
+from collections.abc import Callable
+from typing import Any, cast
+
+import torch
+from torch import Tensor, nn
+from transformers.pytorch_utils import Conv1D
+
+from tightgrid.kernels.lanes import period
+from tightgrid.kernels.product import packed_product
+from tightgrid.model.packed.scheme import Scheme
+from tightgrid.model.packed.unpacked import guarded
+from tightgrid.model.precision import product_dtype
+from tightgrid.solver.rotation import Rotation
+
+_FEW_TOKENS = 16  # beyond this, unpacking the layer for a matrix product is quicker
+
+
+class _Product(torch.autograd.Function):
+    """x·Wᵀ. The backward pass unpacks W again, so that training an adapter never holds the float model."""
+
+    @staticmethod
+    def forward(context: Any, x: Tensor, weight: Callable[[], Tensor]) -> Tensor:
+        context.weight = weight
+        return nn.functional.linear(x, weight())
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None]:
+        return gradients[0] @ context.weight().to(gradients[0].dtype), None
+
+
+class PackedLinear(nn.Module):
+    def __init__(self, scheme: Scheme, bias: nn.Parameter | None, dtype: torch.dtype) -> None:
+        nn.Module.__init__(self)  # and not the float layer's, which would make a weight
+        self.scheme, self.in_features, self.out_features = scheme, scheme.columns, scheme.rows
+        for name, (shape, kind) in scheme.layout().items():
+            self.register_buffer(name, torch.empty(shape, dtype=kind))
+        self.bias = bias
+        aligned = math.gcd(scheme.columns, scheme.group_size) % period(scheme.bits) == 0
+        self._multiplies_packed = aligned and not scheme.ordered_groups
+        self.gain = 1.0  # what the model's own code has multiplied the weight by
+        self.guards_weight = False  # not while loading, when transformers may initialise it
+        # Follows the model through casts, and so remembers the dtype that `weight` should have.
+        self.like: Tensor
+        self.register_buffer("like", torch.empty(0, dtype=dtype), persistent=False)
+
+    @property
+    def weight(self) -> Tensor:
+        """The dense weight, for code that reads it."""
+        weight = self.scheme.matrix(self._buffers).dequantize(self.like.dtype).mul_(self.gain)
+        weight = weight.T if self.scheme.transposed else weight
+        return guarded(weight, self._multiply) if self.guards_weight else weight
+
+    def _multiply(self, factor: float) -> None:
+        self.gain *= factor
+
+    def forward(self, x: Tensor) -> Tensor:
+        scheme, parts, dtype = self.scheme, cast(dict[str, Tensor], dict(self._buffers)), x.dtype
+        x = x if self.gain == 1 else x * self.gain
+        if scheme.rotation != "none":
+            x = Rotation(parts["signs"], parts.get("whitener")).inputs(x.to(torch.promote_types(dtype, torch.float32)))
+        tracked = x.requires_grad and torch.is_grad_enabled()
+        if self._multiplies_packed and x.is_cpu and 0 < x.numel() <= _FEW_TOKENS * scheme.columns and not tracked:
+            rows = x.reshape(-1, scheme.columns).float()
+            y = packed_product(rows, parts["codes"], parts["scales"], scheme.bits, scheme.group_size)
+            return (y if self.bias is None else y + self.bias).to(dtype).view(*x.shape[:-1], -1)
+        inner = torch.float32 if x.is_cpu and dtype.itemsize < 4 and dtype != product_dtype(x.device, True) else dtype
+        x, bias = x.to(inner), None if self.bias is None else self.bias.to(inner)
+
+        def weight() -> Tensor:
+            return scheme.matrix(parts).on_grid().to(inner)
+
+        if not tracked:
+            return nn.functional.linear(x, weight(), bias).to(dtype)
+        y = _Product.apply(x, weight)
+        return (y if bias is None else y + bias).to(dtype)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "PackedLinear":
+        """Move with the model, but keep the stored dtypes: a cast to bf16 would round the scales."""
+        exact = {name: self.get_buffer(name) for name in self.scheme.layout()}
+        super()._apply(fn, recurse)
+        for name, tensor in exact.items():
+            if self.get_buffer(name).dtype != tensor.dtype:
+                self._buffers[name] = tensor.to(self.get_buffer(name).device)
+        return self
+
+    def __repr__(self) -> str:
+        scheme = self.scheme
+        return f"PackedLinear({scheme.columns} → {scheme.rows}, bits={scheme.bits}, group_size={scheme.group_size})"
+
+
+# PEFT and the like know a layer by its class.
+class _AsLinear(PackedLinear, nn.Linear):  # type: ignore[misc]
+    pass
+
+
+class _AsConv1D(PackedLinear, Conv1D):
+    nx = property(lambda self: self.in_features)
+    nf = property(lambda self: self.out_features)
+
+
+def packed_layer(scheme: Scheme, bias: nn.Parameter | None, dtype: torch.dtype) -> PackedLinear:
+    return (_AsConv1D if scheme.transposed else _AsLinear)(scheme, bias, dtype)
