@@ -36,6 +36,16 @@ def quiet() -> Iterator[None]:
         show_with(before)
 
 
+@contextmanager
+def muted() -> Iterator[None]:
+    """No message is shown."""
+    before, log.disabled = log.disabled, True
+    try:
+        yield
+    finally:
+        log.disabled = before
+
+
 def task(description: str, total: int) -> AbstractContextManager[Callable[[], None]]:
     """A context whose value is called once for each of `total` finished steps."""
     return _display(description, total)

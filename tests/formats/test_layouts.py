@@ -66,7 +66,7 @@ def built(tmp_path_factory, rough):
     @cache
     def build(family):
         folder = tmp_path_factory.mktemp(family)
-        shrunk.build(family, folder / "source")
+        shrunk.build(family, folder / "source", 4)
         if family == "gemma3":  # as it was published
             rename(
                 folder / "source",

@@ -17,19 +17,27 @@ SPREAD = "bloom falcon_h1 gemma3 gpt_neox gpt_oss deepseek_v3 jamba lfm2 mamba p
 
 @pytest.mark.parametrize("model_type", SPREAD.split())
 def test_at_8_bits_the_model_is_the_same(tmp_path, model_type):
-    outcome, detail = shrunk.round_trip(tmp_path, shrunk.build(model_type, tmp_path / "source"), "balanced")
+    expected = shrunk.build(model_type, tmp_path / "source", 4)
+    outcome, detail, exported = shrunk.round_trip(tmp_path, expected, "balanced")
     assert outcome == "works", detail
+    assert exported in ("works", "refused", "not for transformers"), detail
+
+
+def test_rwkv_which_divides_weights_in_place_from_its_seventh_block(tmp_path):
+    outcome, detail, exported = shrunk.round_trip(tmp_path, shrunk.build("rwkv", tmp_path / "source"), "fast")
+    assert outcome == "works", detail
+    assert exported != "wrong", detail
 
 
 def test_a_model_that_cannot_be_run_backwards_is_refused_with_a_preset_that_works(tmp_path):
-    expected = shrunk.build("prophetnet", tmp_path / "source")
-    outcome, message = shrunk.round_trip(tmp_path, expected, "balanced")
+    expected = shrunk.build("prophetnet", tmp_path / "source", 4)
+    outcome, message, _ = shrunk.round_trip(tmp_path, expected, "balanced")
     assert (outcome, "--preset fast" in message) == ("refused", True)
     assert shrunk.round_trip(tmp_path, expected, "fast")[0] == "works"
 
 
 def test_the_vision_part_of_a_model_passes_through(tmp_path):
-    shrunk.round_trip(tmp_path, shrunk.build("gemma3", tmp_path / "source"), "fast")
+    shrunk.round_trip(tmp_path, shrunk.build("gemma3", tmp_path / "source", 4), "fast")
     ours, theirs = (tightgrid.load(tmp_path / name).state_dict() for name in ("native", "source"))
     passed = [name for name in theirs if "language_model" not in name]
     assert any("vision_tower" in name for name in passed)

@@ -1,6 +1,8 @@
 """Planning: refuse all that can be refused, settle what was left open, and change nothing."""
 
-from dataclasses import dataclass, replace
+from contextlib import nullcontext
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,11 +18,12 @@ from tightgrid.model.backward import check_differentiable
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.machine import free_memory
 from tightgrid.model.precision import product_dtype
+from tightgrid.model.sketch import Sketch
 from tightgrid.model.source import Source
 from tightgrid.passes.allocation import check_budget
 from tightgrid.passes.fusing import check_family, check_fusable, second_table_bytes, with_rotation
 from tightgrid.passes.text import read_windows
-from tightgrid.progress import log
+from tightgrid.progress import log, muted
 from tightgrid.recipe import Recipe
 from tightgrid.runtime.journal import digest_of_files, digest_of_windows, fingerprint
 from tightgrid.runtime.memory import MemoryPlan, plan_memory
@@ -37,7 +40,7 @@ class Plan:
     outline: Outline
     memory: MemoryPlan
     disk_bytes: int  # at the fullest, the result included
-    job: dict[str, Any]  # all that decides the result
+    job: dict[str, Any] = field(default_factory=dict)  # all that decides the result
     finished: Summary | None = None  # if this very job has written the output already
 
     @property
@@ -50,7 +53,7 @@ class Plan:
 
 
 def make_plan(request: Request, ranks: Ranks) -> Plan:
-    """The cheap checks come first."""
+    """The cheap checks come first, and all that config.json can tell is judged before any weights are downloaded."""
     rule_of(request.recipe), engine_of(request.recipe)  # a user's own may fail to import
     earlier = ranks.from_leader(lambda: earlier_result(request.destination))
     source = Source(request.model, request.revision, request.trust_remote_code)
@@ -58,6 +61,13 @@ def make_plan(request: Request, ranks: Ranks) -> Plan:
     windows = ranks.from_leader(lambda: read_windows(source, request.texts, recipe, "samples" in request.explicit))
     if (len(windows) or recipe.samples) - bool(recipe.distill) < ranks.count > 1:
         raise TightgridError(f"There are too few calibration windows for {ranks.count} ranks; raise --samples.")
+    memory = min(ranks.gather(free_memory(request.device, request.max_memory)))
+    fit = partial(_fit, request, recipe, windows, ranks.count, memory)
+    if not all(ranks.gather(source.is_downloaded)):
+        with nullcontext() if request.dry_run else muted():  # the real plan will say the same
+            sketched = _with_room(fit(Sketch(source, request.device, request.ignore)), ranks)
+        if request.dry_run:
+            return sketched
     job = {
         "version": __version__,
         "source": ranks.from_leader(lambda: digest_of_files(source.defining_files)),
@@ -68,20 +78,18 @@ def make_plan(request: Request, ranks: Ranks) -> Plan:
     } | recipe.as_dict()
     if earlier is not None and earlier.job != fingerprint(job):
         ranks.from_leader(request.destination.check_free)
-    plan = _fit(request, recipe, FloatModel(source, request.device, request.ignore), windows, job, ranks)
+    plan = replace(fit(FloatModel(source, request.device, request.ignore)), job=job)
     if earlier is not None:
         log.info("%s already holds the result of this very command.", request.destination.name)
         return replace(plan, finished=earlier.summary)
-    advice = " --rotate none saves a copy of the source." if plan.recipe.rotate == "fused" else ""
-    ranks.from_leader(lambda: request.destination.check_room(plan.disk_bytes, advice))
     if plan.recipe.runs_backwards:
         check_differentiable(plan.model, "Use --preset fast, with whole --bits")
-    return plan
+    return _with_room(plan, ranks)
 
 
 def _judge_source(request: Request, source: Source) -> Recipe:
-    """From its small files alone."""
     recipe = request.recipe
+    source.check_quantizable()
     request.target.check_source(source)
     if recipe.rotate == "fused":
         check_family(source)
@@ -89,10 +97,8 @@ def _judge_source(request: Request, source: Source) -> Recipe:
     return replace(recipe, seq_len=source.window_length(asked, recipe.seq_len))
 
 
-def _fit(
-    request: Request, recipe: Recipe, model: FloatModel, windows: list[Tensor], job: dict[str, Any], ranks: Ranks
-) -> Plan:
-    """The recipe to the model's layers, the result to the format, and the run to the machine."""
+def _fit(request: Request, recipe: Recipe, windows: list[Tensor], ranks: int, free: int, model: FloatModel) -> Plan:
+    """The recipe to the model's layers, the result to the format, and the run to the memory that is `free`."""
     recipe = with_rotation(recipe, model).with_group_size(layer.columns for layer in model.layers)
     if recipe.rotate == "fused":
         check_fusable(model)
@@ -101,11 +107,17 @@ def _fit(
     outline = outline_of(model, recipe)
     request.target.check(outline)
     tokens = (sum(map(len, windows)) or recipe.samples * recipe.seq_len) + recipe.teacher_samples * recipe.seq_len
-    room = min(ranks.gather(free_memory(request.device, request.max_memory)))
-    memory = plan_memory(model, recipe, tokens // ranks.count, reads_float_inputs(recipe), room)
+    memory = plan_memory(model, recipe, tokens // ranks, reads_float_inputs(recipe), free)
     exported = 0 if request.format == "native" else request.target.expected_bytes(outline)
-    disk = _disk_bytes(model, recipe, outline, memory) + exported
-    return Plan(request, recipe, model, windows, outline, memory, disk, job)
+    return Plan(
+        request, recipe, model, windows, outline, memory, _disk_bytes(model, recipe, outline, memory) + exported
+    )
+
+
+def _with_room(plan: Plan, ranks: Ranks) -> Plan:
+    advice = " --rotate none saves a copy of the source." if plan.recipe.rotate == "fused" else ""
+    ranks.from_leader(lambda: plan.request.destination.check_room(plan.disk_bytes, advice))
+    return plan
 
 
 def _disk_bytes(model: FloatModel, recipe: Recipe, outline: Outline, memory: MemoryPlan) -> int:

@@ -47,7 +47,8 @@ def quantize(
     Returns the summary, or with `dry_run` what the run would need. A run that was stopped goes on when it is called
     again. Under torchrun every rank returns the same summary.
     """
-    started, recipe, target = time.perf_counter(), resolve(**options), format_named(format, embedding_bits)
+    started, recipe = time.perf_counter(), resolve(**options)
+    target = format_named(format, embedding_bits, max_memory)
     request = Request(
         model=model,
         revision=revision,
@@ -61,6 +62,7 @@ def quantize(
         explicit=frozenset(name for name, value in options.items() if value is not None),
         device=pick_device(device),
         max_memory=max_memory,
+        dry_run=dry_run,
     )
     with explaining_shortage("Free some, or use another --device"), joined(request.device) as ranks:
         plan = make_plan(request, ranks)

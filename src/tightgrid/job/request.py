@@ -25,3 +25,4 @@ class Request:
     explicit: frozenset[str]  # the recipe's options that did not come from the preset
     device: torch.device
     max_memory: int | None
+    dry_run: bool

@@ -170,3 +170,35 @@ def test_a_native_checkpoint_is_exported_by_its_name(tmp_path, hub, quantized):
     hub.push("packed", tiny.files(quantized))
     tightgrid.export("owner/packed", tmp_path / "out", format="dense")
     assert tiny.distance(tiny.logits(tiny.plain(tmp_path / "out")), tiny.logits(tightgrid.load(quantized))) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("family", "options", "message"),
+    [
+        ("opt", {"format": "gguf"}, "a opt model"),
+        ("gpt2", {"format": "compressed-tensors"}, "Conv1D"),
+        ("gpt2", {"rotate": "fused"}, "not gpt2"),
+        ("mixtral", {"format": "gptq", "group_size": 48}, "groups of 48"),
+        ("llama", {"format": "gptq", "rotate": "hadamard"}, "applied at run time"),
+        ("llama", {"ignore": "dwn_proj"}, "matches no layer"),
+        ("llama", {"bits": 2.1}, "less than 2-bit codes"),
+        ("llama", {"max_memory": 10**8}, "Too little memory"),
+        ("llama", {"calibration": "absent.txt"}, "No such file"),
+    ],
+)
+def test_a_job_that_will_be_refused_downloads_no_weights(tmp_path, hub, family, options, message):
+    hub.push("model", tiny.files(tiny.save(tmp_path / "model", family, shard="200kB")))
+    with pytest.raises(TightgridError, match=message):
+        tiny.quantize("owner/model", tmp_path / "out", **options)
+    assert not any(name.endswith(".safetensors") for name in hub.served)
+
+
+@pytest.mark.parametrize(
+    ("family", "format"), [("llama", "gguf"), ("mixtral", "compressed-tensors"), ("gpt2", "dense")]
+)
+def test_a_dry_run_needs_no_weights(tmp_path, hub, text, family, format):
+    hub.push("model", tiny.files(tiny.save(tmp_path / "model", family, torch.bfloat16)))
+    forecast = tiny.quantize("owner/model", tmp_path / "out", format=format, calibration=text, dry_run=True)
+    assert "model.safetensors" not in hub.served
+    summary = tiny.quantize("owner/model", tmp_path / "out", format=format, calibration=text)
+    assert (forecast.recipe, forecast.bytes) == (summary.recipe, pytest.approx(summary.bytes, rel=0.03))

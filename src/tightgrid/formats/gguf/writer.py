@@ -129,7 +129,11 @@ class Gguf(Format):
             )
 
     def expected_bytes(self, outline: Outline) -> int:
-        return outline.float_bytes + _stored_bits(outline) // 8
+        config, table = outline.source.config, 0.0
+        if self.embedding_bits:  # what the tables shrink by
+            weights = config.vocab_size * config.hidden_size * (1 if config.tie_word_embeddings else 2)
+            table = weights * (outline.source.dtype.itemsize - Q8_0.size / Q8_0.length)
+        return outline.float_bytes - int(table) + _stored_bits(outline) // 8
 
     def _entries(self, checkpoint: Checkpoint, outline: Outline) -> Iterator[_Entry]:
         config = outline.source.config

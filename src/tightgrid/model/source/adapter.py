@@ -124,6 +124,10 @@ class Adapted:
         return Architecture(self.name, self.folder, self.raw_config, self._trust)
 
     @property
+    def is_downloaded(self) -> bool:
+        return self.base.is_downloaded
+
+    @property
     def files(self) -> list[Path]:
         return [*self._own_files, *self.base.files]
 

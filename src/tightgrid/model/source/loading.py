@@ -60,6 +60,10 @@ class Source:
         return self.files[0].parent if self._origin.packing == "tightgrid" else self._origin.folder
 
     @property
+    def is_downloaded(self) -> bool:
+        return self._origin.is_downloaded
+
+    @property
     def files(self) -> list[Path]:
         return self._origin.files
 

@@ -85,6 +85,10 @@ class Release:
                 f"start from the float model.{stray}"
             )
 
+    @property
+    def is_downloaded(self) -> bool:
+        return self.repository.has_fetched(self._weights)
+
     @cached_property
     def files(self) -> list[Path]:
         return self.repository.weights(self._weights)

@@ -73,6 +73,14 @@ class Repository:
     def first(self, names: tuple[str, ...]) -> str | None:
         return next((name for name in names if name in self), None)
 
+    def has_fetched(self, names: tuple[str, ...]) -> bool:
+        """Whether `weights` would download nothing."""
+        if self._listed is None or (name := self.first(names)) is None:
+            return True
+        fetched = (self.folder / name).is_file()
+        shards = shard_names(self.folder / name) if fetched and name.endswith(".json") else ()
+        return fetched and all((self.folder / shard).is_file() for shard in shards)
+
     def weights(self, names: tuple[str, ...]) -> list[Path]:
         """The first of `names` that it has, or the shards if that is an index."""
         if (name := self.first(names)) is None:

@@ -1,7 +1,6 @@
 """Any architecture that transformers registers, shrunk to a tiny random model, and its round trip through tightgrid."""
 
 import dataclasses
-import json
 import re
 import shutil
 
@@ -12,7 +11,9 @@ import tightgrid
 from tightgrid import progress
 from tightgrid.model.packed import PackedLinear
 
-VOCABULARY, BLOCKS = 256, 4
+VOCABULARY = 256
+BLOCKS = 8  # some code starts late: RWKV rescales from its seventh block, Gemma 3 has full attention in its sixth
+_DEPTHS = "num_hidden_layers n_layer n_layers num_layers decoder_layers encoder_layers num_blocks"
 _SIZES = {
     VOCABULARY: "vocab_size vocab_size_per_layer_input unpadded_vocab_size",
     64: "hidden_size d_model n_embd embed_dim emb_dim word_embed_proj_dim embedding_size attention_hidden_size "
@@ -26,10 +27,9 @@ _SIZES = {
     "state_size ssm_state_size chunk_size mamba_chunk_size index_head_dim global_head_dim hidden_size_per_layer_input "
     "swa_head_dim linear_head_dim",
     8: "qk_rope_head_dim qk_nope_head_dim rotary_dim sliding_window",
-    BLOCKS: "num_attention_heads n_head n_heads num_heads attention_heads decoder_attention_heads "
+    4: "num_attention_heads n_head n_heads num_heads attention_heads decoder_attention_heads "
     "num_key_value_heads num_experts num_local_experts n_routed_experts moe_num_experts linear_num_key_heads "
-    "encoder_attention_heads linear_num_value_heads mamba_n_heads index_n_heads linear_num_heads "
-    "num_hidden_layers n_layer n_layers num_layers decoder_layers encoder_layers num_blocks",
+    "encoder_attention_heads linear_num_value_heads mamba_n_heads index_n_heads linear_num_heads",
     2: "num_experts_per_tok moe_k moe_topk top_k_experts num_experts_per_token",
     1: "n_group topk_group n_groups mamba_n_groups depth",
 }
@@ -41,31 +41,31 @@ SPECIAL = {
     "zaya": {"num_experts_per_tok": 1},
     "reformer": {"axial_pos_embds_dim": (32, 32)},
     "nemotron": {"num_key_value_heads": 4},
-    "lfm2_moe": {"layer_types": ["conv", "full_attention"] * 2},
+    "lfm2_moe": {"layer_types": ["conv", "full_attention"] * (BLOCKS // 2)},
     "dots1": {"n_routed_experts": 4, "n_shared_experts": 1, "num_experts_per_tok": 2},
     "falcon_h1": {"mamba_d_ssm": 128},
     **{name: {"head_dim": 16} for name in ("hunyuan_v1_dense", "hunyuan_v1_moe", "ministral")},
-    "gpt_neo": {"attention_types": [[["global", "local"], 2]]},
+    "gpt_neo": {"attention_types": [[["global", "local"], BLOCKS // 2]]},
     "gemma3n_text": {"num_kv_shared_layers": 0},
     "jamba": {"attn_layer_period": 2, "attn_layer_offset": 1},
     "bamba": {"attn_layer_indices": [1]},
 }
 
 
-def _settings(kind):
+def _settings(kind, blocks):
     default, settings = kind(), {}
     depth = getattr(default, "num_hidden_layers", None)
     for field in dataclasses.fields(kind):
         name, value = field.name, default.__dict__.get(field.name)
         if isinstance(value, transformers.PreTrainedConfig):
-            settings[name] = type(value)(**_settings(type(value)))
-        elif name in SIZES and type(value) is int and value > 0:
-            settings[name] = SIZES[name]
+            settings[name] = type(value)(**_settings(type(value), blocks))
+        elif name in (*SIZES, *_DEPTHS.split()) and type(value) is int and value > 0:
+            settings[name] = SIZES.get(name, blocks)
         elif name.endswith(("_token_id", "_token_index", "pad_index")) and value is not None:
             settings[name] = 1 if name.startswith(("bos", "eos", "pad")) else 2
-        elif isinstance(value, list | tuple) and len(value) == depth > BLOCKS:  # one entry a block: keep each kind
+        elif isinstance(value, list | tuple) and len(value) == depth > blocks:  # one entry a block: keep each kind
             kinds = [entry for index, entry in enumerate(value) if entry not in value[:index]]
-            settings[name] = [SIZES.get(name, entry) for entry in (kinds * BLOCKS)[:BLOCKS]]
+            settings[name] = [SIZES.get(name, entry) for entry in (kinds * blocks)[:blocks]]
     if "qk_rope_head_dim" in settings:
         settings.pop("head_dim", None)
     if hasattr(default, "is_decoder"):
@@ -83,10 +83,10 @@ def logits(model):
 
 
 @torch.no_grad()
-def build(model_type, folder):
+def build(model_type, folder, blocks=BLOCKS):
     """Save the model, and return the logits that plain transformers gets from the saved copy."""
     kind = transformers.CONFIG_MAPPING[model_type]
-    config = kind(**_settings(kind))
+    config = kind(**_settings(kind, blocks))
     whole = transformers.MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING.get(kind, None) is not None
     maker = transformers.AutoModelForImageTextToText if whole else transformers.AutoModelForCausalLM
     with torch.device("meta"):
@@ -122,24 +122,36 @@ def _plain_rounding(source, expected):
     return _distance(logits(model), expected)
 
 
-def round_trip(folder, expected, preset, windows=4):
-    """The outcome (works, refused or wrong) and a detail."""
-    rows = torch.randint(3, VOCABULARY, (windows, 48), generator=torch.Generator().manual_seed(1)).tolist()
-    (folder / "rows.jsonl").write_text("\n".join(json.dumps({"input_ids": row}) for row in rows))
+def _quantize(folder, preset, windows):
+    """The summary, or the outcome and the message of a refusal."""
+    rows = torch.randint(3, VOCABULARY, (windows, 48), generator=torch.Generator().manual_seed(1))
+    options = {"bits": 8, "preset": preset, "calibration": rows, "samples": windows, "teacher_samples": 0}
     started, before = [], progress.show_with(lambda description, total: started.append(description) or before("", 0))
     try:
-        options = {
-            "bits": 8,
-            "preset": preset,
-            "calibration": folder / "rows.jsonl",
-            "samples": windows,
-            "teacher_samples": 0,
-        }
-        summary = tightgrid.quantize(folder / "source", folder / "native", **options)
+        return tightgrid.quantize(folder / "source", folder / "native", **options)
     except tightgrid.TightgridError as error:
         return "refused late" if started else "refused", str(error).replace(str(folder / "source"), "It")
     finally:
         progress.show_with(before)
+
+
+def _compressed(folder, packed):
+    """What becomes of the compressed-tensors export in plain transformers, and why."""
+    try:
+        done = tightgrid.export(folder / "native", folder / "compressed", format="compressed-tensors")
+    except tightgrid.TightgridError as error:
+        return "refused" if "cannot hold" in str(error) else "caught by its check", str(error)
+    if "transformers" not in done.commands:
+        return "not for transformers", " ".join(done.notes + done.warnings)
+    maker, path = re.fullmatch(r"(\w+)\.from_pretrained\('(.*?)'.*", done.commands["transformers"]).groups()
+    error = _distance(logits(getattr(transformers, maker).from_pretrained(path)), packed)
+    return "works" if error < 1e-3 else "wrong", f"{error:.0e}"
+
+
+def round_trip(folder, expected, preset, windows=4):
+    """The outcome (works, refused or wrong), a detail, and the outcome of the compressed-tensors export."""
+    if isinstance(summary := _quantize(folder, preset, windows), tuple):
+        return *summary, ""
     model = tightgrid.load(folder / "native")
     tightgrid.export(folder / "native", folder / "dense", format="dense")
     packed, dense = logits(model), logits(tightgrid.load(folder / "dense"))
@@ -151,4 +163,5 @@ def round_trip(folder, expected, preset, windows=4):
         for name in ("native", "dense"):
             shutil.rmtree(folder / name)
         return round_trip(folder, expected, preset, 48)
-    return "works" if close and errors[1] < 1e-3 else "wrong", detail
+    exported, why = _compressed(folder, packed)
+    return "works" if close and errors[1] < 1e-3 else "wrong", f"{detail}; compressed: {why}", exported

@@ -3,7 +3,7 @@
 Its tensors mix with no CPU tensor but scalars, copies and indices, take no CPU generator, and have no `.numpy()`. It
 counts its memory, and runs out at `memory.free_for_us`. As a program, this is `tightgrid` with that device:
 
-    python tests/emulated.py quantize MODEL -o OUT --device emulated
+    python tests/support/emulated.py quantize MODEL -o OUT --device emulated
 """
 
 import weakref
