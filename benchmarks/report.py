@@ -1,18 +1,18 @@
-"""Rewrite the tables in the README and the docs, and the README's plot, from results.json and architectures.json.
+"""Rewrite the tables in the README and the docs, and the README's plot, from results.json and docs/model-types.csv.
 
-python benchmarks/report.py
+python -m benchmarks.report
 """
 
-import json
+import csv
 import re
-from collections import defaultdict
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from compare import parse_case
+from benchmarks.quality.compare import parse_case
 from matplotlib.figure import Figure
-from peer import PEERS
-from records import recorded
+from benchmarks.peers.launch import PEERS
+from benchmarks.common.records import recorded
 
 from tightgrid.recipe import PRESETS
 
@@ -162,14 +162,9 @@ def gguf() -> Rows:
 def consumers() -> Rows:
     rows = [["Server", "Model", "Format", "Found"]]
     for name, row in RESULTS["consumers"].items():
-        if "perplexity_ratio" in row:
-            seen = "the same tokens" if row["same_pieces"] else "other tokens"
-            seen += f"; {row['perplexity_ratio']:.4f} times our perplexity"
-        else:
-            seen = (
-                f"{row['same_tokens']} of {row['tokens']} greedy tokens are ours; largest gap {row['largest_gap']:.3f}"
-            )
-            seen += "; the same weights" if row.get("weight_difference") == 0 else ""
+        seen = f"{row['same_tokens']} of {row['tokens']} greedy tokens are ours; largest gap {row['largest_gap']:.3f}"
+        seen += "; the same weights" if row.get("weight_difference") == 0 else ""
+        seen += "; text is split the same" if row.get("same_pieces") else ""
         server, model, what = name.split("|")
         rows.append([f"{server} {row['version']}", model, what, seen if row["holds"] else f"**fails**: {seen}"])
     return rows
@@ -194,14 +189,11 @@ def presets() -> Rows:
 
 
 def architectures() -> Rows:
-    outcomes = defaultdict(list)
-    for name, (outcome, why) in json.loads((ROOT / "benchmarks/architectures.json").read_text())["models"].items():
-        outcomes[f"refused: {re.sub(r'^[A-Z][A-Za-z0-9_]+ ', 'it ', why).rstrip('.')}" if why else outcome].append(name)
-    ordered = sorted(outcomes.items(), key=lambda item: -len(item[1]))
-    return [
-        ["Outcome", "Count", "Model types"],
-        *([outcome, len(names), ", ".join(names)] for outcome, names in ordered),
-    ]
+    with (ROOT / "docs/model-types.csv").open(encoding="utf-8") as file:
+        counts = Counter((row["outcome"], row["compressed_tensors"]) for row in csv.DictReader(file))
+    version = RESULTS["architectures"]["transformers"]["version"]
+    head = [f"With transformers {version}", "Its `compressed-tensors` export", "Model types"]
+    return [head, *([*outcomes, count] for outcomes, count in counts.most_common())]
 
 
 def plot() -> None:

@@ -1,4 +1,4 @@
-"""Each export, opened by its light consumer. benchmarks/consumers.py runs the heavy ones."""
+"""Each export, opened by its light consumer. benchmarks/consumers/servers.py runs the heavy ones."""
 
 import json
 import re

@@ -1,4 +1,4 @@
-"""A spread of architectures. benchmarks/architectures.py walks all of them."""
+"""A spread of architectures. benchmarks/consumers/architectures.py walks all of them."""
 
 import json
 

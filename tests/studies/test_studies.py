@@ -9,8 +9,8 @@ import tiny
 import tightgrid
 from tightgrid import theory
 from tightgrid.studies import gaussian, random_mlp
-from tightgrid.studies.local_sensitivity import paired_ratios
-from tightgrid.studies.spread import spreads
+from tightgrid.studies.experiments.local_sensitivity import paired_ratios
+from tightgrid.studies.experiments.spread import spreads
 
 ONE_SETTING = ("--engine", "gptq", "--group-size", -1, "--rotate", "none")
 

@@ -17,7 +17,7 @@ def runnable(source: Source, device: torch.device, memory: int) -> Iterator[Any]
     if "quantization_config" in source.raw_config and not is_native(source.raw_config):
         yield source.load(dtype=torch.float32).to(device)  # another library's layers, which we cannot move about
         return
-    model = source.load()
+    model = source.load_deferred()
     source.restore_dtypes(model)
     loop_over_experts(model)
     residency = Residency(model, device)

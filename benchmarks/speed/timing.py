@@ -1,7 +1,7 @@
 """Speed, as ratios within one run. Give it a quiet machine.
 
-python benchmarks/speed.py matrix growth decoding
-python benchmarks/speed.py peers --data DIR
+python -m benchmarks.speed.timing matrix growth decoding
+python -m benchmarks.speed.timing peers --data DIR
 """
 
 import argparse
@@ -12,12 +12,12 @@ from collections.abc import Callable
 from pathlib import Path
 
 import torch
-from compare import HERE, MODELS
-from peer import run_peer
-from protocol import run_tightgrid
-from random_models import random_llama, random_windows
-from records import record
-from texts import windows
+from benchmarks.quality.compare import MODELS
+from benchmarks.peers.launch import run_peer
+from benchmarks.quality.protocol import run_tightgrid
+from benchmarks.common.random_models import random_llama, random_windows
+from benchmarks.common.records import WORK, record
+from benchmarks.common.texts import windows
 
 import tightgrid
 from tightgrid.model.packed import PackedLinear
@@ -113,7 +113,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="+", choices=list(parts))
     parser.add_argument("--data", type=Path)
-    parser.add_argument("--work", type=Path, default=HERE / "work")
+    parser.add_argument("--work", type=Path, default=WORK)
     arguments = parser.parse_args()
     if "peers" in arguments.parts and arguments.data is None:
         parser.error("peers needs --data")

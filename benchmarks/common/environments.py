@@ -6,6 +6,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from benchmarks.common.records import HERE
+
 TORCH = "torch==2.13.0"
 REQUIREMENTS = {
     "autoround": [TORCH, "auto-round==0.15.1"],
@@ -32,13 +34,13 @@ def interpreter(name: str, environments: Path) -> Path:
 
 
 def ask(name: str, script: str, job: dict[str, Any], work: Path) -> dict[str, Any]:
-    """Run one of the scripts in servers/ in its environment, and return its answer. Its output goes to a log."""
+    """Run a script, named from benchmarks/, in its environment, and return its answer. Its output goes to a log."""
     folder = (work / "servers").resolve()
     folder.mkdir(parents=True, exist_ok=True)
     question, answer, log = (folder / f"{name}.{part}" for part in ("job.json", "answer.json", "log"))
     question.write_text(json.dumps(job))
     answer.unlink(missing_ok=True)
-    command = [interpreter(name, work / "environments"), Path(__file__).resolve().parent / "servers" / script]
+    command = [interpreter(name, work / "environments"), HERE / script]
     with log.open("w") as file:
         subprocess.run([*command, question, answer], cwd=folder, stdout=file, stderr=subprocess.STDOUT)
     if not answer.exists():

@@ -1,6 +1,6 @@
 """Our GGUF against llama.cpp's own Q4_0 and Q4_K_M, on the protocol's tokens, by KL and file size.
 
-    python benchmarks/against_llama_cpp.py --data DIR [--model MODEL] [--preset P]...
+    python -m benchmarks.quality.against_llama_cpp --data DIR [--model MODEL] [--preset P]...
 
 All files have 8-bit tables. llama.cpp gets an importance matrix from the same calibration windows.
 """
@@ -11,10 +11,10 @@ from pathlib import Path
 
 import gguf
 import torch
-from environments import ask
-from protocol import Scorer, run_tightgrid
-from records import record
-from texts import windows
+from benchmarks.common.environments import ask
+from benchmarks.quality.protocol import Scorer, run_tightgrid
+from benchmarks.common.records import WORK, record
+from benchmarks.common.texts import windows
 from transformers import AutoModelForCausalLM
 
 import tightgrid
@@ -24,22 +24,22 @@ from tightgrid.model.source import Source
 
 
 @torch.no_grad()
-def importance(subject: FloatModel, ids: torch.Tensor) -> dict[str, list[float]]:
+def importance(float_model: FloatModel, ids: torch.Tensor) -> dict[str, list[float]]:
     """The mean square of each layer's inputs, which is what llama-imatrix gathers."""
     totals = defaultdict(int)
-    for layer in subject.layers:
+    for layer in float_model.layers:
 
         def add(_: object, inputs: tuple[torch.Tensor], name: str = tensor_name(f"{layer.name}.weight")) -> None:
             totals[name] += inputs[0][0].square().mean(0) / len(ids)
 
         layer.module.register_forward_pre_hook(add)
-    with subject.residency.runnable(True):
+    with float_model.residency.runnable(True):
         for window in ids:
-            subject.module.base_model(window[None], use_cache=False)
+            float_model.module.base_model(window[None], use_cache=False)
     return {name: total.tolist() for name, total in totals.items()}
 
 
-def write_float(subject: FloatModel, like: Path, path: Path) -> None:
+def write_float(float_model: FloatModel, like: Path, path: Path) -> None:
     """The source's own tensors in fp32, under the metadata of one of our files."""
     fields = gguf.GGUFReader(like).fields
     writer = gguf.GGUFWriter(path, fields["general.architecture"].contents())
@@ -47,9 +47,9 @@ def write_float(subject: FloatModel, like: Path, path: Path) -> None:
         if not name.startswith("GGUF.") and name != "general.architecture":
             writer.add_key_value(name, field.contents(), *field.types)
     wanted = {tensor.name for tensor in gguf.GGUFReader(like).tensors}
-    for name, tensor in (subject.residency.stored | {f"{x.name}.weight": x.weight for x in subject.layers}).items():
+    for name, tensor in (float_model.residency.stored | {f"{x.name}.weight": x.weight for x in float_model.layers}).items():
         if (name := tensor_name(name)) in wanted:
-            writer.add_tensor(name, reorder_rows(subject.source.config, name, tensor).float().contiguous().numpy())
+            writer.add_tensor(name, reorder_rows(float_model.source.config, name, tensor).float().contiguous().numpy())
     writer.write_header_to_file()
     writer.write_kv_data_to_file()
     writer.write_tensors_to_file()
@@ -61,7 +61,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--model", default="openai-community/gpt2")
     parser.add_argument("--preset", action="append")
-    parser.add_argument("--work", type=Path, default=Path(__file__).parent / "work")
+    parser.add_argument("--work", type=Path, default=WORK)
     arguments, files = parser.parse_args(), {}
     model, data = arguments.model, arguments.data
     folder = arguments.work.resolve() / f"{Path(model).name}-w4-g32"
@@ -70,12 +70,12 @@ def main() -> None:
         ours = files[preset] = folder / f"{preset}.gguf"
         if not ours.exists():
             tightgrid.export(folder / preset / "native", ours, format="gguf", embedding_bits=8)
-    subject = FloatModel(Source(model), torch.device("cpu"))
-    write_float(subject, ours, folder / "float.gguf")
-    job = {"model": str(folder / "float.gguf"), "importance": importance(subject, windows(model, data, "calibration"))}
+    float_model = FloatModel(Source(model), torch.device("cpu"))
+    write_float(float_model, ours, folder / "float.gguf")
+    job = {"model": str(folder / "float.gguf"), "importance": importance(float_model, windows(model, data, "calibration"))}
     for kind in ("Q4_0", "Q4_K_M"):
         files[kind] = folder / f"{kind}.gguf"
-        ask("llama.cpp", "quantize_llama_cpp.py", job | {"kind": kind, "output": str(files[kind])}, arguments.work)
+        ask("llama.cpp", "peers/quantize_llama_cpp.py", job | {"kind": kind, "output": str(files[kind])}, arguments.work)
     scorer = Scorer(model, data, "wikitext2", cache=arguments.work)
     for name, path in files.items():
         dense = AutoModelForCausalLM.from_pretrained(folder, gguf_file=path.name, dtype=torch.float32)

@@ -1,6 +1,6 @@
 """Quantize any model with any recipe on the benchmark's protocol, and score it.
 
-python benchmarks/protocol.py openai-community/gpt2 --data DIR bits=3 preset=paper rotate=hadamard
+python -m benchmarks.quality.protocol openai-community/gpt2 --data DIR bits=3 preset=paper rotate=hadamard
 """
 
 import argparse
@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 from safetensors.torch import load_file, save_file
-from texts import FILES, WINDOWS, windows
+from benchmarks.common.texts import FILES, WINDOWS, windows
 from transformers import AutoModelForCausalLM
 from transformers.pytorch_utils import Conv1D
 

@@ -1,6 +1,6 @@
 """Run the peers and tightgrid on the same tokens, score all with one scorer, and keep the figures in results.json.
 
-    python benchmarks/compare.py --data DIR [--timed] [CASE:TOOL]...
+    python -m benchmarks.quality.compare --data DIR [--timed] [CASE:TOOL]...
 
 With no CASE:TOOL it runs all that the docs' tables hold; `report.py` then rewrites those. A finished run is kept in
 --work and not repeated. Machines differ, so --timed replaces all the times of a case with those of the runs named:
@@ -12,12 +12,11 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-from peer import PEERS, run_peer
-from protocol import Scorer, parse_options, run_tightgrid
-from records import record, recorded
-from texts import windows
+from benchmarks.peers.launch import PEERS, run_peer
+from benchmarks.quality.protocol import Scorer, parse_options, run_tightgrid
+from benchmarks.common.records import WORK, record, recorded
+from benchmarks.common.texts import windows
 
-HERE = Path(__file__).resolve().parent
 MODELS = {
     "smollm2": "HuggingFaceTB/SmolLM2-135M-Instruct",
     "gpt2": "openai-community/gpt2",
@@ -41,7 +40,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("runs", nargs="*", metavar="CASE:TOOL", help="such as gpt2-w3:autoround or smollm2-w4-g64:best")
     parser.add_argument("--data", type=Path, required=True)
-    parser.add_argument("--work", type=Path, default=HERE / "work")
+    parser.add_argument("--work", type=Path, default=WORK)
     parser.add_argument("--timed", action="store_true", help="keep the seconds too")
     parser.add_argument("--score-on", nargs="*", default=["wikitext2", "c4"])
     arguments = parser.parse_args()

@@ -1,7 +1,7 @@
 """Peak memory of `tightgrid quantize --preset fast`, on Linux.
 
-    python benchmarks/memory.py depth
-    python benchmarks/memory.py large [--blocks N] [--cap GB] [--fused]
+    python -m benchmarks.speed.memory depth
+    python -m benchmarks.speed.memory large [--blocks N] [--cap GB] [--fused]
 
 `depth` compares 30 blocks with 3. `large` has Llama-3.1-8B's widths, runs with --max-memory, and fails if its peak is
 above that.
@@ -16,8 +16,8 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from random_models import random_windows
-from records import record
+from benchmarks.common.random_models import random_windows
+from benchmarks.common.records import HERE, record
 
 
 def measured(
@@ -26,8 +26,8 @@ def measured(
     """The peak is the resident set, pages of mapped files included."""
     source = scratch / f"{shape}-{blocks}"
     # In a process of its own: a child starts with its parent's peak.
-    build = f"import random_models as r, pathlib as p; r.random_llama(p.Path({str(source)!r}), {shape!r}, {blocks})"
-    subprocess.run([sys.executable, "-c", build], check=True, cwd=Path(__file__).parent)
+    build = f"from benchmarks.common.random_models import *; random_llama(Path({str(source)!r}), {shape!r}, {blocks})"
+    subprocess.run([sys.executable, "-c", build], check=True, cwd=HERE.parent)
     options = random_windows(scratch / "rows.jsonl", windows, 512) | {
         "preset": "fast",
         "rotate": rotate,

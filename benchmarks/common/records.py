@@ -7,7 +7,8 @@ from typing import Any
 
 from filelock import FileLock
 
-RESULTS = Path(__file__).resolve().parent / "results.json"
+HERE = Path(__file__).resolve().parent.parent
+RESULTS, WORK = HERE / "results.json", HERE / "work"
 
 
 def recorded() -> dict[str, Any]:

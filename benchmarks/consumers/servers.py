@@ -1,23 +1,24 @@
 """Load our exports in the real servers, each in its own environment, and fail if one computes something else.
 
-python benchmarks/consumers.py MODEL --data DIR [--only vllm|gptqmodel|llama.cpp]... [--label NAME]
+python -m benchmarks.consumers.servers MODEL --data DIR [--only vllm|gptqmodel|llama.cpp]... [--label NAME]
 """
 
 import argparse
-import math
+import shlex
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import torch
-from environments import ask
-from records import record
+from benchmarks.common.environments import ask
+from benchmarks.common.records import WORK, record
 from safetensors.torch import save_file
-from texts import FILES, windows
+from benchmarks.common.texts import FILES, windows
 from transformers import AutoTokenizer
 
 import tightgrid
+from tests.support import llama
 from tightgrid.formats.native import Checkpoint
 
 PROMPTS = ("The capital of France is", "def mean(values):\n")
@@ -35,6 +36,7 @@ class Trial:
     def __init__(self, model: str, data: Path, work: Path) -> None:
         self.model, self.data, self.work = model, data, work.resolve()
         self.tokenizer = AutoTokenizer.from_pretrained(model)
+        self.prompts = self.tokenizer(list(PROMPTS))["input_ids"]
 
     def exported(self, bits: int, format: str) -> tuple[Path, Path]:
         """The native checkpoint and its export."""
@@ -45,13 +47,15 @@ class Trial:
             tightgrid.export(native, path, format=format)
         return native, path
 
-    @torch.no_grad()
     def greedy(self, server: str, native: Path, job: dict[str, Any]) -> tuple[dict[str, Any], bool]:
+        job |= {"prompts": self.prompts, "new_tokens": NEW_TOKENS}
+        return self.judged(native, ask(server, f"consumers/load_{server}.py", job, self.work))
+
+    @torch.no_grad()
+    def judged(self, native: Path, found: dict[str, Any]) -> tuple[dict[str, Any], bool]:
         """Our model reads what the server wrote. Each token must be our choice too, or lose to it by a rounding."""
-        prompts = self.tokenizer(list(PROMPTS))["input_ids"]
-        found = ask(server, f"load_{server}.py", job | {"prompts": prompts, "new_tokens": NEW_TOKENS}, self.work)
         model, regrets, gaps = tightgrid.load(native, dtype=torch.float32), [], []
-        for prompt, tokens, theirs in zip(prompts, found.pop("tokens"), found.pop("log_probabilities"), strict=True):
+        for prompt, tokens, theirs in zip(self.prompts, found.pop("tokens"), found.pop("log_probabilities"), strict=True):
             ours = model(torch.tensor([prompt + tokens])).logits[0, len(prompt) - 1 : -1].log_softmax(-1)
             chosen = ours.gather(1, torch.tensor(tokens)[:, None])[:, 0]
             regrets += (ours.amax(1) - chosen).tolist()
@@ -72,15 +76,18 @@ class Trial:
             figures, holds = self.greedy("gptqmodel", native, {"model": str(path), "weights": str(weights)})
             yield f"gptq, {bits} bits", figures, holds and not figures["weight_difference"]
 
-    @torch.no_grad()
     def llama_cpp(self) -> Outcome:
-        (native, path), ids = self.exported(4, "gguf"), windows(self.model, self.data, "wikitext2", 4)
+        """With the llama-server on the PATH."""
+        native, path = self.exported(4, "gguf")
         texts = [*TEXTS, "a".join(self.tokenizer.all_special_tokens) + "\nb"]
-        job = {"model": str(path), "texts": texts, "windows": ids.tolist()}
-        found = ask("llama.cpp", "load_llama_cpp.py", job, self.work)
-        same = found.pop("pieces") == self.tokenizer(texts, add_special_tokens=False)["input_ids"]
-        ratio = math.exp(found.pop("nll") - float(tightgrid.load(native, dtype=torch.float32)(ids, labels=ids).loss))
-        yield "gguf, 4 bits", found | {"same_pieces": same, "perplexity_ratio": ratio}, same and abs(ratio - 1) < 0.02
+        request = {"n_predict": NEW_TOKENS, "temperature": 0, "n_probs": 1, "ignore_eos": True}
+        with llama.serving(shlex.join(["llama-server", "-m", str(path)])) as server:
+            same = list(map(server.tokenize, texts)) == self.tokenizer(texts, add_special_tokens=False)["input_ids"]
+            steps = [server.ask("/completion", prompt=p, **request)["completion_probabilities"] for p in self.prompts]
+            found = {"version": server.ask("/props")["build_info"].partition("-")[0], "same_pieces": same}
+        found["tokens"], found["log_probabilities"] = ([[s[k] for s in each] for each in steps] for k in ("id", "logprob"))
+        figures, holds = self.judged(native, found)
+        yield "gguf, 4 bits", figures, holds and same
 
 
 def main() -> None:
@@ -89,7 +96,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--only", action="append", choices=(servers := ["vllm", "gptqmodel", "llama.cpp"]))
     parser.add_argument("--label", help="keep the figures in results.json, under this name for the model")
-    parser.add_argument("--work", type=Path, default=Path(__file__).parent / "work")
+    parser.add_argument("--work", type=Path, default=WORK)
     arguments, failed = parser.parse_args(), []
     trial = Trial(arguments.model, arguments.data, arguments.work)
     for server in arguments.only or servers:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from environments import interpreter
+from benchmarks.common.environments import interpreter
 from safetensors.torch import save_file
 
 
@@ -42,7 +42,7 @@ def run_peer(
         save_file({"windows": windows.contiguous()}, folder / "windows.safetensors")
         command = [
             interpreter(peer.environment, environments),
-            Path(__file__).resolve().parent / "peers" / peer.worker,
+            Path(__file__).resolve().parent / peer.worker,
             folder,
         ]
         with (folder / "log.txt").open("w") as log:
