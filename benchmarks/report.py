@@ -9,11 +9,11 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from benchmarks.quality.compare import parse_case
 from matplotlib.figure import Figure
-from benchmarks.peers.launch import PEERS
-from benchmarks.common.records import recorded
 
+from benchmarks.common.records import recorded
+from benchmarks.peers.launch import PEERS
+from benchmarks.quality.compare import parse_case
 from tightgrid.recipe import PRESETS
 
 ROOT = Path(__file__).resolve().parent.parent

@@ -10,7 +10,6 @@ import csv
 import multiprocessing
 import resource
 import signal
-import sys
 import tempfile
 import warnings
 from collections import Counter
@@ -54,7 +53,16 @@ def main() -> None:
     transformers.logging.set_verbosity(50)
     transformers.logging.disable_progress_bar()
     processes, outcomes = multiprocessing.get_context("forkserver"), {}
-    processes.set_forkserver_preload(["tightgrid.job.export", "compressed_tensors", "accelerate", "tightgrid.job.quantize", "tightgrid.formats.folders.dense", "tightgrid.theory"])
+    processes.set_forkserver_preload(
+        [
+            "tightgrid.job.export",
+            "compressed_tensors",
+            "accelerate",
+            "tightgrid.job.quantize",
+            "tightgrid.formats.folders.dense",
+            "tightgrid.theory",
+        ]
+    )
     for model_type in arguments.types:
         receiver, sender = processes.Pipe(duplex=False)
         process = processes.Process(target=attempt, args=(model_type, arguments.preset, sender))

@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from benchmarks.common.environments import ask
-from benchmarks.common.records import WORK, record
 from safetensors.torch import save_file
-from benchmarks.common.texts import FILES, windows
 from transformers import AutoTokenizer
 
 import tightgrid
+from benchmarks.common.environments import ask
+from benchmarks.common.records import WORK, record
+from benchmarks.common.texts import FILES
 from tests.support import llama
 from tightgrid.formats.native import Checkpoint
 
@@ -55,7 +55,9 @@ class Trial:
     def judged(self, native: Path, found: dict[str, Any]) -> tuple[dict[str, Any], bool]:
         """Our model reads what the server wrote. Each token must be our choice too, or lose to it by a rounding."""
         model, regrets, gaps = tightgrid.load(native, dtype=torch.float32), [], []
-        for prompt, tokens, theirs in zip(self.prompts, found.pop("tokens"), found.pop("log_probabilities"), strict=True):
+        for prompt, tokens, theirs in zip(
+            self.prompts, found.pop("tokens"), found.pop("log_probabilities"), strict=True
+        ):
             ours = model(torch.tensor([prompt + tokens])).logits[0, len(prompt) - 1 : -1].log_softmax(-1)
             chosen = ours.gather(1, torch.tensor(tokens)[:, None])[:, 0]
             regrets += (ours.amax(1) - chosen).tolist()
@@ -85,7 +87,9 @@ class Trial:
             same = list(map(server.tokenize, texts)) == self.tokenizer(texts, add_special_tokens=False)["input_ids"]
             steps = [server.ask("/completion", prompt=p, **request)["completion_probabilities"] for p in self.prompts]
             found = {"version": server.ask("/props")["build_info"].partition("-")[0], "same_pieces": same}
-        found["tokens"], found["log_probabilities"] = ([[s[k] for s in each] for each in steps] for k in ("id", "logprob"))
+        found["tokens"], found["log_probabilities"] = (
+            [[s[k] for s in each] for each in steps] for k in ("id", "logprob")
+        )
         figures, holds = self.judged(native, found)
         yield "gguf, 4 bits", figures, holds and same
 

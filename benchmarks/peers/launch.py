@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from benchmarks.common.environments import interpreter
 from safetensors.torch import save_file
+
+from benchmarks.common.environments import interpreter
 
 
 @dataclass(frozen=True)

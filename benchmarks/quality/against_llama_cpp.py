@@ -11,35 +11,35 @@ from pathlib import Path
 
 import gguf
 import torch
-from benchmarks.common.environments import ask
-from benchmarks.quality.protocol import Scorer, run_tightgrid
-from benchmarks.common.records import WORK, record
-from benchmarks.common.texts import windows
 from transformers import AutoModelForCausalLM
 
 import tightgrid
+from benchmarks.common.environments import ask
+from benchmarks.common.records import WORK, record
+from benchmarks.common.texts import windows
+from benchmarks.quality.protocol import Scorer, run_tightgrid
 from tightgrid.formats.gguf.families import reorder_rows, tensor_name
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.source import Source
 
 
 @torch.no_grad()
-def importance(float_model: FloatModel, ids: torch.Tensor) -> dict[str, list[float]]:
+def importance(original: FloatModel, ids: torch.Tensor) -> dict[str, list[float]]:
     """The mean square of each layer's inputs, which is what llama-imatrix gathers."""
     totals = defaultdict(int)
-    for layer in float_model.layers:
+    for layer in original.layers:
 
         def add(_: object, inputs: tuple[torch.Tensor], name: str = tensor_name(f"{layer.name}.weight")) -> None:
             totals[name] += inputs[0][0].square().mean(0) / len(ids)
 
         layer.module.register_forward_pre_hook(add)
-    with float_model.residency.runnable(True):
+    with original.residency.runnable(True):
         for window in ids:
-            float_model.module.base_model(window[None], use_cache=False)
+            original.module.base_model(window[None], use_cache=False)
     return {name: total.tolist() for name, total in totals.items()}
 
 
-def write_float(float_model: FloatModel, like: Path, path: Path) -> None:
+def write_float(original: FloatModel, like: Path, path: Path) -> None:
     """The source's own tensors in fp32, under the metadata of one of our files."""
     fields = gguf.GGUFReader(like).fields
     writer = gguf.GGUFWriter(path, fields["general.architecture"].contents())
@@ -47,9 +47,9 @@ def write_float(float_model: FloatModel, like: Path, path: Path) -> None:
         if not name.startswith("GGUF.") and name != "general.architecture":
             writer.add_key_value(name, field.contents(), *field.types)
     wanted = {tensor.name for tensor in gguf.GGUFReader(like).tensors}
-    for name, tensor in (float_model.residency.stored | {f"{x.name}.weight": x.weight for x in float_model.layers}).items():
+    for name, tensor in (original.residency.stored | {f"{x.name}.weight": x.weight for x in original.layers}).items():
         if (name := tensor_name(name)) in wanted:
-            writer.add_tensor(name, reorder_rows(float_model.source.config, name, tensor).float().contiguous().numpy())
+            writer.add_tensor(name, reorder_rows(original.source.config, name, tensor).float().contiguous().numpy())
     writer.write_header_to_file()
     writer.write_kv_data_to_file()
     writer.write_tensors_to_file()
@@ -70,12 +70,17 @@ def main() -> None:
         ours = files[preset] = folder / f"{preset}.gguf"
         if not ours.exists():
             tightgrid.export(folder / preset / "native", ours, format="gguf", embedding_bits=8)
-    float_model = FloatModel(Source(model), torch.device("cpu"))
-    write_float(float_model, ours, folder / "float.gguf")
-    job = {"model": str(folder / "float.gguf"), "importance": importance(float_model, windows(model, data, "calibration"))}
+    original = FloatModel(Source(model), torch.device("cpu"))
+    write_float(original, ours, folder / "float.gguf")
+    job = {
+        "model": str(folder / "float.gguf"),
+        "importance": importance(original, windows(model, data, "calibration")),
+    }
     for kind in ("Q4_0", "Q4_K_M"):
         files[kind] = folder / f"{kind}.gguf"
-        ask("llama.cpp", "peers/quantize_llama_cpp.py", job | {"kind": kind, "output": str(files[kind])}, arguments.work)
+        ask(
+            "llama.cpp", "peers/quantize_llama_cpp.py", job | {"kind": kind, "output": str(files[kind])}, arguments.work
+        )
     scorer = Scorer(model, data, "wikitext2", cache=arguments.work)
     for name, path in files.items():
         dense = AutoModelForCausalLM.from_pretrained(folder, gguf_file=path.name, dtype=torch.float32)

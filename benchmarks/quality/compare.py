@@ -12,10 +12,10 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-from benchmarks.peers.launch import PEERS, run_peer
-from benchmarks.quality.protocol import Scorer, parse_options, run_tightgrid
 from benchmarks.common.records import WORK, record, recorded
 from benchmarks.common.texts import windows
+from benchmarks.peers.launch import PEERS, run_peer
+from benchmarks.quality.protocol import Scorer, parse_options, run_tightgrid
 
 MODELS = {
     "smollm2": "HuggingFaceTB/SmolLM2-135M-Instruct",

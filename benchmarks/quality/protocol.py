@@ -11,11 +11,11 @@ from typing import Any
 
 import torch
 from safetensors.torch import load_file, save_file
-from benchmarks.common.texts import FILES, WINDOWS, windows
 from transformers import AutoModelForCausalLM
 from transformers.pytorch_utils import Conv1D
 
 import tightgrid
+from benchmarks.common.texts import FILES, WINDOWS, windows
 from tightgrid.cli.huge_pages import ask_for_huge_pages
 
 ask_for_huge_pages()  # as the command does; the peers' processes inherit it

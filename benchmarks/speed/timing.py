@@ -12,14 +12,14 @@ from collections.abc import Callable
 from pathlib import Path
 
 import torch
-from benchmarks.quality.compare import MODELS
-from benchmarks.peers.launch import run_peer
-from benchmarks.quality.protocol import run_tightgrid
+
+import tightgrid
 from benchmarks.common.random_models import random_llama, random_windows
 from benchmarks.common.records import WORK, record
 from benchmarks.common.texts import windows
-
-import tightgrid
+from benchmarks.peers.launch import run_peer
+from benchmarks.quality.compare import MODELS
+from benchmarks.quality.protocol import run_tightgrid
 from tightgrid.model.packed import PackedLinear
 
 FLOOR = 5.4e12  # operations in one forward pass of the SmolLM2 protocol, and its Hessians

@@ -27,7 +27,7 @@ ENGINES = {
     "qronos": "tightgrid.solver.engines.qronos:qronos",
 }
 FORMATS = {
-    "native": "tightgrid.formats.table:Format",
+    "native": "tightgrid.formats.base:Format",
     "dense": "tightgrid.formats.folders.dense:Dense",
     "compressed-tensors": "tightgrid.formats.folders.compressed_tensors:CompressedTensors",
     "gptq": "tightgrid.formats.folders.gptq:Gptq",

@@ -14,10 +14,10 @@ from safetensors.torch import load_file
 
 import tightgrid
 from tightgrid import TightgridError
+from tightgrid.formats.base import format_named
 from tightgrid.formats.folders import compressed_tensors, dense
 from tightgrid.formats.folders.gptq import Gptq
 from tightgrid.formats.native import Checkpoint
-from tightgrid.formats.table import format_named
 from tightgrid.model.source import Source
 
 PACKED = ("compressed-tensors", "gptq")

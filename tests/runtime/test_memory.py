@@ -11,7 +11,7 @@ from safetensors.torch import load_file
 
 import tightgrid
 from tightgrid import TightgridError
-from tightgrid.model.machine import cgroup_room, free_memory
+from tightgrid.machine import cgroup_room, free_memory
 
 CPU = torch.device("cpu")
 GB = 10**9

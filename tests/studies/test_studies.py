@@ -8,7 +8,7 @@ import tiny
 
 import tightgrid
 from tightgrid import theory
-from tightgrid.studies import gaussian, random_mlp
+from tightgrid.studies.experiments import gaussian, random_mlp
 from tightgrid.studies.experiments.local_sensitivity import paired_ratios
 from tightgrid.studies.experiments.spread import spreads
 

@@ -13,10 +13,10 @@ import tiny
 import transformers
 from tokenizers import Regex, Tokenizer, decoders, models, pre_tokenizers, processors, trainers
 
+from tightgrid.formats.base import Outline
 from tightgrid.formats.gguf.tokenizer import probes
 from tightgrid.formats.gguf.writer import Gguf
 from tightgrid.formats.native import Checkpoint
-from tightgrid.formats.table import Outline
 from tightgrid.model.source import Source
 
 ROWS = 1024

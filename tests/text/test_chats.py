@@ -14,7 +14,7 @@ from mistral_common.tokens.tokenizers.mistral import MistralTokenizer
 
 from tightgrid import TightgridError
 from tightgrid.text.documents import read_documents, texts_of
-from tightgrid.text.windows import Cutter
+from tightgrid.text.windows import WindowCutter
 
 
 def template(arguments="c.function.arguments | tojson", when="true", start=""):
@@ -27,7 +27,7 @@ def template(arguments="c.function.arguments | tojson", when="true", start=""):
 
 def prompt(given, chat_template=None):
     tokenizer = tiny.tokenizer(chat_template=template() if chat_template is None else chat_template)
-    return tokenizer.decode(Cutter(tokenizer, tiny.VOCABULARY, None).first(*texts_of(given), 9999, 1)[0])
+    return tokenizer.decode(WindowCutter(tokenizer, tiny.VOCABULARY, None).first(*texts_of(given), 9999, 1)[0])
 
 
 def say(role, content, **rest):
@@ -229,13 +229,13 @@ def test_mistrals_own_template_gives_its_control_tokens(mistral, name):
     tokenizer, reference = mistral
     messages = json.loads(json.dumps(MESSAGES).replace("call_0a1", ""))
     expected = reference.encode_chat_completion(ChatCompletionRequest.from_openai(messages, TOOLS)).tokens
-    assert Cutter(tokenizer, 32768, None).first(*texts_of([LOGS[name]]), 999, 1)[0].tolist() == expected
+    assert WindowCutter(tokenizer, 32768, None).first(*texts_of([LOGS[name]]), 999, 1)[0].tolist() == expected
 
 
 @pytest.mark.parametrize("name", LOGS)
 def test_mistrals_template_takes_every_log_as_tool_use(mistral, name):
     tokenizer = mistral[0]
-    [window] = Cutter(tokenizer, 32768, None).first(*texts_of([LOGS[name], [USER], {"text": "Plain."}]), 999, 1)
+    [window] = WindowCutter(tokenizer, 32768, None).first(*texts_of([LOGS[name], [USER], {"text": "Plain."}]), 999, 1)
     controls = tokenizer.convert_tokens_to_ids(["<s>", "[INST]", "[AVAILABLE_TOOLS]", "[TOOL_CALLS]", "[TOOL_RESULTS]"])
     assert [window.tolist().count(token) for token in controls] == [1, 2, 1, 1, 1]
 

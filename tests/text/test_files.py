@@ -13,7 +13,7 @@ from tokenizers import processors
 from tightgrid import TightgridError
 from tightgrid.text.chats import Chat
 from tightgrid.text.documents import Text, read_documents
-from tightgrid.text.windows import Cutter, batches
+from tightgrid.text.windows import WindowCutter, batches
 
 DOCUMENTS = ['A naïve café; it\'s "open", they say.\nSecond line.', "The grid costs 42 €.", tiny.prose(60)]
 WHOLE = "\n\n".join(DOCUMENTS)
@@ -31,7 +31,7 @@ def lines(key="text"):
 
 
 def cutter(tokenizer=None):
-    return Cutter(tokenizer or tiny.tokenizer(), tiny.VOCABULARY, 128)
+    return WindowCutter(tokenizer or tiny.tokenizer(), tiny.VOCABULARY, 128)
 
 
 def tokens(path, **options):

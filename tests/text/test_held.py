@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from tightgrid import TightgridError, evaluate
 from tightgrid.text.documents import read_documents, texts_of
-from tightgrid.text.windows import Cutter
+from tightgrid.text.windows import WindowCutter
 
 STRINGS = [tiny.prose(40, seed) for seed in range(12)]
 TEXT_ROWS = [{"text": text} for text in STRINGS]
@@ -24,7 +24,7 @@ PADDED = {
 PADDED_ROWS = [dict(zip(PADDED, cells, strict=True)) for cells in zip(*PADDED.values(), strict=True)]
 CHATS = [[{"role": "user", "content": text}, {"role": "assistant", "content": "Yes."}] for text in STRINGS]
 CHAT_ROWS = [{"messages": chat} for chat in CHATS]
-CUTTER = Cutter(
+CUTTER = WindowCutter(
     tiny.tokenizer(chat_template="{% for m in messages %}<{{ m.role }}>{{ m.content }}{% endfor %}"),
     tiny.VOCABULARY,
     128,

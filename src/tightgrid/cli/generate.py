@@ -17,8 +17,8 @@ def generate(
     trust_remote_code: options.Trust = False,
 ) -> None:
     """Write greedily from a prompt."""
-    from tightgrid.model import generation
-    from tightgrid.model.machine import pick_device
+    from tightgrid.machine import pick_device
+    from tightgrid.model.running import generation
     from tightgrid.model.source import Source
 
     source, where = Source(model, revision, trust_remote_code), pick_device(device)

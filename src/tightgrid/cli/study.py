@@ -35,7 +35,7 @@ def study(
     trust_remote_code: options.Trust = False,
 ) -> None:
     given: dict[str, Any] = dict(locals()) | {"tasks": tasks and tasks.split(",")}
-    from tightgrid.studies.table import run_study
+    from tightgrid.studies.launch import run_study
 
     settings = Settings(**{field.name: given[field.name] for field in fields(Settings)})
     for path in run_study(name, output, settings, ray):

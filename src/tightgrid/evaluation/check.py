@@ -8,7 +8,7 @@ from torch import Tensor
 
 from tightgrid.errors import TightgridError
 from tightgrid.evaluation.runner import runnable
-from tightgrid.formats.table import Format, Reading
+from tightgrid.formats.base import Format, Reading
 from tightgrid.model.source import Source
 from tightgrid.progress import task
 

@@ -12,8 +12,8 @@ from torch import Tensor
 from tightgrid.errors import TightgridError, explaining_shortage
 from tightgrid.evaluation.runner import runnable
 from tightgrid.evaluation.tasks import load_tasks, run_tasks, task_names
-from tightgrid.model.machine import free_memory, pick_device
-from tightgrid.model.sampling import write_windows, writing_batch
+from tightgrid.machine import free_memory, pick_device
+from tightgrid.model.running.sampling import write_windows, writing_batch
 from tightgrid.model.source import Source
 from tightgrid.progress import log, track
 from tightgrid.text.documents import Calibration, texts_of

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
+from tightgrid.formats.base import Format, Written
 from tightgrid.formats.destination import Destination
 from tightgrid.formats.native import Checkpoint
-from tightgrid.formats.table import Format, Written
 from tightgrid.model.source import Source
 
 

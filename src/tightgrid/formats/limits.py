@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from tightgrid.errors import TightgridError
-from tightgrid.formats.table import Outline
+from tightgrid.formats.base import Outline
 
 
 def refuse(format: str, what: str, remedy: str) -> TightgridError:

@@ -121,7 +121,7 @@ def load(
 
     Other options, such as `dtype`, go to `from_pretrained`.
     """
-    from tightgrid.model.machine import pick_device
+    from tightgrid.machine import pick_device
     from tightgrid.model.source import Source
 
     loaded = Source(model, revision, trust_remote_code).load(**options)

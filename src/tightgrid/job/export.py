@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import torch
 
+from tightgrid.errors import explaining_shortage
 from tightgrid.evaluation.check import check_export
+from tightgrid.formats.base import Outline, format_named
 from tightgrid.formats.destination import Destination
 from tightgrid.formats.exporting import convert
 from tightgrid.formats.native import Checkpoint
-from tightgrid.formats.table import Outline, format_named
-from tightgrid.model.machine import pick_device
+from tightgrid.machine import pick_device
 from tightgrid.model.source import Source
 
 
@@ -24,6 +25,7 @@ class Exported:
     checked_by: str
 
 
+@explaining_shortage("Free some, or use another --device")
 def export(
     model: str | os.PathLike[str],
     output: str | os.PathLike[str],

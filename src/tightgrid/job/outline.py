@@ -1,7 +1,7 @@
 """What a quantized model will hold, known before the work."""
 
+from tightgrid.formats.base import Outline
 from tightgrid.formats.native import Contents
-from tightgrid.formats.table import Outline
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme
 from tightgrid.model.structure import Layer

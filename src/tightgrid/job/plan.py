@@ -10,14 +10,14 @@ from torch import Tensor
 
 from tightgrid import __version__
 from tightgrid.errors import TightgridError
-from tightgrid.formats.table import Format, Outline
+from tightgrid.formats.base import Format, Outline
 from tightgrid.job.outline import outline_of
 from tightgrid.job.request import Request
 from tightgrid.job.summary import Summary, earlier_result
-from tightgrid.model.backward import check_differentiable
+from tightgrid.machine import free_memory
 from tightgrid.model.float_model import FloatModel
-from tightgrid.model.machine import free_memory
 from tightgrid.model.precision import product_dtype
+from tightgrid.model.running.backward import check_differentiable
 from tightgrid.model.sketch import Sketch
 from tightgrid.model.source import Source
 from tightgrid.passes.allocation import check_budget

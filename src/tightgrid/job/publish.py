@@ -4,10 +4,10 @@ from collections import Counter
 from pathlib import Path
 
 from tightgrid.evaluation.check import Check, check_result
+from tightgrid.formats.base import Outline, Written
 from tightgrid.formats.exporting import convert
 from tightgrid.formats.folders.names import Names
 from tightgrid.formats.native import Checkpoint, source_shapes, write_native
-from tightgrid.formats.table import Outline, Written
 from tightgrid.job.execute import Quantized
 from tightgrid.job.outline import outline_of
 from tightgrid.job.plan import Plan

@@ -9,15 +9,15 @@ from typing import Any
 import torch
 
 from tightgrid.errors import explaining_shortage
+from tightgrid.formats.base import format_named
 from tightgrid.formats.destination import Destination
-from tightgrid.formats.table import format_named
 from tightgrid.job.execute import execute
 from tightgrid.job.forecast import forecast
 from tightgrid.job.plan import Plan, make_plan
 from tightgrid.job.publish import publish
 from tightgrid.job.request import Request
 from tightgrid.job.summary import Summary
-from tightgrid.model.machine import pick_device
+from tightgrid.machine import pick_device
 from tightgrid.progress import size_text
 from tightgrid.recipe import resolve
 from tightgrid.runtime.ranks import Ranks, joined

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import torch
 
+from tightgrid.formats.base import Format
 from tightgrid.formats.destination import Destination
-from tightgrid.formats.table import Format
 from tightgrid.recipe import Recipe
 from tightgrid.text.documents import Text
 

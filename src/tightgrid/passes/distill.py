@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tightgrid.model.backward import differentiable
 from tightgrid.model.float_model import FloatModel
-from tightgrid.model.head import Head
+from tightgrid.model.running.backward import differentiable
+from tightgrid.model.running.head import Head
 from tightgrid.passes.student import Student
 from tightgrid.progress import track
 

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tightgrid.model.backward import differentiable
 from tightgrid.model.float_model import FloatModel
-from tightgrid.model.head import Head
+from tightgrid.model.running.backward import differentiable
+from tightgrid.model.running.head import Head
 from tightgrid.model.structure import Layer
 from tightgrid.progress import track
 from tightgrid.runtime.memory import MemoryPlan

@@ -8,7 +8,7 @@ from torch import Tensor
 from tightgrid.errors import TightgridError
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.precision import product_dtype
-from tightgrid.model.sampling import write_windows, writing_batch
+from tightgrid.model.running.sampling import write_windows, writing_batch
 from tightgrid.model.source import Source
 from tightgrid.progress import log
 from tightgrid.recipe import Recipe

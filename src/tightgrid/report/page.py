@@ -14,9 +14,9 @@ from torch import Tensor
 from tightgrid import __version__
 from tightgrid.errors import TightgridError
 from tightgrid.formats.destination import Destination
-from tightgrid.model.backward import check_differentiable
+from tightgrid.machine import free_memory, pick_device
 from tightgrid.model.float_model import FloatModel
-from tightgrid.model.machine import free_memory, pick_device
+from tightgrid.model.running.backward import check_differentiable
 from tightgrid.model.source import Source
 from tightgrid.passes.text import own_windows, read_windows, shortage_warnings
 from tightgrid.recipe import Recipe, resolve

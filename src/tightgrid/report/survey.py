@@ -15,7 +15,7 @@ from tightgrid.recipe import RULES, Recipe
 from tightgrid.runtime.memory import MemoryPlan
 from tightgrid.runtime.streams import Streams
 from tightgrid.solver.matrix import Solver
-from tightgrid.studies.local import Landscape, relative_scales, spread_rows
+from tightgrid.studies.row_landscapes import Landscape, relative_scales, spread_rows
 
 ROWS = 32
 REACH = (0.25, 8.0)  # of the analytic scale

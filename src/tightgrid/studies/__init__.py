@@ -1,4 +1,4 @@
-"""The paper's experiments, one module each. They use the passes as any researcher would."""
+"""The paper's experiments, and what they share. They use the passes as any researcher would."""
 
 STUDIES = {
     "gaussian": "curvature against bits; finite-width landscapes and their uniform error",

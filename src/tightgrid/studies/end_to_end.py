@@ -1,13 +1,13 @@
 """The run that the end-to-end studies share: quantize a model with one recipe, and score it."""
 
+import os
 import tempfile
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from tightgrid.evaluation.score import evaluate
 from tightgrid.job.quantize import quantize
-from tightgrid.studies.lab import Lab, Row, open_source, short_name
+from tightgrid.studies.lab import Lab, Row, short_name, split_revision
 from tightgrid.text.documents import Text, read_documents
 
 WIKITEXT = "Salesforce/wikitext:wikitext-2-raw-v1:test"
@@ -28,13 +28,11 @@ def quantize_and_score(
     limit: int | None = None,
 ) -> list[Row]:
     """A row for each text, then one for each task. With no recipe, of the float model."""
-    folder, shared = (
-        open_source(model, trust_remote_code).folder,
-        dict[str, Any](device=device, trust_remote_code=trust_remote_code),
-    )
-    with tempfile.TemporaryDirectory() as scratch:
+    folder, revision = split_revision(model)
+    shared = dict[str, Any](device=device, trust_remote_code=trust_remote_code, revision=revision)
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         if recipe is not None:
-            quantize(folder, folder := Path(scratch) / "model", calibration=calibration, **shared, **recipe)
+            quantize(folder, folder := os.path.join(scratch, "model"), calibration=calibration, **shared, **recipe)
         rows = [
             {"text": short_name(text)} | evaluate(folder, text, seq_len=seq_len, windows=windows, **shared)
             for text in texts

@@ -37,9 +37,13 @@ HEURISTICS = ("minmax", "shrink", "wmse", "proxy-static", "rtnh")
 _LIBRARIES = ("torch", "transformers", "numpy", "scipy", "numba")
 
 
-def open_source(model: str, trust_remote_code: bool = False) -> Source:
+def split_revision(model: str) -> tuple[str, str | None]:
     name, _, revision = (model, "", "") if Path(model).is_dir() else model.partition("@")
-    return Source(name, revision or None, trust_remote_code)
+    return name, revision or None
+
+
+def open_source(model: str, trust_remote_code: bool = False) -> Source:
+    return Source(*split_revision(model), trust_remote_code)
 
 
 def short_name(name: str) -> str:
@@ -61,6 +65,8 @@ def _identity(name: str) -> str:
     files = (
         sorted(file for file in path.iterdir() if file.is_file()) if path.is_dir() else [path] if path.is_file() else []
     )
+    if (path / "adapter_config.json").is_file():  # its base counts too
+        files += open_source(name).defining_files
     return "+".join(_file_identity(file, file.stat().st_size, file.stat().st_mtime_ns) for file in files) or name
 
 

@@ -17,6 +17,6 @@ def run_study(name: str, folder: str | os.PathLike[str], settings: Settings, ray
     settings.check()
     optional("matplotlib", "A study")
     lab = Lab(name, Path(folder), settings, ray)
-    importlib.import_module(f"tightgrid.studies.{name.replace('-', '_')}").study(lab)
+    importlib.import_module(f"tightgrid.studies.experiments.{name.replace('-', '_')}").study(lab)
     lab.save_record()
     return lab.written

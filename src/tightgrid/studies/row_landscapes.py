@@ -10,8 +10,8 @@ from torch import Tensor
 
 from tightgrid import theory
 from tightgrid.grids import Grid
+from tightgrid.machine import free_memory, pick_device
 from tightgrid.model.float_model import FloatModel
-from tightgrid.model.machine import free_memory, pick_device
 from tightgrid.model.source import Source
 from tightgrid.model.structure import Layer
 from tightgrid.passes.statistics import Stages, gather_statistics

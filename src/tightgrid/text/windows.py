@@ -20,7 +20,7 @@ _CHARACTERS_A_TOKEN = 5
 
 
 @dataclass(frozen=True)
-class Cutter:
+class WindowCutter:
     """Cuts text as one model reads it."""
 
     tokenizer: Any

@@ -10,9 +10,9 @@ import torch
 
 import tightgrid
 from tightgrid import TightgridError
+from tightgrid.formats.base import Outline
 from tightgrid.formats.gguf.writer import Gguf
 from tightgrid.formats.native import Checkpoint
-from tightgrid.formats.table import Outline
 from tightgrid.model.source import Source
 
 CPU = torch.device("cpu")

@@ -10,12 +10,12 @@ import torch
 from packaging.version import Version
 from torch import Tensor, nn
 
+from tightgrid.formats.base import Outline, Reading
 from tightgrid.formats.folders import readers, vllm
 from tightgrid.formats.folders.declaring import Declaration
 from tightgrid.formats.folders.layout import Layout
 from tightgrid.formats.folders.packed import PackedFolder
 from tightgrid.formats.limits import check_groups, check_unrotated, refuse
-from tightgrid.formats.table import Outline, Reading
 from tightgrid.kernels.packing import packed_words, unpack
 from tightgrid.model.packed import Scheme
 from tightgrid.model.source import Source

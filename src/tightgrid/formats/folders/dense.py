@@ -6,11 +6,11 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from tightgrid.formats.base import Format, Outline, Reading, Written
 from tightgrid.formats.files import copy_companions, write_json, write_shards
 from tightgrid.formats.folders import readers
 from tightgrid.formats.folders.names import Names, by_block
 from tightgrid.formats.native import Checkpoint
-from tightgrid.formats.table import Format, Outline, Reading, Written
 from tightgrid.model.residency import Residency
 from tightgrid.model.source import Source
 from tightgrid.progress import track

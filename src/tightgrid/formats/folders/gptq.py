@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tightgrid.formats.base import Outline, Reading, Written
 from tightgrid.formats.files import write_json
 from tightgrid.formats.folders import readers, vllm
 from tightgrid.formats.folders.declaring import Declaration, experts_of
@@ -18,7 +19,6 @@ from tightgrid.formats.folders.layout import Layout
 from tightgrid.formats.folders.packed import PackedFolder
 from tightgrid.formats.limits import check_groups, check_unrotated, refuse
 from tightgrid.formats.native import Checkpoint
-from tightgrid.formats.table import Outline, Reading, Written
 from tightgrid.kernels.packing import pack, packed_words, unpack
 from tightgrid.model.packed import Scheme
 from tightgrid.model.source import Source

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
+from tightgrid.formats.base import Outline
 from tightgrid.formats.folders.names import Names, by_block
 from tightgrid.formats.limits import refuse
 from tightgrid.formats.native import Checkpoint, source_shapes
-from tightgrid.formats.table import Outline
 from tightgrid.model.packed import Scheme
 
 # Their files hold experts as one tensor, [gate; up] by rows, and vLLM's loader also takes them one by one.

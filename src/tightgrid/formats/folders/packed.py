@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError, first_line
+from tightgrid.formats.base import Format, Outline, Reading, Remarks, Written
 from tightgrid.formats.files import copy_companions, write_json, write_shards
 from tightgrid.formats.folders import readers
 from tightgrid.formats.folders.declaring import Declaration
 from tightgrid.formats.folders.layout import Layout
 from tightgrid.formats.native import Checkpoint
-from tightgrid.formats.table import Format, Outline, Reading, Remarks, Written
 from tightgrid.model.packed import Scheme
 from tightgrid.model.residency import release_pages
 from tightgrid.model.source import Source

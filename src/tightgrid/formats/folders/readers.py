@@ -9,7 +9,7 @@ import torch
 import transformers
 from torch import Tensor
 
-from tightgrid.model.machine import free_memory
+from tightgrid.machine import free_memory
 
 EXACT = 0.02  # the drift allowed a reader that has our very weights: some models amplify fp32's rounding
 SIXTEEN_BITS = 0.15

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
 from tightgrid.errors import TightgridError, first_line, optional
+from tightgrid.formats.base import Reading
 from tightgrid.formats.gguf import families
-from tightgrid.formats.table import Reading
 from tightgrid.model.source import Source
 
 _WEIGHTS_AT_ONCE = 2**24

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError, optional
+from tightgrid.formats.base import Reading
 from tightgrid.formats.gguf import families
-from tightgrid.formats.table import Reading
 from tightgrid.model.source import Source
 from tightgrid.progress import log
 

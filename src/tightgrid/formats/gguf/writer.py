@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from tightgrid.errors import optional
+from tightgrid.formats.base import Format, Outline, Reading, Remarks, Written
 from tightgrid.formats.gguf import families
 from tightgrid.formats.gguf.blocks import Q8_0, BlockType, block_type
 from tightgrid.formats.gguf.decoding import read_with_package
@@ -24,7 +25,6 @@ from tightgrid.formats.gguf.programs import read_with_llama_cpp
 from tightgrid.formats.gguf.tokenizer import convert_tokenizer
 from tightgrid.formats.limits import check_groups, check_plain_layers, refuse
 from tightgrid.formats.native import Checkpoint
-from tightgrid.formats.table import Format, Outline, Reading, Remarks, Written
 from tightgrid.grids import grid_named
 from tightgrid.grids.matrix import QuantizedMatrix
 from tightgrid.grids.scales import FP16

@@ -92,7 +92,7 @@ class PackedLinear(nn.Module):
 
 
 # PEFT and the like know a layer by its class.
-class _AsLinear(PackedLinear, nn.Linear):  # type: ignore[misc]
+class _AsLinear(PackedLinear, nn.Linear):  # type: ignore[misc, override]
     pass
 
 

@@ -14,7 +14,7 @@ _SAME_VALUES = (Tensor.data.__get__, Tensor.detach)  # type: ignore[attr-defined
 
 
 class _Guarded(Tensor):
-    multiply: Callable[[float], None]
+    on_scaling: Callable[[float], None]
     _is_hf_initialized = True
 
     @classmethod
@@ -27,16 +27,16 @@ class _Guarded(Tensor):
                     "A packed layer's weight cannot be changed. To merge an adapter, quantize the adapter's folder; "
                     "for other changes, export with --format dense."
                 )
-            weight.multiply(arguments[1] ** _SCALINGS[name])
+            weight.on_scaling(arguments[1] ** _SCALINGS[name])
         with torch._C.DisableTorchFunctionSubclass():
             result = function(*arguments, **options or {})
-        return guarded(result, weight.multiply) if isinstance(weight, cls) and function in _SAME_VALUES else result
+        return guarded(result, weight.on_scaling) if isinstance(weight, cls) and function in _SAME_VALUES else result
 
 
-def guarded(weight: Tensor, multiply: Callable[[float], None]) -> Tensor:
-    """Scaling it in place, as RWKV does, calls `multiply`. Any other change is refused."""
+def guarded(weight: Tensor, on_scaling: Callable[[float], None]) -> Tensor:
+    """Scaling it in place, as RWKV does, calls `on_scaling`. Any other change is refused."""
     if type(weight) is not Tensor:  # another kind of tensor cannot be ours too
         return weight
     made = weight.as_subclass(_Guarded)
-    made.multiply = multiply
+    made.on_scaling = on_scaling
     return made

@@ -17,7 +17,7 @@ from tightgrid.errors import TightgridError, first_line
 from tightgrid.model.source.adapter import opened
 from tightgrid.model.source.deferred import Deferred, computed, held_back, is_only_held_back, replace_tensors
 from tightgrid.model.source.repository import Repository
-from tightgrid.text.windows import Cutter
+from tightgrid.text.windows import WindowCutter
 
 _TOKENIZER_FILES = ("tokenizer*", "vocab.*", "*.model", "*.tiktoken", "tekken.json")
 # Masks and tables that old checkpoints carry and that the model computes anew.
@@ -184,7 +184,7 @@ class Source:
     def unknown_tensors(self, model: Any) -> dict[str, Tensor]:
         """What the files hold that the loaded model has no place for, such as a draft head."""
         skipped = [re.compile(pattern) for pattern in model._keys_to_ignore_on_load_unexpected or ()]
-        known = set(model.state_dict())
+        known = {name.removeprefix(p) for name in model.state_dict() for p in ("", f"{model.base_model_prefix}.")}
         return {
             name: tensor
             for name, tensor in self.raw_tensors().items()
@@ -205,12 +205,14 @@ class Source:
             raise TightgridError(f"Cannot load the tokenizer of {self.name}: {first_line(error)}.") from error
 
     @cached_property
-    def cutter(self) -> Cutter:
+    def cutter(self) -> WindowCutter:
         text = self.config.get_text_config(decoder=True)
         limits = (
             getattr(text, name, None) for name in ("max_position_embeddings", "max_seq_len", "max_target_positions")
         )
-        return Cutter(self.tokenizer, text.vocab_size, next((limit for limit in limits if limit and limit > 0), None))
+        return WindowCutter(
+            self.tokenizer, text.vocab_size, next((limit for limit in limits if limit and limit > 0), None)
+        )
 
     def window_length(self, asked: int | None, default: int) -> int:
         context = self.cutter.context

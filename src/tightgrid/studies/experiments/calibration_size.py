@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from tightgrid.studies.end_to_end import scored
 from tightgrid.studies.figures import line_panels
 from tightgrid.studies.lab import Lab, combinations
-from tightgrid.studies.whole import scored
 
 
 def study(lab: Lab) -> None:

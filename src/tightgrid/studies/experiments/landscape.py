@@ -12,7 +12,7 @@ from tightgrid.model.structure import Layer, matches
 from tightgrid.solver.matrix import Solver
 from tightgrid.studies.figures import line_panels
 from tightgrid.studies.lab import Lab, Row, grouped, short_name
-from tightgrid.studies.local import Landscape, gaussian_minimum, prepare, relative_scales, walk
+from tightgrid.studies.row_landscapes import Landscape, gaussian_minimum, prepare, relative_scales, walk
 
 _REACH = (0.25, 4.0)  # of the analytic scale
 

@@ -14,7 +14,7 @@ from tightgrid.model.structure import Layer
 from tightgrid.solver.matrix import Solver
 from tightgrid.studies.figures import line_panels
 from tightgrid.studies.lab import PAPER_BITS, Lab, Row, grouped, short_name
-from tightgrid.studies.local import Landscape, prepare, spread_rows, walk
+from tightgrid.studies.row_landscapes import Landscape, prepare, spread_rows, walk
 
 DELTAS = (0.02, 0.05, 0.1)
 ROWS = 32

@@ -9,9 +9,9 @@ from torch import Tensor
 from tightgrid.grids import Grid
 from tightgrid.solver.rotation import random_signs
 from tightgrid.solver.rules import Group, Rule, wmse
+from tightgrid.studies.end_to_end import scored
 from tightgrid.studies.figures import line_panels
 from tightgrid.studies.lab import PAPER_BITS, Lab, grouped
-from tightgrid.studies.whole import scored
 
 DELTA = 0.05
 

@@ -13,7 +13,7 @@ from tightgrid.model.structure import Layer
 from tightgrid.solver.matrix import Solver
 from tightgrid.studies.figures import ROTATION_NAMES, line_panels
 from tightgrid.studies.lab import Lab, Row, grouped, short_name
-from tightgrid.studies.local import Landscape, prepare, walk
+from tightgrid.studies.row_landscapes import Landscape, prepare, walk
 
 BINS = 10
 

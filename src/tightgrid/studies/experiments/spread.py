@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from tightgrid.studies.end_to_end import scored
 from tightgrid.studies.figures import line_panels
 from tightgrid.studies.lab import HEURISTICS, PAPER_BITS, Lab, Row, combinations, grouped
-from tightgrid.studies.whole import scored
 
 _SETTING = ("model", "text", "engine", "group_size", "rotate", "bits")
 

@@ -4,8 +4,8 @@ from statistics import mean
 from typing import Any
 
 from tightgrid.evaluation.tasks import PAPER_TASKS, load_tasks, task_names
+from tightgrid.studies.end_to_end import scored
 from tightgrid.studies.lab import Lab, Row, combinations, grouped
-from tightgrid.studies.whole import scored
 
 _SETTING = ("model", "bits", "rotate", "engine", "rule")
 

@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
+from tightgrid.formats.base import Remarks
 from tightgrid.formats.gguf.tokenizer import stops, templates
 from tightgrid.formats.gguf.tokenizer.comparison import Comparison
 from tightgrid.formats.gguf.tokenizer.original import Original
 from tightgrid.formats.gguf.tokenizer.vocabulary import vocabulary_of
-from tightgrid.formats.table import Remarks
 from tightgrid.model.source import Source
 
 

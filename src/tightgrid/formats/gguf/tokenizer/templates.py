@@ -4,8 +4,8 @@ import json
 import re
 from typing import Any
 
+from tightgrid.formats.base import Remarks
 from tightgrid.formats.gguf.tokenizer.original import Original
-from tightgrid.formats.table import Remarks
 from tightgrid.model.source import Source
 from tightgrid.model.source.folder import read_json
 
