@@ -17,6 +17,7 @@ from tightgrid.errors import TightgridError, first_line
 from tightgrid.model.residency import Residency, listed_modules, patched
 
 _EXPERT = re.compile(r"experts?[._]([\w.]+\.)?(expert_)?\d+(\.|$)")
+_MAY_NOT_RUN = re.compile(r"dt_proj|o_a_proj|cross_?att|encoder_attn|vision|audio")  # as a plain product, on text
 _ROUTER = re.compile(r"(^|\.)(router(\.\w+)*|gate|gate\.wg|shared_expert_gate|coefficient)$")
 
 
@@ -218,12 +219,12 @@ def find_structure(residency: Residency, vocabulary: int, ignore: Sequence[str] 
 
 
 def guess_structure(model: Any, ignore: Sequence[str] = ()) -> Structure:
-    """From the modules alone, which need no weights. Every layer of the language part is taken to run, on its own."""
+    """From the modules alone, which need no weights. Each layer is a stage of its own, and a doubtful one is float."""
     watcher, blocks = _Watcher(model, ignore, 1), []
     language = set(listed_modules(model.get_decoder())) or set(listed_modules(model))
     for module in dict.fromkeys(listed_modules(model)):
         if module in language and any(module.children()):
-            layers = watcher.candidates(module)
+            layers = [layer for layer in watcher.candidates(module) if not _MAY_NOT_RUN.search(layer.name)]
             dense, experts = ([layer for layer in layers if layer.is_expert == kind] for kind in (False, True))
             activations = sum(layer.rows + layer.columns for layer in dense)
             blocks.append(Block(watcher.names[module], module, [[layer] for layer in dense], experts, activations))
