@@ -8,10 +8,10 @@ Its compressed-tensors export is opened too. --write keeps the outcomes in docs/
 import argparse
 import csv
 import multiprocessing
+import os
 import resource
 import signal
 import tempfile
-import warnings
 from collections import Counter
 from pathlib import Path
 
@@ -49,9 +49,7 @@ def main() -> None:
     parser.add_argument("--preset", default="balanced")
     parser.add_argument("--write", action="store_true")
     arguments = parser.parse_args()
-    warnings.simplefilter("ignore")
-    transformers.logging.set_verbosity(50)
-    transformers.logging.disable_progress_bar()
+    os.environ.update(PYTHONWARNINGS="ignore", TRANSFORMERS_VERBOSITY="critical", TQDM_DISABLE="1")
     processes, outcomes = multiprocessing.get_context("forkserver"), {}
     processes.set_forkserver_preload(
         [

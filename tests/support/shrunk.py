@@ -135,8 +135,8 @@ def _quantize(folder, preset, windows):
         progress.show_with(before)
 
 
-def _compressed(folder, packed):
-    """What becomes of the compressed-tensors export in plain transformers, and why."""
+def _compressed(folder, packed, rounding):
+    """What becomes of the compressed-tensors export in plain transformers, which unpacks experts in fp16, and why."""
     try:
         done = tightgrid.export(folder / "native", folder / "compressed", format="compressed-tensors")
     except tightgrid.TightgridError as error:
@@ -145,7 +145,7 @@ def _compressed(folder, packed):
         return "not for transformers", " ".join(done.notes + done.warnings)
     maker, path = re.fullmatch(r"(\w+)\.from_pretrained\('(.*?)'.*", done.commands["transformers"]).groups()
     error = _distance(logits(getattr(transformers, maker).from_pretrained(path)), packed)
-    return "works" if error < 1e-3 else "wrong", f"{error:.0e}"
+    return "works" if error < rounding else "wrong", f"{error:.0e}"
 
 
 def round_trip(folder, expected, preset, windows=4):
@@ -163,5 +163,5 @@ def round_trip(folder, expected, preset, windows=4):
         for name in ("native", "dense"):
             shutil.rmtree(folder / name)
         return round_trip(folder, expected, preset, 48)
-    exported, why = _compressed(folder, packed)
+    exported, why = _compressed(folder, packed, max(1e-3, errors[0] / 5))
     return "works" if close and errors[1] < 1e-3 else "wrong", f"{detail}; compressed: {why}", exported
