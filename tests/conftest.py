@@ -1,9 +1,14 @@
+import gc
 from types import SimpleNamespace
 
 import pytest
 import tiny
 
 from tightgrid import cli
+
+
+def pytest_collection_finish():
+    gc.freeze()  # each collection would otherwise walk all that torch and transformers have imported
 
 
 @pytest.fixture(scope="session")

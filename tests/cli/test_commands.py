@@ -142,6 +142,8 @@ def test_distilgpt2_by_its_hub_name(command, tmp_path):
         8,
         "--seq-len",
         64,
+        "--candidates",
+        8,
         "--json",
     )
     assert json.loads(done.out)["bits_per_weight"] == 4.125

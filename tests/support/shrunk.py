@@ -38,6 +38,7 @@ SIZES = {name: size for size, names in _SIZES.items() for name in names.split()}
 SPECIAL = {
     "mamba2": {"num_heads": 8},
     "deepseek_v2": {"num_experts_per_tok": 2, "n_group": 1, "topk_group": 1},
+    "kolibri1": {"num_local_experts": 4, "num_experts_per_tok": 2},
     "zaya": {"num_experts_per_tok": 1},
     "reformer": {"axial_pos_embds_dim": (32, 32)},
     "nemotron": {"num_key_value_heads": 4},
@@ -90,7 +91,7 @@ def build(model_type, folder, blocks=BLOCKS):
     whole = transformers.MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING.get(kind, None) is not None
     maker = transformers.AutoModelForImageTextToText if whole else transformers.AutoModelForCausalLM
     with torch.device("meta"):
-        if (size := maker.from_config(config).num_parameters()) > 10**8:
+        if (size := maker.from_config(config).num_parameters()) > 2 * 10**8:
             raise ValueError(f"still has {size:,} parameters")
     torch.manual_seed(0)
     model = maker.from_config(config, dtype=torch.float32)
@@ -122,10 +123,10 @@ def _plain_rounding(source, expected):
     return _distance(logits(model), expected)
 
 
-def _quantize(folder, preset, windows):
+def _quantize(folder, preset, windows, **options):
     """The summary, or the outcome and the message of a refusal."""
     rows = torch.randint(3, VOCABULARY, (windows, 48), generator=torch.Generator().manual_seed(1))
-    options = {"bits": 8, "preset": preset, "calibration": rows, "samples": windows, "teacher_samples": 0}
+    options |= {"bits": 8, "preset": preset, "calibration": rows, "samples": windows, "teacher_samples": 0}
     started, before = [], progress.show_with(lambda description, total: started.append(description) or before("", 0))
     try:
         return tightgrid.quantize(folder / "source", folder / "native", **options)
@@ -148,9 +149,9 @@ def _compressed(folder, packed, rounding):
     return "works" if error < rounding else "wrong", f"{error:.0e}"
 
 
-def round_trip(folder, expected, preset, windows=4):
+def round_trip(folder, expected, preset, windows=4, **options):
     """The outcome (works, refused or wrong), a detail, and the outcome of the compressed-tensors export."""
-    if isinstance(summary := _quantize(folder, preset, windows), tuple):
+    if isinstance(summary := _quantize(folder, preset, windows, **options), tuple):
         return *summary, ""
     model = tightgrid.load(folder / "native")
     tightgrid.export(folder / "native", folder / "dense", format="dense")
@@ -160,8 +161,14 @@ def round_trip(folder, expected, preset, windows=4):
     detail = f"{count} layers, {len(summary.float_layers)} float, error {errors[0]:.4f}, dense {errors[1]:.0e}"
     close = errors[0] < 0.05 or errors[0] < min(0.25, 1.5 * _plain_rounding(folder / "source", expected))
     if not close and windows == 4:  # so few tokens can be overfitted, which such a model amplifies too
-        for name in ("native", "dense"):
-            shutil.rmtree(folder / name)
-        return round_trip(folder, expected, preset, 48)
+        return _again(folder, expected, preset, 48, **options)
     exported, why = _compressed(folder, packed, max(1e-3, errors[0] / 5))
+    if "cannot hold groups" in why and not options:  # of a layer that was shrunk too far
+        return _again(folder, expected, preset, windows, group_size=-1)
     return "works" if close and errors[1] < 1e-3 else "wrong", f"{detail}; compressed: {why}", exported
+
+
+def _again(folder, *arguments, **options):
+    for name in ("native", "dense"):
+        shutil.rmtree(folder / name)
+    return round_trip(folder, *arguments, **options)

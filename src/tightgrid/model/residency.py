@@ -16,6 +16,7 @@ from tightgrid.model.source.deferred import computed, ingredients
 from tightgrid.model.tables import RestingTable
 
 _LARGE_TABLE = 2**14  # rows
+_WORTH_RELEASING = 2**17  # bytes: reading the list of mappings takes milliseconds
 
 
 def release_pages(tensors: Iterable[Tensor]) -> None:
@@ -23,7 +24,8 @@ def release_pages(tensors: Iterable[Tensor]) -> None:
 
     The system would reclaim them under pressure anyway. This keeps the process's size an honest figure.
     """
-    if sys.platform != "linux":
+    large = [tensor for tensor in ingredients(tensors) if tensor.is_cpu and tensor.nbytes >= _WORTH_RELEASING]
+    if sys.platform != "linux" or not large:
         return
     mapped = []
     for line in Path("/proc/self/maps").read_text(errors="replace").splitlines():
@@ -32,8 +34,8 @@ def release_pages(tensors: Iterable[Tensor]) -> None:
         if inode != "0" and (modes[3] == "s" or path[0].endswith(".safetensors") or "/blobs/" in path[0]):
             mapped.append([int(end, 16) for end in span.split("-")])
     advise = ctypes.CDLL(None).madvise
-    for tensor in ingredients(tensors):
-        start = tensor.data_ptr() if tensor.is_cpu else 0
+    for tensor in large:
+        start = tensor.data_ptr()
         if any(low <= start and start + tensor.nbytes <= high for low, high in mapped):
             lead = start % mmap.PAGESIZE
             advise(ctypes.c_void_p(start - lead), ctypes.c_size_t(tensor.nbytes + lead), mmap.MADV_DONTNEED)

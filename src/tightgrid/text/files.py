@@ -151,6 +151,9 @@ def csv_rows(path: Path, file: IO[str], column: str | None, tabs: bool) -> Rows:
         names = next(reader)
         line = start + reader.line_num + 1
         for cells in reader:
+            if not cells:  # `lines` keeps count of the blank ones
+                line += 1
+                continue
             if any(cell.strip() for cell in cells[len(names) :]):
                 raise TightgridError(
                     f"{path}, line {line}: {len(cells)} cells under {len(names)} headings. Quote text that holds "
