@@ -32,6 +32,12 @@ ROUNDING = 0.25  # nats: a logit between 16 and 32 moves in steps of 0.125 in bf
 Outcome = Iterator[tuple[str, dict[str, Any], bool]]  # what was loaded, figures, and whether they hold
 
 
+def _llama_cpp_build(server: llama.Server) -> str:
+    """conda-forge's programs all call themselves build 1, so there the package's name says it."""
+    packages = Path(llama.program("llama-server")).parent.parent.glob("conda-meta/llama.cpp-*.json")
+    return next((package.name.split("-")[1] for package in packages), server.ask("/props")["build_info"])
+
+
 class Trial:
     def __init__(self, model: str, data: Path, work: Path) -> None:
         self.model, self.data, self.work = model, data, work.resolve()
@@ -86,7 +92,7 @@ class Trial:
         with llama.serving(shlex.join(["llama-server", "-m", str(path)])) as server:
             same = list(map(server.tokenize, texts)) == self.tokenizer(texts, add_special_tokens=False)["input_ids"]
             steps = [server.ask("/completion", prompt=p, **request)["completion_probabilities"] for p in self.prompts]
-            found = {"version": server.ask("/props")["build_info"].partition("-")[0], "same_pieces": same}
+            found = {"version": _llama_cpp_build(server), "same_pieces": same}
         found["tokens"], found["log_probabilities"] = (
             [[s[k] for s in each] for each in steps] for k in ("id", "logprob")
         )
