@@ -58,8 +58,10 @@ class Recipe:
     samples: int = 128
     seq_len: int = 2048
     seed: int = 0
+    varied: bool = False
     mixed_precision: bool = False
     clip_tokens: bool = False
+    shrinkage: bool = False
     fisher: bool = False
     drift: float = 0.0
     refine: int = 0
@@ -102,8 +104,10 @@ _FAST = Recipe(
     candidates=48,
     samples=32,
     seq_len=512,
+    varied=True,
     mixed_precision=True,
     clip_tokens=True,
+    shrinkage=True,
 )
 _BALANCED = replace(_FAST, preset="balanced", fisher=True, drift=0.5)
 PRESETS = {

@@ -9,6 +9,8 @@ from safetensors.torch import load_file
 import tightgrid
 from tightgrid import TightgridError
 from tightgrid.model.packed import PackedLinear
+from tightgrid.model.source import Source
+from tightgrid.text.documents import texts_of
 
 
 def packed_layers(model):
@@ -134,7 +136,19 @@ def test_ignored_layers_stay_float(tmp_path, llama):
         tiny.quantize(llama, tmp_path / "other", ignore="dwn_proj")
 
 
-def test_the_check_passes_over_a_window_that_only_repeats_itself(tmp_path, llama):
-    rows = [[5] * 20, [5, 6] * 15, list(range(5, 17)), [7] * 25]
-    (path := tmp_path / "rows.jsonl").write_text("".join(json.dumps({"input_ids": row}) + "\n" for row in rows))
-    assert tiny.quantize(llama, tmp_path / "out", calibration=path, samples=4).check["tokens"] == 11
+def test_the_check_is_on_the_most_varied_of_the_windows_that_were_not_drawn(tmp_path, llama):
+    rows = [[5] * 20, [5, 6] * 15, list(range(5, 17)), [7] * 25, list(range(40, 49))]
+    spare = Source(llama).cutter.draw(texts_of(rows), 64, 1, 0).spare
+    window = max(spare, key=lambda window: len(window.unique()))
+    summary = tiny.quantize(llama, tmp_path / "out", calibration=rows, samples=1)
+    scores = tightgrid.evaluate(tmp_path / "out", [window], reference=llama)
+    assert (len(spare), summary.check["tokens"]) == (4, len(window) - 1)
+    assert summary.check["kl"] == pytest.approx(scores["kl"], rel=1e-3)
+
+
+@pytest.mark.parametrize(("samples", "seq_len", "advised"), [(1, 12, True), (32, 128, False)])
+def test_a_model_that_knows_its_text_by_heart_is_advised_more(tmp_path, llama, text, samples, seq_len, advised):
+    options = {"preset": "balanced", "samples": samples, "seq_len": seq_len, "shrinkage": False, "clip_tokens": False}
+    summary = tiny.quantize(llama, tmp_path / "out", calibration=text, **options)
+    assert any("Try 1,280 tokens in place of 12: --samples 107" in note for note in summary.notes) == advised
+    assert (summary.check["kl"] > 3 * summary.check["fitted_kl"]) == advised

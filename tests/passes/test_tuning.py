@@ -32,7 +32,7 @@ def test_sensitivity_predicts_the_divergence(llama):
     float_model, name = FloatModel(Source(llama), CPU), "model.layers.0.mlp.down_proj"
     windows = torch.randint(tiny.VOCABULARY, (16, 64), generator=torch.Generator().manual_seed(0))
     memory = plan_memory(float_model, resolve("fast"), 1024, False, 10**10)
-    found = measure_sensitivity(float_model, list(windows), torch.float32, 0, memory)[name]
+    found = measure_sensitivity(float_model, list(windows), torch.float32, resolve("fast"), memory)[name]
     model = tiny.plain(llama).requires_grad_(False)
     clean = model(windows).logits.log_softmax(-1)
     model.get_submodule(name).register_forward_hook(lambda _, x, y: y + 0.02 * torch.randn_like(y))
@@ -54,7 +54,7 @@ def test_an_ingredient_lowers_the_divergence_on_other_text(tmp_path, llama, opti
 
 def test_the_models_own_text_helps_the_sweep(tmp_path, llama):
     for count in (0, 32):
-        tiny.quantize(llama, tmp_path / str(count), bits=3, samples=2, teacher_samples=count)
+        tiny.quantize(llama, tmp_path / str(count), bits=3, samples=2, teacher_samples=count, shrinkage=False)
     assert divergence(tmp_path / "32", llama) < 0.9 * divergence(tmp_path / "0", llama)
 
 

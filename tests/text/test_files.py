@@ -131,7 +131,7 @@ def test_a_gzip_without_end_is_refused(tmp_path, name, start, filler):
 def test_a_huge_corpus_is_read_only_as_far_as_needed(tmp_path):
     path = tmp_path / "huge.jsonl.gz"
     path.write_bytes(gzip.compress(lines().encode() * 20000) * 20 + b"damage that is never reached")
-    assert len(cutter().draw([Text(path)], 64, 8, 0)) == 8
+    assert len(cutter().draw([Text(path)], 64, 8, 0).windows) == 8
 
 
 def test_windows_do_not_overlap_follow_the_seed_and_start_with_bos(text):
@@ -141,7 +141,10 @@ def test_windows_do_not_overlap_follow_the_seed_and_start_with_bos(text):
     assert [token for window in every for token in window[1:]] == tiny.tokenizer()(text.read_text("utf-8"))[
         "input_ids"
     ][: 32 * len(every)]
-    drawn = [[every.index(w.tolist()) for w in cutter(tokenizer).draw([Text(text)], 33, 5, seed)] for seed in (0, 0, 1)]
+    drawn = [
+        [every.index(w.tolist()) for w in cutter(tokenizer).draw([Text(text)], 33, 5, seed).windows]
+        for seed in (0, 0, 1)
+    ]
     assert {window[0] for window in every} == {0}
     assert len(set(drawn[0])) == 5
     assert drawn[0] == drawn[1] != drawn[2]

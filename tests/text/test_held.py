@@ -32,7 +32,7 @@ CUTTER = WindowCutter(
 
 
 def windows(given):
-    return [window.tolist() for window in CUTTER.draw(texts_of(given), 16, 6, 0)]
+    return [window.tolist() for window in CUTTER.draw(texts_of(given), 16, 6, 0).windows]
 
 
 def from_file(folder, rows):

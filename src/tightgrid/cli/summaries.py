@@ -24,7 +24,7 @@ def _listed(title: str, lines: list[str]) -> list[tuple[str, str]]:
 def show_summary(summary: "Summary", model: str, output: str) -> None:
     check, kept = summary.check, summary.float_layers
     layers = ", ".join(f"{count} layers at {bits} bits" for bits, count in summary.layers.items())
-    checked = f"KL {check['kl']:.4f}, top-1 {check['top1']:.1%}, on {check['tokens']} tokens it was calibrated on"
+    checked = f"KL {check['kl']:.4f}, top-1 {check['top1']:.1%}, on {check['tokens']} unseen tokens"
     worst = [f"{name} ({loss:.2%} of its output's energy is error)" for name, loss in summary.worst_layers.items()]
     rows = [
         ("Size", f"{size_text(summary.source_bytes)} -> {size_text(summary.bytes)}"),

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from tightgrid.errors import TightgridError
 from tightgrid.evaluation.runner import runnable
@@ -18,49 +19,80 @@ _PROSE = (
     "The ferry left the harbour at seven, an hour late, with 43 passengers and a piano on board. By noon the wind had "
     "turned north. The captain, who had made the crossing since 1998, asked everyone to stay below; most played "
     "cards, and a girl did her homework: if three pumps empty a tank in twelve minutes, how long do four pumps take? "
-    "Nine minutes, said the cook. They reached the island before dark, and the piano was only slightly out of tune."
+    "Nine minutes, said the cook. They reached the island before dark, and the piano was only slightly out of tune. "
+    "It had been ordered by the parish council, whose minutes for 14 March record a long quarrel over the cost. The "
+    "old instrument, built in Leipzig around 1910, had a cracked iron frame, and no tuner would cross the sound to "
+    "look at it. Copper and salt air do not agree: the bass strings had turned green within a decade. A retired "
+    "engineer proposed a dehumidifier, a lawyer proposed an appeal to the diocese, and the schoolteacher pointed out "
+    "that neither would help the choir by Easter. In the end the money came from a raffle, a bequest, and the sale of "
+    "two fields that nobody had known the council owned."
 )
 
 
 @dataclass(frozen=True)
 class Check:
-    scores: dict[str, float]  # the user's file against the source, on one window: kl, top1, tokens
+    scores: dict[str, float]  # the user's file against the source, on one window: kl, top1, tokens; fitted_kl
     reader: str
     warnings: list[str]
     failed_commands: list[str]  # keys of the format's `commands` that were tried and do not work
 
 
 def check_result(
-    target: Format, path: Path, native: Source, original: Source, windows: list[Tensor], device: torch.device
+    target: Format,
+    path: Path,
+    native: Source,
+    original: Source,
+    unseen: list[Tensor],
+    fitted: list[Tensor],
+    device: torch.device,
 ) -> Check:
-    """`path` is what `target` wrote from `native`, which was quantized from `original`.
+    """`path` is what `target` wrote from `native`, which was quantized from `original` on the `fitted` windows.
 
-    It takes the most varied window: even a ruined model can go on with a run of blank lines.
+    Without `unseen` windows, a passage of our own stands in.
     """
-    window = max(windows, key=lambda window: len(window[:_TOKENS].unique()))
-    ids = window[:_TOKENS] if len(window) > 1 else window.repeat(2)
+    ids, known = _most_varied([w for w in unseen if len(w) > 1] or [_passage(native)]), _most_varied(fitted)
     with task("Checking the result", 2) as advance:
-        reading = _faithful_reading(target, path, native, ids, device)
-        logits = _predictions(native, reading.ids, device) if reading.logits is None else reading.logits
+        reading = target.read_back(path, native, ids, device) or Reading("tightgrid", ids, None)
+        ours, ours_known = _predictions(native, [reading.ids, known], device)
+        _check_faithful(reading, ours)
         advance()
-        ours, theirs = _log_probabilities(logits, _predictions(original, reading.ids, device))
+        theirs, theirs_known = _predictions(original, [reading.ids, known], device)
         advance()
-    kl = (theirs.exp() * (theirs - ours)).sum(-1).mean()
-    top1 = (ours.argmax(-1) == theirs.argmax(-1)).double().mean()
-    return _check(reading, {"kl": max(float(kl), 0.0), "top1": float(top1), "tokens": len(ours)})
+    scores = _scores(ours if reading.logits is None else reading.logits, theirs)
+    return _check(reading, scores | {"fitted_kl": _scores(ours_known, theirs_known)["kl"]})
 
 
 def check_export(target: Format, path: Path, native: Source, device: torch.device) -> Check:
     """The same where the source and its text are gone, so there are no scores."""
-    cutter = native.cutter
+    ids = _passage(native)
+    with task("Checking the result", 1):
+        reading = target.read_back(path, native, ids, device) or Reading("tightgrid", ids, None)
+        if reading.logits is not None:
+            _check_faithful(reading, *_predictions(native, [reading.ids], device))
+    return _check(reading, {})
+
+
+def _most_varied(windows: list[Tensor]) -> Tensor:
+    """Even a ruined model can go on with a run of blank lines."""
+    window = max(windows, key=lambda window: len(window[:_TOKENS].unique()))
+    return window[:_TOKENS] if len(window) > 1 else window.repeat(2)
+
+
+def _passage(source: Source) -> Tensor:
+    cutter = source.cutter
     if cutter.tokenizer is None:
         ids = torch.arange(64) * 37 % max(cutter.vocabulary // 2, 1) + cutter.vocabulary // 4
     else:
         prose = cutter.tokenizer(_PROSE, add_special_tokens=False, verbose=False)["input_ids"]
         ids = torch.tensor(cutter.opening() + prose).clamp(max=cutter.vocabulary - 1)
-    with task("Checking the result", 1):
-        reading = _faithful_reading(target, path, native, ids[: native.window_length(None, _TOKENS)], device)
-    return _check(reading, {})
+    return ids[: source.window_length(None, _TOKENS)]
+
+
+def _scores(found: Tensor, expected: Tensor) -> dict[str, float]:
+    ours, theirs = _log_probabilities(found, expected)
+    kl = (theirs.exp() * (theirs - ours)).sum(-1).mean()
+    top1 = (ours.argmax(-1) == theirs.argmax(-1)).double().mean()
+    return {"kl": max(float(kl), 0.0), "top1": float(top1), "tokens": len(ours)}
 
 
 def _check(reading: Reading, scores: dict[str, float]) -> Check:
@@ -68,25 +100,24 @@ def _check(reading: Reading, scores: dict[str, float]) -> Check:
     return Check(scores, reading.reader, warnings, [reader for reader, _ in reading.failures])
 
 
-def _faithful_reading(target: Format, path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading:
-    reading = target.read_back(path, native, ids, device) or Reading("tightgrid", ids, None)
-    found = 0.0 if reading.logits is None else drift(reading.logits, _predictions(native, reading.ids, device))
-    if not found <= reading.tolerance:
+def _check_faithful(reading: Reading, expected: Tensor) -> None:
+    if reading.logits is not None and not (found := drift(reading.logits, expected)) <= reading.tolerance:
         raise TightgridError(
             f"The export does not compute what the quantized model does: read by {reading.reader}, its logits are "
             f"{found:.0%} off. It was not kept. Use another --format, such as native, and report this model."
         )
-    return reading
 
 
 @torch.no_grad()
-def _predictions(source: Source, ids: Tensor, device: torch.device) -> Tensor:
-    """[tokens - 1, vocabulary], on the CPU. The model streams, one block at a time."""
+def _predictions(source: Source, windows: list[Tensor], device: torch.device) -> list[Tensor]:
+    """[tokens - 1, vocabulary] for each, on the CPU. The model streams once, one block at a time."""
+    ids = pad_sequence(windows, batch_first=True).to(device)  # what follows a window changes none of its predictions
     with runnable(source, device, 0) as model:
-        logits = model(input_ids=ids[None].to(device), use_cache=False).logits[0, :-1].float().cpu()
-    if logits.isnan().any():
+        logits = model(input_ids=ids, use_cache=False).logits
+    found = [row[: len(window) - 1].float().cpu() for row, window in zip(logits, windows, strict=True)]
+    if any(row.isnan().any() for row in found):
         raise TightgridError("The model's logits hold NaN.")
-    return logits
+    return found
 
 
 def _log_probabilities(found: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:

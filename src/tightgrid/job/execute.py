@@ -79,7 +79,7 @@ def _measure(plan: Plan, workspace: Workspace, model: FloatModel, windows: list[
     """The teacher's states come free with this pass, so they are kept for distillation."""
     states = list[Tensor]() if plan.recipe.distill and workspace.ranks.leads and not plan.memory.spilled_bytes else None
     with workspace.timed("sensitivity"):
-        found = measure_sensitivity(model, windows, plan.dtype, plan.recipe.seed, plan.memory, workspace.ranks, states)
+        found = measure_sensitivity(model, windows, plan.dtype, plan.recipe, plan.memory, workspace.ranks, states)
     if states:
         workspace.keep("teacher-start", numbered(states))
     return found

@@ -41,6 +41,7 @@ class Plan:
     memory: MemoryPlan
     disk_bytes: int  # at the fullest, the result included
     job: dict[str, Any] = field(default_factory=dict)  # all that decides the result
+    spare: list[Tensor] = field(default_factory=list)  # windows of the user's text that the run does not use
     finished: Summary | None = None  # if this very job has written the output already
 
     @property
@@ -58,7 +59,8 @@ def make_plan(request: Request, ranks: Ranks) -> Plan:
     earlier = ranks.from_leader(lambda: earlier_result(request.destination))
     source = Source(request.model, request.revision, request.trust_remote_code)
     recipe = _judge_source(request, source)
-    windows = ranks.from_leader(lambda: read_windows(source, request.texts, recipe, "samples" in request.explicit))
+    exact = "samples" in request.explicit
+    windows, spare = ranks.from_leader(lambda: read_windows(source, request.texts, recipe, exact))
     if (len(windows) or recipe.samples) - bool(recipe.distill) < ranks.count > 1:
         raise TightgridError(f"There are too few calibration windows for {ranks.count} ranks; raise --samples.")
     memory = min(ranks.gather(free_memory(request.device, request.max_memory)))
@@ -78,7 +80,7 @@ def make_plan(request: Request, ranks: Ranks) -> Plan:
     } | recipe.as_dict()
     if earlier is not None and earlier.job != fingerprint(job):
         ranks.from_leader(request.destination.check_free)
-    plan = replace(fit(FloatModel(source, request.device, request.ignore)), job=job)
+    plan = replace(fit(FloatModel(source, request.device, request.ignore)), job=job, spare=spare)
     if earlier is not None:
         log.info("%s already holds the result of this very command.", request.destination.name)
         return replace(plan, finished=earlier.summary)

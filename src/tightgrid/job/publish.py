@@ -11,9 +11,8 @@ from tightgrid.formats.native import Checkpoint, source_shapes, write_native
 from tightgrid.job.execute import Quantized
 from tightgrid.job.outline import outline_of
 from tightgrid.job.plan import Plan
-from tightgrid.job.summary import Summary, damage_warnings, layer_notes, record_result
+from tightgrid.job.summary import Summary, damage_warnings, layer_notes, record_result, text_advice
 from tightgrid.model.source import Source
-from tightgrid.passes.distill import split_held_out
 from tightgrid.passes.fusing import fusing_notes
 from tightgrid.runtime.journal import fingerprint
 from tightgrid.runtime.workspace import Workspace
@@ -36,7 +35,7 @@ def publish(plan: Plan, quantized: Quantized | None, workspace: Workspace) -> Su
 
 
 def _checked_draft(plan: Plan, quantized: Quantized, workspace: Workspace) -> tuple[Path, Summary]:
-    request, given = plan.request, quantized.text.given
+    request, text = plan.request, quantized.text
     outline = outline_of(quantized.model, plan.recipe, quantized.layers.schemes)
     with workspace.timed("writing"):
         draft = request.destination.fresh("native")
@@ -45,8 +44,8 @@ def _checked_draft(plan: Plan, quantized: Quantized, workspace: Workspace) -> tu
         if request.format != "native":
             draft, written = convert(native, Checkpoint(draft), plan.target, request.destination)
     with workspace.timed("checking"):
-        windows = split_held_out(given)[1] or given
-        check = check_result(plan.target, draft, native, plan.model.source, windows, request.device)
+        unseen = plan.spare or text.held
+        check = check_result(plan.target, draft, native, plan.model.source, unseen, text.fitted, request.device)
     return draft, _summary(plan, quantized, outline, written, check, workspace.phases)
 
 
@@ -75,6 +74,8 @@ def _summary(
     origin = "from the text given" if plan.windows else "written by the model"
     remarks, commands = plan.target.remarks(outline), plan.target.commands(outline, plan.request.destination.name)
     notes = source.notes + (fusing_notes(plan.model) if recipe.rotate == "fused" else [])
+    widest, tokens = max(layer.columns for layer in plan.model.layers), sum(map(len, text.fitted + text.added))
+    advice = text_advice(check.scores, recipe, tokens, widest)
     return Summary(
         bits_per_weight=written.stored_bits / outline.weights,
         bytes=written.bytes,
@@ -87,7 +88,7 @@ def _summary(
         float_layers=outline.contents.float_layers,
         worst_layers={name: loss for loss, name in losses[:_WORST_LAYERS]},
         check=check.scores,
-        notes=notes + layer_notes(facts, recipe) + quantized.notes + remarks.notes,
+        notes=notes + layer_notes(facts, recipe) + quantized.notes + remarks.notes + advice,
         warnings=text.warnings + damage_warnings(check.scores, recipe) + remarks.warnings + check.warnings,
         commands={name: command for name, command in commands.items() if name not in check.failed_commands},
         phases=phases,

@@ -12,6 +12,7 @@ from tightgrid.model.source.folder import read_json
 from tightgrid.recipe import Recipe
 
 BADLY_DAMAGED = 1.0  # nats a token
+BY_HEART = 10  # times the KL on the calibration text. With ample text it is about 5
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Summary:
     layers: dict[str, int]  # how many have each width
     float_layers: list[str]
     worst_layers: dict[str, float]  # ‖ΔX‖² / ‖WX‖², as the sweep left it
-    check: dict[str, float]  # the written model against the source, on one window: kl, top1, tokens
+    check: dict[str, float]  # the written model against the source, on one unseen window: kl, top1, tokens; fitted_kl
     notes: list[str]
     warnings: list[str]
     commands: dict[str, str]
@@ -78,6 +79,18 @@ def layer_notes(facts: dict[str, Any], recipe: Recipe) -> list[str]:
             f"No token reached {len(unreached)} expert layers, such as {unreached[0]}; they got a data-free rule."
         )
     return notes
+
+
+def text_advice(check: dict[str, float], recipe: Recipe, tokens: int, widest: int) -> list[str]:
+    """`tokens` were fitted to, and the widest layer has `widest` columns."""
+    if check["kl"] <= BY_HEART * check["fitted_kl"] or check["kl"] < 1e-3:
+        return []
+    wanted = max(3 * tokens, 10 * widest)
+    return [
+        f"The KL is {check['kl']:.4f} on unseen text and only {check['fitted_kl']:.4f} on the calibration text, so "
+        f"more text would lose less. Try {wanted:,} tokens in place of {tokens:,}: --samples "
+        f"{-(-wanted // recipe.seq_len)}, from as many documents as you have."
+    ]
 
 
 def damage_warnings(check: dict[str, float], recipe: Recipe) -> list[str]:

@@ -14,9 +14,11 @@ from tightgrid.model.running.backward import differentiable
 from tightgrid.model.running.head import Head
 from tightgrid.model.structure import Layer
 from tightgrid.progress import track
+from tightgrid.recipe import Recipe
 from tightgrid.runtime.memory import MemoryPlan
 from tightgrid.runtime.sharing import ALONE, Sharing
 from tightgrid.solver.hessian import Gram
+from tightgrid.solver.shrinkage import PLENTY, LastRows, judges_among, shrinkage
 
 WIDEST_BLOCK = 1024
 TOKEN_POWER = 0.5  # a token counts by this power of its squared gradient; at 1, a few tokens would decide everything
@@ -48,11 +50,14 @@ Sensitivities = dict[str, Sensitivity]  # by the name of each stage's first laye
 
 
 class _Gradients:
-    def __init__(self, stage: list[Layer], widest: int, device: torch.device) -> None:
+    def __init__(self, stage: list[Layer], widest: int, device: torch.device, shrunk_from: int | None) -> None:
+        """`shrunk_from` is the number of tokens to come, if blocks that are short of them are to be shrunk."""
         rows = sum(layer.rows for layer in stage)
         self.stage, self.arrived = stage, dict[Layer, Tensor]()
         self.widths = [len(part) for part in torch.arange(rows).tensor_split(-(-rows // widest))]
         self.grams = [] if stage[0].is_expert else [Gram(width, device) for width in self.widths]
+        is_short = self.grams and shrunk_from is not None and shrunk_from < PLENTY * self.widths[-1]
+        self.last = LastRows(rows, device) if is_short else None
         self.energies: list[Tensor] = []
         self.rows = torch.zeros(rows, device=device)
 
@@ -73,19 +78,26 @@ class _Gradients:
         self.rows += squares.sum(0)
         self.energies.append(energy)
         joined *= (energy + 1e-30).pow((GRAM_POWER - 1) / 2)[:, None]
+        if self.last is not None:
+            self.last.add(joined)
         for gram, part in zip(self.grams, joined.split(self.widths, 1), strict=False):
             gram.add(part)
 
     def sensitivity(self, windows: int, sharing: Sharing) -> Sensitivity:
         weights = torch.cat([self.rows[:0], *self.energies]).pow(TOKEN_POWER)
-        counts = weights.new_tensor([len(weights), len(self.energies) != windows])
+        counts = weights.new_tensor([len(weights), len(self.energies) != len(sharing.part(range(windows)))])
         total, count, irregular = sharing.total(torch.cat([weights.sum()[None], counts]))
         rows = sharing.total(self.rows).nan_to_num_(0, 0) / count.clamp(min=1)
         if irregular or not self.grams or not 0 < total < torch.inf:
             return Sensitivity(rows)
         for gram in self.grams:
             sharing.total(gram.lower)
-        return Sensitivity(rows, weights * (count / total), [gram.matrix() for gram in self.grams])
+        blocks = [gram.matrix() for gram in self.grams]
+        if self.last is not None:
+            judges = judges_among(sharing.total(self.last.padded(sharing.has_last(windows))), int(count))
+            for block, own in zip(blocks, judges.split(self.widths, 1), strict=True):
+                block.diagonal().add_(shrinkage(block, own, int(count), flat=0))
+        return Sensitivity(rows, weights * (count / total), blocks)
 
 
 def _random_gradient(signs: Tensor, random: torch.Generator, logits: Tensor, span: slice) -> Tensor:
@@ -103,17 +115,17 @@ def measure_sensitivity(
     model: FloatModel,
     windows: Sequence[Tensor],
     dtype: torch.dtype,
-    seed: int,
+    recipe: Recipe,
     memory: MemoryPlan,
     sharing: Sharing = ALONE,
     states: list[Tensor] | None = None,
 ) -> Sensitivities:
     """What reaches the head for each of our part of the windows is added to `states`."""
-    stages, windows = model.structure.stages, sharing.part(windows)
+    stages, tokens = model.structure.stages, sum(map(len, windows)) if recipe.shrinkage else None
     rows = sum(layer.rows for layer in model.layers if not layer.is_expert)
     widest = max(32, min(WIDEST_BLOCK, memory.spare // 5 // (4 * max(rows, 1))))
-    watched = [_Gradients(stage, widest, model.device) for stage in stages]
-    random, signs = torch.Generator().manual_seed(seed), None
+    watched = [_Gradients(stage, widest, model.device, tokens) for stage in stages]
+    random, signs = torch.Generator().manual_seed(recipe.seed), None
     with ExitStack() as stack:
         stack.enter_context(differentiable(model, memory.fits_whole))
         stack.enter_context(model.in_precision(dtype if memory.fits_whole else torch.float32))
@@ -121,7 +133,7 @@ def measure_sensitivity(
             for layer in gradients.stage:
                 stack.enter_context(layer.module.register_forward_hook(partial(gradients.watch, layer)))
         head = Head(model, dtype)
-        for window in track(windows, "Measuring sensitivity"):
+        for window in track(sharing.part(windows), "Measuring sensitivity"):
             hidden = head.inputs(window[None])
             if states is not None:
                 states.append(hidden.detach().cpu())

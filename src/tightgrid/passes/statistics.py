@@ -13,10 +13,12 @@ from tightgrid.recipe import Recipe
 from tightgrid.runtime.streams import Sample, Streams
 from tightgrid.solver.hessian import Gram
 from tightgrid.solver.matrix import engine_of
+from tightgrid.solver.shrinkage import JUDGES, PLENTY, LastRows, judges_among, shrinkage
 
 CLIP = 4.0  # times the median norm. Without it a few tokens with huge activations own the Hessian
 DRIFT_CLIP = 2.0  # an attention sink's residual drifts a thousand times further than others', and norms undo that
 PRIOR = 0.1
+FLAT = 0.3  # the share of the mean in what a short Hessian is shrunk towards: its diagonal too is only a sample's
 
 
 def _clipping(x: Tensor, limit: float) -> Tensor:
@@ -34,30 +36,48 @@ def token_factors(x: Tensor, importance: Tensor | None) -> Tensor:
 class Statistics:
     """H = c·X̃ᵀX̃ and, from paired streams, D = c·(X - X̃)ᵀX̃ and the pull (wanted output - ours)ᵀX̃."""
 
-    def __init__(self, name: str, width: int, device: torch.device, clip: bool, weight: Tensor | None = None) -> None:
+    def __init__(self, layer: Layer, device: torch.device, recipe: Recipe, weight: Tensor | None = None) -> None:
         """With `weight` [out, in], the pull is gathered too."""
-        self.name, self.clip, self.weight = name, clip, weight
-        self.gram = Gram(width, device)
+        self.name, self.recipe, self.weight = layer.name, recipe, weight
+        self.gram = Gram(layer.columns, device)
         self.drift: Tensor | None = None
         self.pull: Tensor | None = None
+        self.judges: tuple[Tensor, Tensor] | None = None  # some tokens' inputs and wanted output - ours, if it is short
+        self._last = LastRows(layer.columns + (0 if weight is None else len(weight)), device)
 
     def add(self, sample: Sample, importance: Tensor | None = None, wants_drift: bool = False) -> None:
         x = sample.inputs.float()
         if not len(x):
             return
-        factors = token_factors(x, importance) if self.clip or importance is not None else None
+        factors = token_factors(x, importance) if self.recipe.clip_tokens or importance is not None else None
         scaled = x if factors is None else x * factors
         self.gram.add(scaled)
+        if self.recipe.shrinkage and self.gram.tokens < PLENTY * x.shape[1]:
+            self._keep_last(sample, scaled, factors)
         if sample.float_inputs is None:
             return
-        difference, scaled = sample.float_inputs - x, scaled if factors is None else scaled.mul_(factors)
+        scaled = scaled if factors is None else scaled.mul_(factors)
         if self.weight is not None and (wants_drift or sample.residual_drift is not None):
-            missing = difference @ self.weight.T
-            if sample.residual_drift is not None:
-                missing.addcmul_(sample.residual_drift, _clipping(sample.residual_drift, DRIFT_CLIP)[:, None])
+            missing = self._missing(sample, slice(None))
             self.pull = missing.T @ scaled if self.pull is None else self.pull.addmm_(missing.T, scaled)
         if wants_drift or (self.weight is not None and self.pull is None):
+            difference = sample.float_inputs - x
             self.drift = difference.T @ scaled if self.drift is None else self.drift.addmm_(difference.T, scaled)
+
+    def _missing(self, sample: Sample, tokens: slice) -> Tensor:
+        """The wanted output less ours."""
+        assert self.weight is not None and sample.float_inputs is not None
+        missing = (sample.float_inputs[tokens] - sample.inputs[tokens]) @ self.weight.T
+        if (drift := sample.residual_drift) is not None:
+            missing.addcmul_(drift[tokens], _clipping(drift, DRIFT_CLIP)[tokens, None])
+        return missing
+
+    def _keep_last(self, sample: Sample, scaled: Tensor, factors: Tensor | None) -> None:
+        last = slice(-JUDGES, None)
+        missing = (
+            [] if self.weight is None else [self._missing(sample, last) * (1 if factors is None else factors[last])]
+        )
+        self._last.add(torch.cat([scaled[last], *missing], 1))
 
     def finish(self, streams: Streams) -> None:
         for total in (self.gram.lower, self.drift, self.pull):
@@ -72,9 +92,18 @@ class Statistics:
             self.pull, self.drift = self.weight @ self.drift, None
         if not self.tokens or not diagonal.any():
             diagonal.fill_(1)  # nothing is known of the inputs, so all count alike
-        elif self.clip:
+        elif self.recipe.shrinkage and self.tokens < PLENTY * len(diagonal):
+            self._shrink(streams)
+        elif self.recipe.clip_tokens:
             # Inputs that few tokens did not show are not dead. The fewer the tokens, the more is left to a flat prior.
             diagonal += PRIOR * min(len(diagonal) / self.tokens, 10) * diagonal.mean()
+
+    def _shrink(self, streams: Streams) -> None:
+        last = streams.sharing.total(self._last.padded(streams.sharing.has_last(streams.window_count)))
+        judges = judges_among(last, self.tokens) * (2 / streams.window_count) ** 0.5
+        inputs, missing = judges.tensor_split([len(self.hessian)], 1)
+        self.hessian.diagonal().add_(shrinkage(self.hessian, inputs, self.tokens, FLAT))
+        self.judges = inputs, missing
 
 
 Stages = Iterator[tuple[list[Layer], Statistics]]  # layers that share an input, and what is known of it
@@ -85,7 +114,7 @@ def gather_statistics(block: Block, streams: Streams, recipe: Recipe, sensitivit
     paired = engine_of(recipe).paired
     for stage in block.stages:
         weight = torch.cat([layer.weight for layer in stage]) if recipe.drift and not paired else None
-        statistics = Statistics(stage[0].name, stage[0].columns, streams.model.device, recipe.clip_tokens, weight)
+        statistics = Statistics(stage[0], streams.model.device, recipe, weight)
         importance, start = sensitivities[stage[0].name].tokens if recipe.fisher else None, 0
         for sample in streams.samples(stage):
             stop = start + len(sample.inputs)
@@ -93,15 +122,15 @@ def gather_statistics(block: Block, streams: Streams, recipe: Recipe, sensitivit
             start = stop
         statistics.finish(streams)
         yield stage, statistics
-    yield from _of_experts(block.experts, streams, recipe.clip_tokens)
+    yield from _of_experts(block.experts, streams, recipe)
 
 
-def _of_experts(experts: list[Layer], streams: Streams, clip: bool) -> Stages:
+def _of_experts(experts: list[Layer], streams: Streams, recipe: Recipe) -> Stages:
     """As many at a time as there is room for."""
     together = max(1, streams.memory.spare // 3 // max((4 * layer.columns**2 for layer in experts), default=1))
     for start in range(0, len(experts), together):
         some = experts[start : start + together]
-        gathered = {layer: Statistics(layer.name, layer.columns, streams.model.device, clip) for layer in some}
+        gathered = {layer: Statistics(layer, streams.model.device, recipe) for layer in some}
         streams.observe(partial(_add_expert_inputs, gathered))
         for layer in some:
             gathered[layer].finish(streams)

@@ -79,7 +79,7 @@ def _solve(
     """The stage's layers as one matrix, and the damping that its Hessian needed."""
     target = torch.cat([layer.weight for layer in stage])
     if statistics.pull is not None:
-        target = corrected(target, statistics.hessian, statistics.pull, recipe.drift)
+        target = corrected(target, statistics.hessian, statistics.pull, recipe.drift, statistics.judges)
     solver, parts = Solver(statistics.hessian, recipe, statistics.drift, stage[0].name), []
 
     def solve_rows(rows: slice) -> tuple[Tensor, Tensor]:

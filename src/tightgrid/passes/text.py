@@ -14,15 +14,16 @@ from tightgrid.progress import log
 from tightgrid.recipe import Recipe
 from tightgrid.runtime.memory import MemoryPlan
 from tightgrid.text.documents import Text
+from tightgrid.text.windows import Drawn
 
 _PROMPT = 8  # tokens of calibration text that a piece of the teacher's text goes on from
 
 
-def read_windows(source: Source, texts: Sequence[Text], recipe: Recipe, exact: bool) -> list[Tensor]:
+def read_windows(source: Source, texts: Sequence[Text], recipe: Recipe, exact: bool) -> Drawn:
     """Empty if there is no text to read. With `exact`, the user asked for this many windows, and fewer will not do."""
     if not texts:
-        return []
-    windows = source.cutter.draw(texts, recipe.seq_len, recipe.samples, recipe.seed)
+        return Drawn([], [])
+    windows, _ = drawn = source.cutter.draw(texts, recipe.seq_len, recipe.samples, recipe.seed, recipe.varied)
     tokens = sum(map(len, windows))
     if tokens < 2 or (exact and len(windows) < recipe.samples):
         names = ", ".join(text.name for text in texts)
@@ -30,7 +31,7 @@ def read_windows(source: Source, texts: Sequence[Text], recipe: Recipe, exact: b
             f"Too little text in {names}: {tokens:,} tokens in {len(windows)} windows, "
             f"for --samples {recipe.samples} of --seq-len {recipe.seq_len}. Give more text, or lower those."
         )
-    return windows
+    return drawn
 
 
 def shortage_warnings(model: FloatModel, windows: Sequence[Tensor], recipe: Recipe) -> list[str]:
@@ -58,4 +59,5 @@ def own_windows(
     dtype = product_dtype(model.device, recipe.mixed_precision and whole)
     batch = writing_batch(model.source, memory.spare)
     with model.residency.runnable(whole), model.in_precision(dtype):
-        return write_windows(model.module, model.source, count, recipe.seq_len, seed, batch, model.device, prompts)
+        shape = count, recipe.seq_len
+        return write_windows(model.module, model.source, *shape, seed, batch, model.device, prompts, recipe.varied)

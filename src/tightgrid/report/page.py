@@ -73,7 +73,7 @@ def write_report(
     with destination.claimed():
         source = Source(model, revision, trust_remote_code)
         recipe = replace(recipe, samples=samples or _SAMPLES, seq_len=source.window_length(seq_len, _SEQ_LEN))
-        windows = read_windows(source, texts, recipe, samples is not None)
+        windows = read_windows(source, texts, recipe, samples is not None).windows
         findings, described = _measure(FloatModel(source, pick_device(device)), recipe, windows)
         advice, target = advise(findings, bits), f"{Path(model).resolve().name}-w{bits}"
         command = shlex.join(["tightgrid", "quantize", model, "-o", target, *advice.options, *words])

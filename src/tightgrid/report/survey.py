@@ -78,7 +78,7 @@ def _view(layer: Layer, hessian: Tensor, solver: Solver, cost: Tensor) -> View:
 
 
 def survey(model: FloatModel, recipe: Recipe, windows: list[Tensor], memory: MemoryPlan) -> list[Finding]:
-    found = measure_sensitivity(model, windows[:_BACKWARD_WINDOWS], torch.float32, recipe.seed, memory)
+    found = measure_sensitivity(model, windows[:_BACKWARD_WINDOWS], torch.float32, recipe, memory)
     tokens, findings = sum(map(len, windows)), []
     with Streams(model, windows, memory) as streams:
         for block in track(model.blocks, "Inspecting blocks"):

@@ -15,6 +15,10 @@ class Sharing:
         """Those that are this process's to work on."""
         return items
 
+    def has_last(self, count: int) -> bool:
+        """Whether its part of `count` items ends with the last."""
+        return count - 1 in self.part(range(count))
+
     def total(self, tensor: Tensor) -> Tensor:
         """A sum over `part` becomes, in place, the sum over all items."""
         return tensor

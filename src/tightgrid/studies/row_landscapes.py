@@ -113,5 +113,5 @@ def prepare(
 ) -> tuple[FloatModel, Recipe, list[Tensor]]:
     source: Source = open_source(model, trust_remote_code)
     resolved = resolve(**recipe)
-    windows = read_windows(source, texts_of(calibration), resolved, True)
+    windows = read_windows(source, texts_of(calibration), resolved, True).windows
     return FloatModel(source, pick_device(device)), resolved, windows

@@ -129,8 +129,11 @@ def _rows(text: Text, characters: int | None) -> Generator[tuple[str, Any], None
             yield from file_rows(path, text.column, text.encoding, characters)
 
 
-def read_documents(text: Text, characters: int | None) -> tuple[list[Document], bool]:
-    """Documents from the start, up to about `characters` in all, and whether the source may hold more."""
+def read_documents(text: Text, characters: int | None, longest: int | None = None) -> tuple[list[Document], bool]:
+    """Documents from the start, up to about `characters` in all, and whether the source may hold more.
+
+    Plain text is cut to `longest` characters a document.
+    """
     documents: list[Document] = []
     reader, size, empty = RowReader(text.column), 0, 0
     with closing(_rows(text, characters)) as rows:
@@ -142,7 +145,7 @@ def read_documents(text: Text, characters: int | None) -> tuple[list[Document], 
                 continue
             empty = 0
             if isinstance(document, str):
-                document = document if characters is None else document[: characters - size]
+                document = document[:longest][: None if characters is None else characters - size]
                 size += len(document)
             elif isinstance(document, Chat):
                 size += document.characters

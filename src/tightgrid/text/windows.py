@@ -1,11 +1,14 @@
 """Documents to windows of tokens."""
 
 import hashlib
+import sys
+from bisect import bisect
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import groupby
-from typing import Any
+from itertools import accumulate, groupby
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +20,19 @@ from tightgrid.text.templates import Template
 
 _POOL = 16  # calibration windows are drawn from this many times as much text, at the start of each source
 _CHARACTERS_A_TOKEN = 5
+_LONGEST = 4  # windows that one document gives to a varied pool
+_SPARE = 4
+
+
+class Drawn(NamedTuple):
+    windows: list[Tensor]
+    spare: list[Tensor]  # a few of those that were not drawn
+
+
+class _Pool(NamedTuple):
+    windows: list[Tensor]
+    owners: list[int]  # the document that each is mostly of
+    more: bool  # the source may hold more
 
 
 @dataclass(frozen=True)
@@ -31,20 +47,30 @@ class WindowCutter:
     def _template(self) -> Template:
         return Template(self.tokenizer)
 
-    def _tokens(self, documents: list[str | Chat], opening: list[int]) -> list[int]:
-        """The documents with a blank line between them. A chat's own BOS is left to the window."""
-        parts: list[str | list[int]] = []
+    def _parts(self, documents: list[str | Chat], opening: list[int]) -> list[str | list[int]]:
+        """Each as text or tokens. A chat's own BOS is left to the window."""
+        parts = []
         for document in documents:
             part = self._template.prompt(document) if isinstance(document, Chat) else document
             if isinstance(document, Chat) and opening:
                 start = self.tokenizer.bos_token if isinstance(part, str) else opening
                 part = part[len(start) :] if part[: len(start)] == start else part
-            parts += ["\n\n", part]
+            parts.append(part)
+        return parts
+
+    def _joined(self, parts: list[str | list[int]]) -> list[int]:
+        """With a blank line between them."""
         tokens: list[int] = []
-        for is_text, run in groupby(parts[1:], key=lambda part: isinstance(part, str)):
+        spaced = [each for part in parts for each in ("\n\n", part)][1:]
+        for is_text, run in groupby(spaced, key=lambda part: isinstance(part, str)):
             pieces: list[Any] = list(run)
             tokens += self._encode("".join(pieces)) if is_text else pieces[0]
         return tokens
+
+    def tokens_of(self, document: str | Chat) -> list[int]:
+        """As it would start a window."""
+        opening = self.opening()
+        return opening + self._joined(self._parts([document], opening))
 
     def opening(self) -> list[int]:
         """BOS, if the tokenizer starts a text with it."""
@@ -54,46 +80,74 @@ class WindowCutter:
     def _encode(self, text: str) -> list[int]:
         return self.tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"]
 
-    def _cut(self, text: Text, length: int, characters: int | None) -> tuple[list[Tensor], bool]:
-        documents, more = read_documents(text, characters)
+    def _owners(self, parts: list[str | list[int]], places: list[float]) -> list[int]:
+        """The part at each of `places`, which are fractions of the way through them all."""
+        sizes = (1 + len(self._encode(part) if isinstance(part, str) else part) for part in parts)
+        ends = list(accumulate(sizes)) if parts[1:] else [1]
+        return [bisect(ends, place * ends[-1]) for place in places]
+
+    def _cut(self, text: Text, length: int, characters: int | None, longest: int | None) -> _Pool:
+        documents, more = read_documents(text, characters, longest)
         name, rows = text.name, [row for row in documents if isinstance(row, list)]
-        if self.context and (longest := max(map(len, rows), default=0)) > self.context:
-            raise TightgridError(f"{name} has a row of {longest} input_ids; the model's context is {self.context}.")
+        if self.context and (most := max(map(len, rows), default=0)) > self.context:
+            raise TightgridError(f"{name} has a row of {most} input_ids; the model's context is {self.context}.")
+        owners = [-1 - index for index in range(len(rows))]
         if len(rows) < len(documents):
             if self.tokenizer is None:
                 raise TightgridError(
                     f"The model has no tokenizer to read {name} with. Add one, or give rows of input_ids."
                 )
             opening = self.opening()
-            tokens = self._tokens([document for document in documents if not isinstance(document, list)], opening)
-            step = length - len(opening)
+            parts = self._parts([document for document in documents if not isinstance(document, list)], opening)
+            tokens, step = self._joined(parts), length - len(opening)
             # Where the source was cut off, the last few tokens may not be the whole text's.
-            whole = max(len(tokens) - 16 * more, 0) // step
-            rows += [opening + tokens[index * step : (index + 1) * step] for index in range(whole)]
-            if not whole and not more and tokens:
-                rows.append(opening + tokens)
+            starts = range(0, max(len(tokens) - 16 * more, 0) // step * step or int(bool(tokens) and not more), step)
+            rows += [opening + tokens[start : start + step] for start in starts]
+            middles = [(start + min(step, len(tokens)) / 2) / len(tokens) for start in starts]
+            owners += [0] * len(starts) if longest is None else self._owners(parts, middles)
         for row in rows:
             if not 0 <= min(row) <= max(row) < self.vocabulary:
                 wrong = min(row) if min(row) < 0 else max(row)
                 raise TightgridError(f"{name} gives token id {wrong}, outside the model's {self.vocabulary} tokens.")
-        return [torch.tensor(row) for row in rows], more
+        return _Pool([torch.tensor(row) for row in rows], owners, more)
+
+    def _first(self, text: Text, length: int, count: int | None, longest: int | None = None) -> _Pool:
+        """No document gives more than `longest` characters."""
+        characters = None if count is None else (count * length + 64) * _CHARACTERS_A_TOKEN
+        for _ in range(8):  # reads at most 128 times what ordinary text would need
+            pool = self._cut(text, length, characters, longest)
+            if not pool.more or count is None or characters is None or len(pool.windows) >= count:
+                break
+            characters *= 2
+        return _Pool(pool.windows[:count], pool.owners[:count], pool.more)
 
     def first(self, text: Text, length: int, count: int | None) -> list[Tensor]:
         """The first `count` windows, or all. A text shorter than one window is one short window."""
-        characters = None if count is None else (count * length + 64) * _CHARACTERS_A_TOKEN
-        for _ in range(8):  # reads at most 128 times what ordinary text would need
-            windows, more = self._cut(text, length, characters)
-            if not more or count is None or characters is None or len(windows) >= count:
-                break
-            characters *= 2
-        return windows[:count]
+        return self._first(text, length, count).windows
 
-    def draw(self, texts: Sequence[Text], length: int, count: int, seed: int) -> list[Tensor]:
-        """Up to `count` windows that do not overlap, chosen by the seed, in the order of the text."""
+    def _varied(self, text: Text, length: int, count: int) -> _Pool:
+        """Long documents are cut short, so that the first few do not fill it, unless that leaves too little."""
+        pool = self._first(text, length, count, _LONGEST * length * _CHARACTERS_A_TOKEN)
+        enough = len(set(pool.owners)) > 1 and len(pool.windows) >= count // _POOL + _SPARE
+        return pool if enough else self._first(text, length, count, sys.maxsize)
+
+    def draw(self, texts: Sequence[Text], length: int, count: int, seed: int, varied: bool = False) -> Drawn:
+        """Up to `count` windows that do not overlap, chosen by the seed, in the order of the text.
+
+        If `varied`, no document gives a second while another has given none.
+        """
         share = -(-_POOL * count // len(texts))
-        pool = [window for text in texts for window in self.first(text, length, share)]
-        lottery = sorted(range(len(pool)), key=lambda index: hashlib.sha256(f"{seed}:{index}".encode()).digest())
-        return [pool[index] for index in sorted(lottery[:count])]
+        pools = [(self._varied if varied else self._first)(text, length, share) for text in texts]
+        windows = [window for pool in pools for window in pool.windows]
+        lottery = sorted(range(len(windows)), key=lambda index: hashlib.sha256(f"{seed}:{index}".encode()).digest())
+        if varied:
+            owners, given = [(n, owner) for n, pool in enumerate(pools) for owner in pool.owners], Counter[Any]()
+            turns = {}
+            for index in lottery:
+                turns[index], given[owners[index]] = given[owners[index]], given[owners[index]] + 1
+            lottery.sort(key=turns.__getitem__)
+        spare = lottery[count : count + _SPARE]
+        return Drawn([windows[index] for index in sorted(lottery[:count])], [windows[index] for index in spare])
 
 
 def batches(windows: Sequence[Tensor], tokens: int) -> list[Tensor]:

@@ -10,17 +10,25 @@ from torch import Tensor
 from tightgrid.errors import TightgridError, first_line
 from tightgrid.model.source import Source
 from tightgrid.progress import task
+from tightgrid.text.openings import openings
 
 PIECE = 128  # tokens written in one go. Many short pieces side by side cost far less than a few long ones
 
 
-def _sampler(draws: Tensor, start: int, advance: Callable[[], None]) -> Callable[[Tensor, Tensor], Tensor]:
-    """Samples at temperature 1 from given uniform numbers, so that the text does not depend on the batch size."""
+def _sampler(
+    draws: Tensor, forced: Tensor, start: int, advance: Callable[[], None]
+) -> Callable[[Tensor, Tensor], Tensor]:
+    """Samples at temperature 1 from given uniform numbers, so that the text does not depend on the batch size.
+
+    Where `forced` is not negative, it is the token.
+    """
 
     def pick(ids: Tensor, logits: Tensor) -> Tensor:
         cumulative = logits.float().softmax(-1).cumsum_(-1)
         level = draws[:, ids.shape[1] - start, None].to(logits.device) * cumulative[:, -1:]
         chosen = torch.searchsorted(cumulative, level).clamp_(max=logits.shape[1] - 1)
+        given = forced[:, ids.shape[1] - start, None].to(logits.device)
+        chosen = torch.where(given < 0, chosen, given)
         advance()
         return torch.full_like(logits, -torch.inf).scatter_(1, chosen, 0)
 
@@ -36,6 +44,16 @@ def _first_token(source: Source) -> int:
     return 0
 
 
+def _opened(source: Source, pieces: int, length: int, varied: bool) -> Tensor:
+    """[pieces, length]: each one's first tokens, then -1."""
+    opened = torch.full((pieces, length), -1)
+    opened[:, 0] = _first_token(source)
+    for row, tokens in zip(opened, openings(source.cutter, pieces) if varied else (), strict=False):
+        tokens = tokens[: length // 2]
+        row[: len(tokens)] = torch.tensor(tokens, dtype=torch.long)
+    return opened
+
+
 @torch.no_grad()
 def write_windows(
     model: Any,
@@ -46,22 +64,28 @@ def write_windows(
     batch: int,
     device: torch.device,
     prompts: Tensor | None = None,
+    varied: bool = False,
 ) -> list[Tensor]:
-    """`count` windows, each of pieces that go on from the start token, or from a row of `prompts` taken at random."""
+    """`count` windows, each of pieces that go on from the start token, or from a row of `prompts` taken at random.
+
+    With no prompts, `varied` pieces open as prose, chats, code and other languages.
+    """
     piece, random = min(PIECE, length), torch.Generator().manual_seed(seed)
     pieces = count * -(-length // piece)
     if prompts is None:
-        starts = torch.full((pieces, 1), _first_token(source))
+        starts, forced = _opened(source, pieces, piece, varied).tensor_split([1], 1)
     else:
         starts = prompts[torch.randperm(max(pieces, len(prompts)), generator=random)[:pieces] % len(prompts)]
-    steps = piece - starts.shape[1]
+        forced = torch.full((pieces, piece - starts.shape[1]), -1)
+    steps = forced.shape[1]
     draws, written = torch.rand(pieces, steps, generator=random), []
     # The model's own settings would stop early, penalise repeats or force tokens.
     settings, model.generation_config = model.generation_config, transformers.GenerationConfig(pad_token_id=0)
     try:
         with task("Writing text", steps * -(-pieces // batch)) as advance:
-            for ids, numbers in zip(starts.to(device).split(batch), draws.split(batch), strict=True):
-                sampler = transformers.LogitsProcessorList([_sampler(numbers, ids.shape[1], advance)])
+            for some in torch.arange(pieces).split(batch):
+                ids = starts[some].to(device)
+                sampler = transformers.LogitsProcessorList([_sampler(draws[some], forced[some], ids.shape[1], advance)])
                 options = {"max_new_tokens": steps, "do_sample": False, "logits_processor": sampler}
                 written.append(model.generate(input_ids=ids, attention_mask=torch.ones_like(ids), **options).cpu())
     except Exception as error:
