@@ -34,6 +34,7 @@ def measured(
         "max_memory": cap and f"{cap}GB",
     }
     words = [f"--{name.replace('_', '-')}={value}" for name, value in options.items() if value]
+    words.append("--no-shrinkage")  # the text is short only to save time
     process = subprocess.Popen(
         [sys.executable, "-m", "tightgrid", "quantize", source, "-o", f"{source}-w4", "--json", *words],
         stdout=subprocess.PIPE,

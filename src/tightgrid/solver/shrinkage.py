@@ -54,13 +54,13 @@ def shrinkage(gram: Tensor, judges: Tensor, tokens: int, flat: float) -> Tensor:
     order = gram.diagonal().argsort(stable=True)  # the sweep's, backwards
     judges = judges[:, order]
     fitted = gram.index_select(0, order).index_select(1, order).addmm_(judges.T, judges, alpha=-1)
-    diagonal = fitted.diagonal().clamp(min=0)
+    diagonal, shrunk = fitted.diagonal().clamp(min=0), torch.empty_like(fitted)
+    failed = torch.empty((), dtype=torch.int32, device=gram.device)
 
     @cache
     def loss(power: int) -> float:
-        shrunk = fitted.clone()
-        shrunk.diagonal().copy_(diagonal + _STEP**power * _addition(diagonal, flat) + _FLOOR * diagonal.mean())
-        factor, failed = torch.linalg.cholesky_ex(shrunk)
+        shrunk.copy_(fitted).diagonal().copy_(diagonal + _STEP**power * _addition(diagonal, flat) + _FLOOR * diagonal.mean())
+        factor, _ = torch.linalg.cholesky_ex(shrunk.T, out=(shrunk.T, failed))  # in place: it may take gigabytes
         left = torch.linalg.solve_triangular(factor, judges[::2].T, upper=False).mul_(factor.diagonal()[:, None])
         return math.inf if failed or not (total := float(left.square_().sum())) < math.inf else total
 
