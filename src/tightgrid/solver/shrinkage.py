@@ -69,7 +69,7 @@ def shrinkage(gram: Tensor, judges: Tensor, tokens: int, flat: float) -> Tensor:
         while _LEAST <= power + step <= _MOST and loss(power + step) < loss(power):
             power += step
     between = _vertex(loss(power - 1), loss(power), loss(power + 1)) if _LEAST < power < _MOST else 0
-    return addition * _CAUTION * _STEP ** (power + between)
+    return addition * _CAUTION * _STEP ** (power + round(4 * between) / 4)  # in steps, which no rounding moves
 
 
 def _vertex(before: float, least: float, after: float) -> float:
