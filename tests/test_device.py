@@ -44,33 +44,41 @@ def both(there, command):
     return run
 
 
-def assert_same_model(folder, source):
-    """One rounding that falls the other way changes its row, so the models are as good, and not always equal."""
+def assert_same_model(folder, source, same_text=True):
+    """A rounding that falls the other way changes later ones, and a token that is sampled otherwise changes all."""
     ours, theirs = (tiny.logits(tightgrid.load(folder / name)) for name in ("device", "cpu"))
-    assert tiny.distance(ours, theirs) < 0.3 * tiny.distance(theirs, tiny.logits(tiny.plain(source)))
+    errors = [tiny.distance(logits, tiny.logits(tiny.plain(source))) for logits in (ours, theirs)]
+    assert errors[0] == pytest.approx(errors[1], rel=0.15)
+    assert not same_text or tiny.distance(ours, theirs) < 0.5 * errors[1]
 
 
 def test_the_device_keeps_cudas_rules(worker):
     assert worker.apply(on_device.broken_rules) == ["mixing", "numpy", "indexing the host", "generator"]
 
 
+def test_the_default_command_writes_its_text_there(both, tmp_path, source):
+    both("quantize", source, "-o", tmp_path / "{}", *FEW, "--no-mixed-precision")
+    assert_same_model(tmp_path, source, same_text=False)
+
+
 @pytest.mark.parametrize(
     "options",
     [
-        "--preset balanced",
-        "--preset best --bits 3.6 --teacher-samples 1 --no-fisher",
+        "--preset best --bits 3.6 --teacher-samples 0",
         "--preset paper --group-size 16 --rotate whiten --engine qronos --distill 1",
     ],
 )
-def test_a_preset_gives_the_cpus_model(both, tmp_path, source, options):
-    both("quantize", source, "-o", tmp_path / "{}", *FEW, "--no-mixed-precision", *options.split())
+def test_a_preset_gives_the_cpus_model(both, tmp_path, source, text, options):
+    words = ["--calibration", text, *FEW, "--no-mixed-precision", *options.split()]
+    both("quantize", source, "-o", tmp_path / "{}", *words)
     assert_same_model(tmp_path, source)
 
 
 @pytest.mark.parametrize(("family", "changes"), [("gpt2", {"n_inner": 32}), ("gemma2", {}), ("mixtral", {})])
-def test_other_tables_and_experts(both, tmp_path, family, changes):
+def test_other_tables_and_experts(both, tmp_path, text, family, changes):
     source = tiny.save(tmp_path / "source", family, **SMALL | changes | {"num_hidden_layers": 1})
-    both("quantize", source, "-o", tmp_path / "{}", *FEW, "--no-mixed-precision", "--preset", "fast", "--distill", 1)
+    words = ["--calibration", text, *FEW, "--no-mixed-precision", "--preset", "fast", "--distill", 1]
+    both("quantize", source, "-o", tmp_path / "{}", *words)
     assert_same_model(tmp_path, source)
 
 
@@ -89,14 +97,17 @@ def test_every_rule_and_engine(worker, option):
     torch.testing.assert_close(found, tightgrid.quantize_matrix(weight, inputs.T @ inputs, **options).dequantize())
 
 
-def test_the_commands_that_use_a_model(both, tmp_path, source, text):
+def test_the_commands_that_use_a_model(both, there, tmp_path, source, text):
     tiny.quantize(source, tmp_path / "w4", calibration=text)
     rows = [{"goal": "the grid", "sol1": "scale", "sol2": "row", "label": label} for label in (0, 1, 1)]
     (tmp_path / "piqa.jsonl").write_text("\n".join(map(json.dumps, rows)))
     words = ["--reference", source, "--windows", 2, "--seq-len", 12, "--tasks", tmp_path / "piqa.jsonl", "--json"]
+    words += ["--text", text]
     ours, theirs = map(json.loads, both("eval", tmp_path / "w4", *words))
     assert ours.pop("tasks") == theirs.pop("tasks")
     assert ours == pytest.approx(theirs, rel=1e-3)
+    written = json.loads(there("eval", source, "--reference", source, "--windows", 1, "--seq-len", 8, "--json").out)
+    assert (written["kl"], written["tokens"]) == (0, 7)
     tiny.quantize(tiny.save(tmp_path / "fp32", **SMALL | {"vocab_size": 300}), tmp_path / "small", calibration=text)
     ours, theirs = both("generate", tmp_path / "small", "the grid", "--max-new-tokens", 6)
     assert ours == theirs != "the grid\n"
@@ -106,7 +117,7 @@ def test_the_commands_that_look_into_a_model(both, tmp_path, text):
     source = tiny.save(
         tmp_path / "source", "gpt2", **SMALL | {"num_hidden_layers": 1, "n_inner": 16, "hidden_size": 16}
     )
-    both("inspect", source, "-o", tmp_path / "{}.html", *FEW)
+    both("inspect", source, "-o", tmp_path / "{}.html", "--calibration", text, *FEW)
     ours, theirs = (
         re.search("about <strong>(.*?)<", (tmp_path / f"{n}.html").read_text())[1] for n in ("device", "cpu")
     )

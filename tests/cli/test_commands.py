@@ -144,6 +144,8 @@ def test_distilgpt2_by_its_hub_name(command, tmp_path):
         64,
         "--candidates",
         8,
+        "--ignore",
+        "h.[2-5]",
         "--json",
     )
     assert json.loads(done.out)["bits_per_weight"] == 4.125

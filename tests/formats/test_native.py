@@ -74,12 +74,23 @@ def test_save_pretrained_and_the_bare_model(tmp_path, quantized):
     assert torch.equal(transformers.AutoModel.from_pretrained(quantized)(ids)[0], loaded.model(ids)[0])
 
 
-@pytest.mark.parametrize(("imports", "opens"), [("tightgrid, transformers", True), ("transformers", False)])
-def test_transformers_opens_it_only_once_tightgrid_is_imported(quantized, imports, opens):
-    script = f"import {imports}; print(transformers.AutoModelForCausalLM.from_pretrained({str(quantized)!r}))"
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert (done.returncode == 0, "PackedLinear" in done.stdout) == (opens, opens), done.stderr
-    assert opens or "mismatch" in done.stderr
+OPENING = """
+import os, sys, torch
+if child := os.fork():  # the two share the import of torch
+    os.waitpid(child, 0)
+    import tightgrid
+import transformers
+try:
+    print("PackedLinear" in str(transformers.AutoModelForCausalLM.from_pretrained(sys.argv[1])), flush=True)
+except RuntimeError as error:
+    print("mismatch" if "mismatch" in str(error) else error, flush=True)
+os._exit(0)
+"""
+
+
+def test_transformers_opens_it_only_once_tightgrid_is_imported(quantized):
+    done = subprocess.run([sys.executable, "-c", OPENING, quantized], capture_output=True, text=True)
+    assert done.stdout.split() == ["mismatch", "True"], done.stderr
 
 
 def flip_a_bit(folder):
