@@ -153,6 +153,18 @@ def memory() -> Rows:
     return rows
 
 
+def little_text() -> Rows:
+    runs = RESULTS.get("little text", {})
+    recipes = {"fast,engine=rtn": "plain rounding", "fast": "`fast`", "balanced": "`balanced`"}
+    rows = [["Windows", "Tokens a column", *recipes.values(), "In `balanced`'s summary"]]
+    for chosen in sorted({run.partition(":")[0] for run in runs}, key=lambda chosen: (chosen.count(","), chosen)):
+        figures = [runs.get(f"{chosen}:{recipe}", {}).get("kl") for recipe in recipes]
+        figures.append(runs.get(f"{chosen}:balanced", {}).get("summary_kl"))
+        cells = ("not run" if figure is None else f"{figure:.3f}" for figure in figures)
+        rows.append([chosen.replace(",", ", "), f"{(chosen.count(',') + 1) * 512 / 1536:.1f}", *cells])
+    return rows
+
+
 def gguf() -> Rows:
     names = {name: TOOLS.get(name, f"llama.cpp {name}") for name in RESULTS["gguf"]}
     cells = ([names[name], f"{row['megabytes']:.1f}", f"{row['kl']:.4f}"] for name, row in RESULTS["gguf"].items())
@@ -214,7 +226,7 @@ def plot() -> None:
 
 def main() -> None:
     makers = (headline, others, slow_times, speed, matrices, growth, decoding, memory, gguf, consumers, presets)
-    tables = {maker.__name__: maker for maker in (*makers, ingredients, architectures)}
+    tables = {maker.__name__: maker for maker in (*makers, ingredients, little_text, architectures)}
     tables |= {"wikitext2": lambda: quality("wikitext2"), "c4": lambda: quality("c4")}
 
     def rewritten(match: re.Match[str]) -> str:

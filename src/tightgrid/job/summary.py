@@ -12,7 +12,7 @@ from tightgrid.model.source.folder import read_json
 from tightgrid.recipe import Recipe
 
 BADLY_DAMAGED = 1.0  # nats a token
-BY_HEART = 10  # times the KL on the calibration text. With ample text it is about 5
+BY_HEART = 10  # times the KL on the calibration text. With ample text it is about 6
 
 
 @dataclass(frozen=True)

@@ -59,7 +59,9 @@ def shrinkage(gram: Tensor, judges: Tensor, tokens: int, flat: float) -> Tensor:
 
     @cache
     def loss(power: int) -> float:
-        shrunk.copy_(fitted).diagonal().copy_(diagonal + _STEP**power * _addition(diagonal, flat) + _FLOOR * diagonal.mean())
+        shrunk.copy_(fitted).diagonal().copy_(
+            diagonal + _STEP**power * _addition(diagonal, flat) + _FLOOR * diagonal.mean()
+        )
         factor, _ = torch.linalg.cholesky_ex(shrunk.T, out=(shrunk.T, failed))  # in place: it may take gigabytes
         left = torch.linalg.solve_triangular(factor, judges[::2].T, upper=False).mul_(factor.diagonal()[:, None])
         return math.inf if failed or not (total := float(left.square_().sum())) < math.inf else total
