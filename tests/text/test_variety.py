@@ -4,7 +4,6 @@ import torch
 from tightgrid.model.running.sampling import write_windows
 from tightgrid.model.source import Source
 from tightgrid.text.documents import texts_of
-from tightgrid.text.openings import openings
 from tightgrid.text.windows import WindowCutter
 
 TEMPLATE = "{% for m in messages %}<{{ m.role }}>{{ m.content }}</{{ m.role }}>{% endfor %}"
@@ -34,8 +33,7 @@ def test_the_models_own_text_opens_as_prose_chats_code_and_other_languages(tmp_p
     tokenizer, folder = tiny.tokenizer(chat_template=TEMPLATE), tiny.save(tmp_path)
     tokenizer.save_pretrained(folder)
     source = Source(folder)
-    expected = ["The", "<user>Write", "In", "import", "When", "<user>How", "A", "Die"]
-    assert [tokenizer.decode(ids).strip() for ids in openings(source.cutter, 8)] == expected
-    windows = write_windows(source.load(), source, 8, 32, 0, 3, torch.device("cpu"), varied=True)
+    windows = write_windows(source.load(), source, 8, 96, 0, 3, torch.device("cpu"), varied=True)
+    expected = ["<s>", "<user>Write", "<s>", "import os\nimport sys", "<s>", "<user>How", "<s>", "In den letzten"]
     assert [tokenizer.decode(w)[: len(start)] for w, start in zip(windows, expected, strict=True)] == expected
     assert len({tuple(window[-8:].tolist()) for window in windows}) == 8

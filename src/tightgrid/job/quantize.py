@@ -4,7 +4,7 @@ import os
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, overload
 
 import torch
 
@@ -12,7 +12,7 @@ from tightgrid.errors import explaining_shortage
 from tightgrid.formats.base import format_named
 from tightgrid.formats.destination import Destination
 from tightgrid.job.execute import execute
-from tightgrid.job.forecast import forecast
+from tightgrid.job.forecast import Forecast, forecast
 from tightgrid.job.plan import Plan, make_plan
 from tightgrid.job.publish import publish
 from tightgrid.job.request import Request
@@ -24,10 +24,16 @@ from tightgrid.runtime.ranks import Ranks, joined
 from tightgrid.runtime.workspace import open_workspace
 from tightgrid.text.documents import Calibration, texts_of
 
+_Path = str | os.PathLike[str]
 
+
+@overload
+def quantize(model: _Path, output: _Path, *, dry_run: Literal[False] = False, **options: Any) -> Summary: ...
+@overload
+def quantize(model: _Path, output: _Path, *, dry_run: Literal[True], **options: Any) -> Forecast: ...
 def quantize(
-    model: str | os.PathLike[str],
-    output: str | os.PathLike[str],
+    model: _Path,
+    output: _Path,
     *,
     format: str = "native",
     embedding_bits: int | None = None,
@@ -41,7 +47,7 @@ def quantize(
     trust_remote_code: bool = False,
     dry_run: bool = False,
     **options: Any,
-) -> Any:
+) -> Summary | Forecast:
     """Quantize `model`, a hub name or a folder, into `output`. The options are the command line's, `bits=3` and so on.
 
     Returns the summary, or with `dry_run` what the run would need. A run that was stopped goes on when it is called

@@ -8,10 +8,30 @@ from tightgrid.errors import TightgridError
 from tightgrid.text.chats import Chat
 from tightgrid.text.windows import WindowCutter
 
-_PROSE = ("The", "In", "When", "A", "After", "It", "We", "On", "This", "Although", "For", "She", "I", "By", "Most")
 _REQUESTS = ("Write", "How", "Explain", "What", "Can you", "Solve", "Why", "I need", "Translate", "Given", "Please")
-_CODE = ("import", "def", "#include <", "function", "SELECT", "class", "package main", "#!/bin/bash\n", "<div", '{"')
-_LANGUAGES = ("Die", "En el", "Dans le", "我们", "Это", "今日は", "O que", "Nel", "في", "भारत", "오늘", "Het")
+# A word or two would not do: a small model falls back into English prose.
+_CODE = (
+    "import os\nimport sys\n\n\ndef",
+    "#include <stdio.h>\n#include <stdlib.h>\n\n",
+    "export async function",
+    "from dataclasses import dataclass\n\n\n@dataclass\nclass",
+    'package main\n\nimport "fmt"\n\nfunc',
+    "#!/bin/bash\nset -e\n\n",
+    "CREATE TABLE IF NOT EXISTS",
+    "import java.util.*;\n\npublic class",
+)
+_LANGUAGES = (
+    "In den letzten Jahren hat sich die",
+    "近年来，越来越多的人开始",
+    "Durante los últimos años, muchas de las",
+    "Depuis quelques années, de plus en plus de",
+    "В последние годы всё больше",
+    "ここ数年で、多くの人が",
+    "Nos últimos anos, cada vez mais",
+    "في السنوات الأخيرة، أصبح",
+    "पिछले कुछ वर्षों में",
+    "최근 몇 년 동안 많은",
+)
 
 
 def _request(cutter: WindowCutter, words: str) -> list[int]:
@@ -21,12 +41,14 @@ def _request(cutter: WindowCutter, words: str) -> list[int]:
 
 
 def openings(cutter: WindowCutter, count: int) -> list[list[int]]:
-    """Of every eight, four are prose, two chats, one code and one another language. Without a template, chats are
-    plain requests. An opening may be empty."""
+    """Of every eight, four are empty, which gives prose, two are chats, one is code and one another language.
+
+    Without a template, a chat is a plain request.
+    """
     if cutter.tokenizer is None:
         return [[]] * count
-    prose, code, foreign = (itertools.cycle(map(cutter.tokens_of, texts)) for texts in (_PROSE, _CODE, _LANGUAGES))
-    chats = prose
+    code, foreign = (itertools.cycle(map(cutter.tokens_of, texts)) for texts in (_CODE, _LANGUAGES))
+    prose = chats = itertools.cycle([list[int]()])
     with suppress(TightgridError):  # a template that refuses even this
         chats = itertools.cycle([_request(cutter, words) for words in _REQUESTS])
     turns = itertools.cycle((prose, chats, prose, code, prose, chats, prose, foreign))
