@@ -57,6 +57,7 @@ class Recipe:
     rotation_seed: int = 0
     samples: int = 128
     seq_len: int = 2048
+    tokens_per_column: float = 0.0
     seed: int = 0
     varied: bool = False
     mixed_precision: bool = False
@@ -104,6 +105,7 @@ _FAST = Recipe(
     candidates=48,
     samples=32,
     seq_len=512,
+    tokens_per_column=4.0,
     varied=True,
     mixed_precision=True,
     clip_tokens=True,
@@ -135,6 +137,8 @@ def resolve(preset: str | None = None, **options: Any) -> Recipe:
     _check_numbers(recipe)
     if preset == "best" and recipe.bits >= _FINE_BITS:
         recipe = replace(_FINE_BEST, **given)
+    if "samples" in given:
+        recipe = replace(recipe, tokens_per_column=0.0)
     low, high = recipe.search_window
     return replace(
         recipe, bits=recipe.bits if recipe.is_budget else int(recipe.bits), search_window=(float(low), float(high))
@@ -161,7 +165,7 @@ def _check_numbers(recipe: Recipe) -> None:
         value, floor = getattr(recipe, field.name), least.get(field.name, 0)
         if field.type is int and (not isinstance(value, int) or not floor <= value < 2**63):
             raise _bad(field.name, value, f"a whole number, at least {floor}")
-    for name, low, high in (("bits", 2, 8), ("damping", 0, 1000), ("drift", 0, 1)):
+    for name, low, high in (("bits", 2, 8), ("damping", 0, 1000), ("drift", 0, 1), ("tokens_per_column", 0, 1000)):
         value = getattr(recipe, name)
         if not isinstance(value, int | float) or not low <= value <= high:
             raise _bad(name, value, f"a number from {low} to {high}")

@@ -22,6 +22,9 @@ def quantize(
     calibration: options.Calibration = None,
     samples: options.Samples = None,
     seq_len: options.SeqLen = None,
+    tokens_per_column: Annotated[
+        float | None, text(help="Without --samples: text for each column of the widest layer.")
+    ] = None,
     seed: options.Seed = None,
     varied: Annotated[bool | None, text(help="Draw on many documents; write chats and code too.")] = None,
     column: options.Column = None,

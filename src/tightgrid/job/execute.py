@@ -5,6 +5,7 @@ from functools import partial
 
 from torch import Tensor
 
+from tightgrid.errors import TightgridError
 from tightgrid.job.plan import Plan
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.source import Source
@@ -15,7 +16,7 @@ from tightgrid.passes.sensitivity import Sensitivities, measure_sensitivity
 from tightgrid.passes.statistics import gather_statistics
 from tightgrid.passes.student import Student
 from tightgrid.passes.sweep import SolvedLayers, substitute_solved, sweep_stages
-from tightgrid.passes.text import own_windows, shortage_warnings
+from tightgrid.passes.text import missing_windows, own_windows, shortage_warnings
 from tightgrid.progress import log, track
 from tightgrid.runtime.streams import Streams
 from tightgrid.runtime.workspace import Workspace, numbered
@@ -26,7 +27,7 @@ from tightgrid.solver.matrix import engine_of, reads_float_inputs
 class Calibrated:
     """The windows of a run, by what they are for."""
 
-    given: list[Tensor]  # the user's, or the model's own in their place; in the order of the text
+    given: list[Tensor]  # the user's, in the order of the text, then the model's own in place of those that are missing
     fitted: list[Tensor]  # those of them that are quantized on
     held: list[Tensor]  # the rest, which only judge
     added: list[Tensor]  # the teacher's
@@ -65,7 +66,14 @@ def _fuse(plan: Plan, workspace: Workspace) -> FloatModel:
 
 def _gather_text(plan: Plan, workspace: Workspace, model: FloatModel) -> Calibrated:
     recipe, write = plan.recipe, partial(own_windows, model, plan.recipe, plan.memory)
-    given = plan.windows or workspace.windows("text", partial(write, recipe.samples, recipe.seed))
+    given = plan.windows
+    try:
+        if missing := missing_windows(given, recipe):
+            given = given + workspace.windows("text", partial(write, missing, recipe.seed))
+    except TightgridError:
+        if not given:
+            raise
+        log.warning("The model cannot write more text, so the text given must do.")
     for warning in (warnings := shortage_warnings(model, given, recipe)):
         log.warning("%s", warning)
     fitted, held = split_held_out(given) if recipe.distill else (given, [])

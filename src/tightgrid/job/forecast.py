@@ -5,6 +5,7 @@ from typing import Any
 
 from tightgrid.job.plan import Plan
 from tightgrid.passes.fusing import second_table_bytes
+from tightgrid.passes.text import missing_windows
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,9 @@ class Forecast:
 def _passes(plan: Plan) -> dict[str, str]:
     recipe, model, memory = plan.recipe, plan.model, plan.memory
     read = f"{len(plan.windows)} windows, {sum(map(len, plan.windows)):,} tokens, from the text given"
-    text = read if plan.windows else f"the model writes {recipe.samples} windows of {recipe.seq_len} tokens"
+    missing = missing_windows(plan.windows, recipe)
+    written = f"the model writes {missing} windows of {recipe.seq_len} tokens"
+    text = "; ".join([read] * bool(plan.windows) + [written] * bool(missing))
     tuned = "scales, norms and codes" if memory.tunes_codes else "scales and norms"
     passes = {
         "fuse": recipe.rotate == "fused" and "fold a rotation into a copy of the source",

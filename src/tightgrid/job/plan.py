@@ -22,7 +22,7 @@ from tightgrid.model.sketch import Sketch
 from tightgrid.model.source import Source
 from tightgrid.passes.allocation import check_budget
 from tightgrid.passes.fusing import check_family, check_fusable, second_table_bytes, with_rotation
-from tightgrid.passes.text import read_windows
+from tightgrid.passes.text import missing_windows, read_windows, with_enough_text
 from tightgrid.progress import log, muted
 from tightgrid.recipe import Recipe
 from tightgrid.runtime.journal import digest_of_files, digest_of_windows, fingerprint
@@ -36,7 +36,7 @@ class Plan:
     request: Request
     recipe: Recipe  # every option, settled
     model: FloatModel
-    windows: list[Tensor]  # of the user's text; none if the model is to write its own
+    windows: list[Tensor]  # of the user's text; the model writes what is missing
     outline: Outline
     memory: MemoryPlan
     disk_bytes: int  # at the fullest, the result included
@@ -61,7 +61,7 @@ def make_plan(request: Request, ranks: Ranks) -> Plan:
     recipe = _judge_source(request, source)
     exact = "samples" in request.explicit
     windows, spare = ranks.from_leader(lambda: read_windows(source, request.texts, recipe, exact))
-    if (len(windows) or recipe.samples) - bool(recipe.distill) < ranks.count > 1:
+    if len(windows) + missing_windows(windows, recipe) - bool(recipe.distill) < ranks.count > 1:
         raise TightgridError(f"There are too few calibration windows for {ranks.count} ranks; raise --samples.")
     memory = min(ranks.gather(free_memory(request.device, request.max_memory)))
     fit = partial(_fit, request, recipe, windows, ranks.count, memory)
@@ -96,7 +96,10 @@ def _judge_source(request: Request, source: Source) -> Recipe:
     if recipe.rotate == "fused":
         check_family(source)
     asked = recipe.seq_len if "seq_len" in request.explicit else None
-    return replace(recipe, seq_len=source.window_length(asked, recipe.seq_len))
+    recipe = replace(recipe, seq_len=source.window_length(asked, recipe.seq_len))
+    if not recipe.tokens_per_column:
+        return recipe
+    return with_enough_text(recipe, source, Sketch(source, request.device, request.ignore).layers)
 
 
 def _fit(request: Request, recipe: Recipe, windows: list[Tensor], ranks: int, free: int, model: FloatModel) -> Plan:
@@ -108,7 +111,7 @@ def _fit(request: Request, recipe: Recipe, windows: list[Tensor], ranks: int, fr
         check_budget(model, recipe)
     outline = outline_of(model, recipe)
     request.target.check(outline)
-    tokens = (sum(map(len, windows)) or recipe.samples * recipe.seq_len) + recipe.teacher_samples * recipe.seq_len
+    tokens = sum(map(len, windows)) + (missing_windows(windows, recipe) + recipe.teacher_samples) * recipe.seq_len
     memory = plan_memory(model, recipe, tokens // ranks, reads_float_inputs(recipe), free)
     exported = 0 if request.format == "native" else request.target.expected_bytes(outline)
     return Plan(

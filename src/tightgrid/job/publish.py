@@ -71,7 +71,10 @@ def _summary(
     recipe, source, text, facts = plan.recipe, plan.model.source, quantized.text, quantized.layers.facts
     losses = sorted(((fact["loss"], name) for name, fact in facts.items()), reverse=True)
     widths = Counter(scheme.bits for scheme in outline.contents.schemes.values())
+    own = len(text.given) - len(plan.windows)
     origin = "from the text given" if plan.windows else "written by the model"
+    if plan.windows and own:
+        origin = f"{len(plan.windows)} windows {origin}, which is too short, and {own} written by the model"
     remarks, commands = plan.target.remarks(outline), plan.target.commands(outline, plan.request.destination.name)
     notes = source.notes + (fusing_notes(plan.model) if recipe.rotate == "fused" else [])
     widest, tokens = max(layer.columns for layer in plan.model.layers), sum(map(len, text.fitted + text.added))

@@ -77,6 +77,19 @@ class ExpertStack(_StandsInForTensor, nn.Module):
         return self.dense()[index]
 
 
+def routed_share(config: Any) -> float:
+    """Of the tokens, the share that reaches one expert on average."""
+    settings = config.get_text_config(decoder=True).to_dict()
+    settings = settings | (settings.get("ffn_config") or {})
+
+    def first(*names: str) -> int:
+        return next((value for name in names if isinstance(value := settings.get(name), int) and value > 0), 0)
+
+    chosen = first("num_experts_per_tok", "num_experts_per_token", "top_k_experts", "moe_topk", "moe_top_k", "moe_k")
+    experts = first("num_local_experts", "num_experts", "n_routed_experts", "moe_num_experts")
+    return min(chosen / experts, 1) if chosen and experts else 1
+
+
 def stacked_experts(model: nn.Module) -> dict[str, bool]:
     """The names of the 3-D expert parameters, and whether each is stored [experts, in, out]."""
     found: dict[str, bool] = {}

@@ -1,15 +1,19 @@
 """The windows that a model is calibrated on: from the user's text, or its own."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
+from tightgrid.model.experts import routed_share
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.precision import product_dtype
 from tightgrid.model.running.sampling import write_windows, writing_batch
 from tightgrid.model.source import Source
+from tightgrid.model.structure import Layer
 from tightgrid.progress import log
 from tightgrid.recipe import Recipe
 from tightgrid.runtime.memory import MemoryPlan
@@ -17,6 +21,23 @@ from tightgrid.text.documents import Text
 from tightgrid.text.windows import Drawn
 
 _PROMPT = 8  # tokens of calibration text that a piece of the teacher's text goes on from
+_MOST_TOKENS = 2**18  # that the amount rises to by itself; it is what the paper reads
+
+
+def with_enough_text(recipe: Recipe, source: Source, layers: Sequence[Layer]) -> Recipe:
+    """With `samples` raised until every layer gets its `tokens_per_column`. An expert meets only some of the tokens."""
+    share = routed_share(source.config)
+    columns = max(layer.columns / (share if layer.is_expert else 1) for layer in layers)
+    tokens = min(recipe.tokens_per_column * columns, _MOST_TOKENS)
+    return replace(recipe, samples=max(recipe.samples, math.ceil(tokens / recipe.seq_len)))
+
+
+def missing_windows(windows: Sequence[Tensor], recipe: Recipe) -> int:
+    """How many the model is to write, beside these of the user's."""
+    if not windows:
+        return recipe.samples
+    is_short = recipe.tokens_per_column and len(windows) < recipe.samples
+    return max(0, recipe.samples - sum(map(len, windows)) // recipe.seq_len) if is_short else 0
 
 
 def read_windows(source: Source, texts: Sequence[Text], recipe: Recipe, exact: bool) -> Drawn:

@@ -48,11 +48,11 @@ def plan_memory(model: FloatModel, recipe: Recipe, tokens: int, paired: bool, me
     spills = waiting > spare / 3
     weights = sum(layer.rows * layer.columns for layer in model.layers)
     narrow_copy = 2 * weights * (product_dtype(model.device, recipe.mixed_precision).itemsize < 4)
-    whole = model.residency.float_bytes() + 3 * recipe.seq_len * activations * len(model.blocks)
+    whole = model.residency.float_bytes() + 2 * recipe.seq_len * activations * len(model.blocks)
     return MemoryPlan(
         least=least,
         spare=spare,
-        held=0 if spills else spare // 3 // batch,
+        held=0 if spills else (3 * spare // 4 - waiting) // batch,  # a fifth may go to the Fisher blocks
         spilled_bytes=2 * waiting if spills else 0,
         fits_whole=whole + narrow_copy < spare * 0.7,
         tunes_codes=whole + _TUNED_BYTES * weights < spare * 0.7,
