@@ -1,0 +1,123 @@
+"""The docs' tables and plot of GGUF files, from what `quality.against_llama_cpp` keeps in results.json."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
+
+from benchmarks.common.records import HERE, recorded
+from tightgrid.formats.gguf.mixes import MIXES
+
+TITLES = {"gpt2": "GPT-2", "smollm2": "SmolLM2-135M", "smollm2-1.7b": "SmolLM2-1.7B", "distilgpt2": "DistilGPT2"}
+PLOT = HERE.parent / "docs/figures/kl-against-size.png"
+Files = dict[str, dict[str, Any]]  # one model's, by run
+Rows = list[list[Any]]
+
+
+def is_theirs(run: str) -> bool:
+    return run.partition(",")[0].upper() in MIXES
+
+
+def frontier(files: Files) -> list[tuple[int, float]]:
+    """The bytes and KL of those of llama.cpp's files that lose less than all its smaller ones."""
+    best: list[tuple[int, float]] = []
+    for size, kl in sorted((row["bytes"], row["kl"]) for run, row in files.items() if is_theirs(run)):
+        if not best or kl < best[-1][1]:
+            best.append((size, kl))
+    return best
+
+
+def peer_kl(files: Files, size: float) -> float | None:
+    """llama.cpp's lowest KL within `size` bytes, log KL interpolated between two files. None if all are larger.
+
+    Its smallest file may be 0.1% above the size, so that a few bytes of metadata do not decide.
+    """
+    if not (best := frontier(files)) or size < 0.999 * best[0][0]:
+        return None
+    sizes, losses = zip(*best, strict=True)
+    return math.exp(np.interp(size, sizes, np.log(losses)))
+
+
+def _models(results: dict[str, Any] | None) -> dict[str, Files]:
+    """By title, the smallest file first."""
+    results = recorded() if results is None else results
+    tables = {title: results[f"gguf {name}"] for name, title in TITLES.items() if f"gguf {name}" in results}
+    return {title: dict(sorted(files.items(), key=lambda item: item[1]["bytes"])) for title, files in tables.items()}
+
+
+def _label(run: str) -> str:
+    first, *options = run.split(",")
+    if is_theirs(run):
+        return ", ".join([f"llama.cpp {first}", *(f"{option.partition('=')[2]} table" for option in options)])
+    flags = (f"--{name.replace('_', '-')} {value}" for name, _, value in (option.partition("=") for option in options))
+    return f"tightgrid `{' '.join([first, *flags])}`"
+
+
+def _cell(value: float | None, form: str) -> str:
+    return "" if value is None else format(value, form)
+
+
+def gguf_against_peer(results: dict[str, Any] | None = None) -> Rows:
+    """Each of our files beside llama.cpp's figure at its size."""
+    rows = [["Model", "File", "MB", "KL", "llama.cpp at that size", "Ours over theirs", "Seconds", "Peak, GB"]]
+    for title, files in _models(results).items():
+        for run, row in files.items():
+            if not is_theirs(run):
+                theirs = peer_kl(files, row["bytes"])
+                compared = _cell(theirs, ".4f"), _cell(theirs and row["kl"] / theirs, ".2f")
+                cost = _cell(row.get("seconds"), ",.0f"), _cell(row.get("peak_gb"), ".1f")
+                rows.append([title, _label(run), f"{row['bytes'] / 1e6:,.1f}", f"{row['kl']:.4f}", *compared, *cost])
+    return rows
+
+
+def gguf_files(results: dict[str, Any] | None = None) -> Rows:
+    """Every file of either tool."""
+    rows = [["Model", "File", "MB", "KL", "Same top token", "Calibration tokens"]]
+    for title, files in _models(results).items():
+        for run, row in files.items():
+            scores = f"{row['kl']:.4f} ± {row['kl_error']:.4f}", f"{row['top1']:.1%}"
+            rows.append([title, _label(run), f"{row['bytes'] / 1e6:,.1f}", *scores, _cell(row.get("tokens"), ",")])
+    return rows
+
+
+def _panel(axis: Axes, title: str, files: Files) -> None:
+    def draw(points: list[tuple[int, float]], style: str, **options: Any) -> None:
+        if points:
+            axis.plot([size / 1e6 for size, _ in points], [kl for _, kl in points], style, markersize=4, **options)
+
+    best, points = frontier(files), {run: (row["bytes"], row["kl"]) for run, row in files.items()}
+    draw(best, "s--", color="0.35", label="llama.cpp, its best")
+    others = [point for run, point in points.items() if is_theirs(run) and point not in best]
+    draw(others, "s", color="0.7", label="llama.cpp, others")
+    for preset, color in {"fast": "C2", "balanced": "C0", "best": "C3", "paper": "C4"}.items():
+        ours = {run: point for run, point in points.items() if run.partition(",")[0] == preset}
+        # Only files that differ in nothing but their size make a curve.
+        sized = [point for run, point in ours.items() if run.count(",") == 1 and (",size=" in run or ",type=" in run)]
+        draw(sized, "o-", color=color, label=f"tightgrid {preset}")
+        others = [point for point in ours.values() if point not in sized]
+        draw(others, "o", color=color, fillstyle="none", label=f"tightgrid {preset}, other options")
+    axis.set(xlabel="file size, MB", yscale="log")
+    low, high = axis.get_ylim()
+    axis.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 4 * low else range(1, 10)))
+    axis.yaxis.set_major_formatter("{x:g}")
+    axis.minorticks_off()
+    axis.set_title(title, fontsize=10)
+    axis.grid(alpha=0.25)
+
+
+def plot_gguf(results: dict[str, Any] | None = None, path: Path = PLOT) -> None:
+    """Draws nothing until there are figures."""
+    if not (models := _models(results)):
+        return
+    figure = Figure((0.6 + 3.4 * len(models), 3.6), layout="constrained")
+    axes = figure.subplots(1, len(models), squeeze=False)[0]
+    for axis, (title, files) in zip(axes, models.items(), strict=True):
+        _panel(axis, title, files)
+    axes[0].set_ylabel("KL on WikiText-2: lower is better")
+    lines = {line.get_label(): line for axis in axes for line in axis.lines}
+    figure.legend(lines.values(), lines, loc="outside lower center", ncols=2 * len(axes), fontsize=8, frameon=False)
+    figure.savefig(path, dpi=110, metadata={"Software": None})
