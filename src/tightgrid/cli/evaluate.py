@@ -1,15 +1,27 @@
 """`tightgrid eval`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 import tightgrid
 from tightgrid.cli import display, options
+from tightgrid.progress import size_text
+
+_FORMS = {"perplexity": "{:.3f}", "nll": "{:.4f}", "kl": "{:.4f}", "top1": "{:.2%}", "tokens": "{:,}"}
+
+
+def _cells(scores: dict[str, Any]) -> list[tuple[str, str]]:
+    cells = [("model", scores["model"]), ("size", size_text(scores["file_bytes"]))] if "model" in scores else []
+    cells += [(name, form.format(scores[name])) for name, form in _FORMS.items() if name in scores]
+    return cells + [(name, f"{task['score']:.4f} ({task['metric']})") for name, task in scores.get("tasks", {}).items()]
 
 
 def evaluate(
-    model: options.Model,
+    models: Annotated[
+        list[str],
+        Argument(metavar="MODEL...", help="Hub names, folders or GGUFs. Several make one table.", show_default=False),
+    ],
     text: Annotated[str | None, Option(metavar="FILE", help="A text file or hub data set to score on.")] = None,
     reference: Annotated[str | None, Option(metavar="MODEL", help="Also measure the distance from this model.")] = None,
     seq_len: options.SeqLen = None,
@@ -24,8 +36,11 @@ def evaluate(
     as_json: options.AsJson = False,
 ) -> None:
     """Perplexity, tasks, and KL divergence and top-1 agreement against a reference."""
-    scores = tightgrid.evaluate(
-        model,
+    from tightgrid.formats.gguf.reading.file import check_files
+
+    check_files([*models, reference])
+    scores: Any = tightgrid.evaluate(
+        models if models[1:] else models[0],
         text,
         reference=reference,
         seq_len=seq_len,
@@ -40,8 +55,8 @@ def evaluate(
     )
     if as_json:
         display.show_json(scores)
-        return
-    forms = {"perplexity": "{:.3f}", "nll": "{:.4f}", "kl": "{:.4f}", "top1": "{:.2%}", "tokens": "{:,}"}
-    rows = [(name, form.format(scores[name])) for name, form in forms.items() if name in scores]
-    rows += [(name, f"{task['score']:.4f} ({task['metric']})") for name, task in scores.get("tasks", {}).items()]
-    display.show_table(rows)
+    elif models[1:]:
+        titles = tuple(title for title, _ in _cells(scores[0]))
+        display.show_table([titles, *(tuple(cell for _, cell in _cells(each)) for each in scores)])
+    else:
+        display.show_table(_cells(scores))

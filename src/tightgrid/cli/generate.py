@@ -8,7 +8,7 @@ from tightgrid.cli import display, options
 
 
 def generate(
-    model: options.Model,
+    model: Annotated[str, Argument(metavar="MODEL", help="A hub name, a folder or a GGUF.", show_default=False)],
     prompt: Annotated[str, Argument(metavar="PROMPT", show_default=False)],
     max_new_tokens: Annotated[int, Option(min=1, help="Stop after this many.")] = 64,
     chat: Annotated[bool, Option(help="Use the model's chat template, if it has one.")] = True,
@@ -17,10 +17,13 @@ def generate(
     trust_remote_code: options.Trust = False,
 ) -> None:
     """Write greedily from a prompt."""
+    from tightgrid.formats.gguf.reading.file import check_files
+
+    check_files([model])
+    from tightgrid.formats.gguf.reading.source import open_source
     from tightgrid.machine import pick_device
     from tightgrid.model.running import generation
-    from tightgrid.model.source import Source
 
-    source, where = Source(model, revision, trust_remote_code), pick_device(device)
+    source, where = open_source(model, revision, trust_remote_code), pick_device(device)
     generation.generate(source, prompt, max_new_tokens, where, chat, lambda text: display.show(text, end=""))
     display.show("")

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from tightgrid.formats.gguf.reading.source import GgufSource
 from tightgrid.formats.native import is_native
 from tightgrid.model.experts import loop_over_experts
 from tightgrid.model.residency import Residency
@@ -14,6 +15,9 @@ from tightgrid.model.source import Source
 
 @contextmanager
 def runnable(source: Source, device: torch.device, memory: int) -> Iterator[Any]:
+    if isinstance(source, GgufSource):
+        yield source.runnable(device, memory // 2)
+        return
     if "quantization_config" in source.raw_config and not is_native(source.raw_config):
         yield source.load(dtype=torch.float32).to(device)  # another library's layers, which we cannot move about
         return

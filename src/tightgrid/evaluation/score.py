@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -12,87 +13,176 @@ from torch import Tensor
 from tightgrid.errors import TightgridError, explaining_shortage
 from tightgrid.evaluation.runner import runnable
 from tightgrid.evaluation.tasks import load_tasks, run_tasks, task_names
+from tightgrid.evaluation.vocabularies import check_vocabulary
+from tightgrid.formats.gguf.reading.source import GgufSource, open_source
 from tightgrid.machine import free_memory, pick_device
 from tightgrid.model.running.sampling import write_windows, writing_batch
 from tightgrid.model.source import Source
 from tightgrid.progress import log, track
-from tightgrid.text.documents import Calibration, texts_of
-from tightgrid.text.windows import batches
+from tightgrid.text.documents import Calibration, Text, texts_of
+from tightgrid.text.windows import WindowCutter, batches
+
+Location = str | os.PathLike[str]
 
 _WRITTEN_WINDOWS, _WRITTEN_LENGTH = 8, 512
 _WRITTEN_SEED = 2**40  # far from any seed that calibration text was written with
 
 
-@torch.no_grad()
-def score(
-    model: Any, reference: Any, windows: Sequence[Tensor], device: torch.device, title: str = "Scoring"
-) -> dict[str, Any]:
-    """Means over every token but each window's first. `reference` may be None."""
-    totals, tokens = torch.zeros(3, dtype=torch.float64), 0
-    for ids in track(batches(windows, 1024), title):
-        ids = ids.to(device)
-        logits = [m(input_ids=ids, use_cache=False).logits for m in (model, reference) if m is not None]
-        if logits[0].shape != logits[-1].shape:
-            raise TightgridError("The model and --reference have vocabularies of different sizes.")
+@dataclass
+class _Tally:
+    source: Source
+    model: Any
+    totals: Tensor = field(default_factory=lambda: torch.zeros(3, dtype=torch.float64))
+    tokens: int = 0
+
+    def add(self, ids: Tensor, expected: Tensor | None) -> None:
+        """`expected` are the reference's logits. Rows that only pad one of the two tables are left out of the KL."""
+        logits = self.model(input_ids=ids, use_cache=False).logits
         for row, window in enumerate(ids):
             for start in range(0, len(window) - 1, 32):  # a few at a time, which stay in the cache
                 span = slice(start, min(start + 32, len(window) - 1))
-                ours, *rest = (each[row, span].float().log_softmax(-1) for each in logits)
-                totals[0] -= float(ours.gather(1, window[1:][span, None]).sum())
-                for theirs in rest:
-                    totals[1] += float((theirs - ours).masked_fill_(theirs == -math.inf, 0).mul_(theirs.exp()).sum())
-                    totals[2] += int((theirs.argmax(-1) == ours.argmax(-1)).sum())
-            tokens += len(window) - 1
-    if not tokens:
-        raise TightgridError("Too little text to score: a window needs at least two tokens.")
-    if totals.isnan().any():
-        raise TightgridError("The model's logits hold NaN.")
-    nll, kl, top1 = (totals / tokens).tolist()
-    scores = {"perplexity": math.exp(min(nll, 700)), "nll": nll, "tokens": tokens}
-    return scores if reference is None else scores | {"kl": kl, "top1": top1}
+                ours = logits[row, span].float().log_softmax(-1)
+                self.totals[0] -= float(ours.gather(1, window[1:][span, None]).sum())
+                if expected is not None:
+                    theirs = expected[row, span, : ours.shape[1]].float().log_softmax(-1)
+                    if theirs.shape != ours.shape:
+                        ours = ours[:, : theirs.shape[1]].log_softmax(-1)
+                    excess = (theirs - ours).masked_fill_(theirs == -math.inf, 0)
+                    self.totals[1] += float(excess.mul_(theirs.exp()).sum())
+                    self.totals[2] += int((theirs.argmax(-1) == ours.argmax(-1)).sum())
+            self.tokens += len(window) - 1
+        if self.totals[0].isnan():
+            raise TightgridError(f"The logits of {self.source.name} hold NaN.")
+        if self.totals.isnan().any():
+            raise TightgridError("The logits of --reference hold NaN.")
+
+    def means(self, compared: bool) -> dict[str, Any]:
+        """Over every token but each window's first."""
+        if not self.tokens:
+            raise TightgridError("Too little text to score: a window needs at least two tokens.")
+        nll, kl, top1 = (self.totals / self.tokens).tolist()
+        scores = {"perplexity": math.exp(min(nll, 700)), "nll": nll, "tokens": self.tokens}
+        return scores | {"kl": kl, "top1": top1} if compared else scores
+
+
+@torch.no_grad()
+def _score(
+    tallies: list[_Tally], reference: Any, windows: Sequence[Tensor], device: torch.device
+) -> list[dict[str, Any]]:
+    """The reference, which may be None, runs once for all."""
+    for ids in track(batches(windows, 1024), "Scoring"):
+        ids = ids.to(device)
+        expected = None if reference is None else reference(input_ids=ids, use_cache=False).logits
+        for tally in tallies:
+            tally.add(ids, expected)
+    return [tally.means(reference is not None) for tally in tallies]
+
+
+def _cutter(sources: list[Source]) -> WindowCutter:
+    """For models of one vocabulary. A folder's tokenizer comes first, since a GGUF's only imitates it."""
+    ordered = sorted(sources, key=lambda source: isinstance(source, GgufSource))
+    tokenizer = next((source.tokenizer for source in ordered if source.tokenizer is not None), None)
+    context = min(filter(None, (source.context for source in sources)), default=None)
+    return WindowCutter(tokenizer, min(source.vocabulary for source in sources), context)
+
+
+def _cut(texts: list[Text], sources: list[Source], length: int, count: int | None) -> list[Tensor]:
+    cutter = _cutter(sources)
+    return [window for text in texts for window in cutter.first(text, length, count)][:count]
+
+
+def _task_tokenizer(sources: list[Source]) -> Any:
+    if (tokenizer := _cutter(sources).tokenizer) is None:
+        raise TightgridError(f"{sources[0].name} has no tokenizer to read the tasks with.")
+    return tokenizer
+
+
+@dataclass
+class _Evaluation:
+    """Making one checks all that can be checked without running a model."""
+
+    sources: list[Source]
+    references: list[Source]  # one or none
+    texts: list[Text] | None
+    seq_len: int | None
+    count: int | None
+    tasks: list[str]
+
+    def __post_init__(self) -> None:
+        self.everyone = [*self.sources, *self.references]
+        for reference in self.references:
+            for source in self.sources:
+                check_vocabulary(source, reference)
+        default = _WRITTEN_LENGTH if self.texts is None else 2048
+        self.length = min(source.window_length(self.seq_len, default) for source in self.everyone)
+        groups = [self.everyone] if self.references else [[source] for source in self.sources]
+        self.cuts = [_cut(self.texts, group, self.length, self.count) if self.texts else [] for group in groups]
+        if any(list(map(Tensor.tolist, cut)) != list(map(Tensor.tolist, self.cuts[0])) for cut in self.cuts[1:]):
+            log.warning("The models cut the text into different tokens, so their perplexities cannot be compared.")
+        self.tokenizers = [_task_tokenizer([source, *self.references]) for source in self.sources if self.tasks]
+        self.loaded_tasks = load_tasks(self.tasks) if self.tasks else None
+
+    def _written(self, model: Any, device: torch.device, memory: int) -> list[Tensor]:
+        log.info("No --text: scoring on text that the reference writes.")
+        source, count = self.references[0], self.count or _WRITTEN_WINDOWS
+        windows = write_windows(model, source, count, self.length, _WRITTEN_SEED, writing_batch(source, memory), device)
+        last = min(source.vocabulary for source in self.everyone) - 1  # another may lack its padding rows
+        return [window.clamp(max=last) for window in windows]
+
+    def run(self, device: torch.device, limit: int | None) -> list[dict[str, Any]]:
+        memory = free_memory(device) // 2
+        with ExitStack() as stack:
+            share = memory // len(self.sources)
+            tallies = [_Tally(each, stack.enter_context(runnable(each, device, share))) for each in self.sources]
+            if self.references:
+                reference = stack.enter_context(runnable(self.references[0], device, memory))
+                windows = self._written(reference, device, memory) if self.texts is None else self.cuts[0]
+                results = _score(tallies, reference, windows, device)
+            else:
+                alone = zip(tallies, self.cuts, strict=True)
+                results = [{} if self.texts is None else _score([one], None, cut, device)[0] for one, cut in alone]
+            for scores, tally, tokenizer in zip(results, tallies, self.tokenizers, strict=False):
+                scores["tasks"] = run_tasks(tally.model, tokenizer, self.loaded_tasks, limit)
+        return results
 
 
 @explaining_shortage("Lower --seq-len, or use another --device")
 def evaluate(
-    model: str | os.PathLike[str],
+    model: Location | Sequence[Location],
     text: Calibration = None,
     *,
-    reference: str | os.PathLike[str] | None = None,
+    reference: Location | None = None,
     seq_len: int | None = None,
     windows: int | None = None,
-    tasks: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] = (),
+    tasks: Location | Sequence[Location] = (),
     limit: int | None = None,
     column: str | None = None,
     encoding: str | None = None,
     device: str | torch.device | None = None,
     revision: str | None = None,
     trust_remote_code: bool = False,
-) -> dict[str, Any]:
+) -> Any:
     """`perplexity`, `nll` and `tokens` on the first windows of `text`; with a `reference`, `kl` and `top1` too.
 
     With a reference and no text, the reference writes some. `tasks` adds lm-eval's scores, on `limit` examples each.
+    A model is a folder, a hub name or a GGUF. A list of them gives a list, each entry with `model` and `file_bytes`.
     """
     for name, value, least in (("seq-len", seq_len, 2), ("windows", windows, 1), ("limit", limit, 1)):
         if value is not None and value < least:
             raise TightgridError(f"--{name} must be at least {least}, not {value}.")
-    names = task_names(tasks)
+    names, where = task_names(tasks), pick_device(device)
     if text is None and reference is None and not names:
         raise TightgridError("Nothing to score on: give --text FILE, --tasks, or a --reference model to write text.")
-    where, source = pick_device(device), Source(model, revision, trust_remote_code)
-    original = None if reference is None else Source(reference, None, trust_remote_code)
-    if original is not None and original.cutter.vocabulary != source.cutter.vocabulary:
-        raise TightgridError(f"{source.name} and --reference {original.name} have vocabularies of different sizes.")
-    length = source.window_length(seq_len, _WRITTEN_LENGTH if text is None else 2048)
-    if original is not None:
-        length = original.window_length(seq_len, length)
-    cut = [w for each in texts_of(text, column, encoding) for w in source.cutter.first(each, length, windows)][:windows]
-    loaded, memory = load_tasks(names) if names else None, free_memory(where) // 2
-    with ExitStack() as stack:
-        ours = stack.enter_context(runnable(source, where, memory))
-        theirs = None if original is None else stack.enter_context(runnable(original, where, memory))
-        if text is None and original is not None:
-            log.info("No --text: scoring on text that the reference writes.")
-            count, batch = windows or _WRITTEN_WINDOWS, writing_batch(original, memory)
-            cut = write_windows(theirs, original, count, length, _WRITTEN_SEED, batch, where)
-        scores = {} if text is None and original is None else score(ours, theirs, cut, where)
-        return scores | ({"tasks": run_tasks(ours, source, loaded, limit)} if names else {})
+    locations = [model] if isinstance(model, str | os.PathLike) else list(model)
+    if not locations:
+        raise TightgridError("Nothing to score: the list of models is empty.")
+    sources = [open_source(location, revision, trust_remote_code) for location in locations]
+    references = [] if reference is None else [open_source(reference, None, trust_remote_code)]
+    texts = None if text is None else texts_of(text, column, encoding)
+    results = _Evaluation(sources, references, texts, seq_len, windows, names).run(where, limit)
+    if isinstance(model, str | os.PathLike):
+        return results[0]
+    return [
+        {"model": source.name, "file_bytes": sum(path.stat().st_size for path in source.files)} | scores
+        for source, scores in zip(sources, results, strict=True)
+    ]

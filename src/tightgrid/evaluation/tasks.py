@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from tightgrid.errors import TightgridError, first_line, optional
-from tightgrid.model.source import Source
 
 # The paper's six: the metric that it reports, and where lm-eval keeps each definition.
 PAPER_TASKS = {
@@ -82,14 +81,12 @@ def load_tasks(names: Sequence[str]) -> Any:
     return loaded
 
 
-def run_tasks(model: Any, source: Source, loaded: Any, limit: int | None) -> dict[str, dict[str, Any]]:
+def run_tasks(model: Any, tokenizer: Any, loaded: Any, limit: int | None) -> dict[str, dict[str, Any]]:
     """By task: `score` and the `metric` that it is, then all of lm-eval's figures."""
     from lm_eval.evaluator import evaluate
     from lm_eval.models.huggingface import HFLM
 
-    if source.tokenizer is None:
-        raise TightgridError(f"{source.name} has no tokenizer to read the tasks with.")
-    wrapped = HFLM(model, backend="causal", tokenizer=source.tokenizer, batch_size=_BATCH)
+    wrapped = HFLM(model, backend="causal", tokenizer=tokenizer, batch_size=_BATCH)
     with contextlib.redirect_stdout(sys.stderr):
         results = evaluate(wrapped, loaded, limit=limit, bootstrap_iters=1000, log_samples=False)["results"]
     scores = {}

@@ -6,10 +6,11 @@ from typing import Any
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
+from tightgrid.formats.gguf.architectures import FAMILIES, Family
 from tightgrid.formats.gguf.rope import Rope, convert_rope
 from tightgrid.formats.limits import refuse
 
-ARCHITECTURES = {"llama": "llama", "mistral": "llama", "qwen2": "qwen2", "qwen3": "qwen3", "gpt2": "gpt2"}
+ARCHITECTURES = {model_type: name for name, family in FAMILIES.items() for model_type in family.model_types}
 _OUTSIDE = {
     "model.embed_tokens": "token_embd",
     "model.norm": "output_norm",
@@ -51,13 +52,17 @@ def tensor_name(name: str) -> str | None:
     return f"{_OUTSIDE[module]}.{kind}" if module in _OUTSIDE else None
 
 
+def _family(config: Any) -> Family:
+    return FAMILIES[ARCHITECTURES[config.model_type]]
+
+
 def _head_width(config: Any) -> int:
     return getattr(config, "head_dim", None) or config.hidden_size // config.num_attention_heads
 
 
 def reorder_rows(config: Any, name: str, rows: Tensor) -> Tensor:
     """llama.cpp's Llama rotates adjacent pairs in a head, where transformers pairs its two halves."""
-    if ARCHITECTURES[config.model_type] != "llama" or not re.search(r"\.attn_[qk]\.", name):
+    if not _family(config).pairs_neighbours or not re.search(r"\.attn_[qk]\.", name):
         return rows
     return rows.unflatten(0, (-1, 2, _head_width(config) // 2)).transpose(1, 2).flatten(0, 2)
 
@@ -69,9 +74,9 @@ def _require(config: Any, **usual: tuple[Any, ...]) -> None:
 
 
 def rope(config: Any) -> Rope:
-    if config.model_type == "gpt2":
+    if not _family(config).rotary:
         return Rope()
-    return convert_rope(config, _head_width(config), takes_frequencies=ARCHITECTURES[config.model_type] == "llama")
+    return convert_rope(config, _head_width(config), _family(config).takes_frequencies)
 
 
 def window(config: Any) -> int | None:
@@ -85,29 +90,14 @@ def settings(config: Any) -> dict[str, Any]:
     """The keys under the architecture's name. Refuses a model that llama.cpp would run as another one."""
     if config.model_type not in ARCHITECTURES:
         raise _refuse(f"a {config.model_type} model, only {', '.join(ARCHITECTURES)}")
-    found = {
-        "context_length": config.max_position_embeddings,
-        "embedding_length": config.hidden_size,
-        "block_count": config.num_hidden_layers,
-        "attention.head_count": config.num_attention_heads,
-    }
-    if config.model_type == "gpt2":
-        _require(config, activation_function=("gelu_new", "gelu_pytorch_tanh"), scale_attn_weights=(True,))
-        _require(config, scale_attn_by_inverse_layer_idx=(False,), add_cross_attention=(False,))
-        inner, epsilon = config.n_inner or 4 * config.hidden_size, float(config.layer_norm_epsilon)
-        return found | {"feed_forward_length": inner, "attention.layer_norm_epsilon": epsilon}
-    _require(config, hidden_act=("silu", "swish"))
+    family, width = _family(config), _head_width(config)
+    _require(config, **family.assumed)
     if config.model_type == "qwen2":
         _require(config, head_dim=(config.hidden_size // config.num_attention_heads, None))
-    if config.model_type == "qwen3":
-        _require(config, attention_bias=(False,))
-    return found | {
-        "feed_forward_length": config.intermediate_size,
-        "attention.head_count_kv": config.num_key_value_heads,
-        "attention.layer_norm_rms_epsilon": float(config.rms_norm_eps),
-        "attention.key_length": _head_width(config),
-        "attention.value_length": _head_width(config),
-        "rope.dimension_count": _head_width(config),
-        "vocab_size": config.vocab_size,
-        **rope(config).keys,
-    }
+    implied = {"head_dim": width, "n_inner": 4 * config.hidden_size}
+    found = {key: getattr(config, name, None) or implied.get(name, 0) for key, name in family.keys.items()}
+    found |= {key: float(value) for key, value in found.items() if key.endswith("epsilon")}
+    if not family.rotary:
+        return found
+    sizes = {"attention.value_length": width, "rope.dimension_count": width, "vocab_size": config.vocab_size}
+    return found | sizes | rope(config).keys

@@ -5,9 +5,21 @@ from collections.abc import Callable
 import torch
 import transformers
 
-from tightgrid.errors import TightgridError
+from tightgrid.errors import TightgridError, first_line
 from tightgrid.model.source import Source
 from tightgrid.text.templates import has_template
+
+
+def _as_a_turn(source: Source, prompt: str) -> list[int]:
+    """transformers renders the template in Jinja's sandbox."""
+    turn, failure = [{"role": "user", "content": prompt}], f"The chat template of {source.name}"
+    try:
+        ids = source.tokenizer.apply_chat_template(turn, add_generation_prompt=True, return_dict=True)["input_ids"]
+    except Exception as error:  # a template may raise anything
+        raise TightgridError(f"{failure} fails ({first_line(error)}). Give --no-chat.") from error
+    if not ids:
+        raise TightgridError(f"{failure} writes nothing. Give --no-chat.")
+    return ids
 
 
 @torch.no_grad()
@@ -20,15 +32,13 @@ def generate(
         raise TightgridError(f"{source.name} has no tokenizer to read the prompt with.")
     chat = chat and has_template(tokenizer)
     if chat:
-        turn = [{"role": "user", "content": prompt}]
-        ids = tokenizer.apply_chat_template(turn, add_generation_prompt=True, return_dict=True)["input_ids"]
+        ids = _as_a_turn(source, prompt)
     else:
         ids = tokenizer(prompt, verbose=False)["input_ids"] or [tokenizer.bos_token_id or tokenizer.eos_token_id or 0]
-    room = (source.cutter.context or 2**31) - len(ids)
+    room = (source.context or 2**31) - len(ids)
     if room < 1:
-        raise TightgridError(f"The prompt has {len(ids)} tokens, and the model's context is {source.cutter.context}.")
-    # Few CPUs are quick in 16 bits, and fp16 overflows in some models.
-    model = source.load(**({"dtype": torch.float32} if device.type == "cpu" else {})).to(device)
+        raise TightgridError(f"The prompt has {len(ids)} tokens, and the model's context is {source.context}.")
+    model = source.load_to_write(device)
     streamer = transformers.TextStreamer(tokenizer, skip_prompt=chat, skip_special_tokens=True)
     streamer.on_finalized_text = lambda text, stream_end=False: emit(text)
     start = torch.tensor([ids], device=device)

@@ -103,6 +103,10 @@ class Source:
         """The same for a `Residency`: such weights are computed each time that they are touched."""
         return self._load({}, deferred=True)
 
+    def load_to_write(self, device: torch.device) -> Any:
+        """Few CPUs are quick in 16 bits, and fp16 overflows in some models."""
+        return self.load(**({"dtype": torch.float32} if device.type == "cpu" else {})).to(device)
+
     def _load(self, options: dict[str, Any], deferred: bool) -> Any:
         if "quantization_config" not in self.raw_config:
             self.check_quantizable()  # transformers would take codes for weights
@@ -204,18 +208,25 @@ class Source:
         except Exception as error:
             raise TightgridError(f"Cannot load the tokenizer of {self.name}: {first_line(error)}.") from error
 
-    @cached_property
-    def cutter(self) -> WindowCutter:
+    @property
+    def vocabulary(self) -> int:
+        """The rows of its table."""
+        return self.config.get_text_config(decoder=True).vocab_size
+
+    @property
+    def context(self) -> int | None:
         text = self.config.get_text_config(decoder=True)
         limits = (
             getattr(text, name, None) for name in ("max_position_embeddings", "max_seq_len", "max_target_positions")
         )
-        return WindowCutter(
-            self.tokenizer, text.vocab_size, next((limit for limit in limits if limit and limit > 0), None)
-        )
+        return next((limit for limit in limits if limit and limit > 0), None)
+
+    @cached_property
+    def cutter(self) -> WindowCutter:
+        return WindowCutter(self.tokenizer, self.vocabulary, self.context)
 
     def window_length(self, asked: int | None, default: int) -> int:
-        context = self.cutter.context
+        context = self.context
         if asked is not None and context is not None and asked > context:
             raise TightgridError(f"--seq-len {asked} is longer than the context of {self.name}, {context} tokens.")
         return asked or min(default, context or default)

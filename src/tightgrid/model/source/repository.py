@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from tightgrid.errors import TightgridError
+from tightgrid.model.source import is_gguf
 from tightgrid.model.source.companions import COMPANION_FOLDERS, VOCABULARY, is_weights
 from tightgrid.model.source.folder import shard_names, weight_files
 from tightgrid.model.source.hub import download, listing
@@ -31,6 +32,11 @@ def _is_wanted(file: str, size: int) -> bool:
 class Repository:
     def __init__(self, name: str, revision: str | None = None) -> None:
         self.name, self.folder = name, Path(name).expanduser()
+        if is_gguf(name):
+            raise TightgridError(
+                f"{name} is a GGUF, which only `eval` and `generate` take. Give the folder or hub name of the model "
+                "that it was made from."
+            )
         if self.folder.is_file():
             raise TightgridError(f"{name} is a file; give the model's folder, the one that holds config.json.")
         self.is_local, self._listed = self.folder.is_dir(), None
@@ -67,6 +73,9 @@ class Repository:
             return (
                 f" Its subfolder {last} holds one: give the path of that{'' if self.is_local else ', once downloaded'}."
             )
+        if ggufs := [file for file in self.names() if file.lower().endswith(".gguf")]:
+            fetched = "" if self.is_local else ", once downloaded"
+            return f" It holds {ggufs[0]}: `eval` and `generate` take the path of that{fetched}."
         others = [file for file in self.names() if is_weights(file) and file != "training_args.bin"]
         return f" It holds {others[0]}, which transformers does not load unasked." if others else ""
 

@@ -1,0 +1,160 @@
+"""A model's GGUF, in one file or in shards, whose settings are held against its tensors before anything is built."""
+
+import math
+import os
+import re
+import reprlib
+from collections.abc import Iterable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from tightgrid.errors import TightgridError, optional
+from tightgrid.formats.gguf.architectures import FAMILIES
+from tightgrid.formats.gguf.reading.header import Header, Stored, Strings, damaged, read_header
+from tightgrid.model.source import is_gguf
+
+TABLE = "token_embd.weight"
+_SHARD = re.compile(r"(.*)-\d{5}-of-\d{5}(\.gguf)", re.I | re.S)
+_MOST_BLOCKS = 512  # as in llama.cpp
+_RANGES = {"block_count": (1, _MOST_BLOCKS), "context_length": (2, 10**8)}
+
+
+def _shards(given: Header) -> list[Header]:
+    """Any one leads to all."""
+    if (count := given.get("split.count", int, 1)) <= 1:
+        return [given]
+    if not (named := _SHARD.fullmatch(given.path.name)):
+        form = f"NAME-00001-of-{count:05}.gguf"
+        raise TightgridError(f"{given.path} is one of {count} shards, which must keep their names, such as {form}.")
+    shards = []
+    for index in range(count):
+        path = given.path.with_name(f"{named[1]}-{index + 1:05}-of-{count:05}{named[2]}")
+        if not path.is_file():
+            raise TightgridError(f"{path} is missing: {given.path} is one of {count} shards. Download them all.")
+        shards.append(shard := given if path == given.path else read_header(path))
+        if (shard.get("split.no", int), shard.get("split.count", int)) != (index, count):
+            raise damaged(path, f"it is not shard {index + 1} of {count}")
+    if given.path not in (shard.path for shard in shards):
+        raise damaged(given.path, f"its name does not fit its claim to be one of {count} shards")
+    return shards
+
+
+@cache
+def _is_decoded(kind: Any) -> bool:
+    import numpy as np
+
+    gguf = optional("gguf", "Reading a GGUF")
+    try:
+        gguf.dequantize(np.zeros((1, gguf.GGML_QUANT_SIZES[kind][1]), np.uint8), kind)
+    except NotImplementedError:
+        return False
+    return True
+
+
+class GgufFile:
+    def __init__(self, location: str | os.PathLike[str]) -> None:
+        self.name = os.fspath(location)
+        shards = _shards(read_header(Path(location).expanduser()))
+        self.header, self.paths = shards[0], [shard.path for shard in shards]
+        self.tensors = {name: tensor for shard in shards for name, tensor in shard.tensors.items()}
+        held = sum(len(shard.tensors) for shard in shards)
+        if shards[1:] and not len(self.tensors) == held == self.header.get("split.tensors.count", int, held):
+            raise damaged(self.name, "its shards do not hold each of its tensors once")
+        self.architecture = self._architecture()
+        self.family = FAMILIES[self.architecture]
+        self.settings = self._settings()
+        self.vocabulary = self.tensor(TABLE).shape[0]
+        self._check_kind()
+        self._check_sizes()
+        self._check_vocabulary()
+
+    def unsupported(self, what: str) -> TightgridError:
+        return TightgridError(f"Cannot run {self.name}: {what}. llama.cpp's own llama-perplexity or llama-cli may.")
+
+    def tensor(self, name: str) -> Stored:
+        if name not in self.tensors:
+            raise damaged(self.name, f"it lacks the tensor {name}")
+        return self.tensors[name]
+
+    def setting(self, key: str, kind: type, *default: Any) -> Any:
+        """A key under the architecture's name. A number is finite and not negative."""
+        key = f"{self.architecture}.{key}"
+        if isinstance(each := self.header.keys.get(key), memoryview) and kind is int and each:
+            if len(each) > _MOST_BLOCKS or len(set(each.tolist())) > 1:
+                raise self.unsupported(f"its blocks differ in {key}")
+            value = Header(self.header.path, {key: each[0]}, {}).get(key, kind)
+        else:
+            value = self.header.get(key, kind, *default)
+        if isinstance(value, int | float) and not 0 <= value < math.inf:
+            raise damaged(self.name, f"its {key} is {value}")
+        return value
+
+    def _architecture(self) -> str:
+        if (kind := self.header.get("general.type", str, "model")) != "model":
+            raise TightgridError(f"{self.name} is no model: its type is {reprlib.repr(kind)}. Give the model's GGUF.")
+        if not self.tensors:
+            raise TightgridError(f"{self.name} is no model: it holds no tensors. Give the model's GGUF.")
+        if (found := self.header.get("general.architecture", str)) not in FAMILIES:
+            raise self.unsupported(f"its family is {reprlib.repr(found)}, and only {', '.join(FAMILIES)} are read")
+        return found
+
+    def _settings(self) -> dict[str, Any]:
+        """The family's keys, with llama.cpp's values for those that may be left out."""
+        heads, width = self.setting("attention.head_count", int), self.setting("embedding_length", int)
+        implied = {"attention.head_count_kv": [heads], "attention.key_length": [width // max(heads, 1)]}
+        found = {}
+        for key in self.family.keys:
+            kind = float if key.endswith("epsilon") else int
+            found[key] = self.setting(key, kind, *implied.get(key, []))
+            least, most = _RANGES.get(key, (1, 2**31))
+            if kind is int and not least <= found[key] <= most:
+                raise damaged(self.name, f"it claims a {key} of {found[key]:,}")
+        return found
+
+    def _check_kind(self) -> None:
+        if self.setting("expert_count", int, 0):
+            raise self.unsupported("it is a mixture of experts")
+        if not self.setting("attention.causal", bool, True):
+            raise self.unsupported("it is not a causal language model")
+        if any(key.startswith("prism.hadamard.") for key in self.header.keys):
+            raise self.unsupported("its layers need their inputs rotated")
+        for name, tensor in self.tensors.items():
+            if not _is_decoded(tensor.type):
+                raise self.unsupported(f"{name} is {tensor.type.name}, which the gguf package does not decode")
+
+    def _check_sizes(self) -> None:
+        """Enough to bound the model that is built. Each tensor's shape is held against that."""
+        claimed, heads = self.settings, self.settings["attention.head_count"]
+        blocks = {found[1] for name in self.tensors if (found := re.match(r"blk\.(\d+)\.", name))}
+        held = {
+            "block_count": len(blocks),
+            "embedding_length": self.tensor(TABLE).shape[-1],
+            "feed_forward_length": self.tensor("blk.0.ffn_down.weight").shape[-1],
+            "attention.key_length": self.tensor("blk.0.attn_output.weight").shape[-1] / heads,
+        }
+        if not self.family.rotary:
+            held["context_length"] = self.tensor("position_embd.weight").shape[0]
+        for key, size in held.items():
+            if claimed.get(key, size) != size:
+                raise damaged(self.name, f"it claims a {key} of {claimed[key]:,}, and its tensors have {size:,.10g}")
+        if held["attention.key_length"] % (2 if self.family.rotary else 1):
+            raise damaged(self.name, f"its tensors do not divide into {heads:,} heads")
+        if heads % (shared := claimed.get("attention.head_count_kv", heads)):
+            raise damaged(self.name, f"its {heads:,} heads cannot share {shared:,} heads of keys")
+
+    def _check_vocabulary(self) -> None:
+        rows = self.vocabulary
+        counts = {"vocab_size": self.setting("vocab_size", int, rows)}
+        for key, kind in (("tokens", Strings), ("token_type", memoryview), ("scores", memoryview)):
+            counts[key] = len(self.header.get(f"tokenizer.ggml.{key}", kind, range(rows)))
+        for key, count in counts.items():
+            if count != rows:
+                raise damaged(self.name, f"it claims {count:,} tokens (in {key}), and its table has {rows:,} rows")
+
+
+def check_files(locations: Iterable[str | None]) -> None:
+    """Refuses a bad GGUF among them, in less time and memory than importing torch takes."""
+    for location in locations:
+        if location is not None and is_gguf(location):
+            GgufFile(location)

@@ -1,0 +1,72 @@
+"""A GGUF as a `Source` that can be scored and can write text."""
+
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import torch
+import transformers
+
+from tightgrid.formats.gguf.decoding import Decoder
+from tightgrid.formats.gguf.reading.configuration import skeleton_of
+from tightgrid.formats.gguf.reading.file import GgufFile
+from tightgrid.formats.gguf.reading.tokenizer import Tokens
+from tightgrid.machine import free_memory
+from tightgrid.model.source import Source, is_gguf
+from tightgrid.progress import log, size_text
+
+_WEIGHTS_SHARE, _RESERVE = 0.8, 2**30  # of the memory while writing text, less the bytes that the libraries take
+
+
+class GgufSource(Source):
+    """It has no folder and no float tensors, so `runnable` takes the place of loading."""
+
+    def __post_init__(self) -> None:
+        self._file = file = GgufFile(self.location)
+        self.name = file.name
+        self.tokens = Tokens(file.header) if "tokenizer.ggml.tokens" in file.header.keys else None
+        self.config = self.runnable(torch.device("cpu"), 0).config  # which refuses tensors that do not fit it
+
+    @property
+    def files(self) -> list[Path]:
+        return self._file.paths
+
+    @cached_property
+    def tokenizer(self) -> Any:
+        return self.tokens and self.tokens.tokenizer()
+
+    def skeleton(self) -> Any:
+        return skeleton_of(self._file)
+
+    def runnable(self, device: torch.device, memory: int) -> Any:
+        """In fp32. As many matrices as fit in `memory` are kept once they are decoded."""
+        return self._decoded(Decoder(self._file, device, memory))
+
+    def load_to_write(self, device: torch.device) -> Any:
+        decoder = Decoder(self._file, device, int(_WEIGHTS_SHARE * free_memory(device)) - _RESERVE)
+        model = self._decoded(decoder)
+        if decoder.resting_bytes:
+            log.warning(
+                "%s of the decoded weights do not fit in memory, and are decoded again for each token. llama.cpp "
+                "runs this file much faster.",
+                size_text(decoder.resting_bytes),
+            )
+        return model
+
+    def _decoded(self, decoder: Decoder) -> Any:
+        file, model = self._file, decoder.fill(self.skeleton())
+        for rotary in (module for module in model.modules() if hasattr(module, "inv_freq")):
+            rotary.attention_scaling *= file.setting("rope.scaling.attn_factor", float, 1.0)
+            if file.family.takes_frequencies and "rope_freqs.weight" in file.tensors:
+                rotary.inv_freq /= decoder.whole("rope_freqs.weight", rotary.inv_freq.shape)
+        if unused := sorted(file.tensors.keys() - decoder.taken):
+            raise file.unsupported(f"a {file.architecture} model has no place for its tensor {unused[0]}")
+        ends = self.tokens.ends if self.tokens else []
+        model.generation_config = transformers.GenerationConfig(eos_token_id=ends or None, pad_token_id=[*ends, 0][0])
+        return model
+
+
+def open_source(location: str | os.PathLike[str], revision: str | None, trust_remote_code: bool) -> Source:
+    """A GGUF, a folder or a hub name."""
+    return (GgufSource if is_gguf(location) else Source)(location, revision, trust_remote_code)

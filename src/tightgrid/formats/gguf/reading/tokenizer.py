@@ -1,0 +1,121 @@
+"""A file's tokens and chat template, as a tokenizer of transformers that cuts text as llama.cpp does."""
+
+import re
+import reprlib
+from collections import Counter
+from functools import cached_property
+from typing import Any
+
+import transformers
+from tokenizers import AddedToken, Tokenizer, decoders, models, normalizers, processors
+
+from tightgrid.errors import TightgridError
+from tightgrid.formats.gguf.reading.header import Header, Strings, damaged
+from tightgrid.formats.gguf.tokenizer import names
+from tightgrid.formats.gguf.tokenizer.splitters import SPLITTERS, Splitter
+from tightgrid.formats.gguf.tokenizer.stops import stops_of_llama_cpp
+from tightgrid.formats.gguf.tokenizer.vocabulary import Kind, Vocabulary
+
+# llama.cpp's other names for the splitters that we write.
+_ALIASES = {
+    "gpt-2": "phi-2 mpt olmo jais gigachat a.x-4.0 mellum exaone4 trillion granite-docling",
+    "smollm": "starcoder refact command-r codeshell exaone minerva-7b",
+    "llama-bpe": "llama3 llama-v3 falcon3 falcon-h1 pixtral midm-2.0 lfm2",
+    "qwen2": "deepseek-r1-qwen kormo f2llmv2 megrez stablelm2 hunyuan solar-open grok-2",
+    "dbrx": "smaug-bpe glm4 chatglm-bpe",
+    "gpt-4o": "llama4 kanana2 minimax-m2",
+    "deepseek-v3": "hunyuan-dense joyai-llm",
+    "bloom": "poro-chat gpt3-finnish",
+}
+_SPLITTERS = {
+    **SPLITTERS,
+    **{alias: SPLITTERS[name] for name, aliases in _ALIASES.items() for alias in aliases.split()},
+    "default": Splitter((r"[\p{P}$+<=>^~|]+", *SPLITTERS["gpt-2"].patterns, r"\p{N}+", "[0-9]{3}")),
+}
+_SENTENCEPIECE_IDS = {"unknown": 0, "bos": 1, "eos": 2}
+_LONGEST_MERGED = 512  # characters; finding a token's merges takes the square of its length
+_FILLER = re.compile(r"\[PAD\d+\]_?|<dummy\d+>")  # old converters gave these the type of an added token
+
+
+class Tokens:
+    def __init__(self, header: Header) -> None:
+        self._header, self._model = header, header.get("tokenizer.ggml.model", str)
+        texts = [text or f"[EMPTY_{index}]" for index, text in enumerate(self._get("tokens", Strings))]
+        if len(set(texts)) < len(texts):
+            raise damaged(header.path, f"it has the token {reprlib.repr(Counter(texts).most_common(1)[0][0])} twice")
+        known, numbers = {int(kind): kind for kind in Kind}, self._get("token_type", memoryview, [1] * len(texts))
+        kinds = [
+            Kind.UNUSED if _FILLER.fullmatch(text) else known.get(number, Kind.NORMAL)
+            for text, number in zip(texts, numbers, strict=True)
+        ]
+        self.vocabulary = Vocabulary(texts, kinds, [], is_byte_level=self._model == "gpt2")
+
+    def _get(self, key: str, kind: type, *default: Any) -> Any:
+        return self._header.get(f"tokenizer.ggml.{key}", kind, *default)
+
+    def _unknown(self, what: str, name: str) -> TightgridError:
+        return TightgridError(
+            f"Cannot cut text as {self._header.path} does: its {what} is {reprlib.repr(name)}. `eval` can still score "
+            "it with the model that it was made from as --reference."
+        )
+
+    @cached_property
+    def _ids(self) -> dict[str, int]:
+        implied = _SENTENCEPIECE_IDS if self._model == "llama" else {}
+        slots = ("unknown", "bos", "eos", "eot", "eom", "padding", *names.INFILL_ENDS)
+        found = {slot: self._get(f"{slot}_token_id", int, implied.get(slot, -1)) for slot in slots}
+        return {slot: index for slot, index in found.items() if 0 <= index < len(self.vocabulary.tokens)}
+
+    @property
+    def ends(self) -> list[int]:
+        return sorted(stops_of_llama_cpp(self.vocabulary, self._ids))
+
+    def _byte_level(self, ids: dict[str, int]) -> tuple[Tokenizer, bool]:
+        """And whether it opens a text with BOS unless the file says otherwise."""
+        if (splitter := _SPLITTERS.get(name := self._get("pre", str, "") or "default")) is None:
+            raise self._unknown("pre-tokenizer", name)
+        pairs = dict.fromkeys(merge.partition(" ")[::2] for merge in self._get("merges", Strings))
+        merges = [(left, right) for left, right in pairs if left in ids and right in ids and left + right in ids]
+        made = Tokenizer(models.BPE(ids, merges, ignore_merges=splitter.whole_words))
+        made.pre_tokenizer, made.decoder = splitter._steps, decoders.ByteLevel()
+        return made, splitter.whole_words
+
+    def _sentencepiece(self, ids: dict[str, int]) -> tuple[Tokenizer, bool]:
+        """Any two pieces that make a token are joined, the best score first."""
+        scores = self._get("scores", memoryview, [0] * len(ids))
+        ranked = sorted((text for text in ids if len(text) <= _LONGEST_MERGED), key=lambda text: -scores[ids[text]])
+        cuts = ((text[:at], text[at:]) for text in ranked for at in range(1, len(text)))
+        merges = [(left, right) for left, right in cuts if left in ids and right in ids]
+        unknown = self.vocabulary.tokens[self._ids.get("unknown", 0)]
+        made = Tokenizer(models.BPE(ids, merges, unk_token=unknown, fuse_unk=True, byte_fallback=True))
+        spaces = int(self._get("add_space_prefix", bool, True))
+        made.normalizer = normalizers.Sequence([*[normalizers.Prepend("▁")] * spaces, normalizers.Replace(" ", "▁")])
+        joining = [decoders.Replace("▁", " "), decoders.ByteFallback(), decoders.Fuse()]
+        made.decoder = decoders.Sequence([*joining, decoders.Strip(" ", spaces, 0)])
+        return made, True
+
+    def _frame(self, opens: bool) -> Any:
+        usual = {"bos": opens, "eos": False}
+        slots = [slot for slot in usual if slot in self._ids and self._get(f"add_{slot}_token", bool, usual[slot])]
+        pieces = [piece for piece in ("bos", "$A", "eos") if piece in (*slots, "$A")]
+        return processors.TemplateProcessing(single=pieces, special_tokens=[(slot, self._ids[slot]) for slot in slots])
+
+    def tokenizer(self) -> Any:
+        if (build := {"gpt2": self._byte_level, "llama": self._sentencepiece}.get(self._model)) is None:
+            raise self._unknown("tokenizer", self._model)
+        tokens, kinds, ids = self.vocabulary.tokens, self.vocabulary.kinds, self.vocabulary.ids
+        used = (index for index, kind in enumerate(kinds) if kind != Kind.UNUSED)
+        last = max([0, *used, *self._ids.values()])  # the rows that only pad the table are written as nothing
+        made, opens = build({text: index for text, index in ids.items() if index <= last})
+        for_text = {text for text in self.vocabulary.whole if kinds[ids[text]] == Kind.USER_DEFINED} - names.CONTROL
+        whole = [text for text in self.vocabulary.whole if ids[text] <= last]
+        made.add_tokens([AddedToken(text, special=text not in for_text, normalized=False) for text in whole])
+        made.post_processor = self._frame(opens)
+        template = self._header.get("tokenizer.chat_template", str, "")
+        wrapped = transformers.PreTrainedTokenizerFast(tokenizer_object=made, clean_up_tokenization_spaces=False)
+        wrapped.chat_template = template if "{" in template else None  # or it names one that llama.cpp has built in
+        # Given to the constructor, an ordinary token would become one that is cut out of the text first.
+        for slot, name in (("bos", "bos"), ("eos", "eos"), ("unknown", "unk"), ("padding", "pad")):
+            if slot in self._ids:
+                setattr(wrapped, f"{name}_token", tokens[self._ids[slot]])
+        return wrapped
