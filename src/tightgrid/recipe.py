@@ -1,12 +1,14 @@
 """Every option that decides the result, and the presets that fill them. Importing this does not import torch."""
 
 import math
+import re
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, fields, replace
+from decimal import Decimal
 from typing import Any
 
 from tightgrid.errors import TightgridError, unknown
-from tightgrid.grids import GRIDS, Grid, grid_named
+from tightgrid.grids import GRIDS, TYPES, Grid, grid_named
 
 # Named, not imported, so that --help stays quick. An option may also be such a "module:function" of the user's.
 RULES = {
@@ -43,7 +45,11 @@ class Recipe:
     """The defaults are the paper's set-up, and never change. docs/reference.md describes each option."""
 
     preset: str = "paper"
-    bits: float = 4
+    bits: float = 4  # with a size or a type, the whole number that is about what it leaves for a weight
+    size: int = 0  # bytes of the whole output
+    type: str = ""  # one of llama-quantize's names, or with `pure` a tensor type
+    pure: bool = False
+    embedding_bits: int = 0  # 0 leaves the tables to the size or the type, and otherwise float
     group_size: int = -1  # 0 until `with_group_size` has seen the widths
     groups: str = "ordered"
     grid: str = "narrow"
@@ -71,11 +77,16 @@ class Recipe:
 
     @property
     def is_budget(self) -> bool:
-        return self.bits != int(self.bits)
+        """Whether each layer's grid is chosen by its damage."""
+        return self.bits != int(self.bits) or bool(self.size or (self.type and not self.pure))
+
+    @property
+    def quantizes_tables(self) -> bool:
+        return bool(self.size or self.type or self.embedding_bits)
 
     @property
     def needs_sensitivity(self) -> bool:
-        return self.fisher or self.is_budget
+        return self.fisher or self.is_budget or self.quantizes_tables
 
     @property
     def runs_backwards(self) -> bool:
@@ -130,19 +141,64 @@ def resolve(preset: str | None = None, **options: Any) -> Recipe:
     given = {name: value for name, value in options.items() if value is not None}
     for name in given.keys() - (known := {field.name for field in fields(Recipe)}):
         raise unknown("option", name, sorted(known))
+    if given.get("embedding_bits") == 0:
+        raise _bad("embedding_bits", 0, "from 2 to 8")
     if given.get("group_size") == 0:
         raise _bad("group_size", 0, "a positive number of columns, or -1 for one scale a row")
-    recipe = replace(PRESETS[preset], **given)
+    recipe = replace(PRESETS[preset], **given | _amount(given))
     _check_choices(recipe)
     _check_numbers(recipe)
-    if preset == "best" and recipe.bits >= _FINE_BITS:
-        recipe = replace(_FINE_BEST, **given)
+    recipe = with_bits(recipe, recipe.bits, given)
     if "samples" in given:
         recipe = replace(recipe, tokens_per_column=0.0)
     low, high = recipe.search_window
-    return replace(
-        recipe, bits=recipe.bits if recipe.is_budget else int(recipe.bits), search_window=(float(low), float(high))
-    )
+    return replace(recipe, search_window=(float(low), float(high)))
+
+
+def with_bits(recipe: Recipe, bits: float, explicit: Iterable[str]) -> Recipe:
+    """And with what the preset does at that width, but for the `explicit` options."""
+    recipe = replace(recipe, bits=bits if bits % 1 else int(bits))
+    if recipe.preset != "best":
+        return recipe
+    preset = _FINE_BEST if bits >= _FINE_BITS else PRESETS["best"]
+    return replace(recipe, **{name: getattr(preset, name) for name in {"distill", "teacher_samples"} - {*explicit}})
+
+
+def byte_count(size: object, option: str) -> int:
+    """Of a number of bytes, or of a text such as 7.5GB or 900MiB."""
+    found = re.fullmatch(r"(\d{1,18}(?:\.\d+)?(?:E\+?\d\d?)?) ?(?:([KMGT])(I?))?B?", str(size).strip().upper())
+    unit = (1024 if found[3] else 1000) ** (1 + "KMGT".index(found[2])) if found and found[2] else 1
+    if not found or not 1 <= (count := int(Decimal(found[1]) * unit)) < 2**63:
+        raise _bad(option, size, "a size such as 16GB or 1500MB")
+    return count
+
+
+def each_amount(options: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """`size` or `type` may be a list. Each one, as an option, under its own words; or nothing under none."""
+    for name in ("size", "type"):
+        given = options.get(name)
+        if values := list(given) if isinstance(given, list | tuple) else [given] * (given is not None):
+            return {str(value).upper().replace(" ", ""): {name: value} for value in values}
+    return {"": {}}
+
+
+def _amount(given: dict[str, Any]) -> dict[str, Any]:
+    """What follows from a size or a type."""
+    if len(named := [f"--{name}" for name in ("size", "type", "bits") if name in given]) > 1:
+        raise TightgridError(f"{' and '.join(named)} exclude each other: give one of them.")
+    if given.get("pure") and "type" not in given:
+        raise TightgridError("--pure needs a --type, such as Q4_K.")
+    if "size" in given:
+        return {"size": byte_count(given["size"], "size")}
+    if "type" not in given:
+        return {}
+    for name in sorted(given.keys() & {"group_size", "grid"}):
+        raise TightgridError(f"A --type has its own groups and levels: leave out --{name.replace('_', '-')}.")
+    name = str(given["type"]).upper()
+    if given.get("pure") and name not in TYPES:
+        raise unknown("--type for --pure", given["type"], TYPES)
+    width = max(2, min(int(digit[0]), 8)) if (digit := re.search(r"\d", name)) else 4
+    return {"type": name or "?", "bits": width, "group_size": 32, "groups": "static"}
 
 
 def _bad(name: str, value: object, wanted: str) -> TightgridError:
@@ -169,6 +225,8 @@ def _check_numbers(recipe: Recipe) -> None:
         value = getattr(recipe, name)
         if not isinstance(value, int | float) or not low <= value <= high:
             raise _bad(name, value, f"a number from {low} to {high}")
+    if recipe.embedding_bits not in (0, *range(2, 9)):
+        raise _bad("embedding_bits", recipe.embedding_bits, "from 2 to 8")
     window = recipe.search_window
     if not isinstance(window, tuple | list) or len(window) != 2 or not -10 <= window[0] <= window[1] <= 10:
         raise _bad("search_window", window, "two numbers between -10 and 10, the lower first")

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from tightgrid.grids import grid_named
+from tightgrid.grids import TYPES, grid_named
 from tightgrid.kernels import packing, product, search, sweep, tuning
 
 
@@ -26,20 +26,28 @@ def test_packing(bits, columns):
 
 
 @pytest.mark.parametrize("shrink", [False, True])
-@pytest.mark.parametrize("grid", [grid_named("narrow", 2), grid_named("full", 4)])
+@pytest.mark.parametrize("grid", [grid_named("narrow", 2), grid_named("full", 4), TYPES["IQ4_NL"]])
 def test_search(shrink, grid):
     arguments = torch.randn(9, 70), torch.randn(9, 6), torch.rand(70), grid, shrink
     assert_close(search.rounding_losses(*arguments), search.rounding_losses_torch(*arguments), rtol=1e-4, atol=0)
 
 
+@pytest.mark.parametrize("name", ["Q4_K", "IQ4_XS"])
+def test_search_with_offsets(name):
+    grid = TYPES[name]
+    arguments = torch.randn(70, 32), torch.rand(70, 21) * 4 / grid.high, -torch.rand(70, 21), torch.rand(32), grid
+    assert_close(search.shifted_losses(*arguments), search.shifted_losses_torch(*arguments), rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("grid", [grid_named("full", 3), TYPES["IQ4_NL"]])
 @pytest.mark.parametrize(("columns", "rows"), [(1, 1), (13, 64), (40, 131)])
-def test_sweep(columns, rows):
-    weights, scales = torch.randn(columns, rows).double(), torch.randn(3, rows).double()
+def test_sweep(columns, rows, grid):
+    weights, scales = torch.randn(columns, rows).double(), torch.randn(3, rows).double() * 3 / grid.high
     feedback, groups = 0.1 * torch.randn(columns, columns).double(), torch.randint(3, (columns,))
     results = []
     for rounder in (sweep.round_columns, sweep.round_columns_torch):
         values, errors, codes = weights.clone(), weights.clone(), torch.empty(columns, rows, dtype=torch.int8)
-        rounder(values, errors, feedback, scales, groups, grid_named("full", 3), codes)
+        rounder(values, errors, feedback, scales, groups, grid, codes)
         results.append((values, errors, codes))
     assert_close(*results)
 

@@ -1,14 +1,14 @@
-"""What weights are rounded to: a weight is a level times the scale of its group."""
+"""What weights are rounded to: a weight is a level times the scale of its group, plus the group's offset."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from tightgrid.errors import TightgridError
-from tightgrid.grids.levels import Levels
-from tightgrid.grids.scales import ScaleFormat
+from tightgrid.grids.levels import Integers, Levels
+from tightgrid.grids.scales import Nested, ScaleFormat
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -19,6 +19,8 @@ class Grid:
     levels: Levels
     scale: ScaleFormat
     group: int = -1  # columns that share a scale, of which a row's last group may have fewer; -1 is the whole row
+    offset: ScaleFormat | None = None
+    name: str = ""  # of a type, whose groups are adjacent columns whatever the recipe says
 
     @property
     def low(self) -> float:
@@ -37,6 +39,23 @@ class Grid:
         """Whether the levels reach further below zero than above. A scale's sign then says which side gets more."""
         return -self.low > self.high
 
+    @property
+    def code_range(self) -> tuple[int, int]:
+        if isinstance(self.levels, Integers):
+            return self.levels.low, self.levels.high
+        return -(2 ** (self.bits - 1)), 2 ** (self.bits - 1) - 1
+
+    @property
+    def span(self) -> int:
+        """A type's rows are whole multiples of this many columns."""
+        return self.scale.span if isinstance(self.scale, Nested) else self.group
+
+    def under(self, scale_unit: Tensor, offset_unit: Tensor | None) -> Grid:
+        """One group's grid, once the units of its nested scale and offset are chosen."""
+        assert isinstance(self.scale, Nested)
+        offset = replace(self.offset, unit=offset_unit) if isinstance(self.offset, Nested) else self.offset
+        return replace(self, scale=replace(self.scale, unit=scale_unit), offset=offset)
+
     def codes(self, weights: Tensor, scales: Tensor) -> Tensor:
         return self.levels.nearest(weights / scales)
 
@@ -50,13 +69,16 @@ class Grid:
         return columns if self.group < 0 else min(self.group, columns)
 
     def stored_bits(self, rows: int, columns: int) -> int:
-        """What the codes and scales of one matrix take."""
-        return rows * (columns * self.bits + -(-columns // self.group_size(columns)) * self.scale.bits)
+        """What the codes, scales and offsets of one matrix take."""
+        groups, bits = -(-columns // self.group_size(columns)), columns * self.bits
+        for part in filter(None, (self.scale, self.offset)):
+            bits += groups * part.bits + (columns // part.span * part.under.bits if isinstance(part, Nested) else 0)
+        return rows * bits
 
     def check_reach(self, weights: Tensor) -> None:
         peak = float(weights.norm(math.inf))
         if not peak < math.inf:
             raise TightgridError("The weights hold NaN or infinity.")
-        if peak > self.scale.largest * self.high:
+        if peak > (self.scale.largest * self.high if self.offset is None else self.offset.largest):
             beyond = f"beyond {self.scale.name}'s range at {self.bits} bits"
             raise TightgridError(f"A weight of {peak:.3g} needs a scale {beyond}.")

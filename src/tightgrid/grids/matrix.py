@@ -1,6 +1,6 @@
 """A matrix on a grid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import torch
@@ -24,6 +24,7 @@ class QuantizedMatrix:
     grid: Grid
     group_index: Tensor | None = None  # int32 [in], each column's group, if groups are not runs of adjacent columns
     basis: Basis | None = None
+    offsets: Tensor | None = None  # [out, groups], added to levels times scales
 
     @property
     def bits(self) -> int:
@@ -33,18 +34,28 @@ class QuantizedMatrix:
     def group_size(self) -> int:
         return self.grid.group_size(self.codes.shape[1])
 
+    @property
+    def by_row(self) -> tuple[Tensor, ...]:
+        """All that has an entry for each row."""
+        return (self.codes, self.scales) if self.offsets is None else (self.codes, self.scales, self.offsets)
+
+    def with_rows(self, codes: Tensor, scales: Tensor, offsets: Tensor | None = None) -> "QuantizedMatrix":
+        return replace(self, codes=codes, scales=scales, offsets=offsets)
+
     def column_groups(self) -> Tensor:
         if self.group_index is not None:
             return self.group_index.long()
         return torch.arange(self.codes.shape[1], device=self.codes.device) // self.group_size
 
     def on_grid(self, dtype: torch.dtype = torch.float32) -> Tensor:
-        """Levels times scales: the weights in the basis that they were quantized in."""
+        """The weights in the basis that they were quantized in."""
         values = self.grid.levels.values(self.codes.to(dtype, memory_format=torch.contiguous_format))
         scales = self.scales.to(dtype)
         if self.group_index is None and values.shape[1] % self.group_size == 0:
-            return values.view(*scales.shape, -1).mul_(scales[:, :, None]).flatten(1)
-        return values.mul_(scales[:, self.column_groups()])
+            values = values.view(*scales.shape, -1).mul_(scales[:, :, None])
+            return (values if self.offsets is None else values.add_(self.offsets.to(dtype)[:, :, None])).flatten(1)
+        values.mul_(scales[:, self.column_groups()])
+        return values if self.offsets is None else values.add_(self.offsets.to(dtype)[:, self.column_groups()])
 
     def dequantize(self, dtype: torch.dtype = torch.float32) -> Tensor:
         """Float [out, in], in the weight's own basis."""

@@ -1,8 +1,11 @@
-"""How a scale is stored. A scale is always used as it will be stored, so rules search among these values alone."""
+"""How a scale or an offset is stored.
+
+A scale is always used as it will be stored, so rules search among these values alone.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Protocol
 
 if TYPE_CHECKING:
@@ -20,7 +23,7 @@ class ScaleFormat(Protocol):
     def largest(self) -> float: ...
 
     def nearest(self, scales: Tensor) -> Tensor:
-        """The nearest that can be stored, none of them zero, in the dtype given."""
+        """The nearest that can be stored, no scale zero, in the dtype given."""
 
     def stored(self, scales: Tensor) -> Tensor:
         """Such scales, in the narrowest dtype that holds them."""
@@ -28,9 +31,9 @@ class ScaleFormat(Protocol):
 
 @dataclass(frozen=True)
 class Half:
+    smallest: float = 2.0**-24
     name = "fp16"
     bits = 16
-    smallest = 2.0**-24
     largest = 65504.0
 
     def nearest(self, scales: Tensor) -> Tensor:
@@ -41,3 +44,54 @@ class Half:
 
 
 FP16 = Half()
+
+
+@dataclass(frozen=True)
+class Nested:
+    """A small integer times a unit, which `span` adjacent columns share."""
+
+    low: int
+    high: int
+    least: int = 1  # in size. An offset's is 0
+    under: Half = FP16
+    span: int = 256
+    unit: Tensor | None = field(default=None, compare=False)  # [rows]; until it is chosen, any value can be stored
+
+    @property
+    def name(self) -> str:
+        return self.under.name
+
+    @property
+    def bits(self) -> int:
+        return (self.high - self.low).bit_length()
+
+    @property
+    def largest(self) -> float:
+        return self.under.largest * self.high
+
+    def nearest(self, scales: Tensor) -> Tensor:
+        if self.unit is None:
+            return scales
+        unit = self.unit.view(-1, *[1] * (scales.ndim - 1))
+        multiples = (scales / unit).round_().clamp_(self.low, self.high)
+        return (multiples.masked_fill_(multiples == 0, 1) if self.least else multiples).mul_(unit)
+
+    def stored(self, scales: Tensor) -> Tensor:
+        return scales.float()
+
+    def units_for(self, spans: Tensor) -> Tensor:
+        """spans [..., groups in a span]: the unit at which the largest of each takes the furthest integer."""
+        peak = spans.gather(-1, spans.abs().argmax(-1, keepdim=True))[..., 0]
+        return self.under.nearest(peak / (self.low or self.high))
+
+    def split(self, spans: Tensor) -> tuple[Tensor, Tensor]:
+        """Stored values [n, groups in a span], as units [n] and integers of which they are the exact products."""
+        peak = spans.gather(1, spans.abs().argmax(1, keepdim=True))[:, 0]
+        units, left = peak.clone(), peak.new_ones(len(peak)).nonzero()[:, 0]
+        for multiple in sorted({*range(self.low, self.high + 1)} - {0}, key=lambda each: (-abs(each), each)):
+            unit, values = self.under.nearest(peak[left] / multiple), spans[left]
+            units[left] = unit
+            found = (values / unit[:, None]).round_().clamp_(self.low, self.high).mul_(unit[:, None])
+            if not len(left := left[(found != values).any(1)]):
+                return units, (spans / units[:, None]).round_()
+        raise ValueError("these values share no unit")

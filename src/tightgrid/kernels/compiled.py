@@ -5,11 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 import torch
+from numba.extending import intrinsic
 from torch import Tensor
 
 from tightgrid.grids import Grid
-from tightgrid.grids.levels import Integers
+from tightgrid.grids.levels import Integers, Table
 
 # Enough freedom to vectorise sums and fuse multiplies, but NaN and division keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz"}
@@ -19,7 +21,50 @@ inlined = numba.njit(inline="always", fastmath=_FAST_MATH, error_model="numpy")
 
 
 def is_compiled_for(tensor: Tensor, grid: Grid) -> bool:
-    return tensor.is_cpu and isinstance(grid.levels, Integers)
+    return tensor.is_cpu and isinstance(grid.levels, Integers | Table)
+
+
+def ladder(grid: Grid, like: Tensor) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    """The levels as a kernel takes them: a table's edges and entries, or one edge and the two ends of the integers.
+
+    A tuple's length is part of its type, so each kind of levels gets a loop of its own with no branch in it.
+    """
+    number = np.float64 if like.dtype == torch.float64 else np.float32
+    edges, entries = (
+        (grid.levels.edges, grid.levels.entries) if isinstance(grid.levels, Table) else ((0,), grid.code_range)
+    )
+    return tuple(map(number, edges)), tuple(map(number, entries))
+
+
+@intrinsic
+def _climb(context: Any, steps: Any, edges: Any, entries: Any) -> Any:
+    """The entry above the last edge that is passed. Written out, since a loop over a tuple is not vectorised."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        level = builder.extract_value(arguments[2], 0)
+        for k in range(len(edges)):
+            passed = builder.fcmp_ordered(">", arguments[0], builder.extract_value(arguments[1], k))
+            level = builder.select(passed, builder.extract_value(arguments[2], k + 1), level)
+        return level
+
+    return entries.dtype(entries.dtype, edges, entries), emit
+
+
+@inlined
+def nearest_level(steps: float, edges: tuple[float, ...], entries: tuple[float, ...]) -> float:
+    if len(edges) == 1:
+        return min(max(np.rint(steps), entries[0]), entries[1])
+    return _climb(steps, edges, entries)
+
+
+@inlined
+def code_of(level: float, edges: tuple[float, ...]) -> np.int8:
+    if len(edges) == 1:
+        return np.int8(level)
+    code = -((len(edges) + 1) // 2)
+    for k in range(len(edges)):
+        code += level > edges[k]
+    return np.int8(code)
 
 
 def kernel(loop: Callable[..., None]) -> Callable[..., None]:

@@ -7,14 +7,17 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from tightgrid.grids import Grid
-from tightgrid.kernels.compiled import inlined, is_compiled_for, kernel
+from tightgrid.grids.levels import Integers, Table
+from tightgrid.kernels.compiled import inlined, is_compiled_for, kernel, ladder, nearest_level
 
 SHRINK_POWER = 2.4
 
 
 def rounding_losses(weights: Tensor, scales: Tensor, cost: Tensor, grid: Grid, shrink: bool = False) -> Tensor:
     """Σ_j cost[j]·|error[j]|^p, p being 2 or Shrink's 2.4: weights [rows, columns], scales [rows, candidates]."""
-    if not is_compiled_for(weights, grid):
+    if isinstance(grid.levels, Table) and not shrink:
+        return shifted_losses(weights, scales, torch.zeros_like(scales), cost, grid)
+    if not (weights.is_cpu and isinstance(grid.levels, Integers)):
         return rounding_losses_torch(weights, scales, cost, grid, shrink)
     losses = scales.new_empty(scales.shape)
     bounds = weights.new_tensor([grid.low, grid.high])
@@ -25,6 +28,24 @@ def rounding_losses(weights: Tensor, scales: Tensor, cost: Tensor, grid: Grid, s
 def rounding_losses_torch(weights: Tensor, scales: Tensor, cost: Tensor, grid: Grid, shrink: bool = False) -> Tensor:
     power = SHRINK_POWER if shrink else 2
     return torch.stack([(grid.project(weights, s[:, None]) - weights).abs_().pow_(power) @ cost for s in scales.T], 1)
+
+
+def shifted_losses(weights: Tensor, scales: Tensor, offsets: Tensor, cost: Tensor, grid: Grid) -> Tensor:
+    """The squared errors, with an offset beside each scale."""
+    if not is_compiled_for(weights, grid):
+        return shifted_losses_torch(weights, scales, offsets, cost, grid)
+    losses = scales.new_zeros(scales.shape)
+    arrays = (each.contiguous() for each in (weights, scales, offsets, cost))
+    _shifted_losses(*arrays, *ladder(grid, weights), losses)
+    return losses
+
+
+def shifted_losses_torch(weights: Tensor, scales: Tensor, offsets: Tensor, cost: Tensor, grid: Grid) -> Tensor:
+    together, losses = max(1, 2**24 // weights.numel()), []
+    for scale, offset in zip(scales.split(together, 1), offsets.split(together, 1), strict=True):
+        centred = weights[:, None] - offset[:, :, None]
+        losses.append(grid.project(centred, scale[:, :, None]).sub_(centred).square_() @ cost)
+    return torch.cat(losses, 1)
 
 
 @inlined
@@ -64,3 +85,29 @@ def _rounding_losses(
                     error = steps - min(max(np.rint(steps), low), high)
                     total += cost[j] * error * error
                 losses[r, c] = total * scale * scale
+
+
+@kernel
+def _shifted_losses(
+    weights: NDArray,
+    scales: NDArray,
+    offsets: NDArray,
+    cost: NDArray,
+    edges: tuple[float, ...],
+    entries: tuple[float, ...],
+    losses: NDArray,
+) -> None:
+    """Groups are short, so the vectors run along the candidates."""
+    one = entries[-1] / entries[-1]
+    for tile in prange((weights.shape[0] + 63) // 64):
+        inverse = np.empty(scales.shape[1], scales.dtype)
+        for r in range(64 * tile, min(64 * tile + 64, weights.shape[0])):
+            scale, offset, total = scales[r], offsets[r], losses[r]
+            for c in range(len(scale)):
+                inverse[c] = one / scale[c]
+            for j in range(weights.shape[1]):
+                weight, price = weights[r, j], cost[j]
+                for c in range(len(scale)):
+                    centred = weight - offset[c]
+                    error = centred - scale[c] * nearest_level(centred * inverse[c], edges, entries)
+                    total[c] += price * error * error

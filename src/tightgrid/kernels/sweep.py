@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from tightgrid.grids import Grid
-from tightgrid.kernels.compiled import is_compiled_for, kernel
+from tightgrid.kernels.compiled import code_of, is_compiled_for, kernel, ladder, nearest_level
 
 _TILE = 64  # rows that one thread takes through all columns; their errors stay in the first-level cache
 
@@ -27,8 +27,7 @@ def round_columns(
     So `errors` enters holding the weights, and `values` leaves holding what was rounded.
     """
     if is_compiled_for(values, grid):
-        bounds = values.new_tensor([grid.low, grid.high])
-        _round_columns(values, errors, feedback.contiguous(), scales.contiguous(), groups, bounds, codes)
+        _round_columns(values, errors, feedback.contiguous(), scales.contiguous(), groups, *ladder(grid, values), codes)
     else:
         round_columns_torch(values, errors, feedback, scales, groups, grid, codes)
 
@@ -50,11 +49,11 @@ def _round_columns(
     feedback: NDArray,
     scales: NDArray,
     groups: NDArray,
-    bounds: NDArray,
+    edges: tuple[float, ...],
+    entries: tuple[float, ...],
     codes: NDArray,
 ) -> None:
     columns, rows = values.shape
-    low, high = bounds[0], bounds[1]
     for tile in prange((rows + _TILE - 1) // _TILE):
         start = tile * _TILE
         stop = min(start + _TILE, rows)
@@ -77,8 +76,8 @@ def _round_columns(
                     total[r] += first + second
             for r in range(stop - start):
                 value[r] += total[r]
-                total[r] = min(max(np.rint(value[r] / scale[r]), low), high)
+                total[r] = nearest_level(value[r] / scale[r], edges, entries)
             for r in range(stop - start):
                 error[r] -= total[r] * scale[r]
                 past[j, r] = error[r]
-                code[r] = np.int8(total[r])
+                code[r] = code_of(total[r], edges)

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from tightgrid.grids import Grid
+from tightgrid.grids.levels import Integers
 from tightgrid.kernels.compiled import kernel
 
 MOMENTUM, MEMORY = 0.9, 0.99
@@ -32,7 +33,7 @@ def step_codes(gradient: Tensor, scales: Tensor, state: Tensor, codes: Tensor, g
     gradient (of the weights) and codes are [rows, groups, size]; scales [rows, groups]. state [3, rows, groups, size]
     holds the real-valued codes and Adam's moments.
     """
-    if gradient.device.type != "cpu":
+    if not (gradient.is_cpu and isinstance(grid.levels, Integers)):
         return step_codes_torch(gradient, scales, state, codes, grid, rate)
     totals = torch.empty_like(scales)
     settings = torch.tensor([rate, grid.low - _EDGE, grid.high + _EDGE, MOMENTUM, MEMORY, _TINY])
@@ -41,9 +42,9 @@ def step_codes(gradient: Tensor, scales: Tensor, state: Tensor, codes: Tensor, g
 
 
 def step_codes_torch(gradient: Tensor, scales: Tensor, state: Tensor, codes: Tensor, grid: Grid, rate: float) -> Tensor:
-    totals = (gradient * codes).sum(2)
+    totals = (gradient * grid.levels.values(codes.to(gradient.dtype))).sum(2)
     state[0].sub_(adam_direction(gradient * scales.sign()[:, :, None], state[1:]), alpha=rate)
-    codes.copy_(state[0].clamp_(grid.low - _EDGE, grid.high + _EDGE).round())
+    codes.copy_(state[0].clamp_(grid.code_range[0] - _EDGE, grid.code_range[1] + _EDGE).round())
     return totals
 
 

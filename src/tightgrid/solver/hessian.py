@@ -1,5 +1,6 @@
 """A layer's input statistics, and the one factorization that every engine and rule works from."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -33,15 +34,15 @@ class Gram:
         return self.lower
 
 
-def sweep_order(importance: Tensor, keep_together: int = 0) -> Tensor:
-    """Columns by falling importance. With `keep_together`, runs of that many stay adjacent, led by their largest."""
+def sweep_order(importance: Tensor, keep_together: Iterable[int] = ()) -> Tensor:
+    """Columns by falling importance. Runs of each length in `keep_together` stay adjacent, led by their largest."""
     order = importance.argsort(descending=True, stable=True)
-    if not keep_together:
-        return order
-    run, width = order // keep_together, len(order)
-    lead = torch.full_like(order, width).scatter_reduce_(0, run, torch.arange(width, device=order.device), "amin")
-    lead[width // keep_together :] = width  # a shorter last run goes last, so that all runs start at a multiple
-    return order[lead[run].argsort(stable=True)]
+    for length in sorted(keep_together):
+        run, width = order // length, len(order)
+        lead = torch.full_like(order, width).scatter_reduce_(0, run, torch.arange(width, device=order.device), "amin")
+        lead[width // length :] = width  # a shorter last run goes last, so that all runs start at a multiple
+        order = order[lead[run].argsort(stable=True)]
+    return order
 
 
 @dataclass
@@ -92,7 +93,11 @@ def _submatrix(matrix: Tensor, index: Tensor) -> Tensor:
 
 
 def factorize(
-    hessian: Tensor, damping: float, act_order: bool = True, keep_together: int = 0, drift: Tensor | None = None
+    hessian: Tensor,
+    damping: float,
+    act_order: bool = True,
+    keep_together: Iterable[int] = (),
+    drift: Tensor | None = None,
 ) -> Factor:
     """Order, damp and factor `hessian`, raising the damping tenfold until it factors."""
     if not float(torch.linalg.vector_norm(hessian, float("inf"))) < float("inf"):

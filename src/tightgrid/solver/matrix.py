@@ -3,14 +3,16 @@
 import copy
 import pkgutil
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError, first_line
-from tightgrid.grids import Grid
+from tightgrid.grids import TYPES, Grid, fitting
 from tightgrid.grids.matrix import QuantizedMatrix
+from tightgrid.grids.scales import Nested
 from tightgrid.recipe import ENGINES, RULES, Recipe, resolve
 from tightgrid.solver.coupling import solve_in_waves
 from tightgrid.solver.engines import Engine, Problem
@@ -18,6 +20,7 @@ from tightgrid.solver.hessian import factorize
 from tightgrid.solver.refine import refine
 from tightgrid.solver.rotation import choose_rotation
 from tightgrid.solver.rules import Rule, true_loss
+from tightgrid.solver.units import nested_grids
 
 
 def _look_up(option: str, name: str, table: dict[str, str]) -> Any:
@@ -46,29 +49,43 @@ class _Grouping(NamedTuple):
     groups: Tensor  # [columns], the group of each step of the sweep
     on_entry: bool  # groups are runs of steps
     adjacent: bool  # groups are runs of the layer's own columns
+    spans: list[int]  # of each group, where scales are nested
 
 
 class Solver:
     """Quantizes the layers that read one input. They share its rotation, its ordering and its factorization."""
 
-    def __init__(self, hessian: Tensor, recipe: Recipe, drift: Tensor | None = None, name: str = "") -> None:
+    def __init__(
+        self, hessian: Tensor, recipe: Recipe, drift: Tensor | None = None, name: str = "", typed: bool = False
+    ) -> None:
+        """If it is to solve for types, their groups are kept together, so that each can choose its scale on entry.
+
+        That loses 5 to 10% less than the freer order does with scales that were chosen beforehand.
+        """
         self.recipe, self.rule, self.engine = recipe, rule_of(recipe), engine_of(recipe)
         self.rotation = choose_rotation(recipe.rotate, hessian, recipe.damping, recipe.rotation_seed, name)
         if self.rotation is not None:
             hessian, drift = self.rotation.gram(hessian), None if drift is None else self.rotation.gram(drift)
         # A group's true loss exists only if the sweep takes its columns one after another.
         keeps_groups = self.rule is true_loss and recipe.groups == "static" and 0 < recipe.group_size < len(hessian)
-        self._together = recipe.group_size if keeps_groups else 0
+        self._together = (
+            {grid.group for grid in TYPES.values()} if typed else {recipe.group_size} if keeps_groups else ()
+        )
         self.factor = factorize(hessian, recipe.damping, recipe.act_order, self._together, drift)
         self.steps = self.factor.order.argsort()  # each original column's step
 
     def _grouping(self, grid: Grid) -> _Grouping:
         width = len(self.steps)
         size = grid.group_size(width)
-        static = self.recipe.groups == "static" and size < width
-        on_entry = not static or size == self._together
+        static = (self.recipe.groups == "static" or bool(grid.name)) and size < width
+        on_entry = not static or size in self._together
         numbering = torch.arange(width, device=self.steps.device) if on_entry else self.factor.order
-        return _Grouping(size, numbering // size, on_entry, static or size == width or not self.recipe.act_order)
+        spans = []
+        if isinstance(grid.scale, Nested):
+            firsts = self.factor.order[::size].tolist() if on_entry else range(0, width, size)
+            spans = [column // grid.span for column in firsts]
+        adjacent = static or size == width or not self.recipe.act_order
+        return _Grouping(size, numbering // size, on_entry, adjacent, spans)
 
     def with_rule(self, name: str) -> "Solver":
         """Another rule on the same factorization."""
@@ -85,38 +102,51 @@ class Solver:
         """`fisher`, the diagonal blocks of the outputs' Fisher matrix, lets rows make up for each other's errors."""
         weights, grouping = self.in_sweep_order(weight), self._grouping(grid)
         grid.check_reach(weights)
-        if fisher is None:
-            codes, scales = self._solve_rows(weights, grid, grouping)
-        else:
-            codes, scales = self._solve_coupled(weights, grid, grouping, fisher)
+        solve = self._solve_rows if fisher is None else partial(self._solve_coupled, fisher=fisher)
+        codes, *by_group = solve(weights, grid, grouping)
         index = None if grouping.adjacent else grouping.groups[self.steps].int()
         if grouping.adjacent:
-            scales = scales[grouping.groups[self.steps[:: grouping.size]]]
-        codes, scales = codes[self.steps].T.contiguous(), grid.scale.stored(scales.T).contiguous()
-        return QuantizedMatrix(codes, scales, grid, index, self.rotation)
+            by_group = [each[grouping.groups[self.steps[:: grouping.size]]] for each in by_group]
+        scales, *offsets = (grid.scale.stored(each.T).contiguous() for each in by_group)
+        return QuantizedMatrix(codes[self.steps].T.contiguous(), scales, grid, index, self.rotation, *offsets)
 
-    def _solve_rows(self, weights: Tensor, grid: Grid, grouping: _Grouping) -> tuple[Tensor, Tensor]:
-        size, groups, on_entry, _ = grouping
+    def _nested_grids(self, weights: Tensor, grid: Grid, grouping: _Grouping) -> list[Grid]:
+        if not isinstance(grid.scale, Nested):
+            return []
+        spans = nested_grids(weights[self.steps], grid)
+        return [spans[span] for span in grouping.spans]
+
+    def _solve_rows(self, weights: Tensor, grid: Grid, grouping: _Grouping) -> list[Tensor]:
+        """Codes, scales and, if the grid has them, offsets."""
+        size, groups, on_entry, *_ = grouping
         scales = weights.new_ones(-(-len(weights) // size), weights.shape[1])
-        problem = Problem(weights, self.factor, grid, self.rule, self.recipe, size, groups, on_entry, scales)
+        offsets = None if grid.offset is None else torch.zeros_like(scales)
+        shared = weights, self.factor, grid, self.rule, self.recipe, size, groups, on_entry, scales
+        problem = Problem(*shared, offsets, self._nested_grids(weights, grid, grouping))
+        if offsets is not None and not self.engine.takes_offsets:
+            for span in problem.spans():
+                problem.choose_scales(span, problem.live(weights)[span])
+            problem = problem.centred()
         codes = self.engine.solve(problem)
         for _round in range(self.recipe.refine):
-            codes = refine(problem, codes)
-        return codes, scales
+            codes = refine(problem.centred(), codes)
+        return [codes, scales] if offsets is None else [codes, scales, offsets]
 
     def _solve_coupled(
         self, weights: Tensor, grid: Grid, grouping: _Grouping, fisher: Sequence[Tensor]
-    ) -> tuple[Tensor, Tensor]:
-        codes = torch.empty_like(weights, dtype=torch.int8)
-        scales = weights.new_empty(-(-len(weights) // grouping.size), weights.shape[1])
+    ) -> list[Tensor]:
+        whole: list[Tensor] = []
 
         def solve(rows: Tensor, targets: Tensor) -> Tensor:
-            new_codes, new_scales = self._solve_rows(targets.contiguous(), grid, grouping)
-            codes[:, rows], scales[:, rows] = new_codes, new_scales
-            return grid.values(new_codes, new_scales[grouping.groups])
+            codes, scales, *offsets = parts = self._solve_rows(targets.contiguous(), grid, grouping)
+            whole[:] = whole or [part.new_empty(len(part), weights.shape[1]) for part in parts]
+            for each, part in zip(whole, parts, strict=True):
+                each[:, rows] = part
+            values = grid.values(codes, scales[grouping.groups])
+            return values.add_(offsets[0][grouping.groups]) if offsets else values
 
         solve_in_waves(weights, fisher, solve)
-        return codes, scales
+        return whole
 
 
 @torch.no_grad()
@@ -125,14 +155,23 @@ def quantize_matrix(
 ) -> QuantizedMatrix:
     """Quantize `weight` [out, in], given `hessian` [in, in] = XᵀX, with the recipe options of `quantize`.
 
-    Without a Hessian all inputs count alike. `drift` [in, in] is (X - X̃)ᵀX̃, for the engines and rules that read it.
+    `type` names a tensor type, such as Q4_K. Without a Hessian all inputs count alike.
+    `drift` [in, in] is (X - X̃)ᵀX̃, for the engines and rules that read it.
     The work is done in float64 if the weight is, else in float32. The arguments are not modified.
     """
     weight = torch.as_tensor(weight)
     if weight.ndim != 2 or not weight.numel():
         raise TightgridError(f"The weight must be a matrix [out, in], not of shape {list(weight.shape)}.")
     width = weight.shape[1]
+    if options.get("type"):
+        options["pure"] = True
     recipe = resolve(**options).with_group_size([width])
+    if recipe.size:
+        raise TightgridError("A size is spread over a model; one matrix takes bits or a type.")
+    grid = TYPES[recipe.type] if recipe.type else recipe.grid_at(recipe.bits)
+    if recipe.type and width % grid.span:
+        other = "" if width % 32 else f" {fitting(grid, width).name} fits them."
+        raise TightgridError(f"{grid.name} needs rows of a multiple of {grid.span} weights, not of {width}.{other}")
     if recipe.is_budget:
         raise TightgridError(f"A budget of {recipe.bits} bits is spread over a model; one matrix takes a whole number.")
     weight = weight.to(torch.promote_types(weight.dtype, torch.float32))
@@ -141,4 +180,4 @@ def quantize_matrix(
     for name, matrix in (("Hessian", hessian), ("drift", drift)):
         if matrix is not None and matrix.shape != (width, width):
             raise TightgridError(f"The {name} must be [{width}, {width}] like the inputs, not {list(matrix.shape)}.")
-    return Solver(hessian, recipe, drift).solve(weight, recipe.grid_at(recipe.bits))
+    return Solver(hessian, recipe, drift, typed=bool(recipe.type)).solve(weight, grid)

@@ -3,6 +3,8 @@
 Matrices are [columns, rows] in sweep order, and the loss is ‖W - Q‖²_A.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -12,7 +14,15 @@ from tightgrid.solver.engines import Problem
 from tightgrid.solver.sweep import BLOCK
 
 
-def refit(weights: Tensor, codes: Tensor, scales: Tensor, groups: Tensor, damped: Tensor, grid: Grid) -> Tensor:
+def refit(
+    weights: Tensor,
+    codes: Tensor,
+    scales: Tensor,
+    groups: Tensor,
+    damped: Tensor,
+    grid: Grid,
+    grids: Sequence[Grid] = (),
+) -> Tensor:
     """Each group's least-squares scale in turn, the others held. A group whose codes are all zero keeps its own."""
     scales, values = scales.clone(), grid.levels.values(codes.to(weights.dtype))
     slope = damped @ (weights - values * scales[groups])
@@ -21,7 +31,7 @@ def refit(weights: Tensor, codes: Tensor, scales: Tensor, groups: Tensor, damped
         pushed = damped[steps].T @ own
         curvature = (pushed[steps] * own).sum(0)
         step = (slope[steps] * own).sum(0) / curvature.clamp(min=torch.finfo(own.dtype).tiny)
-        new = grid.scale.nearest(scales[index] + step)
+        new = (grids[index] if grids else grid).scale.nearest(scales[index] + step)
         slope.addcmul_(pushed, scales[index] - new)
         scales[index] = new
     return scales
@@ -44,5 +54,7 @@ def refine(problem: Problem, codes: Tensor) -> Tensor:
     factor, weights = problem.factor, problem.live(problem.weights)
     if factor.original_drift is not None:  # aim where the paired engines aim, not back at the float weights
         weights = problem.live(problem.weights + factor.solve(problem.weights.T @ factor.drift()).T)
-    problem.scales.copy_(refit(weights, codes, problem.scales, problem.groups, factor.damped, problem.grid))
+    problem.scales.copy_(
+        refit(weights, codes, problem.scales, problem.groups, factor.damped, problem.grid, problem.grids)
+    )
     return descend(weights, codes, problem.scales, problem.groups, factor.damped, problem.grid)

@@ -1,5 +1,6 @@
 """Rules: each takes one group of columns and returns a scale for every row."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -19,6 +20,7 @@ class Group:
     factor: Factor
     search_window: tuple[float, float]  # of log(scale / min-max scale)
     candidates: int
+    crowding: float = 1  # above 1, the candidates lie closer together near the min-max scale
 
     @property
     def column_cost(self) -> Tensor:
@@ -47,7 +49,7 @@ def minmax(group: Group, grid: Grid) -> Tensor:
     """The smallest scale that clips nothing. On a full grid the extra code goes to the side that reaches further."""
     lowest, highest = group.weights.amin(1), group.weights.amax(1)
     far, near = torch.maximum(-lowest, highest), torch.minimum(-lowest, highest)
-    scales = torch.maximum(far / -grid.low, near / grid.high)
+    scales = torch.maximum(far / -grid.low, near / grid.high) if grid.low else far / grid.high
     return torch.where(highest > -lowest, -scales, scales) if grid.full else scales
 
 
@@ -85,7 +87,11 @@ def analytic(group: Group, grid: Grid) -> Tensor:
     alive = ~group.factor.dead[group.columns]
     rms = (group.weights.square() @ alive.to(group.weights.dtype) / alive.sum().clamp(min=1)).sqrt()
     # A full grid has one tail of each length, which the paper's real-valued m stands in for.
-    return (optimal_scale((grid.high - grid.low) / 2) * rms).copysign(minmax(group, grid))
+    lowest, highest = grid.code_range
+    if grid.offset is not None:
+        rms = group.weights.std(1, correction=0)
+    step = optimal_scale((highest - lowest) / 2) * rms
+    return (step * ((highest - lowest) / (grid.high - grid.low))).copysign(minmax(group, grid))
 
 
 _SWEEPS = 8  # the most that true-loss spends on a whole row, in sweeps of the matrix
@@ -113,6 +119,10 @@ def true_loss(group: Group, grid: Grid) -> Tensor:
 def candidates(group: Group, grid: Grid) -> Tensor:
     """[rows, candidates]: log-spaced about the min-max scale, which is one of them. The nearest to it come first."""
     steps = torch.linspace(*group.search_window, group.candidates, dtype=torch.float64)
+    if group.crowding != 1:
+        ends = (math.copysign(abs(end) ** (1 / group.crowding), end) for end in group.search_window)
+        steps = torch.linspace(next(ends), next(ends), group.candidates, dtype=torch.float64)
+        steps = steps.abs().pow(group.crowding).copysign(steps)
     steps = steps[steps.abs().argsort(stable=True)]
     steps[0] = 0
     return _multiples(group, grid, steps.exp().to(group.weights))

@@ -17,13 +17,16 @@ def sweep_groups(problem: Problem, weights: Tensor, first: Tensor | None = None)
             carried = feedback[span, : span.start] @ errors[: span.start]
             entry = entry + torch.linalg.solve_triangular(inside, carried, upper=False, unitriangular=True)
         problem.choose_scales(span, entry)
-        swept = sweep(entry, inside, cost[span], problem.scales, problem.grid, problem.groups[span], first)
+        centred = entry if problem.offsets is None else entry - problem.offsets[problem.groups[span]]
+        swept = sweep(centred, inside, cost[span], problem.scales, problem.grid, problem.groups[span], first)
         codes[span], first = swept.codes, None
         if span.stop < len(weights):
             errors[span] = weights[span] - entry + swept.errors
     return codes
 
 
-@Engine
-def gptq(problem: Problem) -> Tensor:
+def _gptq(problem: Problem) -> Tensor:
     return sweep_groups(problem, problem.live(problem.weights))
+
+
+gptq = Engine(_gptq, takes_offsets=True)
