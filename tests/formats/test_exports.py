@@ -75,7 +75,7 @@ def test_the_gptq_tensors_hold_our_weights(tmp_path, text, family, options):
         ("llama", "compressed-tensors", {"preset": "paper", "group_size": 32}, "--groups static"),
         ("llama", "compressed-tensors", {"group_size": 48}, "--group-size 64 or 32 or 16 or -1"),
         ("llama", "gptq", {"group_size": 8}, "--group-size 64 or 32 or 16 or -1"),
-        ("llama", "gptq", {"embedding_bits": 8}, "only with --format gguf"),
+        ("llama", "gptq", {"embedding_bits": 8}, "only float tables"),
         ("gpt2", "compressed-tensors", {}, "Conv1D"),
         ("gpt2", "native", {"rotate": "fused"}, "not gpt2"),
         ("gpt_oss", "gptq", {}, "experts stored as one tensor"),

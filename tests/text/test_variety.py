@@ -1,6 +1,8 @@
+import pytest
 import tiny
 import torch
 
+import tightgrid
 from tightgrid.model.running.sampling import write_windows
 from tightgrid.model.source import Source
 from tightgrid.text.documents import texts_of
@@ -37,3 +39,29 @@ def test_the_models_own_text_opens_as_prose_chats_code_and_other_languages(tmp_p
     expected = ["<s>", "<user>Write", "<s>", "import os\nimport sys", "<s>", "<user>How", "<s>", "In den letzten"]
     assert [tokenizer.decode(w)[: len(start)] for w, start in zip(windows, expected, strict=True)] == expected
     assert len({tuple(window[-8:].tolist()) for window in windows}) == 8
+
+
+@pytest.mark.parametrize(
+    ("family", "changes", "options", "samples"),
+    [
+        ("llama", {}, {}, 32),
+        ("llama", {"intermediate_size": 2048}, {}, 128),
+        ("llama", {"intermediate_size": 2048}, {"samples": 5}, 5),
+        ("llama", {"intermediate_size": 4096}, {"preset": "paper"}, 128),
+        ("mixtral", {"num_local_experts": 16, "num_experts_per_tok": 2}, {}, 64),
+    ],
+)
+def test_the_amount_of_text_follows_the_widest_layer(tmp_path, family, changes, options, samples):
+    source = tiny.save(tmp_path / "source", family, **changes)
+    assert (
+        tightgrid.quantize(source, tmp_path / "out", seq_len=64, dry_run=True, **options).recipe["samples"] == samples
+    )
+
+
+def test_the_model_writes_what_the_users_text_lacks(tmp_path, llama):
+    rows = torch.randint(tiny.VOCABULARY, (3, 32), generator=torch.Generator().manual_seed(0))
+    summary = tightgrid.quantize(llama, tmp_path / "fast", calibration=rows, seq_len=32, preset="fast")
+    assert summary.calibration.startswith("32 windows, 1,024 tokens, 3 windows from the text given")
+    assert summary.calibration.endswith("29 written by the model")
+    paper = tightgrid.quantize(llama, tmp_path / "paper", calibration=rows, seq_len=32, preset="paper")
+    assert paper.calibration == "3 windows, 96 tokens, from the text given"

@@ -1,5 +1,7 @@
 """`tightgrid export`."""
 
+from typing import Annotated
+
 import tightgrid
 from tightgrid.cli import display, options
 from tightgrid.progress import size_text
@@ -8,8 +10,8 @@ from tightgrid.progress import size_text
 def export(
     model: options.Model,
     output: options.Output,
-    format: options.FormatName,
-    embedding_bits: options.EmbeddingBits = None,
+    format: options.FormatName = None,
+    embedding_bits: Annotated[int | None, options.result(help="8 rounds float tables to 8 bits. GGUF only.")] = None,
     device: options.Device = None,
     revision: options.Revision = None,
     trust_remote_code: options.Trust = False,
@@ -24,7 +26,9 @@ def export(
         revision=revision,
         trust_remote_code=trust_remote_code,
     )
-    display.show(f"Wrote {output} ({format}): {size_text(done.bytes)}, {done.bits_per_weight:.3f} bits a weight.")
+    display.show(
+        f"Wrote {output} ({format or 'gguf'}): {size_text(done.bytes)}, {done.bits_per_weight:.3f} bits a weight."
+    )
     display.show_table(
         [("Check", f"opened by {done.checked_by}"), *display.remark_rows(done.notes, done.warnings)], "  "
     )

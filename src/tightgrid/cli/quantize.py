@@ -7,18 +7,30 @@ from typer import Option
 import tightgrid
 from tightgrid.cli import display, options, summaries
 from tightgrid.cli.options import detail, result, text
+from tightgrid.errors import TightgridError
 from tightgrid.grids import GRIDS
-from tightgrid.recipe import ENGINES, PRESETS, ROTATIONS, RULES, resolve
+from tightgrid.recipe import ENGINES, PRESETS, ROTATIONS, RULES, byte_count, each_amount, resolve
 
 
 def quantize(
     model: options.Model,
     output: options.Output,
-    bits: Annotated[float, result(help="2 to 8. A fraction is a budget in bits a weight, scales included.")] = 4,
+    size: Annotated[
+        list[str] | None,
+        result(metavar="SIZE", help="The most that the output may take, such as 7.5GB. May be repeated."),
+    ] = None,
+    type: Annotated[
+        list[str] | None,
+        result(metavar="NAME", help="The size of llama-quantize's NAME; a GGUF's default is Q4_K_M. May be repeated."),
+    ] = None,
+    pure: Annotated[bool | None, result("--pure", help="Give every layer the tensor type that --type names.")] = None,
+    bits: Annotated[
+        float | None, result(help="2 to 8, default 4. A fraction is a budget in bits a weight, scales included.")
+    ] = None,
     preset: Annotated[str, result(help=f"{', '.join(PRESETS)}. Fills the options left out.")] = "balanced",
     group_size: Annotated[int | None, result(help="Columns that share a scale; -1 is one scale a row.")] = None,
-    format: options.FormatName = "native",
-    embedding_bits: options.EmbeddingBits = None,
+    format: options.FormatName = None,
+    embedding_bits: Annotated[int | None, result(help="2 to 8, for the embedding table and the head.")] = None,
     calibration: options.Calibration = None,
     samples: options.Samples = None,
     seq_len: options.SeqLen = None,
@@ -60,20 +72,32 @@ def quantize(
     """Quantize MODEL, a hub name or a folder. If it is stopped, the same command goes on.
 
     \b
-    tightgrid quantize MODEL -o model.gguf --format gguf --group-size 32  # for llama.cpp
-    tightgrid quantize MODEL -o model-w4 --format compressed-tensors      # for vLLM
+    tightgrid quantize MODEL -o model.gguf --size 7.5GB               # for llama.cpp
+    tightgrid quantize MODEL -o model-w4 --format compressed-tensors  # for vLLM
     tightgrid quantize MODEL -o model-w3 --bits 3 --preset best --calibration chats.jsonl
     """
     _run(**locals())
 
 
 def _run(model: str, output: str, as_json: bool, **given: Any) -> None:
-    resolve(**{name: given[name] for name in PRESETS["paper"].as_dict()})  # a typing mistake need not wait for torch
-    given |= {"max_memory": options.byte_count(given["max_memory"]), "ignore": given["ignore"] or ()}
+    given |= {name: given[name] or None for name in ("size", "type", "pure")}
+    for amount in each_amount(given).values():  # a typing mistake need not wait for torch
+        resolve(**{name: given[name] for name in PRESETS["paper"].as_dict()} | amount)
+    given |= {"max_memory": _memory(given["max_memory"]), "ignore": given["ignore"] or ()}
     done = tightgrid.quantize(model, output, **given)
+    results: list[Any] = done if isinstance(done, list) else [done]
     if as_json:
-        display.show_json(done.as_dict())
+        display.show_json([result.as_dict() for result in results] if results[1:] else results[0].as_dict())
     elif given["dry_run"]:
-        summaries.show_forecast(done, output)
+        for forecast in results:
+            summaries.show_forecast(forecast, output)
     else:
-        summaries.show_summary(done, model, output)
+        summaries.show_summaries(results, model)
+
+
+def _memory(size: str | None) -> int | None:
+    if size is None:
+        return None
+    if not size.strip()[-1:].isalpha():
+        raise TightgridError(f"--max-memory must be a size such as 16GB or 1500MB, not {size!r}.")
+    return byte_count(size, "max_memory")

@@ -10,25 +10,57 @@ if TYPE_CHECKING:
     from tightgrid.job.forecast import Forecast
     from tightgrid.job.summary import Summary
 
+_KINDS = 10
+
 
 def _recipe_line(recipe: dict[str, Any]) -> str:
     groups = "one scale a row" if recipe["group_size"] < 0 else f"groups of {recipe['group_size']}"
+    grid = f"{recipe['grid']} grid, {groups}"
+    if recipe.get("size"):
+        grid = f"at most {size_text(recipe['size'])}"
+    elif recipe.get("type"):
+        grid = f"pure {recipe['type']}" if recipe["pure"] else f"the size of {recipe['type']}"
     rotation = "" if recipe["rotate"] == "none" else f", {recipe['rotate']} rotation"
-    return f"{recipe['preset']}: {recipe['engine']}, {recipe['rule']}, {recipe['grid']} grid, {groups}{rotation}"
+    return f"{recipe['preset']}: {recipe['engine']}, {recipe['rule']}, {grid}{rotation}"
+
+
+def _spending_lines(summary: "Summary") -> list[str]:
+    """Of the largest kinds, where a size or a type has chosen."""
+    kinds = list(summary.spending.items())[:_KINDS] if summary.recipe.get("size") or summary.recipe.get("type") else []
+    lines = []
+    for kind, spent in kinds:
+        types = ", ".join(
+            f"{count} {name}" if count > 1 or len(spent["types"]) > 1 else name
+            for name, count in spent["types"].items()
+        )
+        lines.append(f"{size_text(spent['bytes']):>8}  {kind}: {types}")
+    rest = summary.file_bytes - sum(spent["bytes"] for _, spent in kinds)
+    return [*lines, f"{size_text(rest):>8}  the tokenizer and all else"] if lines else []
 
 
 def _listed(title: str, lines: list[str]) -> list[tuple[str, str]]:
     return [("" if index else title, line) for index, line in enumerate(lines)]
 
 
-def show_summary(summary: "Summary", model: str, output: str) -> None:
+def show_summaries(summaries: list["Summary"], model: str) -> None:
+    for summary in summaries:
+        _show_summary(summary)
+    commands = summaries[0].commands
+    if summaries[0].format in ("native", "dense", "gguf"):
+        outputs = [summary.output for summary in summaries]
+        commands = commands | {"score it": shlex.join(["tightgrid", "eval", *outputs, "--reference", model])}
+    display.show_commands(commands)
+
+
+def _show_summary(summary: "Summary") -> None:
     check, kept = summary.check, summary.float_layers
     layers = ", ".join(f"{count} layers at {bits} bits" for bits, count in summary.layers.items())
     checked = f"KL {check['kl']:.4f}, top-1 {check['top1']:.1%}, on {check['tokens']} unseen tokens"
     worst = [f"{name} ({loss:.2%} of its output's energy is error)" for name, loss in summary.worst_layers.items()]
     rows = [
-        ("Size", f"{size_text(summary.source_bytes)} -> {size_text(summary.bytes)}"),
+        ("Size", f"{size_text(summary.source_bytes)} -> {size_text(summary.file_bytes)}"),
         ("Bits a weight", f"{summary.bits_per_weight:.3f} ({layers})"),
+        *_listed("Bytes", _spending_lines(summary)),
         ("Recipe", _recipe_line(summary.recipe)),
         ("Calibration", summary.calibration),
         ("Check", f"{checked}; opened by {summary.checked_by}"),
@@ -36,17 +68,16 @@ def show_summary(summary: "Summary", model: str, output: str) -> None:
         *_listed("Worst layers", worst),
         *display.remark_rows(summary.notes, summary.warnings),
     ]
-    display.show(f"Wrote {output} ({summary.format}) in {display.duration(summary.seconds)}.")
+    display.show(f"Wrote {summary.output} ({summary.format}) in {display.duration(summary.seconds)}.")
     display.show_table(rows, "  ")
-    scoring = {"score it": shlex.join(["tightgrid", "eval", output, "--reference", model])}
-    display.show_commands(summary.commands | (scoring if summary.format in ("native", "dense") else {}))
 
 
 def show_forecast(forecast: "Forecast", output: str) -> None:
+    bits = "" if forecast.recipe["size"] or forecast.recipe["type"] else f"{forecast.recipe['bits']} bits, "
     memory = f"at least {size_text(forecast.least_memory)} on {forecast.device}"
     rows = [
-        ("Size", f"about {size_text(forecast.bytes)}"),
-        ("Recipe", f"{forecast.recipe['bits']} bits, {_recipe_line(forecast.recipe)}"),
+        ("Size", f"about {size_text(forecast.file_bytes)}"),
+        ("Recipe", bits + _recipe_line(forecast.recipe)),
         ("Memory", f"{memory}; planned for {size_text(forecast.free_memory)}"),
         ("Disk", f"{size_text(forecast.disk)} while it runs"),
         *_listed("Passes", [f"{name}: {what}" for name, what in forecast.passes.items()]),

@@ -1,8 +1,10 @@
 """The formats by name, and what each must be able to say and do."""
 
+import json
+import math
 import pkgutil
 import shlex
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,10 +12,16 @@ import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError, unknown
-from tightgrid.formats.files import copy_companions, write_json
+from tightgrid.formats.files import copy_companions, disk_bytes, write_json
 from tightgrid.formats.native import Checkpoint, Contents
+from tightgrid.grids import Grid
+from tightgrid.model.packed import Scheme
 from tightgrid.model.source import Source
+from tightgrid.model.source.companions import companions
+from tightgrid.model.vocabulary import Table
 from tightgrid.recipe import FORMATS
+
+_FOR_PROSE = 8000  # bytes of a folder: the recipe, the summary's notes and the model card
 
 
 @dataclass(frozen=True)
@@ -22,11 +30,20 @@ class Outline:
 
     source: Source
     contents: Contents
-    float_bytes: int  # of the tensors that are not quantized
+    floats: dict[str, Tensor] = field(compare=False)  # the tensors that are not quantized, still in their files
 
     @classmethod
     def of(cls, checkpoint: Checkpoint, source: Source) -> "Outline":
-        return cls(source, checkpoint.contents, sum(tensor.nbytes for _, tensor in checkpoint.float_tensors()))
+        return cls(source, checkpoint.contents, dict(checkpoint.float_tensors()))
+
+    @property
+    def float_bytes(self) -> int:
+        return sum(tensor.nbytes for tensor in self.floats.values())
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether its layers may differ in width."""
+        return bool(self.contents.recipe["bits"] % 1 or self.contents.recipe.get("size"))
 
     @property
     def weights(self) -> int:
@@ -35,6 +52,11 @@ class Outline:
     @property
     def stored_bits(self) -> int:
         return sum(scheme.stored_bits for scheme in self.contents.schemes.values())
+
+
+class Stored(NamedTuple):
+    type: str
+    bytes: int
 
 
 class Written(NamedTuple):
@@ -66,13 +88,24 @@ class Format:
 
     is_file = False
     widths: tuple[int, ...] = (2, 3, 4, 5, 6, 7, 8)  # those that it stores without widening
-    has_eight_bit_tables = False
+    holds_types = True  # llama.cpp's, beside integers with fp16 scales
+    shrinks_input_table = True  # to reach a size, unasked
     max_memory: int | None = None  # that a reader may take
 
-    def __init__(self, embedding_bits: int | None = None) -> None:
-        if embedding_bits is not None and (embedding_bits != 8 or not self.has_eight_bit_tables):
-            raise TightgridError("--embedding-bits can only be 8, and only with --format gguf.")
-        self.embedding_bits = embedding_bits
+    def round_tables(self, bits: int) -> None:
+        """Have `write` round the tables that a checkpoint holds as floats."""
+        raise TightgridError(
+            "For an export, --embedding-bits can only be 8, and only with --format gguf. Other tables need "
+            "calibration text: give the option to `tightgrid quantize`."
+        )
+
+    def table_objection(self, source: Source, table: Table) -> str | None:
+        """Why this table must stay float, if it must."""
+        return None
+
+    def table_grids(self, grids: list[Grid]) -> list[Grid]:
+        """Of a layer's choices, those that a table has."""
+        return grids
 
     def check_source(self, source: Source) -> None:
         """Refuse what can be refused from config.json and the tokenizer, before any weights are fetched."""
@@ -80,8 +113,28 @@ class Format:
     def check(self, outline: Outline) -> None:
         """Refuse what the format cannot hold, naming the nearest recipe that it can."""
 
+    def packed(self, source: Source, scheme: Scheme) -> Stored:
+        return Stored(
+            scheme.type_name, sum(math.prod(shape) * dtype.itemsize for shape, dtype in scheme.layout().values())
+        )
+
+    def tensors(self, outline: Outline) -> dict[str, Stored]:
+        """A quantized matrix counts as one, under its weight's name."""
+        floats = {name: Stored(dtype_name(tensor.dtype), tensor.nbytes) for name, tensor in outline.floats.items()}
+        packed = outline.contents.packed.items()
+        return floats | {f"{name}.weight": self.packed(outline.source, scheme) for name, scheme in packed}
+
     def expected_bytes(self, outline: Outline) -> int:
-        return outline.float_bytes + outline.stored_bits // 8
+        """Of all tensors."""
+        return sum(stored.bytes for stored in self.tensors(outline).values())
+
+    def most_bytes(self, outline: Outline) -> int:
+        """Of the whole output. With other grids it changes by what `packed` does, and no more."""
+        source, packed = outline.source, outline.contents.packed
+        # A name stands in a shard's header and the index for each tensor, and in the configuration and the manifest.
+        described = sum(4 * len(name) + 260 for name in outline.floats) + sum(16 * len(name) + 1000 for name in packed)
+        copied = sum(map(disk_bytes, companions(source.folder).values())) + len(json.dumps(source.raw_config, indent=2))
+        return self.expected_bytes(outline) + described + copied + _FOR_PROSE
 
     def write(self, checkpoint: Checkpoint, source: Source, path: Path) -> Written:
         """Fill the folder `path`, or write that file."""
@@ -106,9 +159,15 @@ class Format:
         }
 
 
-def format_named(name: str, embedding_bits: int | None = None, max_memory: int | None = None) -> Format:
+def dtype_name(dtype: torch.dtype) -> str:
+    return {torch.float32: "F32", torch.float16: "F16", torch.bfloat16: "BF16"}.get(
+        dtype, str(dtype).rpartition(".")[2]
+    )
+
+
+def format_named(name: str, max_memory: int | None = None) -> Format:
     if name not in FORMATS:
         raise unknown("--format", name, FORMATS)
-    target = pkgutil.resolve_name(FORMATS[name])(embedding_bits)
+    target = pkgutil.resolve_name(FORMATS[name])()
     target.max_memory = max_memory
     return target

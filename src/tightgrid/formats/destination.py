@@ -136,6 +136,11 @@ class Destination:
     def fresh(self, name: str) -> Path:
         return empty_folder(self.work / name)
 
+    def move(self, draft: Path, place: Path) -> None:
+        """Within the work folder."""
+        _close_mappings(draft)
+        draft.rename(place)
+
     def publish(self, draft: Path) -> None:
         _close_mappings(draft)
         if not self._inside:

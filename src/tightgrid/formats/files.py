@@ -18,6 +18,11 @@ from tightgrid.model.source.deferred import computed
 MANIFEST = "tightgrid.json"
 
 
+def disk_bytes(path: Path) -> int:
+    """Of a file, or of all in a folder."""
+    return sum(each.stat().st_size for each in (path, *path.rglob("*")) if each.is_file())
+
+
 def write_json(path: Path, value: Any) -> None:
     path.write_text(json.dumps(value, indent=2) + "\n", "utf-8")
 

@@ -2,12 +2,25 @@
 
 from collections.abc import Callable
 
+from torch import nn
+
 from tightgrid.errors import TightgridError
 from tightgrid.formats.base import Outline
+from tightgrid.model.vocabulary import Table
 
 
 def refuse(format: str, what: str, remedy: str) -> TightgridError:
     return TightgridError(f"--format {format} cannot hold {what}. {remedy}.")
+
+
+def tables_of(outline: Outline) -> list[Table]:
+    """Those that are quantized."""
+    contents, found = outline.contents, []
+    for name, scheme in contents.tables.items():
+        is_input = isinstance(outline.source.skeleton().get_submodule(name), nn.Embedding)
+        tied = next((head for head, table in contents.tied_heads.items() if table == name), None)
+        found.append(Table(name, scheme.rows, scheme.columns, is_input, tied if is_input else name))
+    return found
 
 
 def check_plain_layers(format: str, outline: Outline, ordered_groups: bool = False) -> None:
@@ -29,7 +42,8 @@ def check_unrotated(format: str, outline: Outline, ordered_groups: bool = False)
 
 def check_groups(format: str, outline: Outline, allowed: Callable[[int], bool]) -> None:
     """Groups must be of an allowed size that divides every width, or be whole rows."""
-    schemes, asked = outline.contents.schemes, outline.contents.recipe["group_size"]
+    schemes = {name: scheme for name, scheme in outline.contents.packed.items() if not scheme.type}
+    asked = outline.contents.recipe["group_size"]
     for name, scheme in schemes.items():
         if asked > 0 and (scheme.columns % asked or not allowed(asked)):
             sizes = (256, 128, 64, 32, 16)

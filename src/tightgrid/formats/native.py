@@ -5,7 +5,7 @@ import itertools
 import json
 import shutil
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from tightgrid.model.source import Source
 
 METHOD = "tightgrid"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _STORED_DTYPES = {torch.int32: "I32", torch.float16: "F16", torch.int8: "I8", torch.float32: "F32"}
 
 
@@ -34,6 +34,21 @@ class Contents:
     schemes: dict[str, Scheme]  # by layer
     float_layers: list[str]
     expert_stacks: dict[str, bool]  # 3-D parameters that became one layer an expert, and whether they were transposed
+    tables: dict[str, Scheme] = field(default_factory=dict)  # the embedding table and the head, if they are quantized
+    tied_heads: dict[str, str] = field(default_factory=dict)  # each with the quantized table that it multiplies by
+
+    @property
+    def packed(self) -> dict[str, Scheme]:
+        return self.schemes | self.tables
+
+    @property
+    def version(self) -> int:
+        """The oldest that holds it, so that as many releases as possible open it."""
+        return 2 if self.tables or any(scheme.type for scheme in self.schemes.values()) else 1
+
+    def _table_keys(self) -> dict[str, Any]:
+        tables = {name: scheme.as_json() for name, scheme in self.tables.items()}
+        return {"tables": tables, "tied_heads": self.tied_heads} if tables else {}
 
     @property
     def decoy(self) -> str:
@@ -49,19 +64,19 @@ class Contents:
             layers.setdefault(scheme, []).append(name)
         return {
             "quant_method": METHOD,
-            "format_version": FORMAT_VERSION,
+            "format_version": self.version,
             "recipe": self.recipe,
-            "schemes": [asdict(scheme) | {"layers": names} for scheme, names in layers.items()],
+            "schemes": [scheme.as_json() | {"layers": names} for scheme, names in layers.items()],
             "float_layers": self.float_layers,
             "expert_stacks": self.expert_stacks,
-        }
+        } | self._table_keys()
 
     @classmethod
     def from_json(cls, config: dict[str, Any], where: object) -> "Contents":
-        if config.get("format_version") != FORMAT_VERSION:
+        if config.get("format_version") not in range(1, FORMAT_VERSION + 1):
             raise TightgridError(
-                f"{where} has format version {config.get('format_version')!r}, and this tightgrid reads version "
-                f"{FORMAT_VERSION}. Upgrade tightgrid."
+                f"{where} has format version {config.get('format_version')!r}, and this tightgrid reads up to "
+                f"version {FORMAT_VERSION}. Upgrade tightgrid."
             )
         try:
             schemes = {
@@ -69,15 +84,20 @@ class Contents:
                 for group in config["schemes"]
                 for name in group["layers"]
             }
-            if not schemes or not all(2 <= s.bits <= 8 and min(s.group_size, s.rows) > 0 for s in schemes.values()):
+            tables = {name: Scheme(**scheme) for name, scheme in config.get("tables", {}).items()}
+            if not schemes or not all(scheme.is_possible for scheme in (schemes | tables).values()):
                 raise ValueError("no layers, or an impossible scheme")
-            return cls(config["recipe"], schemes, list(config["float_layers"]), dict(config["expert_stacks"]))
+            if not {*(tied := dict(config.get("tied_heads", {}))).values()} <= tables.keys():
+                raise ValueError("a head is tied to no table")
+            floats, stacks = list(config["float_layers"]), dict(config["expert_stacks"])
+            return cls(config["recipe"], schemes, floats, stacks, tables, tied)
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise TightgridError(f"The quantization_config of {where} is damaged ({first_line(error)}).") from error
 
     def digest(self) -> str:
-        schemes = {name: asdict(scheme) for name, scheme in self.schemes.items()}
-        return hashlib.sha256(json.dumps([schemes, self.expert_stacks], sort_keys=True).encode()).hexdigest()
+        schemes = {name: scheme.as_json() for name, scheme in self.schemes.items()}
+        described = [schemes, self.expert_stacks, *self._table_keys().values()]
+        return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()
 
 
 def _file_digest(path: Path) -> str:
@@ -132,7 +152,7 @@ class Checkpoint:
         if not is_native(self.config):
             raise TightgridError(f"{folder} is not a native tightgrid checkpoint; `tightgrid quantize` makes one.")
         self.contents = Contents.from_json(self.config["quantization_config"], folder)
-        self.schemes, paths = self.contents.schemes, weight_files(folder)
+        self.schemes, paths = self.contents.packed, weight_files(folder)
         if any(path.suffix != ".safetensors" for path in paths):
             raise TightgridError(f"{folder} holds no safetensors file. Copy or download it again.")
         self._files = {name: file for file in map(open_tensors, paths) for name in file.keys()}  # noqa: SIM118
@@ -174,9 +194,9 @@ class Checkpoint:
     def tensor(self, name: str) -> Tensor:
         return self._files[name].get_tensor(name)
 
-    def matrix(self, layer: str) -> QuantizedMatrix:
+    def matrix(self, layer: str, rows: slice | Tensor | None = None) -> QuantizedMatrix:
         scheme = self.schemes[layer]
-        return scheme.matrix({part: self.tensor(f"{layer}.{part}") for part in scheme.layout()})
+        return scheme.matrix({part: self.tensor(f"{layer}.{part}") for part in scheme.layout()}, rows)
 
     def float_tensors(self) -> Iterator[tuple[str, Tensor]]:
         """All but the quantized weights; biases too."""

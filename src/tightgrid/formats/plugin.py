@@ -18,7 +18,7 @@ from transformers.utils.quantization_config import QuantizationConfigMixin
 from tightgrid.errors import TightgridError
 from tightgrid.formats.native import METHOD, Checkpoint, Contents
 from tightgrid.model.experts import unstack
-from tightgrid.model.packed import PackedLinear, packed_layer
+from tightgrid.model.packed import Packed, PackedLinear, Scheme, TiedHead, pack_in_place, packed_layer
 from tightgrid.model.packed.adapters import warn_of_adapters
 
 
@@ -39,6 +39,36 @@ def _own_name(model: Any, name: str) -> str | None:
             continue
         return spelling
     return None
+
+
+def _float_module(model: Any, name: str, scheme: Scheme, where: object) -> Any:
+    module = model.get_submodule(name)
+    if sorted(getattr(module, "weight", torch.zeros(0)).shape) != sorted((scheme.rows, scheme.columns)):
+        raise TightgridError(f"{where} is damaged: the shape of {name} does not match config.json.")
+    return module
+
+
+def _pack_tables(model: Any, contents: Contents, where: object) -> None:
+    """The bare stack of blocks has no head, which is no fault."""
+    tables = {}
+    for stored, scheme in contents.tables.items():
+        if name := _own_name(model, stored):
+            if isinstance(old := _float_module(model, name, scheme, where), nn.Embedding):
+                tables[stored] = pack_in_place(old, scheme)
+            else:
+                model.set_submodule(name, packed_layer(scheme, old.bias, old.weight.dtype))
+    for head, table in contents.tied_heads.items():
+        if (name := _own_name(model, head)) and table in tables:
+            model.set_submodule(name, TiedHead(tables[table], model.get_submodule(name).bias))
+            _forget_tie(model, f"{name}.weight")
+
+
+def _forget_tie(model: Any, weight: str) -> None:
+    """transformers would tie two weights that are no longer there."""
+    for module in model.modules():
+        for attribute in ("all_tied_weights_keys", "_tied_weights_keys"):
+            if isinstance(ties := getattr(module, attribute, None), dict):
+                setattr(module, attribute, {name: other for name, other in ties.items() if not weight.endswith(name)})
 
 
 @register_quantizer(METHOD)
@@ -62,20 +92,20 @@ class TightgridQuantizer(HfQuantizer):
             unstack(model, name, transposed)
         for name, scheme in contents.schemes.items():
             name = own(name)
-            old = model.get_submodule(name)
-            if sorted(old.weight.shape) != sorted((scheme.rows, scheme.columns)):
-                raise TightgridError(f"{where} is damaged: the shape of {name} does not match config.json.")
+            old = _float_module(model, name, scheme, where)
             make = PackedLinear if name.rpartition(".")[0] in stacks else packed_layer  # PEFT cannot wrap one expert
             model.set_submodule(name, make(scheme, old.bias, old.weight.dtype))
+        _pack_tables(model, contents, where)
         if self._checkpoint is not None and model.can_generate() and not self._renamed:
             self._checkpoint.check_complete(model)
         for module in model.modules():
             # Initialising a parent would unpack its layers for nothing, but it may compute any buffer below it.
-            others = [inner for inner in module.modules() if not isinstance(inner, PackedLinear)]
+            others = [inner for inner in module.modules() if not isinstance(inner, Packed)]
             holds_packed = len(others) < len(list(module.modules()))
-            if holds_packed and not any(inner._non_persistent_buffers_set for inner in others):
+            if holds_packed and not any(inner._non_persistent_buffers_set - {"like"} for inner in module.modules()):
                 module._is_hf_initialized = True
         ignored = {*(model._keys_to_ignore_on_load_unexpected or ()), re.escape(self._decoy) + "$"}
+        ignored |= {f"^{re.escape(name)}\\." for name in contents.tables if _own_name(model, name) is None}
         model._keys_to_ignore_on_load_unexpected = ignored
 
     def update_weight_conversions(self, weight_conversions: list[Any], model: Any = None) -> list[Any]:
@@ -85,12 +115,12 @@ class TightgridQuantizer(HfQuantizer):
     def _process_model_after_weight_loading(self, model: Any, **_: Any) -> Any:
         checkpoint, self._checkpoint = self._checkpoint, None
         for name, module in model.named_modules():
-            if isinstance(module, PackedLinear) and checkpoint is not None and name in checkpoint.schemes:
+            if isinstance(module, Packed) and checkpoint is not None and name in checkpoint.schemes:
                 # Loading casts the floats of modules that the model likes to keep in fp32.
                 for part, (_shape, dtype) in module.scheme.layout().items():
                     if (loaded := module.get_buffer(part)).dtype != dtype:
                         module.register_buffer(part, checkpoint.tensor(f"{name}.{part}").to(loaded.device))
-        layers = [module for module in model.modules() if isinstance(module, PackedLinear)]
+        layers = [module for module in model.modules() if isinstance(module, Packed)]
         for layer in layers:
             layer.guards_weight = True
         if self.quantization_config.recipe.get("rotate") == "fused":

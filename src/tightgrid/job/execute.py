@@ -1,26 +1,33 @@
 """The passes, in order."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
+from tightgrid.grids import Grid
+from tightgrid.job.goals import Goal
 from tightgrid.job.plan import Plan
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.source import Source
-from tightgrid.passes.allocation import allocate
+from tightgrid.passes.allocation import Damages, allocate, measure_damage
 from tightgrid.passes.distill import distill, schedule, split_held_out, teacher_states
 from tightgrid.passes.fusing import write_fused
 from tightgrid.passes.sensitivity import Sensitivities, measure_sensitivity
 from tightgrid.passes.statistics import gather_statistics
 from tightgrid.passes.student import Student
 from tightgrid.passes.sweep import SolvedLayers, substitute_solved, sweep_stages
+from tightgrid.passes.tables import TableStatistics, solve_table, table_damage
 from tightgrid.passes.text import missing_windows, own_windows, shortage_warnings
 from tightgrid.progress import log, track
 from tightgrid.runtime.streams import Streams
 from tightgrid.runtime.workspace import Workspace, numbered
 from tightgrid.solver.matrix import engine_of, reads_float_inputs
+
+_FEWEST_WINDOWS = 8
 
 
 @dataclass(frozen=True)
@@ -36,27 +43,53 @@ class Calibrated:
 
 @dataclass(frozen=True)
 class Quantized:
+    goal: Goal
     model: FloatModel  # with the rotation fused, if it is
     text: Calibrated
     layers: SolvedLayers  # memory-mapped, and with the floats that were tuned
+    tables: SolvedLayers
     notes: list[str]
 
 
-def execute(plan: Plan, workspace: Workspace) -> Quantized | None:
-    """None on all ranks but the first."""
+class _Measured(NamedTuple):
+    """What all outputs share."""
+
+    model: FloatModel
+    windows: list[Tensor]
+    sensitivities: Sensitivities
+    table_hessians: dict[str, Tensor]
+
+
+def execute(plan: Plan, workspace: Workspace) -> list[Quantized]:
+    """One for each goal; none on all ranks but the first."""
     model = _fuse(plan, workspace) if plan.recipe.rotate == "fused" else plan.model
-    text, steps = _gather_text(plan, workspace, model), [f"block-{index}" for index in range(len(model.blocks))]
-    if not workspace.finished(steps):
-        windows = text.fitted + text.added
-        sensitivities = _measure(plan, workspace, model, windows) if plan.recipe.needs_sensitivity else {}
+    text = _gather_text(plan, workspace, model)
+    if unfinished := [goal for goal in plan.goals if not workspace.finished(sum(_steps(plan, goal), []))]:
+        measured = _measure(plan, workspace, model, text.fitted + text.added)
         with workspace.timed("allocation"):
-            widths = _allocate(plan, workspace, model, windows, sensitivities) if plan.recipe.is_budget else {}
-        with workspace.timed("blocks"):
-            _sweep(plan, workspace, model, windows, widths, sensitivities, steps)
-    if not workspace.ranks.leads:
-        return None
-    quantized = Quantized(model, text, SolvedLayers(*workspace.journal.merged(steps)), [])
-    return _distill(plan, workspace, quantized) if plan.recipe.distill else quantized
+            damages = _damages(plan, workspace, measured) if plan.recipe.is_budget else {}
+        for goal in unfinished:
+            grids = allocate(goal.choices, damages, goal.budget, bool(goal.tables))
+            with workspace.timed("tables") if goal.tables else nullcontext():
+                _solve_tables(plan, workspace, measured, goal, grids)
+            with workspace.timed("blocks"):
+                _sweep(plan, workspace, measured, goal, grids)
+    results = []
+    for goal in plan.goals if workspace.ranks.leads else ():
+        layers, tables = (SolvedLayers(*workspace.journal.merged(steps)) for steps in _steps(plan, goal))
+        quantized = Quantized(goal, model, text, layers, tables, [])
+        results.append(_distill(plan, workspace, quantized) if plan.recipe.distill else quantized)
+    return results
+
+
+def _step(plan: Plan, goal: Goal, name: str) -> str:
+    return f"{name}-of-{plan.goals.index(goal)}" if plan.request.is_several else name
+
+
+def _steps(plan: Plan, goal: Goal) -> tuple[list[str], list[str]]:
+    """The journal's names for the blocks, and for the tables."""
+    blocks = [_step(plan, goal, f"block-{index}") for index in range(len(plan.model.blocks))]
+    return blocks, [_step(plan, goal, f"table-{index}") for index in range(len(goal.tables))]
 
 
 def _fuse(plan: Plan, workspace: Workspace) -> FloatModel:
@@ -83,44 +116,62 @@ def _gather_text(plan: Plan, workspace: Workspace, model: FloatModel) -> Calibra
     return Calibrated(given, fitted, held, added, warnings)
 
 
-def _measure(plan: Plan, workspace: Workspace, model: FloatModel, windows: list[Tensor]) -> Sensitivities:
+def _thinning(plan: Plan, workspace: Workspace, windows: list[Tensor], most: int) -> int:
+    """Only every n-th window is needed to price the grids of a size or a type, and for the tables' Hessians."""
+    enough = len(windows) // max(_FEWEST_WINDOWS, workspace.ranks.count)
+    return 1 if plan.recipe.bits % 1 else max(1, min(enough, most))
+
+
+def _measure(plan: Plan, workspace: Workspace, model: FloatModel, windows: list[Tensor]) -> _Measured:
     """The teacher's states come free with this pass, so they are kept for distillation."""
-    states = list[Tensor]() if plan.recipe.distill and workspace.ranks.leads and not plan.memory.spilled_bytes else None
+    recipe, ranks = plan.recipe, workspace.ranks
+    if not recipe.needs_sensitivity:
+        return _Measured(model, windows, {}, {})
+    some = windows[:: 1 if recipe.fisher or recipe.distill else _thinning(plan, workspace, windows, 4)]
+    states = list[Tensor]() if recipe.distill and ranks.leads and not plan.memory.spilled_bytes else None
+    tables = TableStatistics(model, plan.goals[0].tables)
     with workspace.timed("sensitivity"):
-        found = measure_sensitivity(model, windows, plan.dtype, plan.recipe, plan.memory, workspace.ranks, states)
+        found = measure_sensitivity(model, some, plan.dtype, recipe, plan.memory, ranks, states, tables)
     if states:
         workspace.keep("teacher-start", numbered(states))
-    return found
+    return _Measured(model, windows, found, tables.hessians(len(some), ranks))
 
 
-def _allocate(
-    plan: Plan, workspace: Workspace, model: FloatModel, windows: list[Tensor], sensitivities: Sensitivities
-) -> dict[str, int]:
-    def measure() -> tuple[dict[str, Tensor], dict[str, int]]:
-        ranks, scratch = workspace.ranks, workspace.journal.folder
-        with Streams(model, windows, plan.memory, plan.dtype, sharing=ranks, scratch=scratch) as streams:
-            return {}, allocate(streams, plan.recipe, plan.target.widths, sensitivities)
+def _damages(plan: Plan, workspace: Workspace, measured: _Measured) -> Damages:
+    (model, windows, sensitivities, hessians), goal, ranks = measured, plan.goals[0], workspace.ranks
 
-    widths = workspace.jointly("widths", measure).facts
-    return workspace.ranks.from_leader(lambda: widths)  # a rounding may tip another rank's choice
+    def measure() -> tuple[dict[str, Tensor], Damages]:
+        every, scratch = _thinning(plan, workspace, windows, 2 if goal.recipe.fisher else 4), workspace.journal.folder
+        with Streams(model, windows, plan.memory, plan.dtype, sharing=ranks, scratch=scratch, every=every) as streams:
+            damages = measure_damage(streams, goal.recipe, goal.choices, sensitivities)
+        grids = {choice.names[0]: choice.grids for choice in goal.choices}
+        for table in goal.tables:
+            damages[table.name] = table_damage(
+                model, table, hessians[table.name], goal.recipe, grids[table.name], windows
+            )
+        return {}, damages
+
+    damages = workspace.jointly("damages", measure).facts
+    return ranks.from_leader(lambda: damages)  # a rounding may tip another rank's choice
 
 
-def _sweep(
-    plan: Plan,
-    workspace: Workspace,
-    model: FloatModel,
-    windows: list[Tensor],
-    widths: dict[str, int],
-    sensitivities: Sensitivities,
-    steps: list[str],
-) -> None:
-    recipe, ranks, scratch = plan.recipe, workspace.ranks, workspace.journal.folder
-    paired, reset = reads_float_inputs(recipe), engine_of(recipe).reset
-    with Streams(model, windows, plan.memory, plan.dtype, paired, reset, ranks, scratch) as streams:
-        for step, block in zip(steps, track(model.blocks, "Quantizing blocks"), strict=True):
+def _solve_tables(plan: Plan, workspace: Workspace, measured: _Measured, goal: Goal, grids: dict[str, Grid]) -> None:
+    for step, table in zip(_steps(plan, goal)[1], goal.tables, strict=True):
+        hessian, grid = measured.table_hessians[table.name], grids[table.name]
+        workspace.jointly(
+            step, partial(solve_table, measured.model, table, hessian, goal.recipe, grid, workspace.ranks)
+        )
+
+
+def _sweep(plan: Plan, workspace: Workspace, measured: _Measured, goal: Goal, grids: dict[str, Grid]) -> None:
+    (model, windows, sensitivities, _), recipe = measured, goal.recipe
+    paired, reset, scratch = reads_float_inputs(recipe), engine_of(recipe).reset, workspace.journal.folder
+    title = f"Quantizing blocks for {goal.label}" if plan.request.is_several else "Quantizing blocks"
+    with Streams(model, windows, plan.memory, plan.dtype, paired, reset, workspace.ranks, scratch) as streams:
+        for step, block in zip(_steps(plan, goal)[0], track(model.blocks, title), strict=True):
             with streams.through(block):
                 stages = gather_statistics(block, streams, recipe, sensitivities)
-                solved = workspace.jointly(step, partial(sweep_stages, stages, streams, recipe, widths, sensitivities))
+                solved = workspace.jointly(step, partial(sweep_stages, stages, streams, recipe, grids, sensitivities))
                 substitute_solved(block, streams, SolvedLayers(*solved))
 
 
@@ -132,7 +183,7 @@ def _teacher_states(plan: Plan, workspace: Workspace, model: FloatModel, windows
 
 
 def _distill(plan: Plan, workspace: Workspace, quantized: Quantized) -> Quantized:
-    model, text, layers, recipe = quantized.model, quantized.text, quantized.layers, plan.recipe
+    model, text, layers, recipe = quantized.model, quantized.text, quantized.layers, quantized.goal.recipe
     if not text.held:
         note = "Distillation was skipped: it needs two windows, one of them to check itself on."
         return replace(quantized, notes=[note])
@@ -143,9 +194,10 @@ def _distill(plan: Plan, workspace: Workspace, quantized: Quantized) -> Quantize
         lessons = [pool[index] for index in schedule(recipe.distill, len(text.fitted), len(text.added), recipe.seed)]
         tunes_codes = plan.memory.tunes_codes
         student = Student(model, layers.tensors, layers.schemes, recipe, tunes_codes, plan.dtype)
-        steps = workspace.steps("tuning-codes" if tunes_codes else "tuning-scales", "Distilling", len(lessons), student)
+        name = _step(plan, quantized.goal, "tuning-codes" if tunes_codes else "tuning-scales")
+        steps = workspace.steps(name, "Distilling", len(lessons), student)
         return distill(student, lessons, pool[-len(text.held) :], plan.memory.fits_whole, steps)
 
     with workspace.timed("distillation"):
-        tensors, notes = workspace.once("tuned", tune)
+        tensors, notes = workspace.once(_step(plan, quantized.goal, "tuned"), tune)
     return replace(quantized, layers=SolvedLayers(layers.tensors | tensors, layers.facts), notes=notes)

@@ -2,17 +2,21 @@
 
 import os
 from dataclasses import dataclass
+from pathlib import Path
 
 import torch
 
-from tightgrid.errors import explaining_shortage
+from tightgrid.errors import TightgridError, explaining_shortage
 from tightgrid.evaluation.check import check_export
-from tightgrid.formats.base import Outline, format_named
+from tightgrid.formats.base import Format, Outline, Written, format_named
+from tightgrid.formats.card import Listed, write_card
 from tightgrid.formats.destination import Destination
-from tightgrid.formats.exporting import convert
+from tightgrid.formats.files import MANIFEST
 from tightgrid.formats.native import Checkpoint
 from tightgrid.machine import pick_device
 from tightgrid.model.source import Source
+from tightgrid.model.source.folder import read_json
+from tightgrid.recipe import FORMATS
 
 
 @dataclass(frozen=True)
@@ -25,19 +29,37 @@ class Exported:
     checked_by: str
 
 
+def convert(source: Source, checkpoint: Checkpoint, target: Format, destination: Destination) -> tuple[Path, Written]:
+    """Write the export in the work folder, ready to be published."""
+    draft = destination.fresh("export")
+    draft = draft / destination.path.name if target.is_file else draft
+    return draft, target.write(checkpoint, source, draft)
+
+
+def _recorded_kl(folder: Path) -> float | None:
+    try:
+        return float(read_json(folder / MANIFEST)["summary"]["check"]["kl"]) if (folder / MANIFEST).exists() else None
+    except (LookupError, TypeError, ValueError):
+        return None
+
+
 @explaining_shortage("Free some, or use another --device")
 def export(
     model: str | os.PathLike[str],
     output: str | os.PathLike[str],
     *,
-    format: str,
+    format: str | None = None,
     embedding_bits: int | None = None,
     device: str | torch.device | None = None,
     revision: str | None = None,
     trust_remote_code: bool = False,
 ) -> Exported:
     """Write a native checkpoint in another format, with the same codes and scales. The check runs on `device`."""
-    target, where = format_named(format, embedding_bits), pick_device(device)
+    if format is None and not os.fspath(output).lower().endswith(".gguf"):
+        raise TightgridError(f"Give --format ({', '.join(FORMATS)}), or an output that ends in .gguf.")
+    target, where = format_named(format := format or "gguf"), pick_device(device)
+    if embedding_bits is not None:
+        target.round_tables(embedding_bits)
     destination = Destination(output, target.is_file)
     with destination.claimed():
         source = Source(model, revision, trust_remote_code)
@@ -50,6 +72,11 @@ def export(
         draft, written = convert(source, checkpoint, target, destination)
         check, remarks = check_export(target, draft, source, where), target.remarks(outline)
         commands = target.commands(outline, destination.name)
+        if not target.is_file:
+            weights = Listed(
+                "weights", written.bytes, written.stored_bits / outline.weights, _recorded_kl(source.folder)
+            )
+            write_card(draft, source.folder, source.name, format, [weights])
         destination.publish(draft)
     return Exported(
         bytes=written.bytes,

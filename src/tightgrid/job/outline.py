@@ -1,22 +1,52 @@
 """What a quantized model will hold, known before the work."""
 
+from collections.abc import Mapping
+
 from tightgrid.formats.base import Outline
+from tightgrid.formats.folders.names import Names
 from tightgrid.formats.native import Contents
+from tightgrid.grids import Grid
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme
 from tightgrid.model.structure import Layer
+from tightgrid.model.vocabulary import Table, untied
+from tightgrid.passes.fusing import second_table
 from tightgrid.recipe import Recipe
 
 
-def _scheme_of(layer: Layer, recipe: Recipe) -> Scheme:
-    size = recipe.grid_at(recipe.bits).group_size(layer.columns)
-    ordered = recipe.groups == "ordered" and recipe.act_order and size < layer.columns
+def tables_of(model: FloatModel, recipe: Recipe) -> list[Table]:
+    return untied(model.tables) if recipe.rotate == "fused" else model.tables
+
+
+def scheme_of(matrix: Layer | Table, recipe: Recipe, grid: Grid) -> Scheme:
+    size = grid.group_size(matrix.columns)
+    if isinstance(matrix, Table):
+        return Scheme(matrix.rows, matrix.columns, grid.bits, size, type=grid.name)
+    ordered = recipe.groups == "ordered" and recipe.act_order and size < matrix.columns and not grid.name
     rotation = "none" if recipe.rotate == "fused" else recipe.rotate
-    return Scheme(layer.rows, layer.columns, int(recipe.bits), size, ordered, rotation, layer.transposed)
+    return Scheme(matrix.rows, matrix.columns, grid.bits, size, ordered, rotation, matrix.transposed, grid.name)
 
 
-def outline_of(model: FloatModel, recipe: Recipe, schemes: dict[str, Scheme] | None = None) -> Outline:
-    """Without `schemes`, as the recipe will make them; a budget's layers are given its whole bits."""
-    schemes = schemes or {layer.name: _scheme_of(layer, recipe) for layer in model.layers}
-    contents = Contents(recipe.as_dict(), schemes, model.structure.float_layers, model.stacks)
-    return Outline(model.source, contents, sum(tensor.nbytes for tensor in model.float_tensors().values()))
+def outline_with(model: FloatModel, recipe: Recipe, schemes: Mapping[str, Scheme]) -> Outline:
+    """`schemes` are every layer's, and those of the tables that are quantized."""
+    tables = [table for table in tables_of(model, recipe) if table.name in schemes]
+    contents = Contents(
+        recipe.as_dict(),
+        {layer.name: schemes[layer.name] for layer in model.layers},
+        model.structure.float_layers,
+        model.stacks,
+        {table.name: schemes[table.name] for table in tables},
+        {table.tied_head: table.name for table in tables if table.tied_head},
+    )
+    raw = model.source.raw_tensors()
+    floats = model.float_tensors() | {name: raw[name] for name in raw and Names(model.source).renamed_and_dropped()}
+    floats |= second_table(model) if recipe.rotate == "fused" else {}
+    packed = {f"{table.name}.weight" for table in tables}
+    return Outline(model.source, contents, {name: tensor for name, tensor in floats.items() if name not in packed})
+
+
+def outline_of(model: FloatModel, recipe: Recipe, grids: Mapping[str, Grid]) -> Outline:
+    matrices: list[Layer | Table] = [*model.layers, *tables_of(model, recipe)]
+    return outline_with(
+        model, recipe, {m.name: scheme_of(m, recipe, grids[m.name]) for m in matrices if m.name in grids}
+    )

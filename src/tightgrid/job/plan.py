@@ -10,8 +10,8 @@ from torch import Tensor
 
 from tightgrid import __version__
 from tightgrid.errors import TightgridError
-from tightgrid.formats.base import Format, Outline
-from tightgrid.job.outline import outline_of
+from tightgrid.formats.base import Format
+from tightgrid.job.goals import Goal, goal_of
 from tightgrid.job.request import Request
 from tightgrid.job.summary import Summary, earlier_result
 from tightgrid.machine import free_memory
@@ -20,11 +20,10 @@ from tightgrid.model.precision import product_dtype
 from tightgrid.model.running.backward import check_differentiable
 from tightgrid.model.sketch import Sketch
 from tightgrid.model.source import Source
-from tightgrid.passes.allocation import check_budget
 from tightgrid.passes.fusing import check_family, check_fusable, second_table_bytes, with_rotation
 from tightgrid.passes.text import missing_windows, read_windows, with_enough_text
 from tightgrid.progress import log, muted
-from tightgrid.recipe import Recipe
+from tightgrid.recipe import Recipe, with_bits
 from tightgrid.runtime.journal import digest_of_files, digest_of_windows, fingerprint
 from tightgrid.runtime.memory import MemoryPlan, plan_memory
 from tightgrid.runtime.ranks import Ranks
@@ -34,15 +33,19 @@ from tightgrid.solver.matrix import engine_of, reads_float_inputs, rule_of
 @dataclass(frozen=True)
 class Plan:
     request: Request
-    recipe: Recipe  # every option, settled
+    goals: list[Goal]  # one for each output
     model: FloatModel
     windows: list[Tensor]  # of the user's text; the model writes what is missing
-    outline: Outline
     memory: MemoryPlan
     disk_bytes: int  # at the fullest, the result included
     job: dict[str, Any] = field(default_factory=dict)  # all that decides the result
     spare: list[Tensor] = field(default_factory=list)  # windows of the user's text that the run does not use
     finished: Summary | None = None  # if this very job has written the output already
+
+    @property
+    def recipe(self) -> Recipe:
+        """Every option, settled. The outputs differ only in their size or type."""
+        return self.goals[0].recipe
 
     @property
     def target(self) -> Format:
@@ -55,7 +58,8 @@ class Plan:
 
 def make_plan(request: Request, ranks: Ranks) -> Plan:
     """The cheap checks come first, and all that config.json can tell is judged before any weights are downloaded."""
-    rule_of(request.recipe), engine_of(request.recipe)  # a user's own may fail to import
+    for recipe in request.recipes.values():
+        rule_of(recipe), engine_of(recipe)  # a user's own may fail to import
     earlier = ranks.from_leader(lambda: earlier_result(request.destination))
     source = Source(request.model, request.revision, request.trust_remote_code)
     recipe = _judge_source(request, source)
@@ -77,6 +81,7 @@ def make_plan(request: Request, ranks: Ranks) -> Plan:
         "ignore": request.ignore,
         "format": request.format,
         "ranks": ranks.count,
+        "outputs": [[each.size, each.type] for each in request.recipes.values()],
     } | recipe.as_dict()
     if earlier is not None and earlier.job != fingerprint(job):
         ranks.from_leader(request.destination.check_free)
@@ -85,38 +90,43 @@ def make_plan(request: Request, ranks: Ranks) -> Plan:
         log.info("%s already holds the result of this very command.", request.destination.name)
         return replace(plan, finished=earlier.summary)
     if plan.recipe.runs_backwards:
-        check_differentiable(plan.model, "Use --preset fast, with whole --bits")
+        check_differentiable(plan.model, "Use --preset fast, with whole --bits and float tables")
     return _with_room(plan, ranks)
 
 
 def _judge_source(request: Request, source: Source) -> Recipe:
-    recipe = request.recipe
+    """What all outputs share. Where that depends on the width, the smallest decides."""
+    recipe = min(request.recipes.values(), key=lambda each: (each.size, each.bits))
     source.check_quantizable()
     request.target.check_source(source)
     if recipe.rotate == "fused":
         check_family(source)
     asked = recipe.seq_len if "seq_len" in request.explicit else None
     recipe = replace(recipe, seq_len=source.window_length(asked, recipe.seq_len))
+    if recipe.size:
+        recipe = with_bits(recipe, _bits_within(recipe.size, source), request.explicit)
     if not recipe.tokens_per_column:
         return recipe
     return with_enough_text(recipe, source, Sketch(source, request.device, request.ignore).layers)
 
 
+def _bits_within(size: int, source: Source) -> int:
+    return max(2, min(8 * size // sum(parameter.numel() for parameter in source.skeleton().parameters()), 8))
+
+
 def _fit(request: Request, recipe: Recipe, windows: list[Tensor], ranks: int, free: int, model: FloatModel) -> Plan:
-    """The recipe to the model's layers, the result to the format, and the run to the memory that is `free`."""
+    """The recipe to the model's layers, the results to the format, and the run to the memory that is `free`."""
     recipe = with_rotation(recipe, model).with_group_size(layer.columns for layer in model.layers)
     if recipe.rotate == "fused":
         check_fusable(model)
-    if recipe.is_budget:
-        check_budget(model, recipe)
-    outline = outline_of(model, recipe)
-    request.target.check(outline)
+    goals = []
+    for label, own in request.recipes.items():
+        bits = _bits_within(own.size, model.source) if own.size else own.bits
+        goals.append(goal_of(label, replace(recipe, bits=bits, size=own.size, type=own.type), model, request))
     tokens = sum(map(len, windows)) + (missing_windows(windows, recipe) + recipe.teacher_samples) * recipe.seq_len
     memory = plan_memory(model, recipe, tokens // ranks, reads_float_inputs(recipe), free)
-    exported = 0 if request.format == "native" else request.target.expected_bytes(outline)
-    return Plan(
-        request, recipe, model, windows, outline, memory, _disk_bytes(model, recipe, outline, memory) + exported
-    )
+    exported = 0 if request.format == "native" else sum(goal.bytes for goal in goals)
+    return Plan(request, goals, model, windows, memory, _disk_bytes(model, goals, memory) + exported)
 
 
 def _with_room(plan: Plan, ranks: Ranks) -> Plan:
@@ -125,13 +135,20 @@ def _with_room(plan: Plan, ranks: Ranks) -> Plan:
     return plan
 
 
-def _disk_bytes(model: FloatModel, recipe: Recipe, outline: Outline, memory: MemoryPlan) -> int:
+def _packed_bytes(goal: Goal) -> int:
+    bits = sum(scheme.stored_bits for scheme in goal.outline.contents.packed.values())
+    return (bits + goal.recipe.is_budget * goal.outline.weights) // 8
+
+
+def _disk_bytes(model: FloatModel, goals: list[Goal], memory: MemoryPlan) -> int:
     """Of the journal and the native checkpoint."""
-    packed = (outline.stored_bits + recipe.is_budget * outline.weights) // 8
+    recipe, outline, packed = goals[0].recipe, goals[0].outline, sum(map(_packed_bytes, goals))
     needed = 2 * packed + outline.float_bytes + memory.spilled_bytes
     if recipe.rotate == "fused":
-        needed += model.stored_bytes + 2 * second_table_bytes(model)
+        needed += model.stored_bytes + second_table_bytes(model)
     if recipe.distill:
         needed += 4 * (recipe.samples + recipe.teacher_samples) * recipe.seq_len * model.structure.width
-        needed += memory.tunes_codes * (2 * 12 * outline.weights + packed)  # a snapshot, and the one to replace it
+        needed += memory.tunes_codes * (
+            (1 + len(goals)) * 12 * outline.weights + packed
+        )  # a snapshot, and the one to replace it
     return needed

@@ -1,17 +1,22 @@
 """From quantized layers to the user's file: assemble, convert, check, and only then move."""
 
+import os
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
+from tightgrid.errors import TightgridError
 from tightgrid.evaluation.check import Check, check_result
 from tightgrid.formats.base import Outline, Written
-from tightgrid.formats.exporting import convert
-from tightgrid.formats.folders.names import Names
+from tightgrid.formats.card import Listed, write_card
+from tightgrid.formats.files import disk_bytes
+from tightgrid.formats.naming import model_name
 from tightgrid.formats.native import Checkpoint, source_shapes, write_native
 from tightgrid.job.execute import Quantized
-from tightgrid.job.outline import outline_of
+from tightgrid.job.export import convert
+from tightgrid.job.outline import outline_with
 from tightgrid.job.plan import Plan
-from tightgrid.job.summary import Summary, damage_warnings, layer_notes, record_result, text_advice
+from tightgrid.job.summary import Summary, damage_warnings, layer_notes, record_result, spending, text_advice
 from tightgrid.model.source import Source
 from tightgrid.passes.fusing import fusing_notes
 from tightgrid.runtime.journal import fingerprint
@@ -20,23 +25,50 @@ from tightgrid.runtime.workspace import Workspace
 _WORST_LAYERS = 3
 
 
-def publish(plan: Plan, quantized: Quantized | None, workspace: Workspace) -> Summary:
-    """`quantized` is the first rank's."""
+def publish(plan: Plan, results: list[Quantized], workspace: Workspace) -> list[Summary]:
+    """`results` are the first rank's."""
+    destination, source = plan.request.destination, plan.model.source
 
-    def finish() -> Summary:
-        assert quantized is not None
-        draft, summary = _checked_draft(plan, quantized, workspace)
-        if not plan.target.is_file:
-            record_result(draft, fingerprint(plan.job), summary)
-        plan.request.destination.publish(draft)
-        return summary
+    def one() -> list[Summary]:
+        draft, summary = _finished_draft(plan, results[0], workspace, destination.name)
+        destination.publish(draft)
+        return [summary]
 
-    return workspace.ranks.from_leader(finish)
+    def several() -> list[Summary]:
+        folder, summaries = destination.fresh("several"), []
+        for result in results:
+            name = f"{model_name(source.name)}-{result.goal.label}" + ".gguf" * plan.target.is_file
+            draft, summary = _finished_draft(plan, result, workspace, os.path.join(destination.name, name))
+            destination.move(draft, folder / name)
+            summaries.append(summary)
+        files = [Listed(Path(s.output).name, s.file_bytes, s.bits_per_weight, s.check["kl"]) for s in summaries]
+        write_card(folder, source.folder, source.name, plan.request.format, files)
+        destination.publish(folder)
+        return summaries
+
+    return workspace.ranks.from_leader(several if plan.request.is_several else one)
 
 
-def _checked_draft(plan: Plan, quantized: Quantized, workspace: Workspace) -> tuple[Path, Summary]:
+def _finished_draft(plan: Plan, quantized: Quantized, workspace: Workspace, output: str) -> tuple[Path, Summary]:
+    (draft, summary), source, limit = (
+        _checked_draft(plan, quantized, workspace, output),
+        plan.model.source,
+        quantized.goal.limit,
+    )
+    if not plan.target.is_file:
+        weights = Listed("weights", summary.bytes, summary.bits_per_weight, summary.check["kl"])
+        write_card(draft, source.folder, source.name, plan.request.format, [weights])
+        record_result(draft, fingerprint(plan.job), summary)
+    if (size := disk_bytes(draft)) > (limit or size):
+        raise TightgridError(
+            f"The result takes {size:,} bytes, not {limit:,}, and was not kept. Please report this model."
+        )
+    return draft, replace(summary, file_bytes=size, output=output)
+
+
+def _checked_draft(plan: Plan, quantized: Quantized, workspace: Workspace, output: str) -> tuple[Path, Summary]:
     request, text = plan.request, quantized.text
-    outline = outline_of(quantized.model, plan.recipe, quantized.layers.schemes)
+    outline = outline_with(quantized.model, quantized.goal.recipe, quantized.layers.schemes | quantized.tables.schemes)
     with workspace.timed("writing"):
         draft = request.destination.fresh("native")
         written = Written(_assemble(draft, quantized, outline), outline.stored_bits)
@@ -46,7 +78,11 @@ def _checked_draft(plan: Plan, quantized: Quantized, workspace: Workspace) -> tu
     with workspace.timed("checking"):
         unseen = plan.spare or text.held
         check = check_result(plan.target, draft, native, plan.model.source, unseen, text.fitted, request.device)
-    return draft, _summary(plan, quantized, outline, written, check, workspace.phases)
+    commands = plan.target.commands(outline, output)
+    commands = {name: command for name, command in commands.items() if name not in check.failed_commands}
+    return draft, replace(
+        _summary(plan, quantized, outline, written, check), commands=commands, phases=workspace.phases
+    )
 
 
 def _assemble(folder: Path, quantized: Quantized, outline: Outline) -> int:
@@ -56,26 +92,22 @@ def _assemble(folder: Path, quantized: Quantized, outline: Outline) -> int:
     config = (
         source.raw_config | {"dtype": dtype} | ({"torch_dtype": dtype} if "torch_dtype" in source.raw_config else {})
     )
-    raw = source.raw_tensors()
-    dropped = {name: raw[name] for name in Names(source).renamed_and_dropped()}
-    tensors = quantized.model.float_tensors() | dropped | quantized.layers.tensors
-    expected = outline.float_bytes + outline.stored_bits // 8
+    tensors = outline.floats | quantized.layers.tensors | quantized.tables.tensors
+    expected = sum(tensor.nbytes for tensor in tensors.values())
     return write_native(
         folder, source.folder, config, outline.contents, tensors.items(), expected, source_shapes(source)
     )
 
 
-def _summary(
-    plan: Plan, quantized: Quantized, outline: Outline, written: Written, check: Check, phases: dict[str, float]
-) -> Summary:
-    recipe, source, text, facts = plan.recipe, plan.model.source, quantized.text, quantized.layers.facts
+def _summary(plan: Plan, quantized: Quantized, outline: Outline, written: Written, check: Check) -> Summary:
+    recipe, source, text, facts = quantized.goal.recipe, plan.model.source, quantized.text, quantized.layers.facts
     losses = sorted(((fact["loss"], name) for name, fact in facts.items()), reverse=True)
     widths = Counter(scheme.bits for scheme in outline.contents.schemes.values())
     own = len(text.given) - len(plan.windows)
     origin = "from the text given" if plan.windows else "written by the model"
     if plan.windows and own:
         origin = f"{len(plan.windows)} windows {origin}, which is too short, and {own} written by the model"
-    remarks, commands = plan.target.remarks(outline), plan.target.commands(outline, plan.request.destination.name)
+    remarks, tensors = plan.target.remarks(outline), plan.target.tensors(outline)
     notes = source.notes + (fusing_notes(plan.model) if recipe.rotate == "fused" else [])
     widest, tokens = max(layer.columns for layer in plan.model.layers), sum(map(len, text.fitted + text.added))
     advice = text_advice(check.scores, recipe, tokens, widest)
@@ -93,7 +125,9 @@ def _summary(
         check=check.scores,
         notes=notes + layer_notes(facts, recipe) + quantized.notes + remarks.notes + advice,
         warnings=text.warnings + damage_warnings(check.scores, recipe) + remarks.warnings + check.warnings,
-        commands={name: command for name, command in commands.items() if name not in check.failed_commands},
-        phases=phases,
+        commands={},
+        phases={},
         checked_by=check.reader,
+        types={name: stored.type for name, stored in tensors.items()},
+        spending=spending(tensors),
     )

@@ -15,11 +15,10 @@ from tightgrid.job.execute import execute
 from tightgrid.job.forecast import Forecast, forecast
 from tightgrid.job.plan import Plan, make_plan
 from tightgrid.job.publish import publish
-from tightgrid.job.request import Request
+from tightgrid.job.request import Request, format_for, recipes_for
 from tightgrid.job.summary import Summary
 from tightgrid.machine import pick_device
 from tightgrid.progress import size_text
-from tightgrid.recipe import resolve
 from tightgrid.runtime.ranks import Ranks, joined
 from tightgrid.runtime.workspace import open_workspace
 from tightgrid.text.documents import Calibration, texts_of
@@ -28,15 +27,18 @@ _Path = str | os.PathLike[str]
 
 
 @overload
-def quantize(model: _Path, output: _Path, *, dry_run: Literal[False] = False, **options: Any) -> Summary: ...
-@overload
 def quantize(model: _Path, output: _Path, *, dry_run: Literal[True], **options: Any) -> Forecast: ...
+@overload
+def quantize(model: _Path, output: _Path, *, size: list[Any], **options: Any) -> list[Summary]: ...  # type: ignore[overload-overlap]
+@overload
+def quantize(model: _Path, output: _Path, *, type: list[str], **options: Any) -> list[Summary]: ...  # type: ignore[overload-overlap]
+@overload
+def quantize(model: _Path, output: _Path, *, dry_run: Literal[False] = False, **options: Any) -> Summary: ...
 def quantize(
     model: _Path,
     output: _Path,
     *,
-    format: str = "native",
-    embedding_bits: int | None = None,
+    format: str | None = None,
     calibration: Calibration = None,
     column: str | None = None,
     encoding: str | None = None,
@@ -47,38 +49,48 @@ def quantize(
     trust_remote_code: bool = False,
     dry_run: bool = False,
     **options: Any,
-) -> Summary | Forecast:
+) -> Summary | Forecast | list[Summary] | list[Forecast]:
     """Quantize `model`, a hub name or a folder, into `output`. The options are the command line's, `bits=3` and so on.
 
-    Returns the summary, or with `dry_run` what the run would need. A run that was stopped goes on when it is called
-    again. Under torchrun every rank returns the same summary.
+    Returns the summary, or with `dry_run` what the run would need; a list of them for a list of sizes or types. A run
+    that was stopped goes on when it is called again. Under torchrun every rank returns the same summary.
     """
-    started, recipe = time.perf_counter(), resolve(**options)
-    target = format_named(format, embedding_bits, max_memory)
+    started, given = (
+        time.perf_counter(),
+        {name: value for name, value in options.items() if value not in (None, [], ())},
+    )
+    target = format_named(format := format_for(output, format, given), max_memory)
+    recipes = recipes_for(format, target, given)
     request = Request(
         model=model,
         revision=revision,
         trust_remote_code=trust_remote_code,
-        destination=Destination(output, target.is_file),
+        destination=Destination(output, target.is_file and len(recipes) == 1),
         format=format,
         target=target,
         texts=texts_of(calibration, column, encoding),
         ignore=[ignore] if isinstance(ignore, str) else list(ignore),
-        recipe=recipe,
-        explicit=frozenset(name for name, value in options.items() if value is not None),
+        recipes=recipes,
+        explicit=frozenset(given),
         device=pick_device(device),
         max_memory=max_memory,
         dry_run=dry_run,
     )
+    results = _carry_out(request, started)
+    return results if any(isinstance(given.get(name), list | tuple) for name in ("size", "type")) else results[0]
+
+
+def _carry_out(request: Request, started: float) -> list[Summary] | list[Forecast]:
     with explaining_shortage("Free some, or use another --device"), joined(request.device) as ranks:
         plan = make_plan(request, ranks)
-        if dry_run:
-            return forecast(plan)
-        summary = plan.finished or _run(plan, ranks)
-        return replace(summary, seconds=ranks.from_leader(lambda: time.perf_counter() - started))
+        if request.dry_run:
+            return [forecast(plan, goal) for goal in plan.goals]
+        summaries = [plan.finished] if plan.finished else _run(plan, ranks)
+        seconds = ranks.from_leader(lambda: time.perf_counter() - started)
+        return [replace(summary, seconds=seconds) for summary in summaries]
 
 
-def _run(plan: Plan, ranks: Ranks) -> Summary:
+def _run(plan: Plan, ranks: Ranks) -> list[Summary]:
     with explaining_shortage(_way_out(plan)), open_workspace(plan.request.destination, plan.job, ranks) as workspace:
         return publish(plan, execute(plan, workspace), workspace)
 

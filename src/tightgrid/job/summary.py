@@ -1,18 +1,22 @@
 """What a run reports."""
 
+import re
+from collections import Counter
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from tightgrid.formats.base import Stored
 from tightgrid.formats.destination import Destination
-from tightgrid.formats.files import MANIFEST, write_json
+from tightgrid.formats.files import MANIFEST, disk_bytes, write_json
 from tightgrid.formats.native import Checkpoint
 from tightgrid.model.source.folder import read_json
 from tightgrid.recipe import Recipe
 
 BADLY_DAMAGED = 1.0  # nats a token
 BY_HEART = 10  # times the KL on the calibration text. With ample text it is about 6
+_PASSING = ("seconds", "phases", "commands", "file_bytes", "output")
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,10 @@ class Summary:
     commands: dict[str, str]
     phases: dict[str, float]  # seconds
     checked_by: str = "tightgrid"  # the reader that `check` opened the result with
+    types: dict[str, str] = field(default_factory=dict)  # each tensor's
+    spending: dict[str, dict[str, Any]] = field(default_factory=dict)  # for each kind of tensor: bytes, types
+    file_bytes: int = 0  # of the whole output
+    output: str = ""
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -48,7 +56,7 @@ class EarlierResult(NamedTuple):
 
 def record_result(folder: Path, job: str, summary: Summary) -> None:
     """Without the times and the output's name, so that the same job always writes the same bytes."""
-    lasting = {key: value for key, value in summary.as_dict().items() if key not in ("seconds", "phases", "commands")}
+    lasting = {key: value for key, value in summary.as_dict().items() if key not in _PASSING}
     manifest = read_json(folder / MANIFEST) if (folder / MANIFEST).exists() else {}
     write_json(folder / MANIFEST, manifest | {"job": job, "summary": lasting})
 
@@ -62,9 +70,28 @@ def earlier_result(destination: Destination) -> EarlierResult | None:
                 if "sha256" in record:
                     Checkpoint(destination.path)
                 with suppress(TypeError):  # of another release
-                    return EarlierResult(record["job"], Summary(**record["summary"], seconds=0, commands={}, phases={}))
+                    now: dict[str, Any] = {"file_bytes": disk_bytes(destination.path), "output": destination.name}
+                    summary = Summary(**record["summary"], seconds=0, commands={}, phases={}, **now)
+                    return EarlierResult(record["job"], summary)
     destination.check_usable()
     return None
+
+
+def spending(tensors: dict[str, Stored]) -> dict[str, dict[str, Any]]:
+    """Where the bytes went, the most first. Tensors whose names differ only in their numbers are of one kind."""
+    kinds: dict[str, list[Stored]] = {}
+    for name, stored in tensors.items():
+        parts = [part for part in re.split(r"\.\d+\.", name)[-1].split(".") if part != "weight"]
+        is_small = "bias" in parts or any("norm" in part or part.startswith("ln_") for part in parts)
+        kinds.setdefault("norms and biases" if is_small else ".".join(parts[-2:]), []).append(stored)
+    found: dict[str, dict[str, Any]] = {
+        kind: {
+            "bytes": sum(each.bytes for each in some),
+            "types": dict(Counter(each.type for each in some).most_common()),
+        }
+        for kind, some in kinds.items()
+    }
+    return dict(sorted(found.items(), key=lambda item: -item[1]["bytes"]))
 
 
 def layer_notes(facts: dict[str, Any], recipe: Recipe) -> list[str]:
@@ -97,10 +124,10 @@ def damage_warnings(check: dict[str, float], recipe: Recipe) -> list[str]:
     if check["kl"] <= BADLY_DAMAGED:
         return []
     remedies = {
-        "more --bits": recipe.bits < 8,
+        "a larger --size" if recipe.size or recipe.type else "more --bits": recipe.bits < 8,
         "a smaller --group-size": not 0 < recipe.group_size <= 32,
         "--preset best": recipe.preset != "best",
-        "--rotate hadamard": recipe.rotate == "none",
+        "--rotate hadamard": recipe.rotate == "none" and not recipe.type,
         "more --calibration text": True,
     }
     advice = ", ".join(remedy for remedy, applies in remedies.items() if applies)

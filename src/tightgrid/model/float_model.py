@@ -14,6 +14,7 @@ from tightgrid.model.residency import Residency, patched
 from tightgrid.model.source import Source
 from tightgrid.model.source.deferred import computed
 from tightgrid.model.structure import Structure, find_structure, matches
+from tightgrid.model.vocabulary import find_tables
 
 
 class FloatModel:
@@ -30,6 +31,7 @@ class FloatModel:
         self.residency, self.structure = self._take_over(ignore)
         self.structure.float_layers += [name for name in stacks if name not in self.stacks]
         self.blocks, self.layers = self.structure.blocks, self.structure.layers
+        self.tables = find_tables(self.module, self.tied(), ignore)
 
     def _take_over(self, ignore: Sequence[str]) -> tuple[Residency, Structure]:
         residency = Residency(self.module, self.device)

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tightgrid.model.packed import PackedLinear
+from tightgrid.model.packed import Packed
 from tightgrid.model.source.deferred import computed, ingredients
 from tightgrid.model.tables import RestingTable
 
@@ -81,14 +81,15 @@ class Residency:
         self.unused: set[tuple[nn.Module, str]] = set()  # parameters that stay on disk, since something stands in
         self._present: set[nn.Module] = set()
         for table in model.modules():
-            if isinstance(table, nn.Embedding) and table not in inside and len(table.weight) >= _LARGE_TABLE:
+            is_float_table = isinstance(table, nn.Embedding) and not isinstance(table, Packed)
+            if is_float_table and table not in inside and len(table.weight) >= _LARGE_TABLE:
                 table.weight = nn.Parameter(RestingTable(table.weight.detach(), device), requires_grad=False)
         self._move(dict.fromkeys(_outside(model, set(self.units))))
 
     def _move(self, modules: Iterable[nn.Module]) -> list[tuple[dict[str, Any], str, Tensor]]:
         moved: list[tuple[dict[str, Any], str, Tensor]] = []
         for module in modules:
-            exact = module.scheme.layout() if isinstance(module, PackedLinear) else ()  # its kernel reads their bits
+            exact = module.scheme.layout() if isinstance(module, Packed) else ()  # its kernel reads their bits
             for table in (module._parameters, module._buffers):
                 for name, tensor in table.items():
                     stays = isinstance(tensor, RestingTable) or (module, name) in self.unused

@@ -1,34 +1,33 @@
-"""A budget in bits a weight, spread over the layers by the damage that each width does to each."""
+"""A budget, spread over the layers and tables by the damage that each grid does to each."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import torch
+from torch import Tensor
 
-from tightgrid.errors import TightgridError
-from tightgrid.model.float_model import FloatModel
+from tightgrid.grids import Grid
 from tightgrid.model.structure import Layer
 from tightgrid.passes.sensitivity import Sensitivities
-from tightgrid.passes.statistics import gather_statistics
+from tightgrid.passes.statistics import Statistics, gather_statistics
 from tightgrid.progress import track
 from tightgrid.recipe import Recipe
 from tightgrid.runtime.streams import Streams
 from tightgrid.solver.matrix import Solver
 
 _ROWS = 192  # of each stage, on which its damage is measured
+_LUMP = 0.02  # of the budget
+
+Damages = dict[str, list[float]]  # by the first name of each choice, for each of its grids
 
 
-def _size(layers: Sequence[Layer], bits: int, recipe: Recipe) -> int:
-    return sum(recipe.grid_at(bits).stored_bits(layer.rows, layer.columns) for layer in layers)
+@dataclass(frozen=True)
+class Choice:
+    """Layers that get one grid, or a table, and the grids that they may get."""
 
-
-def check_budget(model: FloatModel, recipe: Recipe) -> None:
-    least = _size(model.layers, 2, recipe) / sum(layer.rows * layer.columns for layer in model.layers)
-    if least > recipe.bits:
-        raise TightgridError(
-            f"--bits {recipe.bits} is less than 2-bit codes and their scales take, {least:.4f} bits a weight. "
-            "Raise it, or --group-size."
-        )
+    names: tuple[str, ...]
+    grids: list[Grid]
+    sizes: list[int]  # in bits
 
 
 def spend(damages: Sequence[dict[int, float]], sizes: Sequence[dict[int, int]], budget: int) -> list[int]:
@@ -58,32 +57,66 @@ def spend(damages: Sequence[dict[int, float]], sizes: Sequence[dict[int, int]], 
         _, unit, chosen[unit] = max(upgrades)
 
 
-def allocate(streams: Streams, recipe: Recipe, widths: Sequence[int], sensitivities: Sensitivities) -> dict[str, int]:
-    """Each layer's width. Layers that share an input get one, as do a block's experts: servers fuse them.
+def allocate(choices: Sequence[Choice], damages: Damages, budget: int | None, tables: bool) -> dict[str, Grid]:
+    """Each layer's grid, within `budget` bits. A price on size may skip past a large table's best, so each is tried."""
+    if budget is None:
+        return {name: choice.grids[0] for choice in choices for name in choice.names}
+    harm = [dict(enumerate(damages.get(choice.names[0], [0.0]))) for choice in choices]
+    sizes = [dict(enumerate(choice.sizes)) for choice in choices]
+    lump = max(range(len(choices)), key=lambda unit: max(choices[unit].sizes) - min(choices[unit].sizes))
+    tries = [spend(harm, sizes, budget)]
+    others = sum(min(choice.sizes) for choice in choices) - min(choices[lump].sizes)
+    for index, size in sizes[lump].items() if tables and max(choices[lump].sizes) > _LUMP * budget else ():
+        if others + size <= budget:
+            tries.append(spend([*harm[:lump], {index: harm[lump][index]}, *harm[lump + 1 :]], sizes, budget))
+    best = min(tries, key=lambda picks: sum(each[pick] for each, pick in zip(harm, picks, strict=True)))
+    return {name: choice.grids[pick] for choice, pick in zip(choices, best, strict=True) for name in choice.names}
 
-    A width's damage is the KL divergence to second order: each row's error in the layer's output, after a real sweep,
-    times that output's mean squared gradient. `streams` run the float model.
+
+def quick(recipe: Recipe) -> Recipe:
+    return replace(recipe, engine="gptq", rule="proxy-static", drift=0, refine=0)
+
+
+def losses(solver: Solver, rows: Tensor, grids: Sequence[Grid], hessian: Tensor, cost: Tensor) -> list[float]:
+    """What a real sweep of these rows loses on each grid, each row's loss counted at its `cost`."""
+    errors = (rows - solver.solve(rows, grid).dequantize() for grid in grids)
+    return [float((error @ hessian).mul_(error).sum(1) @ cost) for error in errors]
+
+
+def _of_stage(
+    stage: list[Layer],
+    statistics: Statistics,
+    cost: Tensor,
+    choices: Mapping[str, Choice],
+    recipe: Recipe,
+    thinned: int,
+) -> Iterator[tuple[Choice, list[float]]]:
+    own: dict[tuple[str, ...], list[tuple[Layer, Tensor]]] = {}
+    for layer, costs in zip(stage, cost.split([layer.rows for layer in stage]), strict=True):
+        own.setdefault(choices[layer.name].names, []).append((layer, costs))
+    typed = any(choices[layer.name].grids[0].name for layer in stage)
+    solver = Solver(statistics.hessian, recipe, None, stage[0].name, typed)
+    judge = statistics.as_with_more_text(thinned)
+    for names, members in own.items():
+        weight, costs = torch.cat([layer.weight for layer, _ in members]), torch.cat([each for _, each in members])
+        step = max(1, len(weight) * len(own) // _ROWS) | 1  # odd, so as not to keep meeting one place in each head
+        energy, choice = weight.square().sum(1), choices[names[0]]
+        share = float((energy @ costs) / (energy[::step] @ costs[::step]).clamp(min=1e-37))
+        yield choice, [share * loss for loss in losses(solver, weight[::step], choice.grids, judge, costs[::step])]
+
+
+def measure_damage(
+    streams: Streams, recipe: Recipe, choices: Sequence[Choice], sensitivities: Sensitivities
+) -> Damages:
+    """The KL divergence to second order: each row's error in its layer's output, after a real sweep, times that
+    output's mean squared gradient. `streams` run the float model, and may be thinned.
     """
-    model, quick = streams.model, replace(recipe, engine="gptq", rule="proxy-static", drift=0, refine=0)
-    top = min((bits for bits in widths if bits >= recipe.bits + 2), default=max(widths))
-    bottom = max((bits for bits in widths if bits <= recipe.bits - 2), default=min(widths))
-    tried = [bits for bits in widths if bottom <= bits <= top]
-    units: dict[str, tuple[list[Layer], dict[int, float]]] = {}
-    for block in track(model.blocks, "Measuring damage"):
+    by_layer, damages = {name: choice for choice in choices for name in choice.names}, Damages()
+    for block in track(streams.model.blocks, "Measuring damage"):
         with streams.through(block):
-            for stage, statistics in gather_statistics(block, streams, quick, sensitivities):
-                weight, first = torch.cat([layer.weight for layer in stage]), stage[0]
-                step = max(1, len(weight) // _ROWS) | 1  # odd, so as not to keep meeting one place in each head
-                energy, cost = weight.square().sum(1), sensitivities[first.name].rows
-                share = float((energy @ cost) / (energy[::step] @ cost[::step]).clamp(min=1e-37))
-                solver = Solver(statistics.hessian, quick, None, first.name)
-                layers, damage = units.setdefault(block.name if first.is_expert else first.name, ([], {}))
-                layers += stage
-                for bits in tried:
-                    error = weight[::step] - solver.solve(weight[::step], recipe.grid_at(bits)).dequantize()
-                    loss = float((error @ statistics.hessian).mul_(error).sum(1) @ cost[::step])
-                    damage[bits] = damage.get(bits, 0) + share * loss
-    sizes = [{bits: _size(layers, bits, recipe) for bits in tried} for layers, _ in units.values()]
-    budget = int(recipe.bits * sum(layer.rows * layer.columns for layer in model.layers))
-    chosen = spend([damage for _, damage in units.values()], sizes, budget)
-    return {layer.name: bits for (layers, _), bits in zip(units.values(), chosen, strict=True) for layer in layers}
+            for stage, statistics in gather_statistics(block, streams, quick(recipe), sensitivities):
+                cost = sensitivities[stage[0].name].rows
+                for choice, found in _of_stage(stage, statistics, cost, by_layer, quick(recipe), streams.every):
+                    before = damages.get(choice.names[0], [0.0] * len(found))
+                    damages[choice.names[0]] = [sum(pair) for pair in zip(before, found, strict=True)]
+    return damages

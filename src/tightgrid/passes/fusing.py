@@ -46,10 +46,15 @@ def check_fusable(model: FloatModel) -> None:
         raise TightgridError(f"--rotate fused cannot tell how to rotate {name}, which the model's class does not know.")
 
 
-def second_table_bytes(model: FloatModel) -> int:
+def second_table(model: FloatModel) -> dict[str, Tensor]:
     """The last norm's gain goes into the head and not the table, so tied ones become two."""
-    tables = {"model.embed_tokens.weight", "lm_head.weight"}
-    return model.residency.stored["lm_head.weight"].nbytes if tables & model.tied() else 0
+    return {
+        name: model.residency.stored[name] for name in {"model.embed_tokens.weight", "lm_head.weight"} & model.tied()
+    }
+
+
+def second_table_bytes(model: FloatModel) -> int:
+    return sum(tensor.nbytes for tensor in second_table(model).values())
 
 
 def with_rotation(recipe: Recipe, model: FloatModel) -> Recipe:

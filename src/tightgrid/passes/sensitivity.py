@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -19,6 +19,9 @@ from tightgrid.runtime.memory import MemoryPlan
 from tightgrid.runtime.sharing import ALONE, Sharing
 from tightgrid.solver.hessian import Gram
 from tightgrid.solver.shrinkage import PLENTY, LastRows, judges_among, shrinkage
+
+if TYPE_CHECKING:
+    from tightgrid.passes.tables import TableStatistics
 
 WIDEST_BLOCK = 1024
 TOKEN_POWER = 0.5  # a token counts by this power of its squared gradient; at 1, a few tokens would decide everything
@@ -119,8 +122,9 @@ def measure_sensitivity(
     memory: MemoryPlan,
     sharing: Sharing = ALONE,
     states: list[Tensor] | None = None,
+    tables: "TableStatistics | None" = None,
 ) -> Sensitivities:
-    """What reaches the head for each of our part of the windows is added to `states`."""
+    """What reaches the head for each of our part of the windows is added to `states`, and `tables` are filled."""
     stages, tokens = model.structure.stages, sum(map(len, windows)) if recipe.shrinkage else None
     rows = sum(layer.rows for layer in model.layers if not layer.is_expert)
     widest = max(32, min(WIDEST_BLOCK, memory.spare // 5 // (4 * max(rows, 1))))
@@ -132,6 +136,8 @@ def measure_sensitivity(
         for gradients in watched:
             for layer in gradients.stage:
                 stack.enter_context(layer.module.register_forward_hook(partial(gradients.watch, layer)))
+        if tables is not None:
+            stack.enter_context(tables.watching())
         head = Head(model, dtype)
         for window in track(sharing.part(windows), "Measuring sensitivity"):
             hidden = head.inputs(window[None])
@@ -140,5 +146,8 @@ def measure_sensitivity(
             if signs is None:
                 shape = (64, head.logits(hidden[:1].detach()).shape[1])
                 signs = (torch.randint(2, shape, generator=random) * 2.0 - 1).to(model.device)
-            head.backward(hidden, partial(_random_gradient, signs, random))
+            draw = partial(_random_gradient, signs, random)
+            head.backward(hidden, draw if tables is None else tables.noting(draw))
+            if tables is not None:
+                tables.finish_window(hidden)
     return {gradients.stage[0].name: gradients.sensitivity(len(windows), sharing) for gradients in watched}

@@ -43,6 +43,7 @@ class Statistics:
         self.drift: Tensor | None = None
         self.pull: Tensor | None = None
         self.judges: tuple[Tensor, Tensor] | None = None  # some tokens' inputs and wanted output - ours, if it is short
+        self._added: Tensor | None = None
         self._last = LastRows(layer.columns + (0 if weight is None else len(weight)), device)
 
     def add(self, sample: Sample, importance: Tensor | None = None, wants_drift: bool = False) -> None:
@@ -102,8 +103,15 @@ class Statistics:
         last = streams.sharing.total(self._last.padded(streams.sharing.has_last(streams.window_count)))
         judges = judges_among(last, self.tokens) * (2 / streams.window_count) ** 0.5
         inputs, missing = judges.tensor_split([len(self.hessian)], 1)
-        self.hessian.diagonal().add_(shrinkage(self.hessian, inputs, self.tokens, FLAT))
+        self._added = shrinkage(self.hessian, inputs, self.tokens, FLAT)
+        self.hessian.diagonal().add_(self._added)
         self.judges = inputs, missing
+
+    def as_with_more_text(self, times: int) -> Tensor:
+        """The Hessian, shrunk only as much as that many times the tokens would call for."""
+        if self._added is None or times == 1:
+            return self.hessian
+        return self.hessian.diagonal_scatter(self.hessian.diagonal() - (1 - 1 / times) * self._added)
 
 
 Stages = Iterator[tuple[list[Layer], Statistics]]  # layers that share an input, and what is known of it
@@ -116,6 +124,7 @@ def gather_statistics(block: Block, streams: Streams, recipe: Recipe, sensitivit
         weight = torch.cat([layer.weight for layer in stage]) if recipe.drift and not paired else None
         statistics = Statistics(stage[0], streams.model.device, recipe, weight)
         importance, start = sensitivities[stage[0].name].tokens if recipe.fisher else None, 0
+        importance = None if importance is None else streams.of_our_tokens(importance)
         for sample in streams.samples(stage):
             stop = start + len(sample.inputs)
             statistics.add(sample, None if importance is None else importance[start:stop], paired)

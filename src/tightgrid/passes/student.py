@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from tightgrid.grids import Grid
-from tightgrid.kernels.packing import pack, unpack
+from tightgrid.grids.scales import Nested
 from tightgrid.kernels.tuning import adam_direction, step_codes, unbiased
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme
@@ -45,7 +45,10 @@ class _Tuned:
 
 
 class _Layer:
-    """Columns are kept sorted by group and padded to whole groups, so that a weight is [rows, groups, size]."""
+    """Columns are kept sorted by group and padded to whole groups, so that a weight is [rows, groups, size].
+
+    Of a nested scale only the unit is tuned, since its small integers could not follow. Offsets stay as they are.
+    """
 
     def __init__(
         self, scheme: Scheme, parts: dict[str, Tensor], grid: Grid, tunes_codes: bool, device: torch.device
@@ -54,8 +57,9 @@ class _Layer:
         small = {name: part.to(device) for name, part in parts.items() if name != "codes"}
         self.rotation = Rotation(small["signs"], small.get("whitener")) if "signs" in small else None
         self.order = small["group_index"].argsort(stable=True) if "group_index" in small else None
+        self.multiples, self.offsets = scheme.multiples(small, "scale"), scheme.per_group(small, "offset")
         scales = small["scales"].float()
-        self.scales = _Tuned(scales, scales.abs() * SCALE_RATE * 2.0 ** (3 - scheme.bits))
+        self.scales = _Tuned(scales, scales.abs() * SCALE_RATE * 2.0 ** (3 - scheme.bits - (self.offsets is not None)))
         self.codes = self._unpacked() if tunes_codes else None
         self.state = None
         if self.codes is not None:
@@ -67,28 +71,37 @@ class _Layer:
         return nn.functional.pad(rows, (0, short)) if short else rows
 
     def _unpacked(self) -> Tensor:
-        codes = self.arranged(unpack(self.words.to(self.device), self.scheme.bits, self.scheme.columns))
+        codes = self.arranged(self.scheme.codes(self.words.to(self.device)))
         return codes.reshape(self.scheme.rows, -1, self.scheme.group_size)
 
     def current_codes(self) -> Tensor:
         return self._unpacked() if self.codes is None else self.codes
 
+    def _group_scales(self) -> Tensor:
+        return (
+            self.scales.value if self.multiples is None else (self.scales.value[:, :, None] * self.multiples).flatten(1)
+        )
+
+    def _step_scales(self, by_group: Tensor, pace: Pace) -> None:
+        nested = self.multiples
+        self.scales.step(by_group if nested is None else (by_group.view(nested.shape) * nested).sum(2), pace)
+
     def weight(self, dtype: torch.dtype) -> Tensor:
-        levels = self.grid.levels.values(self.current_codes().float())
-        return levels.mul_(self.scales.value[:, :, None]).flatten(1).to(dtype)
+        values = self.grid.levels.values(self.current_codes().float()).mul_(self._group_scales()[:, :, None])
+        return (values if self.offsets is None else values.add_(self.offsets[:, :, None])).flatten(1).to(dtype)
 
     def step(self, gradient: Tensor, pace: Pace) -> None:
         gradient = gradient.float().view(self.scheme.rows, -1, self.scheme.group_size)
         if self.codes is None or self.state is None:
-            self.scales.step(gradient.mul_(self.grid.levels.values(self._unpacked().float())).sum(2), pace)
+            self._step_scales(gradient.mul_(self.grid.levels.values(self._unpacked().float())).sum(2), pace)
             release_pages([self.words])
             return
         rate = unbiased(CODE_RATE * pace.factor, pace.step)
-        self.scales.step(step_codes(gradient, self.scales.value, self.state, self.codes, self.grid, rate), pace)
+        self._step_scales(step_codes(gradient, self._group_scales(), self.state, self.codes, self.grid, rate), pace)
 
     def packed(self) -> Tensor:
         codes = self.current_codes().flatten(1)[:, : self.scheme.columns]
-        return pack(codes if self.order is None else codes[:, self.order.argsort()], self.scheme.bits)
+        return self.scheme.words(codes if self.order is None else codes[:, self.order.argsort()])
 
 
 class _Product(torch.autograd.Function):
@@ -124,7 +137,8 @@ class Student:
         self.layers = {}
         for name, scheme in schemes.items():
             parts = {part: tensors[f"{name}.{part}"] for part in scheme.layout()}
-            self.layers[name] = _Layer(scheme, parts, recipe.grid_at(scheme.bits), tunes_codes, model.device)
+            grid = scheme.grid if scheme.type else recipe.grid_at(scheme.bits)
+            self.layers[name] = _Layer(scheme, parts, grid, tunes_codes, model.device)
         coarseness = sum(2.0 ** (3 - scheme.bits) for scheme in schemes.values()) / len(schemes)
         self.floats: dict[str, _Tuned] = {}
         for path, module in model.module.named_modules():
@@ -191,6 +205,7 @@ class Student:
             tuned.value.copy_(tensors[name])
         for name, layer in self.layers.items():
             scale, scales = layer.grid.scale, layer.scales.value
+            scale = scale.under if isinstance(scale, Nested) else scale
             tensors[f"{name}.scales"] = scale.stored(scales.copy_(scale.nearest(scales)))
             if layer.codes is not None:
                 tensors[f"{name}.codes"] = layer.packed()

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -41,24 +40,21 @@ def relative_loss(weight: Tensor, quantized: Tensor, hessian: Tensor) -> float:
 
 
 def sweep_stages(
-    stages: Stages, streams: Streams, recipe: Recipe, widths: Mapping[str, int], sensitivities: Sensitivities
+    stages: Stages, streams: Streams, recipe: Recipe, grids: Mapping[str, Grid], sensitivities: Sensitivities
 ) -> SolvedLayers:
-    """Quantize each stage as it comes, and send `streams` through the result. `widths` is by layer, under a budget."""
+    """Quantize each stage as it comes, and send `streams` through the result. `grids` overrule the recipe's."""
     solved = SolvedLayers({}, {})
     for stage, statistics in stages:
-        name, grid = stage[0].name, recipe.grid_at(widths.get(stage[0].name, recipe.bits))
+        name, own = stage[0].name, [grids.get(layer.name) or recipe.grid_at(recipe.bits) for layer in stage]
         sensitivity = sensitivities[name] if recipe.fisher else None
         try:
-            whole, damping = _solve(stage, statistics, recipe, grid, sensitivity, streams.sharing)
+            matrices, damping = _solve(stage, statistics, recipe, own, sensitivity, streams.sharing)
         except TightgridError as error:
             raise TightgridError(f"{name}: {error}") from error
-        starts = itertools.accumulate((layer.rows for layer in stage), initial=0)
-        for layer, start in zip(stage, starts, strict=False):
-            rows = slice(start, start + layer.rows)
-            matrix = replace(whole, codes=whole.codes[rows], scales=whole.scales[rows].clone())
+        for layer, matrix in zip(stage, matrices, strict=True):
             weight = matrix.dequantize()
             solved.facts[layer.name] = {
-                "scheme": asdict(Scheme.of(matrix, layer.transposed)),
+                "scheme": Scheme.of(matrix, layer.transposed).as_json(),
                 "loss": relative_loss(layer.weight, weight, statistics.hessian),
                 "damping": damping,
                 "tokens": statistics.tokens,
@@ -68,26 +64,42 @@ def sweep_stages(
     return solved
 
 
+def solve_shared(
+    solver: Solver, target: Tensor, rows: slice, grid: Grid, sensitivity: Sensitivity | None, sharing: Sharing
+) -> QuantizedMatrix:
+    """These rows of `target`, of which each process solves its part."""
+    parts = []
+
+    def solve_rows(part: slice) -> tuple[Tensor, ...]:
+        ours = slice(rows.start + part.start, rows.start + part.stop)
+        parts.append(solver.solve(target[ours], grid, None if sensitivity is None else sensitivity.among(ours)))
+        return parts[0].by_row
+
+    whole = sharing.by_rows(rows.stop - rows.start, solve_rows)
+    return parts[0].with_rows(*whole)
+
+
 def _solve(
     stage: list[Layer],
     statistics: Statistics,
     recipe: Recipe,
-    grid: Grid,
+    grids: list[Grid],
     sensitivity: Sensitivity | None,
     sharing: Sharing,
-) -> tuple[QuantizedMatrix, float]:
-    """The stage's layers as one matrix, and the damping that its Hessian needed."""
+) -> tuple[list[QuantizedMatrix], float]:
+    """The stage's layers, and the damping that its Hessian needed. Neighbours on one grid are solved as one matrix."""
     target = torch.cat([layer.weight for layer in stage])
     if statistics.pull is not None:
         target = corrected(target, statistics.hessian, statistics.pull, recipe.drift, statistics.judges)
-    solver, parts = Solver(statistics.hessian, recipe, statistics.drift, stage[0].name), []
-
-    def solve_rows(rows: slice) -> tuple[Tensor, Tensor]:
-        parts.append(solver.solve(target[rows], grid, None if sensitivity is None else sensitivity.among(rows)))
-        return parts[0].codes, parts[0].scales
-
-    codes, scales = sharing.by_rows(len(target), solve_rows)
-    return replace(parts[0], codes=codes, scales=scales), solver.factor.damping
+    solver = Solver(statistics.hessian, recipe, statistics.drift, stage[0].name, any(grid.name for grid in grids))
+    matrices, start = list[QuantizedMatrix](), 0
+    for grid, run in itertools.groupby(zip(grids, stage, strict=True), key=lambda pair: pair[0]):
+        counts = [layer.rows for _, layer in run]
+        whole = solve_shared(solver, target, slice(start, start + sum(counts)), grid, sensitivity, sharing)
+        for parts in zip(*(each.split(counts) for each in whole.by_row), strict=True):
+            matrices.append(whole.with_rows(parts[0], *(part.clone() for part in parts[1:])))
+        start += sum(counts)
+    return matrices, solver.factor.damping
 
 
 def substitute_solved(block: Block, streams: Streams, solved: SolvedLayers) -> None:

@@ -95,7 +95,8 @@ class Streams:
     """Use as a context, and inside it take `through` every block in order.
 
     `paired` adds a second stream that meets no quantized weight. With `reset`, ours restarts from it at each block.
-    Activations that `memory` has no room for wait in the folder `scratch`, if there is one.
+    Activations that `memory` has no room for wait in the folder `scratch`, if there is one. Only `every` n-th
+    window of each process takes part.
     """
 
     def __init__(
@@ -108,10 +109,12 @@ class Streams:
         reset: bool = False,
         sharing: Sharing = ALONE,
         scratch: Path | None = None,
+        every: int = 1,
     ) -> None:
         self.model, self.memory, self.dtype, self.paired, self.reset = model, memory, dtype, paired, reset
-        self.window_count, self.sharing = len(windows), sharing
-        self._batches = batches(sharing.part(windows), BATCH_TOKENS)
+        self.sharing, self.every, ours = sharing, every, sharing.part(windows)
+        self._lengths, self._batches = [len(window) for window in ours], batches(ours[::every], BATCH_TOKENS)
+        self.window_count = int(sharing.total(torch.tensor(len(ours[::every]), device=model.device)))
         self._spill = Spill(scratch) if scratch is not None and memory.spilled_bytes else None
         self._stack = ExitStack()
         self._journeys: dict[tuple[int, bool], greenlet] = {}  # by batch, and whether it is the float stream
@@ -119,6 +122,10 @@ class Streams:
         self._visits: dict[tuple[int, bool], _Visit] = {}
         self._weights: dict[bool, dict[Layer, Tensor]] = {}
         self.substituted: set[Layer] = set()
+
+    def of_our_tokens(self, values: Tensor) -> Tensor:
+        """Of one value for each token of this process's windows, those of the windows that take part."""
+        return values if self.every == 1 else torch.cat(values.split(self._lengths)[:: self.every])
 
     def __enter__(self) -> "Streams":
         model, blocks = self.model, [block.module for block in self.model.blocks]

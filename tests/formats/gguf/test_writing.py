@@ -69,7 +69,7 @@ def test_transformers_reads_the_gguf_file_back_as_the_same_model(tmp_path, text,
 
 
 def test_an_eight_bit_table(tmp_path, llama, text):
-    options = {"format": "gguf", "embedding_bits": 8, "rotate": "none"}
+    options = {"format": "gguf", "bits": 4, "embedding_bits": 8, "rotate": "none"}
     summary = tiny.quantize(llama, tmp_path / "model.gguf", calibration=text, **options)
     table = next(t for t in gguf.GGUFReader(tmp_path / "model.gguf").tensors if t.name == "token_embd.weight")
     found = torch.from_numpy(gguf.dequantize(table.data, table.tensor_type))

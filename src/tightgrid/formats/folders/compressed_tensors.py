@@ -10,15 +10,17 @@ import torch
 from packaging.version import Version
 from torch import Tensor, nn
 
-from tightgrid.formats.base import Outline, Reading
+from tightgrid.formats.base import Outline, Reading, Stored
 from tightgrid.formats.folders import readers, vllm
 from tightgrid.formats.folders.declaring import Declaration
 from tightgrid.formats.folders.layout import Layout
 from tightgrid.formats.folders.packed import PackedFolder
 from tightgrid.formats.limits import check_groups, check_unrotated, refuse
+from tightgrid.grids import Grid
 from tightgrid.kernels.packing import packed_words, unpack
 from tightgrid.model.packed import Scheme
 from tightgrid.model.source import Source
+from tightgrid.model.vocabulary import Table
 
 _PACKED = "pack-quantized"
 _OLDEST = "0.18"  # earlier versions lay out odd widths in another way
@@ -29,7 +31,9 @@ def _needs_floats(layout: Layout) -> bool:
     """Whether the model's code reads a layer's `weight` as it is loaded, which a packed layer does not have."""
     model = layout.outline.source.skeleton()
     for name in layout.schemes:
-        if name.rpartition(".")[0] not in layout.stacks and isinstance(layer := model.get_submodule(name), nn.Linear):
+        if name.rpartition(".")[0] not in layout.stacks and isinstance(
+            layer := model.get_submodule(name), nn.Linear | nn.Embedding
+        ):
             del layer.weight
     try:
         model.initialize_weights()
@@ -48,6 +52,8 @@ def _transformers_objection(layout: Layout) -> str | None:
         if name.endswith(".weight") and layout.names.is_converted(name):
             return f"it takes whatever it joins or splits as it loads to be packed, and {name} is float"
     if len({scheme.bits for scheme in layout.schemes.values()}) > 1 and _needs_floats(layout):
+        if layout.outline.contents.tables:
+            return "it reads a quantized table only at the layers' width. Match --embedding-bits to --bits"
         return f"it must unpack {layout.model_type} models as it loads them, at one width. Quantize with whole --bits"
     return None
 
@@ -58,18 +64,33 @@ def _matches(module: str, targets: list[str]) -> bool:
 
 class CompressedTensors(PackedFolder):
     name, library = "compressed-tensors", "transformers"
+    shrinks_input_table = False  # transformers reads a packed one only if every matrix has the same width
 
     def check_source(self, source: Source) -> None:
         if source.config.model_type in ("gpt2", "gpt-sw3", "openai-gpt"):
             raise refuse(self.name, "GPT-2's Conv1D layers", "Use --format gptq or gguf")
 
+    def table_objection(self, source: Source, table: Table) -> str | None:
+        if table.tied_head:
+            return "its readers take a tied table only as floats, and --rotate fused unties it"
+        if source.config.model_type.startswith("qwen3_5"):
+            return "vLLM takes this family's tables only as floats"
+        return None
+
+    def table_grids(self, grids: list[Grid]) -> list[Grid]:
+        return [grid for grid in grids if grid.bits in (2, 4, 8)]
+
     def check(self, outline: Outline) -> None:
+        self.check_held(outline)
         if any(scheme.transposed for scheme in outline.contents.schemes.values()):
             raise refuse(self.name, "GPT-2's Conv1D layers", "Use --format gptq or gguf")
         check_unrotated(self.name, outline)
         check_groups(self.name, outline, lambda size: True)
         if causes := self.unreadable(*self.laid_out(outline)):
             raise refuse(self.name, "this model so that anything reads it", f"{causes} Or use --format native or dense")
+
+    def packed(self, source: Source, scheme: Scheme) -> Stored:
+        return Stored(scheme.type_name, super().packed(source, scheme).bytes + 16)  # and its shape
 
     def encode(self, scheme: Scheme, native: dict[str, Tensor]) -> dict[str, Tensor]:
         shape = torch.tensor([scheme.rows, scheme.columns])
@@ -99,7 +120,7 @@ class CompressedTensors(PackedFolder):
 
         groups = {
             f"group_{index}": {
-                "targets": targets(bits) if widths[1:] else ["Linear"],
+                "targets": targets(bits) if widths[1:] or layout.outline.contents.tables else ["Linear"],
                 "format": _PACKED,
                 "weights": {"num_bits": bits, "type": "int", "symmetric": True, **grouping},
             }

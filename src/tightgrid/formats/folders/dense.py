@@ -6,11 +6,12 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from tightgrid.formats.base import Format, Outline, Reading, Written
+from tightgrid.formats.base import Format, Outline, Reading, Stored, Written, dtype_name
 from tightgrid.formats.files import copy_companions, write_json, write_shards
 from tightgrid.formats.folders import readers
 from tightgrid.formats.folders.names import Names, by_block
 from tightgrid.formats.native import Checkpoint
+from tightgrid.model.packed import Scheme
 from tightgrid.model.residency import Residency
 from tightgrid.model.source import Source
 from tightgrid.progress import track
@@ -23,7 +24,8 @@ def _tensors(checkpoint: Checkpoint, source: Source) -> Iterator[tuple[str, Tens
         if layer not in checkpoint.schemes:  # one expert that was left float
             dense = floats.pop(f"{layer}.weight")
         else:
-            dense = checkpoint.matrix(layer).dequantize(source.dtype)
+            pieces = checkpoint.schemes[layer].pieces()
+            dense = torch.cat([checkpoint.matrix(layer, rows).dequantize(source.dtype) for rows in pieces])
         return dense.T if transposed else dense
 
     for block in track(by_block(names.loaded), "Writing dense weights"):
@@ -48,8 +50,8 @@ class Dense(Format):
         write_json(path / "config.json", checkpoint.float_config())
         return Written(size, 8 * source.dtype.itemsize * outline.weights)
 
-    def expected_bytes(self, outline: Outline) -> int:
-        return outline.float_bytes + outline.weights * outline.source.dtype.itemsize
+    def packed(self, source: Source, scheme: Scheme) -> Stored:
+        return Stored(dtype_name(source.dtype), scheme.rows * scheme.columns * source.dtype.itemsize)
 
     def read_back(self, path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading:
         written = Source(path, None, native.trust_remote_code)

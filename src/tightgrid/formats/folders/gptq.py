@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tightgrid.formats.base import Outline, Reading, Written
+from tightgrid.formats.base import Outline, Reading, Stored, Written
 from tightgrid.formats.files import write_json
 from tightgrid.formats.folders import readers, vllm
 from tightgrid.formats.folders.declaring import Declaration, experts_of
@@ -23,6 +23,7 @@ from tightgrid.kernels.packing import pack, packed_words, unpack
 from tightgrid.model.packed import Scheme
 from tightgrid.model.source import Source
 from tightgrid.model.source.folder import read_json
+from tightgrid.model.vocabulary import Table
 from tightgrid.progress import log
 
 _FLOAT_IN_GPTQMODEL = ("in_proj_ba", "in_proj_b", "in_proj_a")
@@ -65,6 +66,9 @@ class Gptq(PackedFolder):
     widths = (2, 3, 4, 8)
     prefixed = True  # GPTQModel would leave GPT-2's weights unread, in silence
 
+    def table_objection(self, source: Source, table: Table) -> str | None:
+        return "its readers take only float tables"
+
     def stored_width(self, scheme: Scheme) -> int:
         return scheme.bits if scheme.bits <= 4 else 8
 
@@ -73,9 +77,10 @@ class Gptq(PackedFolder):
         return sum(replace(s, bits=self.stored_width(s)).stored_bits for s in schemes)
 
     def check(self, outline: Outline) -> None:
+        self.check_held(outline)
         check_unrotated(self.name, outline, ordered_groups=True)
         layout, declaration = self.laid_out(outline)
-        mixed = outline.contents.recipe["bits"] % 1
+        mixed = outline.is_mixed
         for matrix in layout.matrices.values():
             scheme, name = matrix.scheme, min(layout.loaded_modules(matrix))
             multiple = 32 if mixed or scheme.bits == 3 else 32 // self.stored_width(scheme)
@@ -86,8 +91,13 @@ class Gptq(PackedFolder):
         if causes := self.unreadable(layout, declaration):  # no refusal: the format has more readers than these two
             log.warning("%s", causes)
 
-    def expected_bytes(self, outline: Outline) -> int:
-        return outline.float_bytes + self.stored_bits(outline) // 7  # with zero points and group numbers
+    def packed(self, source: Source, scheme: Scheme) -> Stored:
+        wide, groups = (
+            replace(scheme, bits=self.stored_width(scheme), ordered_groups=False),
+            -(-scheme.columns // scheme.group_size),
+        )
+        zero_points_and_groups = 4 * (groups * packed_words(scheme.rows, wide.bits) + scheme.columns)
+        return Stored(wide.type_name, super().packed(source, wide).bytes + zero_points_and_groups)
 
     def encode(self, scheme: Scheme, native: dict[str, Tensor]) -> dict[str, Tensor]:
         matrix, bits = scheme.matrix(native), self.stored_width(scheme)

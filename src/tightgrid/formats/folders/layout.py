@@ -51,7 +51,7 @@ class Layout:
 
     def __init__(self, format: str, outline: Outline, prefixed: bool = False) -> None:
         self.format, self.outline, self.names = format, outline, Names(outline.source, prefixed)
-        self.schemes, self.stacks = outline.contents.schemes, outline.contents.expert_stacks
+        self.schemes, self.stacks = outline.contents.packed, outline.contents.expert_stacks
         self._layers = {f"{name}.weight": [name] for name in self.schemes if name.rpartition(".")[0] not in self.stacks}
         for stack in self.stacks:
             self._layers[stack] = [f"{stack}.{index}" for index in range(len(self.names.loaded[stack]))]

@@ -14,6 +14,7 @@ from tightgrid.formats.files import copy_companions, write_json, write_shards
 from tightgrid.formats.folders import readers
 from tightgrid.formats.folders.declaring import Declaration
 from tightgrid.formats.folders.layout import Layout
+from tightgrid.formats.limits import refuse, tables_of
 from tightgrid.formats.native import Checkpoint
 from tightgrid.model.packed import Scheme
 from tightgrid.model.residency import release_pages
@@ -24,8 +25,21 @@ from tightgrid.model.source.folder import open_tensors, read_json, weight_files
 class PackedFolder(Format, ABC):
     name: str
     library: str  # the reader that the check runs, by its key in `commands`
+    holds_types = False
     prefixed = False  # as `Names` takes it
     _last: tuple[Layout, Declaration] | None = None  # with many experts it takes seconds, and is asked for often
+
+    def check_held(self, outline: Outline) -> None:
+        """Refuse the types and the tables of a checkpoint that was not made for this format."""
+        contents, again = outline.contents, f"Quantize with --format {self.name}, which chooses among what it holds"
+        for name, scheme in contents.packed.items():
+            if scheme.type:
+                raise refuse(self.name, f"{scheme.type}, which {name} is", f"{again}; or use --format gguf")
+        for table in tables_of(outline):
+            if cause := self.table_objection(outline.source, table):
+                raise refuse(self.name, f"a quantized {table.name}: {cause}", again)
+            if not self.table_grids([grid := contents.tables[table.name].grid]):
+                raise refuse(self.name, f"{table.name} at {grid.bits} bits", "Give --embedding-bits 2, 4 or 8")
 
     def stored_width(self, scheme: Scheme) -> int:
         return scheme.bits

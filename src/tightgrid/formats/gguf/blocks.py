@@ -1,13 +1,25 @@
-"""llama.cpp's block types that can carry our codes and scales exactly, and their bytes."""
+"""The bytes of llama.cpp's block types."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from tightgrid.grids import TYPES
 from tightgrid.grids.matrix import QuantizedMatrix
+from tightgrid.grids.scales import Nested, ScaleFormat
 from tightgrid.model.packed import Scheme
+
+
+class _Blocks(NamedTuple):
+    """uint8 [blocks, n] each. A weight is d·i·level + m·j, or d·level + m where nothing is nested."""
+
+    u: Tensor  # codes, counted from the lowest
+    d: Tensor  # the two bytes of an fp16
+    i: Tensor  # counted from the lowest
+    m: Tensor  # as d
+    j: Tensor
 
 
 def _interleaved(values: Tensor, bits: int, stride: int) -> Tensor:
@@ -17,56 +29,84 @@ def _interleaved(values: Tensor, bits: int, stride: int) -> Tensor:
     return (parts << shifts).sum(2, dtype=torch.uint8).flatten(1)
 
 
-def _filled(like: Tensor, count: int, byte: int) -> Tensor:
-    """Sub-scales, all one."""
-    return like.new_full((len(like), count), byte)
+def _half(values: Tensor) -> Tensor:
+    return values.half().reshape(-1, 1).view(torch.uint8)
 
 
-@dataclass(frozen=True)
-class BlockType:
-    name: str
-    bits: int
-    length: int  # weights in a block, which has one scale
-    size: int  # bytes
-    offset: int  # added to each code
-    fields: Callable[[Tensor, Tensor], list[Tensor]]  # from the offset codes and the scale's two bytes
-
-    def encode(self, matrix: QuantizedMatrix) -> Tensor:
-        """uint8 [rows, bytes]. A group longer than a block repeats its scale."""
-        scales = matrix.scales[:, matrix.column_groups()[:: self.length]].reshape(-1, 1).view(torch.uint8)
-        codes = (matrix.codes + self.offset).view(torch.uint8).reshape(-1, self.length)
-        return torch.cat(self.fields(codes, scales), 1).view(len(matrix.codes), -1)
+def _k_header(b: _Blocks) -> list[Tensor]:
+    """Of Q4_K and Q5_K. The first four integers have a byte each, whose spare bits are the high ones of the rest."""
+    firsts = [each[:, :4] | (each[:, 4:] >> 4 << 6) for each in (b.i, b.j)]
+    return [b.d, _negated(b.m), *firsts, (b.i[:, 4:] & 15) | (b.j[:, 4:] << 4)]
 
 
-Q8_0 = BlockType("Q8_0", 8, 32, 34, 0, lambda u, d: [d, u])
-_TERNARY = BlockType("TQ2_0", 2, 256, 66, 1, lambda u, d: [_interleaved(u, 2, 32), d])
-_SMALLEST_FIRST = (
-    BlockType("Q2_K", 2, 256, 84, 2, lambda u, d: [_filled(u, 16, 0x21), _interleaved(u, 2, 32), d, d]),
-    BlockType(
-        "Q3_K",
-        3,
-        256,
-        110,
-        4,
-        lambda u, d: [_interleaved(u >> 2, 1, 32), _interleaved(u, 2, 32), _filled(u, 8, 0x11), _filled(u, 4, 0xAA), d],
-    ),
-    BlockType("Q4_0", 4, 32, 18, 8, lambda u, d: [d, _interleaved(u, 4, 16)]),
-    BlockType("Q5_0", 5, 32, 22, 16, lambda u, d: [d, _interleaved(u >> 4, 1, 1), _interleaved(u, 4, 16)]),
-    BlockType(
-        "Q6_K",
-        6,
-        256,
-        210,
-        32,
-        lambda u, d: [_interleaved(u, 4, 64), _interleaved(u >> 4, 2, 32), _filled(u, 16, 1), d],
-    ),
-    Q8_0,
-)
+def _negated(half: Tensor) -> Tensor:
+    return _half(-half.view(torch.float16))
 
 
-def block_type(scheme: Scheme, narrow: bool) -> BlockType:
-    """The smallest that holds the scheme, whose width and groups must be multiples of 32."""
-    types = (_TERNARY, *_SMALLEST_FIRST) if narrow else _SMALLEST_FIRST
-    return next(
-        t for t in types if scheme.bits <= t.bits and scheme.columns % t.length == scheme.group_size % t.length == 0
+def _fifth_bits(u: Tensor) -> list[Tensor]:
+    return [_interleaved(u >> 4, 1, 1), _interleaved(u, 4, 16)]
+
+
+_FIELDS: dict[str, Callable[[_Blocks], list[Tensor]]] = {
+    "TQ2_0": lambda b: [_interleaved(b.u, 2, 32), b.d],
+    "Q2_K": lambda b: [b.i | (b.j << 4), _interleaved(b.u, 2, 32), b.d, _negated(b.m)],
+    "Q3_K": lambda b: [
+        *(_interleaved(b.u >> 2, 1, 32), _interleaved(b.u, 2, 32)),
+        *(_interleaved(b.i, 4, 8), _interleaved(b.i >> 4, 2, 4), b.d),
+    ],
+    "IQ4_XS": lambda b: [b.d, _interleaved(b.i >> 4, 2, 1), _interleaved(b.i, 4, 1), _interleaved(b.u, 4, 16)],
+    "Q4_K": lambda b: [*_k_header(b), _interleaved(b.u, 4, 32)],
+    "IQ4_NL": lambda b: [b.d, _interleaved(b.u, 4, 16)],
+    "Q4_0": lambda b: [b.d, _interleaved(b.u, 4, 16)],
+    "Q4_1": lambda b: [b.d, b.m, _interleaved(b.u, 4, 16)],
+    "Q5_K": lambda b: [*_k_header(b), _interleaved(b.u >> 4, 1, 32), _interleaved(b.u, 4, 32)],
+    "Q5_0": lambda b: [b.d, *_fifth_bits(b.u)],
+    "Q5_1": lambda b: [b.d, b.m, *_fifth_bits(b.u)],
+    "Q6_K": lambda b: [_interleaved(b.u, 4, 64), _interleaved(b.u >> 4, 2, 32), b.i ^ 128, b.d],
+    "Q8_0": lambda b: [b.d, b.u ^ 128],
+}
+
+
+def _split(form: ScaleFormat | None, values: Tensor, groups: int) -> tuple[Tensor, Tensor]:
+    if not isinstance(form, Nested):
+        return _half(values), values
+    units, multiples = form.split(values.reshape(-1, groups))
+    return _half(units), (multiples - form.low).to(torch.uint8)
+
+
+def _unsigned(matrix: QuantizedMatrix, zero: int, length: int) -> Tensor:
+    return (matrix.codes.view(torch.uint8) + zero).reshape(-1, length)
+
+
+def _of_a_type(matrix: QuantizedMatrix) -> _Blocks:
+    grid, groups = matrix.grid, matrix.grid.span // matrix.grid.group
+    codes = _unsigned(matrix, 2 ** (grid.bits - 1) if grid.low else 0, grid.span)
+    d, i = _split(grid.scale, matrix.scales, groups)
+    m, j = (d, i) if matrix.offsets is None else _split(grid.offset, matrix.offsets, groups)
+    return _Blocks(codes, d, i, m, j)
+
+
+def _of_integers(matrix: QuantizedMatrix, kind: str) -> _Blocks:
+    """Every nested scale is 1, and a group longer than a block repeats its scale. Q2_K's offset makes codes signed."""
+    grid = TYPES["Q2_K" if kind == "TQ2_0" else kind]
+    scales, zero = matrix.scales[:, matrix.column_groups()[:: grid.span]], 2 ** (grid.bits - 1) - (kind == "TQ2_0")
+    ones = torch.ones(scales.numel(), grid.span // grid.group, dtype=torch.uint8)
+    multiples = ones - (grid.scale.low if isinstance(grid.scale, Nested) else 0) % 256
+    return _Blocks(_unsigned(matrix, zero, grid.span), _half(scales), multiples, _half(-scales), zero * ones)
+
+
+def encode(matrix: QuantizedMatrix, kind: str) -> Tensor:
+    """uint8 [rows, bytes]. `kind` is its `block_type`."""
+    blocks = _of_a_type(matrix) if matrix.grid.name else _of_integers(matrix, kind)
+    return torch.cat(_FIELDS[kind](blocks), 1).view(len(matrix.codes), -1)
+
+
+def block_type(scheme: Scheme, narrow: bool) -> str:
+    """Its own type, or the smallest that holds its integers exactly. Their width and groups must be multiples of 32."""
+    if scheme.type:
+        return scheme.type
+    grids = (TYPES[name] for name in ("Q2_K", "Q3_K", "Q4_0", "Q5_0", "Q6_K", "Q8_0"))
+    name = next(
+        g.name for g in grids if scheme.bits <= g.bits and scheme.columns % g.span == scheme.group_size % g.span == 0
     )
+    return "TQ2_0" if narrow and name == "Q2_K" else name

@@ -28,7 +28,7 @@ def _rows(tensor: Stored, starts: Sequence[int], count: int) -> Tensor:
     with tensor.path.open("rb") as file:
         for start, part in zip(starts, data, strict=True):
             file.seek(tensor.start + start * width)
-            if file.readinto(part) < len(part):
+            if file.readinto(part.data) < len(part):
                 raise damaged(tensor.path, "it has become shorter since it was opened")
     with np.errstate(all="ignore"):  # a scale that is no number shows in the logits
         return torch.from_numpy(optional("gguf", "Reading a GGUF").dequantize(data.reshape(-1, width), tensor.type))

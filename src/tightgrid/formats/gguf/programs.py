@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -67,6 +68,20 @@ def _complaint(done: subprocess.CompletedProcess[str]) -> str:
     return next(telling, lines[-1] if lines else f"exit status {done.returncode}")[:300]
 
 
+def _results(
+    program: str, path: Path, text: bytes, length: int, arguments: Sequence[str]
+) -> tuple[subprocess.CompletedProcess[str], Reading | None]:
+    room = len(text) + _SHORTEST  # however it splits the text
+    with tempfile.TemporaryDirectory() as folder:
+        given, saved = Path(folder, "text"), Path(folder, "logits")
+        given.write_bytes(text)
+        done = _run(
+            *(program, "-m", path, "--binary-file", given, "--output", saved, "-c", room, "-b", room),
+            *("-t", torch.get_num_threads(), "--device", "none", *arguments),
+        )
+        return done, None if done.returncode else _saved(saved, length)
+
+
 def read_with_llama_cpp(path: Path, native: Source, ids: Tensor) -> Reading | None:
     """None if it is not installed."""
     if (program := shutil.which(_PROGRAM)) is None:
@@ -79,15 +94,10 @@ def read_with_llama_cpp(path: Path, native: Source, ids: Tensor) -> Reading | No
     length = max(len(ids), _SHORTEST)
     length = min(length, max(families.window(config) or length, 2))
     text = _text(native, ids[:length], config.max_position_embeddings)
-    room = len(text) + _SHORTEST  # however it splits the text
-    with tempfile.TemporaryDirectory() as folder:
-        given, saved = Path(folder, "text"), Path(folder, "logits")
-        given.write_bytes(text)
-        done = _run(
-            *(program, "-m", path, "--binary-file", given, "--output", saved, "-c", room, "-b", room),
-            *("-t", torch.get_num_threads(), "--device", "none", *families.rope(config).arguments),
-        )
-        reading = None if done.returncode else _saved(saved, length)
+    done, reading = _results(program, path, text, length, families.rope(config).arguments)
+    for _ in range(3):  # with an odd vocabulary it has too little room for its own file at two lengths in four
+        if reading is None and "obj_new" in done.stderr:
+            done, reading = _results(program, path, text := text + b" a", length, families.rope(config).arguments)
     if reading is None:
         raise TightgridError(
             f"llama.cpp cannot run the GGUF that was written ({_complaint(done)}). If {program} is older than the "

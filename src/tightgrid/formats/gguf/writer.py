@@ -1,190 +1,148 @@
-"""Writing the file, one tensor in memory at a time."""
+"""GGUF as a format: what it holds, what it will take, and writing it."""
 
-import math
-import os
 import re
 import shlex
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import closing
-from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+import gguf
 import torch
 from torch import Tensor
 
-from tightgrid.errors import optional
-from tightgrid.formats.base import Format, Outline, Reading, Remarks, Written
+from tightgrid.formats.base import Format, Outline, Reading, Remarks, Stored, Written
 from tightgrid.formats.gguf import families
-from tightgrid.formats.gguf.blocks import Q8_0, BlockType, block_type
+from tightgrid.formats.gguf.blocks import block_type
+from tightgrid.formats.gguf.container import Entry, header_bytes, padded, tensor_bytes, write_file
 from tightgrid.formats.gguf.decoding import read_with_package
+from tightgrid.formats.gguf.entries import entries_of
+from tightgrid.formats.gguf.mixes import mixed_types
 from tightgrid.formats.gguf.programs import read_with_llama_cpp
 from tightgrid.formats.gguf.tokenizer import convert_tokenizer
 from tightgrid.formats.limits import check_groups, check_plain_layers, refuse
+from tightgrid.formats.naming import model_name
 from tightgrid.formats.native import Checkpoint
-from tightgrid.grids import grid_named
-from tightgrid.grids.matrix import QuantizedMatrix
-from tightgrid.grids.scales import FP16
+from tightgrid.model.packed import Scheme
 from tightgrid.model.source import Source
-from tightgrid.progress import log, track
+from tightgrid.model.vocabulary import Table
+from tightgrid.progress import log
 
 NAME = "gguf"
-_FLOATS = {torch.float32: "F32", torch.float16: "F16", torch.bfloat16: "BF16"}
-_FILE_TYPES = {"Q3_K": "Q3_K_S"}
-_KEY_TYPES = {bool: "bool", int: "uint32", float: "float32", str: "string", list: "array"}
-
-
-@dataclass(frozen=True)
-class _Entry:
-    name: str
-    kind: str
-    shape: tuple[int, ...]  # in bytes along the last dimension
-    data: Callable[[], Tensor]
-
-
-def _block_types(outline: Outline) -> dict[str, BlockType]:
-    narrow = outline.contents.recipe["grid"] == "narrow"
-    return {layer: block_type(scheme, narrow) for layer, scheme in outline.contents.schemes.items()}
 
 
 def _stored_bits(outline: Outline) -> int:
-    schemes = outline.contents.schemes
-    return sum(
-        8 * t.size * schemes[name].rows * schemes[name].columns // t.length for name, t in _block_types(outline).items()
-    )
+    narrow = outline.contents.recipe["grid"] == "narrow"
+    return sum(8 * tensor_bytes(block_type(s, narrow), (s.rows, s.columns)) for s in outline.contents.schemes.values())
 
 
-def _eight_bit_table(table: Tensor) -> Tensor:
-    def rounded(rows: Tensor) -> QuantizedMatrix:
-        blocks = rows.float().unflatten(1, (-1, Q8_0.length))
-        scales = FP16.nearest(blocks.abs().amax(2) / 127)
-        codes = (blocks / scales[:, :, None]).round_().clamp_(-127, 127).flatten(1).to(torch.int8)
-        return QuantizedMatrix(codes, scales.half(), grid_named("narrow", 8, Q8_0.length))
-
-    return torch.cat([Q8_0.encode(rounded(rows)) for rows in table.split(4096)])
+def _general_name(location: str) -> str:
+    """On finding these in the name llama.cpp changes how it reads special tokens, or fails."""
+    return re.sub(r"(?i)(phi)-?(?=3)|(modern)-(?=bert)", r"\1\2_", model_name(location))
 
 
-def _model_name(location: str) -> str:
-    """The last part of a hub name or a path. In the hub's cache that is a commit, and the name is further up."""
-    path = Path(os.path.abspath(os.path.expanduser(location)))
-    name = path.parent.parent.name.rpartition("--")[2] if path.parent.name == "snapshots" else path.name
-    # On finding these in the name llama.cpp changes how it reads special tokens, or fails.
-    return re.sub(r"(?i)(phi)-?(?=3)|(modern)-(?=bert)", r"\1\2_", name).encode(errors="replace").decode() or "model"
-
-
-def _write_file(path: Path, architecture: str, keys: dict[str, Any], entries: list[_Entry]) -> None:
-    gguf = optional("gguf", "--format gguf")
-    writer = gguf.GGUFWriter(path, architecture)
-    for key, value in keys.items():
-        getattr(writer, f"add_{_KEY_TYPES[type(value)]}")(key, value)
-    for entry in entries:
-        kind = gguf.GGMLQuantizationType[entry.kind]
-        writer.add_tensor_info(entry.name, entry.shape, np.dtype(np.uint8), math.prod(entry.shape), kind)
-    with closing(writer):
-        writer.write_header_to_file()
-        writer.write_kv_data_to_file()
-        writer.write_ti_data_to_file()
-    # The writer's own way goes through numpy, whose error on a full disk does not say so.
-    with path.open("ab") as file:
-        writer.write_padding(file, file.tell())
-        for entry in track(entries, "Writing GGUF"):
-            writer.write_padding(file, file.write(entry.data().contiguous().numpy().data))
-        file.flush()
-        os.fsync(file.fileno())
+def _file_type(outline: Outline, entries: list[Entry]) -> int:
+    """The label that llama.cpp and the hub show: the name that was asked for, or that of the usual type."""
+    usual = Counter(e.kind for e in entries if e.name.startswith("blk") and e.kind[0] in "QIT").most_common(1)[0][0]
+    recipe, known = outline.contents.recipe, gguf.LlamaFileType.__members__
+    asked = recipe.get("type", "")
+    names = (asked, *([] if recipe.get("pure") else [f"{asked}_M"]), usual, f"{usual}_S")
+    return int(next(known[f"MOSTLY_{name}"] for name in names if f"MOSTLY_{name}" in known))
 
 
 class Gguf(Format):
     is_file = True
-    has_eight_bit_tables = True
     widths = (4, 5, 8)
     model_name: str | None = None  # a hub name or a path; by default that of the source that was checked first
+    _rounds_tables = False
+    _converted: Any = None  # that source's tokenizer; later sources are copies in the work folder
+    _header: tuple[set[str], int] = set(), 0  # its bytes, for these tensors
+
+    def round_tables(self, bits: int) -> None:
+        if bits != 8:
+            super().round_tables(bits)
+        self._rounds_tables = True
+
+    def table_objection(self, source: Source, table: Table) -> str | None:
+        return "its width is no multiple of 32" if table.columns % 32 else None
+
+    def _tokenizer(self, source: Source) -> Any:
+        return self._converted or convert_tokenizer(source)
 
     def check_source(self, source: Source) -> None:
-        optional("gguf", "--format gguf")
         families.settings(source.config)
-        convert_tokenizer(source)
-        self.model_name = self.model_name or source.name  # later sources are copies in the work folder
+        self._converted, self.model_name = convert_tokenizer(source), self.model_name or source.name
 
     def check(self, outline: Outline) -> None:
         check_plain_layers(NAME, outline)
-        for name, scheme in outline.contents.schemes.items():
+        for name, scheme in outline.contents.packed.items():
             if scheme.columns % 32:
                 what = f"{name}, whose width of {scheme.columns} is no multiple of 32"
                 raise refuse(NAME, what, "Leave it float with --ignore, or use --format compressed-tensors")
         check_groups(NAME, outline, lambda size: size % 32 == 0)
-        if self.embedding_bits and outline.source.config.hidden_size % 32:
+        if self._rounds_tables and outline.source.config.hidden_size % 32:
             raise refuse(NAME, "an 8-bit table whose width is no multiple of 32", "Leave out --embedding-bits")
         if (stored := _stored_bits(outline)) > outline.stored_bits and outline.contents.recipe["bits"] % 1:
             what = f"this budget: its blocks take {stored / outline.weights:.2f} bits a weight"
-            raise refuse(NAME, what, "Quantize with --group-size 32 and --bits above 4.5, or with whole --bits")
+            raise refuse(NAME, what, "Give --size, or --group-size 32 and --bits above 4.5, or whole --bits")
         if stored > 1.02 * outline.stored_bits:
             log.warning(
                 "GGUF stores this recipe in %.2f bits a weight, not %.2f. Its blocks fit 4, 5 or 8 bits in groups of "
-                "32, and the other widths in groups of 256.",
+                "32, and the other widths in groups of 256. --size or --type wastes nothing.",
                 stored / outline.weights,
                 outline.stored_bits / outline.weights,
             )
 
-    def expected_bytes(self, outline: Outline) -> int:
-        config, table = outline.source.config, 0.0
-        if self.embedding_bits:  # what the tables shrink by
-            weights = config.vocab_size * config.hidden_size * (1 if config.tie_word_embeddings else 2)
-            table = weights * (outline.source.dtype.itemsize - Q8_0.size / Q8_0.length)
-        return outline.float_bytes - int(table) + _stored_bits(outline) // 8
+    def packed(self, source: Source, scheme: Scheme) -> Stored:
+        kind = block_type(scheme, narrow=False)
+        return Stored(kind, padded(tensor_bytes(kind, (scheme.rows, scheme.columns))))
 
-    def _entries(self, checkpoint: Checkpoint, outline: Outline) -> Iterator[_Entry]:
-        config = outline.source.config
+    def tensors(self, outline: Outline) -> dict[str, Stored]:
+        return {entry.name: Stored(entry.kind, entry.bytes) for entry in entries_of(outline, self._rounds_tables)}
 
-        def encoded(layer: str, name: str, kind: BlockType) -> Tensor:
-            matrix, reorder = checkpoint.matrix(layer), partial(families.reorder_rows, config, name)
-            return kind.encode(replace(matrix, codes=reorder(matrix.codes), scales=reorder(matrix.scales)))
+    def _header_of(self, outline: Outline, entries: list[Entry]) -> tuple[str, dict[str, Any], list[Entry]]:
+        source = outline.source
+        architecture = families.ARCHITECTURES[source.config.model_type]
+        keys = {
+            "general.name": _general_name(self.model_name or source.name),
+            "general.quantization_version": 2,
+            "general.file_type": _file_type(outline, entries),
+            **{f"{architecture}.{key}": value for key, value in families.settings(source.config).items()},
+            **self._tokenizer(source).keys,
+        }
+        return architecture, keys, entries
 
-        def plain(name: str, tensor: Tensor, dtype: torch.dtype) -> Tensor:
-            return families.reorder_rows(config, name, tensor).to(dtype).contiguous().view(torch.uint8)
+    def _header_bytes(self, outline: Outline, entries: list[Entry]) -> int:
+        if self._header[0] != (names := {entry.name for entry in entries}):
+            self._header = names, header_bytes(*self._header_of(outline, entries))
+        return self._header[1]
 
-        for source_name, tensor in (*checkpoint.float_tensors(), *families.rope(config).tensors.items()):
-            name = source_name if source_name.startswith("rope_") else families.tensor_name(source_name)
-            if name is None:
-                log.warning("GGUF has no place for %s, which is left out.", source_name)
-            elif self.embedding_bits and name in ("token_embd.weight", "output.weight"):
-                shape: tuple[int, ...] = (len(tensor), tensor.shape[1] // Q8_0.length * Q8_0.size)
-                yield _Entry(name, Q8_0.name, shape, partial(_eight_bit_table, tensor))
-            else:
-                tensor = (
-                    tensor.T if config.model_type == "gpt2" and name.startswith("blk") and tensor.ndim == 2 else tensor
-                )
-                keeps = tensor.ndim == 2 and tensor.dtype in _FLOATS and not name.startswith("position")
-                dtype = tensor.dtype if keeps else torch.float32
-                shape = (*tensor.shape[:-1], tensor.shape[-1] * dtype.itemsize)
-                yield _Entry(name, _FLOATS[dtype], shape, partial(plain, name, tensor, dtype))
-        for layer, kind in _block_types(outline).items():
-            name, scheme = str(families.tensor_name(f"{layer}.weight")), checkpoint.schemes[layer]
-            shape = (scheme.rows, scheme.columns // kind.length * kind.size)
-            yield _Entry(name, kind.name, shape, partial(encoded, layer, name, kind))
+    def most_bytes(self, outline: Outline) -> int:
+        entries = entries_of(outline, self._rounds_tables)
+        return self._header_bytes(outline, entries) + sum(padded(entry.bytes) for entry in entries)
+
+    def mix_bytes(self, outline: Outline, name: str, table: str | None) -> int:
+        """Of the file that llama-quantize would make under this name, with our keys and this type for the tables."""
+        config, entries = outline.source.config, entries_of(outline, False)
+        shapes, architecture = {e.name: e.shape for e in entries}, families.ARCHITECTURES[config.model_type]
+        kinds = mixed_types(name, shapes, architecture, families.settings(config), table)
+        tensors = sum(padded(tensor_bytes(kinds.get(name, "F32"), shape)) for name, shape in shapes.items())
+        return self._header_bytes(outline, entries) + tensors
 
     def write(self, checkpoint: Checkpoint, source: Source, path: Path) -> Written:
-        gguf, outline = optional("gguf", "--format gguf"), Outline.of(checkpoint, source)
-        architecture = families.ARCHITECTURES[source.config.model_type]
-        usual = Counter(kind.name for kind in _block_types(outline).values()).most_common(1)[0][0]
-        keys: dict[str, Any] = {
-            "general.name": _model_name(self.model_name or source.name),
-            "general.quantization_version": 2,
-            "general.file_type": int(gguf.LlamaFileType[f"MOSTLY_{_FILE_TYPES.get(usual, usual)}"]),
-            **{f"{architecture}.{key}": value for key, value in families.settings(source.config).items()},
-            **convert_tokenizer(source).keys,
-        }
-        entries = list(self._entries(checkpoint, outline))
-        _write_file(path, architecture, keys, entries)
-        return Written(sum(math.prod(entry.shape) for entry in entries), _stored_bits(outline))
+        outline = Outline.of(checkpoint, source)
+        for name in outline.floats:
+            if families.tensor_name(name) is None:
+                log.warning("GGUF has no place for %s, which is left out.", name)
+        entries = entries_of(outline, self._rounds_tables, checkpoint)
+        write_file(path, *self._header_of(outline, entries))
+        return Written(sum(entry.bytes for entry in entries), _stored_bits(outline))
 
     def read_back(self, path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading:
         return read_with_llama_cpp(path, native, ids) or read_with_package(path, native, ids, device)
 
     def remarks(self, outline: Outline) -> Remarks:
-        config, (notes, warnings) = outline.source.config, convert_tokenizer(outline.source).remarks
+        config, (notes, warnings) = outline.source.config, self._tokenizer(outline.source).remarks
+        notes = list(notes)
         if window := families.window(config):
             notes.append(
                 f"The source attends to a sliding window of {window} tokens, and llama.cpp to all. They agree up to "

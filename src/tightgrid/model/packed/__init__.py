@@ -1,6 +1,7 @@
-"""The linear layer of a quantized model. Its weights stay packed in memory."""
+"""The linear layers and tables of a quantized model. Their weights stay packed in memory."""
 
-from tightgrid.model.packed.layer import PackedLinear, packed_layer
+from tightgrid.model.packed.layer import Packed, PackedLinear, TiedHead, packed_layer
 from tightgrid.model.packed.scheme import Scheme, packed_tensors
+from tightgrid.model.packed.table import pack_in_place
 
-__all__ = ["PackedLinear", "Scheme", "packed_layer", "packed_tensors"]
+__all__ = ["Packed", "PackedLinear", "Scheme", "TiedHead", "pack_in_place", "packed_layer", "packed_tensors"]

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
+from tightgrid.grids.levels import Integers
 from tightgrid.kernels.lanes import period
 from tightgrid.kernels.product import packed_product
 from tightgrid.model.packed.scheme import Scheme
@@ -16,6 +17,7 @@ from tightgrid.model.precision import product_dtype
 from tightgrid.solver.rotation import Rotation
 
 _FEW_TOKENS = 16  # beyond this, unpacking the layer for a matrix product is quicker
+_WHOLE = 2**26  # weights that are unpacked at once; a large head has more
 
 
 class _Product(torch.autograd.Function):
@@ -31,25 +33,47 @@ class _Product(torch.autograd.Function):
         return gradients[0] @ context.weight().to(gradients[0].dtype), None
 
 
-class PackedLinear(nn.Module):
-    def __init__(self, scheme: Scheme, bias: nn.Parameter | None, dtype: torch.dtype) -> None:
-        nn.Module.__init__(self)  # and not the float layer's, which would make a weight
-        self.scheme, self.in_features, self.out_features = scheme, scheme.columns, scheme.rows
+class Packed(nn.Module):
+    """Holds a scheme's tensors as buffers."""
+
+    scheme: Scheme
+    like: Tensor  # follows the model through casts, and so remembers the dtype that `weight` should have
+    guards_weight = False  # not while loading, when transformers may initialise it
+
+    def hold(self, scheme: Scheme, dtype: torch.dtype) -> None:
+        self.scheme = scheme
         for name, (shape, kind) in scheme.layout().items():
             self.register_buffer(name, torch.empty(shape, dtype=kind))
-        self.bias = bias
-        aligned = math.gcd(scheme.columns, scheme.group_size) % period(scheme.bits) == 0
-        self._multiplies_packed = aligned and not scheme.ordered_groups
-        self.gain = 1.0  # what the model's own code has multiplied the weight by
-        self.guards_weight = False  # not while loading, when transformers may initialise it
-        # Follows the model through casts, and so remembers the dtype that `weight` should have.
-        self.like: Tensor
         self.register_buffer("like", torch.empty(0, dtype=dtype), persistent=False)
+
+    @property
+    def parts(self) -> dict[str, Tensor]:
+        return cast(dict[str, Tensor], dict(self._buffers))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Move with the model, but keep the stored dtypes: a cast to bf16 would round the scales."""
+        exact = {name: self.get_buffer(name) for name in self.scheme.layout() if name in self._buffers}
+        super()._apply(fn, recurse)
+        for name, tensor in exact.items():
+            if self.get_buffer(name).dtype != tensor.dtype:
+                self._buffers[name] = tensor.to(self.get_buffer(name).device)
+        return self
+
+
+class PackedLinear(Packed):
+    def __init__(self, scheme: Scheme, bias: nn.Parameter | None, dtype: torch.dtype) -> None:
+        nn.Module.__init__(self)  # and not the float layer's, which would make a weight
+        self.hold(scheme, dtype)
+        self.in_features, self.out_features, self.bias = scheme.columns, scheme.rows, bias
+        aligned = math.gcd(scheme.columns, scheme.group_size) % period(scheme.bits) == 0
+        is_plain = scheme.layout().keys().isdisjoint({"group_index", "offsets", "scale_codes"})
+        self._multiplies_packed = aligned and is_plain and isinstance(scheme.grid.levels, Integers)
+        self.gain = 1.0  # what the model's own code has multiplied the weight by
 
     @property
     def weight(self) -> Tensor:
         """The dense weight, for code that reads it."""
-        weight = self.scheme.matrix(self._buffers).dequantize(self.like.dtype).mul_(self.gain)
+        weight = self.scheme.matrix(self.parts).dequantize(self.like.dtype).mul_(self.gain)
         weight = weight.T if self.scheme.transposed else weight
         return guarded(weight, self._multiply) if self.guards_weight else weight
 
@@ -57,7 +81,7 @@ class PackedLinear(nn.Module):
         self.gain *= factor
 
     def forward(self, x: Tensor) -> Tensor:
-        scheme, parts, dtype = self.scheme, cast(dict[str, Tensor], dict(self._buffers)), x.dtype
+        scheme, parts, dtype = self.scheme, self.parts, x.dtype
         x = x if self.gain == 1 else x * self.gain
         if scheme.rotation != "none":
             x = Rotation(parts["signs"], parts.get("whitener")).inputs(x.to(torch.promote_types(dtype, torch.float32)))
@@ -69,26 +93,18 @@ class PackedLinear(nn.Module):
         inner = torch.float32 if x.is_cpu and dtype.itemsize < 4 and dtype != product_dtype(x.device, True) else dtype
         x, bias = x.to(inner), None if self.bias is None else self.bias.to(inner)
 
-        def weight() -> Tensor:
-            return scheme.matrix(parts).on_grid().to(inner)
+        def weight(rows: slice | None = None) -> Tensor:
+            return scheme.matrix(parts, rows).on_grid().to(inner)
 
-        if not tracked:
+        if not tracked and scheme.rows * scheme.columns <= _WHOLE:
             return nn.functional.linear(x, weight(), bias).to(dtype)
-        y = _Product.apply(x, weight)
+        y = _Product.apply(x, weight) if tracked else torch.cat([x @ weight(rows).T for rows in scheme.pieces()], -1)
         return (y if bias is None else y + bias).to(dtype)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "PackedLinear":
-        """Move with the model, but keep the stored dtypes: a cast to bf16 would round the scales."""
-        exact = {name: self.get_buffer(name) for name in self.scheme.layout()}
-        super()._apply(fn, recurse)
-        for name, tensor in exact.items():
-            if self.get_buffer(name).dtype != tensor.dtype:
-                self._buffers[name] = tensor.to(self.get_buffer(name).device)
-        return self
 
     def __repr__(self) -> str:
         scheme = self.scheme
-        return f"PackedLinear({scheme.columns} → {scheme.rows}, bits={scheme.bits}, group_size={scheme.group_size})"
+        held = scheme.type or f"bits={scheme.bits}, group_size={scheme.group_size}"
+        return f"PackedLinear({scheme.columns} → {scheme.rows}, {held})"
 
 
 # PEFT and the like know a layer by its class.
@@ -99,6 +115,20 @@ class _AsLinear(PackedLinear, nn.Linear):  # type: ignore[misc, override]
 class _AsConv1D(PackedLinear, Conv1D):
     nx = property(lambda self: self.in_features)
     nf = property(lambda self: self.out_features)
+
+
+class TiedHead(_AsLinear):
+    """Multiplies by the tensors of a packed table, and holds none of its own."""
+
+    def __init__(self, table: Packed, bias: nn.Parameter | None) -> None:
+        super().__init__(table.scheme, bias, table.like.dtype)
+        for name in table.scheme.layout():
+            delattr(self, name)
+        self._table = (table,)  # in a tuple, so that it does not become a child
+
+    @property
+    def parts(self) -> dict[str, Tensor]:
+        return self._table[0].parts
 
 
 def packed_layer(scheme: Scheme, bias: nn.Parameter | None, dtype: torch.dtype) -> PackedLinear:

@@ -1,16 +1,19 @@
 """The tensors that a quantized layer is stored as."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from tightgrid.grids import Grid, grid_named
+from tightgrid.grids import TYPES, Grid, grid_named
 from tightgrid.grids.matrix import QuantizedMatrix
+from tightgrid.grids.scales import Nested, ScaleFormat
 from tightgrid.kernels.packing import pack, packed_words, unpack
 from tightgrid.solver.rotation import Rotation
+
+_BY_COLUMN = ("group_index", "signs", "whitener")  # every other tensor has an entry for each row
 
 
 @dataclass(frozen=True)
@@ -24,19 +27,36 @@ class Scheme:
     ordered_groups: bool = False
     rotation: str = "none"
     transposed: bool = False  # the float layer stored its weight [in, out]
+    type: str = ""  # none for integers with fp16 scales
 
     @classmethod
     def of(cls, matrix: QuantizedMatrix, transposed: bool = False) -> "Scheme":
         basis = {} if matrix.basis is None else matrix.basis.tensors()
         rotation = ("diagonal", "whiten")[basis["whitener"].ndim - 1] if "whitener" in basis else "hadamard"
         rows, columns = matrix.codes.shape
-        ordered = matrix.group_index is not None
-        return cls(rows, columns, matrix.bits, matrix.group_size, ordered, rotation if basis else "none", transposed)
+        layout = matrix.group_size, matrix.group_index is not None, rotation if basis else "none", transposed
+        return cls(rows, columns, matrix.bits, *layout, matrix.grid.name)
+
+    def as_json(self) -> dict[str, Any]:
+        return {key: value for key, value in asdict(self).items() if key != "type" or value}
 
     @property
     def grid(self) -> Grid:
         """The widest that the codes can be on: a narrow grid's are stored as a full one's."""
-        return grid_named("full", self.bits, self.group_size)
+        return TYPES[self.type] if self.type else grid_named("full", self.bits, self.group_size)
+
+    @property
+    def type_name(self) -> str:
+        return self.type or f"INT{self.bits}"
+
+    @property
+    def is_possible(self) -> bool:
+        if not 2 <= self.bits <= 8 or min(self.group_size, self.rows) <= 0:
+            return False
+        grid = self.grid
+        return not self.type or (
+            (grid.bits, grid.group) == (self.bits, self.group_size) and not self.columns % grid.span
+        )
 
     @property
     def stored_bits(self) -> int:
@@ -44,10 +64,17 @@ class Scheme:
 
     def layout(self) -> dict[str, tuple[tuple[int, ...], torch.dtype]]:
         """The name, shape and dtype of each tensor."""
+        groups = -(-self.columns // self.group_size)
         layout: dict[str, tuple[tuple[int, ...], torch.dtype]] = {
-            "codes": ((self.rows, packed_words(self.columns, self.bits)), torch.int32),
-            "scales": ((self.rows, -(-self.columns // self.group_size)), torch.float16),
+            "codes": ((self.rows, packed_words(self.columns, self.bits)), torch.int32)
         }
+        for name, form in _per_group(self.grid).items():
+            layout[f"{name}s"] = (
+                (self.rows, self.columns // form.span if isinstance(form, Nested) else groups),
+                torch.float16,
+            )
+            if isinstance(form, Nested):
+                layout[f"{name}_codes"] = (self.rows, packed_words(groups, form.bits)), torch.int32
         if self.ordered_groups:
             layout["group_index"] = ((self.columns,), torch.int32)
         if self.rotation != "none":
@@ -56,14 +83,65 @@ class Scheme:
             layout["whitener"] = ((self.columns,) * (1 + (self.rotation == "whiten")), torch.float32)
         return layout
 
-    def matrix(self, tensors: Mapping[str, Any]) -> QuantizedMatrix:
+    def codes(self, words: Tensor) -> Tensor:
+        return _unpacked(words, self.grid.code_range, self.columns)
+
+    def words(self, codes: Tensor) -> Tensor:
+        return _packed(codes, self.grid.code_range)
+
+    def multiples(self, tensors: Mapping[str, Any], name: str) -> Tensor | None:
+        """[rows, spans, groups in a span]: the integers of the "scale" or the "offset", if it is nested."""
+        if not isinstance(form := _per_group(self.grid).get(name), Nested):
+            return None
+        integers = _unpacked(tensors[f"{name}_codes"], (form.low, form.high), self.columns // self.group_size)
+        return integers.unflatten(1, (self.columns // form.span, -1))
+
+    def per_group(self, tensors: Mapping[str, Any], name: str) -> Tensor | None:
+        """[rows, groups]: the value of each group's "scale" or "offset"."""
+        if (multiples := self.multiples(tensors, name)) is None:
+            return tensors.get(f"{name}s")
+        return (tensors[f"{name}s"].float()[:, :, None] * multiples).flatten(1)
+
+    def matrix(self, tensors: Mapping[str, Any], rows: slice | Tensor | None = None) -> QuantizedMatrix:
+        if rows is not None:
+            tensors = {part: tensors[part] if part in _BY_COLUMN else tensors[part][rows] for part in self.layout()}
         basis = Rotation(tensors["signs"], tensors.get("whitener")) if "signs" in tensors else None
-        codes = unpack(tensors["codes"], self.bits, self.columns)
-        return QuantizedMatrix(codes, tensors["scales"], self.grid, tensors.get("group_index"), basis)
+        scales, offsets = self.per_group(tensors, "scale"), self.per_group(tensors, "offset")
+        assert scales is not None
+        return QuantizedMatrix(
+            self.codes(tensors["codes"]), scales, self.grid, tensors.get("group_index"), basis, offsets
+        )
+
+    def pieces(self) -> list[slice]:
+        """Runs of rows that are small enough to unpack at once, as a large vocabulary's table is not."""
+        step = max(1, 2**23 // self.columns)
+        return [slice(start, min(start + step, self.rows)) for start in range(0, self.rows, step)]
+
+
+def _per_group(grid: Grid) -> dict[str, ScaleFormat]:
+    return {"scale": grid.scale} | ({} if grid.offset is None else {"offset": grid.offset})
+
+
+def _packed(integers: Tensor, bounds: tuple[int, int]) -> Tensor:
+    """`pack` takes signed integers, so those that start at 0 are moved down."""
+    bits = (bounds[1] - bounds[0]).bit_length()
+    return pack(integers if bounds[0] else integers - 2 ** (bits - 1), bits)
+
+
+def _unpacked(words: Tensor, bounds: tuple[int, int], count: int) -> Tensor:
+    bits = (bounds[1] - bounds[0]).bit_length()
+    integers = unpack(words, bits, count)
+    return integers if bounds[0] else integers.add_(2 ** (bits - 1))
 
 
 def packed_tensors(matrix: QuantizedMatrix) -> dict[str, Tensor]:
-    tensors = {"codes": pack(matrix.codes, matrix.bits), "scales": matrix.scales}
+    tensors = {"codes": _packed(matrix.codes, matrix.grid.code_range)}
+    for (name, form), values in zip(_per_group(matrix.grid).items(), matrix.by_row[1:], strict=True):
+        tensors[f"{name}s"] = values
+        if isinstance(form, Nested):
+            units, multiples = form.split(values.reshape(-1, form.span // matrix.group_size))
+            tensors[f"{name}s"] = form.under.stored(units).view(len(values), -1)
+            tensors[f"{name}_codes"] = _packed(multiples.to(torch.int8).view(len(values), -1), (form.low, form.high))
     if matrix.group_index is not None:
         tensors["group_index"] = matrix.group_index
     return tensors | ({} if matrix.basis is None else matrix.basis.tensors())

@@ -8,6 +8,10 @@ from torch import Tensor
 
 from tightgrid.errors import TightgridError
 
+UNCHANGEABLE = (
+    "A packed layer's weight cannot be changed. To merge an adapter, quantize the adapter's folder; "
+    "for other changes, export with --format dense."
+)
 _SCALINGS = {"mul_": 1, "__imul__": 1, "div_": -1, "__itruediv__": -1, "__idiv__": -1}
 _CHANGES = ("__setitem__", "__iadd__", "__isub__", *_SCALINGS)
 _SAME_VALUES = (Tensor.data.__get__, Tensor.detach)  # type: ignore[attr-defined]
@@ -23,10 +27,7 @@ class _Guarded(Tensor):
         in_place = name in _CHANGES or (name.endswith("_") and not name.endswith("__") and name != "requires_grad_")
         if isinstance(weight, cls) and (in_place or function == Tensor.data.__set__):  # type: ignore[attr-defined]
             if name not in _SCALINGS or options or not isinstance(arguments[1], int | float):
-                raise TightgridError(
-                    "A packed layer's weight cannot be changed. To merge an adapter, quantize the adapter's folder; "
-                    "for other changes, export with --format dense."
-                )
+                raise TightgridError(UNCHANGEABLE)
             weight.on_scaling(arguments[1] ** _SCALINGS[name])
         with torch._C.DisableTorchFunctionSubclass():
             result = function(*arguments, **options or {})

@@ -77,7 +77,7 @@ class Tokens:
         pairs = dict.fromkeys(merge.partition(" ")[::2] for merge in self._get("merges", Strings))
         merges = [(left, right) for left, right in pairs if left in ids and right in ids and left + right in ids]
         made = Tokenizer(models.BPE(ids, merges, ignore_merges=splitter.whole_words))
-        made.pre_tokenizer, made.decoder = splitter._steps, decoders.ByteLevel()
+        made.pre_tokenizer, made.decoder = splitter.steps, decoders.ByteLevel()
         return made, splitter.whole_words
 
     def _sentencepiece(self, ids: dict[str, int]) -> tuple[Tokenizer, bool]:

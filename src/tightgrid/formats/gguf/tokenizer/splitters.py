@@ -12,13 +12,13 @@ class Splitter:
     whole_words: bool = False  # a word that is a token is taken as it is, whatever the merges would make of it
 
     @cached_property
-    def _steps(self) -> pre_tokenizers.PreTokenizer:
+    def steps(self) -> pre_tokenizers.PreTokenizer:
         cuts = [pre_tokenizers.Split(Regex(pattern), "isolated") for pattern in self.patterns]
         return pre_tokenizers.Sequence([*cuts, pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False)])
 
     def words(self, text: str) -> list[str]:
         """Spelled with a character for each byte."""
-        return [word for word, _ in self._steps.pre_tokenize_str(text)]
+        return [word for word, _ in self.steps.pre_tokenize_str(text)]
 
 
 def _either(*patterns: str) -> str:
