@@ -12,8 +12,11 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from benchmarks.common.records import recorded
+from benchmarks.common.texts import LENGTH
+from benchmarks.gguf_report import TITLES, gguf_against_peer, gguf_files, plot_gguf
 from benchmarks.peers.launch import PEERS
 from benchmarks.quality.compare import parse_case
+from benchmarks.quality.little_text import WIDEST, indices
 from tightgrid.recipe import PRESETS
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -156,19 +159,15 @@ def memory() -> Rows:
 def little_text() -> Rows:
     runs = RESULTS.get("little text", {})
     recipes = {"fast,engine=rtn": "plain rounding", "fast": "`fast`", "balanced": "`balanced`"}
-    rows = [["Windows", "Tokens a column", *recipes.values(), "In `balanced`'s summary"]]
-    for chosen in sorted({run.partition(":")[0] for run in runs}, key=lambda chosen: (chosen.count(","), chosen)):
-        figures = [runs.get(f"{chosen}:{recipe}", {}).get("kl") for recipe in recipes]
-        figures.append(runs.get(f"{chosen}:balanced", {}).get("summary_kl"))
-        cells = ("not run" if figure is None else f"{figure:.3f}" for figure in figures)
-        rows.append([chosen.replace(",", ", "), f"{(chosen.count(',') + 1) * 512 / 1536:.1f}", *cells])
+    rows = [["Model", "Windows", "Tokens a column", *recipes.values(), "In `balanced`'s summary"]]
+    cases = {tuple(run.split(":")[:2]) for run in runs}
+    for name, chosen in sorted(cases, key=lambda case: (WIDEST[case[0]], len(indices(case[1])), case[1])):
+        figures = [runs.get(f"{name}:{chosen}:{recipe}", {}).get("kl") for recipe in recipes]
+        figures.append(runs.get(f"{name}:{chosen}:balanced", {}).get("summary_kl"))
+        cells = ("" if figure is None else f"{figure:#.3g}" for figure in figures)
+        ratio = len(indices(chosen)) * LENGTH / WIDEST[name]
+        rows.append([f"{TITLES[name]}, {WIDEST[name]:,} wide", chosen.replace(",", ", "), f"{ratio:.1f}", *cells])
     return rows
-
-
-def gguf() -> Rows:
-    names = {name: TOOLS.get(name, f"llama.cpp {name}") for name in RESULTS["gguf"]}
-    cells = ([names[name], f"{row['megabytes']:.1f}", f"{row['kl']:.4f}"] for name, row in RESULTS["gguf"].items())
-    return [["File", "MB", "KL"], *cells]
 
 
 def consumers() -> Rows:
@@ -225,8 +224,8 @@ def plot() -> None:
 
 
 def main() -> None:
-    makers = (headline, others, slow_times, speed, matrices, growth, decoding, memory, gguf, consumers, presets)
-    tables = {maker.__name__: maker for maker in (*makers, ingredients, little_text, architectures)}
+    makers = (headline, others, slow_times, speed, matrices, growth, decoding, memory, consumers, presets)
+    tables = {maker.__name__: maker for maker in (*makers, ingredients, little_text, architectures, gguf_against_peer, gguf_files)}
     tables |= {"wikitext2": lambda: quality("wikitext2"), "c4": lambda: quality("c4")}
 
     def rewritten(match: re.Match[str]) -> str:
@@ -239,6 +238,7 @@ def main() -> None:
             re.sub(r"(?s)<!-- table: (\w+) -->.*?<!-- end -->", rewritten, page.read_text("utf-8")), "utf-8"
         )
     plot()
+    plot_gguf()
 
 
 if __name__ == "__main__":
