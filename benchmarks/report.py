@@ -225,7 +225,10 @@ def plot() -> None:
 
 def main() -> None:
     makers = (headline, others, slow_times, speed, matrices, growth, decoding, memory, consumers, presets)
-    tables = {maker.__name__: maker for maker in (*makers, ingredients, little_text, architectures, gguf_against_peer, gguf_files)}
+    tables = {
+        maker.__name__: maker
+        for maker in (*makers, ingredients, little_text, architectures, gguf_against_peer, gguf_files)
+    }
     tables |= {"wikitext2": lambda: quality("wikitext2"), "c4": lambda: quality("c4")}
 
     def rewritten(match: re.Match[str]) -> str:

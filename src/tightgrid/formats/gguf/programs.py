@@ -13,7 +13,6 @@ from torch import Tensor
 
 from tightgrid.errors import TightgridError, optional
 from tightgrid.formats.base import Reading
-from tightgrid.formats.gguf import families
 from tightgrid.model.source import Source
 from tightgrid.progress import log
 
@@ -82,22 +81,23 @@ def _results(
         return done, None if done.returncode else _saved(saved, length)
 
 
-def read_with_llama_cpp(path: Path, native: Source, ids: Tensor) -> Reading | None:
-    """None if it is not installed."""
+def read_with_llama_cpp(
+    path: Path, native: Source, ids: Tensor, window: int | None, arguments: Sequence[str]
+) -> Reading | None:
+    """None if it is not installed. Beyond `window` tokens it is known to differ from the source."""
     if (program := shutil.which(_PROGRAM)) is None:
         return None
     if not _starts(program):
         log.warning("%s does not start, so the gguf package checks the file instead.", program)
         return None
-    config = native.config
-    # Beyond a sliding window the two are known to differ.
     length = max(len(ids), _SHORTEST)
-    length = min(length, max(families.window(config) or length, 2))
-    text = _text(native, ids[:length], config.max_position_embeddings)
-    done, reading = _results(program, path, text, length, families.rope(config).arguments)
+    length = min(length, max(window or length, 2))
+    context = getattr(native.config.get_text_config(), "max_position_embeddings", None) or 2 * length
+    text = _text(native, ids[:length], context)
+    done, reading = _results(program, path, text, length, arguments)
     for _ in range(3):  # with an odd vocabulary it has too little room for its own file at two lengths in four
         if reading is None and "obj_new" in done.stderr:
-            done, reading = _results(program, path, text := text + b" a", length, families.rope(config).arguments)
+            done, reading = _results(program, path, text := text + b" a", length, arguments)
     if reading is None:
         raise TightgridError(
             f"llama.cpp cannot run the GGUF that was written ({_complaint(done)}). If {program} is older than the "

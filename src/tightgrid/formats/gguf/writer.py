@@ -11,15 +11,11 @@ import torch
 from torch import Tensor
 
 from tightgrid.formats.base import Format, Outline, Reading, Remarks, Stored, Written
-from tightgrid.formats.gguf import families
 from tightgrid.formats.gguf.blocks import block_type
 from tightgrid.formats.gguf.container import Entry, header_bytes, padded, tensor_bytes, write_file
-from tightgrid.formats.gguf.decoding import read_with_package
-from tightgrid.formats.gguf.entries import entries_of
+from tightgrid.formats.gguf.conversion import ByFamily, Conversion
 from tightgrid.formats.gguf.mixes import mixed_types
-from tightgrid.formats.gguf.programs import read_with_llama_cpp
-from tightgrid.formats.gguf.tokenizer import convert_tokenizer
-from tightgrid.formats.limits import check_groups, check_plain_layers, refuse
+from tightgrid.formats.limits import check_groups, refuse
 from tightgrid.formats.naming import model_name
 from tightgrid.formats.native import Checkpoint
 from tightgrid.model.packed import Scheme
@@ -54,7 +50,7 @@ class Gguf(Format):
     widths = (4, 5, 8)
     model_name: str | None = None  # a hub name or a path; by default that of the source that was checked first
     _rounds_tables = False
-    _converted: Any = None  # that source's tokenizer; later sources are copies in the work folder
+    _conversion: Conversion | None = None  # that source's; later sources are copies in the work folder
     _header: tuple[set[str], int] = set(), 0  # its bytes, for these tensors
 
     def round_tables(self, bits: int) -> None:
@@ -65,21 +61,24 @@ class Gguf(Format):
     def table_objection(self, source: Source, table: Table) -> str | None:
         return "its width is no multiple of 32" if table.columns % 32 else None
 
-    def _tokenizer(self, source: Source) -> Any:
-        return self._converted or convert_tokenizer(source)
+    def conversion(self, source: Source) -> Conversion:
+        return self._conversion or ByFamily(source)
+
+    def _entries(self, outline: Outline, checkpoint: Checkpoint | None = None) -> list[Entry]:
+        return self.conversion(outline.source).entries(outline, self._rounds_tables, checkpoint)
 
     def check_source(self, source: Source) -> None:
-        families.settings(source.config)
-        self._converted, self.model_name = convert_tokenizer(source), self.model_name or source.name
+        self._conversion, self.model_name = ByFamily(source), self.model_name or source.name
+        self._conversion.check_source()
 
     def check(self, outline: Outline) -> None:
-        check_plain_layers(NAME, outline)
+        self.conversion(outline.source).check(outline)
         for name, scheme in outline.contents.packed.items():
             if scheme.columns % 32:
                 what = f"{name}, whose width of {scheme.columns} is no multiple of 32"
                 raise refuse(NAME, what, "Leave it float with --ignore, or use --format compressed-tensors")
         check_groups(NAME, outline, lambda size: size % 32 == 0)
-        if self._rounds_tables and outline.source.config.hidden_size % 32:
+        if self._rounds_tables and outline.source.config.get_text_config().hidden_size % 32:
             raise refuse(NAME, "an 8-bit table whose width is no multiple of 32", "Leave out --embedding-bits")
         if (stored := _stored_bits(outline)) > outline.stored_bits and outline.contents.recipe["bits"] % 1:
             what = f"this budget: its blocks take {stored / outline.weights:.2f} bits a weight"
@@ -97,19 +96,17 @@ class Gguf(Format):
         return Stored(kind, padded(tensor_bytes(kind, (scheme.rows, scheme.columns))))
 
     def tensors(self, outline: Outline) -> dict[str, Stored]:
-        return {entry.name: Stored(entry.kind, entry.bytes) for entry in entries_of(outline, self._rounds_tables)}
+        return {entry.name: Stored(entry.kind, entry.bytes) for entry in self._entries(outline)}
 
     def _header_of(self, outline: Outline, entries: list[Entry]) -> tuple[str, dict[str, Any], list[Entry]]:
-        source = outline.source
-        architecture = families.ARCHITECTURES[source.config.model_type]
+        conversion = self.conversion(outline.source)
         keys = {
-            "general.name": _general_name(self.model_name or source.name),
+            "general.name": _general_name(self.model_name or outline.source.name),
             "general.quantization_version": 2,
             "general.file_type": _file_type(outline, entries),
-            **{f"{architecture}.{key}": value for key, value in families.settings(source.config).items()},
-            **self._tokenizer(source).keys,
+            **conversion.keys(),
         }
-        return architecture, keys, entries
+        return conversion.architecture, keys, entries
 
     def _header_bytes(self, outline: Outline, entries: list[Entry]) -> int:
         if self._header[0] != (names := {entry.name for entry in entries}):
@@ -117,38 +114,31 @@ class Gguf(Format):
         return self._header[1]
 
     def most_bytes(self, outline: Outline) -> int:
-        entries = entries_of(outline, self._rounds_tables)
+        entries = self._entries(outline)
         return self._header_bytes(outline, entries) + sum(padded(entry.bytes) for entry in entries)
 
     def mix_bytes(self, outline: Outline, name: str, table: str | None) -> int:
         """Of the file that llama-quantize would make under this name, with our keys and this type for the tables."""
-        config, entries = outline.source.config, entries_of(outline, False)
-        shapes, architecture = {e.name: e.shape for e in entries}, families.ARCHITECTURES[config.model_type]
-        kinds = mixed_types(name, shapes, architecture, families.settings(config), table)
+        conversion = self.conversion(outline.source)
+        entries = conversion.entries(outline, False)
+        shapes = {entry.name: entry.shape for entry in entries}
+        kinds = mixed_types(name, shapes, conversion.architecture, conversion.settings(), table)
         tensors = sum(padded(tensor_bytes(kinds.get(name, "F32"), shape)) for name, shape in shapes.items())
         return self._header_bytes(outline, entries) + tensors
 
     def write(self, checkpoint: Checkpoint, source: Source, path: Path) -> Written:
         outline = Outline.of(checkpoint, source)
-        for name in outline.floats:
-            if families.tensor_name(name) is None:
-                log.warning("GGUF has no place for %s, which is left out.", name)
-        entries = entries_of(outline, self._rounds_tables, checkpoint)
+        for name in self.conversion(source).left_out(outline):
+            log.warning("GGUF has no place for %s, which is left out.", name)
+        entries = self._entries(outline, checkpoint)
         write_file(path, *self._header_of(outline, entries))
         return Written(sum(entry.bytes for entry in entries), _stored_bits(outline))
 
     def read_back(self, path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading:
-        return read_with_llama_cpp(path, native, ids) or read_with_package(path, native, ids, device)
+        return self.conversion(native).read_back(path, native, ids, device)
 
     def remarks(self, outline: Outline) -> Remarks:
-        config, (notes, warnings) = outline.source.config, self._tokenizer(outline.source).remarks
-        notes = list(notes)
-        if window := families.window(config):
-            notes.append(
-                f"The source attends to a sliding window of {window} tokens, and llama.cpp to all. They agree up to "
-                f"that length; -c {window} keeps llama.cpp within it."
-            )
-        return Remarks(notes, warnings + families.rope(config).warnings)
+        return self.conversion(outline.source).remarks(outline)
 
     def commands(self, outline: Outline, path: str) -> dict[str, str]:
-        return {"llama.cpp": shlex.join(["llama-server", "-m", path, *families.rope(outline.source.config).arguments])}
+        return {"llama.cpp": shlex.join(["llama-server", "-m", path, *self.conversion(outline.source).arguments()])}
