@@ -103,7 +103,9 @@ class Recipe:
         return replace(self, group_size=next((size for size in GROUP_SIZES if common % size == 0), GROUP_SIZES[-1]))
 
     def as_dict(self) -> dict[str, Any]:
-        return asdict(self) | {"search_window": list(self.search_window)}
+        """As options that `resolve` takes."""
+        unset = {name: None for name in ("size", "type", "embedding_bits") if not getattr(self, name)}
+        return asdict(self) | unset | {"search_window": list(self.search_window)}
 
 
 _FAST = Recipe(

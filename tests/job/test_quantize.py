@@ -74,10 +74,16 @@ def test_the_seed_alone_decides_the_bytes(tmp_path, llama):
     assert tiny.files(tmp_path / "a")["model.safetensors"] != tiny.files(tmp_path / "c")["model.safetensors"]
 
 
+def test_a_summarys_recipe_makes_the_same_tensors_again(tmp_path, llama, text):
+    recipe = tiny.quantize(llama, tmp_path / "a", calibration=text).recipe
+    tightgrid.quantize(llama, tmp_path / "b", calibration=text, **recipe)
+    assert tiny.files(tmp_path / "a")["model.safetensors"] == tiny.files(tmp_path / "b")["model.safetensors"]
+
+
 def test_one_short_sentence_gives_a_finite_model_and_a_warning(tmp_path, llama, caplog):
     (tmp_path / "short.txt").write_text("the grid")
     with caplog.at_level(logging.WARNING):
-        summary = tightgrid.quantize(llama, tmp_path / "out", calibration=tmp_path / "short.txt")
+        summary = tightgrid.quantize(llama, tmp_path / "out", calibration=tmp_path / "short.txt", tokens_per_column=0)
     assert "calibration tokens for model.layers.0.mlp.down_proj, which is 128 wide" in caplog.text
     assert summary.warnings[0] in caplog.text
     assert tiny.distance(tiny.logits(tightgrid.load(tmp_path / "out")), tiny.logits(tiny.plain(llama))) < 0.5

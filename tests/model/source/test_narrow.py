@@ -61,7 +61,7 @@ def assert_same_result(root, release, floats, text, **options):
     summary = tiny.quantize(release, root / "a", calibration=text, **options)
     tiny.quantize(floats, root / "b", calibration=text, **options)
     ours, theirs = tiny.files(root / "a"), tiny.files(root / "b")
-    assert ours.pop("tightgrid.json") != theirs.pop("tightgrid.json") and ours == theirs
+    assert all(ours.pop(name) != theirs.pop(name) for name in ("tightgrid.json", "README.md")) and ours == theirs
     assert any("read as the floats" in note for note in summary.notes)
 
 

@@ -13,6 +13,7 @@ from tightgrid.grids.scales import Nested, ScaleFormat
 from tightgrid.kernels.packing import pack, packed_words, unpack
 from tightgrid.solver.rotation import Rotation
 
+PIECE = 2**23  # weights
 _BY_COLUMN = ("group_index", "signs", "whitener")  # every other tensor has an entry for each row
 
 
@@ -114,7 +115,7 @@ class Scheme:
 
     def pieces(self) -> list[slice]:
         """Runs of rows that are small enough to unpack at once, as a large vocabulary's table is not."""
-        step = max(1, 2**23 // self.columns)
+        step = max(1, PIECE // self.columns)
         return [slice(start, min(start + step, self.rows)) for start in range(0, self.rows, step)]
 
 
