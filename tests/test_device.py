@@ -82,9 +82,31 @@ def test_other_tables_and_experts(both, tmp_path, text, family, changes):
     assert_same_model(tmp_path, source)
 
 
+def test_types_and_a_table_are_chosen_and_run_there(both, tmp_path, text):
+    wide = {"hidden_size": 256, "num_hidden_layers": 1, "tie_word_embeddings": True}
+    source = tiny.save(tmp_path / "source", **SMALL | wide | {"vocab_size": 320, "initializer_range": 0.05})
+    words = ["--calibration", text, *FEW, "--preset=fast", "--engine=rtn", "--candidates=4", "--size=110kB", "--json"]
+    ours, theirs = map(json.loads, both("quantize", source, "-o", tmp_path / "{}", *words, "--no-mixed-precision"))
+    assert ours["types"] == theirs["types"]
+    assert ours["types"]["model.embed_tokens.weight"].endswith(("_K", "_XS"))
+    assert ours["check"]["kl"] == pytest.approx(theirs["check"]["kl"], rel=0.1)
+
+
 @pytest.mark.parametrize("format", ["dense", "compressed-tensors", "gptq", "gguf"])
 def test_an_export_is_checked_there(both, tmp_path, source, text, format):
-    words = ["--format", format, "--calibration", text, "--preset", "fast", "--engine", "rtn", "--json", *FEW]
+    words = [
+        "--bits=4",
+        "--format",
+        format,
+        "--calibration",
+        text,
+        "--preset",
+        "fast",
+        "--engine",
+        "rtn",
+        "--json",
+        *FEW,
+    ]
     ours, theirs = (json.loads(out)["check"]["kl"] for out in both("quantize", source, "-o", tmp_path / "{}", *words))
     assert ours == pytest.approx(theirs, rel=0.1)
 

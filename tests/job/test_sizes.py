@@ -15,6 +15,7 @@ import tightgrid
 from tightgrid import TightgridError
 from tightgrid.formats.files import disk_bytes
 from tightgrid.grids import TYPES
+from tightgrid.model.packed import scheme
 
 WIDE = {"hidden_size": 256, "intermediate_size": 256, "head_dim": 64, "num_hidden_layers": 1}
 
@@ -130,6 +131,15 @@ def test_transformers_runs_the_tables_of_compressed_tensors(tmp_path, llama, tex
     summary = tiny.quantize(llama, tmp_path / "out", calibration=text, **options)
     assert (summary.checked_by, summary.warnings) == ("transformers", [])
     assert summary.types["lm_head.weight"] == summary.types["model.embed_tokens.weight"] == "INT4"
+
+
+def test_a_large_table_is_solved_in_pieces_with_the_same_result(tmp_path, wide, text, monkeypatch):
+    tiny.quantize(wide, tmp_path / "whole.gguf", calibration=text, type="Q4_K", pure=True)
+    monkeypatch.setattr(scheme, "PIECE", 100 * 256)
+    assert len(scheme.Scheme(tiny.VOCABULARY, 256, 4, 32).pieces()) == 4
+    tiny.quantize(wide, tmp_path / "pieces.gguf", calibration=text, type="Q4_K", pure=True)
+    whole, pieces = (gguf.GGUFReader(tmp_path / f"{name}.gguf").tensors for name in ("whole", "pieces"))
+    assert all((one.data == other.data).mean() > 0.99 for one, other in zip(whole, pieces, strict=True))
 
 
 def test_error_feedback_helps_a_real_table_in_both_its_jobs(tmp_path):

@@ -78,3 +78,13 @@ def test_ranks_on_a_device_that_is_named_without_an_index(tmp_path, text, comman
     assert (first.status, second.status) == (0, 0), first.err + second.err
     alone = json.loads(command(*words, "-o", tmp_path / "one").out)
     assert json.loads(first.out)["check"]["kl"] == pytest.approx(alone["check"]["kl"], rel=0.2)
+
+
+def test_ranks_fill_a_size_as_one_does(tmp_path, text, command):
+    source = tiny.save(tmp_path / "source", hidden_size=256, num_hidden_layers=1, tie_word_embeddings=True)
+    words = ["quantize", source, "--calibration", text, "--samples=8", "--seq-len=64", "--size=150kB", "--json"]
+    first, second = two_ranks([*words, "-o", tmp_path / "two.gguf"])
+    assert (first.status, second.status) == (0, 0), first.err + second.err
+    two, one = json.loads(first.out), json.loads(command(*words, "-o", tmp_path / "one.gguf").out)
+    assert 147_000 < two["file_bytes"] <= 150_000
+    assert two["check"]["kl"] == pytest.approx(one["check"]["kl"], rel=0.25)

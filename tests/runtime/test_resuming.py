@@ -71,6 +71,16 @@ def test_a_stopped_run_ends_with_the_bytes_of_an_unbroken_one(tmp_path, llama, u
     assert list(tmp_path.iterdir()) == [tmp_path / "out"]
 
 
+def test_several_sizes_go_on_from_the_finished_tables_and_files(tmp_path, llama, text):
+    options = {"calibration": text, "size": ["80kB", "100kB"]}
+    tiny.quantize(llama, tmp_path / "unbroken", **options)
+    stop(("Quantizing blocks for 100KB", 1), llama, tmp_path / "out", **options)
+    with watching() as steps:
+        tiny.quantize(llama, tmp_path / "out", **options)
+    assert tiny.files(tmp_path / "out") == tiny.files(tmp_path / "unbroken")
+    assert not {"Measuring damage", "Quantizing lm_head", "Quantizing blocks for 80KB"} & {*steps}
+
+
 def test_the_teacher_runs_only_where_its_states_were_not_kept(tmp_path, llama, unbroken):
     with watching() as steps:
         tiny.quantize(llama, tmp_path / "kept", **EVERYTHING)
