@@ -1,14 +1,15 @@
 """Speed, as ratios within one run. Give it a quiet machine.
 
 python -m benchmarks.speed.timing matrix growth decoding
-python -m benchmarks.speed.timing peers --data DIR
+python -m benchmarks.speed.timing peers types --data DIR
 """
 
 import argparse
 import shutil
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import torch
@@ -21,9 +22,15 @@ from benchmarks.peers.launch import run_peer
 from benchmarks.quality.compare import MODELS
 from benchmarks.quality.protocol import run_tightgrid
 from tightgrid.model.packed import PackedLinear
+from tightgrid.progress import show_with
 
 FLOOR = 5.4e12  # operations in one forward pass of the SmolLM2 protocol, and its Hessians
 TIMED = ("llm-compressor", "gptqmodel", "fast", "balanced")
+AMOUNTS = {
+    "--bits 4": {"bits": 4},
+    "--type Q4_K --pure": {"type": "Q4_K", "pure": True},
+    "--size 60MB": {"size": "60MB"},
+}
 
 
 def seconds(work: Callable[[], object], repeats: int = 1) -> float:
@@ -61,6 +68,29 @@ def peers(scratch: Path, arguments: argparse.Namespace) -> None:
         taken[tool] = done["seconds"]
         rates.append(gemm_rate())
     record("speed", "peers", taken | {"floor": FLOOR / max(rates), "gflops": max(rates) / 1e9})
+
+
+def types(scratch: Path, arguments: argparse.Namespace) -> None:
+    """`balanced`, from its first pass to the last quantized layer, in the processor's seconds on one thread."""
+    model, threads, marks, taken = MODELS["distilgpt2"], torch.get_num_threads(), {}, {}
+    text = windows(model, arguments.data, "calibration")
+
+    @contextmanager
+    def mark(description: str, total: int) -> Iterator[Callable[[], None]]:
+        start = time.process_time()
+        yield lambda: None
+        marks[description] = start, time.process_time()
+
+    torch.set_num_threads(1)
+    before = show_with(mark)
+    for name, options in AMOUNTS.items():
+        tightgrid.quantize(model, scratch / f"{len(taken)}.gguf", calibration=text, samples=len(text), **options)
+        taken[name] = marks["Quantizing blocks"][1] - marks["Measuring sensitivity"][0]
+        print(name, {description: round(stop - start) for description, (start, stop) in marks.items()}, flush=True)
+        marks.clear()
+    show_with(before)
+    torch.set_num_threads(threads)
+    record("speed", "types", taken)
 
 
 def matrix(scratch: Path, arguments: argparse.Namespace) -> None:
@@ -109,14 +139,14 @@ def decoding(scratch: Path, arguments: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (peers, matrix, growth, decoding)}
+    parts = {part.__name__: part for part in (peers, types, matrix, growth, decoding)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="+", choices=list(parts))
     parser.add_argument("--data", type=Path)
     parser.add_argument("--work", type=Path, default=WORK)
     arguments = parser.parse_args()
-    if "peers" in arguments.parts and arguments.data is None:
-        parser.error("peers needs --data")
+    if {"peers", "types"} & {*arguments.parts} and arguments.data is None:
+        parser.error("peers and types need --data")
     with tempfile.TemporaryDirectory() as scratch:
         warm_up(Path(scratch))
         for part in arguments.parts:
