@@ -5,52 +5,89 @@ stream, the stream is rotated once, at the embedding table, and each layer that 
 Values are rotated too, within each head. Nothing is left to do at run time.
 """
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
 from tightgrid.formats.files import copy_companions, write_json, write_shards
+from tightgrid.formats.folders.names import Names
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.residency import release_pages
 from tightgrid.model.source import Source
+from tightgrid.model.source.deferred import computed
 from tightgrid.progress import size_text, track
 from tightgrid.recipe import Recipe
 from tightgrid.solver.rotation import Rotation, random_signs
 
-FAMILIES = ("llama", "mistral", "qwen2", "qwen3")
-_NORM_OF_READER = {
-    "self_attn.q_proj": "input_layernorm",
-    "self_attn.k_proj": "input_layernorm",
-    "self_attn.v_proj": "input_layernorm",
-    "mlp.gate_proj": "post_attention_layernorm",
-    "mlp.up_proj": "post_attention_layernorm",
+# Built as those on which it was measured, so `auto` fuses them.
+_PLAIN = ("llama", "mistral", "qwen2", "qwen3", "granite", "ministral", "ministral3", "phi3", "smollm3")
+# Their norms' gains are 1 + w. A gate multiplies each of attention's outputs, so values cannot be rotated.
+_GATED = ("qwen3_next", "qwen3_5_text", "qwen3_5_moe_text")
+FAMILIES = (*_PLAIN, "glm4_moe", "granitemoe", "mixtral", "qwen2_moe", "qwen3_moe", *_GATED)
+_WRAPPERS = ("mistral3", "qwen3_5", "qwen3_5_moe")
+_NORMS_OUTPUTS = re.compile(r"gemma[234].*|olmo[23]|glm4")
+
+_EXPERTS = r"(mlp|block_sparse_moe)\.(experts\.|shared_experts?\.)?"
+_BLOCK = r"model\.(language_model\.)?layers\.\d+\."
+_ROLES = {  # of a module, or a stack of experts
+    "table": r"model\.(language_model\.)?embed_tokens",
+    "head": "lm_head",
+    "norm": rf"model\.(language_model\.)?norm|{_BLOCK}(input|post_attention)_layernorm",
+    "reads input_layernorm": rf"{_BLOCK}(self_attn\.(q|k|v|qkv)_proj|linear_attn\.in_proj_\w+)",
+    "reads post_attention_layernorm": rf"{_BLOCK}{_EXPERTS}((gate|up|gate_up)_proj|gate|router|shared_expert_gate)",
+    "writes": rf"{_BLOCK}(self_attn\.o_proj|linear_attn\.out_proj|{_EXPERTS}down_proj)"
+    r"|model\.(multi_modal_projector\.linear_2|visual\.merger\.linear_fc2)",
+    "stays": rf"{_BLOCK}(self_attn\.[qk]_norm|linear_attn\.(conv1d|norm|dt_bias|A_log)|mlp\.gate\.e_score_\w+)"
+    r"|model\.(visual|vision_tower|multi_modal_projector)\..+",
 }
-_WRITERS = ("self_attn.o_proj", "mlp.down_proj")
 _ROWS = 2048  # of a table, rotated at a time
 _PAYS_BELOW_BITS = 5  # it was measured at 3 and 4, and rounds every weight to the source's dtype once more
 
 
+def _module(name: str) -> str:
+    return name.removesuffix(".weight").removesuffix(".bias")
+
+
+def _role(name: str) -> str | None:
+    return next((role for role, pattern in _ROLES.items() if re.fullmatch(pattern, _module(name))), None)
+
+
 def check_family(source: Source) -> None:
-    if source.config.model_type not in FAMILIES:
+    outer, family = source.config.model_type, source.config.get_text_config().model_type
+    if _NORMS_OUTPUTS.fullmatch(family):
         raise TightgridError(
-            f"--rotate fused covers {', '.join(FAMILIES)}, not {source.config.model_type}. Use --rotate hadamard."
+            f"--rotate fused cannot reach {outer}: it norms each branch's output before adding it to the residual "
+            "stream, and no layer follows that could take that norm's gain. Use --rotate none or hadamard."
         )
+    if family not in FAMILIES or outer not in (family, *_WRAPPERS):
+        covered = ", ".join(sorted({*(name.removesuffix("_text") for name in FAMILIES), *_WRAPPERS}))
+        other = outer if family in FAMILIES else family
+        raise TightgridError(f"--rotate fused covers {covered}, not {other}. Use --rotate hadamard.")
+
+
+def _unrun(model: FloatModel) -> list[str]:
+    """What the model's class skips on purpose: a draft head, which would no longer fit."""
+    patterns = model.module._keys_to_ignore_on_load_unexpected or ()
+    return [name for name in model.unknown_tensors if any(re.search(pattern, name) for pattern in patterns)]
 
 
 def check_fusable(model: FloatModel) -> None:
-    for name in model.unknown_tensors:
+    for name in sorted(model.unknown_tensors.keys() - {*_unrun(model)}):
         raise TightgridError(f"--rotate fused cannot tell how to rotate {name}, which the model's class does not know.")
+    for name in model.source.skeleton().state_dict():
+        if _role(name) is None:
+            raise TightgridError(f"--rotate fused cannot tell how to rotate {name}. Use --rotate none.")
 
 
 def second_table(model: FloatModel) -> dict[str, Tensor]:
     """The last norm's gain goes into the head and not the table, so tied ones become two."""
-    return {
-        name: model.residency.stored[name] for name in {"model.embed_tokens.weight", "lm_head.weight"} & model.tied()
-    }
+    return {name: model.residency.stored[name] for name in model.tied() if _role(name) in ("table", "head")}
 
 
 def second_table_bytes(model: FloatModel) -> int:
@@ -61,48 +98,83 @@ def with_rotation(recipe: Recipe, model: FloatModel) -> Recipe:
     """Settle `auto`: fused wherever that adds no bytes and the model is one that we know."""
     if recipe.rotate != "auto":
         return recipe
-    known = model.source.config.model_type in FAMILIES and type(model.module).__module__.startswith("transformers.")
+    known = model.source.config.model_type in _PLAIN and type(model.module).__module__.startswith("transformers.")
+    known = known and all(map(_role, model.residency.stored))
     free = known and not model.unknown_tensors and not second_table_bytes(model)
     return replace(recipe, rotate="fused" if free and recipe.bits < _PAYS_BELOW_BITS else "none")
 
 
 def fusing_notes(model: FloatModel) -> list[str]:
-    extra = second_table_bytes(model)
-    untied = [f"Fusing the rotation untied the head from the embeddings: {size_text(extra)} more."] if extra else []
-    return [*untied, "A rotation is fused into the weights. For adapters made for the source, use --rotate none."]
+    notes = []
+    if extra := second_table_bytes(model):
+        notes.append(f"Fusing the rotation untied the head from the embeddings: {size_text(extra)} more.")
+    if unrun := _unrun(model):
+        notes.append(f"Fusing the rotation left out {len(unrun)} tensors that the model does not run, as {unrun[0]}.")
+    if model.source.config.model_type in _WRAPPERS:
+        notes.append("The vision part's output is rotated too, so an mmproj file made from the source does not fit.")
+    return [*notes, "A rotation is fused into the weights. For adapters made for the source, use --rotate none."]
 
 
-def _rotated(model: FloatModel, seed: int) -> Iterator[tuple[str, Tensor]]:
-    stored, config = model.residency.stored, model.source.config
-    head_width = getattr(config, "head_dim", None) or config.hidden_size // config.num_attention_heads
-    stream = Rotation(random_signs(config.hidden_size, seed, "stream")).weights
-    heads = Rotation(random_signs(head_width, seed, "values")).weights
+class _Turner:
+    def __init__(self, stored: dict[str, Tensor], config: Any, seed: int) -> None:
+        self.stored, self.is_gated = stored, config.model_type in _GATED
+        self.head_width = getattr(config, "head_dim", None) or config.hidden_size // config.num_attention_heads
+        self.values = self.head_width * config.num_key_value_heads
+        self.stream = Rotation(random_signs(config.hidden_size, seed, "stream")).weights
+        self.heads = Rotation(random_signs(self.head_width, seed, "values")).weights
+        self.last_norm = next(name for name in stored if _role(name) == "norm" and ".layers." not in name)
 
-    def each_head(values: Tensor) -> Tensor:
-        return heads(values.unflatten(-1, (-1, head_width))).flatten(-2)
+    def _reading(self, values: Tensor, norm: str) -> Tensor:
+        return self.stream(values * (self.stored[norm].double() + self.is_gated))
 
-    def turned(name: str, values: Tensor) -> Tensor:
-        parts = name.split(".")
-        block, module, is_weight = ".".join(parts[:3]), ".".join(parts[3:-1]), parts[-1] == "weight"
-        if name == "model.norm.weight" or module in _NORM_OF_READER.values():
-            return torch.ones_like(values)
-        if name in ("model.embed_tokens.weight", "lm_head.weight"):
-            return stream(values * stored["model.norm.weight"] if name == "lm_head.weight" else values)
-        if is_weight and module in _NORM_OF_READER:
-            values = stream(values * stored[f"{block}.{_NORM_OF_READER[module]}.weight"])
-        if is_weight and module == "self_attn.o_proj":
-            values = each_head(values)
-        outputs = each_head if module == "self_attn.v_proj" else stream if module in _WRITERS else None
-        return values if outputs is None else outputs(values.t()).t()
+    def _each_head(self, values: Tensor) -> Tensor:
+        return values if self.is_gated else self.heads(values.unflatten(-1, (-1, self.head_width))).flatten(-2)
 
-    for name, tensor in track(stored.items(), "Folding the rotation in"):
-        pieces = [tensor] if ".layers." in name or tensor.ndim < 2 else tensor.split(_ROWS)
-        yield name, torch.cat([turned(name, piece.double()).to(tensor.dtype) for piece in pieces])
+    def _turned(self, name: str, role: str, values: Tensor) -> Tensor:
+        """`values` are a vector, a matrix, or some of a table's rows."""
+        layer, is_matrix = _module(name).rpartition(".")[2], values.ndim == 2
+        if role == "norm":
+            return torch.full_like(values, not self.is_gated)
+        if role in ("table", "head"):
+            return self.stream(values) if role == "table" else self._reading(values, self.last_norm)
+        if role == "writes":
+            return self.stream((self._each_head(values) if is_matrix and layer == "o_proj" else values).t()).t()
+        if is_matrix:
+            block = re.split(r"(?<=\d\.)", name, maxsplit=1)[0]
+            values = self._reading(values, f"{block}{role.removeprefix('reads ')}.weight")
+        if layer in ("v_proj", "qkv_proj"):
+            values = torch.cat([values[: -self.values], self._each_head(values[-self.values :].t()).t()])
+        return values
+
+    def __call__(self, name: str) -> Tensor:
+        tensor, role = self.stored[name], str(_role(name))
+        if role == "stays":
+            return tensor
+        turned = torch.empty(tensor.shape, dtype=tensor.dtype)
+        if tensor.ndim == 3:
+            pieces = zip(tensor.unbind(), turned, strict=True)
+        else:
+            step = _ROWS if role in ("table", "head") else len(tensor)
+            pieces = zip(computed(tensor).split(step), turned.split(step), strict=True)
+        for piece, place in pieces:
+            place.copy_(self._turned(name, role, piece.double()))
         release_pages([tensor])
+        return turned
+
+
+def _rotated(source: Source, seed: int) -> Iterator[tuple[str, Tensor]]:
+    """As the source's files hold them, since the exports keep those names."""
+    source.restore_dtypes(module := source.load_deferred())
+    turner, names = _Turner(module.state_dict(), source.config.get_text_config(), seed), Names(source, prefixed=True)
+    for name in track(list(turner.stored), "Folding the rotation in"):
+        yield from names.stored({name: turner(name)}).items()
 
 
 def write_fused(model: FloatModel, seed: int, folder: Path) -> None:
     """Fill `folder` with the rotated float model."""
-    write_shards(folder, _rotated(model, seed), model.stored_bytes)
+    write_shards(folder, _rotated(model.source, seed), model.stored_bytes)
     copy_companions(model.source.folder, folder)
-    write_json(folder / "config.json", model.source.raw_config | {"tie_word_embeddings": False})
+    untied = {"tie_word_embeddings": False}
+    config = model.source.raw_config | untied
+    inner = {"text_config": config["text_config"] | untied} if "text_config" in config else {}
+    write_json(folder / "config.json", config | inner)
