@@ -85,7 +85,8 @@ def test_other_tables_and_experts(both, tmp_path, text, family, changes):
 def test_types_and_a_table_are_chosen_and_run_there(both, tmp_path, text):
     wide = {"hidden_size": 256, "num_hidden_layers": 1, "tie_word_embeddings": True}
     source = tiny.save(tmp_path / "source", **SMALL | wide | {"vocab_size": 320, "initializer_range": 0.05})
-    words = ["--calibration", text, *FEW, "--preset=fast", "--engine=rtn", "--candidates=4", "--size=110kB", "--json"]
+    words = ["--calibration", text, *FEW, "--preset=fast", "--engine=rtn", "--candidates=4", "--size=220kB", "--json"]
+    words += ["--ignore=self_attn", "--ignore=up_proj"]
     ours, theirs = map(json.loads, both("quantize", source, "-o", tmp_path / "{}", *words, "--no-mixed-precision"))
     assert ours["types"] == theirs["types"]
     assert ours["types"]["model.embed_tokens.weight"].endswith(("_K", "_XS"))
@@ -94,19 +95,7 @@ def test_types_and_a_table_are_chosen_and_run_there(both, tmp_path, text):
 
 @pytest.mark.parametrize("format", ["dense", "compressed-tensors", "gptq", "gguf"])
 def test_an_export_is_checked_there(both, tmp_path, source, text, format):
-    words = [
-        "--bits=4",
-        "--format",
-        format,
-        "--calibration",
-        text,
-        "--preset",
-        "fast",
-        "--engine",
-        "rtn",
-        "--json",
-        *FEW,
-    ]
+    words = ["--bits=4", "--format", format, "--calibration", text, "--preset=fast", "--engine=rtn", "--json", *FEW]
     ours, theirs = (json.loads(out)["check"]["kl"] for out in both("quantize", source, "-o", tmp_path / "{}", *words))
     assert ours == pytest.approx(theirs, rel=0.1)
 

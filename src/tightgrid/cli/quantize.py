@@ -82,7 +82,7 @@ def quantize(
 def _run(model: str, output: str, as_json: bool, **given: Any) -> None:
     given |= {name: given[name] or None for name in ("size", "type", "pure")}
     for amount in each_amount(given).values():  # a typing mistake need not wait for torch
-        resolve(**{name: given[name] for name in PRESETS["paper"].as_dict()} | amount)
+        resolve(**{name: given.get(name) for name in PRESETS["paper"].as_dict()} | amount)
     given |= {"max_memory": _memory(given["max_memory"]), "ignore": given["ignore"] or ()}
     done = tightgrid.quantize(model, output, **given)
     results: list[Any] = done if isinstance(done, list) else [done]

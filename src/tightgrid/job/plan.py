@@ -124,7 +124,7 @@ def _fit(request: Request, recipe: Recipe, windows: list[Tensor], ranks: int, fr
         bits = _bits_within(own.size, model.source) if own.size else own.bits
         goals.append(goal_of(label, replace(recipe, bits=bits, size=own.size, type=own.type), model, request))
     tokens = sum(map(len, windows)) + (missing_windows(windows, recipe) + recipe.teacher_samples) * recipe.seq_len
-    memory = plan_memory(model, recipe, tokens // ranks, reads_float_inputs(recipe), free)
+    memory = plan_memory(model, goals[0].recipe, tokens // ranks, reads_float_inputs(recipe), free)
     exported = 0 if request.format == "native" else sum(goal.bytes for goal in goals)
     return Plan(request, goals, model, windows, memory, _disk_bytes(model, goals, memory) + exported)
 

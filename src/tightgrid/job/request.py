@@ -11,6 +11,7 @@ from tightgrid.errors import TightgridError, unknown
 from tightgrid.formats.base import Format
 from tightgrid.formats.destination import Destination
 from tightgrid.formats.gguf.mixes import MIXES
+from tightgrid.grids import TYPES
 from tightgrid.recipe import Recipe, each_amount, resolve
 from tightgrid.text.documents import Text
 
@@ -67,7 +68,7 @@ def recipes_for(format: str, target: Format, options: dict[str, Any]) -> dict[st
 def _check_amount(recipe: Recipe, format: str, target: Format, own_grid: Sequence[str]) -> None:
     if recipe.type and not recipe.pure and recipe.type not in MIXES:
         raise unknown("--type", recipe.type, MIXES)
-    if recipe.type and not target.holds_types:
+    if recipe.type in (*MIXES, *TYPES) and not target.holds_types:
         raise TightgridError(f"--format {format} cannot hold llama.cpp's {recipe.type}. Give it --size or --bits.")
     if recipe.size and format == "gguf" and own_grid:
         option = own_grid[0].replace("_", "-")

@@ -38,10 +38,10 @@ def _general_name(location: str) -> str:
 
 def _file_type(outline: Outline, entries: list[Entry]) -> int:
     """The label that llama.cpp and the hub show: the name that was asked for, or that of the usual type."""
-    usual = Counter(e.kind for e in entries if e.name.startswith("blk") and e.kind[0] in "QIT").most_common(1)[0][0]
+    usual = Counter(e.kind for e in entries if e.name.startswith("blk") and e.kind[0] in "QITM").most_common(1)[0][0]
     recipe, known = outline.contents.recipe, gguf.LlamaFileType.__members__
     asked = recipe.get("type", "")
-    names = (asked, *([] if recipe.get("pure") else [f"{asked}_M"]), usual, f"{usual}_S")
+    names = (asked, *([] if recipe.get("pure") else [f"{asked}_M"]), usual, f"{usual}_S", f"{usual}_MOE")
     return int(next(known[f"MOSTLY_{name}"] for name in names if f"MOSTLY_{name}" in known))
 
 
