@@ -16,11 +16,12 @@ from tightgrid.model.source import Source
 from tightgrid.passes.allocation import Damages, allocate, measure_damage
 from tightgrid.passes.distill import distill, schedule, split_held_out, teacher_states
 from tightgrid.passes.fusing import write_fused
+from tightgrid.passes.lookups import AllTables
 from tightgrid.passes.sensitivity import Sensitivities, measure_sensitivity
 from tightgrid.passes.statistics import gather_statistics
 from tightgrid.passes.student import Student
 from tightgrid.passes.sweep import SolvedLayers, substitute_solved, sweep_stages
-from tightgrid.passes.tables import TableStatistics, solve_table, table_damage
+from tightgrid.passes.tables import solve_table, table_damage
 from tightgrid.passes.text import missing_windows, own_windows, shortage_warnings
 from tightgrid.progress import log, track
 from tightgrid.runtime.streams import Streams
@@ -129,7 +130,7 @@ def _measure(plan: Plan, workspace: Workspace, model: FloatModel, windows: list[
         return _Measured(model, windows, {}, {})
     some = windows[:: 1 if recipe.fisher or recipe.distill else _thinning(plan, workspace, windows, 4)]
     states = list[Tensor]() if recipe.distill and ranks.leads and not plan.memory.spilled_bytes else None
-    tables = TableStatistics(model, plan.goals[0].tables)
+    tables = AllTables(model, plan.goals[0].tables)
     with workspace.timed("sensitivity"):
         found = measure_sensitivity(model, some, plan.dtype, recipe, plan.memory, ranks, states, tables)
     if states:
@@ -167,12 +168,13 @@ def _sweep(plan: Plan, workspace: Workspace, measured: _Measured, goal: Goal, gr
     (model, windows, sensitivities, _), recipe = measured, goal.recipe
     paired, reset, scratch = reads_float_inputs(recipe), engine_of(recipe).reset, workspace.journal.folder
     title = f"Quantizing blocks for {goal.label}" if plan.request.is_several else "Quantizing blocks"
+    for_gguf = plan.request.format == "gguf"
     with Streams(model, windows, plan.memory, plan.dtype, paired, reset, workspace.ranks, scratch) as streams:
         for step, block in zip(_steps(plan, goal)[0], track(model.blocks, title), strict=True):
             with streams.through(block):
                 stages = gather_statistics(block, streams, recipe, sensitivities)
-                solved = workspace.jointly(step, partial(sweep_stages, stages, streams, recipe, grids, sensitivities))
-                substitute_solved(block, streams, SolvedLayers(*solved))
+                sweep = partial(sweep_stages, stages, streams, recipe, grids, sensitivities, for_gguf)
+                substitute_solved(block, streams, SolvedLayers(*workspace.jointly(step, sweep)))
 
 
 def _teacher_states(plan: Plan, workspace: Workspace, model: FloatModel, windows: list[Tensor]) -> list[Tensor]:

@@ -11,6 +11,7 @@ from tightgrid.model.packed import Scheme
 from tightgrid.model.structure import Layer
 from tightgrid.model.vocabulary import Table, untied
 from tightgrid.passes.fusing import second_table
+from tightgrid.passes.reordering import solving_order
 from tightgrid.recipe import Recipe
 
 
@@ -23,6 +24,7 @@ def scheme_of(matrix: Layer | Table, recipe: Recipe, grid: Grid) -> Scheme:
     if isinstance(matrix, Table):
         return Scheme(matrix.rows, matrix.columns, grid.bits, size, type=grid.name)
     ordered = recipe.groups == "ordered" and recipe.act_order and size < matrix.columns and not grid.name
+    ordered |= solving_order(matrix, recipe, grid) is not None
     rotation = "none" if recipe.rotate == "fused" else recipe.rotate
     return Scheme(matrix.rows, matrix.columns, grid.bits, size, ordered, rotation, matrix.transposed, grid.name)
 

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tightgrid.model.columns import column_order
 from tightgrid.model.experts import stacked_experts, unstack
 from tightgrid.model.precision import linear
 from tightgrid.model.residency import Residency, patched
@@ -31,6 +32,8 @@ class FloatModel:
         self.residency, self.structure = self._take_over(ignore)
         self.structure.float_layers += [name for name in stacks if name not in self.stacks]
         self.blocks, self.layers = self.structure.blocks, self.structure.layers
+        for layer in self.layers:
+            layer.order = column_order(source.config, layer.name)
         self.tables = find_tables(self.module, self.tied(), ignore)
 
     def _take_over(self, ignore: Sequence[str]) -> tuple[Residency, Structure]:

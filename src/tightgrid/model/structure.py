@@ -26,6 +26,7 @@ class Layer:
     name: str
     module: Any  # nn.Linear, or GPT-2's Conv1D, which stores its weight transposed
     writes_residual: bool = False  # the block's output is its input plus the outputs of these layers
+    order: Tensor | None = None  # of its columns in a GGUF, if llama.cpp moves them
 
     def __post_init__(self) -> None:
         self.transposed = isinstance(self.module, Conv1D)

@@ -41,6 +41,9 @@ def find_tables(model: Any, tied: Collection[str], ignore: Sequence[str]) -> lis
         found += [Table(lookup, rows, columns, True, product if is_tied else None)] * (uses[lookup] == is_tied)
     if product and not uses[product]:
         found.append(Table(product, head.out_features, head.in_features, False, product))
+    for module, name in names.items():  # Gemma 4 has a second table, which feeds each block and may be half the model
+        if lookup and name.endswith(".embed_tokens_per_layer") and len(module.weight) == len(embedding.weight):
+            found.append(Table(name, len(module.weight), module.weight.shape[1], True, None))
     return [t for t in found if not any(matches(name, p) for name in (t.name, t.head or t.name) for p in ignore)]
 
 

@@ -12,6 +12,7 @@ from tightgrid.grids import Grid
 from tightgrid.grids.matrix import QuantizedMatrix
 from tightgrid.model.packed import Scheme, packed_tensors
 from tightgrid.model.structure import Block, Layer
+from tightgrid.passes.reordering import in_own_order, solving_order
 from tightgrid.passes.sensitivity import Sensitivities, Sensitivity
 from tightgrid.passes.statistics import Stages, Statistics
 from tightgrid.recipe import Recipe
@@ -40,15 +41,21 @@ def relative_loss(weight: Tensor, quantized: Tensor, hessian: Tensor) -> float:
 
 
 def sweep_stages(
-    stages: Stages, streams: Streams, recipe: Recipe, grids: Mapping[str, Grid], sensitivities: Sensitivities
+    stages: Stages,
+    streams: Streams,
+    recipe: Recipe,
+    grids: Mapping[str, Grid],
+    sensitivities: Sensitivities,
+    for_gguf: bool = False,
 ) -> SolvedLayers:
     """Quantize each stage as it comes, and send `streams` through the result. `grids` overrule the recipe's."""
     solved = SolvedLayers({}, {})
     for stage, statistics in stages:
         name, own = stage[0].name, [grids.get(layer.name) or recipe.grid_at(recipe.bits) for layer in stage]
         sensitivity = sensitivities[name] if recipe.fisher else None
+        order = solving_order(stage[0], recipe, own[0], for_gguf)
         try:
-            matrices, damping = _solve(stage, statistics, recipe, own, sensitivity, streams.sharing)
+            matrices, damping = _solve(stage, statistics, recipe, own, sensitivity, streams.sharing, order)
         except TightgridError as error:
             raise TightgridError(f"{name}: {error}") from error
         for layer, matrix in zip(stage, matrices, strict=True):
@@ -86,12 +93,21 @@ def _solve(
     grids: list[Grid],
     sensitivity: Sensitivity | None,
     sharing: Sharing,
+    order: Tensor | None,
 ) -> tuple[list[QuantizedMatrix], float]:
     """The stage's layers, and the damping that its Hessian needed. Neighbours on one grid are solved as one matrix."""
     target = torch.cat([layer.weight for layer in stage])
     if statistics.pull is not None:
         target = corrected(target, statistics.hessian, statistics.pull, recipe.drift, statistics.judges)
-    solver = Solver(statistics.hessian, recipe, statistics.drift, stage[0].name, any(grid.name for grid in grids))
+    hessian, drift = statistics.hessian, statistics.drift
+    if order is not None:
+        order = order.to(target.device)
+        target, hessian, drift = (
+            target[:, order],
+            hessian[order][:, order],
+            drift if drift is None else drift[order][:, order],
+        )
+    solver = Solver(hessian, recipe, drift, stage[0].name, any(grid.name for grid in grids))
     matrices, start = list[QuantizedMatrix](), 0
     for grid, run in itertools.groupby(zip(grids, stage, strict=True), key=lambda pair: pair[0]):
         counts = [layer.rows for _, layer in run]
@@ -99,7 +115,7 @@ def _solve(
         for parts in zip(*(each.split(counts) for each in whole.by_row), strict=True):
             matrices.append(whole.with_rows(parts[0], *(part.clone() for part in parts[1:])))
         start += sum(counts)
-    return matrices, solver.factor.damping
+    return [each if order is None else in_own_order(each, order) for each in matrices], solver.factor.damping
 
 
 def substitute_solved(block: Block, streams: Streams, solved: SolvedLayers) -> None:

@@ -1,5 +1,7 @@
 """All that the writer must be told about one model, and how the table of families tells it."""
 
+import re
+from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Protocol
@@ -11,12 +13,18 @@ from tightgrid.formats.base import Outline, Reading, Remarks
 from tightgrid.formats.gguf import families
 from tightgrid.formats.gguf.container import Entry
 from tightgrid.formats.gguf.decoding import read_with_package
-from tightgrid.formats.gguf.entries import entries_of
+from tightgrid.formats.gguf.entries import entries_of, matrices_of
+from tightgrid.formats.gguf.keys import refusal
 from tightgrid.formats.gguf.programs import read_with_llama_cpp
 from tightgrid.formats.gguf.tokenizer import Converted, convert_tokenizer
-from tightgrid.formats.limits import check_plain_layers
-from tightgrid.formats.native import Checkpoint
+from tightgrid.formats.limits import check_unrotated, refuse
+from tightgrid.formats.naming import model_name
+from tightgrid.formats.native import Checkpoint, is_native
+from tightgrid.model.columns import column_order, keeps_blocks
 from tightgrid.model.source import Source
+
+_SENSES = re.compile(r"(^|\.)(visual|vision_\w+|audio_\w+|embed_(vision|audio)|multi_modal_projector)\.")
+_SHARED_KEYS = re.compile(r"\.self_attn\.[kv]_(proj|norm)\.")  # of a block that reads another's instead
 
 
 class Conversion(Protocol):
@@ -57,42 +65,86 @@ class ByFamily:
 
     @property
     def architecture(self) -> str:
-        return families.ARCHITECTURES[self.config.model_type]
+        return families.architecture(self.config)
 
     @cached_property
     def _tokenizer(self) -> Converted:
         return convert_tokenizer(self.source)
 
+    @cached_property
+    def _shapes(self) -> dict[str, torch.Size]:
+        """Of the loaded model's tensors that have a place. The files may hold others under such names."""
+        tensors = self.source.skeleton().state_dict()
+        return {name: tensor.shape for name, tensor in tensors.items() if families.tensor_name(name)}
+
     def check_source(self) -> None:
         self.keys()
 
     def check(self, outline: Outline) -> None:
-        check_plain_layers("gguf", outline)
+        contents, schemes = outline.contents, outline.contents.packed
+        check_unrotated("gguf", outline, all(scheme.type for scheme in schemes.values() if scheme.ordered_groups))
+        matrices = matrices_of(contents)
+        for name in (name for name in matrices if name not in self._shapes):
+            raise refusal(f"{name}, for which llama.cpp has no place")
+        for stack in contents.expert_stacks:
+            experts = matrices.get(stack, [])
+            if len(experts) < self._shapes[stack][0] or len({schemes[layer] for layer in experts}) > 1:
+                raise refuse("gguf", f"{stack} with experts of several types", "--ignore all of them, or none")
+        own_head = "lm_head.weight" in outline.floats or "lm_head.weight" in matrices
+        if families.family_of(self.config).tied == own_head:
+            raise refusal(f"a {self.architecture} model whose head is {'not ' * own_head}tied to its table")
+        for name, scheme in schemes.items() if is_native(outline.source.raw_config) else ():
+            order, size = column_order(self.config, name), scheme.grid.span if scheme.type else scheme.group_size
+            if order is not None and not scheme.ordered_groups and not keeps_blocks(order, size):
+                what = f"the groups of {name}, whose columns llama.cpp keeps in another order"
+                raise refuse("gguf", what, "Quantize the source straight to a GGUF")
 
     def settings(self) -> dict[str, Any]:
         return families.settings(self.config)
 
     def keys(self) -> dict[str, Any]:
-        return {f"{self.architecture}.{key}": value for key, value in self.settings().items()} | self._tokenizer.keys
+        found = {f"{self.architecture}.{key}": value for key, value in self.settings().items()} | self._tokenizer.keys
+        if self._tokenizer.needs_phi3_name:
+            name = model_name(self.source.name)
+            found["general.name"] = name if re.search("(?i)phi-?3", name) else f"{name} (Phi-3)"
+        return found
 
     def entries(self, outline: Outline, rounds_tables: bool, checkpoint: Checkpoint | None = None) -> list[Entry]:
-        return entries_of(outline, rounds_tables, checkpoint)
+        return entries_of(outline, self._shapes, rounds_tables, checkpoint)
+
+    def _is_draft(self, name: str) -> bool:
+        block = re.search(r"\.layers\.(\d+)\.", name)
+        is_beyond = bool(block and int(block[1]) >= families.language(self.config).num_hidden_layers)
+        return not _SENSES.search(name) and (is_beyond or "mtp" in name.split("."))
 
     def left_out(self, outline: Outline) -> list[str]:
-        return [name for name in outline.floats if families.tensor_name(name) is None]
+        shares = self.settings().get("attention.shared_kv_layers")
+        others = (name for name in outline.floats if name not in self._shapes and not self._is_draft(name))
+        return [name for name in others if not (_SENSES.search(name) or shares and _SHARED_KEYS.search(name))]
 
     def arguments(self) -> list[str]:
         return families.rope(self.config).arguments
 
-    def remarks(self, outline: Outline) -> Remarks:
-        notes, warnings = self._tokenizer.remarks
-        notes = list(notes)
+    def _notes(self, outline: Outline) -> Iterator[str]:
         if window := families.window(self.config):
-            notes.append(
+            yield (
                 f"The source attends to a sliding window of {window} tokens, and llama.cpp to all. They agree up to "
                 f"that length; -c {window} keeps llama.cpp within it."
             )
-        return Remarks(notes, warnings + families.rope(self.config).warnings)
+        if any(map(_SENSES.search, outline.floats)):
+            is_rotated = outline.contents.recipe["rotate"] == "fused"
+            yield (
+                "The file holds only the language part. For images or sound, llama.cpp needs a second file, given with "
+                "--mmproj: one published for the source, or made by its `convert_hf_to_gguf.py SOURCE --mmproj`."
+                + " That fits only a file made with --rotate none."
+                * is_rotated
+            )
+        if any(map(self._is_draft, outline.floats)):
+            yield "The source's layers for predicting several tokens at once (MTP) are left out."
+
+    def remarks(self, outline: Outline) -> Remarks:
+        (notes, warnings), rope = self._tokenizer.remarks, families.rope(self.config)
+        return Remarks([*notes, *self._notes(outline), *rope.notes], warnings + rope.warnings)
 
     def read_back(self, path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading:
         reading = read_with_llama_cpp(path, native, ids, families.window(self.config), self.arguments())

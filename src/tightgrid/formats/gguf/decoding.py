@@ -1,21 +1,23 @@
-"""A GGUF's tensors in transformers' model, by the gguf package's names and its decoder."""
+"""A GGUF's tensors in transformers' model, by the gguf package's decoder."""
 
 import math
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+import transformers
 from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
 from tightgrid.errors import TightgridError, first_line, optional
 from tightgrid.formats.base import Reading
 from tightgrid.formats.gguf import families
+from tightgrid.formats.gguf.layouts import Place, place_of
 from tightgrid.formats.gguf.reading.file import TABLE, GgufFile
 from tightgrid.formats.gguf.reading.header import Stored, damaged
+from tightgrid.model.experts import stacked_experts, unstack
 from tightgrid.model.source import Source
 
 _WEIGHTS_AT_ONCE = 2**22
@@ -34,48 +36,60 @@ def _rows(tensor: Stored, starts: Sequence[int], count: int) -> Tensor:
         return torch.from_numpy(optional("gguf", "Reading a GGUF").dequantize(data.reshape(-1, width), tensor.type))
 
 
+def values_of(tensor: Stored) -> Tensor:
+    return _rows(tensor, [0], math.prod(tensor.shape[:-1])).view(tensor.shape)
+
+
+def _expert(stack: Stored, index: int) -> Stored:
+    size = stack.size // stack.shape[0]
+    return stack._replace(start=stack.start + index * size, size=size, shape=stack.shape[1:])
+
+
 class _Table(nn.Module):
-    def __init__(self, tensor: Stored) -> None:
+    def __init__(self, tensor: Stored, gain: float) -> None:
         super().__init__()
-        self.tensor = tensor
+        self.tensor, self.gain = tensor, gain
 
     def forward(self, ids: Tensor) -> Tensor:
         wanted, places = ids.cpu().unique(return_inverse=True)
         if not 0 <= wanted[0] <= wanted[-1] < self.tensor.shape[0]:
             raise IndexError(f"The table has {self.tensor.shape[0]} rows.")
-        return _rows(self.tensor, wanted.tolist(), 1)[places].to(ids.device)
+        return _rows(self.tensor, wanted.tolist(), 1)[places].to(ids.device) * self.gain
 
 
 class _Product(nn.Module):
-    """Unless it `keeps` its matrix, that is decoded a few rows at a time for each call."""
+    """By `tensors`, one below another. Unless it `keeps` them, they are decoded a few rows at a time for each call."""
 
-    def __init__(self, tensor: Stored, bias: Tensor | None, order: Tensor | None, keeps: bool) -> None:
+    def __init__(
+        self, tensors: list[Stored], bias: Tensor | None, order: Tensor | None, columns: Tensor | None, keeps: bool
+    ) -> None:
         super().__init__()
-        self.tensor, self.bias, self.order, self.keeps = tensor, bias, order, keeps
+        self.tensors, self.bias, self.order, self.columns, self.keeps = tensors, bias, order, columns, keeps
+        self.rows = sum(tensor.shape[0] for tensor in tensors)
         self._kept: Tensor | None = None
 
-    @cached_property
-    def _spans(self) -> list[slice]:
-        rows, step = self.tensor.shape[0], max(1, _WEIGHTS_AT_ONCE // self.tensor.shape[1])
-        return [slice(start, min(start + step, rows)) for start in range(0, rows, step)]
-
-    def _part(self, span: slice, device: torch.device) -> Tensor:
-        return _rows(self.tensor, [span.start], span.stop - span.start).to(device)
+    def _parts(self, device: torch.device) -> Iterator[tuple[slice, Tensor]]:
+        done = 0
+        for tensor in self.tensors:
+            rows, step = tensor.shape[0], max(1, _WEIGHTS_AT_ONCE // tensor.shape[1])
+            for start in range(0, rows, step):
+                count = min(step, rows - start)
+                yield slice(done, done := done + count), _rows(tensor, [start], count).to(device)
 
     def forward(self, inputs: Tensor) -> Tensor:
+        inputs = inputs if self.columns is None else inputs.index_select(-1, self.columns)
         if self.keeps and self._kept is None:
-            self._kept = inputs.new_empty(self.tensor.shape)
-            for span in self._spans:
-                self._kept[span] = self._part(span, inputs.device)
+            self._kept = inputs.new_empty(self.rows, inputs.shape[-1])
+            for span, part in self._parts(inputs.device):
+                self._kept[span] = part
         if self._kept is not None:
             outputs = inputs @ self._kept.T
         else:
-            outputs = inputs.new_empty(*inputs.shape[:-1], self.tensor.shape[0])
-            for span in self._spans:
-                outputs[..., span] = inputs @ self._part(span, inputs.device).T
-        if self.bias is not None:
-            outputs += self.bias
-        return outputs if self.order is None else outputs.index_select(-1, self.order)
+            outputs = inputs.new_empty(*inputs.shape[:-1], self.rows)
+            for span, part in self._parts(inputs.device):
+                outputs[..., span] = inputs @ part.T
+        outputs = outputs if self.order is None else outputs.index_select(-1, self.order)
+        return outputs if self.bias is None else outputs + self.bias
 
 
 class Decoder:
@@ -85,55 +99,95 @@ class Decoder:
         self.file, self.device, self._room = file, device, memory
         self.taken: set[str] = set()
         self.resting_bytes = 0
+        # llama.cpp takes an expert's gate and values in one tensor or in two.
+        halves = set() if any("gate_up_exps" in name for name in file.tensors) else {"halves"}
+        self._changes = {*file.family.changes} - {"halves"} | halves
 
     def _take(self, name: str, shape: Sequence[int]) -> Stored:
+        """llama.cpp makes nothing of a dimension of one."""
         tensor = self.file.tensor(name)
-        if tensor.shape != tuple(shape):
+        if [n for n in tensor.shape[:-1] if n != 1] != [n for n in shape[:-1] if n != 1] or tensor.shape[-1] != shape[
+            -1
+        ]:
             raise damaged(self.file.name, f"{name} has the shape {tensor.shape}, and its settings say {tuple(shape)}")
         self.taken.add(name)
-        return tensor
+        return tensor._replace(shape=tuple(shape))
 
     def whole(self, name: str, shape: Sequence[int]) -> Tensor:
-        return _rows(self._take(name, shape), [0], math.prod(shape[:-1])).view(*shape).to(self.device)
+        return values_of(self._take(name, shape)).to(self.device)
 
-    def _product(self, name: str, module: Any, config: Any) -> _Product:
+    def _place(self, config: Any, name: str, rows: int) -> Place:
+        # A list of rows takes memory, and the settings may claim any number.
+        if rows > self.file.most_rows:
+            raise damaged(self.file.name, f"its settings give {name} {rows:,} rows, more than its tensors have")
+        if (place := place_of(config, name, rows, self._changes)) is None:
+            raise self.file.unsupported(f"llama.cpp has no tensor for transformers' {name}")
+        return place
+
+    def _floats(self, place: Place, shape: Sequence[int]) -> Tensor:
+        values = self.whole(place.name, shape)[place.rows.argsort().to(self.device)]
+        return values if place.restored is None else place.restored(values)
+
+    def _products(self, place: Place, columns: int, bias: Tensor | None = None, count: int = 1) -> list[_Product]:
+        """One for each expert."""
+        stacks = [self._take(name, (count, len(rows), columns)) for name, rows in place.parts.items()]
+        rows, products = place.rows, []
+        order = None if torch.equal(rows, torch.arange(len(rows))) else rows.argsort().to(self.device)
+        moved, size = None if place.columns is None else place.columns.to(self.device), 4 * len(rows) * columns
+        for index in range(count):
+            keeps = size <= self._room
+            self._room, self.resting_bytes = self._room - size * keeps, self.resting_bytes + size * (not keeps)
+            products.append(_Product([_expert(stack, index) for stack in stacks], bias, order, moved, keeps))
+        return products
+
+    def _linear(self, config: Any, path: str, module: Any) -> _Product:
         is_conv = isinstance(module, Conv1D)
         rows, columns = reversed(module.weight.shape) if is_conv else module.weight.shape
-        is_tied = name == "output" and "output.weight" not in self.file.tensors
-        tensor = self._take(TABLE if is_tied else f"{name}.weight", (rows, columns))
+        place, offsets = (self._place(config, f"{path}.{part}", rows) for part in ("weight", "bias"))
+        if place.name == "output.weight" and place.name not in self.file.tensors:
+            place = Place({TABLE: place.rows})
         # llama.cpp insists on GPT-2's biases, and takes those of the others if they are there.
-        bias = self.whole(f"{name}.bias", (rows,)) if is_conv or f"{name}.bias" in self.file.tensors else None
-        places = torch.arange(rows)
-        moved = families.reorder_rows(config, f"{name}.weight", places)
-        size = 4 * rows * columns
-        keeps = size <= self._room
-        self._room, self.resting_bytes = self._room - size * keeps, self.resting_bytes + size * (not keeps)
-        return _Product(tensor, bias, None if moved is places else moved.argsort().to(self.device), keeps)
+        is_biased = is_conv or offsets.name.endswith("bias") and offsets.name in self.file.tensors
+        return self._products(place, columns, self._floats(offsets, (rows,)) if is_biased else None)[0]
 
     def fill(self, model: Any) -> Any:
         """`model` is a skeleton."""
-        gguf = optional("gguf", "Reading a GGUF")
-        architecture = next(key for key, name in gguf.MODEL_ARCH_NAMES.items() if name == self.file.architecture)
-        names = gguf.get_tensor_name_map(architecture, model.config.num_hidden_layers)
+        config, stacks, saved = model.config, stacked_experts(model), model.state_dict()
         for path, module in list(model.named_modules()):
-            name = names.get_name(path)
             if isinstance(module, nn.Embedding):
-                model.set_submodule(path, _Table(self._take(f"{name}.weight", module.weight.shape)))
+                table = self._take(self._place(config, f"{path}.weight", 1).name, module.weight.shape)
+                model.set_submodule(path, _Table(table, getattr(module, "scalar_embed_scale", 1.0)))
             elif isinstance(module, nn.Linear | Conv1D):
-                model.set_submodule(path, self._product(name, module, model.config))
-            elif hasattr(module, "inv_freq"):
-                model.set_submodule(path, type(module)(model.config).to(self.device))
+                model.set_submodule(path, self._linear(config, path, module))
+            elif type(module).__name__.endswith("RotaryEmbedding"):
+                model.set_submodule(path, type(module)(config).to(self.device))
             else:
-                for part, empty in list(module.named_parameters(recurse=False)):
-                    setattr(module, part, nn.Parameter(self.whole(f"{name}.{part}", empty.shape), requires_grad=False))
+                for part in [*module._parameters, *module._buffers]:
+                    if (name := f"{path}.{part}") in stacks:
+                        self._fill_stack(model, name, *saved[name].shape)
+                    elif name in saved:
+                        values = self._floats(self._place(config, name, len(saved[name])), saved[name].shape)
+                        setattr(module, part, nn.Parameter(values, requires_grad=False))
         return model.eval()
+
+    def _fill_stack(self, model: Any, name: str, count: int, rows: int, columns: int) -> None:
+        products = self._products(self._place(model.config, name, rows), columns, count=count)
+        unstack(model, name, transposed=False)
+        stack = model.get_submodule(name)
+        for index, product in enumerate(products):
+            stack.add_module(str(index), product)
+
+
+def bare_model(config: Any) -> Any:
+    with torch.device("meta"):
+        return transformers.AutoModelForCausalLM.from_config(config, dtype=torch.float32)
 
 
 @torch.no_grad()
 def read_with_package(path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading:
     ids = ids.cpu().repeat(2) if len(ids) < 2 else ids.cpu()
     try:
-        model = Decoder(GgufFile(path), device, 0).fill(native.skeleton())
+        model = Decoder(GgufFile(path), device, 0).fill(bare_model(families.language(native.skeleton().config)))
         logits = model(input_ids=ids[None].to(device), use_cache=False).logits[0, :-1]
     except (ValueError, LookupError) as error:
         cause = first_line(error).removesuffix(". Copy or download it again")

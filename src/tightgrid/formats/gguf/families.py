@@ -1,103 +1,84 @@
-"""What llama.cpp must be told about each family of models: its settings, and its tensors' names."""
+"""What llama.cpp must be told about a model of each family: its settings, and its tensors' names.
+
+Each function takes a model's whole configuration, and speaks of its language part.
+"""
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor
 
-from tightgrid.errors import TightgridError
-from tightgrid.formats.gguf.architectures import FAMILIES, Family
+from tightgrid.formats.gguf import keys, names
+from tightgrid.formats.gguf.architectures import FAMILIES, Family, kind_of
 from tightgrid.formats.gguf.rope import Rope, convert_rope
-from tightgrid.formats.limits import refuse
 
 ARCHITECTURES = {model_type: name for name, family in FAMILIES.items() for model_type in family.model_types}
-_OUTSIDE = {
-    "model.embed_tokens": "token_embd",
-    "model.norm": "output_norm",
-    "transformer.wte": "token_embd",
-    "transformer.wpe": "position_embd",
-    "transformer.ln_f": "output_norm",
-    "lm_head": "output",
-}
-_INSIDE = {
-    "input_layernorm": "attn_norm",
-    "self_attn.q_proj": "attn_q",
-    "self_attn.k_proj": "attn_k",
-    "self_attn.v_proj": "attn_v",
-    "self_attn.o_proj": "attn_output",
-    "self_attn.q_norm": "attn_q_norm",
-    "self_attn.k_norm": "attn_k_norm",
-    "post_attention_layernorm": "ffn_norm",
-    "mlp.gate_proj": "ffn_gate",
-    "mlp.up_proj": "ffn_up",
-    "mlp.down_proj": "ffn_down",
-    "ln_1": "attn_norm",
-    "attn.c_attn": "attn_qkv",
-    "attn.c_proj": "attn_output",
-    "ln_2": "ffn_norm",
-    "mlp.c_fc": "ffn_up",
-    "mlp.c_proj": "ffn_down",
-}
+_SLIDE_THROUGHOUT = ("mistral", "mixtral", "ministral3", "phi3", "qwen3_moe")  # if they have a window
 
 
-def _refuse(what: str) -> TightgridError:
-    return refuse("gguf", what, "Use --format gptq or compressed-tensors")
+def language(config: Any) -> Any:
+    return config.get_text_config(decoder=True)
 
 
-def tensor_name(name: str) -> str | None:
-    """None for a tensor that llama.cpp has no place for."""
-    module, _, kind = name.rpartition(".")
-    if inside := re.fullmatch(r"(?:model\.layers|transformer\.h)\.(\d+)\.(.+)", module):
-        return f"blk.{inside[1]}.{_INSIDE[inside[2]]}.{kind}" if inside[2] in _INSIDE else None
-    return f"{_OUTSIDE[module]}.{kind}" if module in _OUTSIDE else None
+def architecture(config: Any) -> str:
+    if (found := ARCHITECTURES.get(language(config).model_type)) is None:
+        raise keys.refusal(f"a {config.model_type} model, only {', '.join(ARCHITECTURES)}")
+    return found
 
 
-def _family(config: Any) -> Family:
-    return FAMILIES[ARCHITECTURES[config.model_type]]
+def family_of(config: Any) -> Family:
+    return FAMILIES[architecture(config)]
 
 
-def _head_width(config: Any) -> int:
-    return getattr(config, "head_dim", None) or config.hidden_size // config.num_attention_heads
+def tensor_name(name: str, own: Mapping[str, str] | None = None) -> str | None:
+    """None for a tensor that llama.cpp has no place for. `own` are a family's `names`."""
+    name = re.sub(r"^model\.language_model\.", "model.", name)
+    if not (inside := re.fullmatch(r"(?:model\.layers|transformer\.h)\.(\d+)\.(.+)", name)):
+        module, _, kind = name.rpartition(".")
+        return f"{names.OUTSIDE[module]}.{kind}" if module in names.OUTSIDE else None
+    if inside[2] in names.BARE:
+        return f"blk.{inside[1]}.{names.BARE[inside[2]]}"
+    module, _, kind = inside[2].rpartition(".")
+    found = (own or {}).get(module) or names.INSIDE.get(module)
+    return found and f"blk.{inside[1]}.{found}.{kind}"
 
 
 def reorder_rows(config: Any, name: str, rows: Tensor) -> Tensor:
     """llama.cpp's Llama rotates adjacent pairs in a head, where transformers pairs its two halves."""
-    if not _family(config).pairs_neighbours or not re.search(r"\.attn_[qk]\.", name):
+    if "pairs" not in family_of(config).changes or not re.search(r"\.attn_[qk]\.", name):
         return rows
-    return rows.unflatten(0, (-1, 2, _head_width(config) // 2)).transpose(1, 2).flatten(0, 2)
-
-
-def _require(config: Any, **usual: tuple[Any, ...]) -> None:
-    for name, values in usual.items():
-        if (value := getattr(config, name, values[0])) not in values:
-            raise _refuse(f"a {config.model_type} model with {name} = {value!r}")
+    return rows.unflatten(0, (-1, 2, keys.head_width(language(config)) // 2)).transpose(1, 2).flatten(0, 2)
 
 
 def rope(config: Any) -> Rope:
-    if not _family(config).rotary:
+    if not family_of(config).rotary:
         return Rope()
-    return convert_rope(config, _head_width(config), _family(config).takes_frequencies)
+    return convert_rope(language(config), keys.head_width(language(config)), architecture(config))
 
 
 def window(config: Any) -> int | None:
-    """How far back the source's attention reaches, if it has a limit. llama.cpp's has none for these families."""
-    slides = config.model_type == "mistral" or "sliding_attention" in (getattr(config, "layer_types", None) or ())
+    """How far back the source's attention reaches, if it has a limit that llama.cpp's lacks."""
+    config = language(config)
+    slides = config.model_type in _SLIDE_THROUGHOUT or "sliding_attention" in keys.kinds_of_blocks(config)
     size = getattr(config, "sliding_window", None)
-    return size if slides else None
+    return size if slides and size and size < config.max_position_embeddings and not family_of(config).period else None
 
 
 def settings(config: Any) -> dict[str, Any]:
     """The keys under the architecture's name. Refuses a model that llama.cpp would run as another one."""
-    if config.model_type not in ARCHITECTURES:
-        raise _refuse(f"a {config.model_type} model, only {', '.join(ARCHITECTURES)}")
-    family, width = _family(config), _head_width(config)
-    _require(config, **family.assumed)
-    if config.model_type == "qwen2":
-        _require(config, head_dim=(config.hidden_size // config.num_attention_heads, None))
-    implied = {"head_dim": width, "n_inner": 4 * config.hidden_size}
-    found = {key: getattr(config, name, None) or implied.get(name, 0) for key, name in family.keys.items()}
-    found |= {key: float(value) for key, value in found.items() if key.endswith("epsilon")}
+    name, family, config = architecture(config), family_of(config), language(config)
+    keys.require(config, **family.assumed)
+    width = keys.head_width(config)
+    implied, found = {"head_dim": width, "n_inner": 4 * config.hidden_size}, {}
+    for key, setting in (family.keys | family.variants.get(config.model_type, {})).items():
+        if not (value := getattr(config, setting, None) or implied.get(setting)):
+            raise keys.refusal(f"a {config.model_type} model with no {setting}")
+        found[key] = kind_of(key)(value)
+    for key, (setting, absent) in family.optional.items():
+        if (value := getattr(config, setting, None)) is not None or (value := absent) is not None:
+            found[key] = kind_of(key)(value)
     if not family.rotary:
         return found
-    sizes = {"attention.value_length": width, "rope.dimension_count": width, "vocab_size": config.vocab_size}
-    return found | sizes | rope(config).keys
+    found |= {"attention.value_length": width, "vocab_size": config.vocab_size} | rope(config).keys
+    return found | keys.further(config, name, found)

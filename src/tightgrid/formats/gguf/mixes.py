@@ -179,11 +179,11 @@ def mixed_types(
     settings: Mapping[str, Any],
     table: str | None = None,
 ) -> dict[str, str]:
-    """Without the tensors that stay as they are. Shapes end in the columns; `table` is the type of table and head."""
+    """Without the tensors that stay in fp32. Shapes end in the columns; `table` is the type of table and head."""
     if name.upper() not in MIXES:
         raise unknown("type", name, MIXES)
     rules = (("table head", table.upper()), *MIXES[name.upper()]) if table else MIXES[name.upper()]
-    types = {}
+    types = {name: "F16" for name in shapes if name.startswith("per_layer_model_proj")}  # as wide as in the source
     for tensor, role, place in _places(shapes, architecture, settings):
         applying = (
             kind

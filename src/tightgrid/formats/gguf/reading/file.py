@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from tightgrid.errors import TightgridError, optional
-from tightgrid.formats.gguf.architectures import FAMILIES
+from tightgrid.formats.gguf.architectures import FAMILIES, kind_of
 from tightgrid.formats.gguf.reading.header import Header, Stored, Strings, damaged, read_header
 from tightgrid.model.source import is_gguf
 
@@ -63,7 +63,9 @@ class GgufFile:
             raise damaged(self.name, "its shards do not hold each of its tensors once")
         self.architecture = self._architecture()
         self.family = FAMILIES[self.architecture]
+        self.model_type, self.names = self._variant()
         self.settings = self._settings()
+        self.most_rows = 2 * max(max(tensor.shape) for tensor in self.tensors.values())  # a matrix may be in two parts
         self.vocabulary = self.tensor(TABLE).shape[0]
         self._check_kind()
         self._check_sizes()
@@ -90,6 +92,15 @@ class GgufFile:
             raise damaged(self.name, f"its {key} is {value}")
         return value
 
+    def each(self, key: str, *default: Any) -> list[int]:
+        """A whole number for each block."""
+        count, given = self.settings["block_count"], self.header.keys.get(f"{self.architecture}.{key}")
+        if not isinstance(given, memoryview):
+            return [self.setting(key, int, *default)] * count
+        if len(given) < count or given.format in "fd" or not all(0 <= value < 2**31 for value in given[:count]):
+            raise damaged(self.name, f"its {key} is not a whole number for each block")
+        return list(map(int, given[:count]))
+
     def _architecture(self) -> str:
         if (kind := self.header.get("general.type", str, "model")) != "model":
             raise TightgridError(f"{self.name} is no model: its type is {reprlib.repr(kind)}. Give the model's GGUF.")
@@ -99,21 +110,39 @@ class GgufFile:
             raise self.unsupported(f"its family is {reprlib.repr(found)}, and only {', '.join(FAMILIES)} are read")
         return found
 
+    def _variant(self) -> tuple[str, dict[str, str]]:
+        """transformers' model type, and its name for each key."""
+        for model_type, keys in self.family.variants.items():
+            if self.setting(next(iter(keys)), int, 0):
+                return model_type, self.family.keys | keys
+        return self.family.model_types[0], self.family.keys
+
     def _settings(self) -> dict[str, Any]:
-        """The family's keys, with llama.cpp's values for those that may be left out."""
+        """The family's keys, with llama.cpp's values for those that may be left out. Draft blocks are not counted."""
         heads, width = self.setting("attention.head_count", int), self.setting("embedding_length", int)
         implied = {"attention.head_count_kv": [heads], "attention.key_length": [width // max(heads, 1)]}
         found = {}
-        for key in self.family.keys:
-            kind = float if key.endswith("epsilon") else int
-            found[key] = self.setting(key, kind, *implied.get(key, []))
+        for key in self.names:
+            found[key] = self.setting(key, kind_of(key), *implied.get(key, []))
             least, most = _RANGES.get(key, (1, 2**31))
-            if kind is int and not least <= found[key] <= most:
+            if kind_of(key) is int and not least <= found[key] <= most:
                 raise damaged(self.name, f"it claims a {key} of {found[key]:,}")
-        return found
+        if (drafts := self.setting("nextn_predict_layers", int, 0)) >= found["block_count"]:
+            raise damaged(self.name, f"it claims that {drafts:,} of its blocks are for drafts")
+        found["block_count"] -= drafts
+        return found | {
+            key: self.setting(key, kind_of(key), absent) for key, (_, absent) in self.family.optional.items()
+        }
+
+    def is_spare(self, name: str) -> bool:
+        """Whether llama.cpp passes over this tensor: a draft block's, or for keys that a block takes from another."""
+        if not (found := re.match(r"blk\.(\d+)\.(attn_(k|v|k_norm)\.)?", name)):
+            return False
+        shared = self.settings.get("attention.shared_kv_layers", 0) if found[2] else 0
+        return int(found[1]) >= self.settings["block_count"] - shared
 
     def _check_kind(self) -> None:
-        if self.setting("expert_count", int, 0):
+        if self.setting("expert_count", int, 0) and "expert_count" not in self.settings:
             raise self.unsupported("it is a mixture of experts")
         if not self.setting("attention.causal", bool, True):
             raise self.unsupported("it is not a causal language model")
@@ -127,12 +156,14 @@ class GgufFile:
         """Enough to bound the model that is built. Each tensor's shape is held against that."""
         claimed, heads = self.settings, self.settings["attention.head_count"]
         blocks = {found[1] for name in self.tensors if (found := re.match(r"blk\.(\d+)\.", name))}
-        held = {
-            "block_count": len(blocks),
+        held: dict[str, float] = {
+            "block_count": len(blocks) - self.setting("nextn_predict_layers", int, 0),
             "embedding_length": self.tensor(TABLE).shape[-1],
-            "feed_forward_length": self.tensor("blk.0.ffn_down.weight").shape[-1],
-            "attention.key_length": self.tensor("blk.0.attn_output.weight").shape[-1] / heads,
         }
+        if "blk.0.ffn_down.weight" in self.tensors:
+            held["feed_forward_length"] = self.tensor("blk.0.ffn_down.weight").shape[-1]
+        outputs = (name for name in self.tensors if name.endswith(".attn_output.weight"))
+        held["attention.key_length"] = self.tensor(next(outputs, "blk.0.attn_output.weight")).shape[-1] / heads
         if not self.family.rotary:
             held["context_length"] = self.tensor("position_embd.weight").shape[0]
         for key, size in held.items():
@@ -140,6 +171,10 @@ class GgufFile:
                 raise damaged(self.name, f"it claims a {key} of {claimed[key]:,}, and its tensors have {size:,.10g}")
         if held["attention.key_length"] % (2 if self.family.rotary else 1):
             raise damaged(self.name, f"its tensors do not divide into {heads:,} heads")
+        if (used := claimed.get("expert_used_count") or 0) > (count := claimed.get("expert_count") or 0):
+            raise damaged(self.name, f"it claims to use {used:,} of {count:,} experts")
+        if (values := claimed.get("ssm.time_step_rank", 1)) % (keys := claimed.get("ssm.group_count", 1)):
+            raise damaged(self.name, f"its {values:,} heads of values cannot share {keys:,} heads of keys")
         if heads % (shared := claimed.get("attention.head_count_kv", heads)):
             raise damaged(self.name, f"its {heads:,} heads cannot share {shared:,} heads of keys")
 

@@ -2,6 +2,7 @@
 
 import os
 from functools import cached_property
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import torch
 import transformers
 
 from tightgrid.formats.gguf.decoding import Decoder
-from tightgrid.formats.gguf.reading.configuration import skeleton_of
+from tightgrid.formats.gguf.reading.configuration import LONG_AND_SHORT, skeleton_of
 from tightgrid.formats.gguf.reading.file import GgufFile
 from tightgrid.formats.gguf.reading.tokenizer import Tokens
 from tightgrid.machine import free_memory
@@ -56,11 +57,13 @@ class GgufSource(Source):
 
     def _decoded(self, decoder: Decoder) -> Any:
         file, model = self._file, decoder.fill(self.skeleton())
-        for rotary in (module for module in model.modules() if hasattr(module, "inv_freq")):
-            rotary.attention_scaling *= file.setting("rope.scaling.attn_factor", float, 1.0)
-            if file.family.takes_frequencies and "rope_freqs.weight" in file.tensors:
-                rotary.inv_freq /= decoder.whole("rope_freqs.weight", rotary.inv_freq.shape)
-        if unused := sorted(file.tensors.keys() - decoder.taken):
+        for rotary, kind in product(model.modules(), ("", "full_attention_")):
+            if (frequencies := getattr(rotary, f"{kind}inv_freq", None)) is not None:
+                vars(rotary)[f"{kind}attention_scaling"] *= file.setting("rope.scaling.attn_factor", float, 1.0)
+                if file.family.takes_frequencies and "rope_freqs.weight" in file.tensors:
+                    frequencies /= decoder.whole("rope_freqs.weight", frequencies.shape)
+        taken = decoder.taken | {*(LONG_AND_SHORT if file.architecture == "phi3" else ())}
+        if unused := sorted(name for name in file.tensors.keys() - taken if not file.is_spare(name)):
             raise file.unsupported(f"a {file.architecture} model has no place for its tensor {unused[0]}")
         ends = self.tokens.ends if self.tokens else []
         model.generation_config = transformers.GenerationConfig(eos_token_id=ends or None, pad_token_id=[*ends, 0][0])

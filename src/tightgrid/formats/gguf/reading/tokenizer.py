@@ -7,11 +7,12 @@ from functools import cached_property
 from typing import Any
 
 import transformers
-from tokenizers import AddedToken, Tokenizer, decoders, models, normalizers, processors
+from tokenizers import AddedToken, Regex, Tokenizer, decoders, models, normalizers, pre_tokenizers, processors
 
 from tightgrid.errors import TightgridError
 from tightgrid.formats.gguf.reading.header import Header, Strings, damaged
 from tightgrid.formats.gguf.tokenizer import names
+from tightgrid.formats.gguf.tokenizer.prediction import UNSTRIPPED
 from tightgrid.formats.gguf.tokenizer.splitters import SPLITTERS, Splitter
 from tightgrid.formats.gguf.tokenizer.stops import stops_of_llama_cpp
 from tightgrid.formats.gguf.tokenizer.vocabulary import Kind, Vocabulary
@@ -70,13 +71,15 @@ class Tokens:
     def ends(self) -> list[int]:
         return sorted(stops_of_llama_cpp(self.vocabulary, self._ids))
 
+    def _merges(self, ids: dict[str, int]) -> list[tuple[str, str]]:
+        pairs = dict.fromkeys(merge.partition(" ")[::2] for merge in self._get("merges", Strings))
+        return [(left, right) for left, right in pairs if left in ids and right in ids and left + right in ids]
+
     def _byte_level(self, ids: dict[str, int]) -> tuple[Tokenizer, bool]:
         """And whether it opens a text with BOS unless the file says otherwise."""
         if (splitter := _SPLITTERS.get(name := self._get("pre", str, "") or "default")) is None:
             raise self._unknown("pre-tokenizer", name)
-        pairs = dict.fromkeys(merge.partition(" ")[::2] for merge in self._get("merges", Strings))
-        merges = [(left, right) for left, right in pairs if left in ids and right in ids and left + right in ids]
-        made = Tokenizer(models.BPE(ids, merges, ignore_merges=splitter.whole_words))
+        made = Tokenizer(models.BPE(ids, self._merges(ids), ignore_merges=splitter.whole_words))
         made.pre_tokenizer, made.decoder = splitter.steps, decoders.ByteLevel()
         return made, splitter.whole_words
 
@@ -86,22 +89,32 @@ class Tokens:
         ranked = sorted((text for text in ids if len(text) <= _LONGEST_MERGED), key=lambda text: -scores[ids[text]])
         cuts = ((text[:at], text[at:]) for text in ranked for at in range(1, len(text)))
         merges = [(left, right) for left, right in cuts if left in ids and right in ids]
+        return self._spelled(ids, merges, int(self._get("add_space_prefix", bool, True))), True
+
+    def _gemma4(self, ids: dict[str, int]) -> tuple[Tokenizer, bool]:
+        made = self._spelled(ids, self._merges(ids), 0)
+        made.pre_tokenizer = pre_tokenizers.Split(Regex(r"\n+"), "isolated")
+        return made, True
+
+    def _spelled(self, ids: dict[str, int], merges: list[tuple[str, str]], spaces: int) -> Tokenizer:
+        """As SentencePiece spells spaces and unknown letters. It puts so many `spaces` in front of a text."""
         unknown = self.vocabulary.tokens[self._ids.get("unknown", 0)]
         made = Tokenizer(models.BPE(ids, merges, unk_token=unknown, fuse_unk=True, byte_fallback=True))
-        spaces = int(self._get("add_space_prefix", bool, True))
         made.normalizer = normalizers.Sequence([*[normalizers.Prepend("▁")] * spaces, normalizers.Replace(" ", "▁")])
         joining = [decoders.Replace("▁", " "), decoders.ByteFallback(), decoders.Fuse()]
         made.decoder = decoders.Sequence([*joining, decoders.Strip(" ", spaces, 0)])
-        return made, True
+        return made
 
     def _frame(self, opens: bool) -> Any:
         usual = {"bos": opens, "eos": False}
         slots = [slot for slot in usual if slot in self._ids and self._get(f"add_{slot}_token", bool, usual[slot])]
+        slots += ["bos"] * (self._model == "gemma4" and "bos" in self._ids and "bos" not in slots)  # llama.cpp insists
         pieces = [piece for piece in ("bos", "$A", "eos") if piece in (*slots, "$A")]
         return processors.TemplateProcessing(single=pieces, special_tokens=[(slot, self._ids[slot]) for slot in slots])
 
     def tokenizer(self) -> Any:
-        if (build := {"gpt2": self._byte_level, "llama": self._sentencepiece}.get(self._model)) is None:
+        builders = {"gpt2": self._byte_level, "llama": self._sentencepiece, "gemma4": self._gemma4}
+        if (build := builders.get(self._model)) is None:
             raise self._unknown("tokenizer", self._model)
         tokens, kinds, ids = self.vocabulary.tokens, self.vocabulary.kinds, self.vocabulary.ids
         used = (index for index, kind in enumerate(kinds) if kind != Kind.UNUSED)
@@ -109,7 +122,14 @@ class Tokens:
         made, opens = build({text: index for text, index in ids.items() if index <= last})
         for_text = {text for text in self.vocabulary.whole if kinds[ids[text]] == Kind.USER_DEFINED} - names.CONTROL
         whole = [text for text in self.vocabulary.whole if ids[text] <= last]
-        made.add_tokens([AddedToken(text, special=text not in for_text, normalized=False) for text in whole])
+        is_phi3 = re.search("(?i)phi-?3", self._header.get("general.name", str, ""))
+        stripping = {*whole} - {*UNSTRIPPED} if is_phi3 else set()
+        made.add_tokens(
+            [
+                AddedToken(text, special=text not in for_text, rstrip=text in stripping, normalized=False)
+                for text in whole
+            ]
+        )
         made.post_processor = self._frame(opens)
         template = self._header.get("tokenizer.chat_template", str, "")
         wrapped = transformers.PreTrainedTokenizerFast(tokenizer_object=made, clean_up_tokenization_spaces=False)

@@ -6,6 +6,7 @@ from tightgrid.formats.base import Remarks
 from tightgrid.formats.gguf.tokenizer import stops, templates
 from tightgrid.formats.gguf.tokenizer.comparison import Comparison
 from tightgrid.formats.gguf.tokenizer.original import Original
+from tightgrid.formats.gguf.tokenizer.prediction import Gemma4, SentencePiece
 from tightgrid.formats.gguf.tokenizer.vocabulary import vocabulary_of
 from tightgrid.model.source import Source
 
@@ -13,6 +14,7 @@ from tightgrid.model.source import Source
 class Converted(NamedTuple):
     keys: dict[str, Any]
     remarks: Remarks
+    needs_phi3_name: bool  # by which llama.cpp knows to strip white space after an added token
 
 
 def convert_tokenizer(source: Source) -> Converted:
@@ -23,7 +25,8 @@ def convert_tokenizer(source: Source) -> Converted:
     ids |= original.special_ids(len(vocabulary.tokens), ids["eos"])
     comparison = Comparison(original, vocabulary)
     prediction = comparison.closest()
-    opening = [ids["bos"]] if original.opening[:1] == [ids["bos"]] else []
+    # With Gemma 4's tokenizer, llama.cpp opens a text with BOS whatever the file says.
+    opening = [ids["bos"]] if original.opening[:1] == [ids["bos"]] or isinstance(prediction, Gemma4) else []
     # llama-server would end every chat's prompt with it too, which transformers doesn't.
     closing = [ids["eos"]] if original.closing == [ids["eos"]] and not chats else []
     keys = prediction.keys() | {f"{name}_token_id": index for name, index in ids.items()}
@@ -38,5 +41,7 @@ def convert_tokenizer(source: Source) -> Converted:
     ]
     about_chats = templates.remarks(chats)
     return Converted(
-        keys | templates.keys(chats, original, given), Remarks(about_chats.notes, warnings + about_chats.warnings)
+        keys | templates.keys(chats, original, given),
+        Remarks(about_chats.notes, warnings + about_chats.warnings),
+        isinstance(prediction, SentencePiece) and prediction.strips,
     )

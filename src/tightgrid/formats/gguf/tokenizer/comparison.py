@@ -53,7 +53,7 @@ class Comparison:
         ]
 
     def closest(self) -> Prediction:
-        every = candidates(self.vocabulary)
+        every = candidates(self.vocabulary, self.original.config.model_type)
         if fitting := [candidate for candidate in every if not self._differing(candidate, ORDINARY)]:
             return min(fitting, key=self._distance)
         nearest = min(every, key=lambda one: len(self._differing(one, ORDINARY)))

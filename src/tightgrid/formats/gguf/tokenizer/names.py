@@ -24,4 +24,8 @@ _INFILL_PARTS = (
     *(f"<fim{joint}{part}>" for joint in "-_" for part in ("prefix", "suffix", "middle")),
     *("<PRE>", "<SUF>", "<MID>"),
 )
+# Gemma 4's marks for thoughts and tool calls, which llama-server reads in the answer's text.
+SHOWN = frozenset(
+    ("<|channel>", "<channel|>", "<|tool_call>", "<tool_call|>", "<|tool_response>", "<tool_response|>", '<|"|>')
+)
 CONTROL = ENDS.union(_INFILL_PARTS, *INFILL_ENDS.values())

@@ -40,7 +40,8 @@ def _twin(source: Source) -> Any:
 
 class Original:
     def __init__(self, source: Source) -> None:
-        self.tokenizer, self.twin, self._config = source.tokenizer, _twin(source), source.config
+        self.tokenizer, self.twin = source.tokenizer, _twin(source)
+        self.config = source.config.get_text_config(decoder=True)
         self.backend = self.twin.backend_tokenizer
         self.parts = json.loads(self.backend.to_str())
         # mistral-common builds a chat from ids, and reads a special token's name as plain text.
@@ -73,7 +74,7 @@ class Original:
             return next((index for index in ids if isinstance(index, int) and 0 <= index < count), None)
 
         found = {
-            "bos": first(*self.opening[:1], self.tokenizer.bos_token_id, self._config.bos_token_id, eos),
+            "bos": first(*self.opening[:1], self.tokenizer.bos_token_id, self.config.bos_token_id, eos),
             "unknown": first(self.tokenizer.unk_token_id),
             "padding": first(self.tokenizer.pad_token_id),
         }

@@ -39,7 +39,9 @@ class Stops:
         generation = read_json(path) if path.is_file() else {}
         self._tokenizers = _listed(source.tokenizer.eos_token_id)
         self._generations = _listed(generation.get("eos_token_id"))
-        self._configs = _listed(source.raw_config.get("eos_token_id") if generation else source.config.eos_token_id)
+        parts = [source.raw_config, source.raw_config.get("text_config") or {}]
+        parts = parts if generation else [vars(source.config), vars(source.config.get_text_config(decoder=True))]
+        self._configs = _listed(next((ids for part in parts if (ids := part.get("eos_token_id")) is not None), None))
         self._strings = _listed(generation.get("stop_strings"))
 
     def ids(self, vocabulary: Vocabulary) -> list[int]:

@@ -56,7 +56,10 @@ def vocabulary_of(original: Original, count: int) -> Vocabulary:
     for added in original.parts["added_tokens"]:
         text = added["content"]
         if added["special"] or is_byte_level or "▁" not in text or text not in known:  # else it stands for a space
-            known[text] = added["id"], Kind.CONTROL if added["special"] else Kind.USER_DEFINED
+            known[text] = (
+                added["id"],
+                Kind.CONTROL if added["special"] and text not in names.SHOWN else Kind.USER_DEFINED,
+            )
     # llama.cpp aborts if two tokens have one text, which for it ends at a NUL.
     fillers = (f"[PAD{index}]" for index in range(count))
     tokens, kinds = [text + "_" * (text in known) for text in fillers], [Kind.UNUSED] * count

@@ -1,0 +1,203 @@
+"""Each family at 8 bits: llama.cpp computes from the file what transformers does from the source."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import gguf
+import llama
+import pytest
+import releases
+import tiny
+import torch
+
+import tightgrid
+from tightgrid import TightgridError
+from tightgrid.formats.base import Outline
+from tightgrid.formats.gguf import families, layouts
+from tightgrid.formats.gguf.architectures import FAMILIES
+from tightgrid.formats.gguf.conversion import ByFamily
+from tightgrid.formats.gguf.decoding import read_with_package
+from tightgrid.formats.gguf.reading.source import GgufSource
+from tightgrid.formats.gguf.writer import Gguf
+from tightgrid.formats.native import Checkpoint
+from tightgrid.model.source import Source
+
+CPU = torch.device("cpu")
+IDS = torch.tensor(tiny.tokenizer()(tiny.prose(60))["input_ids"][:80])
+ROUNDED = {"bits": 8, "group_size": 32, "rotate": "none", "engine": "rtn", "samples": 1, "seq_len": 16}
+
+
+@pytest.fixture(scope="module", params=releases.LANGUAGE)
+def family(request, tmp_path_factory, text):
+    llama.program("llama-results")
+    folder = tmp_path_factory.mktemp("family")
+    model = releases.save(folder / "source", request.param)
+    tiny.quantize(folder / "source", folder / "native", calibration=text, **ROUNDED)
+    native, checkpoint, target = Source(folder / "native"), Checkpoint(folder / "native"), Gguf()
+    target.check_source(native)
+    target.check(outline := Outline.of(checkpoint, native))
+
+    def run(path):
+        target.write(checkpoint, native, path)
+        return target.read_back(path, native, IDS, CPU)
+
+    reading = run(path := folder / "model.gguf")
+    with torch.no_grad():
+        expected, packed = (each(input_ids=reading.ids[None]).logits[0, :-1] for each in (model, native.load()))
+    found = {"name": request.param, "notes": target.remarks(outline).notes, "outline": outline, "native": native}
+    return SimpleNamespace(**found, path=path, run=run, reading=reading, expected=expected, packed=packed)
+
+
+def error(found, expected):
+    """Of the log-probabilities, against their spread."""
+    ours, theirs = found.log_softmax(-1), expected.log_softmax(-1)
+    return float((ours - theirs).norm() / (theirs - theirs.mean(-1, keepdim=True)).norm())
+
+
+def allowed(family):
+    """What 8 bits cost this model in transformers, and a little for llama.cpp's rounding of the activations."""
+    return 1.2 * error(family.packed, family.expected) + 0.003
+
+
+def test_llama_cpp_gives_the_sources_log_probabilities(family):
+    assert family.reading.reader == "llama.cpp" and len(family.reading.ids) > 3 * releases.WINDOW
+    assert error(family.reading.logits, family.expected) < allowed(family) < 0.07
+
+
+def test_it_does_not_with_another_layout(family, tmp_path, monkeypatch):
+    """Each change is left out in turn, and a family that has none gets Gemma's."""
+    name = families.architecture(family.native.config)
+    row, halves = FAMILIES[name], layouts._CHANGES["halves"]
+    # Whole, an expert's matrix is refused or is just as good, so its halves are swapped.
+    monkeypatch.setitem(
+        layouts._CHANGES,
+        "swapped",
+        lambda config, place: (
+            halves(config, replace(place, parts={place.name: place.rows.roll(len(place.rows) // 2)}))
+            if place.holds("gate_up_exps")
+            else place
+        ),
+    )
+    monkeypatch.setitem(
+        layouts._CHANGES,
+        "ungrouped",
+        lambda config, place: (
+            place.split(attn_qkv=place.rows[:-128], attn_gate=place.rows[-128:]) if place.holds("ssm_in") else place
+        ),
+    )
+    needed = [change for change in row.changes if change != "halves" or family.outline.contents.expert_stacks]
+    for change in needed or [None]:
+        instead = {"halves": ["swapped"], "groups": ["ungrouped"], None: ["norms"]}.get(change, [])
+        monkeypatch.setitem(FAMILIES, name, replace(row, changes=(*(c for c in row.changes if c != change), *instead)))
+        assert not error(family.run(tmp_path / "wrong.gguf").logits, family.expected) < 3 * allowed(family), change
+
+
+@torch.no_grad()
+def test_the_file_is_read_as_its_checkpoint(family):
+    """By its own keys, as `eval` and `generate` do, and by the source's, as the check does without llama.cpp."""
+    ids, model = family.reading.ids, GgufSource(family.path).load_to_write(CPU)
+    assert error(model(ids[None]).logits[0, :-1], family.packed) < 1e-4
+    assert error(read_with_package(family.path, family.native, ids, CPU).logits, family.packed) < 1e-4
+    written = model.generate(ids[None, :40], max_new_tokens=2, output_logits=True, return_dict_in_generate=True)
+    assert error(written.logits[-1], model(written.sequences[:, :-1]).logits[:, -1]) < 1e-4
+
+
+def test_what_is_left_out_is_noted_once(family):
+    assert ("--mmproj" in str(family.notes)) == (family.name in releases.WHOLE)
+    assert ("MTP" in str(family.notes)) == (family.name in ("qwen3.5", "glm4-moe"))
+    assert "sliding window" not in str(family.notes)
+    assert ByFamily(family.native).left_out(family.outline) == []
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "message"),
+    [
+        ("qwen3-moe", {"norm_topk_prob": False}, "norm_topk_prob = False"),
+        ("qwen3-next", {"mlp_only_layers": [0]}, r"mlp_only_layers = \[0\]"),
+        ("qwen3.5", {"linear_value_head_dim": 64}, "linear_value_head_dim = 64"),
+        ("qwen3.5", {"layer_types": ["full_attention", "linear_attention"]}, "do not repeat"),
+        ("gemma2", {"attn_logit_softcapping": None}, "no attn_logit_softcapping"),
+        ("gemma2", {"query_pre_attn_scalar": 64}, "query_pre_attn_scalar = 64"),
+        ("gemma3", {"use_bidirectional_attention": True}, "use_bidirectional_attention"),
+        ("gemma4-small", {"num_kv_shared_layers": 1}, "shares other keys"),
+        ("olmo2", {"head_dim": 32}, "head_dim = 32"),
+        ("smollm3", {"no_rope_layer_interval": 2}, "no_rope_layers"),
+        ("glm4-moe", {"n_shared_experts": 0}, "no n_shared_experts"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_settings_that_llama_cpp_would_not_follow(name, changes, message):
+    with pytest.raises(TightgridError, match=message):
+        families.settings(releases.config(name, **changes))
+
+
+@pytest.mark.parametrize(("name", "blocks", "scalar"), [("gemma2", 46, 144), ("gemma3", 62, 168)])
+def test_the_largest_gemmas_scale_their_attention_otherwise(name, blocks, scalar):
+    sizes = {"hidden_size": 32 * scalar, "num_attention_heads": 32, "head_dim": 128, "query_pre_attn_scalar": scalar}
+    assert families.settings(releases.config(name, **sizes, num_hidden_layers=blocks, layer_types=None))
+    with pytest.raises(TightgridError, match="query_pre_attn_scalar"):
+        families.settings(releases.config(name, **sizes))
+
+
+@pytest.mark.parametrize("name", ["phi", "mixtral", "mistral3"])
+def test_a_window_that_llama_cpp_lacks(name):
+    assert families.window(releases.config(name, sliding_window=24)) == 24
+    assert families.window(releases.config(name, sliding_window=262144)) is None
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "options", "message"),
+    [
+        ("gemma2", {"tie_word_embeddings": False}, {}, "head is not tied"),
+        ("olmo2", {"tie_word_embeddings": True}, {"rotate": "none"}, "head is tied"),
+        ("mixtral", {}, {"ignore": "down_proj.3"}, "down_proj with experts of several types"),
+    ],
+)
+def test_tensors_that_llama_cpp_would_not_take(tmp_path, name, changes, options, message):
+    releases.save(tmp_path / "source", name, **changes)
+    with pytest.raises(TightgridError, match=message):
+        tiny.quantize(tmp_path / "source", tmp_path / "m.gguf", bits=8, **options)
+
+
+def test_floats_follow_the_layout_too(tmp_path, text):
+    """In bf16, of which llama.cpp takes neither a gain nor a convolution."""
+    model = releases.model("qwen3.5-moe").bfloat16()
+    model.save_pretrained(tmp_path / "source")
+    tiny.tokenizer().save_pretrained(tmp_path / "source")
+    ignored = {"ignore": ["linear_attn", "experts"], "calibration": text}
+    summary = tiny.quantize(tmp_path / "source", tmp_path / "m.gguf", **ROUNDED | ignored)
+    assert summary.types["blk.0.ffn_up_exps.weight"] == summary.types["blk.0.ssm_out.weight"] == "BF16"
+    assert summary.check["kl"] < 1e-3
+
+
+@pytest.fixture(scope="module")
+def hybrid(tmp_path_factory):
+    """Its values fill two blocks of 256, each of which llama.cpp takes from both."""
+    folder = tmp_path_factory.mktemp("hybrid")
+    heads = {"linear_key_head_dim": 64, "linear_value_head_dim": 64, "linear_num_value_heads": 8}
+    releases.save(folder, "qwen3.5", whole=False, spare=False, **heads)
+    return folder
+
+
+@torch.no_grad()
+def test_columns_that_move_are_solved_where_llama_cpp_has_them(hybrid, tmp_path, text):
+    """The file holds the very values that were solved for, and so nothing was rounded again."""
+    options = {"calibration": text, "samples": 2, "seq_len": 32, "rotate": "none"}
+    tiny.quantize(hybrid, tmp_path / "native", type="Q4_K", pure=True, **options)
+    tightgrid.export(tmp_path / "native", tmp_path / "m.gguf")
+    stored = next(t for t in gguf.GGUFReader(tmp_path / "m.gguf").tensors if t.name == "blk.0.ssm_out.weight")
+    layer, source = (
+        each.model.layers[0].linear_attn.out_proj for each in (tightgrid.load(tmp_path / "native"), tiny.plain(hybrid))
+    )
+    tiled = layer.weight.view(64, 2, 4, 64).transpose(1, 2).reshape(64, 512)
+    assert stored.tensor_type.name == "Q4_K" and tiny.distance(layer.weight, source.weight) < 0.15
+    assert tiny.distance(torch.from_numpy(gguf.dequantize(stored.data, stored.tensor_type)), tiled) < 1e-6
+
+
+def test_groups_that_span_two_heads(hybrid, tmp_path, text):
+    """A checkpoint keeps them in the source's order, so only a run for a GGUF can give them llama.cpp's."""
+    options = ROUNDED | {"calibration": text, "group_size": 128, "ignore": ["in_proj_*", "mlp", "self_attn"]}
+    assert tiny.quantize(hybrid, tmp_path / "m.gguf", **options).check["kl"] < 1e-4
+    tiny.quantize(hybrid, tmp_path / "native", **options)
+    with pytest.raises(TightgridError, match="out_proj, whose columns llama.cpp keeps in another order"):
+        tightgrid.export(tmp_path / "native", tmp_path / "exported.gguf")
