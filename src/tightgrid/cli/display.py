@@ -56,6 +56,10 @@ def show_commands(commands: dict[str, str]) -> None:
         show_table(list(commands.items()), "  ")
 
 
+def with_shards(output: str, shards: list[str]) -> str:
+    return f"{shards[0]}, the first of {len(shards)} shards" if shards else output
+
+
 def remark_rows(notes: list[str], warnings: list[str]) -> list[tuple[str, str]]:
     return [("Note", note) for note in notes] + [("Warning", warning) for warning in warnings]
 

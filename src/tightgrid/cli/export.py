@@ -12,6 +12,8 @@ def export(
     output: options.Output,
     format: options.FormatName = None,
     embedding_bits: Annotated[int | None, options.result(help="8 rounds float tables to 8 bits. GGUF only.")] = None,
+    template: options.Template = None,
+    shard_size: options.ShardSize = None,
     device: options.Device = None,
     revision: options.Revision = None,
     trust_remote_code: options.Trust = False,
@@ -22,12 +24,15 @@ def export(
         output,
         format=format,
         embedding_bits=embedding_bits,
+        template=template,
+        shard_size=shard_size,
         device=device,
         revision=revision,
         trust_remote_code=trust_remote_code,
     )
+    written = display.with_shards(output, done.shards)
     display.show(
-        f"Wrote {output} ({format or 'gguf'}): {size_text(done.bytes)}, {done.bits_per_weight:.3f} bits a weight."
+        f"Wrote {written} ({format or 'gguf'}): {size_text(done.bytes)}, {done.bits_per_weight:.3f} bits a weight."
     )
     display.show_table(
         [("Check", f"opened by {done.checked_by}"), *display.remark_rows(done.notes, done.warnings)], "  "

@@ -17,6 +17,10 @@ Output = Annotated[str, result("--output", "-o", metavar="OUT", help="Where to w
 FormatName = Annotated[
     str | None, result("--format", metavar="F", help=", ".join(FORMATS) + ". NAME.gguf as OUT says gguf.")
 ]
+Template = Annotated[
+    str | None, result(metavar="FLOAT.gguf", help="The same model from llama.cpp's converter, for other families.")
+]
+ShardSize = Annotated[str | None, result(metavar="SIZE", help="Split a GGUF into files of this size, such as 50GB.")]
 AsJson = Annotated[bool, result("--json", help="Print one JSON value.")]
 Revision = Annotated[str | None, Option(help="A branch, tag or commit of the hub model.")]
 Trust = Annotated[bool, Option("--trust-remote-code", help="Run the code that comes with the model.")]

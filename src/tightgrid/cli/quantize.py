@@ -30,6 +30,8 @@ def quantize(
     preset: Annotated[str, result(help=f"{', '.join(PRESETS)}. Fills the options left out.")] = "balanced",
     group_size: Annotated[int | None, result(help="Columns that share a scale; -1 is one scale a row.")] = None,
     format: options.FormatName = None,
+    template: options.Template = None,
+    shard_size: options.ShardSize = None,
     embedding_bits: Annotated[int | None, result(help="2 to 8, for the embedding table and the head.")] = None,
     calibration: options.Calibration = None,
     samples: options.Samples = None,

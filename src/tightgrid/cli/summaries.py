@@ -68,7 +68,8 @@ def _show_summary(summary: "Summary") -> None:
         *_listed("Worst layers", worst),
         *display.remark_rows(summary.notes, summary.warnings),
     ]
-    display.show(f"Wrote {summary.output} ({summary.format}) in {display.duration(summary.seconds)}.")
+    written = display.with_shards(summary.output, summary.shards)
+    display.show(f"Wrote {written} ({summary.format}) in {display.duration(summary.seconds)}.")
     display.show_table(rows, "  ")
 
 

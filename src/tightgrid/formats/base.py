@@ -2,11 +2,12 @@
 
 import json
 import math
+import os
 import pkgutil
 import shlex
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,11 +16,12 @@ from tightgrid.errors import TightgridError, unknown
 from tightgrid.formats.files import copy_companions, disk_bytes, write_json
 from tightgrid.formats.native import Checkpoint, Contents
 from tightgrid.grids import Grid
+from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme
 from tightgrid.model.source import Source
 from tightgrid.model.source.companions import companions
 from tightgrid.model.vocabulary import Table
-from tightgrid.recipe import FORMATS
+from tightgrid.recipe import FORMATS, byte_count
 
 _FOR_PROSE = 8000  # bytes of a folder: the recipe, the summary's notes and the model card
 
@@ -91,6 +93,11 @@ class Format:
     holds_types = True  # llama.cpp's, beside integers with fp16 scales
     shrinks_input_table = True  # to reach a size, unasked
     max_memory: int | None = None  # that a reader may take
+    shard_size: int | None = None  # bytes
+    template: Any = None  # the user's file, if that gives the layout
+
+    def use_template(self, location: str | os.PathLike[str]) -> None:
+        raise TightgridError("--template is for GGUF only: give -o NAME.gguf, or --format gguf.")
 
     def round_tables(self, bits: int) -> None:
         """Have `write` round the tables that a checkpoint holds as floats."""
@@ -109,6 +116,13 @@ class Format:
 
     def check_source(self, source: Source) -> None:
         """Refuse what can be refused from config.json and the tokenizer, before any weights are fetched."""
+
+    def study(self, model: FloatModel | Checkpoint) -> None:
+        """Refuse what takes the weights' values to see. It follows `check_source`."""
+
+    def joined_layers(self) -> list[set[str]]:
+        """Those that it stores as one tensor of one type, beyond the experts of one kind."""
+        return []
 
     def check(self, outline: Outline) -> None:
         """Refuse what the format cannot hold, naming the nearest recipe that it can."""
@@ -165,9 +179,20 @@ def dtype_name(dtype: torch.dtype) -> str:
     )
 
 
-def format_named(name: str, max_memory: int | None = None) -> Format:
+def format_named(
+    name: str,
+    max_memory: int | None = None,
+    template: str | os.PathLike[str] | None = None,
+    shard_size: int | str | None = None,
+) -> Format:
     if name not in FORMATS:
         raise unknown("--format", name, FORMATS)
     target = pkgutil.resolve_name(FORMATS[name])()
     target.max_memory = max_memory
+    if shard_size is not None:
+        if not target.is_file:
+            raise TightgridError("--shard-size is for GGUF only: give -o NAME.gguf, or --format gguf.")
+        target.shard_size = byte_count(shard_size, "shard_size")
+    if template is not None:
+        target.use_template(template)
     return target

@@ -20,6 +20,7 @@ class Listed(NamedTuple):
     bytes: int
     bits_per_weight: float
     kl: float | None
+    shards: int = 0  # of which `name` is the first
 
 
 def _as_text(words: str) -> str:
@@ -44,7 +45,8 @@ def _is_plain(value: Any) -> bool:
 
 def _row(file: Listed) -> str:
     kl = "not measured" if file.kl is None else f"{file.kl:.4f}"
-    return f"| {_as_text(file.name)} | {size_text(file.bytes)} | {file.bits_per_weight:.2f} | {kl} |\n"
+    name = _as_text(file.name) + (f", the first of {file.shards} shards" if file.shards else "")
+    return f"| {name} | {size_text(file.bytes)} | {file.bits_per_weight:.2f} | {kl} |\n"
 
 
 def write_card(folder: Path, origin: Path, location: str, format: str, files: Sequence[Listed]) -> None:

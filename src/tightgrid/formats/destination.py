@@ -12,6 +12,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from tightgrid.errors import TightgridError
+from tightgrid.formats.files import parts_of, shards_of
 from tightgrid.progress import log, size_text
 
 _LOCK = "tightgrid.lock"
@@ -33,14 +34,23 @@ def empty_folder(path: Path) -> Path:
 
 
 class Destination:
-    def __init__(self, output: str | os.PathLike[str], is_file: bool = False) -> None:
-        self.name, self.is_file = os.fspath(output), is_file
+    def __init__(self, output: str | os.PathLike[str], is_file: bool = False, may_split: bool = False) -> None:
+        self.name, self.is_file, self._may_split = os.fspath(output), is_file, is_file and may_split
         self.path = Path(self.name).expanduser().resolve()
         # A folder that exists may be a mount point or the current one, which cannot be replaced; work inside it.
         self._inside = not is_file and os.path.isdir(self.path)
         self.work = self.path / _INSIDE if self._inside else self.path.with_name(self.path.name + _INSIDE)
 
+    def _half_moved_shards(self) -> list[Path]:
+        """Ours, of a run that was killed before it had moved the first."""
+        shards = [path for path in shards_of(self.path) if (self.work / "moving" / path.name).exists()]
+        return [] if any(path.name[-20:-10] == "-00001-of-" for path in shards) else shards
+
     def check_free(self) -> None:
+        for shard in sorted({*shards_of(self.path)} - {*self._half_moved_shards()}) if self._may_split else ():
+            raise TightgridError(
+                f"{shard} already exists, and nothing is overwritten. Choose another -o, or remove it."
+            )
         half_moved = self._inside and (self.work / "moving").is_dir() and not (self.path / "config.json").exists()
         if self._inside:
             taken = not half_moved and any(entry != self.work for entry in self.path.iterdir())
@@ -137,15 +147,28 @@ class Destination:
         return empty_folder(self.work / name)
 
     def move(self, draft: Path, place: Path) -> None:
-        """Within the work folder."""
+        """Within the work folder. Shards keep their names."""
         _close_mappings(draft)
-        draft.rename(place)
+        for part in parts_of(draft):
+            part.rename(place if part == draft else place.with_name(part.name))
+
+    def _publish_beside(self, draft: Path) -> None:
+        """The first shard, which has the metadata, comes last: nothing opens the others without it."""
+        self.check_free()
+        for leftover in self._half_moved_shards():
+            leftover.unlink()
+        if draft.exists():
+            draft.rename(self.path)
+            return
+        moving = self.fresh("moving")
+        for shard in reversed(shards_of(draft)):
+            (moving / shard.name).touch()
+            shard.rename(self.path.with_name(shard.name))
 
     def publish(self, draft: Path) -> None:
         _close_mappings(draft)
         if not self._inside:
-            self.check_free()
-            draft.rename(self.path)
+            self._publish_beside(draft)
             return
         self.fresh("moving")
         for leftover in set(self.path.iterdir()) - {self.work}:  # of a run that was killed while moving

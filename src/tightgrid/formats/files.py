@@ -1,5 +1,6 @@
 """Writing a model folder: its shards, its JSON, and the source's other files."""
 
+import glob
 import json
 import os
 import re
@@ -18,9 +19,28 @@ from tightgrid.model.source.deferred import computed
 MANIFEST = "tightgrid.json"
 
 
+def _stem(path: Path) -> str:
+    return re.sub(r"(?i)\.gguf\Z", "", path.name)
+
+
+def shard_path(path: Path, index: int, count: int) -> Path:
+    """llama.cpp finds a GGUF's other shards by these names."""
+    return path.with_name(f"{_stem(path)}-{index + 1:05}-of-{count:05}.gguf")
+
+
+def shards_of(path: Path) -> list[Path]:
+    """Those that exist, in order."""
+    return sorted(path.parent.glob(f"{glob.escape(_stem(path))}-{'[0-9]' * 5}-of-{'[0-9]' * 5}.gguf"))
+
+
+def parts_of(path: Path) -> list[Path]:
+    """What was written for `path`: itself, or shards in its place. Readers are given the first."""
+    return [path] if path.exists() else shards_of(path)
+
+
 def disk_bytes(path: Path) -> int:
-    """Of a file, or of all in a folder."""
-    return sum(each.stat().st_size for each in (path, *path.rglob("*")) if each.is_file())
+    """Of a file or its shards, or of all in a folder."""
+    return sum(each.stat().st_size for each in (*parts_of(path), *path.rglob("*")) if each.is_file())
 
 
 def write_json(path: Path, value: Any) -> None:

@@ -20,6 +20,7 @@ from tightgrid.model.precision import product_dtype
 from tightgrid.model.running.backward import check_differentiable
 from tightgrid.model.sketch import Sketch
 from tightgrid.model.source import Source
+from tightgrid.passes.allocation import Choice
 from tightgrid.passes.fusing import check_family, check_fusable, second_table_bytes, with_rotation
 from tightgrid.passes.text import missing_windows, read_windows, with_enough_text
 from tightgrid.progress import log, muted
@@ -69,7 +70,12 @@ def make_plan(request: Request, ranks: Ranks) -> Plan:
         raise TightgridError(f"There are too few calibration windows for {ranks.count} ranks; raise --samples.")
     memory = min(ranks.gather(free_memory(request.device, request.max_memory)))
     fit = partial(_fit, request, recipe, windows, ranks.count, memory)
-    if not all(ranks.gather(source.is_downloaded)):
+    is_downloaded, template = all(ranks.gather(source.is_downloaded)), request.target.template
+    if template and request.dry_run and not is_downloaded:
+        raise TightgridError(
+            f"--template is matched with the weights of {source.name}, which --dry-run does not fetch."
+        )
+    if not is_downloaded and not template:
         with nullcontext() if request.dry_run else muted():  # the real plan will say the same
             sketched = _with_room(fit(Sketch(source, request.device, request.ignore)), ranks)
         if request.dry_run:
@@ -83,6 +89,8 @@ def make_plan(request: Request, ranks: Ranks) -> Plan:
         "ranks": ranks.count,
         "outputs": [[each.size, each.type] for each in request.recipes.values()],
     } | recipe.as_dict()
+    job |= {"template": ranks.from_leader(template.digest)} if template else {}
+    job |= {"shard_size": request.target.shard_size} if request.target.shard_size and recipe.size else {}
     if earlier is not None and earlier.job != fingerprint(job):
         ranks.from_leader(request.destination.check_free)
     plan = replace(fit(FloatModel(source, request.device, request.ignore)), job=job, spare=spare)
@@ -119,14 +127,26 @@ def _fit(request: Request, recipe: Recipe, windows: list[Tensor], ranks: int, fr
     recipe = with_rotation(recipe, model).with_group_size(layer.columns for layer in model.layers)
     if recipe.rotate == "fused":
         check_fusable(model)
-    goals = []
+    request.target.study(model)
+    goals, joined = [], request.target.joined_layers()
     for label, own in request.recipes.items():
         bits = _bits_within(own.size, model.source) if own.size else own.bits
-        goals.append(goal_of(label, replace(recipe, bits=bits, size=own.size, type=own.type), model, request))
+        goal = goal_of(label, replace(recipe, bits=bits, size=own.size, type=own.type), model, request)
+        goals.append(replace(goal, choices=_joined(goal.choices, joined)))
     tokens = sum(map(len, windows)) + (missing_windows(windows, recipe) + recipe.teacher_samples) * recipe.seq_len
     memory = plan_memory(model, goals[0].recipe, tokens // ranks, reads_float_inputs(recipe), free)
     exported = 0 if request.format == "native" else sum(goal.bytes for goal in goals)
     return Plan(request, goals, model, windows, memory, _disk_bytes(model, goals, memory) + exported)
+
+
+def _joined(choices: list[Choice], groups: list[set[str]]) -> list[Choice]:
+    """With one choice for each group of layers. Those of a group are equally wide, and so have the same grids."""
+    found = {name: choice for choice in choices for name in choice.names}
+    for group in groups:
+        if len(some := list({found[name].names: found[name] for name in sorted(group & found.keys())}.values())) > 1:
+            names, sizes = sum((each.names for each in some), ()), zip(*(each.sizes for each in some), strict=True)
+            found |= dict.fromkeys(names, replace(some[0], names=names, sizes=[*map(sum, sizes)]))
+    return list({choice.names[0]: choice for choice in found.values()}.values())
 
 
 def _with_room(plan: Plan, ranks: Ranks) -> Plan:

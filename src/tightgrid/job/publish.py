@@ -9,11 +9,11 @@ from tightgrid.errors import TightgridError
 from tightgrid.evaluation.check import Check, check_result
 from tightgrid.formats.base import Outline, Written
 from tightgrid.formats.card import Listed, write_card
-from tightgrid.formats.files import disk_bytes
+from tightgrid.formats.files import disk_bytes, parts_of
 from tightgrid.formats.naming import model_name
 from tightgrid.formats.native import Checkpoint, source_shapes, write_native
 from tightgrid.job.execute import Quantized
-from tightgrid.job.export import convert
+from tightgrid.job.export import convert, shard_names
 from tightgrid.job.outline import outline_with
 from tightgrid.job.plan import Plan
 from tightgrid.job.summary import Summary, damage_warnings, layer_notes, record_result, spending, text_advice
@@ -41,7 +41,10 @@ def publish(plan: Plan, results: list[Quantized], workspace: Workspace) -> list[
             draft, summary = _finished_draft(plan, result, workspace, os.path.join(destination.name, name))
             destination.move(draft, folder / name)
             summaries.append(summary)
-        files = [Listed(Path(s.output).name, s.file_bytes, s.bits_per_weight, s.check["kl"]) for s in summaries]
+        files = [
+            Listed(Path(s.output).name, s.file_bytes, s.bits_per_weight, s.check["kl"], len(s.shards))
+            for s in summaries
+        ]
         write_card(folder, source.folder, source.name, plan.request.format, files)
         destination.publish(folder)
         return summaries
@@ -63,7 +66,7 @@ def _finished_draft(plan: Plan, quantized: Quantized, workspace: Workspace, outp
         raise TightgridError(
             f"The result takes {size:,} bytes, not {limit:,}, and was not kept. Please report this model."
         )
-    return draft, replace(summary, file_bytes=size, output=output)
+    return draft, replace(summary, file_bytes=size)
 
 
 def _checked_draft(plan: Plan, quantized: Quantized, workspace: Workspace, output: str) -> tuple[Path, Summary]:
@@ -74,15 +77,17 @@ def _checked_draft(plan: Plan, quantized: Quantized, workspace: Workspace, outpu
         written = Written(_assemble(draft, quantized, outline), outline.stored_bits)
         native = Source(draft, None, request.trust_remote_code)
         if request.format != "native":
-            draft, written = convert(native, Checkpoint(draft), plan.target, request.destination)
+            name = os.path.basename(output) if request.is_several else request.destination.path.name
+            draft, written = convert(native, Checkpoint(draft), plan.target, request.destination, name)
+    first, shards = parts_of(draft)[0], shard_names(draft, output)
+    output = shards[0] if shards else output
     with workspace.timed("checking"):
         unseen = plan.spare or text.held
-        check = check_result(plan.target, draft, native, plan.model.source, unseen, text.fitted, request.device)
+        check = check_result(plan.target, first, native, plan.model.source, unseen, text.fitted, request.device)
     commands = plan.target.commands(outline, output)
     commands = {name: command for name, command in commands.items() if name not in check.failed_commands}
-    return draft, replace(
-        _summary(plan, quantized, outline, written, check), commands=commands, phases=workspace.phases
-    )
+    summary = _summary(plan, quantized, outline, written, check)
+    return draft, replace(summary, commands=commands, phases=workspace.phases, output=output, shards=shards)
 
 
 def _assemble(folder: Path, quantized: Quantized, outline: Outline) -> int:

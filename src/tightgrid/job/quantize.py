@@ -39,6 +39,8 @@ def quantize(
     output: _Path,
     *,
     format: str | None = None,
+    template: _Path | None = None,
+    shard_size: int | str | None = None,
     calibration: Calibration = None,
     column: str | None = None,
     encoding: str | None = None,
@@ -59,13 +61,13 @@ def quantize(
         time.perf_counter(),
         {name: value for name, value in options.items() if value not in (None, [], ())},
     )
-    target = format_named(format := format_for(output, format, given), max_memory)
+    target = format_named(format := format_for(output, format, given), max_memory, template, shard_size)
     recipes = recipes_for(format, target, given)
     request = Request(
         model=model,
         revision=revision,
         trust_remote_code=trust_remote_code,
-        destination=Destination(output, target.is_file and len(recipes) == 1),
+        destination=Destination(output, target.is_file and len(recipes) == 1, bool(target.shard_size)),
         format=format,
         target=target,
         texts=texts_of(calibration, column, encoding),

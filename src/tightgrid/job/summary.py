@@ -16,7 +16,7 @@ from tightgrid.recipe import Recipe
 
 BADLY_DAMAGED = 1.0  # nats a token
 BY_HEART = 10  # times the KL on the calibration text. With ample text it is about 6
-_PASSING = ("seconds", "phases", "commands", "file_bytes", "output")
+_PASSING = ("seconds", "phases", "commands", "file_bytes", "output", "shards")
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,8 @@ class Summary:
     types: dict[str, str] = field(default_factory=dict)  # each tensor's
     spending: dict[str, dict[str, Any]] = field(default_factory=dict)  # for each kind of tensor: bytes, types
     file_bytes: int = 0  # of the whole output
-    output: str = ""
+    output: str = ""  # of shards, the first
+    shards: list[str] = field(default_factory=list)
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)

@@ -1,4 +1,4 @@
-"""The file: its keys, then one tensor in memory at a time."""
+"""The file or its shards: the keys, then one tensor in memory at a time."""
 
 import math
 import os
@@ -13,7 +13,8 @@ import gguf
 import numpy as np
 from torch import Tensor
 
-from tightgrid.progress import track
+from tightgrid.formats.files import shard_path
+from tightgrid.progress import log, size_text, task
 
 _KEY_TYPES = {bool: "bool", int: "uint32", float: "float32", str: "string", list: "array"}
 
@@ -42,7 +43,10 @@ class Entry:
 def _write_header(path: Path, architecture: str, keys: dict[str, Any], entries: list[Entry]) -> None:
     writer = gguf.GGUFWriter(path, architecture)
     for key, value in keys.items():
-        getattr(writer, f"add_{_KEY_TYPES[type(value)]}")(key, value)
+        if isinstance(value, gguf.GGUFValue):
+            writer.add_key_value(key, value.value, value.type, value.sub_type)
+        else:
+            getattr(writer, f"add_{_KEY_TYPES[type(value)]}")(key, value)
     for entry in entries:
         shape = (*entry.shape[:-1], tensor_bytes(entry.kind, entry.shape[-1:]))
         writer.add_tensor_info(
@@ -61,14 +65,60 @@ def header_bytes(architecture: str, keys: dict[str, Any], entries: list[Entry]) 
         return padded(path.stat().st_size)
 
 
-def write_file(path: Path, architecture: str, keys: dict[str, Any], entries: list[Entry]) -> None:
-    _write_header(path, architecture, keys, entries)
-    # The writer's own way goes through numpy, whose error on a full disk does not say so.
-    with path.open("ab") as file:
-        for entry in track(entries, "Writing GGUF"):
-            file.write(bytes(padded(file.tell()) - file.tell()))
-            for piece in entry.pieces():
-                file.write(piece.contiguous().numpy().data)
-        file.write(bytes(padded(file.tell()) - file.tell()))
-        file.flush()
-        os.fsync(file.fileno())
+def _split_keys(index: int, count: int, tensors: int) -> dict[str, Any]:
+    short, long = gguf.GGUFValueType.UINT16, gguf.GGUFValueType.INT32
+    values = {"no": (index, short), "count": (count, short), "tensors.count": (tensors, long)}
+    return {f"split.{key}": gguf.GGUFValue(*value) for key, value in values.items()}
+
+
+def shard_overhead(architecture: str) -> int:
+    """The most bytes that one more shard adds."""
+    return header_bytes(architecture, _split_keys(0, 1, 0), []) + gguf.GGUF_DEFAULT_ALIGNMENT
+
+
+def _shared_out(architecture: str, keys: dict[str, Any], entries: list[Entry], limit: int) -> list[list[Entry]]:
+    """The first shard has the keys, and may have no room for a tensor."""
+    opening, overhead = header_bytes(architecture, keys, []), shard_overhead(architecture)
+    sizes = [24 + len(entry.name.encode()) + 8 * len(entry.shape) + padded(entry.bytes) for entry in entries]
+    if opening + sum(sizes) + gguf.GGUF_DEFAULT_ALIGNMENT <= limit:
+        return [entries]
+    shards, held = [list[Entry]()], opening + overhead
+    for entry, size in zip(entries, sizes, strict=True):
+        if held + size > limit:
+            shards.append([])
+            held = overhead
+        shards[-1].append(entry)
+        held += size
+    return shards
+
+
+def write_files(
+    path: Path,
+    architecture: str,
+    keys: dict[str, Any],
+    entries: list[Entry],
+    limit: int | None,
+    written: Callable[[Entry], None],
+) -> None:
+    """Write `path`, or in its place shards of at most `limit` bytes. No tensor is cut."""
+    shards = _shared_out(architecture, keys, entries, limit) if limit else [entries]
+    with task("Writing GGUF", len(entries)) as advance:
+        for index, shard in enumerate(shards):
+            place, split = path, {}
+            if shards[1:]:
+                place, split = shard_path(path, index, len(shards)), _split_keys(index, len(shards), len(entries))
+            _write_header(place, architecture, split if index else keys | split, shard)
+            # The writer's own way goes through numpy, whose error on a full disk does not say so.
+            with place.open("ab") as file:
+                for entry in shard:
+                    file.write(bytes(padded(file.tell()) - file.tell()))
+                    for piece in entry.pieces():
+                        file.write(piece.contiguous().numpy().data)
+                    written(entry)
+                    advance()
+                file.write(bytes(padded(file.tell()) - file.tell()))
+                file.flush()
+                os.fsync(file.fileno())
+            if limit and (size := place.stat().st_size) > limit:
+                what = shard[0].name if shard else "the metadata"
+                log.warning("%s takes %s, more than --shard-size: %s cannot be cut.", place.name, size_text(size), what)

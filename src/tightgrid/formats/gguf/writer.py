@@ -1,8 +1,11 @@
 """GGUF as a format: what it holds, what it will take, and writing it."""
 
+import math
+import os
 import re
 import shlex
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +15,23 @@ from torch import Tensor
 
 from tightgrid.formats.base import Format, Outline, Reading, Remarks, Stored, Written
 from tightgrid.formats.gguf.blocks import block_type
-from tightgrid.formats.gguf.container import Entry, header_bytes, padded, tensor_bytes, write_file
+from tightgrid.formats.gguf.container import Entry, header_bytes, padded, shard_overhead, tensor_bytes, write_files
 from tightgrid.formats.gguf.conversion import ByFamily, Conversion
 from tightgrid.formats.gguf.mixes import mixed_types
+from tightgrid.formats.gguf.template.conversion import ByTemplate
+from tightgrid.formats.gguf.template.file import DTYPES, TemplateFile
 from tightgrid.formats.limits import check_groups, refuse
 from tightgrid.formats.naming import model_name
 from tightgrid.formats.native import Checkpoint
+from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme
+from tightgrid.model.residency import release_pages
 from tightgrid.model.source import Source
 from tightgrid.model.vocabulary import Table
 from tightgrid.progress import log
 
 NAME = "gguf"
+_RELEASE_EVERY = 2**26  # bytes written, or a 256th of all
 
 
 def _stored_bits(outline: Outline) -> int:
@@ -45,6 +53,20 @@ def _file_type(outline: Outline, entries: list[Entry]) -> int:
     return int(next(known[f"MOSTLY_{name}"] for name in names if f"MOSTLY_{name}" in known))
 
 
+def _releasing(checkpoint: Checkpoint, outline: Outline, total: int) -> Callable[[Entry], None]:
+    """To be called after each entry, so that the checkpoint's pages do not pile up in this process."""
+    parts = (f"{layer}.{part}" for layer, scheme in checkpoint.schemes.items() for part in scheme.layout())
+    mapped, held = [*outline.floats.values(), *map(checkpoint.tensor, parts)], 0
+
+    def written(entry: Entry) -> None:
+        nonlocal held
+        if (held := held + entry.bytes) > max(_RELEASE_EVERY, total // 256):
+            release_pages(mapped)
+            held = 0
+
+    return written
+
+
 class Gguf(Format):
     is_file = True
     widths = (4, 5, 8)
@@ -58,8 +80,13 @@ class Gguf(Format):
             super().round_tables(bits)
         self._rounds_tables = True
 
+    def use_template(self, location: str | os.PathLike[str]) -> None:
+        self.template = TemplateFile(location)
+
     def table_objection(self, source: Source, table: Table) -> str | None:
-        return "its width is no multiple of 32" if table.columns % 32 else None
+        if table.columns % 32:
+            return "its width is no multiple of 32"
+        return self._conversion.table_objection(table.name) if isinstance(self._conversion, ByTemplate) else None
 
     def conversion(self, source: Source) -> Conversion:
         return self._conversion or ByFamily(source)
@@ -68,8 +95,16 @@ class Gguf(Format):
         return self.conversion(outline.source).entries(outline, self._rounds_tables, checkpoint)
 
     def check_source(self, source: Source) -> None:
-        self._conversion, self.model_name = ByFamily(source), self.model_name or source.name
+        self._conversion = ByTemplate(self.template, source) if self.template else ByFamily(source)
+        self.model_name = self.model_name or source.name
         self._conversion.check_source()
+
+    def study(self, model: FloatModel | Checkpoint) -> None:
+        if isinstance(self._conversion, ByTemplate):
+            self._conversion.study(model)
+
+    def joined_layers(self) -> list[set[str]]:
+        return self._conversion.joined_layers() if isinstance(self._conversion, ByTemplate) else []
 
     def check(self, outline: Outline) -> None:
         self.conversion(outline.source).check(outline)
@@ -115,7 +150,27 @@ class Gguf(Format):
 
     def most_bytes(self, outline: Outline) -> int:
         entries = self._entries(outline)
-        return self._header_bytes(outline, entries) + sum(padded(entry.bytes) for entry in entries)
+        size = self._header_bytes(outline, entries) + sum(padded(entry.bytes) for entry in entries)
+        return size + self._spare_bytes(outline, entries) + self._shard_bytes(outline, entries)
+
+    def _spare_bytes(self, outline: Outline, entries: list[Entry]) -> int:
+        """Layers that are split, joined or trimmed may take less than `packed` says, or more padding."""
+        schemes, packed = outline.contents.packed.values(), [entry for entry in entries if entry.kind not in DTYPES]
+        said, shapes = (
+            sum(self.packed(outline.source, s).bytes for s in schemes),
+            {(s.rows, s.columns) for s in schemes},
+        )
+        ragged = sum(entry.shape not in shapes and math.prod(entry.shape[:-1]) % 16 > 0 for entry in packed)
+        return max(0, said + ragged * padded(1) - sum(padded(entry.bytes) for entry in packed))
+
+    def _shard_bytes(self, outline: Outline, entries: list[Entry]) -> int:
+        """For as many as the widest grids could need. Two in a row hold more than one's worth."""
+        if not self.shard_size:
+            return 0
+        overhead = shard_overhead(self.conversion(outline.source).architecture)
+        sizes = (padded(e.bytes if e.kind in DTYPES else tensor_bytes("Q8_0", e.shape)) for e in entries)
+        widest = self._header_bytes(outline, entries) + sum(sizes)
+        return overhead * min(len(entries) + 1, 2 * widest // max(self.shard_size - overhead, 1) + 2)
 
     def mix_bytes(self, outline: Outline, name: str, table: str | None) -> int:
         """Of the file that llama-quantize would make under this name, with our keys and this type for the tables."""
@@ -131,8 +186,9 @@ class Gguf(Format):
         for name in self.conversion(source).left_out(outline):
             log.warning("GGUF has no place for %s, which is left out.", name)
         entries = self._entries(outline, checkpoint)
-        write_file(path, *self._header_of(outline, entries))
-        return Written(sum(entry.bytes for entry in entries), _stored_bits(outline))
+        size = sum(entry.bytes for entry in entries)
+        write_files(path, *self._header_of(outline, entries), self.shard_size, _releasing(checkpoint, outline, size))
+        return Written(size, _stored_bits(outline))
 
     def read_back(self, path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading:
         return self.conversion(native).read_back(path, native, ids, device)

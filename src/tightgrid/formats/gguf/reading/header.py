@@ -8,7 +8,7 @@ import mmap
 import reprlib
 import struct
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -38,11 +38,14 @@ class Strings:
         return self.count
 
     def __iter__(self) -> Iterator[str]:
+        return (each.decode(errors="backslashreplace") for each in self.undecoded())
+
+    def undecoded(self) -> Iterator[bytes]:
         end = 0
         for _ in range(self.count):
             start = end + _LENGTH.size
             end = start + _LENGTH.unpack_from(self.data, end)[0]
-            yield self.data[start:end].decode(errors="backslashreplace")
+            yield self.data[start:end]
 
     def __repr__(self) -> str:
         return f"{self.count} strings"
@@ -61,6 +64,7 @@ class Header:
     path: Path
     keys: dict[str, Any]  # an array of numbers is a memoryview
     tensors: dict[str, Stored]
+    types: dict[str, tuple[int, ...]] = field(default_factory=dict)  # of each key, and of an array's items
 
     def get(self, key: str, kind: type, default: Any = _REQUIRED) -> Any:
         if key not in self.keys:
@@ -181,7 +185,9 @@ def _parse(cursor: _Cursor) -> Header:
     tensors, keys = cursor.count("tensors", 32, _MOST_ENTRIES), cursor.count("keys", 13, _MOST_ENTRIES)
     for _ in range(keys):
         key = cursor.name("key", header.keys)
-        header.keys[key] = cursor.value(key)
+        start, header.keys[key] = cursor.at, cursor.value(key)
+        is_array = isinstance(header.keys[key], Strings | memoryview)
+        header.types[key] = struct.unpack_from("<II" if is_array else "<I", cursor.data, start)
     for _ in range(tensors):
         name = cursor.name("tensor", entries)
         entries[name] = cursor.entry(name)

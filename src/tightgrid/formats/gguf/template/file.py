@@ -1,0 +1,114 @@
+"""The user's template, in one file or in shards: what it must be, its keys and its values."""
+
+import hashlib
+import math
+import os
+import re
+import reprlib
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import gguf
+import numpy as np
+import torch
+from torch import Tensor
+
+from tightgrid.errors import TightgridError
+from tightgrid.formats.gguf.reading.file import _shards
+from tightgrid.formats.gguf.reading.header import Header, Stored, Strings, damaged, read_header
+from tightgrid.model.packed.scheme import PIECE
+
+DTYPES = {"F32": torch.float32, "F16": torch.float16, "BF16": torch.bfloat16}
+REMAKE = "Make it from the same model with llama.cpp's convert_hf_to_gguf.py --outtype bf16"
+_OF_ITS_STORAGE = re.compile(r"general\.(architecture|alignment|file_type|quantization_version)|(split|quantize)\..*")
+
+
+def read_shards(path: Path) -> Header:
+    """The first one's keys, with the tensors of all."""
+    shards = _shards(read_header(path))
+    tensors = {name: tensor for shard in shards for name, tensor in shard.tensors.items()}
+    held = sum(len(shard.tensors) for shard in shards)
+    if shards[1:] and not len(tensors) == held == shards[0].get("split.tensors.count", int, held):
+        raise damaged(path, "its shards do not hold each of its tensors once")
+    return replace(shards[0], tensors=tensors)
+
+
+def spans(rows: range, columns: int) -> Iterator[range]:
+    step = max(1, PIECE // columns)
+    return (rows[start : start + step] for start in range(0, len(rows), step))
+
+
+def row_count(tensor: Stored) -> int:
+    return math.prod(tensor.shape[:-1])
+
+
+def row_bytes(tensor: Stored, rows: range) -> Tensor:
+    """uint8 [rows, bytes]. Reading, unlike mapping, leaves no page in this process."""
+    width = tensor.size // row_count(tensor)
+    data = np.empty((len(rows), width), np.uint8)
+    with tensor.path.open("rb") as file:
+        file.seek(tensor.start + rows.start * width)
+        if file.readinto(data.data) < data.size:
+            raise damaged(tensor.path, "it has become shorter since it was opened")
+    return torch.from_numpy(data)
+
+
+def row_values(tensor: Stored, rows: range) -> Tensor:
+    data = row_bytes(tensor, rows)
+    if dtype := DTYPES.get(tensor.type.name):
+        return data.view(dtype).float()
+    return torch.from_numpy(gguf.dequantize(data.numpy(), tensor.type))
+
+
+class TemplateFile:
+    def __init__(self, location: str | os.PathLike[str]) -> None:
+        self.name = os.fspath(location)
+        self.header = read_shards(Path(location).expanduser())
+        self.tensors = self.header.tensors
+        self._check_kind()
+        self.architecture: str = self.header.get("general.architecture", str)
+        self.blocks: int = self.header.get(f"{self.architecture}.block_count", int)
+        self.draft_blocks: int = self.header.get(f"{self.architecture}.nextn_predict_layers", int, 0)
+        if not 0 <= self.draft_blocks < self.blocks <= len(self.tensors):
+            raise damaged(self.name, f"it claims {self.blocks:,} blocks, {self.draft_blocks:,} of them a draft head's")
+        self.header.get("tokenizer.ggml.model", str)
+        self.settings = self._settings()
+
+    def _check_kind(self) -> None:
+        cause = None
+        if (kind := self.header.get("general.type", str, "model")) != "model":
+            cause = f"its type is {reprlib.repr(kind)}, not a model"
+        elif "token_embd.weight" not in self.tensors:
+            cause = "it lacks token_embd.weight" if self.tensors else "it holds no tensors"
+        elif other := next((name for name, each in self.tensors.items() if each.type.name not in DTYPES), None):
+            cause = f"it is quantized, {other} to {self.tensors[other].type.name}"
+        if cause:
+            raise TightgridError(f"{self.name} cannot be a template: {cause}. {REMAKE}.")
+
+    def _settings(self) -> dict[str, Any]:
+        """Those that llama-quantize chooses types by. Of one that has a value for each block, the first."""
+        found = {"block_count": self.blocks, "attention.head_count": 0}
+        for name in ("expert_count", "attention.head_count", "attention.head_count_kv"):
+            if (value := self.header.keys.get(key := f"{self.architecture}.{name}")) is not None:
+                found[name] = value[0] if isinstance(value, memoryview) and value else value
+                if type(found[name]) is not int:
+                    raise damaged(self.name, f"its {key} is of the wrong type")
+        return found
+
+    def digest(self) -> str:
+        """Of what decides the work. The values are the source's."""
+        return hashlib.sha256(
+            repr([(name, t.shape, t.type.name) for name, t in self.tensors.items()]).encode()
+        ).hexdigest()
+
+    def keys(self) -> dict[str, Any]:
+        """Each in the type that it has, on which llama.cpp insists. An empty list says nothing."""
+        found = {}
+        for key, value in self.header.keys.items():
+            if isinstance(value, Strings | memoryview):
+                value = value.tolist() if isinstance(value, memoryview) else list(value.undecoded())
+            if value != [] and not _OF_ITS_STORAGE.fullmatch(key):
+                found[key] = gguf.GGUFValue(value, *map(gguf.GGUFValueType, self.header.types[key]))
+        return found

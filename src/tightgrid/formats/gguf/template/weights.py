@@ -1,0 +1,93 @@
+"""The model's side of the match: its tensors' values, from the float model or from a checkpoint."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from tightgrid.formats.gguf.template.file import spans
+from tightgrid.formats.gguf.template.rows import Candidate, Origin
+from tightgrid.formats.native import Checkpoint
+from tightgrid.model.float_model import FloatModel
+from tightgrid.model.residency import release_pages
+from tightgrid.model.source.deferred import computed
+
+OUTSIDE = -1  # the block of a table or the last norm
+_NUMBERED = re.compile(r"(.*?(?:^|\.))(\d{1,9})\.")
+_TUNING = 0.2  # how far distillation may have moved a norm or a bias
+
+
+def block_of(name: str) -> int:
+    return int(found[2]) if (found := _NUMBERED.match(name)) else OUTSIDE
+
+
+def rounding(dtype: torch.dtype) -> float:
+    """Twice a 16-bit float's largest relative error, and no less than the search can tell apart."""
+    return max(torch.finfo(dtype).eps, 1e-3)
+
+
+def matrix_of(tensor: Tensor, origin: Origin) -> Tensor:
+    tensor = computed(tensor if origin.member is None else tensor.unbind()[origin.member])
+    return tensor.T if origin.transposed else tensor.reshape(-1, tensor.shape[-1])
+
+
+def _float_pieces(tensor: Tensor, origin: Origin) -> Iterator[Tensor]:
+    matrix = matrix_of(tensor, origin)
+    for rows in spans(range(len(matrix)), matrix.shape[1]):
+        yield matrix[rows.start : rows.stop]
+    release_pages([matrix])
+
+
+def _of_floats(name: str, tensor: Tensor, transposed: bool) -> Iterator[Candidate]:
+    is_stack = tensor.ndim == 3 and tensor.shape[1] > 1
+    if tensor.ndim == 2 or is_stack or not transposed:
+        rows, columns = tensor.shape[1] if is_stack else tensor.shape[:-1].numel(), tensor.shape[-1]
+        for member in range(len(tensor)) if is_stack else [None]:
+            origin, shape = Origin(name, member, transposed), (columns, rows) if transposed else (rows, columns)
+            yield Candidate(origin, shape, partial(_float_pieces, tensor, origin), rounding(tensor.dtype))
+
+
+@dataclass
+class Weights:
+    """The language model's, under their names in a checkpoint."""
+
+    packed: dict[str, Candidate]  # what is quantized, or is sure to be
+    floats: dict[str, Tensor]
+    tuning: float = 0.0
+    foreign: list[str] = field(init=False)  # in other numbered modules, such as a vision tower's
+
+    def __post_init__(self) -> None:
+        stacks = {found[1] for name in self.packed if (found := _NUMBERED.match(name))}
+        self.foreign = [name for name in self.floats if (found := _NUMBERED.match(name)) and found[1] not in stacks]
+        own = self.floats.keys() - self.foreign
+        self.floats = {name: t for name, t in self.floats.items() if name in own and t.is_floating_point() and t.ndim}
+
+    @classmethod
+    def of_model(cls, model: FloatModel) -> "Weights":
+        layers = (next(_of_floats(f"{layer.name}.weight", layer.weight.detach(), False)) for layer in model.layers)
+        return cls({each.origin.tensor: each for each in layers}, model.float_tensors())
+
+    @classmethod
+    def of_checkpoint(cls, checkpoint: Checkpoint) -> "Weights":
+        def pieces(layer: str) -> Iterator[Tensor]:
+            yield from (checkpoint.matrix(layer, rows).dequantize() for rows in checkpoint.schemes[layer].pieces())
+            release_pages([checkpoint.tensor(f"{layer}.codes")])
+
+        # A layer makes up for the errors of others, so the coarsest decides. Unrelated rows are √2 apart.
+        tolerance = min(0.95, 0.05 + 6 * 2.0 ** -min(scheme.bits for scheme in checkpoint.schemes.values()))
+        packed = (
+            Candidate(Origin(f"{layer}.weight"), (scheme.rows, scheme.columns), partial(pieces, layer), tolerance, True)
+            for layer, scheme in checkpoint.schemes.items()
+        )
+        tuning = _TUNING * bool(checkpoint.contents.recipe.get("distill"))
+        return cls({each.origin.tensor: each for each in packed}, dict(checkpoint.float_tensors()), tuning)
+
+    def matrices(self, block: int) -> list[Candidate]:
+        """Float ones both ways round, since some families store theirs [in, out]."""
+        floats = [(name, t) for name, t in self.floats.items() if t.ndim > 1 and block_of(name) == block]
+        ways = (False,) if block == OUTSIDE else (False, True)
+        found = [each for name, each in self.packed.items() if block_of(name) == block]
+        return found + [each for way in ways for name, tensor in floats for each in _of_floats(name, tensor, way)]
