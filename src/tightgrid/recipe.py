@@ -8,7 +8,7 @@ from decimal import Decimal
 from typing import Any
 
 from tightgrid.errors import TightgridError, unknown
-from tightgrid.grids import GRIDS, TYPES, Grid, grid_named
+from tightgrid.grids import ALL_TYPES, FLOAT_TYPES, GRIDS, Grid, grid_named
 
 # Named, not imported, so that --help stays quick. An option may also be such a "module:function" of the user's.
 RULES = {
@@ -48,7 +48,7 @@ class Recipe:
     bits: float = 4  # with a size or a type, the whole number that is about what it leaves for a weight
     size: int = 0  # bytes of the whole output
     type: str = ""  # one of llama-quantize's names, or with `pure` a tensor type
-    pure: bool = False
+    pure: bool = False  # a float type always is
     embedding_bits: int = 0  # 0 leaves the tables to the size or the type, and otherwise float
     group_size: int = -1  # 0 until `with_group_size` has seen the widths
     groups: str = "ordered"
@@ -82,7 +82,7 @@ class Recipe:
 
     @property
     def quantizes_tables(self) -> bool:
-        return bool(self.size or self.type or self.embedding_bits)
+        return bool(self.size or (self.type and self.type not in FLOAT_TYPES) or self.embedding_bits)
 
     @property
     def needs_sensitivity(self) -> bool:
@@ -194,11 +194,17 @@ def _amount(given: dict[str, Any]) -> dict[str, Any]:
         return {"size": byte_count(given["size"], "size")}
     if "type" not in given:
         return {}
-    for name in sorted(given.keys() & {"group_size", "grid"}):
-        raise TightgridError(f"A --type has its own groups and levels: leave out --{name.replace('_', '-')}.")
-    name = str(given["type"]).upper()
-    if given.get("pure") and name not in TYPES:
-        raise unknown("--type for --pure", given["type"], TYPES)
+    name, own = str(given["type"]).upper(), {"group_size", "grid"}
+    if name == "FP8" and given.get("group_size") == 128:
+        name = "FP8_BLOCK"
+    if name in FLOAT_TYPES and given.get("group_size") == FLOAT_TYPES[name].group:
+        own.remove("group_size")
+    for option in sorted(given.keys() & own):
+        raise TightgridError(f"A --type has its own groups and levels: leave out --{option.replace('_', '-')}.")
+    if grid := FLOAT_TYPES.get(name):
+        return {"type": name, "pure": True, "bits": grid.bits, "group_size": grid.group, "groups": "static"}
+    if given.get("pure") and name not in ALL_TYPES:
+        raise unknown("--type for --pure", given["type"], ALL_TYPES)
     width = max(2, min(int(digit[0]), 8)) if (digit := re.search(r"\d", name)) else 4
     return {"type": name or "?", "bits": width, "group_size": 32, "groups": "static"}
 

@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 
 METHOD = "tightgrid"
 FORMAT_VERSION = 2
-_STORED_DTYPES = {torch.int32: "I32", torch.float16: "F16", torch.int8: "I8", torch.float32: "F32"}
+_STORED_DTYPES = {torch.int32: "I32", torch.int8: "I8", torch.uint8: "U8"}
+_STORED_DTYPES |= {torch.float32: "F32", torch.float16: "F16", torch.bfloat16: "BF16"}
 
 
 @dataclass(frozen=True)

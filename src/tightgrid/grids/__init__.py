@@ -6,8 +6,8 @@ No rule, engine or pass asks which grid it has. Importing this does not import t
 from collections.abc import Callable
 
 from tightgrid.grids.grid import Grid
-from tightgrid.grids.levels import Integers, Table
-from tightgrid.grids.scales import FP16, Half, Nested
+from tightgrid.grids.levels import E2M1, E4M3, Integers, Table
+from tightgrid.grids.scales import BF16, FP16, Byte, Half, Nested
 
 GRIDS: dict[str, Callable[[int, int], Grid]] = {
     "narrow": lambda bits, group: Grid(Integers(1 - 2 ** (bits - 1), 2 ** (bits - 1) - 1), FP16, group),
@@ -33,6 +33,17 @@ TYPES = {
         Grid(Integers(-127, 127), FP16, 32, None, "Q8_0"),  # llama.cpp itself never writes -128
     )
 }
+# Those that GPUs multiply. vLLM's Marlin kernel reads a subnormal E4M3 scale as zero.
+FLOAT_TYPES = {
+    grid.name: grid
+    for grid in (
+        Grid(E2M1, Byte("E8M0", 0, bias=127, least=67, most=187), 32, None, "MXFP4"),
+        Grid(E2M1, Byte("E4M3", 3, bias=7, least=8, most=126, has_unit=True), 16, None, "NVFP4"),
+        Grid(E4M3, BF16, -1, None, "FP8"),
+        Grid(E4M3, BF16, 128, None, "FP8_BLOCK", rows=128),
+    )
+}
+ALL_TYPES = TYPES | FLOAT_TYPES
 _FOR_BITS = {2: "Q2_K", 3: "Q3_K", 4: "Q4_K", 5: "Q5_K", 6: "Q6_K", 7: "Q8_0", 8: "Q8_0"}
 _IN_SHORT_BLOCKS = {2: "IQ4_NL", 3: "IQ4_NL", 4: "IQ4_NL", 5: "Q5_0", 6: "Q8_0"}
 _OUTDONE = ("Q4_0", "Q4_1")  # by a type of the same rows that is smaller, or nearly as good and much smaller

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from tightgrid.errors import TightgridError
-from tightgrid.grids.levels import Integers, Levels
-from tightgrid.grids.scales import Nested, ScaleFormat
+from tightgrid.grids.levels import Floats, Integers, Levels
+from tightgrid.grids.scales import Byte, Nested, ScaleFormat
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -21,6 +21,7 @@ class Grid:
     group: int = -1  # columns that share a scale, of which a row's last group may have fewer; -1 is the whole row
     offset: ScaleFormat | None = None
     name: str = ""  # of a type, whose groups are adjacent columns whatever the recipe says
+    rows: int = 1  # that share their scales, of which a matrix's last run may have fewer
 
     @property
     def low(self) -> float:
@@ -43,12 +44,29 @@ class Grid:
     def code_range(self) -> tuple[int, int]:
         if isinstance(self.levels, Integers):
             return self.levels.low, self.levels.high
+        if isinstance(self.levels, Floats):
+            return -self.levels.top, self.levels.top
         return -(2 ** (self.bits - 1)), 2 ** (self.bits - 1) - 1
 
     @property
     def span(self) -> int:
         """A type's rows are whole multiples of this many columns."""
+        if self.group < 0 or self.rows > 1:
+            return 1
         return self.scale.span if isinstance(self.scale, Nested) else self.group
+
+    @property
+    def has_tensor_scale(self) -> bool:
+        return isinstance(self.scale, Byte) and self.scale.has_unit
+
+    @property
+    def lacks_tensor_scale(self) -> bool:
+        return isinstance(self.scale, Byte) and self.scale.has_unit and self.scale.unit is None
+
+    def reaching(self, peak: Tensor) -> Grid:
+        """With the tensor scale under which a group can reach `peak`."""
+        assert isinstance(self.scale, Byte)
+        return replace(self, scale=self.scale.reaching(peak / self.high))
 
     def under(self, scale_unit: Tensor, offset_unit: Tensor | None) -> Grid:
         """One group's grid, once the units of its nested scale and offset are chosen."""
@@ -70,10 +88,10 @@ class Grid:
 
     def stored_bits(self, rows: int, columns: int) -> int:
         """What the codes, scales and offsets of one matrix take."""
-        groups, bits = -(-columns // self.group_size(columns)), columns * self.bits
+        groups, bits = -(-columns // self.group_size(columns)), 0
         for part in filter(None, (self.scale, self.offset)):
             bits += groups * part.bits + (columns // part.span * part.under.bits if isinstance(part, Nested) else 0)
-        return rows * bits
+        return rows * columns * self.bits + -(-rows // self.rows) * bits + 32 * self.has_tensor_scale
 
     def check_reach(self, weights: Tensor) -> None:
         peak = float(weights.norm(math.inf))

@@ -79,15 +79,66 @@ class Table:
     def nearest(self, steps: Tensor) -> Tensor:
         import torch
 
-        passed = torch.bucketize(steps.contiguous(), _tensor(self.edges, steps.dtype, steps.device), out_int32=True)
+        passed = torch.bucketize(steps.contiguous(), constant(self.edges, steps.dtype, steps.device), out_int32=True)
         return passed.to(steps.dtype).sub_(2 ** (self.bits - 1))
 
     def values(self, codes: Tensor) -> Tensor:
-        return _tensor(self.entries, codes.dtype, codes.device)[codes.int() + 2 ** (self.bits - 1)]
+        return constant(self.entries, codes.dtype, codes.device)[codes.int() + 2 ** (self.bits - 1)]
+
+
+@dataclass(frozen=True)
+class Floats:
+    """A small float's values. A code has its level's sign, and counts the levels between it and zero."""
+
+    mantissa: int  # bits
+    normal: float  # the smallest normal number; below it the levels are evenly spaced
+    high: float
+
+    @cached_property
+    def magnitudes(self) -> tuple[float, ...]:
+        found, octave = [0.0], self.normal
+        while found[-1] < self.high:
+            octave *= 2 if found[-1] >= 2 * octave else 1
+            found.append(found[-1] + octave / 2**self.mantissa)
+        return tuple(found)
+
+    @cached_property
+    def entries(self) -> tuple[float, ...]:
+        return (*(-each for each in self.magnitudes[:0:-1]), *self.magnitudes)
+
+    @property
+    def low(self) -> float:
+        return -self.high
+
+    @property
+    def top(self) -> int:
+        """The largest code."""
+        return len(self.magnitudes) - 1
+
+    @property
+    def bits(self) -> int:
+        return self.top.bit_length() + 1
+
+    def nearest(self, steps: Tensor) -> Tensor:
+        sizes = steps.abs().clamp_(max=self.high).div_(self.normal)
+        octaves, count = sizes.clamp(min=1).log2_().floor_(), 2**self.mantissa
+        return sizes.mul_(count).div_(octaves.exp2()).round_().add_(octaves, alpha=count).copysign_(steps)
+
+    def values(self, codes: Tensor) -> Tensor:
+        return constant(self.entries, codes.dtype, codes.device)[codes.int() + self.top]
+
+    def as_bits(self, codes: Tensor) -> Tensor:
+        """uint8: the floats themselves, a sign bit above the magnitude's."""
+        import torch
+
+        return codes.abs().to(torch.uint8) | ((codes < 0).to(torch.uint8) << (self.bits - 1))
+
+
+E2M1, E4M3 = Floats(1, 1.0, 6.0), Floats(3, 2.0**-6, 448.0)
 
 
 @cache
-def _tensor(numbers: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+def constant(numbers: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     import torch
 
     with torch.inference_mode(False):

@@ -5,8 +5,12 @@ A scale is always used as it will be stored, so rules search among these values 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Protocol
+
+from tightgrid.grids.levels import constant
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -43,7 +47,71 @@ class Half:
         return scales.half()
 
 
-FP16 = Half()
+@dataclass(frozen=True)
+class Brain:
+    smallest: float = 2.0**-60  # its square is still an fp32. An offset's is 0, and only an offset keeps its sign
+    name = "bf16"
+    bits = 16
+    largest = 2.0**60
+
+    def nearest(self, scales: Tensor) -> Tensor:
+        sizes = scales.abs().clamp_(self.smallest, self.largest).bfloat16().to(scales.dtype)
+        return sizes if self.smallest else sizes.copysign_(scales)
+
+    def stored(self, scales: Tensor) -> Tensor:
+        return scales.bfloat16()
+
+
+FP16, BF16 = Half(), Brain()
+
+
+@dataclass(frozen=True)
+class Byte:
+    """A positive, normal float of one byte. With `has_unit` it multiplies a number that the whole tensor shares."""
+
+    name: str
+    mantissa: int  # bits
+    bias: int
+    least: int  # byte
+    most: int
+    has_unit: bool = False
+    unit: Tensor | None = field(default=None, compare=False)  # [1], once it is chosen
+    bits = 8
+
+    @cached_property
+    def entries(self) -> tuple[float, ...]:
+        count = 2**self.mantissa
+        return tuple(math.ldexp(1 + byte % count / count, byte // count - self.bias) for byte in range(self.most + 1))
+
+    @property
+    def largest(self) -> float:
+        return BF16.largest if self.has_unit else self.entries[-1]
+
+    def reaching(self, scale: Tensor) -> Byte:
+        """With the smallest unit that can store `scale`.
+
+        Each octave has the same scales, so a unit that is no power of two would offer no better ones. With this one
+        every weight is exact in bf16.
+        """
+        unit = (scale.float() / self.entries[-1]).clamp(min=BF16.smallest).log2().ceil().exp2()
+        return replace(self, unit=unit.reshape(1))
+
+    def places(self, scales: Tensor) -> Tensor:
+        """Where each lies among the bytes, as a real number."""
+        sizes = (scales if self.unit is None else scales / self.unit).abs()
+        octaves = sizes.clamp_(self.entries[self.least], self.entries[-1]).log2().floor_()
+        return sizes.div_(octaves.exp2()).add_(octaves + (self.bias - 1)).mul_(2**self.mantissa)
+
+    def at(self, places: Tensor) -> Tensor:
+        """The scales of these bytes, which are floats."""
+        scales = constant(self.entries, places.dtype, places.device)[places.clamp(self.least, self.most).int()]
+        return scales if self.unit is None else scales.mul_(self.unit)
+
+    def nearest(self, scales: Tensor) -> Tensor:
+        return self.at(self.places(scales).round_())
+
+    def stored(self, scales: Tensor) -> Tensor:
+        return scales.float()
 
 
 @dataclass(frozen=True)

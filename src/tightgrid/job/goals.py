@@ -7,7 +7,7 @@ from tightgrid.errors import TightgridError
 from tightgrid.formats.base import Format, Outline
 from tightgrid.formats.gguf.writer import Gguf
 from tightgrid.formats.limits import refuse
-from tightgrid.grids import TYPES, Grid, fitting, type_for_bits, types_worth_trying
+from tightgrid.grids import FLOAT_TYPES, TYPES, Grid, fitting, type_for_bits, types_worth_trying
 from tightgrid.job.outline import outline_of, scheme_of, tables_of
 from tightgrid.job.request import Request
 from tightgrid.model.float_model import FloatModel
@@ -33,11 +33,16 @@ class Goal:
 
 
 def _is_typed(recipe: Recipe, request: Request) -> bool:
+    """Whether its layers get llama.cpp's types."""
+    if recipe.type in FLOAT_TYPES:
+        return False
     by_size = recipe.size and request.target.holds_types and not request.explicit & {"group_size", "grid"}
     return bool(recipe.type or by_size)
 
 
 def _layer_grids(recipe: Recipe, target: Format, typed: bool, columns: int) -> list[Grid]:
+    if recipe.type in FLOAT_TYPES:
+        return [FLOAT_TYPES[recipe.type]]
     if typed and columns % 32 == 0:
         return [fitting(TYPES[recipe.type], columns)] if recipe.pure else types_worth_trying(columns)
     if recipe.pure or not recipe.is_budget:
@@ -136,10 +141,31 @@ def _bits_budget(goal: Goal) -> Goal:
     return replace(goal, budget=int(recipe.bits * weights))
 
 
+def _for_a_float_type(recipe: Recipe, model: FloatModel, request: Request) -> Recipe:
+    span = FLOAT_TYPES[recipe.type].span
+    for layer in model.layers:
+        if layer.columns % span:
+            raise TightgridError(
+                f"{recipe.type} needs rows of a multiple of {span} weights, and those of {layer.name} have "
+                f"{layer.columns}. Leave it float with --ignore, or give --type FP8."
+            )
+    return _with_tables(recipe, model, request, _PURE_TABLE_BITS) if request.format == "gguf" else recipe
+
+
+def _with_tables(recipe: Recipe, model: FloatModel, request: Request, bits: int) -> Recipe:
+    """For a format whose tables are quantized unasked."""
+    tables = tables_of(model, recipe)
+    if recipe.quantizes_tables or not tables or any(request.target.table_objection(model.source, t) for t in tables):
+        return recipe
+    return replace(recipe, embedding_bits=bits)
+
+
 def goal_of(label: str, recipe: Recipe, model: FloatModel, request: Request) -> Goal:
     """Refuses what the format cannot hold, and an amount that cannot be reached."""
     if _is_typed(recipe, request):
         recipe = replace(recipe, group_size=32, groups="static")
+    if recipe.type in FLOAT_TYPES:
+        recipe = _for_a_float_type(recipe, model, request)
     tables, target = _quantized_tables(model, recipe, request), request.target
     choices = _choices(model, recipe, request, tables)
     grids = {name: choice.grids[_usual(choice, recipe)] for choice in choices for name in choice.names}

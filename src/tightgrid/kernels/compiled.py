@@ -11,7 +11,7 @@ from numba.extending import intrinsic
 from torch import Tensor
 
 from tightgrid.grids import Grid
-from tightgrid.grids.levels import Integers, Table
+from tightgrid.grids.levels import Floats, Integers, Table
 
 # Enough freedom to vectorise sums and fuse multiplies, but NaN and division keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz"}
@@ -21,18 +21,19 @@ inlined = numba.njit(inline="always", fastmath=_FAST_MATH, error_model="numpy")
 
 
 def is_compiled_for(tensor: Tensor, grid: Grid) -> bool:
-    return tensor.is_cpu and isinstance(grid.levels, Integers | Table)
+    return tensor.is_cpu and isinstance(grid.levels, Integers | Table | Floats)
 
 
 def ladder(grid: Grid, like: Tensor) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-    """The levels as a kernel takes them: a table's edges and entries, or one edge and the two ends of the integers.
+    """The levels as a kernel takes them: a table's edges and entries, or else the two ends as entries. Integers then
+    have one edge, and floats two: their smallest normal number, and its spacing relative to itself.
 
     A tuple's length is part of its type, so each kind of levels gets a loop of its own with no branch in it.
     """
     number = np.float64 if like.dtype == torch.float64 else np.float32
-    edges, entries = (
-        (grid.levels.edges, grid.levels.entries) if isinstance(grid.levels, Table) else ((0,), grid.code_range)
-    )
+    levels: Any = grid.levels
+    edges = (levels.normal, 0.5**levels.mantissa) if isinstance(levels, Floats) else (0,)
+    edges, entries = (levels.edges, levels.entries) if isinstance(levels, Table) else (edges, (grid.low, grid.high))
     return tuple(map(number, edges)), tuple(map(number, entries))
 
 
@@ -42,7 +43,7 @@ def _climb(context: Any, steps: Any, edges: Any, entries: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         level = builder.extract_value(arguments[2], 0)
-        for k in range(len(edges)):
+        for k in range(len(entries) - 1):
             passed = builder.fcmp_ordered(">", arguments[0], builder.extract_value(arguments[1], k))
             level = builder.select(passed, builder.extract_value(arguments[2], k + 1), level)
         return level
@@ -51,16 +52,31 @@ def _climb(context: Any, steps: Any, edges: Any, entries: Any) -> Any:
 
 
 @inlined
+def _octave(value: float, normal: float) -> np.int32:
+    """The bits of the power of two that its size lies above, or of `normal`."""
+    return np.int32(np.float32(max(abs(value), normal)).view(np.int32) & 0x7F800000)
+
+
+@inlined
 def nearest_level(steps: float, edges: tuple[float, ...], entries: tuple[float, ...]) -> float:
     if len(edges) == 1:
         return min(max(np.rint(steps), entries[0]), entries[1])
+    if len(edges) == len(entries):
+        inside = min(max(steps, entries[0]), entries[1])
+        spacing = np.int32(_octave(inside, edges[0])).view(np.float32) * edges[-1]
+        return np.rint(inside / spacing) * spacing
     return _climb(steps, edges, entries)
 
 
 @inlined
-def code_of(level: float, edges: tuple[float, ...]) -> np.int8:
+def code_of(level: float, edges: tuple[float, ...], entries: tuple[float, ...]) -> np.int8:
     if len(edges) == 1:
         return np.int8(level)
+    if len(edges) == len(entries):
+        octave = np.int32(_octave(level, edges[0]))
+        octaves = np.float32((octave - _octave(edges[0], edges[0])) >> 23)
+        count = (abs(level) / np.int32(octave).view(np.float32) + octaves) / edges[-1]
+        return np.int8(np.rint(count if level > 0 else -count))
     code = -((len(edges) + 1) // 2)
     for k in range(len(edges)):
         code += level > edges[k]

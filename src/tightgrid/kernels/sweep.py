@@ -80,4 +80,4 @@ def _round_columns(
             for r in range(stop - start):
                 error[r] -= total[r] * scale[r]
                 past[j, r] = error[r]
-                code[r] = code_of(total[r], edges)
+                code[r] = code_of(total[r], edges, entries)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from tightgrid.grids import Grid
-from tightgrid.grids.scales import Nested
+from tightgrid.grids.scales import Byte, Nested
 from tightgrid.kernels.tuning import adam_direction, step_codes, unbiased
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme
@@ -47,7 +47,8 @@ class _Tuned:
 class _Layer:
     """Columns are kept sorted by group and padded to whole groups, so that a weight is [rows, groups, size].
 
-    Of a nested scale only the unit is tuned, since its small integers could not follow. Offsets stay as they are.
+    Of a nested scale only the unit is tuned, since its small integers could not follow. Offsets stay as they are,
+    and so do scales of one byte and those that rows share.
     """
 
     def __init__(
@@ -58,7 +59,10 @@ class _Layer:
         self.rotation = Rotation(small["signs"], small.get("whitener")) if "signs" in small else None
         self.order = small["group_index"].argsort(stable=True) if "group_index" in small else None
         self.multiples, self.offsets = scheme.multiples(small, "scale"), scheme.per_group(small, "offset")
-        scales = small["scales"].float()
+        self.tunes_scales = not isinstance(grid.scale, Byte) and grid.rows == 1
+        scales = small["scales"] if self.tunes_scales else scheme.per_group(scheme.row_by_row(small), "scale")
+        assert scales is not None
+        scales = scales.float()
         self.scales = _Tuned(scales, scales.abs() * SCALE_RATE * 2.0 ** (3 - scheme.bits - (self.offsets is not None)))
         self.codes = self._unpacked() if tunes_codes else None
         self.state = None
@@ -84,7 +88,8 @@ class _Layer:
 
     def _step_scales(self, by_group: Tensor, pace: Pace) -> None:
         nested = self.multiples
-        self.scales.step(by_group if nested is None else (by_group.view(nested.shape) * nested).sum(2), pace)
+        if self.tunes_scales:
+            self.scales.step(by_group if nested is None else (by_group.view(nested.shape) * nested).sum(2), pace)
 
     def weight(self, dtype: torch.dtype) -> Tensor:
         values = self.grid.levels.values(self.current_codes().float()).mul_(self._group_scales()[:, :, None])
@@ -206,7 +211,8 @@ class Student:
         for name, layer in self.layers.items():
             scale, scales = layer.grid.scale, layer.scales.value
             scale = scale.under if isinstance(scale, Nested) else scale
-            tensors[f"{name}.scales"] = scale.stored(scales.copy_(scale.nearest(scales)))
+            if layer.tunes_scales:
+                tensors[f"{name}.scales"] = scale.stored(scales.copy_(scale.nearest(scales)))
             if layer.codes is not None:
                 tensors[f"{name}.codes"] = layer.packed()
         return tensors

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -49,13 +50,14 @@ def sweep_stages(
     for_gguf: bool = False,
 ) -> SolvedLayers:
     """Quantize each stage as it comes, and send `streams` through the result. `grids` overrule the recipe's."""
-    solved = SolvedLayers({}, {})
+    solved, fused = SolvedLayers({}, {}), cache(partial(_peak_of_experts, streams.block))
     for stage, statistics in stages:
         name, own = stage[0].name, [grids.get(layer.name) or recipe.grid_at(recipe.bits) for layer in stage]
         sensitivity = sensitivities[name] if recipe.fisher else None
         order = solving_order(stage[0], recipe, own[0], for_gguf)
         try:
-            matrices, damping = _solve(stage, statistics, recipe, own, sensitivity, streams.sharing, order)
+            beside = fused() if stage[0].is_expert and own[0].has_tensor_scale else None
+            matrices, damping = _solve(stage, statistics, recipe, own, sensitivity, streams.sharing, order, beside)
         except TightgridError as error:
             raise TightgridError(f"{name}: {error}") from error
         for layer, matrix in zip(stage, matrices, strict=True):
@@ -71,15 +73,27 @@ def sweep_stages(
     return solved
 
 
+def _peak_of_experts(block: Block) -> Tensor:
+    """A server fuses an expert's gate and up under one tensor scale, and they may be layers of their own here."""
+    return torch.stack([layer.weight.norm(torch.inf) for layer in block.experts]).max()
+
+
 def solve_shared(
-    solver: Solver, target: Tensor, rows: slice, grid: Grid, sensitivity: Sensitivity | None, sharing: Sharing
+    solver: Solver,
+    target: Tensor,
+    rows: slice,
+    grid: Grid,
+    sensitivity: Sensitivity | None,
+    sharing: Sharing,
+    tiles: Tensor | None = None,
 ) -> QuantizedMatrix:
     """These rows of `target`, of which each process solves its part."""
     parts = []
 
     def solve_rows(part: slice) -> tuple[Tensor, ...]:
         ours = slice(rows.start + part.start, rows.start + part.stop)
-        parts.append(solver.solve(target[ours], grid, None if sensitivity is None else sensitivity.among(ours)))
+        fisher = None if sensitivity is None else sensitivity.among(ours)
+        parts.append(solver.solve(target[ours], grid, fisher, None if tiles is None else tiles[part]))
         return parts[0].by_row
 
     whole = sharing.by_rows(rows.stop - rows.start, solve_rows)
@@ -94,8 +108,12 @@ def _solve(
     sensitivity: Sensitivity | None,
     sharing: Sharing,
     order: Tensor | None,
+    beside: Tensor | None,
 ) -> tuple[list[QuantizedMatrix], float]:
-    """The stage's layers, and the damping that its Hessian needed. Neighbours on one grid are solved as one matrix."""
+    """The stage's layers, and the damping that its Hessian needed.
+
+    Neighbours on one grid are solved as one matrix, so they share a tensor scale. It reaches the weight `beside` too.
+    """
     target = torch.cat([layer.weight for layer in stage])
     if statistics.pull is not None:
         target = corrected(target, statistics.hessian, statistics.pull, recipe.drift, statistics.judges)
@@ -111,7 +129,12 @@ def _solve(
     matrices, start = list[QuantizedMatrix](), 0
     for grid, run in itertools.groupby(zip(grids, stage, strict=True), key=lambda pair: pair[0]):
         counts = [layer.rows for _, layer in run]
-        whole = solve_shared(solver, target, slice(start, start + sum(counts)), grid, sensitivity, sharing)
+        rows, tiles = slice(start, start + sum(counts)), None
+        if grid.has_tensor_scale:
+            grid = grid.reaching(sharing.largest(solver.reach(target[rows], beside)))
+        if grid.rows > 1:
+            tiles = sharing.largest(torch.cat([solver.tile_scales(own, grid) for own in target[rows].split(counts)]))
+        whole = solve_shared(solver, target, rows, grid, sensitivity, sharing, tiles)
         for parts in zip(*(each.split(counts) for each in whole.by_row), strict=True):
             matrices.append(whole.with_rows(parts[0], *(part.clone() for part in parts[1:])))
         start += sum(counts)

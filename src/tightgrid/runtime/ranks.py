@@ -47,6 +47,9 @@ class Ranks(Sharing):
             tensor.copy_(sent)
         return tensor
 
+    def largest(self, tensor: Tensor) -> Tensor:
+        return torch.stack(self.gather(tensor.cpu())).amax(0).to(tensor.device) if self.count > 1 else tensor
+
     def by_rows(self, count: int, compute: Callable[[slice], tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
         if not count >= self.count > 1:
             return compute(slice(0, count))

@@ -23,6 +23,10 @@ class Sharing:
         """A sum over `part` becomes, in place, the sum over all items."""
         return tensor
 
+    def largest(self, tensor: Tensor) -> Tensor:
+        """Each entry's largest in any process. All get the same, though a rounding may have tipped one's own."""
+        return tensor
+
     def by_rows(self, count: int, compute: Callable[[slice], tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
         """`compute` of all `count` rows, which may be put together from runs of them."""
         return compute(slice(0, count))

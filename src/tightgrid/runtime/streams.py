@@ -176,6 +176,7 @@ class Streams:
     @contextmanager
     def through(self, block: Block) -> Iterator[None]:
         """Inside, the block is resident and its stages can be sampled in order. On leaving, all windows pass it."""
+        self.block = block
         layers = {layer.module: partial(_pause_at_layer, layer, self.paired) for layer in block.layers}
         with self.model.residency.resident(block.module), patched(layers):
             self._weights[False] = {layer: layer.weight.to(self.dtype) for layer in block.layers}

@@ -3,6 +3,7 @@
 import copy
 import pkgutil
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError, first_line
-from tightgrid.grids import TYPES, Grid, fitting
+from tightgrid.grids import ALL_TYPES, FLOAT_TYPES, TYPES, Grid, fitting
 from tightgrid.grids.matrix import QuantizedMatrix
 from tightgrid.grids.scales import Nested
 from tightgrid.recipe import ENGINES, RULES, Recipe, resolve
@@ -21,6 +22,8 @@ from tightgrid.solver.refine import refine
 from tightgrid.solver.rotation import choose_rotation
 from tightgrid.solver.rules import Rule, true_loss
 from tightgrid.solver.units import nested_grids
+
+_ROOM = 3.0  # above a tensor's largest weight: feedback widens it, and its best scale may be twice the min-max one
 
 
 def _look_up(option: str, name: str, table: dict[str, str]) -> Any:
@@ -42,6 +45,13 @@ def engine_of(recipe: Recipe) -> Engine:
 def reads_float_inputs(recipe: Recipe) -> bool:
     """Whether the float model's activations are needed beside the quantized model's."""
     return bool(recipe.drift) or engine_of(recipe).paired or recipe.rule == "rtnh-cross"
+
+
+def _kept_together(recipe: Recipe) -> set[int]:
+    """The lengths of the groups of the types that it solves for."""
+    if grid := FLOAT_TYPES.get(recipe.type):
+        return {grid.group} if grid.span > 1 else set()
+    return {grid.group for grid in TYPES.values()}
 
 
 class _Grouping(NamedTuple):
@@ -68,9 +78,7 @@ class Solver:
             hessian, drift = self.rotation.gram(hessian), None if drift is None else self.rotation.gram(drift)
         # A group's true loss exists only if the sweep takes its columns one after another.
         keeps_groups = self.rule is true_loss and recipe.groups == "static" and 0 < recipe.group_size < len(hessian)
-        self._together = (
-            {grid.group for grid in TYPES.values()} if typed else {recipe.group_size} if keeps_groups else ()
-        )
+        self._together = _kept_together(recipe) if typed else {recipe.group_size} if keeps_groups else set()
         self.factor = factorize(hessian, recipe.damping, recipe.act_order, self._together, drift)
         self.steps = self.factor.order.argsort()  # each original column's step
 
@@ -98,12 +106,31 @@ class Solver:
         weight = weight.to(self.factor.feedback.dtype)
         return (weight if self.rotation is None else self.rotation.weights(weight)).T.contiguous()[self.factor.order]
 
-    def solve(self, weight: Tensor, grid: Grid, fisher: Sequence[Tensor] | None = None) -> QuantizedMatrix:
-        """`fisher`, the diagonal blocks of the outputs' Fisher matrix, lets rows make up for each other's errors."""
+    def reach(self, weight: Tensor, beside: Tensor | None = None) -> Tensor:
+        """How far a tensor scale must let groups reach, for this matrix and the largest weight `beside` it."""
+        peak = (weight if self.rotation is None else self.rotation.weights(weight)).norm(torch.inf)
+        return _ROOM * (peak if beside is None else peak.maximum(beside))
+
+    def tile_scales(self, weight: Tensor, grid: Grid) -> Tensor:
+        """[out, groups], for a whole matrix on a grid whose rows share scales."""
+        problem = self._problem(self.in_sweep_order(weight), grid, self._grouping(grid))
+        for span in problem.spans():
+            problem.choose_scales(span, problem.weights[span])
+        return problem.scales.T
+
+    def solve(
+        self, weight: Tensor, grid: Grid, fisher: Sequence[Tensor] | None = None, tiles: Tensor | None = None
+    ) -> QuantizedMatrix:
+        """`fisher`, the diagonal blocks of the outputs' Fisher matrix, lets rows make up for each other's errors.
+
+        For a part of a matrix, give what it shares with the rest: a grid with its tensor scale, or its `tiles`' scales.
+        """
         weights, grouping = self.in_sweep_order(weight), self._grouping(grid)
         grid.check_reach(weights)
+        grid = grid.reaching(self.reach(weight)) if grid.lacks_tensor_scale else grid
+        tiles = self.tile_scales(weight, grid) if tiles is None and grid.rows > 1 else tiles
         solve = self._solve_rows if fisher is None else partial(self._solve_coupled, fisher=fisher)
-        codes, *by_group = solve(weights, grid, grouping)
+        codes, *by_group = solve(weights, grid, grouping, tiles)
         index = None if grouping.adjacent else grouping.groups[self.steps].int()
         if grouping.adjacent:
             by_group = [each[grouping.groups[self.steps[:: grouping.size]]] for each in by_group]
@@ -116,13 +143,19 @@ class Solver:
         spans = nested_grids(weights[self.steps], grid)
         return [spans[span] for span in grouping.spans]
 
-    def _solve_rows(self, weights: Tensor, grid: Grid, grouping: _Grouping) -> list[Tensor]:
-        """Codes, scales and, if the grid has them, offsets."""
+    def _problem(self, weights: Tensor, grid: Grid, grouping: _Grouping) -> Problem:
         size, groups, on_entry, *_ = grouping
         scales = weights.new_ones(-(-len(weights) // size), weights.shape[1])
         offsets = None if grid.offset is None else torch.zeros_like(scales)
         shared = weights, self.factor, grid, self.rule, self.recipe, size, groups, on_entry, scales
-        problem = Problem(*shared, offsets, self._nested_grids(weights, grid, grouping))
+        return Problem(*shared, offsets, self._nested_grids(weights, grid, grouping))
+
+    def _solve_rows(self, weights: Tensor, grid: Grid, grouping: _Grouping, tiles: Tensor | None) -> list[Tensor]:
+        """Codes, scales and, if the grid has them, offsets."""
+        problem = self._problem(weights, grid, grouping)
+        if tiles is not None:
+            problem = replace(problem, scales=tiles.T.contiguous(), is_given=True)
+        scales, offsets = problem.scales, problem.offsets
         if offsets is not None and not self.engine.takes_offsets:
             for span in problem.spans():
                 problem.choose_scales(span, problem.live(weights)[span])
@@ -133,12 +166,13 @@ class Solver:
         return [codes, scales] if offsets is None else [codes, scales, offsets]
 
     def _solve_coupled(
-        self, weights: Tensor, grid: Grid, grouping: _Grouping, fisher: Sequence[Tensor]
+        self, weights: Tensor, grid: Grid, grouping: _Grouping, tiles: Tensor | None, fisher: Sequence[Tensor]
     ) -> list[Tensor]:
         whole: list[Tensor] = []
 
         def solve(rows: Tensor, targets: Tensor) -> Tensor:
-            codes, scales, *offsets = parts = self._solve_rows(targets.contiguous(), grid, grouping)
+            given = None if tiles is None else tiles[rows]
+            codes, scales, *offsets = parts = self._solve_rows(targets.contiguous(), grid, grouping, given)
             whole[:] = whole or [part.new_empty(len(part), weights.shape[1]) for part in parts]
             for each, part in zip(whole, parts, strict=True):
                 each[:, rows] = part
@@ -155,7 +189,7 @@ def quantize_matrix(
 ) -> QuantizedMatrix:
     """Quantize `weight` [out, in], given `hessian` [in, in] = XᵀX, with the recipe options of `quantize`.
 
-    `type` names a tensor type, such as Q4_K. Without a Hessian all inputs count alike.
+    `type` names a tensor type, such as Q4_K or NVFP4. Without a Hessian all inputs count alike.
     `drift` [in, in] is (X - X̃)ᵀX̃, for the engines and rules that read it.
     The work is done in float64 if the weight is, else in float32. The arguments are not modified.
     """
@@ -168,7 +202,7 @@ def quantize_matrix(
     recipe = resolve(**options).with_group_size([width])
     if recipe.size:
         raise TightgridError("A size is spread over a model; one matrix takes bits or a type.")
-    grid = TYPES[recipe.type] if recipe.type else recipe.grid_at(recipe.bits)
+    grid = ALL_TYPES[recipe.type] if recipe.type else recipe.grid_at(recipe.bits)
     if recipe.type and width % grid.span:
         other = "" if width % 32 else f" {fitting(grid, width).name} fits them."
         raise TightgridError(f"{grid.name} needs rows of a multiple of {grid.span} weights, not of {width}.{other}")

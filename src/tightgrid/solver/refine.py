@@ -54,7 +54,8 @@ def refine(problem: Problem, codes: Tensor) -> Tensor:
     factor, weights = problem.factor, problem.live(problem.weights)
     if factor.original_drift is not None:  # aim where the paired engines aim, not back at the float weights
         weights = problem.live(problem.weights + factor.solve(problem.weights.T @ factor.drift()).T)
-    problem.scales.copy_(
-        refit(weights, codes, problem.scales, problem.groups, factor.damped, problem.grid, problem.grids)
-    )
+    if not problem.is_given:
+        problem.scales.copy_(
+            refit(weights, codes, problem.scales, problem.groups, factor.damped, problem.grid, problem.grids)
+        )
     return descend(weights, codes, problem.scales, problem.groups, factor.damped, problem.grid)

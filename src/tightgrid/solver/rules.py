@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from tightgrid.grids import Grid
+from tightgrid.grids.levels import Floats
+from tightgrid.grids.scales import Byte
 from tightgrid.kernels.search import rounding_losses
 from tightgrid.solver.hessian import Factor
 from tightgrid.solver.sweep import sweep
@@ -50,6 +52,8 @@ def minmax(group: Group, grid: Grid) -> Tensor:
     lowest, highest = group.weights.amin(1), group.weights.amax(1)
     far, near = torch.maximum(-lowest, highest), torch.minimum(-lowest, highest)
     scales = torch.maximum(far / -grid.low, near / grid.high) if grid.low else far / grid.high
+    if isinstance(grid.scale, Byte):  # the nearest might clip a third
+        return grid.scale.at(grid.scale.places(scales).ceil_())
     return torch.where(highest > -lowest, -scales, scales) if grid.full else scales
 
 
@@ -118,14 +122,27 @@ def true_loss(group: Group, grid: Grid) -> Tensor:
 
 def candidates(group: Group, grid: Grid) -> Tensor:
     """[rows, candidates]: log-spaced about the min-max scale, which is one of them. The nearest to it come first."""
-    steps = torch.linspace(*group.search_window, group.candidates, dtype=torch.float64)
-    if group.crowding != 1:
-        ends = (math.copysign(abs(end) ** (1 / group.crowding), end) for end in group.search_window)
-        steps = torch.linspace(next(ends), next(ends), group.candidates, dtype=torch.float64)
-        steps = steps.abs().pow(group.crowding).copysign(steps)
+    low, high = group.search_window
+    if isinstance(grid.levels, Floats):  # twice the scale has the same levels, but for the smallest
+        high += math.log(2)
+    if not isinstance(grid.scale, Byte):
+        return _multiples(group, grid, log_steps(low, high, group.candidates, group.crowding).exp().to(group.weights))
+    density = 2**grid.scale.mantissa / math.log(2)  # so few can be stored that each is tried
+    moves = sorted({0, *range(math.ceil(low * density), math.floor(high * density) + 1)}, key=abs)
+    start = grid.scale.places(minmax(group, grid)).round_()
+    return grid.scale.at(start[:, None] + start.new_tensor(moves[: group.candidates]))
+
+
+def log_steps(low: float, high: float, count: int, crowding: float) -> Tensor:
+    """From `low` to `high`, the smallest first, which is made zero."""
+    steps = torch.linspace(low, high, count, dtype=torch.float64)
+    if crowding != 1:
+        ends = (math.copysign(abs(end) ** (1 / crowding), end) for end in (low, high))
+        steps = torch.linspace(next(ends), next(ends), count, dtype=torch.float64)
+        steps = steps.abs().pow(crowding).copysign(steps)
     steps = steps[steps.abs().argsort(stable=True)]
     steps[0] = 0
-    return _multiples(group, grid, steps.exp().to(group.weights))
+    return steps
 
 
 def search(group: Group, grid: Grid, column_cost: Tensor) -> Tensor:

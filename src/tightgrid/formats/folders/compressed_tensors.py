@@ -1,4 +1,4 @@
-"""compressed-tensors' `pack-quantized`, which vLLM and transformers read."""
+"""compressed-tensors, which vLLM and transformers read."""
 
 import re
 from functools import lru_cache
@@ -6,24 +6,26 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import torch
 from packaging.version import Version
 from torch import Tensor, nn
 
-from tightgrid.formats.base import Outline, Reading, Stored
-from tightgrid.formats.folders import readers, vllm
+from tightgrid.formats.base import Outline, Reading, Remarks, Stored
+from tightgrid.formats.folders import compressed_types, readers, vllm
 from tightgrid.formats.folders.declaring import Declaration
 from tightgrid.formats.folders.layout import Layout
 from tightgrid.formats.folders.packed import PackedFolder
 from tightgrid.formats.limits import check_groups, check_unrotated, refuse
-from tightgrid.grids import Grid
-from tightgrid.kernels.packing import packed_words, unpack
+from tightgrid.grids import FLOAT_TYPES, Grid
+from tightgrid.grids.levels import E2M1
 from tightgrid.model.packed import Scheme
 from tightgrid.model.source import Source
 from tightgrid.model.vocabulary import Table
 
-_PACKED = "pack-quantized"
 _OLDEST = "0.18"  # earlier versions lay out odd widths in another way
+MISREAD_EXPERTS = {
+    "NVFP4": "it drops the tensor scale of NVFP4 experts, and computes nonsense without a word",
+    "FP8_BLOCK": "it cannot load experts in blocks of FP8",
+}
 
 
 @lru_cache(1)
@@ -42,17 +44,34 @@ def _needs_floats(layout: Layout) -> bool:
     return False
 
 
+def _has_fp4(layout: Layout) -> bool:
+    """compressed-tensors unpacks it to bf16, whatever the model's dtype is."""
+    return any(scheme.grid.levels == E2M1 for scheme in layout.schemes.values())
+
+
+def _unpacks_on_loading(layout: Layout) -> bool:
+    """Whether transformers is told to, which it does to the model's dtype, and by one scheme for all."""
+    if len({scheme.type_name for scheme in layout.schemes.values()}) > 1:
+        return False
+    return _has_fp4(layout) or _needs_floats(layout)
+
+
 def _transformers_objection(layout: Layout) -> str | None:
     stacked = {module: m for module, m in layout.matrices.items() if layout.loaded_modules(m) & layout.stacks.keys()}
     if not all(layout.names.loaded_name(f"{module}.weight") for module in stacked):
         return f"it reads the experts of {layout.model_type} models only as floats, in one tensor"
+    for matrix in stacked.values():
+        if cause := MISREAD_EXPERTS.get(matrix.scheme.type):
+            return f"{cause}. It reads the native checkpoint, and experts in MXFP4 or FP8"
     if len({matrix.scheme.bits for matrix in stacked.values()}) > 1:
         return "it reads all experts at one width. Quantize with whole --bits"
     for name in sorted(layout.stored_floats):
         if name.endswith(".weight") and layout.names.is_converted(name):
             return f"it takes whatever it joins or splits as it loads to be packed, and {name} is float"
-    if len({scheme.bits for scheme in layout.schemes.values()}) > 1 and _needs_floats(layout):
+    if len({scheme.type_name for scheme in layout.schemes.values()}) > 1 and _needs_floats(layout):
         if layout.outline.contents.tables:
+            if any(scheme.type for scheme in layout.schemes.values()):
+                return "it reads a quantized table only beside symmetric integers. Leave out --embedding-bits"
             return "it reads a quantized table only at the layers' width. Match --embedding-bits to --bits"
         return f"it must unpack {layout.model_type} models as it loads them, at one width. Quantize with whole --bits"
     return None
@@ -64,6 +83,7 @@ def _matches(module: str, targets: list[str]) -> bool:
 
 class CompressedTensors(PackedFolder):
     name, library = "compressed-tensors", "transformers"
+    types = (*FLOAT_TYPES,)
     shrinks_input_table = False  # transformers reads a packed one only if every matrix has the same width
 
     def check_source(self, source: Source) -> None:
@@ -90,56 +110,58 @@ class CompressedTensors(PackedFolder):
             raise refuse(self.name, "this model so that anything reads it", f"{causes} Or use --format native or dense")
 
     def packed(self, source: Source, scheme: Scheme) -> Stored:
+        if scheme.type in FLOAT_TYPES:
+            return Stored(scheme.type_name, scheme.stored_bits // 8)
         return Stored(scheme.type_name, super().packed(source, scheme).bytes + 16)  # and its shape
 
+    def stored_width(self, scheme: Scheme) -> str:
+        return scheme.type_name
+
     def encode(self, scheme: Scheme, native: dict[str, Tensor]) -> dict[str, Tensor]:
-        shape = torch.tensor([scheme.rows, scheme.columns])
-        return {"weight_packed": native["codes"], "weight_scale": native["scales"], "weight_shape": shape}
+        return compressed_types.encode(scheme, native)
 
     def decode(self, description: dict[str, Any], module: str, tensors: dict[str, Tensor]) -> Tensor:
         groups = description["config_groups"].values()
-        (weights,) = (
-            group["weights"] for group in groups if group["targets"] == ["Linear"] or _matches(module, group["targets"])
-        )
-        bits, columns = weights["num_bits"], int(tensors["weight_shape"][1])
-        if _matches(module, description["ignore"]) or tensors["weight_packed"].shape[1] != packed_words(columns, bits):
+        (group,) = (group for group in groups if group["targets"] == ["Linear"] or _matches(module, group["targets"]))
+        if _matches(module, description["ignore"]):
             raise ValueError("not what the configuration says")
-        scales = tensors["weight_scale"].float().repeat_interleave(weights["group_size"] or columns, 1)
-        return unpack(tensors["weight_packed"], bits, columns) * scales
+        return compressed_types.decode(group, tensors)
 
     def describe(self, layout: Layout, declaration: Declaration) -> dict[str, Any]:
-        size = layout.outline.contents.recipe["group_size"]
-        grouping = (
-            {"strategy": "channel", "group_size": None} if size < 0 else {"strategy": "group", "group_size": size}
-        )
-        widths = sorted({scheme.bits for scheme in layout.schemes.values()})
+        contents, kinds = layout.outline.contents, {scheme.type_name: scheme for scheme in layout.schemes.values()}
 
-        def targets(bits: int) -> list[str]:
-            experts = declaration.patterns(declaration.experts(bits), r"\.\d+\..*$")
-            return declaration.modules(bits) + [f"re:{pattern}" for pattern in experts]
+        def targets(kind: str) -> list[str]:
+            experts = declaration.patterns(declaration.experts(kind), r"\.\d+\..*$")
+            return declaration.modules(kind) + [f"re:{pattern}" for pattern in experts]
 
         groups = {
-            f"group_{index}": {
-                "targets": targets(bits) if widths[1:] or layout.outline.contents.tables else ["Linear"],
-                "format": _PACKED,
-                "weights": {"num_bits": bits, "type": "int", "symmetric": True, **grouping},
-            }
-            for index, bits in enumerate(widths)
+            f"group_{index}": {"targets": targets(kind) if len(kinds) > 1 or contents.tables else ["Linear"]}
+            | compressed_types.described(kinds[kind], contents.recipe["group_size"])
+            for index, kind in enumerate(sorted(kinds))
         }
+        format, *others = {group["format"] for group in groups.values()}
         floats = [f"re:{pattern}" for pattern in declaration.patterns(declaration.float_parts)]
         return {
             "quant_method": self.name,
-            "format": _PACKED,
+            "format": "mixed-precision" if others else format,
             "quantization_status": "compressed",
             "ignore": declaration.modules(None) + floats,
             "config_groups": groups,
-        } | ({"dequantize": True} if not widths[1:] and _needs_floats(layout) else {})
+        } | ({"dequantize": True} if _unpacks_on_loading(layout) else {})
 
     def objections(self, layout: Layout, declaration: Declaration) -> dict[str, str | None]:
         server, widths = vllm.objection(layout, declaration), {m: x.scheme.bits for m, x in layout.matrices.items()}
-        if layout.outline.contents.recipe["group_size"] < 0 and vllm.experts_beyond_marlin(layout, widths):
+        if layout.outline.contents.recipe.get("type") in FLOAT_TYPES:
+            server = server or vllm.float_objection(layout, declaration)
+        elif layout.outline.contents.recipe["group_size"] < 0 and vllm.experts_beyond_marlin(layout, widths):
             server = server or "its kernels for these experts need groups. Quantize with a positive --group-size"
         return {"vLLM": server, self.library: _transformers_objection(layout)}
+
+    def remarks(self, outline: Outline) -> Remarks:
+        notes, warnings = super().remarks(outline)
+        if outline.contents.recipe.get("type") == "MXFP4":
+            notes.append("On a GPU that multiplies MXFP4, vLLM may round the inputs to it too, which loses more.")
+        return Remarks(notes, warnings)
 
     def run(self, path: Path, native: Source, ids: Tensor) -> Reading | None:
         try:
@@ -148,17 +170,19 @@ class CompressedTensors(PackedFolder):
         except metadata.PackageNotFoundError:
             return None
         with readers.silenced():
-            model = Source(path, None, native.trust_remote_code).load(dtype=torch.float32)
+            model = readers.compressed_model(path, native.skeleton(), native.trust_remote_code)
             return Reading(self.library, ids, readers.predictions(model, ids), readers.EXACT)
 
     def commands(self, outline: Outline, path: str) -> dict[str, str]:
         layout, declaration = self.laid_out(outline)
         objections, schemes = self.objections(layout, declaration), [m.scheme for m in layout.matrices.values()]
-        on_a_cpu = all(s.bits == 4 and s.rows % 32 == s.columns % 32 == 0 for s in schemes)
-        needs = f"compressed-tensors>={_OLDEST}" + " and transformers>=5.27" * _needs_floats(layout)
+        on_a_cpu = all(s.type_name == "INT4" and s.rows % 32 == s.columns % 32 == 0 for s in schemes)
+        needs = f"compressed-tensors>={_OLDEST}" + " and transformers>=5.27" * _unpacks_on_loading(layout)
+        dtype = ", dtype='bfloat16'" * (_has_fp4(layout) and not _unpacks_on_loading(layout))
         commands = {}
         if not objections["vLLM"]:
             commands["vLLM" if on_a_cpu else "vLLM, on a GPU"] = vllm.command(layout, path)
         if not objections[self.library]:
-            commands[self.library] = f"{readers.from_pretrained_line(layout.names.skeleton, path)}  # with {needs}"
+            line = readers.from_pretrained_line(layout.names.skeleton, path, dtype)
+            commands[self.library] = f"{line}  # with {needs}"
         return commands

@@ -5,7 +5,7 @@ layers that share an input fused into one and a block's experts into another.
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 
 from tightgrid.formats.folders.layout import Layout
@@ -26,6 +26,7 @@ _FUSED = (
     ("in_proj_ba", "linear_attn", ("b_proj", "a_proj")),
     ("out_proj", "linear_attn", ("o_proj",)),
 )
+Width = int | str  # bits or, in a format that has several kinds of one width, a type's name
 _WRAPPERS = ("model", "language_model", "text_model", "transformer")
 _EXPERT = re.compile(r"(.*\.experts)\.\d+\.\w+$")
 
@@ -37,13 +38,14 @@ def experts_of(module: str) -> str | None:
 
 
 class Declaration:
-    def __init__(self, layout: Layout, widths: dict[str, int]) -> None:
+    def __init__(self, layout: Layout, widths: Mapping[str, Width]) -> None:
         """`widths` are those of the layout's matrices, as the format stores them."""
         self._layout, self._widths = layout, widths
         wrappers = "|".join(dict.fromkeys([*_WRAPPERS, layout.names.skeleton.base_model_prefix or "model"]))
         self._wrapping = rf"(?:(?:{wrappers})\.)*"
         floats = (*layout.stored_floats, *layout.passed_through)
-        self.stored: dict[str, int | None] = {name.removesuffix(".weight"): None for name in sorted(floats)} | widths
+        self.stored: dict[str, Width | None] = {name.removesuffix(".weight"): None for name in sorted(floats)}
+        self.stored |= widths
 
     @cached_property
     def servers_layers(self) -> dict[str, list[str]]:
@@ -67,7 +69,7 @@ class Declaration:
         return [parts for parts in self.servers_layers.values() if len({self.stored[part] for part in parts}) > 1]
 
     @cached_property
-    def _spellings(self) -> dict[str, int | None]:
+    def _spellings(self) -> dict[str, Width | None]:
         """Every name of every module, with its width. One name stands for a block's experts if they are alike."""
         layout = self._layout
         found = {name.removesuffix(".weight"): None for name in layout.loaded_floats} | self.stored
@@ -78,7 +80,7 @@ class Declaration:
                 found[name] = self.stored[parts[0]]
         return found
 
-    def modules(self, width: int | None) -> list[str]:
+    def modules(self, width: Width | None) -> list[str]:
         """Exact names. None is the width of floats. Experts that are alike are left to `experts`."""
         spellings = self._spellings
         return sorted(
@@ -87,7 +89,7 @@ class Declaration:
             if found == width and (experts_of(name) or name.removesuffix(".experts") + ".experts") not in spellings
         )
 
-    def experts(self, width: int | None) -> list[str]:
+    def experts(self, width: Width | None) -> list[str]:
         """The blocks' experts that are all of this width, under their names on disk and when loaded."""
         layout, stored = self._layout, self._spellings
         names = {name for name in self.servers_layers if name.endswith(".experts") and stored.get(name, 0) == width}

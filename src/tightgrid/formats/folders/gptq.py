@@ -72,6 +72,9 @@ class Gptq(PackedFolder):
     def stored_width(self, scheme: Scheme) -> int:
         return scheme.bits if scheme.bits <= 4 else 8
 
+    def _widths(self, layout: Layout) -> dict[str, int]:
+        return {module: self.stored_width(matrix.scheme) for module, matrix in layout.matrices.items()}
+
     def stored_bits(self, outline: Outline) -> int:
         schemes = outline.contents.schemes.values()
         return sum(replace(s, bits=self.stored_width(s)).stored_bits for s in schemes)
@@ -120,7 +123,7 @@ class Gptq(PackedFolder):
         return (unpack(tensors["qweight"].T.contiguous(), bits, len(groups)) - zeros[groups].T) * scales[groups].T
 
     def describe(self, layout: Layout, declaration: Declaration) -> dict[str, Any]:
-        widths = {module: width for module, width in declaration.stored.items() if width}
+        widths = self._widths(layout)
         usual = _usual(widths)
         dynamic: dict[str, Any] = {f"-:{pattern}": {} for pattern in declaration.patterns(declaration.float_parts)}
         for bits in sorted({*widths.values()} - {usual}):
@@ -143,8 +146,7 @@ class Gptq(PackedFolder):
         return written
 
     def objections(self, layout: Layout, declaration: Declaration) -> dict[str, str | None]:
-        widths = {module: width for module, width in declaration.stored.items() if width}
-        server = vllm.objection(layout, declaration) or _vllm_objection(layout, widths)
+        server = vllm.objection(layout, declaration) or _vllm_objection(layout, self._widths(layout))
         return {"vLLM": server, self.library: _gptqmodel_objection(layout)}
 
     def run(self, path: Path, native: Source, ids: Tensor) -> Reading | None:

@@ -16,6 +16,7 @@ from tightgrid.formats.folders.names import Names, by_block
 from tightgrid.formats.limits import refuse
 from tightgrid.formats.native import Checkpoint, source_shapes
 from tightgrid.model.packed import Scheme
+from tightgrid.model.packed.scheme import OF_ALL_ROWS
 
 # Their files hold experts as one tensor, [gate; up] by rows, and vLLM's loader also takes them one by one.
 _STACKED_FAMILIES = ("gemma4", "granitemoe", "llama4", "qwen3_vl_moe", "qwen3_5_moe")
@@ -36,14 +37,20 @@ class Matrix:
 
     def tensors(self, checkpoint: Checkpoint) -> dict[str, Tensor]:
         """As a native layer has them. A row's codes and scales stand alone, so nothing is rounded again."""
-        found = {
-            part: [checkpoint.tensor(f"{layer}.{part}")[start:stop] for layer, start, stop in self.rows]
-            for part in ("codes", "scales")
-        }
-        tensors = {part: torch.cat(pieces) if pieces[1:] else pieces[0] for part, pieces in found.items()}
-        if self.scheme.ordered_groups:
-            tensors["group_index"] = checkpoint.tensor(f"{self.rows[0].layer}.group_index")
-        return tensors
+        return {part: self._joined(checkpoint, part) for part in self.scheme.layout()}
+
+    def _joined(self, checkpoint: Checkpoint, part: str) -> Tensor:
+        whole = [checkpoint.tensor(f"{run.layer}.{part}") for run in self.rows]
+        if part in OF_ALL_ROWS:
+            if not all(torch.equal(other, whole[0]) for other in whole[1:]):
+                raise TightgridError(
+                    f"The source stores {self.rows[0].layer} in one tensor with layers that have another {part}. "
+                    "Use --format native or dense."
+                )
+            return whole[0]
+        step = self.scheme.grid.rows if part == "scales" else 1
+        pieces = [each[run.start // step : -(-run.stop // step)] for each, run in zip(whole, self.rows, strict=True)]
+        return torch.cat(pieces) if pieces[1:] else pieces[0]
 
 
 class Layout:
@@ -142,7 +149,11 @@ class Layout:
         schemes = {replace(self.schemes[run.layer], rows=len(rows)) for run in runs}
         if len(schemes) > 1:
             raise self._inseparable(name)
-        return Matrix(schemes.pop(), runs)
+        scheme = schemes.pop()
+        if any(edge % scheme.grid.rows for edge in (*breaks, *(run.start for run in runs))):
+            what = f"{name} in {scheme.type}: the source cuts or joins it inside a block of {scheme.grid.rows} rows"
+            raise refuse(self.format, what, "Quantize with --type FP8")
+        return Matrix(scheme, runs)
 
     @cached_property
     def passed_through(self) -> list[str]:

@@ -12,10 +12,11 @@ from tightgrid.errors import TightgridError, first_line
 from tightgrid.formats.base import Format, Outline, Reading, Remarks, Written
 from tightgrid.formats.files import copy_companions, write_json, write_shards
 from tightgrid.formats.folders import readers
-from tightgrid.formats.folders.declaring import Declaration
+from tightgrid.formats.folders.declaring import Declaration, Width
 from tightgrid.formats.folders.layout import Layout
 from tightgrid.formats.limits import refuse, tables_of
 from tightgrid.formats.native import Checkpoint
+from tightgrid.grids import FLOAT_TYPES, TYPES
 from tightgrid.model.packed import Scheme
 from tightgrid.model.residency import release_pages
 from tightgrid.model.source import Source
@@ -26,6 +27,7 @@ class PackedFolder(Format, ABC):
     name: str
     library: str  # the reader that the check runs, by its key in `commands`
     holds_types = False
+    types: tuple[str, ...] = ()  # those that it holds, beside plain integers
     prefixed = False  # as `Names` takes it
     _last: tuple[Layout, Declaration] | None = None  # with many experts it takes seconds, and is asked for often
 
@@ -33,15 +35,17 @@ class PackedFolder(Format, ABC):
         """Refuse the types and the tables of a checkpoint that was not made for this format."""
         contents, again = outline.contents, f"Quantize with --format {self.name}, which chooses among what it holds"
         for name, scheme in contents.packed.items():
-            if scheme.type:
-                raise refuse(self.name, f"{scheme.type}, which {name} is", f"{again}; or use --format gguf")
+            if scheme.type and scheme.type not in self.types:
+                other = "; or use --format gguf" if scheme.type in TYPES else ""
+                remedy = "Use --format compressed-tensors" if scheme.type in FLOAT_TYPES else again + other
+                raise refuse(self.name, f"{scheme.type_name}, which {name} is", remedy)
         for table in tables_of(outline):
             if cause := self.table_objection(outline.source, table):
                 raise refuse(self.name, f"a quantized {table.name}: {cause}", again)
             if not self.table_grids([grid := contents.tables[table.name].grid]):
                 raise refuse(self.name, f"{table.name} at {grid.bits} bits", "Give --embedding-bits 2, 4 or 8")
 
-    def stored_width(self, scheme: Scheme) -> int:
+    def stored_width(self, scheme: Scheme) -> Width:
         return scheme.bits
 
     def stored_bits(self, outline: Outline) -> int:

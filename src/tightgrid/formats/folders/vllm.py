@@ -34,6 +34,18 @@ def objection(layout: Layout, declaration: Declaration) -> str | None:
     return None
 
 
+def float_objection(layout: Layout, declaration: Declaration) -> str | None:
+    """What it asks of the float types alone."""
+    for module, matrix in layout.matrices.items():
+        if experts_of(module) and matrix.scheme.type.startswith("FP8"):
+            return "it has no kernel for FP8 experts with float inputs"
+    for name, parts in declaration.servers_layers.items():
+        for part in filter(layout.matrices.__contains__, parts if name.endswith(".experts") else parts[:-1]):
+            if (scheme := layout.matrices[part].scheme).rows % scheme.grid.rows:
+                return f"it fuses {part} with others, and its {scheme.rows} rows end inside a block. Give --type FP8"
+    return None
+
+
 def experts_beyond_marlin(layout: Layout, widths: dict[str, int]) -> set[int]:
     """The widths of experts that its usual kernel does not take. The others ask more of a checkpoint."""
     hidden = layout.outline.source.config.get_text_config(decoder=True).hidden_size if layout.stacks else 0

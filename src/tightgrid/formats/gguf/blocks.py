@@ -6,9 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from tightgrid.formats.limits import refuse
 from tightgrid.grids import TYPES
+from tightgrid.grids.levels import E2M1
 from tightgrid.grids.matrix import QuantizedMatrix
-from tightgrid.grids.scales import Nested, ScaleFormat
+from tightgrid.grids.scales import Byte, Nested, ScaleFormat
 from tightgrid.model.packed import Scheme
 
 
@@ -97,12 +99,18 @@ def _of_integers(matrix: QuantizedMatrix, kind: str) -> _Blocks:
 
 def encode(matrix: QuantizedMatrix, kind: str) -> Tensor:
     """uint8 [rows, bytes]. `kind` is its `block_type`."""
+    if isinstance(form := matrix.grid.scale, Byte):
+        exponents = form.places(matrix.scales).round_().to(torch.uint8).reshape(-1, 1)
+        nibbles = _interleaved(E2M1.as_bits(matrix.codes).reshape(-1, matrix.grid.group), 4, 16)
+        return torch.cat([exponents, nibbles], 1).view(len(matrix.codes), -1)
     blocks = _of_a_type(matrix) if matrix.grid.name else _of_integers(matrix, kind)
     return torch.cat(_FIELDS[kind](blocks), 1).view(len(matrix.codes), -1)
 
 
 def block_type(scheme: Scheme, narrow: bool) -> str:
     """Its own type, or the smallest that holds its integers exactly. Their width and groups must be multiples of 32."""
+    if scheme.type and scheme.type not in (*TYPES, "MXFP4"):
+        raise refuse("gguf", scheme.type_name, "Use --format compressed-tensors, or quantize with --type Q4_K_M")
     if scheme.type:
         return scheme.type
     grids = (TYPES[name] for name in ("Q2_K", "Q3_K", "Q4_0", "Q5_0", "Q6_K", "Q8_0"))

@@ -1,20 +1,20 @@
 """The tensors that a quantized layer is stored as."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from tightgrid.grids import TYPES, Grid, grid_named
+from tightgrid.grids import ALL_TYPES, Grid, grid_named
 from tightgrid.grids.matrix import QuantizedMatrix
-from tightgrid.grids.scales import Nested, ScaleFormat
+from tightgrid.grids.scales import Brain, Byte, Nested, ScaleFormat
 from tightgrid.kernels.packing import pack, packed_words, unpack
 from tightgrid.solver.rotation import Rotation
 
 PIECE = 2**23  # weights
-_BY_COLUMN = ("group_index", "signs", "whitener")  # every other tensor has an entry for each row
+OF_ALL_ROWS = ("group_index", "signs", "whitener", "tensor_scale")  # every other tensor is made of rows
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Scheme:
     @property
     def grid(self) -> Grid:
         """The widest that the codes can be on: a narrow grid's are stored as a full one's."""
-        return TYPES[self.type] if self.type else grid_named("full", self.bits, self.group_size)
+        return ALL_TYPES[self.type] if self.type else grid_named("full", self.bits, self.group_size)
 
     @property
     def type_name(self) -> str:
@@ -56,7 +56,7 @@ class Scheme:
             return False
         grid = self.grid
         return not self.type or (
-            (grid.bits, grid.group) == (self.bits, self.group_size) and not self.columns % grid.span
+            (grid.bits, grid.group_size(self.columns)) == (self.bits, self.group_size) and not self.columns % grid.span
         )
 
     @property
@@ -65,17 +65,17 @@ class Scheme:
 
     def layout(self) -> dict[str, tuple[tuple[int, ...], torch.dtype]]:
         """The name, shape and dtype of each tensor."""
-        groups = -(-self.columns // self.group_size)
+        groups, rows = -(-self.columns // self.group_size), -(-self.rows // self.grid.rows)
         layout: dict[str, tuple[tuple[int, ...], torch.dtype]] = {
             "codes": ((self.rows, packed_words(self.columns, self.bits)), torch.int32)
         }
         for name, form in _per_group(self.grid).items():
-            layout[f"{name}s"] = (
-                (self.rows, self.columns // form.span if isinstance(form, Nested) else groups),
-                torch.float16,
-            )
+            dtype = torch.uint8 if isinstance(form, Byte) else torch.bfloat16 if isinstance(form, Brain) else torch.half
+            layout[f"{name}s"] = (rows, self.columns // form.span if isinstance(form, Nested) else groups), dtype
             if isinstance(form, Nested):
-                layout[f"{name}_codes"] = (self.rows, packed_words(groups, form.bits)), torch.int32
+                layout[f"{name}_codes"] = (rows, packed_words(groups, form.bits)), torch.int32
+        if self.grid.has_tensor_scale:
+            layout["tensor_scale"] = ((1,), torch.float32)
         if self.ordered_groups:
             layout["group_index"] = ((self.columns,), torch.int32)
         if self.rotation != "none":
@@ -99,18 +99,32 @@ class Scheme:
 
     def per_group(self, tensors: Mapping[str, Any], name: str) -> Tensor | None:
         """[rows, groups]: the value of each group's "scale" or "offset"."""
+        if isinstance(form := _per_group(self._grid_of(tensors)).get(name), Byte):
+            return form.at(tensors[f"{name}s"].float())
         if (multiples := self.multiples(tensors, name)) is None:
             return tensors.get(f"{name}s")
         return (tensors[f"{name}s"].float()[:, :, None] * multiples).flatten(1)
 
+    def _grid_of(self, tensors: Mapping[str, Any]) -> Grid:
+        if not isinstance(form := self.grid.scale, Byte):
+            return self.grid
+        return replace(self.grid, scale=replace(form, unit=tensors.get("tensor_scale")))
+
+    def row_by_row(self, tensors: Mapping[str, Any]) -> Mapping[str, Any]:
+        """With the scales that rows share repeated for each."""
+        if (shared := self.grid.rows) == 1:
+            return tensors
+        return {**tensors, "scales": tensors["scales"].repeat_interleave(shared, 0)[: self.rows]}
+
     def matrix(self, tensors: Mapping[str, Any], rows: slice | Tensor | None = None) -> QuantizedMatrix:
+        tensors = self.row_by_row(tensors)
         if rows is not None:
-            tensors = {part: tensors[part] if part in _BY_COLUMN else tensors[part][rows] for part in self.layout()}
+            tensors = {part: tensors[part] if part in OF_ALL_ROWS else tensors[part][rows] for part in self.layout()}
         basis = Rotation(tensors["signs"], tensors.get("whitener")) if "signs" in tensors else None
         scales, offsets = self.per_group(tensors, "scale"), self.per_group(tensors, "offset")
         assert scales is not None
         return QuantizedMatrix(
-            self.codes(tensors["codes"]), scales, self.grid, tensors.get("group_index"), basis, offsets
+            self.codes(tensors["codes"]), scales, self._grid_of(tensors), tensors.get("group_index"), basis, offsets
         )
 
     def pieces(self) -> list[slice]:
@@ -138,7 +152,10 @@ def _unpacked(words: Tensor, bounds: tuple[int, int], count: int) -> Tensor:
 def packed_tensors(matrix: QuantizedMatrix) -> dict[str, Tensor]:
     tensors = {"codes": _packed(matrix.codes, matrix.grid.code_range)}
     for (name, form), values in zip(_per_group(matrix.grid).items(), matrix.by_row[1:], strict=True):
-        tensors[f"{name}s"] = values
+        tensors[f"{name}s"] = values[:: matrix.grid.rows].contiguous()
+        if isinstance(form, Byte):
+            tensors[f"{name}s"] = form.places(values).round_().to(torch.uint8)
+            tensors |= {} if form.unit is None else {"tensor_scale": form.unit.clone()}
         if isinstance(form, Nested):
             units, multiples = form.split(values.reshape(-1, form.span // matrix.group_size))
             tensors[f"{name}s"] = form.under.stored(units).view(len(values), -1)

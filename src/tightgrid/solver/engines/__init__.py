@@ -11,6 +11,7 @@ from tightgrid.recipe import Recipe
 from tightgrid.solver.hessian import Factor
 from tightgrid.solver.offsets import scales_and_offsets
 from tightgrid.solver.rules import Group, Rule
+from tightgrid.solver.tiles import shared_scales
 
 CROWDING = 2.0  # in a type's short groups, what pays is a scale that happens to fit, and seldom one that clips
 
@@ -31,6 +32,7 @@ class Problem:
     offsets: Tensor | None = None  # the same, on a grid that has them
     grids: Sequence[Grid] = ()  # each group's, where they differ in the scales that they can store
     is_centred: bool = False  # the scales are chosen already, and the offsets are taken out of the weights
+    is_given: bool = False  # the scales are shared with rows that are solved elsewhere, and must stay
 
     def grid_of(self, group: int) -> Grid:
         return self.grids[group] if self.grids else self.grid
@@ -57,7 +59,7 @@ class Problem:
 
     def choose_scales(self, span: slice, weights: Tensor) -> None:
         """Apply the rule to the groups of `span`, whose weights are now `weights`."""
-        if self.is_centred:
+        if self.is_centred or self.is_given:
             return
         if self.on_entry:
             self._apply_rule(span.start // self.group_size, weights, span)
@@ -68,6 +70,9 @@ class Problem:
     def _apply_rule(self, index: int, weights: Tensor, steps: Tensor | slice) -> None:
         grid, search = self.grid_of(index), (self.recipe.search_window, self.recipe.candidates)
         group = Group(weights.T.contiguous(), steps, self.factor, *search, CROWDING if grid.name else 1)
+        if grid.rows > 1:
+            self.scales[index] = shared_scales(self.rule, group, grid)
+            return
         if self.offsets is not None:
             self.scales[index], self.offsets[index] = scales_and_offsets(self.rule, group, grid)
             return

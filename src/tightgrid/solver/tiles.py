@@ -1,0 +1,30 @@
+"""The scales of a grid on which several rows share each. They are chosen first, since rows are solved apart."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from tightgrid.grids import Grid
+from tightgrid.kernels.search import rounding_losses
+from tightgrid.solver.rules import Group, Rule, best, candidates, proxy_static, wmse
+
+
+def _by_tile(values: Tensor, grid: Grid) -> Tensor:
+    """[rows, n] to [tiles, rows in a tile, n], padded with zeros."""
+    return torch.nn.functional.pad(values, (0, 0, 0, -len(values) % grid.rows)).unflatten(0, (-1, grid.rows))
+
+
+def shared_scales(rule: Rule, group: Group, grid: Grid) -> Tensor:
+    """[rows], as they can be stored.
+
+    The rules that weigh squared rounding errors add them up over a tile. Any other gets its rows' largest scale.
+    """
+    tiles = torch.arange(len(group.weights), device=group.weights.device) // grid.rows
+    if rule not in (wmse, proxy_static):
+        own = rule(group, grid).to(group.weights.dtype).abs()
+        return grid.scale.nearest(_by_tile(own[:, None], grid).amax((1, 2)))[tiles]
+    peaks = _by_tile(group.weights.abs().amax(1, keepdim=True), grid).amax(1)
+    scales = candidates(replace(group, weights=peaks), grid)
+    cost = torch.ones_like(group.column_cost) if rule is wmse else group.column_cost
+    return best(scales, _by_tile(rounding_losses(group.weights, scales[tiles], cost, grid), grid).sum(1))[tiles]
