@@ -151,6 +151,10 @@ def resolve(preset: str | None = None, **options: Any) -> Recipe:
     _check_choices(recipe)
     _check_numbers(recipe)
     recipe = with_bits(recipe, recipe.bits, given)
+    if recipe.grid == "affine":
+        if given.get("groups") == "ordered" and recipe.group_size >= 0:
+            raise TightgridError("The groups of --grid affine are adjacent columns: leave out --groups ordered.")
+        recipe = replace(recipe, groups="static")
     if "samples" in given:
         recipe = replace(recipe, tokens_per_column=0.0)
     low, high = recipe.search_window

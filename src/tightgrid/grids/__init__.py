@@ -7,11 +7,23 @@ from collections.abc import Callable
 
 from tightgrid.grids.grid import Grid
 from tightgrid.grids.levels import E2M1, E4M3, Integers, Table
-from tightgrid.grids.scales import BF16, FP16, Byte, Half, Nested
+from tightgrid.grids.scales import BF16, FP16, Brain, Byte, Half, Nested, ZeroPoint
 
+
+def _unsigned(bits: int) -> Integers:
+    return Integers(0, 2**bits - 1, shift=2 ** (bits - 1))
+
+
+# The affine grid, as each format stores its offsets.
+AFFINE: dict[str, Callable[[int, int], Grid]] = {
+    "ZERO_POINT": lambda bits, group: Grid(_unsigned(bits), FP16, group, ZeroPoint(bits), "ZERO_POINT"),
+    "OFFSET_F16": lambda bits, group: Grid(_unsigned(bits), FP16, group, Half(smallest=0), "OFFSET_F16"),
+    "OFFSET_BF16": lambda bits, group: Grid(_unsigned(bits), BF16, group, Brain(smallest=0), "OFFSET_BF16"),
+}
 GRIDS: dict[str, Callable[[int, int], Grid]] = {
     "narrow": lambda bits, group: Grid(Integers(1 - 2 ** (bits - 1), 2 ** (bits - 1) - 1), FP16, group),
     "full": lambda bits, group: Grid(Integers(-(2 ** (bits - 1)), 2 ** (bits - 1) - 1), FP16, group),
+    "affine": AFFINE["ZERO_POINT"],
 }
 
 _IQ4 = Table("gguf.quants:IQ4_NL.kvalues")

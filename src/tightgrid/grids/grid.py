@@ -43,7 +43,7 @@ class Grid:
     @property
     def code_range(self) -> tuple[int, int]:
         if isinstance(self.levels, Integers):
-            return self.levels.low, self.levels.high
+            return self.levels.low - self.levels.shift, self.levels.high - self.levels.shift
         if isinstance(self.levels, Floats):
             return -self.levels.top, self.levels.top
         return -(2 ** (self.bits - 1)), 2 ** (self.bits - 1) - 1

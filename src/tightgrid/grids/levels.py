@@ -33,20 +33,22 @@ class Levels(Protocol):
 
 @dataclass(frozen=True)
 class Integers:
-    """Each is its own code."""
+    """Each is its own code, less `shift`."""
 
     low: int
     high: int
+    shift: int = 0  # 0..255 would not fit an int8
 
     @property
     def bits(self) -> int:
         return (self.high - self.low).bit_length()
 
     def nearest(self, steps: Tensor) -> Tensor:
-        return steps.round_().clamp_(self.low, self.high)
+        levels = steps.round_().clamp_(self.low, self.high)
+        return levels.sub_(self.shift) if self.shift else levels
 
     def values(self, codes: Tensor) -> Tensor:
-        return codes
+        return codes + self.shift if self.shift else codes
 
 
 @dataclass(frozen=True)

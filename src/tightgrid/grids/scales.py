@@ -66,6 +66,26 @@ FP16, BF16 = Half(), Brain()
 
 
 @dataclass(frozen=True)
+class ZeroPoint:
+    """An offset of a whole number of its group's steps, so that one code stands for zero."""
+
+    bits: int
+    name = FP16.name
+    largest = FP16.largest
+
+    def nearest(self, scales: Tensor) -> Tensor:
+        """Until its scale is known, any can be stored."""
+        return scales
+
+    def points(self, offsets: Tensor, scales: Tensor) -> Tensor:
+        """The levels that come nearest to standing for zero."""
+        return (-offsets / scales).round_().clamp_(0, 2**self.bits - 1)
+
+    def stored(self, scales: Tensor) -> Tensor:
+        return scales.float()
+
+
+@dataclass(frozen=True)
 class Byte:
     """A positive, normal float of one byte. With `has_unit` it multiplies a number that the whole tensor shares."""
 

@@ -164,6 +164,10 @@ def goal_of(label: str, recipe: Recipe, model: FloatModel, request: Request) -> 
     """Refuses what the format cannot hold, and an amount that cannot be reached."""
     if _is_typed(recipe, request):
         recipe = replace(recipe, group_size=32, groups="static")
+    if recipe.grid == "affine" and request.format == "gguf":
+        raise refuse(
+            "gguf", "--grid affine", "Its types Q4_1, Q5_1 and Q4_K have offsets: give one as --type, with --pure"
+        )
     if recipe.type in FLOAT_TYPES:
         recipe = _for_a_float_type(recipe, model, request)
     tables, target = _quantized_tables(model, recipe, request), request.target

@@ -26,15 +26,16 @@ def is_compiled_for(tensor: Tensor, grid: Grid) -> bool:
 
 def ladder(grid: Grid, like: Tensor) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
     """The levels as a kernel takes them: a table's edges and entries, or else the two ends as entries. Integers then
-    have one edge, and floats two: their smallest normal number, and its spacing relative to itself.
+    have one edge, their shift, and floats two: their smallest normal number, and its spacing relative to itself.
 
     A tuple's length is part of its type, so each kind of levels gets a loop of its own with no branch in it.
     """
     number = np.float64 if like.dtype == torch.float64 else np.float32
     levels: Any = grid.levels
-    edges = (levels.normal, 0.5**levels.mantissa) if isinstance(levels, Floats) else (0,)
-    edges, entries = (levels.edges, levels.entries) if isinstance(levels, Table) else (edges, (grid.low, grid.high))
-    return tuple(map(number, edges)), tuple(map(number, entries))
+    if isinstance(levels, Table):
+        return tuple(map(number, levels.edges)), tuple(map(number, levels.entries))
+    edges = (levels.normal, 0.5**levels.mantissa) if isinstance(levels, Floats) else (levels.shift,)
+    return tuple(map(number, edges)), (number(grid.low), number(grid.high))
 
 
 @intrinsic
@@ -71,7 +72,7 @@ def nearest_level(steps: float, edges: tuple[float, ...], entries: tuple[float, 
 @inlined
 def code_of(level: float, edges: tuple[float, ...], entries: tuple[float, ...]) -> np.int8:
     if len(edges) == 1:
-        return np.int8(level)
+        return np.int8(level - edges[0])
     if len(edges) == len(entries):
         octave = np.int32(_octave(level, edges[0]))
         octaves = np.float32((octave - _octave(edges[0], edges[0])) >> 23)

@@ -35,10 +35,10 @@ def step_codes(gradient: Tensor, scales: Tensor, state: Tensor, codes: Tensor, g
     """
     if not (gradient.is_cpu and isinstance(grid.levels, Integers)):
         return step_codes_torch(gradient, scales, state, codes, grid, rate)
-    totals = torch.empty_like(scales)
-    settings = torch.tensor([rate, grid.low - _EDGE, grid.high + _EDGE, MOMENTUM, MEMORY, _TINY])
+    totals, (low, high) = torch.empty_like(scales), grid.code_range
+    settings = torch.tensor([rate, low - _EDGE, high + _EDGE, MOMENTUM, MEMORY, _TINY])
     _step_codes(gradient, scales, state, codes, settings, totals)
-    return totals
+    return totals.add_(gradient.sum(2), alpha=grid.levels.shift) if grid.levels.shift else totals
 
 
 def step_codes_torch(gradient: Tensor, scales: Tensor, state: Tensor, codes: Tensor, grid: Grid, rate: float) -> Tensor:

@@ -48,7 +48,7 @@ class _Layer:
     """Columns are kept sorted by group and padded to whole groups, so that a weight is [rows, groups, size].
 
     Of a nested scale only the unit is tuned, since its small integers could not follow. Offsets stay as they are,
-    and so do scales of one byte and those that rows share.
+    and so do scales of one byte, those that rows share and those with a zero point.
     """
 
     def __init__(
@@ -59,7 +59,7 @@ class _Layer:
         self.rotation = Rotation(small["signs"], small.get("whitener")) if "signs" in small else None
         self.order = small["group_index"].argsort(stable=True) if "group_index" in small else None
         self.multiples, self.offsets = scheme.multiples(small, "scale"), scheme.per_group(small, "offset")
-        self.tunes_scales = not isinstance(grid.scale, Byte) and grid.rows == 1
+        self.tunes_scales = not isinstance(grid.scale, Byte) and grid.rows == 1 and "zero_points" not in parts
         scales = small["scales"] if self.tunes_scales else scheme.per_group(scheme.row_by_row(small), "scale")
         assert scales is not None
         scales = scales.float()

@@ -48,9 +48,11 @@ def reads_float_inputs(recipe: Recipe) -> bool:
 
 
 def _kept_together(recipe: Recipe) -> set[int]:
-    """The lengths of the groups of the types that it solves for."""
-    if grid := FLOAT_TYPES.get(recipe.type):
-        return {grid.group} if grid.span > 1 else set()
+    """The lengths of the groups that gain by it. Longer ones, and MXFP4's coarse scales, prefer the freer order."""
+    if recipe.type in FLOAT_TYPES:
+        return {recipe.group_size} & {16}
+    if recipe.grid == "affine":
+        return {recipe.group_size} & {16, 32}
     return {grid.group for grid in TYPES.values()}
 
 
@@ -134,7 +136,8 @@ class Solver:
         index = None if grouping.adjacent else grouping.groups[self.steps].int()
         if grouping.adjacent:
             by_group = [each[grouping.groups[self.steps[:: grouping.size]]] for each in by_group]
-        scales, *offsets = (grid.scale.stored(each.T).contiguous() for each in by_group)
+        forms = filter(None, (grid.scale, grid.offset))
+        scales, *offsets = (form.stored(each.T).contiguous() for form, each in zip(forms, by_group, strict=True))
         return QuantizedMatrix(codes[self.steps].T.contiguous(), scales, grid, index, self.rotation, *offsets)
 
     def _nested_grids(self, weights: Tensor, grid: Grid, grouping: _Grouping) -> list[Grid]:
@@ -214,4 +217,4 @@ def quantize_matrix(
     for name, matrix in (("Hessian", hessian), ("drift", drift)):
         if matrix is not None and matrix.shape != (width, width):
             raise TightgridError(f"The {name} must be [{width}, {width}] like the inputs, not {list(matrix.shape)}.")
-    return Solver(hessian, recipe, drift, typed=bool(recipe.type)).solve(weight, grid)
+    return Solver(hessian, recipe, drift, typed=bool(grid.name)).solve(weight, grid)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from tightgrid.grids import Grid
+from tightgrid.grids.scales import ZeroPoint
 from tightgrid.kernels.sweep import round_columns
 from tightgrid.solver.engines import Problem
 from tightgrid.solver.sweep import BLOCK
@@ -54,7 +55,7 @@ def refine(problem: Problem, codes: Tensor) -> Tensor:
     factor, weights = problem.factor, problem.live(problem.weights)
     if factor.original_drift is not None:  # aim where the paired engines aim, not back at the float weights
         weights = problem.live(problem.weights + factor.solve(problem.weights.T @ factor.drift()).T)
-    if not problem.is_given:
+    if not problem.is_given and not isinstance(problem.grid.offset, ZeroPoint):  # which would move with its scale
         problem.scales.copy_(
             refit(weights, codes, problem.scales, problem.groups, factor.damped, problem.grid, problem.grids)
         )

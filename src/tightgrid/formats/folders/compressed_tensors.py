@@ -1,6 +1,7 @@
 """compressed-tensors, which vLLM and transformers read."""
 
 import re
+from dataclasses import replace
 from functools import lru_cache
 from importlib import metadata
 from pathlib import Path
@@ -15,8 +16,9 @@ from tightgrid.formats.folders.declaring import Declaration
 from tightgrid.formats.folders.layout import Layout
 from tightgrid.formats.folders.packed import PackedFolder
 from tightgrid.formats.limits import check_groups, check_unrotated, refuse
-from tightgrid.grids import FLOAT_TYPES, Grid
+from tightgrid.grids import FLOAT_TYPES, Grid, grid_named
 from tightgrid.grids.levels import E2M1
+from tightgrid.kernels.packing import packed_words
 from tightgrid.model.packed import Scheme
 from tightgrid.model.source import Source
 from tightgrid.model.vocabulary import Table
@@ -25,6 +27,7 @@ _OLDEST = "0.18"  # earlier versions lay out odd widths in another way
 MISREAD_EXPERTS = {
     "NVFP4": "it drops the tensor scale of NVFP4 experts, and computes nonsense without a word",
     "FP8_BLOCK": "it cannot load experts in blocks of FP8",
+    "ZERO_POINT": "it cannot load experts with zero points",
 }
 
 
@@ -62,7 +65,7 @@ def _transformers_objection(layout: Layout) -> str | None:
         return f"it reads the experts of {layout.model_type} models only as floats, in one tensor"
     for matrix in stacked.values():
         if cause := MISREAD_EXPERTS.get(matrix.scheme.type):
-            return f"{cause}. It reads the native checkpoint, and experts in MXFP4 or FP8"
+            return f"{cause}. It reads the native checkpoint, and experts in MXFP4, FP8 or --grid full"
     if len({matrix.scheme.bits for matrix in stacked.values()}) > 1:
         return "it reads all experts at one width. Quantize with whole --bits"
     for name in sorted(layout.stored_floats):
@@ -83,7 +86,7 @@ def _matches(module: str, targets: list[str]) -> bool:
 
 class CompressedTensors(PackedFolder):
     name, library = "compressed-tensors", "transformers"
-    types = (*FLOAT_TYPES,)
+    types = (*FLOAT_TYPES, "ZERO_POINT")
     shrinks_input_table = False  # transformers reads a packed one only if every matrix has the same width
 
     def check_source(self, source: Source) -> None:
@@ -98,7 +101,9 @@ class CompressedTensors(PackedFolder):
         return None
 
     def table_grids(self, grids: list[Grid]) -> list[Grid]:
-        return [grid for grid in grids if grid.bits in (2, 4, 8)]
+        """Symmetric, whatever the layers are."""
+        held = (grid for grid in grids if grid.bits in (2, 4, 8))
+        return [grid_named("full", grid.bits, grid.group) if grid.name else grid for grid in held]
 
     def check(self, outline: Outline) -> None:
         self.check_held(outline)
@@ -112,7 +117,9 @@ class CompressedTensors(PackedFolder):
     def packed(self, source: Source, scheme: Scheme) -> Stored:
         if scheme.type in FLOAT_TYPES:
             return Stored(scheme.type_name, scheme.stored_bits // 8)
-        return Stored(scheme.type_name, super().packed(source, scheme).bytes + 16)  # and its shape
+        zero_points = 4 * packed_words(scheme.rows, scheme.bits) * -(-scheme.columns // scheme.group_size)
+        plain = super().packed(source, replace(scheme, type="")).bytes + 16  # and its shape
+        return Stored(scheme.type_name, plain + zero_points * bool(scheme.type))
 
     def stored_width(self, scheme: Scheme) -> str:
         return scheme.type_name
@@ -176,7 +183,7 @@ class CompressedTensors(PackedFolder):
     def commands(self, outline: Outline, path: str) -> dict[str, str]:
         layout, declaration = self.laid_out(outline)
         objections, schemes = self.objections(layout, declaration), [m.scheme for m in layout.matrices.values()]
-        on_a_cpu = all(s.type_name == "INT4" and s.rows % 32 == s.columns % 32 == 0 for s in schemes)
+        on_a_cpu = all(s.type_name in ("INT4", "UINT4") and s.rows % 32 == s.columns % 32 == 0 for s in schemes)
         needs = f"compressed-tensors>={_OLDEST}" + " and transformers>=5.27" * _unpacks_on_loading(layout)
         dtype = ", dtype='bfloat16'" * (_has_fp4(layout) and not _unpacks_on_loading(layout))
         commands = {}

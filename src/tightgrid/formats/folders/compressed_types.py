@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from tightgrid.grids.levels import E2M1, E4M3
-from tightgrid.kernels.packing import packed_words, unpack
+from tightgrid.kernels.packing import pack, packed_words, unpack
 from tightgrid.model.packed import Scheme
 
 _INTEGERS, _FP8, _NVFP4, _MXFP4 = "pack-quantized", "float-quantized", "nvfp4-pack-quantized", "mxfp4-pack-quantized"
@@ -25,14 +25,17 @@ def described(scheme: Scheme, group_size: int) -> dict[str, Any]:
         return {"format": format, "weights": {"num_bits": scheme.bits, "type": "float", "symmetric": True, **grouping}}
     grouping = {"strategy": "channel", "group_size": None}
     grouping = grouping if group_size < 0 else {"strategy": "group", "group_size": group_size}
-    return {"format": _INTEGERS, "weights": {"num_bits": scheme.bits, "type": "int", "symmetric": True, **grouping}}
+    weights = {"num_bits": scheme.bits, "type": "int", "symmetric": not scheme.type}
+    return {"format": _INTEGERS, "weights": weights | grouping}
 
 
 def encode(scheme: Scheme, native: dict[str, Tensor]) -> dict[str, Tensor]:
     scales = native["scales"]
     if scheme.type not in _FLOATS:
         shape = torch.tensor([scheme.rows, scheme.columns])
-        return {"weight_packed": native["codes"], "weight_scale": scales, "weight_shape": shape}
+        tensors = {"weight_packed": native["codes"], "weight_scale": scales, "weight_shape": shape}
+        points = scheme.zero_points(native)
+        return tensors if points is None else tensors | {"weight_zero_point": pack(points.T, scheme.bits).T}
     codes = scheme.codes(native["codes"])
     if scheme.bits == 8:
         return {"weight": E4M3.as_bits(codes).view(torch.float8_e4m3fn), "weight_scale": scales}
@@ -51,6 +54,9 @@ def decode(group: dict[str, Any], tensors: dict[str, Tensor]) -> Tensor:
         if tensors["weight_packed"].shape[1] != packed_words(columns, bits):
             raise ValueError("not what the configuration says")
         levels = unpack(tensors["weight_packed"], bits, columns).float()
+        if not weights["symmetric"]:
+            points = unpack(tensors["weight_zero_point"].T, bits, len(levels)).T
+            levels -= points.repeat_interleave(weights["group_size"] or columns, 1)
     elif format == _FP8:
         levels = tensors["weight"].float()
     else:

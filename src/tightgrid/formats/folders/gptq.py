@@ -1,4 +1,4 @@
-"""The GPTQ format, version 1, which GPTQModel and vLLM read."""
+"""The GPTQ format, which GPTQModel and vLLM read: version 1, or for the affine grid version 2."""
 
 import importlib.util
 import re
@@ -33,8 +33,14 @@ def _usual(widths: dict[str, int]) -> int:
     return Counter(widths.values()).most_common(1)[0][0]
 
 
+def _is_affine(layout: Layout) -> bool:
+    return any(scheme.type for scheme in layout.schemes.values())
+
+
 def _vllm_objection(layout: Layout, widths: dict[str, int]) -> str | None:
     size = layout.outline.contents.recipe["group_size"]
+    if _is_affine(layout):
+        return "it reads gptq only without zero points. Use --format compressed-tensors"
     if not {*widths.values()} <= {4, 8}:
         return "it reads gptq at 4 and 8 bits only. Use --format compressed-tensors"
     if size not in vllm.MARLIN_GROUPS:
@@ -64,6 +70,7 @@ def _gptqmodel_objection(layout: Layout) -> str | None:
 class Gptq(PackedFolder):
     name, library = "gptq", "GPTQModel"
     widths = (2, 3, 4, 8)
+    types = ("ZERO_POINT",)
     prefixed = True  # GPTQModel would leave GPT-2's weights unread, in silence
 
     def table_objection(self, source: Source, table: Table) -> str | None:
@@ -100,12 +107,13 @@ class Gptq(PackedFolder):
             -(-scheme.columns // scheme.group_size),
         )
         zero_points_and_groups = 4 * (groups * packed_words(scheme.rows, wide.bits) + scheme.columns)
-        return Stored(wide.type_name, super().packed(source, wide).bytes + zero_points_and_groups)
+        return Stored(wide.type_name, super().packed(source, replace(wide, type="")).bytes + zero_points_and_groups)
 
     def encode(self, scheme: Scheme, native: dict[str, Tensor]) -> dict[str, Tensor]:
         matrix, bits = scheme.matrix(native), self.stored_width(scheme)
-        # Version 1 stores each zero point less one, which in our signed codes is -1.
-        zeros = torch.full(matrix.scales.T.shape, -1, dtype=torch.int8)
+        # Version 1 stores each zero point less one, which in our signed codes is -1. So it has no place for the lowest.
+        points = scheme.zero_points(native)
+        zeros = torch.full(matrix.scales.T.shape, -1, dtype=torch.int8) if points is None else points.T
         return {
             "qweight": pack(matrix.codes, bits).T,
             "qzeros": pack(zeros, bits),
@@ -119,7 +127,7 @@ class Gptq(PackedFolder):
         groups, scales = tensors["g_idx"].long(), tensors["scales"].float()
         if len(tensors["qweight"]) != packed_words(len(groups), bits):
             raise ValueError("not what the configuration says")
-        zeros = unpack(tensors["qzeros"], bits, scales.shape[1]).float() + 1
+        zeros = unpack(tensors["qzeros"], bits, scales.shape[1]).float() + (description["checkpoint_format"] == "gptq")
         return (unpack(tensors["qweight"].T.contiguous(), bits, len(groups)) - zeros[groups].T) * scales[groups].T
 
     def describe(self, layout: Layout, declaration: Declaration) -> dict[str, Any]:
@@ -131,10 +139,10 @@ class Gptq(PackedFolder):
             dynamic |= {f"+:{pattern}": {"bits": bits} for pattern in patterns}
         return {
             "quant_method": self.name,
-            "checkpoint_format": self.name,
+            "checkpoint_format": "gptq_v2" if _is_affine(layout) else self.name,
             "bits": usual,
             "group_size": layout.outline.contents.recipe["group_size"],
-            "sym": True,
+            "sym": not _is_affine(layout),
             "desc_act": any(scheme.ordered_groups for scheme in layout.schemes.values()),
             "lm_head": False,
             "dynamic": dynamic,

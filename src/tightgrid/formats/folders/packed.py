@@ -42,7 +42,9 @@ class PackedFolder(Format, ABC):
         for table in tables_of(outline):
             if cause := self.table_objection(outline.source, table):
                 raise refuse(self.name, f"a quantized {table.name}: {cause}", again)
-            if not self.table_grids([grid := contents.tables[table.name].grid]):
+            if (grid := contents.tables[table.name].grid).name and self.table_grids([grid]) != [grid]:
+                raise refuse(self.name, f"{table.name} in {contents.tables[table.name].type_name}", again)
+            if not self.table_grids([grid]):
                 raise refuse(self.name, f"{table.name} at {grid.bits} bits", "Give --embedding-bits 2, 4 or 8")
 
     def stored_width(self, scheme: Scheme) -> Width:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tightgrid.formats.limits import refuse
-from tightgrid.grids import TYPES
+from tightgrid.grids import AFFINE, TYPES
 from tightgrid.grids.levels import E2M1
 from tightgrid.grids.matrix import QuantizedMatrix
 from tightgrid.grids.scales import Byte, Nested, ScaleFormat
@@ -110,7 +110,8 @@ def encode(matrix: QuantizedMatrix, kind: str) -> Tensor:
 def block_type(scheme: Scheme, narrow: bool) -> str:
     """Its own type, or the smallest that holds its integers exactly. Their width and groups must be multiples of 32."""
     if scheme.type and scheme.type not in (*TYPES, "MXFP4"):
-        raise refuse("gguf", scheme.type_name, "Use --format compressed-tensors, or quantize with --type Q4_K_M")
+        what = "--grid affine" if scheme.type in AFFINE else scheme.type
+        raise refuse("gguf", what, "Use --format compressed-tensors, or quantize with --type Q4_K_M")
     if scheme.type:
         return scheme.type
     grids = (TYPES[name] for name in ("Q2_K", "Q3_K", "Q4_0", "Q5_0", "Q6_K", "Q8_0"))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
+from tightgrid.grids import AFFINE
 from tightgrid.grids.levels import Integers
 from tightgrid.kernels.lanes import period
 from tightgrid.kernels.product import packed_product
@@ -66,7 +67,7 @@ class PackedLinear(Packed):
         self.hold(scheme, dtype)
         self.in_features, self.out_features, self.bias = scheme.columns, scheme.rows, bias
         aligned = math.gcd(scheme.columns, scheme.group_size) % period(scheme.bits) == 0
-        is_plain = scheme.layout().keys().isdisjoint({"group_index", "offsets", "scale_codes"})
+        is_plain = scheme.layout().keys().isdisjoint({"group_index", "offsets", "zero_points", "scale_codes"})
         self._multiplies_packed = aligned and is_plain and isinstance(scheme.grid.levels, Integers)
         self.gain = 1.0  # what the model's own code has multiplied the weight by
 
@@ -103,7 +104,8 @@ class PackedLinear(Packed):
 
     def __repr__(self) -> str:
         scheme = self.scheme
-        held = scheme.type or f"bits={scheme.bits}, group_size={scheme.group_size}"
+        held = f"{scheme.type_name}, group_size={scheme.group_size}" if scheme.type in AFFINE else scheme.type
+        held = held or f"bits={scheme.bits}, group_size={scheme.group_size}"
         return f"PackedLinear({scheme.columns} → {scheme.rows}, {held})"
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tightgrid.grids import ALL_TYPES, Grid, grid_named
+from tightgrid.grids import AFFINE, ALL_TYPES, Grid, grid_named
 from tightgrid.grids.matrix import QuantizedMatrix
-from tightgrid.grids.scales import Brain, Byte, Nested, ScaleFormat
+from tightgrid.grids.scales import Brain, Byte, Nested, ScaleFormat, ZeroPoint
 from tightgrid.kernels.packing import pack, packed_words, unpack
 from tightgrid.solver.rotation import Rotation
 
@@ -44,18 +44,20 @@ class Scheme:
     @property
     def grid(self) -> Grid:
         """The widest that the codes can be on: a narrow grid's are stored as a full one's."""
+        if self.type in AFFINE:
+            return AFFINE[self.type](self.bits, self.group_size)
         return ALL_TYPES[self.type] if self.type else grid_named("full", self.bits, self.group_size)
 
     @property
     def type_name(self) -> str:
-        return self.type or f"INT{self.bits}"
+        return f"UINT{self.bits}" if self.type in AFFINE else self.type or f"INT{self.bits}"
 
     @property
     def is_possible(self) -> bool:
         if not 2 <= self.bits <= 8 or min(self.group_size, self.rows) <= 0:
             return False
         grid = self.grid
-        return not self.type or (
+        return self.type in ("", *AFFINE) or (
             (grid.bits, grid.group_size(self.columns)) == (self.bits, self.group_size) and not self.columns % grid.span
         )
 
@@ -70,6 +72,9 @@ class Scheme:
             "codes": ((self.rows, packed_words(self.columns, self.bits)), torch.int32)
         }
         for name, form in _per_group(self.grid).items():
+            if isinstance(form, ZeroPoint):
+                layout["zero_points"] = (rows, packed_words(groups, form.bits)), torch.int32
+                continue
             dtype = torch.uint8 if isinstance(form, Byte) else torch.bfloat16 if isinstance(form, Brain) else torch.half
             layout[f"{name}s"] = (rows, self.columns // form.span if isinstance(form, Nested) else groups), dtype
             if isinstance(form, Nested):
@@ -97,10 +102,18 @@ class Scheme:
         integers = _unpacked(tensors[f"{name}_codes"], (form.low, form.high), self.columns // self.group_size)
         return integers.unflatten(1, (self.columns // form.span, -1))
 
+    def zero_points(self, tensors: Mapping[str, Any]) -> Tensor | None:
+        """[rows, groups]: the code that stands for zero, where the offsets are stored as that."""
+        if "zero_points" not in tensors:
+            return None
+        return unpack(tensors["zero_points"], self.bits, -(-self.columns // self.group_size))
+
     def per_group(self, tensors: Mapping[str, Any], name: str) -> Tensor | None:
         """[rows, groups]: the value of each group's "scale" or "offset"."""
         if isinstance(form := _per_group(self._grid_of(tensors)).get(name), Byte):
             return form.at(tensors[f"{name}s"].float())
+        if name == "offset" and (points := self.zero_points(tensors)) is not None:
+            return (points.float() + 2 ** (self.bits - 1)) * -tensors["scales"].float()
         if (multiples := self.multiples(tensors, name)) is None:
             return tensors.get(f"{name}s")
         return (tensors[f"{name}s"].float()[:, :, None] * multiples).flatten(1)
@@ -152,6 +165,10 @@ def _unpacked(words: Tensor, bounds: tuple[int, int], count: int) -> Tensor:
 def packed_tensors(matrix: QuantizedMatrix) -> dict[str, Tensor]:
     tensors = {"codes": _packed(matrix.codes, matrix.grid.code_range)}
     for (name, form), values in zip(_per_group(matrix.grid).items(), matrix.by_row[1:], strict=True):
+        if isinstance(form, ZeroPoint):
+            points = form.points(values, matrix.scales.float()).sub_(2 ** (form.bits - 1))
+            tensors["zero_points"] = pack(points.to(torch.int8), form.bits)
+            continue
         tensors[f"{name}s"] = values[:: matrix.grid.rows].contiguous()
         if isinstance(form, Byte):
             tensors[f"{name}s"] = form.places(values).round_().to(torch.uint8)
