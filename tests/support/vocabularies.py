@@ -8,10 +8,11 @@ from functools import cache
 from types import SimpleNamespace
 
 import gguf
+import releases
 import sentencepiece
 import tiny
 import transformers
-from tokenizers import Regex, Tokenizer, decoders, models, pre_tokenizers, processors, trainers
+from tokenizers import AddedToken, Regex, Tokenizer, decoders, models, normalizers, pre_tokenizers, processors, trainers
 
 from tightgrid.formats.base import Outline
 from tightgrid.formats.gguf.tokenizer import probes
@@ -85,6 +86,37 @@ def sentencepiece_files(**settings):
     return {"tokenizer.model": model.getvalue(), "tokenizer_config.json": settings}
 
 
+@cache
+def _spelled():
+    """A vocabulary and merges in SentencePiece's spelling."""
+    made = Tokenizer(models.BPE())
+    made.pre_tokenizer = pre_tokenizers.Metaspace(prepend_scheme="never")
+    bytes_first = trainers.BpeTrainer(special_tokens=[f"<0x{byte:02X}>" for byte in range(256)], show_progress=False)
+    made.train_from_iterator([tiny.prose(200), *probes.ORDINARY[:4]], bytes_first)
+    model = json.loads(made.to_str())["model"]
+    return sorted(model["vocab"], key=model["vocab"].get), list(map(tuple, model["merges"]))
+
+
+def gemma():
+    pieces, merges = _spelled()
+    tokens = ["<pad>", "<eos>", "<bos>", "<unk>", "<mask>", "<|channel>", "<table>", "<unused>", *pieces]
+    tokens += ["\n", "\n\n", "\n\n\n", "▁▁"]
+    merges = [("\n", "\n"), ("\n\n", "\n"), *merges, ("▁", "▁")]
+    made = transformers.GemmaTokenizer({token: row for row, token in enumerate(tokens)}, merges, add_bos_token=True)
+    made.add_tokens([AddedToken("<|channel>", special=True), AddedToken("<table>", normalized=False)])
+    return made
+
+
+def phi3():
+    pieces, merges = _spelled()
+    rows = {token: row for row, token in enumerate(["<unk>", "<s>", "</s>", *pieces])}
+    made = Tokenizer(models.BPE(rows, merges, unk_token="<unk>", byte_fallback=True))
+    made.normalizer = normalizers.Sequence([normalizers.Prepend("▁"), normalizers.Replace(" ", "▁")])
+    made.add_special_tokens([AddedToken(text, rstrip=True) for text in ("</s>", "<|user|>", "<|end|>")])
+    named = {"bos_token": "<s>", "eos_token": "<|endoftext|>", "unk_token": "<unk>"}
+    return transformers.PreTrainedTokenizerFast(tokenizer_object=made, **named)
+
+
 def tekken_file():
     pieces = [bytes([byte]) for byte in range(256)]
     for word in (" the", " grid", "Hello", " world", "camelCase", "42", " scale"):
@@ -105,6 +137,18 @@ def bare_checkpoint(folder):
     for path in (folder / "native").glob("tokenizer*"):
         path.unlink()
     return folder / "native"
+
+
+def of_a_family(folder, family, tokenizer, **changes):
+    """A GGUF of one of `releases`, with this tokenizer."""
+    sizes = {"vocab_size": ROWS, "eos_token_id": tokenizer.eos_token_id}
+    releases.model(family, **sizes | changes).save_pretrained(folder / "source")
+    (folder / "source/generation_config.json").unlink()
+    quick = {"samples": 1, "seq_len": 16, "engine": "rtn", "rotate": "none", "group_size": 32}
+    tokenizer.save_pretrained(folder / "source")
+    (folder / "text.txt").write_text(tiny.prose(30), "utf-8")
+    tiny.quantize(folder / "source", folder / "native", calibration=folder / "text.txt", bits=8, **quick)
+    return converted(folder / "native", folder)
 
 
 def converted(bare, folder, tokenizer=None, files=(), **config):

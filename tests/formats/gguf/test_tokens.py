@@ -7,9 +7,21 @@ import llama
 import pytest
 import transformers
 from tokenizers import AddedToken, Tokenizer, models, normalizers, pre_tokenizers
-from vocabularies import ROWS, TEXTS, byte_level, cased_words, sentencepiece_files, tekken_file, words
+from vocabularies import (
+    ROWS,
+    TEXTS,
+    byte_level,
+    cased_words,
+    gemma,
+    of_a_family,
+    phi3,
+    sentencepiece_files,
+    tekken_file,
+    words,
+)
 
 from tightgrid import TightgridError
+from tightgrid.formats.gguf.reading.source import GgufSource
 from tightgrid.formats.gguf.tokenizer import convert_tokenizer
 from tightgrid.formats.gguf.tokenizer.original import Original
 from tightgrid.formats.gguf.tokenizer.prediction import ByteLevel
@@ -124,6 +136,29 @@ def test_a_tokenizer_that_runs_on_sentencepiece_itself(convert):
     )
     for name in ("tokens", "scores", "add_space_prefix"):
         assert convert_tokenizer(source).keys[f"tokenizer.ggml.{name}"] == keys[f"tokenizer.ggml.{name}"]
+
+
+@pytest.mark.parametrize(("family", "model"), [("gemma3", "llama"), ("gemma4-moe", "gemma4")])
+def test_gemmas_tokenizer(tmp_path, family, model):
+    done = of_a_family(tmp_path, family, gemma())
+    text = EVERYTHING.replace("<turn>", "<|channel>") + "a\n\n\nb  c<table>"
+    assert_same(done, text)
+    assert GgufSource(done.path).tokenizer(text)["input_ids"] == done.tokenizer(text)["input_ids"]
+    assert (done.key("tokenizer.ggml.model"), done.warnings) == (model, [])
+    kinds = dict(zip(done.key("tokenizer.ggml.tokens"), done.key("tokenizer.ggml.token_type"), strict=True))
+    assert (kinds["<|channel>"], kinds["<bos>"]) == (4, 3)  # the first is shown in an answer
+
+
+def test_the_end_token_of_a_language_part(tmp_path):
+    done = of_a_family(tmp_path, "gemma3", gemma(), eos_token_id=7)
+    assert done.key("tokenizer.ggml.eot_token_id") == 7
+
+
+def test_phi_3_strips_white_space_after_its_tokens(tmp_path):
+    done, text = of_a_family(tmp_path, "phi", phi3()), "<|user|>\nthe grid<|end|> \n<|endoftext|>\na"
+    assert_same(done, text)
+    assert GgufSource(done.path).tokenizer(text)["input_ids"] == done.tokenizer(text)["input_ids"]
+    assert done.key("general.name") == "model (Phi-3)" and "white space" not in str(done.warnings)
 
 
 def test_tekken_with_mistral_commons_class(convert):
