@@ -72,8 +72,9 @@ def check_family(source: Source) -> None:
 
 
 def _unrun(model: FloatModel) -> list[str]:
-    """What the model's class skips on purpose: a draft head, which would no longer fit."""
-    patterns = model.module._keys_to_ignore_on_load_unexpected or ()
+    """What the model's class skips on purpose, and a block after the last: a draft head, which would no longer fit."""
+    after_last = rf"\.layers\.{model.source.config.get_text_config().num_hidden_layers}\."
+    patterns = [after_last, *(model.module._keys_to_ignore_on_load_unexpected or ())]
     return [name for name in model.unknown_tensors if any(re.search(pattern, name) for pattern in patterns)]
 
 
@@ -174,7 +175,7 @@ def write_fused(model: FloatModel, seed: int, folder: Path) -> None:
     """Fill `folder` with the rotated float model."""
     write_shards(folder, _rotated(model.source, seed), model.stored_bytes)
     copy_companions(model.source.folder, folder)
-    untied = {"tie_word_embeddings": False}
+    untied: dict[str, Any] = {"tie_word_embeddings": False}
     config = model.source.raw_config | untied
     inner = {"text_config": config["text_config"] | untied} if "text_config" in config else {}
     write_json(folder / "config.json", config | inner)
