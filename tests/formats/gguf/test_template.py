@@ -149,6 +149,9 @@ def test_an_export_at_two_bits_has_the_tuned_floats_in_their_places(made, tmp_pa
     ours, theirs = (gguf.GGUFReader(each).fields for each in (path, model.template))
     for key in theirs.keys() - {"GGUF.kv_count"}:
         assert (ours[key].types, ours[key].contents()) == (theirs[key].types, theirs[key].contents())
+    other = write_template(tmp_path / "other.gguf", model.source, "gpt_neox", edit("blk.0.ffn_up.weight", torch.fliplr))
+    with pytest.raises(TightgridError, match=r"blk\.0\.ffn_up\.weight holds other values"):
+        tightgrid.export(native, tmp_path / "refused.gguf", template=other)
 
 
 def edit(name, change):
