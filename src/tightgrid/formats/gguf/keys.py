@@ -42,7 +42,7 @@ def head_width(config: Any) -> int:
 def _period(config: Any) -> int:
     """Every n-th block has full attention."""
     kinds = kinds_of_blocks(config)
-    period = [*kinds, _FULL].index(_FULL) + 1
+    period = kinds.index(_FULL) + 1
     if any((kind == _FULL) != (number % period == 0) for number, kind in enumerate(kinds, 1)):
         raise refusal(f"a {config.model_type} model whose layer_types do not repeat")
     return period
@@ -72,7 +72,7 @@ def _gemma4(config: Any) -> dict[str, Any]:
     if getattr(config, "hidden_size_per_layer_input", 0):
         require(config, vocab_size_per_layer_input=(config.vocab_size,))
     widths, counts = zip(*(_heads(config, index) for index in range(len(slides))), strict=True)
-    narrow = widths[slides.index(any(slides))]
+    narrow = widths[slides.index(True)]
     if list(widths) != [narrow if sliding else widths[-1] for sliding in slides]:
         raise refusal(f"a {config.model_type} model whose blocks of one kind differ in their heads")
     doubled = [config.use_double_wide_mlp and index >= own for index in range(len(slides))]
@@ -88,6 +88,10 @@ def _gemma4(config: Any) -> dict[str, Any]:
 def further(config: Any, architecture: str, found: dict[str, Any]) -> dict[str, Any]:
     """Those that `found`, the table's keys and the rotary embedding's, leaves open."""
     family, even = FAMILIES[architecture], config.hidden_size // config.num_attention_heads
+    kinds = set(kinds_of_blocks(config))
+    may_be_full = architecture in ("gemma3", "olmo2") and kinds <= {_FULL}
+    if (family.period or family.is_hybrid) and len(kinds) < 2 and not may_be_full:
+        raise refusal(f"a {config.model_type} model with only {min(kinds)} blocks, on which llama.cpp aborts")
     if family.square:
         require(config, head_dim=(even, None))
     if family.wide_from:
