@@ -15,6 +15,7 @@ from tightgrid import TightgridError
 from tightgrid.formats.base import Outline
 from tightgrid.formats.gguf import families, layouts
 from tightgrid.formats.gguf.architectures import FAMILIES
+from tightgrid.formats.gguf.container import Entry, write_files
 from tightgrid.formats.gguf.conversion import ByFamily
 from tightgrid.formats.gguf.decoding import read_with_package
 from tightgrid.formats.gguf.reading.source import GgufSource
@@ -100,6 +101,25 @@ def test_the_file_is_read_as_its_checkpoint(family):
     assert error(read_with_package(family.path, family.native, ids, CPU).logits, family.packed) < 1e-4
     written = model.generate(ids[None, :40], max_new_tokens=2, output_logits=True, return_dict_in_generate=True)
     assert error(written.logits[-1], model(written.sequences[:, :-1]).logits[:, -1]) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("family", "spare", "keys"),
+    [
+        ("qwen3.5", "blk.2.nextn.enorm.weight", {"qwen35.block_count": 3, "qwen35.nextn_predict_layers": 1}),
+        ("gemma4-small", "blk.3.attn_k_norm.weight", {}),
+    ],
+    indirect=["family"],
+)
+@torch.no_grad()
+def test_tensors_that_llama_cpp_passes_over(family, tmp_path, spare, keys):
+    """Its converter writes them."""
+    conversion = ByFamily(family.native)
+    entries = conversion.entries(family.outline, False, Checkpoint(family.native.folder))
+    entries.append(Entry(spare, "F32", (32,), lambda: [torch.ones(32)]))
+    write_files(tmp_path / "m.gguf", conversion.architecture, conversion.keys() | keys, entries, None, print)
+    logits = GgufSource(tmp_path / "m.gguf").runnable(CPU, 0)(family.reading.ids[None]).logits
+    assert error(logits[0, :-1], family.packed) < 1e-4
 
 
 def test_what_is_left_out_is_noted_once(family):

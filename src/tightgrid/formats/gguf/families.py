@@ -12,6 +12,7 @@ from torch import Tensor
 from tightgrid.formats.gguf import keys, names
 from tightgrid.formats.gguf.architectures import FAMILIES, Family, kind_of
 from tightgrid.formats.gguf.rope import Rope, convert_rope
+from tightgrid.formats.limits import refuse
 
 ARCHITECTURES = {model_type: name for name, family in FAMILIES.items() for model_type in family.model_types}
 _SLIDE_THROUGHOUT = ("mistral", "mixtral", "ministral3", "phi3", "qwen3_moe")  # if they have a window
@@ -23,7 +24,9 @@ def language(config: Any) -> Any:
 
 def architecture(config: Any) -> str:
     if (found := ARCHITECTURES.get(language(config).model_type)) is None:
-        raise keys.refusal(f"a {config.model_type} model, only {', '.join(ARCHITECTURES)}")
+        known = ", ".join(name.removesuffix("_text") for name in ARCHITECTURES)
+        remedy = "Give --template a float GGUF from llama.cpp's converter, or use --format gptq or compressed-tensors"
+        raise refuse("gguf", f"a {config.model_type} model by itself, only {known}", remedy)
     return found
 
 

@@ -69,6 +69,7 @@ class GgufFile:
         self.vocabulary = self.tensor(TABLE).shape[0]
         self._check_kind()
         self._check_sizes()
+        self._check_experts()
         self._check_vocabulary()
 
     def unsupported(self, what: str) -> TightgridError:
@@ -171,12 +172,18 @@ class GgufFile:
                 raise damaged(self.name, f"it claims a {key} of {claimed[key]:,}, and its tensors have {size:,.10g}")
         if held["attention.key_length"] % (2 if self.family.rotary else 1):
             raise damaged(self.name, f"its tensors do not divide into {heads:,} heads")
-        if (used := claimed.get("expert_used_count") or 0) > (count := claimed.get("expert_count") or 0):
-            raise damaged(self.name, f"it claims to use {used:,} of {count:,} experts")
         if (values := claimed.get("ssm.time_step_rank", 1)) % (keys := claimed.get("ssm.group_count", 1)):
             raise damaged(self.name, f"its {values:,} heads of values cannot share {keys:,} heads of keys")
         if heads % (shared := claimed.get("attention.head_count_kv", heads)):
             raise damaged(self.name, f"its {heads:,} heads cannot share {shared:,} heads of keys")
+
+    def _check_experts(self) -> None:
+        used, count = (self.settings.get(f"expert_{key}") or 0 for key in ("used_count", "count"))
+        if used > count or count and not used:
+            raise damaged(self.name, f"it claims to use {used:,} of {count:,} experts")
+        chosen, groups = (self.settings.get(f"expert_group_{key}", 1) for key in ("used_count", "count"))
+        if not 0 < chosen <= groups or count % groups or groups > max(count // 2, 1):
+            raise damaged(self.name, f"it claims to use {chosen:,} of {groups:,} groups of its {count:,} experts")
 
     def _check_vocabulary(self) -> None:
         rows = self.vocabulary
