@@ -27,8 +27,9 @@ class AllTables(TableStatistics):
             yield
 
     def finish_window(self, hidden: Tensor) -> None:
-        for each in (super(), *self._others):
-            each.finish_window(hidden)
+        super().finish_window(hidden)
+        for other in self._others:
+            other.finish_window(hidden)
 
     def hessians(self, windows: int, sharing: Sharing) -> dict[str, Tensor]:
         found = super().hessians(windows, sharing)

@@ -1,6 +1,7 @@
 """Each family at 8 bits: llama.cpp computes from the file what transformers does from the source."""
 
 from dataclasses import replace
+from functools import cache
 from types import SimpleNamespace
 
 import gguf
@@ -28,11 +29,16 @@ IDS = torch.tensor(tiny.tokenizer()(tiny.prose(60))["input_ids"][:80])
 ROUNDED = {"bits": 8, "group_size": 32, "rotate": "none", "engine": "rtn", "samples": 1, "seq_len": 16}
 
 
-@pytest.fixture(scope="module", params=releases.LANGUAGE)
+@pytest.fixture(params=releases.LANGUAGE)
 def family(request, tmp_path_factory, text):
+    return written(request.param, tmp_path_factory, text)
+
+
+@cache
+def written(name, tmp_path_factory, text):
     llama.program("llama-results")
     folder = tmp_path_factory.mktemp("family")
-    model = releases.save(folder / "source", request.param)
+    model = releases.save(folder / "source", name)
     tiny.quantize(folder / "source", folder / "native", calibration=text, **ROUNDED)
     native, checkpoint, target = Source(folder / "native"), Checkpoint(folder / "native"), Gguf()
     target.check_source(native)
@@ -45,7 +51,7 @@ def family(request, tmp_path_factory, text):
     reading = run(path := folder / "model.gguf")
     with torch.no_grad():
         expected, packed = (each(input_ids=reading.ids[None]).logits[0, :-1] for each in (model, native.load()))
-    found = {"name": request.param, "notes": target.remarks(outline).notes, "outline": outline, "native": native}
+    found = {"name": name, "notes": target.remarks(outline).notes, "outline": outline, "native": native}
     return SimpleNamespace(**found, path=path, run=run, reading=reading, expected=expected, packed=packed)
 
 
@@ -99,8 +105,8 @@ def test_the_file_is_read_as_its_checkpoint(family):
     ids, model = family.reading.ids, GgufSource(family.path).load_to_write(CPU)
     assert error(model(ids[None]).logits[0, :-1], family.packed) < 1e-4
     assert error(read_with_package(family.path, family.native, ids, CPU).logits, family.packed) < 1e-4
-    written = model.generate(ids[None, :40], max_new_tokens=2, output_logits=True, return_dict_in_generate=True)
-    assert error(written.logits[-1], model(written.sequences[:, :-1]).logits[:, -1]) < 1e-4
+    said = model.generate(ids[None, :40], max_new_tokens=2, output_logits=True, return_dict_in_generate=True)
+    assert error(said.logits[-1], model(said.sequences[:, :-1]).logits[:, -1]) < 1e-4
 
 
 @pytest.mark.parametrize(

@@ -91,7 +91,7 @@ class Gemma4(Prediction):
         return super().keys() | {"model": "gemma4", "merges": merges, "add_space_prefix": False}
 
     def encode_plain(self, text: str) -> list[int]:
-        pieces = []
+        pieces: list[str] = []
         for word in re.findall(r"[^\n]+|\n+", text.replace(" ", "▁")):
             is_whole = word[0] == "\n" and word in self.vocabulary.ids
             pieces += [word] if is_whole else _merged(word, self.vocabulary.pair_ranks.get)
