@@ -31,13 +31,13 @@ ROUNDED = {"bits": 8, "group_size": 32, "rotate": "none", "engine": "rtn", "samp
 
 @pytest.fixture(params=releases.LANGUAGE)
 def family(request, tmp_path_factory, text):
-    return written(request.param, tmp_path_factory, text)
+    return written(request.param, tmp_path_factory.getbasetemp(), text)
 
 
 @cache
-def written(name, tmp_path_factory, text):
+def written(name, base, text):
     llama.program("llama-results")
-    folder = tmp_path_factory.mktemp("family")
+    folder = base / "families" / name
     model = releases.save(folder / "source", name)
     tiny.quantize(folder / "source", folder / "native", calibration=text, **ROUNDED)
     native, checkpoint, target = Source(folder / "native"), Checkpoint(folder / "native"), Gguf()
