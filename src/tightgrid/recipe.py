@@ -33,6 +33,7 @@ FORMATS = {
     "dense": "tightgrid.formats.folders.dense:Dense",
     "compressed-tensors": "tightgrid.formats.folders.compressed_tensors:CompressedTensors",
     "gptq": "tightgrid.formats.folders.gptq:Gptq",
+    "mlx": "tightgrid.formats.folders.mlx:Mlx",
     "gguf": "tightgrid.formats.gguf.writer:Gguf",
 }
 GROUPS = ("static", "ordered")

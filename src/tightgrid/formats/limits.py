@@ -5,12 +5,18 @@ from collections.abc import Callable
 from torch import nn
 
 from tightgrid.errors import TightgridError
-from tightgrid.formats.base import Outline
+from tightgrid.formats.base import Format, Outline
+from tightgrid.grids import grid_named
 from tightgrid.model.vocabulary import Table
 
 
 def refuse(format: str, what: str, remedy: str) -> TightgridError:
     return TightgridError(f"--format {format} cannot hold {what}. {remedy}.")
+
+
+def table_refusal(target: Format, format: str, table: str, bits: int) -> TightgridError:
+    *some, last = (str(each) for each in range(2, 9) if target.table_grids([grid_named("full", each)]))
+    return refuse(format, f"{table} at {bits} bits", f"Give --embedding-bits {', '.join(some)} or {last}")
 
 
 def tables_of(outline: Outline) -> list[Table]:

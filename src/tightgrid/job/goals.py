@@ -5,19 +5,20 @@ from dataclasses import dataclass, replace
 
 from tightgrid.errors import TightgridError
 from tightgrid.formats.base import Format, Outline
+from tightgrid.formats.folders import mlx_families
+from tightgrid.formats.folders.mlx import with_real_offsets
 from tightgrid.formats.gguf.writer import Gguf
-from tightgrid.formats.limits import refuse
+from tightgrid.formats.limits import refuse, table_refusal
 from tightgrid.grids import FLOAT_TYPES, TYPES, Grid, fitting, type_for_bits, types_worth_trying
 from tightgrid.job.outline import outline_of, scheme_of, tables_of
 from tightgrid.job.request import Request
+from tightgrid.job.settling import PURE_TABLE_BITS, settled
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.structure import Layer
 from tightgrid.model.vocabulary import Table
 from tightgrid.passes.allocation import Choice
 from tightgrid.progress import size_text
 from tightgrid.recipe import Recipe
-
-_PURE_TABLE_BITS = 6  # at least, as llama-quantize gives a head
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,13 +58,13 @@ def _layer_grids(recipe: Recipe, target: Format, typed: bool, columns: int) -> l
 
 def _table_grids(recipe: Recipe, request: Request, typed: bool, table: Table) -> list[Grid]:
     """None if it stays float."""
-    bits = recipe.embedding_bits or recipe.pure * max(int(recipe.bits), _PURE_TABLE_BITS)
+    bits = recipe.embedding_bits or recipe.pure * max(int(recipe.bits), PURE_TABLE_BITS)
     if not bits:
         return request.target.table_grids(_layer_grids(recipe, request.target, typed, table.columns))
     if (typed or request.format == "gguf") and table.columns % 32 == 0:
         return [fitting(type_for_bits(bits), table.columns)]
     if not (grids := request.target.table_grids([recipe.grid_at(bits)])):
-        raise refuse(request.format, f"{table.name} at {bits} bits", "Give --embedding-bits 2, 4 or 8")
+        raise table_refusal(request.target, request.format, table.name, bits)
     return grids
 
 
@@ -82,13 +83,15 @@ def _quantized_tables(model: FloatModel, recipe: Recipe, request: Request) -> li
     return [t for t in tables if not causes[t] and (request.target.shrinks_input_table or not t.is_input)]
 
 
-def _sharing_a_grid(model: FloatModel, typed: bool) -> Iterator[list[Layer]]:
-    """Servers fuse the layers that share an input, and a block's experts. llama.cpp only stacks experts of one kind."""
+def _sharing_a_grid(model: FloatModel, apart: bool) -> Iterator[list[Layer]]:
+    """Servers fuse the layers that share an input, and a block's experts. llama.cpp and MLX keep them `apart`, and
+    only stack experts of one kind.
+    """
     for block in model.blocks:
-        yield from ([layer] for stage in block.stages for layer in stage) if typed else block.stages
+        yield from ([layer] for stage in block.stages for layer in stage) if apart else block.stages
         kinds: dict[object, list[Layer]] = {}
         for layer in block.experts:
-            kinds.setdefault(typed and (layer.rows, layer.columns), []).append(layer)
+            kinds.setdefault(apart and (layer.rows, layer.columns), []).append(layer)
         yield from kinds.values()
 
 
@@ -102,11 +105,13 @@ def _choices(model: FloatModel, recipe: Recipe, request: Request, tables: list[T
         return 8 * (Gguf() if recipe.type else target).packed(model.source, scheme).bytes if typed or recipe.size else 0
 
     def choice(matrices: list[Layer] | list[Table], grids: list[Grid]) -> Choice:
+        grids = [with_real_offsets(grid, model.source) for grid in grids] if request.format == "mlx" else grids
         sizes = [sum(bits(matrix, grid) for matrix in matrices) for grid in grids]
         return Choice(tuple(matrix.name for matrix in matrices), grids, sizes)
 
+    apart = typed or (request.format == "mlx" and model.source.config.model_type in mlx_families.FAMILIES)
     layers = [
-        choice(some, _layer_grids(recipe, target, typed, some[0].columns)) for some in _sharing_a_grid(model, typed)
+        choice(some, _layer_grids(recipe, target, typed, some[0].columns)) for some in _sharing_a_grid(model, apart)
     ]
     return layers + [choice([table], _table_grids(recipe, request, typed, table)) for table in tables]
 
@@ -141,35 +146,11 @@ def _bits_budget(goal: Goal) -> Goal:
     return replace(goal, budget=int(recipe.bits * weights))
 
 
-def _for_a_float_type(recipe: Recipe, model: FloatModel, request: Request) -> Recipe:
-    span = FLOAT_TYPES[recipe.type].span
-    for layer in model.layers:
-        if layer.columns % span:
-            raise TightgridError(
-                f"{recipe.type} needs rows of a multiple of {span} weights, and those of {layer.name} have "
-                f"{layer.columns}. Leave it float with --ignore, or give --type FP8."
-            )
-    return _with_tables(recipe, model, request, _PURE_TABLE_BITS) if request.format == "gguf" else recipe
-
-
-def _with_tables(recipe: Recipe, model: FloatModel, request: Request, bits: int) -> Recipe:
-    """For a format whose tables are quantized unasked."""
-    tables = tables_of(model, recipe)
-    if recipe.quantizes_tables or not tables or any(request.target.table_objection(model.source, t) for t in tables):
-        return recipe
-    return replace(recipe, embedding_bits=bits)
-
-
 def goal_of(label: str, recipe: Recipe, model: FloatModel, request: Request) -> Goal:
     """Refuses what the format cannot hold, and an amount that cannot be reached."""
+    recipe = settled(replace(recipe, pure=request.recipes[label].pure), model, request)
     if _is_typed(recipe, request):
         recipe = replace(recipe, group_size=32, groups="static")
-    if recipe.grid == "affine" and request.format == "gguf":
-        raise refuse(
-            "gguf", "--grid affine", "Its types Q4_1, Q5_1 and Q4_K have offsets: give one as --type, with --pure"
-        )
-    if recipe.type in FLOAT_TYPES:
-        recipe = _for_a_float_type(recipe, model, request)
     tables, target = _quantized_tables(model, recipe, request), request.target
     choices = _choices(model, recipe, request, tables)
     grids = {name: choice.grids[_usual(choice, recipe)] for choice in choices for name in choice.names}

@@ -13,8 +13,8 @@ from tightgrid.formats.base import Format, Outline, Reading, Remarks, Written
 from tightgrid.formats.files import copy_companions, write_json, write_shards
 from tightgrid.formats.folders import readers
 from tightgrid.formats.folders.declaring import Declaration, Width
-from tightgrid.formats.folders.layout import Layout
-from tightgrid.formats.limits import refuse, tables_of
+from tightgrid.formats.folders.layout import Layout, Matrix
+from tightgrid.formats.limits import refuse, table_refusal, tables_of
 from tightgrid.formats.native import Checkpoint
 from tightgrid.grids import FLOAT_TYPES, TYPES
 from tightgrid.model.packed import Scheme
@@ -28,6 +28,7 @@ class PackedFolder(Format, ABC):
     library: str  # the reader that the check runs, by its key in `commands`
     holds_types = False
     types: tuple[str, ...] = ()  # those that it holds, beside plain integers
+    key = "quantization_config"  # of its description in config.json
     prefixed = False  # as `Names` takes it
     _last: tuple[Layout, Declaration] | None = None  # with many experts it takes seconds, and is asked for often
 
@@ -45,7 +46,7 @@ class PackedFolder(Format, ABC):
             if (grid := contents.tables[table.name].grid).name and self.table_grids([grid]) != [grid]:
                 raise refuse(self.name, f"{table.name} in {contents.tables[table.name].type_name}", again)
             if not self.table_grids([grid]):
-                raise refuse(self.name, f"{table.name} at {grid.bits} bits", "Give --embedding-bits 2, 4 or 8")
+                raise table_refusal(self, self.name, table.name, grid.bits)
 
     def stored_width(self, scheme: Scheme) -> Width:
         return scheme.bits
@@ -63,7 +64,7 @@ class PackedFolder(Format, ABC):
 
     @abstractmethod
     def describe(self, layout: Layout, declaration: Declaration) -> dict[str, Any]:
-        """`quantization_config`."""
+        """What config.json says under `key`."""
 
     @abstractmethod
     def objections(self, layout: Layout, declaration: Declaration) -> dict[str, str | None]:
@@ -72,6 +73,17 @@ class PackedFolder(Format, ABC):
     @abstractmethod
     def run(self, path: Path, native: Source, ids: Tensor) -> Reading | None:
         """By `library`, on the CPU. None if that is not installed."""
+
+    def place(self, layout: Layout, module: str) -> tuple[str, int | None]:
+        """The name that a matrix is stored under, and its index if it is stacked with others."""
+        return module, None
+
+    def float_tensors(self, layout: Layout, checkpoint: Checkpoint) -> Iterator[tuple[str, Tensor]]:
+        return layout.float_tensors(checkpoint)
+
+    def config(self, outline: Outline) -> dict[str, Any]:
+        """What it adds to the source's config.json."""
+        return {self.key: self.describe(*self.laid_out(outline))}
 
     def laid_out(self, outline: Outline) -> tuple[Layout, Declaration]:
         if self._last is None or self._last[0].outline != outline:
@@ -87,18 +99,22 @@ class PackedFolder(Format, ABC):
 
     def write(self, checkpoint: Checkpoint, source: Source, path: Path) -> Written:
         outline = Outline.of(checkpoint, source)
-        layout, declaration = self.laid_out(outline)
+        layout, places = self.laid_out(outline)[0], dict[str, dict[int | None, Matrix]]()
+        for module, matrix in layout.matrices.items():
+            name, index = self.place(layout, module)
+            places.setdefault(name, {})[index] = matrix
 
         def tensors() -> Iterator[tuple[str, Tensor]]:
-            yield from layout.float_tensors(checkpoint)
-            for module, matrix in layout.matrices.items():
-                encoded = self.encode(matrix.scheme, matrix.tensors(checkpoint))
-                yield from ((f"{module}.{part}", tensor) for part, tensor in encoded.items())
+            yield from self.float_tensors(layout, checkpoint)
+            for name, matrices in places.items():
+                encoded = {index: self.encode(m.scheme, m.tensors(checkpoint)) for index, m in matrices.items()}
+                for part, tensor in next(iter(encoded.values())).items():
+                    stack = [] if None in encoded else [encoded[index][part] for index in range(len(encoded))]
+                    yield f"{name}.{part}", torch.stack(stack) if stack else tensor
 
         size = write_shards(path, tensors(), self.expected_bytes(outline))
         copy_companions(checkpoint.folder, path)
-        described = {"quantization_config": self.describe(layout, declaration)}
-        write_json(path / "config.json", checkpoint.float_config() | described)
+        write_json(path / "config.json", checkpoint.float_config() | self.config(outline))
         return Written(size, self.stored_bits(outline))
 
     def remarks(self, outline: Outline) -> Remarks:
@@ -120,19 +136,21 @@ class PackedFolder(Format, ABC):
 
     def _compare(self, path: Path, checkpoint: Checkpoint, layout: Layout) -> None:
         """Every tensor, one at a time. Unlike a run on one window, this reaches every expert."""
-        description = read_json(path / "config.json")["quantization_config"]
+        description = read_json(path / "config.json")[self.key]
         files = {name: file for file in map(open_tensors, weight_files(path)) for name in file.keys()}  # noqa: SIM118
         modules: dict[str, list[str]] = {}
         for name in files:
             modules.setdefault(name.rpartition(".")[0], []).append(name)
-        for name, tensor in layout.float_tensors(checkpoint):
+        for name, tensor in self.float_tensors(layout, checkpoint):
             if name not in files or not torch.equal(_bytes(found := files[name].get_tensor(name)), _bytes(tensor)):
                 raise _unfaithful(name)
             release_pages([found, tensor] if tensor.nbytes > 2**24 else [])
         for module, matrix in layout.matrices.items():
-            tensors = {name.rpartition(".")[2]: files[name].get_tensor(name) for name in modules.get(module, ())}
+            home, index = self.place(layout, module)
+            tensors = {name.rpartition(".")[2]: files[name].get_tensor(name) for name in modules.get(home, ())}
             try:
-                found = self.decode(description, module, tensors)
+                own = tensors if index is None else {part: stack[index] for part, stack in tensors.items()}
+                found = self.decode(description, home, own)
             except (LookupError, RuntimeError, ValueError) as error:
                 raise _unfaithful(module) from error
             if not torch.equal(found, matrix.scheme.matrix(matrix.tensors(checkpoint)).dequantize()):
