@@ -44,7 +44,7 @@ def test_ggufs_decoder_and_the_native_layout_give_exactly_the_values_that_the_sw
     assert 8 * data.numel() == TYPES[name].stored_bits(14, 512)
     assert torch.equal(Scheme.of(matrix).matrix(packed_tensors(matrix)).dequantize(), values)
     assert values[0].abs().max() < 1e-6
-    assert tiny.distance(values[1:3, 6:], weight[1:3, 6:]) < 0.05
+    assert tiny.distance(values[1:3, 6:], weight[1:3, 6:]) < (0.5 if name.startswith(("IQ2", "IQ3")) else 0.05)
 
 
 @pytest.mark.parametrize("name", ["Q4_0", "Q4_1", "Q5_0", "Q5_1", "Q8_0"])
@@ -73,6 +73,28 @@ def test_every_rule_and_engine_solves_a_type_as_it_is_stored(name, options, prob
     assert loss(matrix, *problem) < 1.6 * loss(
         tightgrid.quantize_matrix(*problem, bits=4, group_size=32, **options), *problem
     )
+
+
+def test_a_codebook_loses_less_than_the_scalar_type_that_is_no_smaller(problem):
+    order = ("IQ3_S", "Q3_K", "IQ3_XXS", "IQ2_S", "Q2_K", "IQ2_XS", "IQ2_XXS")
+    losses = [loss(tightgrid.quantize_matrix(*problem, type=name), *problem) for name in order]
+    assert losses == sorted(losses)
+
+
+@pytest.mark.parametrize("options", [{"rule": r} for r in RULES] + [{"engine": e} for e in ENGINES], ids=str)
+def test_every_rule_and_engine_keeps_to_a_codebook(options, problem):
+    weight, hessian = problem[0][:4].double(), problem[1]
+    matrix = tightgrid.quantize_matrix(weight, hessian, type="IQ3_XXS", refine=1, **options)
+    decoded = gguf.dequantize(encode(matrix, "IQ3_XXS").numpy(), gguf.GGMLQuantizationType.IQ3_XXS)
+    assert torch.equal(torch.from_numpy(decoded), matrix.dequantize())
+    assert loss(matrix, weight.float(), hessian) < 0.06
+
+
+def test_a_vector_that_the_codebook_lacks_is_not_stored(problem):
+    matrix = tightgrid.quantize_matrix(*problem, type="IQ2_XS")
+    matrix.codes[0, 0] *= -1
+    with pytest.raises(TightgridError, match="codebook does not have"):
+        packed_tensors(matrix)
 
 
 def test_a_paired_engine_makes_up_for_the_drift_of_the_offsets_too():

@@ -64,7 +64,9 @@ def test_the_bytes_go_where_the_damage_is(tmp_path, text):
 
     tiny.edit_tensors(source := tiny.save(tmp_path / "source", **WIDE), weaken)
     types = tiny.quantize(source, tmp_path / "out.gguf", calibration=text).types
-    assert {types[f"blk.0.ffn_{name}.weight"] for name in ("gate", "up", "down")} <= {"Q2_K", "Q3_K"}
+    assert {types[f"blk.0.ffn_{name}.weight"] for name in ("gate", "up", "down")} <= {
+        name for name, grid in TYPES.items() if grid.bits < 4
+    }
     assert TYPES[types["blk.0.attn_v.weight"]].bits > 4
 
 
@@ -91,8 +93,8 @@ def test_a_folder_is_no_larger_than_asked(tmp_path, text, format):
 @pytest.mark.parametrize(
     ("family", "options"),
     [
-        ("llama", {"type": "Q4_K_M", "preset": "best", "distill": 1, "teacher_samples": 2}),
         ("gpt2", {"type": "Q3_K", "pure": True, "embedding_bits": 5, "preset": "paper"}),
+        ("llama", {"type": "IQ3_XXS", "preset": "best", "distill": 1, "teacher_samples": 2}),
         ("gemma2", {"bits": 3, "embedding_bits": 4}),
         ("mixtral", {"size": "1MB", "preset": "balanced"}),
     ],
@@ -165,7 +167,7 @@ def test_error_feedback_helps_a_real_table_in_both_its_jobs(tmp_path):
         ("a.gguf", {"type": "Q4_KM"}, "Q4_K_M"),
         ("a.gguf", {"type": "Q4_K_M", "pure": True}, "--type for --pure"),
         ("a.gguf", {"pure": True}, "--pure needs a --type"),
-        ("a.gguf", {"type": "IQ1_S"}, "--type IQ1_S is out of reach"),
+        ("a.gguf", {"type": "IQ1_S", "embedding_bits": 8}, "--type IQ1_S is out of reach"),
         ("a.gguf", {"size": "1MB", "group_size": 64}, "leave out --group-size"),
         ("a.gguf", {"type": ["Q4_0", "Q8_0"]}, "give -o a folder"),
         ("a", {"type": "Q4_0", "format": "gptq"}, "cannot hold llama.cpp's Q4_0"),

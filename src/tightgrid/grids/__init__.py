@@ -5,6 +5,7 @@ No rule, engine or pass asks which grid it has. Importing this does not import t
 
 from collections.abc import Callable
 
+from tightgrid.grids.codebooks import Codebook
 from tightgrid.grids.grid import Grid
 from tightgrid.grids.levels import E2M1, E4M3, Integers, Table
 from tightgrid.grids.scales import BF16, FP16, Brain, Byte, Half, Nested, ZeroPoint
@@ -27,11 +28,17 @@ GRIDS: dict[str, Callable[[int, int], Grid]] = {
 }
 
 _IQ4 = Table("gguf.quants:IQ4_NL.kvalues")
+_ODD = Nested(1, 31, stride=2)
 # llama.cpp's tensor types, smallest first.
 TYPES = {
     grid.name: grid
     for grid in (
+        Grid(Codebook("gguf.quants:IQ2_XXS", 8, 8, even=True, gain=1 / 8), _ODD, 32, None, "IQ2_XXS"),
+        Grid(Codebook("gguf.quants:IQ2_XS", 8, 9, even=True, gain=1 / 8), _ODD, 16, None, "IQ2_XS"),
+        Grid(Codebook("gguf.quants:IQ2_S", 8, 10, even=False, gain=1 / 8), _ODD, 16, None, "IQ2_S"),
         Grid(Integers(0, 3), Nested(0, 15), 16, Nested(0, 15, least=0), "Q2_K"),
+        Grid(Codebook("gguf.quants:IQ3_XXS", 4, 8, even=True, gain=1 / 4), _ODD, 32, None, "IQ3_XXS"),
+        Grid(Codebook("gguf.quants:IQ3_S", 4, 9, even=False), _ODD, 32, None, "IQ3_S"),
         Grid(Integers(-4, 3), Nested(-32, 31), 16, None, "Q3_K"),
         Grid(_IQ4, Nested(-32, 31), 32, None, "IQ4_XS"),
         Grid(Integers(0, 15), Nested(0, 63), 32, Nested(0, 63, least=0), "Q4_K"),

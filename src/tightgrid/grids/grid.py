@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from tightgrid.errors import TightgridError
+from tightgrid.grids.codebooks import VECTOR, Codebook
 from tightgrid.grids.levels import Floats, Integers, Levels
 from tightgrid.grids.scales import Byte, Nested, ScaleFormat
 
@@ -91,7 +92,10 @@ class Grid:
         groups, bits = -(-columns // self.group_size(columns)), 0
         for part in filter(None, (self.scale, self.offset)):
             bits += groups * part.bits + (columns // part.span * part.under.bits if isinstance(part, Nested) else 0)
-        return rows * columns * self.bits + -(-rows // self.rows) * bits + 32 * self.has_tensor_scale
+        codes = (
+            columns // VECTOR * self.levels.vector_bits if isinstance(self.levels, Codebook) else columns * self.bits
+        )
+        return rows * codes + -(-rows // self.rows) * bits + 32 * self.has_tensor_scale
 
     def check_reach(self, weights: Tensor) -> None:
         peak = float(weights.norm(math.inf))

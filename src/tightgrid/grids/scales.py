@@ -143,6 +143,7 @@ class Nested:
     least: int = 1  # in size. An offset's is 0
     under: Half = FP16
     span: int = 256
+    stride: int = 1  # between the integers
     unit: Tensor | None = field(default=None, compare=False)  # [rows]; until it is chosen, any value can be stored
 
     @property
@@ -151,17 +152,28 @@ class Nested:
 
     @property
     def bits(self) -> int:
-        return (self.high - self.low).bit_length()
+        return ((self.high - self.low) // self.stride).bit_length()
 
     @property
     def largest(self) -> float:
         return self.under.largest * self.high
 
+    @property
+    def stored_range(self) -> tuple[int, int]:
+        return self.low // self.stride, self.high // self.stride
+
+    def _multiples(self, steps: Tensor) -> Tensor:
+        if self.stride == 1:
+            return steps.round_().clamp_(self.low, self.high)
+        return (
+            steps.sub_(self.low).div_(self.stride).round_().mul_(self.stride).add_(self.low).clamp_(self.low, self.high)
+        )
+
     def nearest(self, scales: Tensor) -> Tensor:
         if self.unit is None:
             return scales
         unit = self.unit.view(-1, *[1] * (scales.ndim - 1))
-        multiples = (scales / unit).round_().clamp_(self.low, self.high)
+        multiples = self._multiples(scales / unit)
         return (multiples.masked_fill_(multiples == 0, 1) if self.least else multiples).mul_(unit)
 
     def stored(self, scales: Tensor) -> Tensor:
@@ -170,16 +182,18 @@ class Nested:
     def units_for(self, spans: Tensor) -> Tensor:
         """spans [..., groups in a span]: the unit at which the largest of each takes the furthest integer."""
         peak = spans.gather(-1, spans.abs().argmax(-1, keepdim=True))[..., 0]
-        return self.under.nearest(peak / (self.low or self.high))
+        return self.under.nearest(peak / (min(self.low, 0) or self.high))
 
     def split(self, spans: Tensor) -> tuple[Tensor, Tensor]:
         """Stored values [n, groups in a span], as units [n] and integers of which they are the exact products."""
         peak = spans.gather(1, spans.abs().argmax(1, keepdim=True))[:, 0]
         units, left = peak.clone(), peak.new_ones(len(peak)).nonzero()[:, 0]
-        for multiple in sorted({*range(self.low, self.high + 1)} - {0}, key=lambda each: (-abs(each), each)):
+        for multiple in sorted(
+            {*range(self.low, self.high + 1, self.stride)} - {0}, key=lambda each: (-abs(each), each)
+        ):
             unit, values = self.under.nearest(peak[left] / multiple), spans[left]
             units[left] = unit
-            found = (values / unit[:, None]).round_().clamp_(self.low, self.high).mul_(unit[:, None])
+            found = self._multiples(values / unit[:, None]).mul_(unit[:, None])
             if not len(left := left[(found != values).any(1)]):
                 return units, (spans / units[:, None]).round_()
         raise ValueError("these values share no unit")

@@ -18,6 +18,7 @@ _FAST_MATH = {"reassoc", "contract", "nsz"}
 _told = threading.local()  # what Numba was last told, which it too keeps for each thread
 
 inlined = numba.njit(inline="always", fastmath=_FAST_MATH, error_model="numpy")
+called = numba.njit(fastmath=_FAST_MATH, error_model="numpy")  # by kernels, whose cache holds it
 
 
 def is_compiled_for(tensor: Tensor, grid: Grid) -> bool:

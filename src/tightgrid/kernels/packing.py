@@ -17,8 +17,12 @@ def packed_words(columns: int, bits: int) -> int:
     return -(-columns * bits // 32)
 
 
+def _holding(bits: int) -> torch.dtype:
+    return torch.int8 if bits <= 8 else torch.int32
+
+
 def pack(codes: Tensor, bits: int) -> Tensor:
-    """int8 [rows, columns] to int32 [rows, words]."""
+    """int8 [rows, columns], or int32 above 8 bits, to int32 [rows, words]."""
     if codes.device.type != "cpu":
         return pack_torch(codes, bits)
     words = torch.zeros(len(codes), packed_words(codes.shape[1], bits), dtype=torch.int32)
@@ -31,7 +35,7 @@ def unpack(words: Tensor, bits: int, columns: int) -> Tensor:
         raise ValueError(f"{words.shape[1]} words do not hold {columns} codes of {bits} bits")
     if words.device.type != "cpu":
         return unpack_torch(words, bits, columns)
-    codes = torch.empty(len(words), columns, dtype=torch.int8)
+    codes = torch.empty(len(words), columns, dtype=_holding(bits))
     _unpack(words.contiguous(), bits, codes)
     return codes
 
@@ -53,7 +57,7 @@ def unpack_torch(words: Tensor, bits: int, columns: int) -> Tensor:
     word, shift = _positions(columns, bits, words.device)
     wide = torch.nn.functional.pad(words, (0, 1)).long()
     pairs = (wide[:, :-1] & 0xFFFFFFFF) | (wide[:, 1:] << 32)
-    return (((pairs[:, word] >> shift) & ((1 << bits) - 1)) - (1 << (bits - 1))).to(torch.int8)
+    return (((pairs[:, word] >> shift) & ((1 << bits) - 1)) - (1 << (bits - 1))).to(_holding(bits))
 
 
 @kernel

@@ -7,14 +7,18 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from tightgrid.grids import Grid
+from tightgrid.grids.codebooks import Codebook
 from tightgrid.grids.levels import Floats, Integers, Table
 from tightgrid.kernels.compiled import inlined, is_compiled_for, kernel, ladder, nearest_level
+from tightgrid.kernels.vectors import vector_losses
 
 SHRINK_POWER = 2.4
 
 
 def rounding_losses(weights: Tensor, scales: Tensor, cost: Tensor, grid: Grid, shrink: bool = False) -> Tensor:
     """Σ_j cost[j]·|error[j]|^p, p being 2 or Shrink's 2.4: weights [rows, columns], scales [rows, candidates]."""
+    if isinstance(grid.levels, Codebook) and not shrink:
+        return vector_losses(weights, scales, cost, grid.levels)
     if isinstance(grid.levels, Table | Floats) and not shrink:
         return shifted_losses(weights, scales, torch.zeros_like(scales), cost, grid)
     if not (weights.is_cpu and isinstance(grid.levels, Integers)):

@@ -10,13 +10,22 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from tightgrid.grids import Grid
+from tightgrid.grids.codebooks import VECTOR, Codebook
 from tightgrid.kernels.compiled import code_of, is_compiled_for, kernel, ladder, nearest_level
+from tightgrid.kernels.vectors import round_vectors
 
 _TILE = 64  # rows that one thread takes through all columns; their errors stay in the first-level cache
 
 
 def round_columns(
-    values: Tensor, errors: Tensor, feedback: Tensor, scales: Tensor, groups: Tensor, grid: Grid, codes: Tensor
+    values: Tensor,
+    errors: Tensor,
+    feedback: Tensor,
+    scales: Tensor,
+    groups: Tensor,
+    grid: Grid,
+    codes: Tensor,
+    cost: Tensor | None = None,
 ) -> None:
     """For each column j in turn, in place:
 
@@ -24,9 +33,13 @@ def round_columns(
         codes[j] = values[j] rounded at scales[groups[j]]
         errors[j] -= the level of codes[j]·scales[groups[j]]
 
-    So `errors` enters holding the weights, and `values` leaves holding what was rounded.
+    So `errors` enters holding the weights, and `values` leaves holding what was rounded. Levels that are vectors
+    need each column's `cost` too.
     """
-    if is_compiled_for(values, grid):
+    if isinstance(grid.levels, Codebook):
+        assert cost is not None
+        round_vectors(values, errors, feedback, scales[groups[::VECTOR]], cost, grid.levels, codes)
+    elif is_compiled_for(values, grid):
         _round_columns(values, errors, feedback.contiguous(), scales.contiguous(), groups, *ladder(grid, values), codes)
     else:
         round_columns_torch(values, errors, feedback, scales, groups, grid, codes)

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import torch
 from torch import Tensor
 
 from tightgrid.grids import Grid
+from tightgrid.grids.codebooks import Codebook
 from tightgrid.model.structure import Layer
 from tightgrid.passes.sensitivity import Sensitivities
 from tightgrid.passes.statistics import Statistics, gather_statistics
@@ -78,9 +80,23 @@ def quick(recipe: Recipe) -> Recipe:
 
 
 def losses(solver: Solver, rows: Tensor, grids: Sequence[Grid], hessian: Tensor, cost: Tensor) -> list[float]:
-    """What a real sweep of these rows loses on each grid, each row's loss counted at its `cost`."""
-    errors = (rows - solver.solve(rows, grid).dequantize() for grid in grids)
-    return [float((error @ hessian).mul_(error).sum(1) @ cost) for error in errors]
+    """What a real sweep of these rows loses on each grid, each row's loss counted at its `cost`.
+
+    Codebooks are slow to search, so only the last of each width is swept. A bit less is four times the loss.
+    """
+
+    @cache
+    def swept(grid: Grid) -> float:
+        error = rows - solver.solve(rows, grid).dequantize()
+        return float((error @ hessian).mul_(error).sum(1) @ cost)
+
+    finest = {grid.levels.width: grid for grid in grids if isinstance(grid.levels, Codebook)}
+    likes = [finest[grid.levels.width] if isinstance(grid.levels, Codebook) else grid for grid in grids]
+    fewer = (
+        (like.stored_bits(*rows.shape) - grid.stored_bits(*rows.shape)) / rows.numel()
+        for like, grid in zip(likes, grids, strict=True)
+    )
+    return [swept(like) * 4**bits for like, bits in zip(likes, fewer, strict=True)]
 
 
 def _of_stage(

@@ -48,7 +48,7 @@ class _Layer:
     """Columns are kept sorted by group and padded to whole groups, so that a weight is [rows, groups, size].
 
     Of a nested scale only the unit is tuned, since its small integers could not follow. Offsets stay as they are,
-    and so do scales of one byte, those that rows share and those with a zero point.
+    and so do scales of one byte, those that rows share and those with a zero point, and a codebook's vectors.
     """
 
     def __init__(
@@ -64,7 +64,7 @@ class _Layer:
         assert scales is not None
         scales = scales.float()
         self.scales = _Tuned(scales, scales.abs() * SCALE_RATE * 2.0 ** (3 - scheme.bits - (self.offsets is not None)))
-        self.codes = self._unpacked() if tunes_codes else None
+        self.codes = self._unpacked() if tunes_codes and not scheme.codebook else None
         self.state = None
         if self.codes is not None:
             self.state = torch.zeros(3, *self.codes.shape, device=device)

@@ -34,8 +34,12 @@ class Gram:
         return self.lower
 
 
-def sweep_order(importance: Tensor, keep_together: Iterable[int] = ()) -> Tensor:
-    """Columns by falling importance. Runs of each length in `keep_together` stay adjacent, led by their largest."""
+def sweep_order(importance: Tensor, keep_together: Iterable[int] = (), vector: int = 1) -> Tensor:
+    """Columns by falling importance. Runs of each length in `keep_together` stay adjacent, led by their largest.
+
+    Runs of `vector` columns move as they are.
+    """
+    importance = importance.view(-1, vector).amax(1).repeat_interleave(vector)
     order = importance.argsort(descending=True, stable=True)
     for length in sorted(keep_together):
         run, width = order // length, len(order)
@@ -98,13 +102,14 @@ def factorize(
     act_order: bool = True,
     keep_together: Iterable[int] = (),
     drift: Tensor | None = None,
+    vector: int = 1,
 ) -> Factor:
     """Order, damp and factor `hessian`, raising the damping tenfold until it factors."""
     if not float(torch.linalg.vector_norm(hessian, float("inf"))) < float("inf"):
         raise TightgridError("The inputs' Hessian holds NaN or infinity.")
     dead = hessian.diagonal() == 0
     diagonal = hessian.diagonal().masked_fill(dead, 1)
-    order = sweep_order(diagonal, keep_together) if act_order else torch.arange(len(dead), device=dead.device)
+    order = sweep_order(diagonal, keep_together, vector) if act_order else torch.arange(len(dead), device=dead.device)
     backwards = order.flip(0)  # the Cholesky factor of the reversed matrix, reversed, is V
     while True:
         damped = _submatrix(hessian, backwards)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from tightgrid.errors import TightgridError, first_line
 from tightgrid.grids import ALL_TYPES, FLOAT_TYPES, TYPES, Grid, fitting
+from tightgrid.grids.codebooks import VECTOR
 from tightgrid.grids.matrix import QuantizedMatrix
 from tightgrid.grids.scales import Nested
 from tightgrid.recipe import ENGINES, RULES, Recipe, resolve
@@ -23,6 +24,7 @@ from tightgrid.solver.rotation import choose_rotation
 from tightgrid.solver.rules import Rule, true_loss
 from tightgrid.solver.units import nested_grids
 
+_GROUPS_OF_TYPES = {grid.group for grid in TYPES.values()}
 _ROOM = 3.0  # above a tensor's largest weight: feedback widens it, and its best scale may be twice the min-max one
 
 
@@ -53,7 +55,7 @@ def _kept_together(recipe: Recipe) -> set[int]:
         return {recipe.group_size} & {16}
     if recipe.grid == "affine":
         return {recipe.group_size} & {16, 32}
-    return {grid.group for grid in TYPES.values()}
+    return _GROUPS_OF_TYPES
 
 
 class _Grouping(NamedTuple):
@@ -81,7 +83,8 @@ class Solver:
         # A group's true loss exists only if the sweep takes its columns one after another.
         keeps_groups = self.rule is true_loss and recipe.groups == "static" and 0 < recipe.group_size < len(hessian)
         self._together = _kept_together(recipe) if typed else {recipe.group_size} if keeps_groups else set()
-        self.factor = factorize(hessian, recipe.damping, recipe.act_order, self._together, drift)
+        vector = VECTOR if self._together == _GROUPS_OF_TYPES and len(hessian) % 256 == 0 else 1  # others lose no more
+        self.factor = factorize(hessian, recipe.damping, recipe.act_order, self._together, drift, vector)
         self.steps = self.factor.order.argsort()  # each original column's step
 
     def _grouping(self, grid: Grid) -> _Grouping:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from tightgrid.grids import Grid
+from tightgrid.grids.codebooks import Codebook
 from tightgrid.grids.scales import ZeroPoint
 from tightgrid.kernels.sweep import round_columns
 from tightgrid.solver.engines import Problem
@@ -59,4 +60,6 @@ def refine(problem: Problem, codes: Tensor) -> Tensor:
         problem.scales.copy_(
             refit(weights, codes, problem.scales, problem.groups, factor.damped, problem.grid, problem.grids)
         )
+    if isinstance(problem.grid.levels, Codebook):  # no code can move alone
+        return codes
     return descend(weights, codes, problem.scales, problem.groups, factor.damped, problem.grid)

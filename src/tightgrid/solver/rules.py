@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from tightgrid.grids import Grid
+from tightgrid.grids.codebooks import Codebook
 from tightgrid.grids.levels import Floats
 from tightgrid.grids.scales import Byte
 from tightgrid.kernels.search import rounding_losses
@@ -88,6 +89,8 @@ def analytic(group: Group, grid: Grid) -> Tensor:
     """The best scale for Gaussian weights of the same RMS, with no search."""
     from tightgrid.theory import optimal_scale  # SciPy takes a moment to import
 
+    if isinstance(grid.levels, Codebook):
+        return grid.levels.usual_scale(group.weights, 1)
     alive = ~group.factor.dead[group.columns]
     rms = (group.weights.square() @ alive.to(group.weights.dtype) / alive.sum().clamp(min=1)).sqrt()
     # A full grid has one tail of each length, which the paper's real-valued m stands in for.
@@ -120,8 +123,14 @@ def true_loss(group: Group, grid: Grid) -> Tensor:
     return best(torch.cat([tried, more], 1), torch.cat([found, group.sweep_losses(more, grid)], 1))
 
 
+_NEAR, _FEW = 0.3, 7
+
+
 def candidates(group: Group, grid: Grid) -> Tensor:
     """[rows, candidates]: log-spaced about the min-max scale, which is one of them. The nearest to it come first."""
+    if isinstance(grid.levels, Codebook):  # each costs a search of the codebook, and few can be stored
+        factors = log_steps(-_NEAR, _NEAR, min(group.candidates, _FEW), 1).exp().to(group.weights)
+        return grid.scale.nearest(grid.levels.usual_scale(group.weights, 1)[:, None] * factors)
     low, high = group.search_window
     if isinstance(grid.levels, Floats):  # twice the scale has the same levels, but for the smallest
         high += math.log(2)

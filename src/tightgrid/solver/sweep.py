@@ -41,7 +41,9 @@ def sweep(
         shift = None if first is None or start else first - values[0]
         if first is not None and not start:
             values[0] = first
-        round_columns(values, errors[here], feedback[here, here], scales, groups[here], grid, codes[here])
+        round_columns(
+            values, errors[here], feedback[here, here], scales, groups[here], grid, codes[here], column_cost[here]
+        )
         if shift is not None:
             values[0] -= shift
         losses.addmv_(values.sub_(weights[here]).add_(errors[here]).square_().T, column_cost[here])

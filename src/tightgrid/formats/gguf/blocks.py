@@ -8,6 +8,7 @@ from torch import Tensor
 
 from tightgrid.formats.limits import refuse
 from tightgrid.grids import AFFINE, TYPES
+from tightgrid.grids.codebooks import Codebook
 from tightgrid.grids.levels import E2M1
 from tightgrid.grids.matrix import QuantizedMatrix
 from tightgrid.grids.scales import Byte, Nested, ScaleFormat
@@ -69,11 +70,46 @@ _FIELDS: dict[str, Callable[[_Blocks], list[Tensor]]] = {
 }
 
 
+class _Vectors(NamedTuple):
+    """Of a codebook's type, [blocks, n] each."""
+
+    indices: Tensor  # int64
+    signs: Tensor  # int64, the bits of a vector
+    d: Tensor
+    i: Tensor
+
+    @property
+    def low(self) -> Tensor:
+        return (self.indices & 255).to(torch.uint8)
+
+    def high(self, bits: int) -> Tensor:
+        return _interleaved((self.indices >> 8).to(torch.uint8), bits, 1)
+
+    @property
+    def signs_and_scales(self) -> Tensor:
+        """[blocks, groups, 4]: in a word, four vectors' seven signs and then their scale."""
+        words = (self.signs.unflatten(1, (-1, 4)) << torch.arange(0, 28, 7)).sum(2) | self.i.long() << 28
+        return _bytes(words, 4)
+
+
+def _bytes(numbers: Tensor, count: int) -> Tensor:
+    return (numbers[:, :, None] >> torch.arange(0, 8 * count, 8) & 255).to(torch.uint8)
+
+
+_VECTOR_FIELDS: dict[str, Callable[[_Vectors], list[Tensor]]] = {
+    "IQ2_XXS": lambda v: [v.d, torch.cat([v.low.unflatten(1, (-1, 4)), v.signs_and_scales], 2)],
+    "IQ2_XS": lambda v: [v.d, _bytes(v.indices | v.signs << 9, 2), _interleaved(v.i, 4, 1)],
+    "IQ2_S": lambda v: [v.d, v.low, _bytes(v.signs, 1), v.high(2), _interleaved(v.i, 4, 1)],
+    "IQ3_XXS": lambda v: [v.d, v.low, v.signs_and_scales],
+    "IQ3_S": lambda v: [v.d, v.low, v.high(1), _bytes(v.signs, 1), _interleaved(v.i, 4, 1)],
+}
+
+
 def _split(form: ScaleFormat | None, values: Tensor, groups: int) -> tuple[Tensor, Tensor]:
     if not isinstance(form, Nested):
         return _half(values), values
     units, multiples = form.split(values.reshape(-1, groups))
-    return _half(units), (multiples - form.low).to(torch.uint8)
+    return _half(units), ((multiples - form.low) / form.stride).to(torch.uint8)
 
 
 def _unsigned(matrix: QuantizedMatrix, zero: int, length: int) -> Tensor:
@@ -103,6 +139,10 @@ def encode(matrix: QuantizedMatrix, kind: str) -> Tensor:
         exponents = form.places(matrix.scales).round_().to(torch.uint8).reshape(-1, 1)
         nibbles = _interleaved(E2M1.as_bits(matrix.codes).reshape(-1, matrix.grid.group), 4, 16)
         return torch.cat([exponents, nibbles], 1).view(len(matrix.codes), -1)
+    if isinstance(book := (grid := matrix.grid).levels, Codebook):
+        indices, signs = book.split(matrix.codes.reshape(-1, grid.span))
+        vectors = _Vectors(indices.flatten(1), signs, *_split(grid.scale, matrix.scales, grid.span // grid.group))
+        return torch.cat([field.flatten(1) for field in _VECTOR_FIELDS[kind](vectors)], 1).view(len(matrix.codes), -1)
     blocks = _of_a_type(matrix) if matrix.grid.name else _of_integers(matrix, kind)
     return torch.cat(_FIELDS[kind](blocks), 1).view(len(matrix.codes), -1)
 

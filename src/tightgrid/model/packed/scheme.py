@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from tightgrid.grids import AFFINE, ALL_TYPES, Grid, grid_named
+from tightgrid.grids.codebooks import VECTOR, Codebook
 from tightgrid.grids.matrix import QuantizedMatrix
 from tightgrid.grids.scales import Brain, Byte, Nested, ScaleFormat, ZeroPoint
 from tightgrid.kernels.packing import pack, packed_words, unpack
@@ -49,6 +50,10 @@ class Scheme:
         return ALL_TYPES[self.type] if self.type else grid_named("full", self.bits, self.group_size)
 
     @property
+    def codebook(self) -> Codebook | None:
+        return levels if isinstance(levels := self.grid.levels, Codebook) else None
+
+    @property
     def type_name(self) -> str:
         return f"UINT{self.bits}" if self.type in AFFINE else self.type or f"INT{self.bits}"
 
@@ -68,8 +73,9 @@ class Scheme:
     def layout(self) -> dict[str, tuple[tuple[int, ...], torch.dtype]]:
         """The name, shape and dtype of each tensor."""
         groups, rows = -(-self.columns // self.group_size), -(-self.rows // self.grid.rows)
+        fields = (self.columns // VECTOR, book.vector_bits) if (book := self.codebook) else (self.columns, self.bits)
         layout: dict[str, tuple[tuple[int, ...], torch.dtype]] = {
-            "codes": ((self.rows, packed_words(self.columns, self.bits)), torch.int32)
+            "codes": ((self.rows, packed_words(*fields)), torch.int32)
         }
         for name, form in _per_group(self.grid).items():
             if isinstance(form, ZeroPoint):
@@ -90,17 +96,19 @@ class Scheme:
         return layout
 
     def codes(self, words: Tensor) -> Tensor:
+        if book := self.codebook:
+            return book.codes(_unpacked(words, (0, 2**book.vector_bits - 1), self.columns // VECTOR))
         return _unpacked(words, self.grid.code_range, self.columns)
 
     def words(self, codes: Tensor) -> Tensor:
-        return _packed(codes, self.grid.code_range)
+        return _words(codes, self.grid)
 
     def multiples(self, tensors: Mapping[str, Any], name: str) -> Tensor | None:
         """[rows, spans, groups in a span]: the integers of the "scale" or the "offset", if it is nested."""
         if not isinstance(form := _per_group(self.grid).get(name), Nested):
             return None
-        integers = _unpacked(tensors[f"{name}_codes"], (form.low, form.high), self.columns // self.group_size)
-        return integers.unflatten(1, (self.columns // form.span, -1))
+        integers = _unpacked(tensors[f"{name}_codes"], form.stored_range, self.columns // self.group_size)
+        return integers.mul_(form.stride).add_(form.low % form.stride).unflatten(1, (self.columns // form.span, -1))
 
     def zero_points(self, tensors: Mapping[str, Any]) -> Tensor | None:
         """[rows, groups]: the code that stands for zero, where the offsets are stored as that."""
@@ -156,6 +164,12 @@ def _packed(integers: Tensor, bounds: tuple[int, int]) -> Tensor:
     return pack(integers if bounds[0] else integers - 2 ** (bits - 1), bits)
 
 
+def _words(codes: Tensor, grid: Grid) -> Tensor:
+    if isinstance(book := grid.levels, Codebook):
+        return _packed(book.numbers(codes), (0, 2**book.vector_bits - 1))
+    return _packed(codes, grid.code_range)
+
+
 def _unpacked(words: Tensor, bounds: tuple[int, int], count: int) -> Tensor:
     bits = (bounds[1] - bounds[0]).bit_length()
     integers = unpack(words, bits, count)
@@ -163,7 +177,7 @@ def _unpacked(words: Tensor, bounds: tuple[int, int], count: int) -> Tensor:
 
 
 def packed_tensors(matrix: QuantizedMatrix) -> dict[str, Tensor]:
-    tensors = {"codes": _packed(matrix.codes, matrix.grid.code_range)}
+    tensors = {"codes": _words(matrix.codes, matrix.grid)}
     for (name, form), values in zip(_per_group(matrix.grid).items(), matrix.by_row[1:], strict=True):
         if isinstance(form, ZeroPoint):
             points = form.points(values, matrix.scales.float()).sub_(2 ** (form.bits - 1))
@@ -176,7 +190,8 @@ def packed_tensors(matrix: QuantizedMatrix) -> dict[str, Tensor]:
         if isinstance(form, Nested):
             units, multiples = form.split(values.reshape(-1, form.span // matrix.group_size))
             tensors[f"{name}s"] = form.under.stored(units).view(len(values), -1)
-            tensors[f"{name}_codes"] = _packed(multiples.to(torch.int8).view(len(values), -1), (form.low, form.high))
+            integers = (multiples.to(torch.int8) // form.stride).view(len(values), -1)
+            tensors[f"{name}_codes"] = _packed(integers, form.stored_range)
     if matrix.group_index is not None:
         tensors["group_index"] = matrix.group_index
     return tensors | ({} if matrix.basis is None else matrix.basis.tensors())

@@ -40,8 +40,9 @@ def paired_sweep(problem: Problem, drift_rate: float, residual_rate: float, allw
                 torch.linalg.solve_triangular(system, side, upper=False, unitriangular=True).contiguous()
                 for side in (known, -update[here, here])
             )
-            round_columns(values, anchor, feedback, problem.scales, problem.groups[here], grid, codes[here])
-            scales = problem.scales[problem.groups[here]]
+            groups, cost = problem.groups[here], problem.factor.column_cost[here]
+            round_columns(values, anchor, feedback, problem.scales, groups, grid, codes[here], cost)
+            scales = problem.scales[groups]
             rounded = grid.values(codes[here], scales)
             passed = (values / scales).clamp(grid.low, grid.high) * scales if allw else rounded
             current[later].addmm_(update[later, here], rounded - values).addmm_(carry[later, here], passed)

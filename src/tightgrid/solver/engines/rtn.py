@@ -10,4 +10,4 @@ from tightgrid.solver.engines import Engine, Problem
 def rtn(problem: Problem) -> Tensor:
     for span in problem.spans():
         problem.choose_scales(span, problem.weights[span])
-    return problem.grid.codes(problem.weights, problem.scales[problem.groups]).to(torch.int8)
+    return problem.grid.codes(problem.weights.T, problem.scales[problem.groups].T).T.to(torch.int8)
