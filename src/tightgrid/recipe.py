@@ -8,7 +8,7 @@ from decimal import Decimal
 from typing import Any
 
 from tightgrid.errors import TightgridError, unknown
-from tightgrid.grids import ALL_TYPES, FLOAT_TYPES, GRIDS, Grid, grid_named
+from tightgrid.grids import ALL_TYPES, FLOAT_TYPES, FOR_INPUTS, GRIDS, Grid, grid_named
 
 # Named, not imported, so that --help stays quick. An option may also be such a "module:function" of the user's.
 RULES = {
@@ -50,6 +50,7 @@ class Recipe:
     size: int = 0  # bytes of the whole output
     type: str = ""  # one of llama-quantize's names, or with `pure` a tensor type
     pure: bool = False  # a float type always is
+    activations: bool = False  # each layer's inputs are rounded to its type too
     embedding_bits: int = 0  # 0 leaves the tables to the size or the type, and otherwise float
     group_size: int = -1  # 0 until `with_group_size` has seen the widths
     groups: str = "ordered"
@@ -151,6 +152,7 @@ def resolve(preset: str | None = None, **options: Any) -> Recipe:
     recipe = replace(PRESETS[preset], **given | _amount(given))
     _check_choices(recipe)
     _check_numbers(recipe)
+    _check_activations(recipe)
     recipe = with_bits(recipe, recipe.bits, given)
     if recipe.grid == "affine":
         if given.get("groups") == "ordered" and recipe.group_size >= 0:
@@ -243,3 +245,14 @@ def _check_numbers(recipe: Recipe) -> None:
     window = recipe.search_window
     if not isinstance(window, tuple | list) or len(window) != 2 or not -10 <= window[0] <= window[1] <= 10:
         raise _bad("search_window", window, "two numbers between -10 and 10, the lower first")
+
+
+def _check_activations(recipe: Recipe) -> None:
+    if not isinstance(recipe.activations, bool):
+        raise _bad("activations", recipe.activations, "on or off")
+    if recipe.activations and recipe.type not in FOR_INPUTS:
+        raise TightgridError(f"--activations needs one of these as --type: {', '.join(FOR_INPUTS)}.")
+    if recipe.activations and recipe.rotate not in ("auto", "none", "fused"):
+        raise TightgridError(
+            f"No server has both --activations and --rotate {recipe.rotate}. Use --rotate fused or none."
+        )

@@ -55,11 +55,10 @@ def test_by_default_it_has_the_layout_of_mlx_lms_own_converter_and_loses_less(tm
     ours, theirs = ({name: (tensor.shape, tensor.dtype) for name, tensor in file.items()} for file in files)
     assert (ours, described) == (theirs, {"group_size": 64, "bits": 4, "mode": "affine"})
     assert (summary.bits_per_weight, summary.bytes) == (4.5, sum(tensor.nbytes for tensor in files[1].values()))
-    models = [mlx_lm.load(tmp_path / name)[0] for name in ("out", "theirs", "source")]
-    for model in models:
-        model.set_dtype(mx.float32)
-    ours, theirs, exact = (torch.from_numpy(np.array(model(mx.array(ROWS[:1].numpy())))) for model in models)
-    assert tiny.distance(ours, exact) < 0.8 * tiny.distance(theirs, exact)
+    ours, theirs = tightgrid.evaluate([tmp_path / "out", tmp_path / "theirs"], ROWS.flip(1), reference=source)
+    assert 0 < ours["kl"] < 0.8 * theirs["kl"]
+    with pytest.raises(TightgridError, match="neither run --tasks nor write"):
+        tightgrid.evaluate(source, reference=tmp_path / "out")
 
 
 def test_experts_and_tables_of_mixed_widths_within_a_size(tmp_path, run):

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from tightgrid.errors import TightgridError, explaining_shortage
 from tightgrid.evaluation.runner import runnable
+from tightgrid.evaluation.served import is_mlx
 from tightgrid.evaluation.tasks import load_tasks, run_tasks, task_names
 from tightgrid.evaluation.vocabularies import check_vocabulary
 from tightgrid.formats.gguf.reading.source import GgufSource, open_source
@@ -110,6 +111,11 @@ class _Evaluation:
 
     def __post_init__(self) -> None:
         self.everyone = [*self.sources, *self.references]
+        for source in self.everyone if self.tasks else self.references if self.texts is None else ():
+            if not isinstance(source, GgufSource) and is_mlx(source):
+                raise TightgridError(
+                    f"{source.name} is an MLX folder, which can neither run --tasks nor write the text."
+                )
         for reference in self.references:
             for source in self.sources:
                 check_vocabulary(source, reference)
@@ -133,7 +139,7 @@ class _Evaluation:
         memory = free_memory(device) // 2
         with ExitStack() as stack:
             share = memory // len(self.sources)
-            tallies = [_Tally(each, stack.enter_context(runnable(each, device, share))) for each in self.sources]
+            tallies = [_Tally(each, stack.enter_context(runnable(each, device, share, True))) for each in self.sources]
             if self.references:
                 reference = stack.enter_context(runnable(self.references[0], device, memory))
                 windows = self._written(reference, device, memory) if self.texts is None else self.cuts[0]

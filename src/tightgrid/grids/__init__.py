@@ -62,6 +62,7 @@ FLOAT_TYPES = {
         Grid(E4M3, BF16, 128, None, "FP8_BLOCK", rows=128),
     )
 }
+FOR_INPUTS = ("NVFP4", "FP8", "FP8_BLOCK")  # to which a server can round a layer's inputs too
 ALL_TYPES = TYPES | FLOAT_TYPES
 _FOR_BITS = {2: "Q2_K", 3: "Q3_K", 4: "Q4_K", 5: "Q5_K", 6: "Q6_K", 7: "Q8_0", 8: "Q8_0"}
 _IN_SHORT_BLOCKS = {2: "IQ4_NL", 3: "IQ4_NL", 4: "IQ4_NL", 5: "Q5_0", 6: "Q8_0"}

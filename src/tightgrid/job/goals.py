@@ -146,15 +146,20 @@ def _bits_budget(goal: Goal) -> Goal:
     return replace(goal, budget=int(recipe.bits * weights))
 
 
+def _with_activations(outline: Outline, recipe: Recipe) -> Outline:
+    schemes = {name: replace(s, activations=recipe.activations) for name, s in outline.contents.schemes.items()}
+    return replace(outline, contents=replace(outline.contents, schemes=schemes))
+
+
 def goal_of(label: str, recipe: Recipe, model: FloatModel, request: Request) -> Goal:
     """Refuses what the format cannot hold, and an amount that cannot be reached."""
-    recipe = settled(replace(recipe, pure=request.recipes[label].pure), model, request)
+    recipe = settled(recipe, model, request)
     if _is_typed(recipe, request):
         recipe = replace(recipe, group_size=32, groups="static")
     tables, target = _quantized_tables(model, recipe, request), request.target
     choices = _choices(model, recipe, request, tables)
     grids = {name: choice.grids[_usual(choice, recipe)] for choice in choices for name in choice.names}
-    target.check(outline := outline_of(model, recipe, grids))
+    target.check(outline := _with_activations(outline_of(model, recipe, grids), recipe))
     goal = Goal(label, recipe, choices, tables, outline, bytes=target.expected_bytes(outline))
     if not recipe.is_budget:
         return goal

@@ -16,6 +16,8 @@ PURE_TABLE_BITS = 6  # at least, as llama-quantize gives a head
 
 
 def settled(recipe: Recipe, model: FloatModel, request: Request) -> Recipe:
+    if len({each.type in FLOAT_TYPES for each in request.recipes.values()}) > 1:
+        raise TightgridError("NVFP4, MXFP4 and FP8 cannot share a run with llama.cpp's types: give two commands.")
     if recipe.type in FLOAT_TYPES:
         return _for_a_float_type(recipe, model, request)
     if recipe.grid == "affine" and request.format == "gguf":
@@ -40,6 +42,11 @@ def _for_a_float_type(recipe: Recipe, model: FloatModel, request: Request) -> Re
             raise TightgridError(
                 f"{recipe.type} needs rows of a multiple of {grid.span} weights, and those of {layer.name} have "
                 f"{layer.columns}. Leave it float with --ignore, or give --type FP8."
+            )
+        if recipe.activations and grid.rows > 1 and layer.columns % grid.group:
+            raise TightgridError(
+                f"--activations rounds the inputs of {recipe.type} in groups of {grid.group}, and {layer.name} has "
+                f"{layer.columns}. Give --type FP8."
             )
     recipe = replace(recipe, group_size=grid.group, groups="static")
     return _with_tables(recipe, model, request, PURE_TABLE_BITS) if request.format == "gguf" else recipe

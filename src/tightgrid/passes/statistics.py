@@ -8,6 +8,7 @@ from torch import Tensor
 
 from tightgrid.errors import TightgridError
 from tightgrid.model.structure import Block, Layer
+from tightgrid.passes.inputs import round_inputs
 from tightgrid.passes.sensitivity import Sensitivities
 from tightgrid.recipe import Recipe
 from tightgrid.runtime.streams import Sample, Streams
@@ -43,6 +44,7 @@ class Statistics:
         self.drift: Tensor | None = None
         self.pull: Tensor | None = None
         self.judges: tuple[Tensor, Tensor] | None = None  # some tokens' inputs and wanted output - ours, if it is short
+        self.input_scale: Tensor | None = None  # under which its inputs were rounded
         self._added: Tensor | None = None
         self._last = LastRows(layer.columns + (0 if weight is None else len(weight)), device)
 
@@ -123,6 +125,7 @@ def gather_statistics(block: Block, streams: Streams, recipe: Recipe, sensitivit
     for stage in block.stages:
         weight = torch.cat([layer.weight for layer in stage]) if recipe.drift and not paired else None
         statistics = Statistics(stage[0], streams.model.device, recipe, weight)
+        statistics.input_scale = round_inputs(stage, streams, recipe).get(stage[0])
         importance, start = sensitivities[stage[0].name].tokens if recipe.fisher else None, 0
         importance = None if importance is None else streams.of_our_tokens(importance)
         for sample in streams.samples(stage):
@@ -137,12 +140,14 @@ def gather_statistics(block: Block, streams: Streams, recipe: Recipe, sensitivit
 def _of_experts(experts: list[Layer], streams: Streams, recipe: Recipe) -> Stages:
     """As many at a time as there is room for."""
     together = max(1, streams.memory.spare // 3 // max((4 * layer.columns**2 for layer in experts), default=1))
+    input_scales = round_inputs(experts, streams, recipe)
     for start in range(0, len(experts), together):
         some = experts[start : start + together]
         gathered = {layer: Statistics(layer, streams.model.device, recipe) for layer in some}
         streams.observe(partial(_add_expert_inputs, gathered))
         for layer in some:
             gathered[layer].finish(streams)
+            gathered[layer].input_scale = input_scales.get(layer)
             yield [layer], gathered.pop(layer)
 
 

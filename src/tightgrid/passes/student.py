@@ -57,6 +57,7 @@ class _Layer:
         self.scheme, self.grid, self.words, self.device = scheme, grid, parts["codes"], device
         small = {name: part.to(device) for name, part in parts.items() if name != "codes"}
         self.rotation = Rotation(small["signs"], small.get("whitener")) if "signs" in small else None
+        self.rounding = scheme.rounding(small)
         self.order = small["group_index"].argsort(stable=True) if "group_index" in small else None
         self.multiples, self.offsets = scheme.multiples(small, "scale"), scheme.per_group(small, "offset")
         self.tunes_scales = not isinstance(grid.scale, Byte) and grid.rows == 1 and "zero_points" not in parts
@@ -160,6 +161,7 @@ class Student:
 
     def _forward(self, name: str, module: Any, x: Tensor) -> Tensor:
         layer = self.layers[name]
+        x = x if layer.rounding is None else layer.rounding(x)
         x = layer.arranged(x if layer.rotation is None else layer.rotation.inputs(x))
         y = _Product.apply(x, layer, self.pace, self.dtype)
         return y if module.bias is None else y + module.bias

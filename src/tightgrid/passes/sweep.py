@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -63,12 +64,14 @@ def sweep_stages(
         for layer, matrix in zip(stage, matrices, strict=True):
             weight = matrix.dequantize()
             solved.facts[layer.name] = {
-                "scheme": Scheme.of(matrix, layer.transposed).as_json(),
+                "scheme": replace(Scheme.of(matrix, layer.transposed), activations=recipe.activations).as_json(),
                 "loss": relative_loss(layer.weight, weight, statistics.hessian),
                 "damping": damping,
                 "tokens": statistics.tokens,
             }
             solved.tensors.update({f"{layer.name}.{part}": t for part, t in packed_tensors(matrix).items()})
+            if statistics.input_scale is not None:
+                solved.tensors[f"{layer.name}.input_scale"] = statistics.input_scale.clone()
             streams.substitute(layer, weight)
     return solved
 
@@ -149,3 +152,5 @@ def substitute_solved(block: Block, streams: Streams, solved: SolvedLayers) -> N
             scheme = schemes[layer.name]
             parts = {part: solved.tensors[f"{layer.name}.{part}"].to(streams.model.device) for part in scheme.layout()}
             streams.substitute(layer, scheme.matrix(parts).dequantize())
+            if rounding := scheme.rounding(parts):
+                streams.round_inputs(layer, rounding)

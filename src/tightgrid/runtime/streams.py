@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from tightgrid.errors import TightgridError
+from tightgrid.grids.inputs import Rounding
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.precision import linear
 from tightgrid.model.residency import patched
@@ -36,12 +37,15 @@ class _Call(NamedTuple):
 class _Visit(greenlet):
     """One batch inside one block."""
 
-    def __init__(self, call: _Call, weights: dict[Layer, Tensor], device: torch.device) -> None:
+    def __init__(
+        self, call: _Call, weights: dict[Layer, Tensor], roundings: dict[Layer, Rounding], device: torch.device
+    ) -> None:
         super().__init__()
-        self.call, self.weights = call, weights
+        self.call, self.weights, self.roundings = call, weights, roundings
         self.residual = first_tensor(call.arguments, call.options).to(device)
         self.device = device
         self.target: Layer | None = None
+        self._input: Any = None  # the target's
         self.observer: Callable[[Layer, Tensor], None] | None = None
 
     def run(self) -> Any:  # type: ignore[override]
@@ -54,16 +58,20 @@ class _Visit(greenlet):
 
     def reach(self, layer: Layer) -> Tensor:
         """Run up to `layer`, and return its input as [tokens, width]."""
-        self.target = layer
-        x = self.switch()
+        if self.target is not layer:  # else it waits there already
+            self.target, self._input = layer, None
+            self._input = self.switch()
         if self.dead:
             raise TightgridError(
                 f"{layer.name} runs for some windows and not for others; leave it float with --ignore."
             )
-        return x.reshape(-1, layer.columns)
+        return self.rounded(layer, self._input).reshape(-1, layer.columns)
+
+    def rounded(self, layer: Layer, x: Tensor) -> Tensor:
+        return self.roundings[layer](x) if layer in self.roundings else x
 
     def finish(self) -> Any:
-        self.target = None
+        self.target = self._input = None
         return self.switch()
 
 
@@ -83,6 +91,7 @@ def _pause_at_layer(layer: Layer, track_residual: bool, x: Tensor) -> Tensor:
     current: Any = getcurrent()
     if current.target is layer:
         current.parent.switch(x)
+    x = current.rounded(layer, x)
     if current.observer is not None:
         current.observer(layer, x.reshape(-1, layer.columns))
     y = linear(x, current.weights[layer], layer.module.bias)
@@ -121,6 +130,7 @@ class Streams:
         self._calls: dict[tuple[int, bool], _Call] = {}
         self._visits: dict[tuple[int, bool], _Visit] = {}
         self._weights: dict[bool, dict[Layer, Tensor]] = {}
+        self._roundings: dict[Layer, Rounding] = {}
         self.substituted: set[Layer] = set()
 
     def of_our_tokens(self, values: Tensor) -> Tensor:
@@ -160,7 +170,8 @@ class Streams:
             return self._visits.pop((index, is_float))
         if self._spill is not None:
             self._spill.bring_back((index, is_float or self.reset))
-        return _Visit(self._calls[index, is_float or self.reset], self._weights[is_float], self.model.device)
+        call, roundings = self._calls[index, is_float or self.reset], {} if is_float else self._roundings
+        return _Visit(call, self._weights[is_float], roundings, self.model.device)
 
     def _rest(self, key: tuple[int, bool], paused: _Visit) -> None:
         if key[0] < self.memory.held:
@@ -189,11 +200,16 @@ class Streams:
             finally:
                 self._abandon(self._visits)
                 self._weights.clear()
+                self._roundings.clear()
 
     def substitute(self, layer: Layer, weight: Tensor) -> None:
         """From now on our stream multiplies by this [out, in] weight."""
         self._weights[False][layer] = weight.to(self.dtype)
         self.substituted.add(layer)
+
+    def round_inputs(self, layer: Layer, rounding: Rounding) -> None:
+        """From now on our stream's input to this layer is rounded, also as it is sampled."""
+        self._roundings[layer] = rounding
 
     def samples(self, stage: list[Layer]) -> Iterator[Sample]:
         """The input that the layers of `stage` share, batch by batch."""

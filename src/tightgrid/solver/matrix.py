@@ -206,6 +206,8 @@ def quantize_matrix(
     if options.get("type"):
         options["pure"] = True
     recipe = resolve(**options).with_group_size([width])
+    if recipe.activations:
+        raise TightgridError("One matrix has no inputs to round: give the Hessian of the rounded ones.")
     if recipe.size:
         raise TightgridError("A size is spread over a model; one matrix takes bits or a type.")
     grid = ALL_TYPES[recipe.type] if recipe.type else recipe.grid_at(recipe.bits)

@@ -24,6 +24,8 @@ from tightgrid.model.source import Source
 from tightgrid.model.vocabulary import Table
 
 _OLDEST = "0.18"  # earlier versions lay out odd widths in another way
+# One input that is rounded the other way changes all later ones, so two readers differ by all that the rounding costs.
+_WITH_ROUNDED_INPUTS = {8: 0.4, 4: 0.9}
 MISREAD_EXPERTS = {
     "NVFP4": "it drops the tensor scale of NVFP4 experts, and computes nonsense without a word",
     "FP8_BLOCK": "it cannot load experts in blocks of FP8",
@@ -52,11 +54,15 @@ def _has_fp4(layout: Layout) -> bool:
     return any(scheme.grid.levels == E2M1 for scheme in layout.schemes.values())
 
 
+def _rounds_inputs(layout: Layout) -> bool:
+    return any(scheme.activations for scheme in layout.schemes.values())
+
+
 def _unpacks_on_loading(layout: Layout) -> bool:
-    """Whether transformers is told to, which it does to the model's dtype, and by one scheme for all."""
+    """Whether transformers is told to, which it does to the model's dtype, by one scheme, and to plain layers."""
     if len({scheme.type_name for scheme in layout.schemes.values()}) > 1:
         return False
-    return _has_fp4(layout) or _needs_floats(layout)
+    return (_has_fp4(layout) and not _rounds_inputs(layout)) or _needs_floats(layout)
 
 
 def _transformers_objection(layout: Layout) -> str | None:
@@ -82,6 +88,12 @@ def _transformers_objection(layout: Layout) -> str | None:
 
 def _matches(module: str, targets: list[str]) -> bool:
     return module in targets or any(re.match(target[3:], module) for target in targets if target.startswith("re:"))
+
+
+def groups_of(description: dict[str, Any], module: str) -> list[dict[str, Any]]:
+    """The config groups that name a linear layer."""
+    groups = [] if _matches(module, description.get("ignore") or []) else description["config_groups"].values()
+    return [group for group in groups if "Linear" in group["targets"] or _matches(module, group["targets"])]
 
 
 class CompressedTensors(PackedFolder):
@@ -116,7 +128,7 @@ class CompressedTensors(PackedFolder):
 
     def packed(self, source: Source, scheme: Scheme) -> Stored:
         if scheme.type in FLOAT_TYPES:
-            return Stored(scheme.type_name, scheme.stored_bits // 8)
+            return Stored(scheme.type_name, scheme.stored_bits // 8 + 4 * ("input_scale" in scheme.layout()))
         zero_points = 4 * packed_words(scheme.rows, scheme.bits) * -(-scheme.columns // scheme.group_size)
         plain = super().packed(source, replace(scheme, type="")).bytes + 16  # and its shape
         return Stored(scheme.type_name, plain + zero_points * bool(scheme.type))
@@ -128,10 +140,7 @@ class CompressedTensors(PackedFolder):
         return compressed_types.encode(scheme, native)
 
     def decode(self, description: dict[str, Any], module: str, tensors: dict[str, Tensor]) -> Tensor:
-        groups = description["config_groups"].values()
-        (group,) = (group for group in groups if group["targets"] == ["Linear"] or _matches(module, group["targets"]))
-        if _matches(module, description["ignore"]):
-            raise ValueError("not what the configuration says")
+        (group,) = groups_of(description, module)
         return compressed_types.decode(group, tensors)
 
     def describe(self, layout: Layout, declaration: Declaration) -> dict[str, Any]:
@@ -178,7 +187,9 @@ class CompressedTensors(PackedFolder):
             return None
         with readers.silenced():
             model = readers.compressed_model(path, native.skeleton(), native.trust_remote_code)
-            return Reading(self.library, ids, readers.predictions(model, ids), readers.EXACT)
+            recipe = native.raw_config["quantization_config"]["recipe"]
+            tolerance = _WITH_ROUNDED_INPUTS[recipe["bits"]] if recipe.get("activations") else readers.EXACT
+            return Reading(self.library, ids, readers.predictions(model, ids), tolerance)
 
     def commands(self, outline: Outline, path: str) -> dict[str, str]:
         layout, declaration = self.laid_out(outline)

@@ -16,13 +16,26 @@ _FLOATS: dict[str, tuple[str, dict[str, Any]]] = {
     "FP8": (_FP8, {"strategy": "channel"}),
     "FP8_BLOCK": (_FP8, {"strategy": "block", "block_structure": [128, 128]}),
 }
+_INPUTS: dict[str, dict[str, Any]] = {
+    "NVFP4": _FLOATS["NVFP4"][1] | {"dynamic": "local"},
+    "FP8": {"strategy": "token", "dynamic": True},
+    "FP8_BLOCK": {"strategy": "group", "group_size": 128, "dynamic": True},
+}
+
+
+def type_of_inputs(group: dict[str, Any]) -> str | None:
+    """The type whose inputs are rounded as this config group's are."""
+    said = (group.get("input_activations") or {}).items()
+    return next((name for name, own in _INPUTS.items() if own.items() <= said and ("type", "float") in said), None)
 
 
 def described(scheme: Scheme, group_size: int) -> dict[str, Any]:
     """A config group, but for its targets. `group_size` is the recipe's."""
     if scheme.type in _FLOATS:
         format, grouping = _FLOATS[scheme.type]
-        return {"format": format, "weights": {"num_bits": scheme.bits, "type": "float", "symmetric": True, **grouping}}
+        numbers = {"num_bits": scheme.bits, "type": "float", "symmetric": True}
+        inputs = {"input_activations": numbers | _INPUTS[scheme.type]} if scheme.activations else {}
+        return {"format": format, "weights": numbers | grouping} | inputs
     grouping = {"strategy": "channel", "group_size": None}
     grouping = grouping if group_size < 0 else {"strategy": "group", "group_size": group_size}
     weights = {"num_bits": scheme.bits, "type": "int", "symmetric": not scheme.type}
@@ -43,7 +56,7 @@ def encode(scheme: Scheme, native: dict[str, Tensor]) -> dict[str, Tensor]:
     tensors = {"weight_packed": nibbles[:, ::2] | (nibbles[:, 1::2] << 4), "weight_scale": scales}
     if "tensor_scale" in native:
         tensors |= {"weight_scale": scales.view(torch.float8_e4m3fn), "weight_global_scale": 1 / native["tensor_scale"]}
-    return tensors
+    return tensors | ({"input_global_scale": 1 / native["input_scale"]} if "input_scale" in native else {})
 
 
 def decode(group: dict[str, Any], tensors: dict[str, Tensor]) -> Tensor:

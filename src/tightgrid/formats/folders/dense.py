@@ -10,6 +10,7 @@ from tightgrid.formats.base import Format, Outline, Reading, Stored, Written, dt
 from tightgrid.formats.files import copy_companions, write_json, write_shards
 from tightgrid.formats.folders import readers
 from tightgrid.formats.folders.names import Names, by_block
+from tightgrid.formats.limits import refuse
 from tightgrid.formats.native import Checkpoint
 from tightgrid.model.packed import Scheme
 from tightgrid.model.residency import Residency
@@ -43,6 +44,10 @@ def _tensors(checkpoint: Checkpoint, source: Source) -> Iterator[tuple[str, Tens
 
 
 class Dense(Format):
+    def check(self, outline: Outline) -> None:
+        if any(scheme.activations for scheme in outline.contents.schemes.values()):
+            raise refuse("dense", "--activations", "Use --format native or compressed-tensors")
+
     def write(self, checkpoint: Checkpoint, source: Source, path: Path) -> Written:
         outline = Outline.of(checkpoint, source)
         size = write_shards(path, _tensors(checkpoint, source), self.expected_bytes(outline))

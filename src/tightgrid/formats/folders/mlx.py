@@ -5,7 +5,7 @@ import importlib.util
 import json
 import shlex
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +27,20 @@ from tightgrid.model.source import Source
 from tightgrid.model.vocabulary import Table
 
 _GROUPS = (64, 32, 128)
+
+
+def is_installed() -> bool:
+    return all(map(importlib.util.find_spec, ("mlx", "mlx_lm")))
+
+
+def predictor(path: Path) -> Callable[[Tensor], Tensor]:
+    """From windows to mlx-lm's logits for them, in fp32."""
+    core, loading = importlib.import_module("mlx.core"), importlib.import_module("mlx_lm.utils")
+    model, _ = loading.load_model(path)
+    model.set_dtype(core.float32)
+    if core.default_device() == core.cpu:  # where its packed product is very slow
+        model = loading.dequantize_model(model)
+    return lambda ids: torch.from_numpy(np.array(model(core.array(ids.cpu().numpy())).astype(core.float32)))
 
 
 def with_real_offsets(grid: Grid, source: Source) -> Grid:
@@ -145,17 +159,11 @@ class Mlx(PackedFolder):
         return remarks
 
     def run(self, path: Path, native: Source, ids: Tensor) -> Reading | None:
-        if not all(map(importlib.util.find_spec, ("mlx", "mlx_lm"))):
+        if not is_installed():
             return None
         ids = ids[: mlx_families.missing_window(native.config)]
         with readers.silenced():
-            core, loading = importlib.import_module("mlx.core"), importlib.import_module("mlx_lm.utils")
-            model, _ = loading.load_model(path)
-            model.set_dtype(core.float32)
-            if core.default_device() == core.cpu:  # where its packed product would take hours
-                model = loading.dequantize_model(model)
-            logits = model(core.array(ids[None].numpy()))[0, :-1].astype(core.float32)
-            return Reading(self.library, ids, torch.from_numpy(np.array(logits)), readers.SIXTEEN_BITS)
+            return Reading(self.library, ids, predictor(path)(ids[None])[0, :-1], readers.SIXTEEN_BITS)
 
     def commands(self, outline: Outline, path: str) -> dict[str, str]:
         return {self.library: f'mlx_lm.generate --model {shlex.quote(path)} --prompt "Once upon a time"'}

@@ -39,13 +39,17 @@ def compressed_model(path: Path, skeleton: Any, trust_remote_code: bool) -> Any:
     )
     if report["missing_keys"]:
         raise TightgridError(f"transformers finds no {min(report['missing_keys'])} in {path}.")
-    model.register_forward_pre_hook(_widen)
-    return model.eval()
+    return kept_in_fp32(model.eval())
 
 
-def _widen(model: Any, arguments: Any) -> None:
-    """An earlier hook has unpacked the weights, FP4 always to bf16."""
-    torch.nn.Module.float(model)
+def kept_in_fp32(model: Any) -> Any:
+    """compressed-tensors unpacks the weights in an earlier hook, FP4 always to bf16."""
+
+    def widen(*_: Any) -> None:
+        torch.nn.Module.float(model)
+
+    model.register_forward_pre_hook(widen)
+    return model
 
 
 @torch.no_grad()

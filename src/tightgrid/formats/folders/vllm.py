@@ -37,8 +37,8 @@ def objection(layout: Layout, declaration: Declaration) -> str | None:
 def float_objection(layout: Layout, declaration: Declaration) -> str | None:
     """What it asks of the float types alone."""
     for module, matrix in layout.matrices.items():
-        if experts_of(module) and matrix.scheme.type.startswith("FP8"):
-            return "it has no kernel for FP8 experts with float inputs"
+        if experts_of(module) and matrix.scheme.type.startswith("FP8") and not matrix.scheme.activations:
+            return "it has no kernel for FP8 experts with float inputs. Quantize with --activations"
     for name, parts in declaration.servers_layers.items():
         for part in filter(layout.matrices.__contains__, parts if name.endswith(".experts") else parts[:-1]):
             if (scheme := layout.matrices[part].scheme).rows % scheme.grid.rows:

@@ -83,6 +83,7 @@ class PackedLinear(Packed):
 
     def forward(self, x: Tensor) -> Tensor:
         scheme, parts, dtype = self.scheme, self.parts, x.dtype
+        x = rounding(x) if (rounding := scheme.rounding(parts)) else x
         x = x if self.gain == 1 else x * self.gain
         if scheme.rotation != "none":
             x = Rotation(parts["signs"], parts.get("whitener")).inputs(x.to(torch.promote_types(dtype, torch.float32)))

@@ -2,20 +2,22 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from tightgrid.grids import AFFINE, ALL_TYPES, Grid, grid_named
+from tightgrid.grids import AFFINE, ALL_TYPES, FOR_INPUTS, Grid, grid_named
 from tightgrid.grids.codebooks import VECTOR, Codebook
+from tightgrid.grids.inputs import Rounding, rounded_inputs
 from tightgrid.grids.matrix import QuantizedMatrix
 from tightgrid.grids.scales import Brain, Byte, Nested, ScaleFormat, ZeroPoint
 from tightgrid.kernels.packing import pack, packed_words, unpack
 from tightgrid.solver.rotation import Rotation
 
 PIECE = 2**23  # weights
-OF_ALL_ROWS = ("group_index", "signs", "whitener", "tensor_scale")  # every other tensor is made of rows
+OF_ALL_ROWS = ("group_index", "signs", "whitener", "tensor_scale", "input_scale")  # every other tensor is made of rows
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Scheme:
     rotation: str = "none"
     transposed: bool = False  # the float layer stored its weight [in, out]
     type: str = ""  # none for integers with fp16 scales
+    activations: bool = False  # its inputs are rounded to its type
 
     @classmethod
     def of(cls, matrix: QuantizedMatrix, transposed: bool = False) -> "Scheme":
@@ -40,7 +43,7 @@ class Scheme:
         return cls(rows, columns, matrix.bits, *layout, matrix.grid.name)
 
     def as_json(self) -> dict[str, Any]:
-        return {key: value for key, value in asdict(self).items() if key != "type" or value}
+        return {key: value for key, value in asdict(self).items() if key not in ("type", "activations") or value}
 
     @property
     def grid(self) -> Grid:
@@ -62,6 +65,8 @@ class Scheme:
         if not 2 <= self.bits <= 8 or min(self.group_size, self.rows) <= 0:
             return False
         grid = self.grid
+        if self.activations and (self.type not in FOR_INPUTS or self.columns % self.group_size):
+            return False
         return self.type in ("", *AFFINE) or (
             (grid.bits, grid.group_size(self.columns)) == (self.bits, self.group_size) and not self.columns % grid.span
         )
@@ -87,6 +92,8 @@ class Scheme:
                 layout[f"{name}_codes"] = (rows, packed_words(groups, form.bits)), torch.int32
         if self.grid.has_tensor_scale:
             layout["tensor_scale"] = ((1,), torch.float32)
+        if self.grid.has_tensor_scale and self.activations:
+            layout["input_scale"] = ((1,), torch.float32)
         if self.ordered_groups:
             layout["group_index"] = ((self.columns,), torch.int32)
         if self.rotation != "none":
@@ -147,6 +154,10 @@ class Scheme:
         return QuantizedMatrix(
             self.codes(tensors["codes"]), scales, self._grid_of(tensors), tensors.get("group_index"), basis, offsets
         )
+
+    def rounding(self, tensors: Mapping[str, Any]) -> Rounding | None:
+        """Of its inputs."""
+        return partial(rounded_inputs, self.grid, tensors.get("input_scale")) if self.activations else None
 
     def pieces(self) -> list[slice]:
         """Runs of rows that are small enough to unpack at once, as a large vocabulary's table is not."""

@@ -1,0 +1,32 @@
+"""A layer's inputs, rounded to its own type as a server rounds them before it multiplies."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from tightgrid.grids import Grid
+from tightgrid.grids.levels import E4M3
+from tightgrid.grids.scales import Byte
+
+Rounding = Callable[[Tensor], Tensor]
+
+
+def input_scale(grid: Grid, peak: Tensor) -> Tensor:
+    """[1], for a type with a tensor scale, from the largest input that calibration met."""
+    scale = grid.reaching(peak).scale
+    assert isinstance(scale, Byte) and scale.unit is not None
+    return scale.unit
+
+
+def rounded_inputs(grid: Grid, unit: Tensor | None, x: Tensor) -> Tensor:
+    """Each group of each token gets its min-max scale: an E4M3 times `unit`, or without one any number.
+
+    Gradients pass straight through.
+    """
+    groups = x.detach().float().unflatten(-1, (-1, grid.group_size(x.shape[-1])))
+    scales = groups.abs().amax(-1, keepdim=True) / grid.high
+    if unit is not None:
+        scales = E4M3.values(E4M3.nearest(scales / unit)) * unit
+    rounded = grid.project(groups, scales.clamp(min=torch.finfo(scales.dtype).tiny)).flatten(-2).to(x.dtype)
+    return rounded + (x - x.detach()) if x.requires_grad else rounded
