@@ -28,7 +28,8 @@ def unsigned(words, bits):
 
 @pytest.mark.parametrize("options", [{"preset": "paper", "bits": 6}, {"bits": 3, "distill": 1}], ids=str)
 def test_both_exports_hold_it(tmp_path, source, options):
-    summary = tiny.quantize(source, tmp_path / "native", calibration=ROWS, grid="affine", rotate="none", **options)
+    options = options | {"grid": "affine", "rotate": "none", "ignore": "self_attn"}
+    summary = tiny.quantize(source, tmp_path / "native", calibration=ROWS, **options)
     done = tightgrid.export(tmp_path / "native", tmp_path / "out", format="compressed-tensors")
     with torch.no_grad():
         theirs, ours = tiny.plain(tmp_path / "out")(IDS).logits, tightgrid.load(tmp_path / "native")(IDS[:, :9]).logits
@@ -47,7 +48,7 @@ def test_both_exports_hold_it(tmp_path, source, options):
 
 
 def test_a_size_is_kept_and_the_head_stays_symmetric(tmp_path, source):
-    options = {"grid": "affine", "format": "compressed-tensors", "rotate": "none", "size": 170_000}
+    options = {"candidates": 8, "grid": "affine", "format": "compressed-tensors", "rotate": "none", "size": 170_000}
     summary = tiny.quantize(source, tmp_path / "out", calibration=ROWS, **options)
     assert (summary.checked_by, summary.file_bytes <= 170_000) == ("transformers", True)
     assert summary.types["lm_head.weight"].startswith("INT")

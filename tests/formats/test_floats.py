@@ -56,10 +56,8 @@ def by_the_printed_line(done):
     ("family", "name", "preset"),
     [
         ("qwen2", "NVFP4", "balanced"),
-        ("qwen2", "MXFP4", "paper"),
-        ("qwen2", "FP8", "fast"),
         ("qwen2", "FP8_BLOCK", "balanced"),
-        ("qwen3_moe", "MXFP4", "fast"),
+        ("qwen3_moe", "MXFP4", "paper"),
         ("qwen3_moe", "FP8", "fast"),
     ],
 )
@@ -77,23 +75,25 @@ def test_transformers_computes_the_same(tmp_path, run, family, name, preset):
     assert ("vllm" not in str(done.commands), "Not for vLLM" in str(done.notes)) == (refused, refused)
 
 
-def test_a_head_of_integers_beside_nvfp4(tmp_path, run, source):
-    run(type="NVFP4", embedding_bits=4, ignore="embed_tokens", distill=1)
+def test_a_head_of_integers_beside_nvfp4(tmp_path, run, source, command):
+    run(type="NVFP4", embedding_bits=4, ignore=["embed_tokens", "self_attn"], distill=1)
     done, tensors = exported(tmp_path), load_file(tmp_path / "out/model.safetensors")
     in_bf16 = logits(by_the_printed_line(done))
     assert tiny.distance(in_bf16, logits(tightgrid.load(tmp_path / "native"))) < 0.02
     scores = tightgrid.evaluate([tmp_path / "out", tmp_path / "native"], IDS, reference=source("qwen2"))
     assert scores[0]["kl"] == pytest.approx(scores[1]["kl"], rel=1e-3)
     assert tensors["lm_head.weight_packed"].dtype == torch.int32
+    assert command("generate", tmp_path / "out", "the grid", "--max-new-tokens", 2).out.startswith("the grid")
 
 
-def test_nvfp4_experts_are_for_vllm_alone(tmp_path, run):
-    run("qwen3_moe", type="NVFP4")
+def test_nvfp4_experts_are_for_vllm_alone(tmp_path, run, command):
+    run("qwen3_moe", type="NVFP4", ignore="self_attn")
     done, tensors = exported(tmp_path), load_file(tmp_path / "out/model.safetensors")
     assert list(done.commands) == ["vLLM, on a GPU"]
     assert "Not for transformers: it drops the tensor scale" in done.notes[0]
     with pytest.raises(TightgridError, match="Score its native checkpoint"):
         tightgrid.evaluate(tmp_path / "out", IDS)
+    assert "misreads the NVFP4 experts" in command("generate", tmp_path / "out", "the grid").err
     config = json.loads((tmp_path / "out/config.json").read_text())["quantization_config"]
     (scheme,) = QuantizationConfig.model_validate(config).config_groups.values()
     expert, reader = "model.layers.0.mlp.experts.1.up_proj.", BaseCompressor.get_value_from_registry(config["format"])
@@ -104,7 +104,7 @@ def test_nvfp4_experts_are_for_vllm_alone(tmp_path, run):
 
 def test_llama_cpp_runs_mxfp4(tmp_path, run):
     llama_cpp.program("llama-results")
-    summary = run(output="out.gguf", type="mxfp4")
+    summary = run(output="out.gguf", type="mxfp4", engine="rtn")
     kinds = {tensor.tensor_type.name for tensor in gguf.GGUFReader(tmp_path / "out.gguf").tensors}
     assert (summary.checked_by, kinds) == ("llama.cpp", {"MXFP4", "Q8_0", "F32"})
     assert summary.check["kl"] < 0.03

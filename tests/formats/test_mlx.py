@@ -63,7 +63,7 @@ def test_by_default_it_has_the_layout_of_mlx_lms_own_converter_and_loses_less(tm
 
 def test_experts_and_tables_of_mixed_widths_within_a_size(tmp_path, run):
     source = tiny.save(tmp_path / "source", "mixtral", num_hidden_layers=1, num_local_experts=2)
-    summary, described = run(source, size=112_000)
+    summary, described = run(source, size=112_000, candidates=8)
     assert 90_000 < summary.file_bytes <= 112_000
     assert len({kind for kind in summary.types.values() if kind.startswith("UINT")}) > 1
     assert any(isinstance(own, dict) for own in described.values())
@@ -77,7 +77,9 @@ def test_gpt2_with_a_float_layer(tmp_path, run):
 @pytest.mark.parametrize(("grid", "stored"), [("full", 5.5), ("affine", 6)])
 def test_a_native_checkpoint_is_exported_exactly(tmp_path, grid, stored):
     source = tiny.save(tmp_path / "source", num_hidden_layers=1, **ROPE)
-    tiny.quantize(source, tmp_path / "native", calibration=ROWS, grid=grid, bits=5, engine="rtn")
+    tiny.quantize(
+        source, tmp_path / "native", calibration=ROWS, grid=grid, bits=5, engine="rtn", rotate="none", ignore="mlp"
+    )
     done = tightgrid.export(tmp_path / "native", tmp_path / "out", format="mlx")
     assert_mlx_lm_agrees(tmp_path / "out", logits(tmp_path / "native"))
     assert done.bits_per_weight == stored

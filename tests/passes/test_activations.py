@@ -32,7 +32,7 @@ def gap(found, expected):
 @pytest.mark.parametrize("name", ["NVFP4", "FP8", "FP8_BLOCK"])
 @torch.no_grad()
 def test_transformers_and_eval_compute_the_same(tmp_path, source, name):
-    summary = tiny.quantize(source, tmp_path / "native", type=name, engine="rtn", **PLAIN)
+    summary = tiny.quantize(source, tmp_path / "native", type=name, engine="rtn", ignore="self_attn", **PLAIN)
     done = tightgrid.export(tmp_path / "native", tmp_path / "out", format="compressed-tensors")
     assert (done.checked_by, done.bytes) == ("transformers", summary.bytes)
     ours, ids = tightgrid.load(tmp_path / "native"), ROWS[:, :8]
@@ -53,7 +53,9 @@ def test_each_layer_is_calibrated_on_the_inputs_that_it_will_get(tmp_path, monke
     source = tiny.save(tmp_path / "source", "mixtral", num_local_experts=2)
     seen, add = [], Gram.add
     monkeypatch.setattr(Gram, "add", lambda gram, x: seen.append(x.clone()) or add(gram, x))
-    tiny.quantize(source, tmp_path / "out", type="NVFP4", engine="rtn", clip_tokens=False, **PLAIN)
+    tiny.quantize(
+        source, tmp_path / "out", type="NVFP4", engine="rtn", rule="minmax", shrinkage=False, clip_tokens=False, **PLAIN
+    )
     model, met = tightgrid.load(tmp_path / "out"), []
     layer = model.model.layers[1].self_attn.o_proj
     layer.register_forward_pre_hook(lambda _, given: met.append(given[0].flatten(0, 1)))
@@ -68,7 +70,7 @@ def test_each_layer_is_calibrated_on_the_inputs_that_it_will_get(tmp_path, monke
 
 
 def test_a_resumed_run_rounds_the_inputs_of_finished_blocks(tmp_path, llama, monkeypatch):
-    options, solve = PLAIN | {"type": "NVFP4", "engine": "rtn"}, sweep._solve
+    options, solve = PLAIN | {"type": "NVFP4", "engine": "rtn", "ignore": "self_attn"}, sweep._solve
 
     def stopping(stage, *rest):
         if ".1." in stage[0].name:

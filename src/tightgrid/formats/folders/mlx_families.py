@@ -61,7 +61,7 @@ def _rope(parameters: dict[str, Any]) -> dict[str, Any]:
     found = {key: full[key] for key in ("rope_theta", "partial_rotary_factor") if key in full}
     kind = full.get("rope_type", "default")
     scaling = {key: value for key, value in full.items() if key not in found} | {"type": kind}
-    found["rope_scaling"] = None if kind == "default" else scaling
+    found |= {"rope_scaling": None if kind == "default" else scaling} if parameters else {}
     return found | ({"rope_local_base_freq": local.get("rope_theta")} if local else {})
 
 

@@ -1,11 +1,13 @@
 """Greedy text from a prompt, handed over as it is written."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 import transformers
 
 from tightgrid.errors import TightgridError, first_line
+from tightgrid.model.experts import stacked_experts
 from tightgrid.model.source import Source
 from tightgrid.text.templates import has_template
 
@@ -20,6 +22,16 @@ def _as_a_turn(source: Source, prompt: str) -> list[int]:
     if not ids:
         raise TightgridError(f"{failure} writes nothing. Give --no-chat.")
     return ids
+
+
+def _loaded(source: Source, device: torch.device) -> Any:
+    """compressed-tensors unpacks FP4 to bf16, whatever the model's dtype."""
+    described = str(getattr(source.config, "quantization_config", None))
+    if "nvfp4-pack-quantized" in described and stacked_experts(source.skeleton()):
+        raise TightgridError(f"transformers misreads the NVFP4 experts of {source.name}. Use its native checkpoint.")
+    if "fp4-pack-quantized" in described:
+        return source.load(dtype=torch.bfloat16).to(device)
+    return source.load_to_write(device)
 
 
 @torch.no_grad()
@@ -38,7 +50,7 @@ def generate(
     room = (source.context or 2**31) - len(ids)
     if room < 1:
         raise TightgridError(f"The prompt has {len(ids)} tokens, and the model's context is {source.context}.")
-    model = source.load_to_write(device)
+    model = _loaded(source, device)
     streamer = transformers.TextStreamer(tokenizer, skip_prompt=chat, skip_special_tokens=True)
     streamer.on_finalized_text = lambda text, stream_end=False: emit(text)
     start = torch.tensor([ids], device=device)
