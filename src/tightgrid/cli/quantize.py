@@ -21,9 +21,15 @@ def quantize(
     ] = None,
     type: Annotated[
         list[str] | None,
-        result(metavar="NAME", help="The size of llama-quantize's NAME; a GGUF's default is Q4_K_M. May be repeated."),
+        result(
+            metavar="NAME",
+            help="The size of llama-quantize's NAME (Q4_K_M for a GGUF), or NVFP4, MXFP4 or FP8. May be repeated.",
+        ),
     ] = None,
     pure: Annotated[bool | None, result("--pure", help="Give every layer the tensor type that --type names.")] = None,
+    activations: Annotated[
+        bool | None, result("--activations", help="With --type FP8 or NVFP4: round the layers' inputs too.")
+    ] = None,
     bits: Annotated[
         float | None, result(help="2 to 8, default 4. A fraction is a budget in bits a weight, scales included.")
     ] = None,
@@ -44,7 +50,7 @@ def quantize(
     column: options.Column = None,
     encoding: options.Encoding = None,
     ignore: Annotated[list[str] | None, result(metavar="PATTERN", help="Leave these layers float.")] = None,
-    grid: Annotated[str | None, detail(help=f"{', '.join(GRIDS)}: a full grid has one more code.")] = None,
+    grid: Annotated[str | None, detail(help=f"{', '.join(GRIDS)}: full has one more code, affine an offset.")] = None,
     groups: Annotated[str | None, detail(help="static (adjacent columns) or ordered (the paper's).")] = None,
     rule: Annotated[str | None, detail(help=f"How scales are chosen: {', '.join(RULES)}.")] = None,
     engine: Annotated[str | None, detail(help=f"How codes are chosen: {', '.join(ENGINES)}.")] = None,
@@ -82,7 +88,7 @@ def quantize(
 
 
 def _run(model: str, output: str, as_json: bool, **given: Any) -> None:
-    given |= {name: given[name] or None for name in ("size", "type", "pure")}
+    given |= {name: given[name] or None for name in ("size", "type", "pure", "activations")}
     for amount in each_amount(given).values():  # a typing mistake need not wait for torch
         resolve(**{name: given.get(name) for name in PRESETS["paper"].as_dict()} | amount)
     given |= {"max_memory": _memory(given["max_memory"]), "ignore": given["ignore"] or ()}
