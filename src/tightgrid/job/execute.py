@@ -16,12 +16,11 @@ from tightgrid.model.source import Source
 from tightgrid.passes.allocation import Damages, allocate, measure_damage
 from tightgrid.passes.distill import distill, schedule, split_held_out, teacher_states
 from tightgrid.passes.fusing import write_fused
-from tightgrid.passes.lookups import AllTables
 from tightgrid.passes.sensitivity import Sensitivities, measure_sensitivity
 from tightgrid.passes.statistics import gather_statistics
 from tightgrid.passes.student import Student
 from tightgrid.passes.sweep import SolvedLayers, substitute_solved, sweep_stages
-from tightgrid.passes.tables import solve_table, table_damage
+from tightgrid.passes.tables import TableStatistics, solve_table, table_damage
 from tightgrid.passes.text import missing_windows, own_windows, shortage_warnings
 from tightgrid.progress import log, track
 from tightgrid.runtime.streams import Streams
@@ -130,7 +129,7 @@ def _measure(plan: Plan, workspace: Workspace, model: FloatModel, windows: list[
         return _Measured(model, windows, {}, {})
     some = windows[:: 1 if recipe.fisher or recipe.distill else _thinning(plan, workspace, windows, 4)]
     states = list[Tensor]() if recipe.distill and ranks.leads and not plan.memory.spilled_bytes else None
-    tables = AllTables(model, plan.goals[0].tables)
+    tables = TableStatistics(model, plan.goals[0].tables)
     with workspace.timed("sensitivity"):
         found = measure_sensitivity(model, some, plan.dtype, recipe, plan.memory, ranks, states, tables)
     if states:

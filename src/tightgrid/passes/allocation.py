@@ -131,6 +131,8 @@ def measure_damage(
     for block in track(streams.model.blocks, "Measuring damage"):
         with streams.through(block):
             for stage, statistics in gather_statistics(block, streams, quick(recipe), sensitivities):
+                if not statistics.tokens:  # an expert that none reached has a Hessian on no scale
+                    continue
                 cost = sensitivities[stage[0].name].rows
                 for choice, found in _of_stage(stage, statistics, cost, by_layer, quick(recipe), streams.every):
                     before = damages.get(choice.names[0], [0.0] * len(found))

@@ -8,6 +8,7 @@ predicted, so a tied table's Hessian is simply G + H.
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -58,15 +59,15 @@ class TableStatistics:
         self.model, self.tables = model, tables
         self._read = {table: _Moment(table.columns, model.device) for table in tables if table.is_input}
         self._predicted = {table: _Moment(table.columns, model.device) for table in tables if table.head}
-        self._looked_up: list[tuple[Table, Tensor, Tensor]] = []
+        self._looked_up: dict[Table, tuple[Tensor, Tensor]] = {}
         self._energies: list[Tensor] = []
 
-    def _on_look_up(self, module: Any, arguments: tuple[Tensor, ...], output: Tensor) -> Tensor | None:
-        if self._looked_up or not arguments:
+    def _on_look_up(self, table: Table, module: Any, arguments: tuple[Tensor, ...], output: Tensor) -> Tensor | None:
+        if table in self._looked_up or not arguments:
             return None
-        (table,), leaf = self._read, output.detach().requires_grad_()
+        leaf = output.detach().requires_grad_()
         gain = leaf.detach().norm() / table_rows(self.model, table, arguments[0].flatten()).norm().clamp(min=1e-37)
-        self._looked_up.append((table, leaf, gain))  # some families scale the rows
+        self._looked_up[table] = leaf, gain  # some families scale the rows
         return leaf.clone()
 
     def _note(self, gradient: Tensor) -> None:
@@ -80,7 +81,8 @@ class TableStatistics:
     def watching(self) -> Iterator[None]:
         with ExitStack() as hooks:
             for table in self._read:
-                hooks.enter_context(self.model.module.get_submodule(table.name).register_forward_hook(self._on_look_up))
+                module = self.model.module.get_submodule(table.name)
+                hooks.enter_context(module.register_forward_hook(partial(self._on_look_up, table)))
             if self._predicted and not self.model.structure.plain_head:
                 hooks.enter_context(self.model.module.get_output_embeddings().register_forward_hook(self._on_head))
             yield
@@ -94,12 +96,12 @@ class TableStatistics:
 
     @torch.no_grad()
     def finish_window(self, hidden: Tensor) -> None:
-        for table, leaf, gain in self._looked_up:
+        for table, (leaf, gain) in self._looked_up.items():
             if leaf.grad is not None:
                 self._read[table].add(leaf.grad.reshape(-1, table.columns) * gain)
         for moment in self._predicted.values():
             moment.add(hidden * torch.cat(self._energies)[:, None])
-        self._looked_up, self._energies = [], []
+        self._looked_up, self._energies = {}, []
 
     def hessians(self, windows: int, sharing: Sharing) -> dict[str, Tensor]:
         """On the scale of a layer's Hessian times its outputs' sensitivity."""
