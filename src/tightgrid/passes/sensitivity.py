@@ -52,6 +52,12 @@ class Sensitivity:
 Sensitivities = dict[str, Sensitivity]  # by the name of each stage's first layer
 
 
+def reach_of(x: Tensor) -> Tensor:
+    """[tokens, 1]. No error in the weights reaches a token whose `x` is zero, yet a norm gives it a huge gradient."""
+    norms = torch.linalg.vector_norm(x, dim=1, keepdim=True)
+    return (norms / norms.nanmedian() / _FAINT).nan_to_num_(0).clamp_(max=1)
+
+
 class _Gradients:
     def __init__(self, stage: list[Layer], widest: int, device: torch.device, shrunk_from: int | None) -> None:
         """`shrunk_from` is the number of tokens to come, if blocks that are short of them are to be shrunk."""
@@ -66,9 +72,7 @@ class _Gradients:
 
     def watch(self, layer: Layer, module: Any, arguments: Any, output: Tensor) -> None:
         if output.requires_grad:
-            # No error in the weights reaches a token whose input is zero, yet a norm gives it a huge gradient.
-            norms = torch.linalg.vector_norm(arguments[0].detach().reshape(-1, layer.columns), dim=1, keepdim=True)
-            reach = (norms / norms.nanmedian() / _FAINT).nan_to_num_(0).clamp_(max=1)
+            reach = reach_of(arguments[0].detach().reshape(-1, layer.columns))
             output.register_hook(partial(self._arrive, layer, reach))
 
     def _arrive(self, layer: Layer, reach: Tensor, gradient: Tensor) -> None:

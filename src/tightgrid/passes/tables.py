@@ -22,6 +22,7 @@ from tightgrid.model.residency import release_pages
 from tightgrid.model.source.deferred import computed
 from tightgrid.model.vocabulary import Table
 from tightgrid.passes.allocation import losses, quick
+from tightgrid.passes.sensitivity import reach_of
 from tightgrid.passes.statistics import PRIOR, token_factors
 from tightgrid.passes.sweep import SolvedLayers, solve_shared
 from tightgrid.progress import track
@@ -98,7 +99,8 @@ class TableStatistics:
     def finish_window(self, hidden: Tensor) -> None:
         for table, (leaf, gain) in self._looked_up.items():
             if leaf.grad is not None:
-                self._read[table].add(leaf.grad.reshape(-1, table.columns) * gain)
+                rows, gradients = (each.reshape(-1, table.columns) for each in (leaf, leaf.grad))
+                self._read[table].add(gradients * (gain * reach_of(rows)))
         for moment in self._predicted.values():
             moment.add(hidden * torch.cat(self._energies)[:, None])
         self._looked_up, self._energies = {}, []

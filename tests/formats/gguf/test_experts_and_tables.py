@@ -50,3 +50,11 @@ def test_gemma_4s_second_table_competes_for_bytes(tmp_path, text, command):
     assert not {summary.types[f"{name}token_embd.weight"] for name in ("", "per_layer_")} & {"F32", "F16"}
     assert 0 < tightgrid.evaluate(path, text, reference=tmp_path / "source", windows=1)["kl"] < 0.01
     assert command("generate", path, "the grid", "--max-new-tokens", 2).out.startswith("the grid")
+
+
+@pytest.mark.parametrize("name", ["gemma4-small", "gemma4-moe"])
+def test_gemma4_calibrates_on_its_own_text(tmp_path, name):
+    """Its blocks differ in their heads, and the text opens with a token whose row is zero."""
+    releases.save(tmp_path / "source", name)
+    summary = tiny.quantize(tmp_path / "source", tmp_path / "m.gguf", type="Q8_0", pure=True, samples=4, seq_len=16)
+    assert summary.check["kl"] < 0.01

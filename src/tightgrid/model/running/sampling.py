@@ -100,6 +100,7 @@ def write_windows(
 def writing_batch(source: Source, memory: int) -> int:
     """Pieces whose keys and values fit in a quarter of `memory`."""
     config = source.config.get_text_config(decoder=True)
+    config = config.per_layer_config[0] if getattr(config, "is_heterogeneous", False) else config
     sizes = [getattr(config, name, None) for name in ("num_hidden_layers", "hidden_size")]
     layers, width = (size if isinstance(size, int) else 64 for size in sizes)
     heads, shared = getattr(config, "num_attention_heads", 1), getattr(config, "num_key_value_heads", None)

@@ -20,7 +20,7 @@ _MOST_BLOCKS = 512  # as in llama.cpp
 _RANGES = {"block_count": (1, _MOST_BLOCKS), "context_length": (2, 10**8)}
 
 
-def _shards(given: Header) -> list[Header]:
+def headers_of_shards(given: Header) -> list[Header]:
     """Any one leads to all."""
     if (count := given.get("split.count", int, 1)) <= 1:
         return [given]
@@ -55,7 +55,7 @@ def _is_decoded(kind: Any) -> bool:
 class GgufFile:
     def __init__(self, location: str | os.PathLike[str]) -> None:
         self.name = os.fspath(location)
-        shards = _shards(read_header(Path(location).expanduser()))
+        shards = headers_of_shards(read_header(Path(location).expanduser()))
         self.header, self.paths = shards[0], [shard.path for shard in shards]
         self.tensors = {name: tensor for shard in shards for name, tensor in shard.tensors.items()}
         held = sum(len(shard.tensors) for shard in shards)

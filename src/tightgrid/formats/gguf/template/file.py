@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
-from tightgrid.formats.gguf.reading.file import _shards
+from tightgrid.formats.gguf.reading.file import headers_of_shards
 from tightgrid.formats.gguf.reading.header import Header, Stored, Strings, damaged, read_header
 from tightgrid.model.packed.scheme import PIECE
 
@@ -27,7 +27,7 @@ _OF_ITS_STORAGE = re.compile(r"general\.(architecture|alignment|file_type|quanti
 
 def read_shards(path: Path) -> Header:
     """The first one's keys, with the tensors of all."""
-    shards = _shards(read_header(path))
+    shards = headers_of_shards(read_header(path))
     tensors = {name: tensor for shard in shards for name, tensor in shard.tensors.items()}
     held = sum(len(shard.tensors) for shard in shards)
     if shards[1:] and not len(tensors) == held == shards[0].get("split.tensors.count", int, held):
