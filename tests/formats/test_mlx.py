@@ -6,6 +6,7 @@ import mlx.core as mx
 import mlx_lm
 import numpy as np
 import pytest
+import releases
 import tiny
 import torch
 from safetensors.torch import load_file
@@ -103,3 +104,10 @@ def test_a_rope_scaling_that_mlx_lm_would_ignore_is_refused(tmp_path):
     source = tiny.save(tmp_path / "source", "mixtral", num_hidden_layers=1, **ROPE)
     with pytest.raises(TightgridError, match="linear rope scaling"):
         tiny.quantize(source, tmp_path / "out", format="mlx")
+
+
+def test_gemma4s_settings_serve_mlx_lm_and_transformers(tmp_path, run, command):
+    releases.save(tmp_path / "source", "gemma4-small", whole=False, spare=False)
+    run(tmp_path / "source", bits=8)
+    assert tightgrid.evaluate(tmp_path / "out", ROWS, reference=tmp_path / "source")["kl"] < 0.01
+    assert "Run it with mlx_lm.generate" in command("generate", tmp_path / "out", "the grid").err

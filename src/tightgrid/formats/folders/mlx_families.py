@@ -67,12 +67,17 @@ def _rope(parameters: dict[str, Any]) -> dict[str, Any]:
 
 def _implied(config: Any) -> dict[str, Any]:
     """What transformers works out from other settings."""
-    found, kinds = _rope(getattr(config, "rope_parameters", None) or {}), getattr(config, "layer_types", None) or ()
+    is_current = config.model_type.startswith("gemma4")  # and transformers would refuse the old words
+    found = {} if is_current else _rope(getattr(config, "rope_parameters", None) or {})
+    kinds = getattr(config, "layer_types", None) or ()
     if isinstance(heads := getattr(config, "num_attention_heads", None), int) and hasattr(config, "hidden_size"):
         found["head_dim"] = config.hidden_size // heads
     for kind, key in (("sliding_attention", "sliding_window_pattern"), ("linear_attention", "full_attention_interval")):
         if kind in kinds and "full_attention" in kinds:
             found[key] = kinds.index("full_attention") + 1
+    if is_current and getattr(config, "is_heterogeneous", False) and "full_attention" in kinds:
+        full = config.per_layer_config[kinds.index("full_attention")]
+        found |= {"global_head_dim": full.head_dim, "num_global_key_value_heads": full.num_key_value_heads}
     return found | ({"n_ctx": config.n_positions} if config.model_type == "gpt2" else {})
 
 

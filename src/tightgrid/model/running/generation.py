@@ -26,6 +26,8 @@ def _as_a_turn(source: Source, prompt: str) -> list[int]:
 
 def _loaded(source: Source, device: torch.device) -> Any:
     """compressed-tensors unpacks FP4 to bf16, whatever the model's dtype."""
+    if isinstance(said := getattr(source.config, "quantization", None), dict) and "bits" in said:
+        raise TightgridError(f"{source.name} is an MLX folder. Run it with mlx_lm.generate.")
     described = str(getattr(source.config, "quantization_config", None))
     if "nvfp4-pack-quantized" in described and stacked_experts(source.skeleton()):
         raise TightgridError(f"transformers misreads the NVFP4 experts of {source.name}. Use its native checkpoint.")
