@@ -63,14 +63,13 @@ def _cell(value: float | None, form: str) -> str:
 
 def gguf_against_peer(results: dict[str, Any] | None = None) -> Rows:
     """Each of our files beside llama.cpp's figure at its size."""
-    rows = [["Model", "File", "MB", "KL", "llama.cpp at that size", "Ours over theirs", "Seconds", "Peak, GB"]]
+    rows = [["Model", "File", "MB", "KL", "llama.cpp at that size", "Ours over theirs"]]
     for title, files in _models(results).items():
         for run, row in files.items():
             if not is_theirs(run):
                 theirs = peer_kl(files, row["bytes"])
                 compared = _cell(theirs, ".4f"), _cell(theirs and row["kl"] / theirs, ".2f")
-                cost = _cell(row.get("seconds"), ",.0f"), _cell(row.get("peak_gb"), ".1f")
-                rows.append([title, _label(run), f"{row['bytes'] / 1e6:,.1f}", f"{row['kl']:.4f}", *compared, *cost])
+                rows.append([title, _label(run), f"{row['bytes'] / 1e6:,.1f}", f"{row['kl']:.4f}", *compared])
     return rows
 
 
@@ -79,7 +78,8 @@ def gguf_files(results: dict[str, Any] | None = None) -> Rows:
     rows = [["Model", "File", "MB", "KL", "Same top token", "Calibration tokens"]]
     for title, files in _models(results).items():
         for run, row in files.items():
-            scores = f"{row['kl']:.4f} ± {row['kl_error']:.4f}", f"{row['top1']:.1%}"
+            kl = f"{row['kl']:.4f} ± {row['kl_error']:.4f}" if "kl_error" in row else f"{row['kl']:.3f}"
+            scores = kl, _cell(row.get("top1"), ".1%")
             rows.append([title, _label(run), f"{row['bytes'] / 1e6:,.1f}", *scores, _cell(row.get("tokens"), ",")])
     return rows
 

@@ -1,4 +1,4 @@
-"""Rewrite the tables in the README and the docs, and the README's plot, from results.json and docs/model-types.csv.
+"""Rewrite the tables in the README and the docs, and their plots, from results.json and docs/model-types.csv.
 
 python -m benchmarks.report
 """
@@ -60,13 +60,9 @@ def at_its_best(case: str, tool: str) -> str:
     return min(ran, key=lambda name: found(case, name, "wikitext2", "kl"), default=tool)
 
 
-def quality(text: str, corner: str = "", form: str = KL_AND_PERPLEXITY) -> Rows:
-    cells = ([name, *(score(c, at_its_best(c, tool), text, form) for c in CASES)] for tool, name in TOOLS.items())
-    return [[corner, *CASES.values()], *cells]
-
-
-def headline() -> Rows:
-    return quality("wikitext2", "KL from the float model", "{kl:.3f}")
+def quality(text: str) -> Rows:
+    cells = ([name, *(score(c, at_its_best(c, tool), text) for c in CASES)] for tool, name in TOOLS.items())
+    return [["", *CASES.values()], *cells]
 
 
 def stored_bits(case: str) -> float:
@@ -111,6 +107,13 @@ def speed() -> Rows:
         [name, f"{taken[key]:.0f}", f"{taken[key] / taken['fast']:.2f}"] for key, name in names.items() if key in taken
     )
     return [["", "Seconds", "Over `fast`"], *cells]
+
+
+def types() -> Rows:
+    taken = RESULTS["speed"].get("types", {})
+    ordered = sorted(taken.items(), key=lambda item: item[1])
+    cells = ([f"`{name}`", f"{value:.0f}", f"{value / taken['--bits 4']:.2f}"] for name, value in ordered)
+    return [["", "Seconds", "Over `--bits 4`"], *cells]
 
 
 def matrices() -> Rows:
@@ -224,7 +227,7 @@ def plot() -> None:
 
 
 def main() -> None:
-    makers = (headline, others, slow_times, speed, matrices, growth, decoding, memory, consumers, presets)
+    makers = (others, slow_times, speed, types, matrices, growth, decoding, memory, consumers, presets)
     tables = {
         maker.__name__: maker
         for maker in (*makers, ingredients, little_text, architectures, gguf_against_peer, gguf_files)

@@ -21,6 +21,7 @@ from benchmarks.common.texts import windows
 from benchmarks.peers.launch import run_peer
 from benchmarks.quality.compare import MODELS
 from benchmarks.quality.protocol import run_tightgrid
+from tightgrid.grids import TYPES
 from tightgrid.model.packed import PackedLinear
 from tightgrid.progress import show_with
 
@@ -82,6 +83,8 @@ def types(scratch: Path, arguments: argparse.Namespace) -> None:
         marks[description] = start, time.process_time()
 
     torch.set_num_threads(1)
+    for name in TYPES:  # so that no run compiles a kernel, or reads one
+        tightgrid.quantize_matrix(torch.randn(4, 256), type=name)
     before = show_with(mark)
     for name, options in AMOUNTS.items():
         tightgrid.quantize(model, scratch / f"{len(taken)}.gguf", calibration=text, samples=len(text), **options)
