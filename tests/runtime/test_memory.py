@@ -111,7 +111,7 @@ def in_use(path):
 
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="it reads Linux's lists of open files")
-@pytest.mark.parametrize("format", ["native", "compressed-tensors", "gguf"])
+@pytest.mark.parametrize("format", ["native", "compressed-tensors", "mlx", "gguf"])
 def test_no_folder_is_moved_or_removed_while_a_file_in_it_is_open(tmp_path, llama, text, format, monkeypatch):
     """Windows and NFS refuse that."""
 

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -87,7 +88,9 @@ class PackedFolder(Format, ABC):
 
     def laid_out(self, outline: Outline) -> tuple[Layout, Declaration]:
         if self._last is None or self._last[0].outline != outline:
-            layout = Layout(self.name, outline, self.prefixed)
+            # Shapes alone, so that no file stays mapped.
+            shapes = {name: torch.empty(t.shape, dtype=t.dtype, device="meta") for name, t in outline.floats.items()}
+            layout = Layout(self.name, replace(outline, floats=shapes), self.prefixed)
             widths = {module: self.stored_width(matrix.scheme) for module, matrix in layout.matrices.items()}
             self._last = layout, Declaration(layout, widths)
         return self._last
