@@ -46,7 +46,10 @@ class Statistics:
         self.judges: tuple[Tensor, Tensor] | None = None  # some tokens' inputs and wanted output - ours, if it is short
         self.input_scale: Tensor | None = None  # under which its inputs were rounded
         self._added: Tensor | None = None
-        self._last = LastRows(layer.columns + (0 if weight is None else len(weight)), device)
+        self._holds_ours = False  # the pull is still that of the wanted output alone
+        self._widths = [layer.columns] * (1 + (weight is not None))  # of inputs, their drift and the residual's
+        self._widths += [layer.rows] * (weight is not None and layer.writes_residual)
+        self._last = LastRows(sum(self._widths), device)
 
     def add(self, sample: Sample, importance: Tensor | None = None, wants_drift: bool = False) -> None:
         x = sample.inputs.float()
@@ -61,26 +64,24 @@ class Statistics:
             return
         scaled = scaled if factors is None else scaled.mul_(factors)
         if self.weight is not None and (wants_drift or sample.residual_drift is not None):
-            missing = self._missing(sample, slice(None))
+            self._holds_ours = sample.float_outputs is not None
+            missing = (
+                (sample.float_inputs - x) @ self.weight.T if sample.float_outputs is None else sample.float_outputs
+            )
+            if (drift := sample.residual_drift) is not None:
+                missing = missing.addcmul(drift, _clipping(drift, DRIFT_CLIP)[:, None])
             self.pull = missing.T @ scaled if self.pull is None else self.pull.addmm_(missing.T, scaled)
         if wants_drift or (self.weight is not None and self.pull is None):
             difference = sample.float_inputs - x
             self.drift = difference.T @ scaled if self.drift is None else self.drift.addmm_(difference.T, scaled)
 
-    def _missing(self, sample: Sample, tokens: slice) -> Tensor:
-        """The wanted output less ours."""
-        assert self.weight is not None and sample.float_inputs is not None
-        missing = (sample.float_inputs[tokens] - sample.inputs[tokens]) @ self.weight.T
-        if (drift := sample.residual_drift) is not None:
-            missing.addcmul_(drift[tokens], _clipping(drift, DRIFT_CLIP)[tokens, None])
-        return missing
-
     def _keep_last(self, sample: Sample, scaled: Tensor, factors: Tensor | None) -> None:
-        last = slice(-JUDGES, None)
-        missing = (
-            [] if self.weight is None else [self._missing(sample, last) * (1 if factors is None else factors[last])]
-        )
-        self._last.add(torch.cat([scaled[last], *missing], 1))
+        last, drifts = slice(-JUDGES, None), []
+        if self.weight is not None and sample.float_inputs is not None:
+            drifts.append(sample.float_inputs[last] - sample.inputs[last])
+            if (drift := sample.residual_drift) is not None:
+                drifts.append(drift[last] * _clipping(drift, DRIFT_CLIP)[last, None])
+        self._last.add(torch.cat([scaled[last], *(d if factors is None else d * factors[last] for d in drifts)], 1))
 
     def finish(self, streams: Streams) -> None:
         for total in (self.gram.lower, self.drift, self.pull):
@@ -93,6 +94,8 @@ class Statistics:
             raise TightgridError(f"The activations at {self.name} hold NaN or infinity, or overflow fp32.")
         if self.weight is not None and self.pull is None and self.drift is not None:
             self.pull, self.drift = self.weight @ self.drift, None
+        if self.weight is not None and self.pull is not None and self._holds_ours:
+            self.pull.addmm_(self.weight, self.hessian, alpha=-1)  # cheaper than our output for every token
         if not self.tokens or not diagonal.any():
             diagonal.fill_(1)  # nothing is known of the inputs, so all count alike
         elif self.recipe.shrinkage and self.tokens < PLENTY * len(diagonal):
@@ -104,10 +107,11 @@ class Statistics:
     def _shrink(self, streams: Streams) -> None:
         last = streams.sharing.total(self._last.padded(streams.sharing.has_last(streams.window_count)))
         judges = judges_among(last, self.tokens) * (2 / streams.window_count) ** 0.5
-        inputs, missing = judges.tensor_split([len(self.hessian)], 1)
+        inputs, *drifts = judges.split(self._widths, 1)
         self._added = shrinkage(self.hessian, inputs, self.tokens, FLAT)
         self.hessian.diagonal().add_(self._added)
-        self.judges = inputs, missing
+        if self.weight is not None:
+            self.judges = inputs, sum(drifts[1:], drifts[0] @ self.weight.T)
 
     def as_with_more_text(self, times: int) -> Tensor:
         """The Hessian, shrunk only as much as that many times the tokens would call for."""
@@ -128,7 +132,7 @@ def gather_statistics(block: Block, streams: Streams, recipe: Recipe, sensitivit
         statistics.input_scale = round_inputs(stage, streams, recipe).get(stage[0])
         importance, start = sensitivities[stage[0].name].tokens if recipe.fisher else None, 0
         importance = None if importance is None else streams.of_our_tokens(importance)
-        for sample in streams.samples(stage):
+        for sample in streams.samples(stage, with_outputs=weight is not None):
             stop = start + len(sample.inputs)
             statistics.add(sample, None if importance is None else importance[start:stop], paired)
             start = stop

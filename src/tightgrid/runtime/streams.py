@@ -46,6 +46,7 @@ class _Visit(greenlet):
         self.device = device
         self.target: Layer | None = None
         self._input: Any = None  # the target's
+        self._product: Tensor | None = None  # of that input and the target's weight, if it was asked for early
         self.observer: Callable[[Layer, Tensor], None] | None = None
 
     def run(self) -> Any:  # type: ignore[override]
@@ -70,6 +71,16 @@ class _Visit(greenlet):
     def rounded(self, layer: Layer, x: Tensor) -> Tensor:
         return self.roundings[layer](x) if layer in self.roundings else x
 
+    def product(self) -> Tensor:
+        """The target's output without its bias, [tokens, width]. It is not computed again when the visit goes on."""
+        assert self.target is not None
+        self._product = linear(self._input, self.weights[self.target], None)
+        return self._product.reshape(-1, self.target.rows)
+
+    def output(self, layer: Layer, x: Tensor) -> Tensor:
+        known, self._product, bias = self._product, None, layer.module.bias
+        return linear(x, self.weights[layer], bias) if known is None else known if bias is None else known + bias
+
     def finish(self) -> Any:
         self.target = self._input = None
         return self.switch()
@@ -81,6 +92,7 @@ class Sample(NamedTuple):
     inputs: Tensor
     float_inputs: Tensor | None  # in the model with no quantized layer
     residual_drift: Tensor | None  # the float model's residual stream minus ours, if the layer adds to it
+    float_outputs: Tensor | None = None  # of such a layer, without its bias, where they are exact and were asked for
 
 
 def _pause_at_block(forward: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
@@ -94,7 +106,7 @@ def _pause_at_layer(layer: Layer, track_residual: bool, x: Tensor) -> Tensor:
     x = current.rounded(layer, x)
     if current.observer is not None:
         current.observer(layer, x.reshape(-1, layer.columns))
-    y = linear(x, current.weights[layer], layer.module.bias)
+    y = current.output(layer, x)
     if track_residual and layer.writes_residual:
         current.residual = current.residual + y.view_as(current.residual)
     return y
@@ -211,9 +223,9 @@ class Streams:
         """From now on our stream's input to this layer is rounded, also as it is sampled."""
         self._roundings[layer] = rounding
 
-    def samples(self, stage: list[Layer]) -> Iterator[Sample]:
+    def samples(self, stage: list[Layer], with_outputs: bool = False) -> Iterator[Sample]:
         """The input that the layers of `stage` share, batch by batch."""
-        layer = stage[0]
+        layer, is_exact = stage[0], self.dtype == torch.float32
         for index in range(len(self._batches)):
             ours = self._visit(index, False)
             sample = Sample(ours.reach(layer), None, None)
@@ -221,7 +233,8 @@ class Streams:
                 theirs = self._visit(index, True)
                 float_inputs = theirs.reach(layer)
                 drift = (theirs.residual - ours.residual).reshape(-1, layer.rows) if layer.writes_residual else None
-                sample = Sample(sample.inputs, float_inputs, drift)
+                outputs = theirs.product() if with_outputs and drift is not None and is_exact else None
+                sample = Sample(sample.inputs, float_inputs, drift, outputs)
                 self._rest((index, True), theirs)
             self._rest((index, False), ours)
             yield sample
