@@ -157,6 +157,11 @@ def test_activations_that_wait_on_disk_leave_the_device(worker, tmp_path):
     assert not any(tmp_path.iterdir())
 
 
+def test_the_next_blocks_weights_are_read_during_the_work_on_this_one(worker, source):
+    count = len(list(tiny.plain(source).model.layers[0].parameters()))
+    assert worker.apply(on_device.reads, (source,)) == [(count, 0), (0, count)]
+
+
 def test_running_out_there_keeps_the_finished_work(there, tmp_path, source, text):
     words = ["quantize", source, "-o", tmp_path / "out", "--calibration", text, "--preset=fast", "--group-size=-1"]
     failed = there(*words, "--rule=on_device:starve")

@@ -1,12 +1,14 @@
 """A device that computes on the CPU and keeps CUDA's rules. Importing this registers it for the whole process.
 
 Its tensors mix with no CPU tensor but scalars, copies and indices, take no CPU generator, and have no `.numpy()`. It
-counts its memory, and runs out at `memory.free_for_us`. As a program, this is `tightgrid` with that device:
+counts its memory, and runs out at `memory.free_for_us`. `counts` has its launches, and the times that the host waits
+for it. As a program, this is `tightgrid` with that device:
 
     python tests/support/emulated.py quantize MODEL -o OUT --device emulated
 """
 
 import weakref
+from collections import Counter
 from contextlib import nullcontext
 from types import SimpleNamespace
 
@@ -15,9 +17,12 @@ from torch.utils.backend_registration import _DummyBackendModule, _setup_private
 
 aten = torch.ops.aten
 memory = SimpleNamespace(total=2**34, free_for_us=2**34, used=0, peak=0, storages=set())
+counts = Counter()
 _COUNTED = 2**14  # bytes: counting smaller tensors would only slow it down
 _COPIES = {aten.copy_, aten._to_copy, aten._copy_from}
 _INDEXED = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
+_FREE = {aten.empty, aten.empty_strided, aten.empty_like, aten.new_empty, aten._unsafe_view}
+_AWAITED = {aten._local_scalar_dense, aten.equal, aten.nonzero, aten.masked_select}
 _FACTORIES = (
     "empty.memory_format empty_strided arange arange.start arange.start_step linspace eye eye.m randperm "
     "tril_indices triu_indices"
@@ -93,6 +98,7 @@ class Emulated(torch.Tensor):
         return self.inner.data_ptr()
 
     def tolist(self):
+        counts["waits"] += 1
         return self.inner.tolist()
 
     def numpy(self, force=False):
@@ -134,6 +140,15 @@ def _check_mixing(function, arguments, given):
             raise RuntimeError(f"Expected all tensors to be on the same device, but found two in {function}")
 
 
+def _tally(function, given, device):
+    """The host waits for a number or a shape that the device works out, and for a copy either way."""
+    packet, places = function.overloadpacket, {tensor.device.type for tensor in given if tensor.ndim}
+    crosses = packet in _COPIES | _INDEXED and len(places | ({device.type} if device else set())) > 1
+    is_masked = packet is aten.index and any(tensor.dtype == torch.bool for tensor in given[1:])
+    counts["waits"] += crosses or is_masked or packet in _AWAITED
+    counts["launches"] += not (function.is_view or packet in _FREE)
+
+
 def _wrapped(result, given):
     if isinstance(result, torch.Tensor):
         changed = next((tensor for tensor in given if getattr(tensor, "inner", tensor) is result), None)
@@ -149,6 +164,7 @@ def _run(function, *arguments, **options):
     given, device = [], options.get("device")
     plain, options = _unwrapped(arguments, given), {name: _unwrapped(value, given) for name, value in options.items()}
     _check_mixing(function, arguments, given)
+    _tally(function, given, device)
     if device is not None and device.type != DEVICE.type:
         return function(*plain, **options)
     result = function(*plain, **options | ({} if device is None else {"device": torch.device("cpu")}))

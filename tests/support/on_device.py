@@ -8,6 +8,11 @@ import torch
 
 import tightgrid
 from tightgrid import cli
+from tightgrid.model.float_model import FloatModel
+from tightgrid.model.source import Source
+from tightgrid.recipe import resolve
+from tightgrid.runtime.memory import plan_memory
+from tightgrid.runtime.streams import Streams
 
 
 def command(words, taken=0):
@@ -76,3 +81,19 @@ def starve(group, grid):
     if starve.calls == 6:
         memory.free_for_us = memory.used
     return minmax(group, grid)
+
+
+def reads(folder):
+    """For each block in turn: the other thread's reads that were over before its work was, and those that it used."""
+    from emulated import DEVICE
+
+    model, recipe, found = FloatModel(Source(folder), DEVICE), resolve(), []
+    with Streams(model, [torch.arange(8)], plan_memory(model, recipe, 8, False, 10**10)) as streams:
+        for block in model.blocks:
+            waiting = model.residency._ahead
+            for read in waiting.values():
+                read.result().fill_(0.5)
+            with streams.through(block):
+                marked = sum(bool((parameter == 0.5).all()) for parameter in block.module.parameters())
+                found.append((len([read.result(60) for read in model.residency._ahead.values()]), marked))
+    return found

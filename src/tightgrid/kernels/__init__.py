@@ -1,1 +1,3 @@
-"""Compiled CPU loops. Each has a plain torch twin, which serves other devices and is its test oracle."""
+"""The inner loops: Numba's here, and Triton's in `gpu`. Each has a plain torch twin, which serves any other device
+and is its test oracle.
+"""

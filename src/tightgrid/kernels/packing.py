@@ -4,20 +4,37 @@ A row is one little-endian bit string, cut into int32 words and padded with zero
 bit i·bits. compressed-tensors and GPTQ files use the same string.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from numba import prange
 from numpy.typing import NDArray
 from torch import Tensor
 
+from tightgrid.grids import Grid
+from tightgrid.grids.codebooks import VECTOR, Codebook
 from tightgrid.kernels.compiled import kernel
+from tightgrid.kernels.gpu import Kernel
+
+
+class PackedRows(NamedTuple):
+    """A matrix whose codes are still packed."""
+
+    words: Tensor
+    scales: Tensor  # [rows, groups]
+    offsets: Tensor | None
+    group_index: Tensor | None  # each column's group, if groups are not runs of `group_size`
+    grid: Grid
+    group_size: int
+    columns: int
 
 
 def packed_words(columns: int, bits: int) -> int:
     return -(-columns * bits // 32)
 
 
-def _holding(bits: int) -> torch.dtype:
+def holding(bits: int) -> torch.dtype:
     return torch.int8 if bits <= 8 else torch.int32
 
 
@@ -34,10 +51,34 @@ def unpack(words: Tensor, bits: int, columns: int) -> Tensor:
     if words.shape[1] != packed_words(columns, bits):
         raise ValueError(f"{words.shape[1]} words do not hold {columns} codes of {bits} bits")
     if words.device.type != "cpu":
-        return unpack_torch(words, bits, columns)
-    codes = torch.empty(len(words), columns, dtype=_holding(bits))
+        return UNPACK.on(words, bits)(words, bits, columns)
+    codes = torch.empty(len(words), columns, dtype=holding(bits))
     _unpack(words.contiguous(), bits, codes)
     return codes
+
+
+def pack_within(integers: Tensor, bounds: tuple[int, int]) -> Tensor:
+    """`pack` takes signed integers, so those that start at 0 are moved down."""
+    bits = (bounds[1] - bounds[0]).bit_length()
+    return pack(integers if bounds[0] else integers - 2 ** (bits - 1), bits)
+
+
+def unpack_within(words: Tensor, bounds: tuple[int, int], count: int) -> Tensor:
+    bits = (bounds[1] - bounds[0]).bit_length()
+    integers = unpack(words, bits, count)
+    return integers if bounds[0] else integers.add_(2 ** (bits - 1))
+
+
+def words_of(codes: Tensor, grid: Grid) -> Tensor:
+    if isinstance(book := grid.levels, Codebook):
+        return pack_within(book.numbers(codes), (0, 2**book.vector_bits - 1))
+    return pack_within(codes, grid.code_range)
+
+
+def codes_of(words: Tensor, grid: Grid, columns: int) -> Tensor:
+    if isinstance(book := grid.levels, Codebook):
+        return book.codes(unpack_within(words, (0, 2**book.vector_bits - 1), columns // VECTOR))
+    return unpack_within(words, grid.code_range, columns)
 
 
 def _positions(columns: int, bits: int, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -57,7 +98,10 @@ def unpack_torch(words: Tensor, bits: int, columns: int) -> Tensor:
     word, shift = _positions(columns, bits, words.device)
     wide = torch.nn.functional.pad(words, (0, 1)).long()
     pairs = (wide[:, :-1] & 0xFFFFFFFF) | (wide[:, 1:] << 32)
-    return (((pairs[:, word] >> shift) & ((1 << bits) - 1)) - (1 << (bits - 1))).to(_holding(bits))
+    return (((pairs[:, word] >> shift) & ((1 << bits) - 1)) - (1 << (bits - 1))).to(holding(bits))
+
+
+UNPACK = Kernel("packed:unpack", unpack_torch, "words")
 
 
 @kernel

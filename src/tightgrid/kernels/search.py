@@ -10,6 +10,7 @@ from tightgrid.grids import Grid
 from tightgrid.grids.codebooks import Codebook
 from tightgrid.grids.levels import Floats, Integers, Table
 from tightgrid.kernels.compiled import inlined, is_compiled_for, kernel, ladder, nearest_level
+from tightgrid.kernels.gpu import Kernel
 from tightgrid.kernels.vectors import vector_losses
 
 SHRINK_POWER = 2.4
@@ -21,8 +22,10 @@ def rounding_losses(weights: Tensor, scales: Tensor, cost: Tensor, grid: Grid, s
         return vector_losses(weights, scales, cost, grid.levels)
     if isinstance(grid.levels, Table | Floats) and not shrink:
         return shifted_losses(weights, scales, torch.zeros_like(scales), cost, grid)
-    if not (weights.is_cpu and isinstance(grid.levels, Integers)):
+    if isinstance(grid.levels, Codebook):
         return rounding_losses_torch(weights, scales, cost, grid, shrink)
+    if not (weights.is_cpu and isinstance(grid.levels, Integers)):
+        return ROUNDING_LOSSES.on(weights, grid.levels, shrink)(weights, scales, cost, grid, shrink)
     losses = scales.new_empty(scales.shape)
     bounds = weights.new_tensor([grid.low, grid.high])
     _rounding_losses(weights.contiguous(), scales.contiguous(), cost.contiguous(), bounds, shrink, losses)
@@ -37,7 +40,7 @@ def rounding_losses_torch(weights: Tensor, scales: Tensor, cost: Tensor, grid: G
 def shifted_losses(weights: Tensor, scales: Tensor, offsets: Tensor, cost: Tensor, grid: Grid) -> Tensor:
     """The squared errors, with an offset beside each scale."""
     if not is_compiled_for(weights, grid):
-        return shifted_losses_torch(weights, scales, offsets, cost, grid)
+        return SHIFTED_LOSSES.on(weights, grid.levels)(weights, scales, offsets, cost, grid)
     losses = scales.new_zeros(scales.shape)
     arrays = (each.contiguous() for each in (weights, scales, offsets, cost))
     _shifted_losses(*arrays, *ladder(grid, weights), losses)
@@ -50,6 +53,10 @@ def shifted_losses_torch(weights: Tensor, scales: Tensor, offsets: Tensor, cost:
         centred = weights[:, None] - offset[:, :, None]
         losses.append(grid.project(centred, scale[:, :, None]).sub_(centred).square_() @ cost)
     return torch.cat(losses, 1)
+
+
+ROUNDING_LOSSES = Kernel("search:rounding_losses", rounding_losses_torch, "losses")
+SHIFTED_LOSSES = Kernel("search:shifted_losses", shifted_losses_torch, "shifted_losses")
 
 
 @inlined

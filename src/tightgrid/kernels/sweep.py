@@ -12,7 +12,8 @@ from torch import Tensor
 from tightgrid.grids import Grid
 from tightgrid.grids.codebooks import VECTOR, Codebook
 from tightgrid.kernels.compiled import code_of, is_compiled_for, kernel, ladder, nearest_level
-from tightgrid.kernels.vectors import round_vectors
+from tightgrid.kernels.gpu import Kernel
+from tightgrid.kernels.vectors import ROUND_VECTORS
 
 _TILE = 64  # rows that one thread takes through all columns; their errors stay in the first-level cache
 
@@ -38,11 +39,12 @@ def round_columns(
     """
     if isinstance(grid.levels, Codebook):
         assert cost is not None
+        round_vectors = ROUND_VECTORS.on(values, grid.levels)
         round_vectors(values, errors, feedback, scales[groups[::VECTOR]], cost, grid.levels, codes)
     elif is_compiled_for(values, grid):
         _round_columns(values, errors, feedback.contiguous(), scales.contiguous(), groups, *ladder(grid, values), codes)
     else:
-        round_columns_torch(values, errors, feedback, scales, groups, grid, codes)
+        ROUND_COLUMNS.on(values, grid.levels)(values, errors, feedback, scales, groups, grid, codes)
 
 
 def round_columns_torch(
@@ -53,6 +55,9 @@ def round_columns_torch(
         rounded.append(grid.codes(value.addmv_(across[:, :j], row[:j]), scale))
         error.addcmul_(grid.levels.values(rounded[-1]), scale, value=-1)
     codes.copy_(torch.stack(rounded))
+
+
+ROUND_COLUMNS = Kernel("sweep:round_columns", round_columns_torch, "columns", slack=0.02)
 
 
 @kernel

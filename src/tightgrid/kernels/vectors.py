@@ -12,9 +12,10 @@ from torch import Tensor
 
 from tightgrid.grids.codebooks import VECTOR, Codebook
 from tightgrid.kernels.compiled import called, kernel
+from tightgrid.kernels.gpu import Kernel
 
 _INDEX = 1023  # the last bits of a loss, which hold its entry's index instead: one integer minimum then finds both
-_SLICES = {8: 8, 4: 2}  # by an entry's width. Four times as many take under 1% more off the loss
+SLICES = {8: 8, 4: 2}  # by an entry's width. Four times as many take under 1% more off the loss
 _TILE = 16  # rows
 
 
@@ -38,12 +39,12 @@ def nearest_vectors(steps: Tensor, root: Tensor, book: Codebook) -> Tensor:
     if not steps.is_cpu:
         return nearest_vectors_torch(steps, root, book)
     codes, root = torch.empty(steps.shape), root.float().contiguous()
-    _nearest(steps.float().contiguous(), root, *_priced(book, root.square().sum(0)), _SLICES[book.width], codes)
+    _nearest(steps.float().contiguous(), root, *_priced(book, root.square().sum(0)), SLICES[book.width], codes)
     return codes
 
 
 def nearest_vectors_torch(steps: Tensor, root: Tensor, book: Codebook) -> Tensor:
-    cost, slices = root.square().sum(0).view(-1, book.width), _SLICES[book.width]
+    cost, slices = root.square().sum(0).view(-1, book.width), SLICES[book.width]
     weights, ones, tries = steps.reshape(len(steps), -1, book.width), steps.new_ones(len(steps), 1), []
     firsts = torch.arange(slices, device=steps.device) * (2**book.index_bits // slices)
     for flips in book.flips(steps):
@@ -59,7 +60,7 @@ def nearest_vectors_torch(steps: Tensor, root: Tensor, book: Codebook) -> Tensor
 def vector_losses(weights: Tensor, scales: Tensor, cost: Tensor, book: Codebook) -> Tensor:
     """Σ_j cost[j]·error[j]²: weights [rows, columns], scales [rows, candidates]."""
     if not weights.is_cpu:
-        return vector_losses_torch(weights, scales, cost, book)
+        return VECTOR_LOSSES.on(weights, book)(weights, scales, cost, book)
     unit, dearest, losses = scales[:, :1] * book.gain, cost.max(), torch.zeros(scales.shape)  # fp32 holds the rest
     steps, sizes = ((each / unit).float().contiguous() for each in (weights, scales * book.gain))
     _losses(steps, sizes, *_priced(book, cost / dearest), losses)
@@ -73,6 +74,10 @@ def vector_losses_torch(weights: Tensor, scales: Tensor, cost: Tensor, book: Cod
         ways = torch.stack([book.distances(sizes, flips, own, prices).amin(3) for flips in book.flips(some)])
         losses.append(ways.unflatten(2, (-1, book.parts)).sum(3).amin(0).sum(1))
     return torch.cat(losses)
+
+
+ROUND_VECTORS = Kernel("vectors:round_vectors", round_vectors, "vectors")
+VECTOR_LOSSES = Kernel("vectors:vector_losses", vector_losses_torch, "vector_losses")
 
 
 def _priced(book: Codebook, cost: Tensor) -> tuple[Tensor, Tensor, Tensor, bool]:

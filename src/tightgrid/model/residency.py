@@ -4,6 +4,7 @@ import ctypes
 import mmap
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
@@ -80,6 +81,7 @@ class Residency:
         self.units = [*listed, *([head] if isinstance(head, nn.Linear) else [])]
         self.unused: set[tuple[nn.Module, str]] = set()  # parameters that stay on disk, since something stands in
         self._present: set[nn.Module] = set()
+        self._ahead: dict[int, Future[Tensor]] = {}  # by the id of a tensor at rest
         for table in model.modules():
             is_float_table = isinstance(table, nn.Embedding) and not isinstance(table, Packed)
             if is_float_table and table not in inside and len(table.weight) >= _LARGE_TABLE:
@@ -96,7 +98,8 @@ class Residency:
                     if tensor is not None and not tensor.requires_grad and not stays:
                         moved.append((table, name, tensor))
                         dtype = torch.float32 if tensor.is_floating_point() and name not in exact else None
-                        copy = computed(tensor).detach().to(self.device, dtype)
+                        early = self._ahead.pop(id(tensor), None)
+                        copy = (computed(tensor) if early is None else early.result()).detach().to(self.device, dtype)
                         table[name] = nn.Parameter(copy, False) if isinstance(tensor, nn.Parameter) else copy  # type: ignore[assignment]
         release_pages(old for table, name, old in moved if old.device != self.device or old.dtype != table[name].dtype)
         return moved
@@ -115,6 +118,14 @@ class Residency:
                 table[name] = tensor
             if moved:
                 release_pages(tensor for _, _, tensor in moved)
+
+    @contextmanager
+    def reading_ahead(self, unit: nn.Module | None) -> Iterator[None]:
+        """Meanwhile a thread reads the unit into the host's memory, for its next visit. A CPU has no time to spare."""
+        resting = [] if unit is None or self.device.type == "cpu" else [t for t in unit.parameters() if t.is_cpu]
+        with ThreadPoolExecutor(1) as pool:
+            self._ahead = {id(tensor): pool.submit(_read, tensor) for tensor in resting}
+            yield
 
     def streaming(self, units: Iterable[nn.Module] | None = None) -> AbstractContextManager[None]:
         """A context in which each unit is resident only while it runs."""
@@ -139,6 +150,10 @@ class Residency:
     def runnable(self, whole: bool) -> AbstractContextManager[None]:
         """A context in which the model can be called: all of it resident, or streaming."""
         return self.resident(*self.units) if whole else self.streaming()
+
+
+def _read(tensor: Tensor) -> Tensor:
+    return computed(tensor).detach().clone()
 
 
 def _outside(module: nn.Module, units: set[nn.Module]) -> Iterator[nn.Module]:

@@ -201,7 +201,12 @@ class Streams:
         """Inside, the block is resident and its stages can be sampled in order. On leaving, all windows pass it."""
         self.block = block
         layers = {layer.module: partial(_pause_at_layer, layer, self.paired) for layer in block.layers}
-        with self.model.residency.resident(block.module), patched(layers):
+        residency, later = self.model.residency, self.model.blocks[self.model.blocks.index(block) + 1 :]
+        with (
+            residency.resident(block.module),
+            residency.reading_ahead(later[0].module if later else None),
+            patched(layers),
+        ):
             self._weights[False] = {layer: layer.weight.to(self.dtype) for layer in block.layers}
             self._weights[True] = dict(self._weights[False]) if self.paired else {}
             try:

@@ -71,6 +71,10 @@ class Factor:
         return _submatrix(self.original_drift, self.order[columns])
 
     @cached_property
+    def has_dead(self) -> bool:
+        return bool(self.dead.any())
+
+    @cached_property
     def damped(self) -> Tensor:
         """A, in sweep order."""
         damped = self.hessian()

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from tightgrid.grids import Grid
+from tightgrid.grids.levels import constant
 from tightgrid.grids.scales import ZeroPoint
 from tightgrid.kernels.search import shifted_losses
-from tightgrid.solver.rules import Group, Rule, best, log_steps, minmax, proxy_static, wmse
+from tightgrid.solver.rules import Group, Rule, best, factors_between, log_steps, minmax, proxy_static, wmse
 
 _TRIMS = (-0.6, 1.2)  # steps by which an end of the grid may fall short of a group's range. Below 0 it passes it
 _SHORT = 32  # columns in a group for which those trims are enough
@@ -77,8 +78,8 @@ def _searched_twice(
 ) -> tuple[Tensor, Tensor]:
     """A long group may be clipped far, so each end crosses the search window, then looks near its best place."""
     weights, mean = group.weights, group.weights.mean(1, keepdim=True)
-    factors = log_steps(*group.search_window, count, group.crowding).exp().to(weights)
+    factors = factors_between(*group.search_window, count, group.crowding, weights)
     ends = (mean + (end - mean) * factors for end in (lowest, highest))
     scale, offset = (each[:, None] for each in _best_ends(weights, cost, grid, *ends))
-    moves = log_steps(-_NEAR, _NEAR, count | 1, 1).to(weights) * scale
+    moves = constant(log_steps(-_NEAR, _NEAR, count | 1, 1), weights.dtype, weights.device) * scale
     return _best_ends(weights, cost, grid, offset + moves, offset + grid.high * scale + moves)

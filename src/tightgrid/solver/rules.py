@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import torch
 from torch import Tensor
 
 from tightgrid.grids import Grid
 from tightgrid.grids.codebooks import Codebook
-from tightgrid.grids.levels import Floats
+from tightgrid.grids.levels import Floats, constant
 from tightgrid.grids.scales import Byte
 from tightgrid.kernels.search import rounding_losses
 from tightgrid.solver.hessian import Factor
@@ -129,20 +130,26 @@ _NEAR, _FEW = 0.3, 7
 def candidates(group: Group, grid: Grid) -> Tensor:
     """[rows, candidates]: log-spaced about the min-max scale, which is one of them. The nearest to it come first."""
     if isinstance(grid.levels, Codebook):  # each costs a search of the codebook, and few can be stored
-        factors = log_steps(-_NEAR, _NEAR, min(group.candidates, _FEW), 1).exp().to(group.weights)
+        factors = factors_between(-_NEAR, _NEAR, min(group.candidates, _FEW), 1, group.weights)
         return grid.scale.nearest(grid.levels.usual_scale(group.weights, 1)[:, None] * factors)
     low, high = group.search_window
     if isinstance(grid.levels, Floats):  # twice the scale has the same levels, but for the smallest
         high += math.log(2)
     if not isinstance(grid.scale, Byte):
-        return _multiples(group, grid, log_steps(low, high, group.candidates, group.crowding).exp().to(group.weights))
+        return _multiples(group, grid, factors_between(low, high, group.candidates, group.crowding, group.weights))
     density = 2**grid.scale.mantissa / math.log(2)  # so few can be stored that each is tried
     moves = sorted({0, *range(math.ceil(low * density), math.floor(high * density) + 1)}, key=abs)
     start = grid.scale.places(minmax(group, grid)).round_()
-    return grid.scale.at(start[:, None] + start.new_tensor(moves[: group.candidates]))
+    return grid.scale.at(start[:, None] + constant(tuple(moves[: group.candidates]), start.dtype, start.device))
 
 
-def log_steps(low: float, high: float, count: int, crowding: float) -> Tensor:
+def factors_between(low: float, high: float, count: int, crowding: float, like: Tensor) -> Tensor:
+    """Their logarithms are `log_steps`. They stay on the device, since a copy to it waits for all its work."""
+    return constant(tuple(map(math.exp, log_steps(low, high, count, crowding))), like.dtype, like.device)
+
+
+@cache
+def log_steps(low: float, high: float, count: int, crowding: float) -> tuple[float, ...]:
     """From `low` to `high`, the smallest first, which is made zero."""
     steps = torch.linspace(low, high, count, dtype=torch.float64)
     if crowding != 1:
@@ -150,8 +157,7 @@ def log_steps(low: float, high: float, count: int, crowding: float) -> Tensor:
         steps = torch.linspace(next(ends), next(ends), count, dtype=torch.float64)
         steps = steps.abs().pow(crowding).copysign(steps)
     steps = steps[steps.abs().argsort(stable=True)]
-    steps[0] = 0
-    return steps
+    return 0.0, *steps[1:].tolist()
 
 
 def search(group: Group, grid: Grid, column_cost: Tensor) -> Tensor:

@@ -10,14 +10,17 @@ from transformers.pytorch_utils import Conv1D
 
 from tightgrid.grids import AFFINE
 from tightgrid.grids.levels import Integers
+from tightgrid.kernels import gpu
 from tightgrid.kernels.lanes import period
 from tightgrid.kernels.product import packed_product
+from tightgrid.kernels.weights import rows_product, unpacked_weights
 from tightgrid.model.packed.scheme import Scheme
 from tightgrid.model.packed.unpacked import guarded
 from tightgrid.model.precision import product_dtype
 from tightgrid.solver.rotation import Rotation
 
 _FEW_TOKENS = 16  # beyond this, unpacking the layer for a matrix product is quicker
+_FEW_ON_A_GPU = 4  # not measured: from there on the words that are read again outweigh fp16 weights
 _WHOLE = 2**26  # weights that are unpacked at once; a large head has more
 
 
@@ -88,20 +91,26 @@ class PackedLinear(Packed):
         if scheme.rotation != "none":
             x = Rotation(parts["signs"], parts.get("whitener")).inputs(x.to(torch.promote_types(dtype, torch.float32)))
         tracked = x.requires_grad and torch.is_grad_enabled()
-        if self._multiplies_packed and x.is_cpu and 0 < x.numel() <= _FEW_TOKENS * scheme.columns and not tracked:
-            rows = x.reshape(-1, scheme.columns).float()
-            y = packed_product(rows, parts["codes"], parts["scales"], scheme.bits, scheme.group_size)
+        few = _FEW_TOKENS * self._multiplies_packed if x.is_cpu else _FEW_ON_A_GPU * (x.device.type in gpu.DEVICES)
+        if 0 < x.numel() <= few * scheme.columns and not tracked:
+            y = self._product(x.reshape(-1, scheme.columns).float())
             return (y if self.bias is None else y + self.bias).to(dtype).view(*x.shape[:-1], -1)
         inner = torch.float32 if x.is_cpu and dtype.itemsize < 4 and dtype != product_dtype(x.device, True) else dtype
         x, bias = x.to(inner), None if self.bias is None else self.bias.to(inner)
 
         def weight(rows: slice | None = None) -> Tensor:
-            return scheme.matrix(parts, rows).on_grid().to(inner)
+            return unpacked_weights(scheme.packed_rows(parts, rows), inner)
 
         if not tracked and scheme.rows * scheme.columns <= _WHOLE:
             return nn.functional.linear(x, weight(), bias).to(dtype)
         y = _Product.apply(x, weight) if tracked else torch.cat([x @ weight(rows).T for rows in scheme.pieces()], -1)
         return (y if bias is None else y + bias).to(dtype)
+
+    def _product(self, x: Tensor) -> Tensor:
+        scheme, parts = self.scheme, self.parts
+        if x.is_cpu:
+            return packed_product(x, parts["codes"], parts["scales"], scheme.bits, scheme.group_size)
+        return rows_product(x, scheme.packed_rows(parts))
 
     def __repr__(self) -> str:
         scheme = self.scheme

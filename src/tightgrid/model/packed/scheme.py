@@ -13,7 +13,16 @@ from tightgrid.grids.codebooks import VECTOR, Codebook
 from tightgrid.grids.inputs import Rounding, rounded_inputs
 from tightgrid.grids.matrix import QuantizedMatrix
 from tightgrid.grids.scales import Brain, Byte, Nested, ScaleFormat, ZeroPoint
-from tightgrid.kernels.packing import pack, packed_words, unpack
+from tightgrid.kernels.packing import (
+    PackedRows,
+    codes_of,
+    pack,
+    pack_within,
+    packed_words,
+    unpack,
+    unpack_within,
+    words_of,
+)
 from tightgrid.solver.rotation import Rotation
 
 PIECE = 2**23  # weights
@@ -103,18 +112,16 @@ class Scheme:
         return layout
 
     def codes(self, words: Tensor) -> Tensor:
-        if book := self.codebook:
-            return book.codes(_unpacked(words, (0, 2**book.vector_bits - 1), self.columns // VECTOR))
-        return _unpacked(words, self.grid.code_range, self.columns)
+        return codes_of(words, self.grid, self.columns)
 
     def words(self, codes: Tensor) -> Tensor:
-        return _words(codes, self.grid)
+        return words_of(codes, self.grid)
 
     def multiples(self, tensors: Mapping[str, Any], name: str) -> Tensor | None:
         """[rows, spans, groups in a span]: the integers of the "scale" or the "offset", if it is nested."""
         if not isinstance(form := _per_group(self.grid).get(name), Nested):
             return None
-        integers = _unpacked(tensors[f"{name}_codes"], form.stored_range, self.columns // self.group_size)
+        integers = unpack_within(tensors[f"{name}_codes"], form.stored_range, self.columns // self.group_size)
         return integers.mul_(form.stride).add_(form.low % form.stride).unflatten(1, (self.columns // form.span, -1))
 
     def zero_points(self, tensors: Mapping[str, Any]) -> Tensor | None:
@@ -144,16 +151,19 @@ class Scheme:
             return tensors
         return {**tensors, "scales": tensors["scales"].repeat_interleave(shared, 0)[: self.rows]}
 
-    def matrix(self, tensors: Mapping[str, Any], rows: slice | Tensor | None = None) -> QuantizedMatrix:
+    def packed_rows(self, tensors: Mapping[str, Any], rows: slice | Tensor | None = None) -> PackedRows:
         tensors = self.row_by_row(tensors)
         if rows is not None:
             tensors = {part: tensors[part] if part in OF_ALL_ROWS else tensors[part][rows] for part in self.layout()}
-        basis = Rotation(tensors["signs"], tensors.get("whitener")) if "signs" in tensors else None
         scales, offsets = self.per_group(tensors, "scale"), self.per_group(tensors, "offset")
         assert scales is not None
-        return QuantizedMatrix(
-            self.codes(tensors["codes"]), scales, self._grid_of(tensors), tensors.get("group_index"), basis, offsets
-        )
+        index, grid = tensors.get("group_index"), self._grid_of(tensors)
+        return PackedRows(tensors["codes"], scales, offsets, index, grid, self.group_size, self.columns)
+
+    def matrix(self, tensors: Mapping[str, Any], rows: slice | Tensor | None = None) -> QuantizedMatrix:
+        words, scales, offsets, index, grid, *_ = self.packed_rows(tensors, rows)
+        basis = Rotation(tensors["signs"], tensors.get("whitener")) if "signs" in tensors else None
+        return QuantizedMatrix(self.codes(words), scales, grid, index, basis, offsets)
 
     def rounding(self, tensors: Mapping[str, Any]) -> Rounding | None:
         """Of its inputs."""
@@ -169,26 +179,8 @@ def _per_group(grid: Grid) -> dict[str, ScaleFormat]:
     return {"scale": grid.scale} | ({} if grid.offset is None else {"offset": grid.offset})
 
 
-def _packed(integers: Tensor, bounds: tuple[int, int]) -> Tensor:
-    """`pack` takes signed integers, so those that start at 0 are moved down."""
-    bits = (bounds[1] - bounds[0]).bit_length()
-    return pack(integers if bounds[0] else integers - 2 ** (bits - 1), bits)
-
-
-def _words(codes: Tensor, grid: Grid) -> Tensor:
-    if isinstance(book := grid.levels, Codebook):
-        return _packed(book.numbers(codes), (0, 2**book.vector_bits - 1))
-    return _packed(codes, grid.code_range)
-
-
-def _unpacked(words: Tensor, bounds: tuple[int, int], count: int) -> Tensor:
-    bits = (bounds[1] - bounds[0]).bit_length()
-    integers = unpack(words, bits, count)
-    return integers if bounds[0] else integers.add_(2 ** (bits - 1))
-
-
 def packed_tensors(matrix: QuantizedMatrix) -> dict[str, Tensor]:
-    tensors = {"codes": _words(matrix.codes, matrix.grid)}
+    tensors = {"codes": words_of(matrix.codes, matrix.grid)}
     for (name, form), values in zip(_per_group(matrix.grid).items(), matrix.by_row[1:], strict=True):
         if isinstance(form, ZeroPoint):
             points = form.points(values, matrix.scales.float()).sub_(2 ** (form.bits - 1))
@@ -202,7 +194,7 @@ def packed_tensors(matrix: QuantizedMatrix) -> dict[str, Tensor]:
             units, multiples = form.split(values.reshape(-1, form.span // matrix.group_size))
             tensors[f"{name}s"] = form.under.stored(units).view(len(values), -1)
             integers = (multiples.to(torch.int8) // form.stride).view(len(values), -1)
-            tensors[f"{name}_codes"] = _packed(integers, form.stored_range)
+            tensors[f"{name}_codes"] = pack_within(integers, form.stored_range)
     if matrix.group_index is not None:
         tensors["group_index"] = matrix.group_index
     return tensors | ({} if matrix.basis is None else matrix.basis.tensors())

@@ -49,7 +49,7 @@ class Problem:
 
     def live(self, weights: Tensor) -> Tensor:
         """With the columns that no input reaches set to zero."""
-        has_dead = not self.is_centred and self.factor.dead.any()
+        has_dead = not self.is_centred and self.factor.has_dead
         return weights.masked_fill(self.factor.dead[:, None], 0) if has_dead else weights
 
     def spans(self) -> Iterator[slice]:

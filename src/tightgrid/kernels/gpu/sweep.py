@@ -1,0 +1,59 @@
+"""One block of the sweep in one launch. A program takes a few rows through all columns, their errors in registers."""
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from tightgrid.grids import Grid
+from tightgrid.kernels.gpu.levels import ladder, nearest
+
+_ROWS = 16
+
+
+def round_columns(
+    values: Tensor, errors: Tensor, feedback: Tensor, scales: Tensor, groups: Tensor, grid: Grid, codes: Tensor
+) -> None:
+    (columns, rows), changed = values.shape, [each.contiguous() for each in (values, errors, codes)]
+    read = feedback, *feedback.stride(), scales.contiguous(), groups.contiguous()
+    tile = {"COLUMNS": max(triton.next_power_of_2(columns), 16), "ROWS": _ROWS}
+    _round_columns[triton.cdiv(rows, _ROWS),](*changed, *read, columns, rows, **ladder(grid.levels, values), **tile)
+    write_back((values, errors, codes), changed)
+
+
+def write_back(given: tuple[Tensor, ...], changed: list[Tensor]) -> None:
+    for own, copy in zip(given, changed, strict=True):
+        if own is not copy:
+            own.copy_(copy)
+
+
+@triton.jit
+def _round_columns(
+    values: tl.tensor,
+    errors: tl.tensor,
+    codes: tl.tensor,
+    feedback: tl.tensor,
+    down: tl.tensor,
+    across: tl.tensor,
+    scales: tl.tensor,
+    groups: tl.tensor,
+    columns: tl.tensor,
+    rows: tl.tensor,
+    numbers: tl.tensor,
+    KIND: tl.constexpr,
+    COLUMNS: tl.constexpr,
+    ROWS: tl.constexpr,
+) -> None:
+    row, column = tl.program_id(0) * ROWS + tl.arange(0, ROWS), tl.arange(0, COLUMNS)
+    inside, past = row < rows, tl.zeros((COLUMNS, ROWS), tl.float32)
+    for j in range(columns):
+        here = j * rows + row
+        shares = tl.load(feedback + j * down + column * across, column < j, 0.0)
+        value = tl.load(values + here, inside, 0.0) + tl.sum(shares[:, None] * past, 0)
+        scale = tl.load(scales + tl.load(groups + j) * rows + row, inside, 1.0)
+        level, code = nearest(tl.div_rn(value, scale), numbers, KIND)
+        error = tl.load(errors + here, inside, 0.0) - level * scale
+        past = tl.where(column[:, None] == j, error[None, :], past)
+        tl.debug_barrier()  # several threads read each number, and one of them now overwrites it
+        tl.store(values + here, value, inside)
+        tl.store(errors + here, error, inside)
+        tl.store(codes + here, code.to(tl.int8), inside)

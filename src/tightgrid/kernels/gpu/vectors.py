@@ -1,0 +1,176 @@
+"""The sweep and the scale search on a codebook. A program takes one row, and tries all entries at once.
+
+An entry that is half a vector stands in its half of eight columns, with zeros in the other.
+"""
+
+from typing import Any
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from tightgrid.grids.codebooks import VECTOR, Codebook
+from tightgrid.kernels.gpu.sweep import write_back
+from tightgrid.kernels.vectors import SLICES
+
+_CANDIDATES = 8
+
+
+def _described(book: Codebook, like: Tensor) -> dict[str, Any]:
+    shape = {"COUNT": 2**book.index_bits, "WIDTH": book.width, "EVEN": book.even, "GAIN": book.gain}
+    return {"entries": book.entries(like), **shape, "num_warps": 8}
+
+
+def round_vectors(
+    values: Tensor, errors: Tensor, feedback: Tensor, scales: Tensor, cost: Tensor, book: Codebook, codes: Tensor
+) -> None:
+    (columns, rows), changed = values.shape, [each.contiguous() for each in (values, errors, codes)]
+    read = feedback, *feedback.stride(), scales.contiguous(), (cost / cost.max()).sqrt_()
+    fixed = {"SLICES": SLICES[book.width], "VECTORS": max(triton.next_power_of_2(columns // VECTOR), 2)}
+    _round_vectors[rows,](*changed, *read, columns, rows, **_described(book, values), **fixed)
+    write_back((values, errors, codes), changed)
+
+
+def vector_losses(weights: Tensor, scales: Tensor, cost: Tensor, book: Codebook) -> Tensor:
+    losses, (rows, candidates) = scales.new_empty(scales.shape), scales.shape
+    read, fixed = [each.contiguous() for each in (weights, scales, cost)], _described(book, weights)
+    programs = rows, triton.cdiv(candidates, _CANDIDATES)
+    _vector_losses[programs](*read, losses, weights.shape[1], candidates, CANDIDATES=_CANDIDATES, **fixed)
+    return losses
+
+
+@triton.jit
+def _is_odd(steps: tl.tensor, EVEN: tl.constexpr) -> tl.tensor:
+    """Whether one sign has to give way."""
+    return tl.sum((steps < 0).to(tl.int32), 0) % 2 * EVEN == 1
+
+
+@triton.jit
+def _terms(
+    steps: tl.tensor,
+    cost: tl.tensor,
+    flips: tl.tensor,
+    part: tl.constexpr,
+    entries: tl.tensor,
+    COUNT: tl.constexpr,
+    WIDTH: tl.constexpr,
+) -> tuple[tl.tensor, tl.tensor]:
+    """[COUNT] each: an entry's Σ cost·entry², and its Σ cost·steps·code with the cheapest sign wrong if it `flips`."""
+    j = tl.arange(0, 8)[None, :]
+    ours = j // WIDTH == part
+    entry = tl.load(entries + tl.arange(0, COUNT)[:, None] * WIDTH + j % WIDTH, ours, 0.0)
+    pulls = (tl.abs(steps) * cost)[None, :] * entry
+    cheapest = tl.min(tl.where(ours, pulls, float("inf")), 1)
+    return tl.sum(cost[None, :] * entry * entry, 1), tl.sum(pulls, 1) - tl.where(flips, 2 * cheapest, 0.0)
+
+
+@triton.jit
+def _nearest(
+    steps: tl.tensor,
+    root: tl.tensor,
+    entries: tl.tensor,
+    COUNT: tl.constexpr,
+    WIDTH: tl.constexpr,
+    EVEN: tl.constexpr,
+    SLICES: tl.constexpr,
+) -> tl.tensor:
+    """[8]: of the best entries of each slice under the diagonal, the codes with the least ‖root·(steps - codes)‖."""
+    PARTS: tl.constexpr = 8 // WIDTH
+    TRIED: tl.constexpr = SLICES if PARTS == 1 else SLICES * SLICES
+    j, tried, slices = tl.arange(0, 8)[None, :], tl.arange(0, TRIED), tl.arange(0, SLICES)
+    cost, odd = tl.sum(root * root, 0), _is_odd(steps, EVEN)
+    found, least = tl.zeros((8,), tl.float32), tl.full((), float("inf"), tl.float32)
+    for way in tl.static_range(PARTS if EVEN else 1):
+        indices = tl.zeros((TRIED, 8), tl.int32)
+        for part in tl.static_range(PARTS):
+            norms, products = _terms(steps, cost, odd & (part == way), part, entries, COUNT, WIDTH)
+            best = tl.argmin(tl.reshape(norms - 2 * products, (SLICES, COUNT // SLICES)), 1) + slices * (
+                COUNT // SLICES
+            )
+            own = tried % SLICES if part == PARTS - 1 else tried // SLICES
+            index = tl.sum(tl.where(own[:, None] == slices[None, :], best[None, :], 0), 1)
+            indices = tl.where(j // WIDTH == part, index[:, None], indices)
+        sizes = tl.load(entries + indices * WIDTH + j % WIDTH)
+        cheapest = tl.argmin(tl.where(j // WIDTH == way, sizes * (tl.abs(steps) * cost)[None, :], float("inf")), 1)
+        codes = tl.where((steps < 0)[None, :] != (odd & (j == cheapest[:, None])), -sizes, sizes)
+        left = tl.sum(root[None, :, :] * (steps[None, :] - codes)[:, None, :], 2)
+        losses = tl.sum(left * left, 1)
+        chosen, loss = tl.sum(tl.where(tried[:, None] == tl.argmin(losses, 0), codes, 0.0), 0), tl.min(losses, 0)
+        found, least = tl.where((way == 0) | (loss < least), chosen, found), tl.minimum(least, loss)
+    return found
+
+
+@triton.jit
+def _round_vectors(
+    values: tl.tensor,
+    errors: tl.tensor,
+    codes: tl.tensor,
+    feedback: tl.tensor,
+    down: tl.tensor,
+    across: tl.tensor,
+    scales: tl.tensor,
+    roots: tl.tensor,
+    columns: tl.tensor,
+    rows: tl.tensor,
+    entries: tl.tensor,
+    COUNT: tl.constexpr,
+    WIDTH: tl.constexpr,
+    EVEN: tl.constexpr,
+    GAIN: tl.constexpr,
+    SLICES: tl.constexpr,
+    VECTORS: tl.constexpr,
+) -> None:
+    row, j, vector = tl.program_id(0), tl.arange(0, 8), tl.arange(0, VECTORS)
+    past, earlier = tl.zeros((VECTORS, 8), tl.float32), (vector[:, None] * 8 + j[None, :])[None, :, :]
+    for at in range(columns // 8):
+        column = at * 8 + j
+        here, shares = column * rows + row, feedback + column * down
+        carried = tl.load(shares[:, None, None] + earlier * across, earlier < at * 8, 0.0) * past[None, :, :]
+        value, weight = tl.load(values + here) + tl.sum(tl.sum(carried, 2), 1), tl.load(errors + here)
+        inside = tl.load(shares[:, None] + column[None, :] * across, j[None, :] < j[:, None], 0.0)
+        known = value + tl.sum(inside * weight[None, :], 1)
+        aim = known
+        for _ in tl.static_range(7):  # each round settles one more row of the triangular system
+            aim = known - tl.sum(inside * aim[None, :], 1)
+        scale = tl.load(scales + at * rows + row) * GAIN
+        root = tl.where(j[:, None] == j[None, :], 1.0, inside) * tl.load(roots + column)[:, None]
+        found = _nearest(aim / scale, root, entries, COUNT, WIDTH, EVEN, SLICES)
+        error = weight - found * scale
+        past = tl.where(vector[:, None] == at, error[None, :], past)
+        tl.debug_barrier()  # several threads read each number, and one of them now overwrites it
+        tl.store(values + here, value + tl.sum(inside * error[None, :], 1))
+        tl.store(errors + here, error)
+        tl.store(codes + here, found.to(tl.int8))
+
+
+@triton.jit
+def _vector_losses(
+    weights: tl.tensor,
+    scales: tl.tensor,
+    costs: tl.tensor,
+    losses: tl.tensor,
+    columns: tl.tensor,
+    candidates: tl.tensor,
+    entries: tl.tensor,
+    COUNT: tl.constexpr,
+    WIDTH: tl.constexpr,
+    EVEN: tl.constexpr,
+    GAIN: tl.constexpr,
+    CANDIDATES: tl.constexpr,
+) -> None:
+    PARTS: tl.constexpr = 8 // WIDTH
+    row, candidate = tl.program_id(0).to(tl.int64), tl.program_id(1) * CANDIDATES + tl.arange(0, CANDIDATES)
+    here, inside = row * candidates + candidate, candidate < candidates
+    scale, total = (tl.load(scales + here, inside, 0.0) * GAIN)[:, None], tl.zeros((CANDIDATES,), tl.float32)
+    for at in range(columns // 8):
+        column = at * 8 + tl.arange(0, 8)
+        weight, cost = tl.load(weights + row * columns + column), tl.load(costs + column)
+        odd, least = _is_odd(weight, EVEN), tl.full((CANDIDATES,), float("inf"), tl.float32)
+        for way in tl.static_range(PARTS if EVEN else 1):
+            loss = tl.zeros((CANDIDATES,), tl.float32) + tl.sum(cost * weight * weight, 0)
+            for part in tl.static_range(PARTS):
+                norms, products = _terms(weight, cost, odd & (part == way), part, entries, COUNT, WIDTH)
+                loss += tl.min(scale * (scale * norms[None, :] - 2 * products[None, :]), 1)
+            least = tl.minimum(least, loss)
+        total += least
+    tl.store(losses + here, total, inside)

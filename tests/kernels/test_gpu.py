@@ -1,0 +1,102 @@
+"""The Triton kernels, with no GPU: interpreted, compiled ahead of time, and counted on the emulated device."""
+
+import importlib.util
+import multiprocessing
+import os
+
+import on_triton
+import pytest
+import tiny
+import torch
+from torch.testing import assert_close
+
+import tightgrid
+
+pytestmark = pytest.mark.skipif(
+    not importlib.util.find_spec("triton") and "CI" not in os.environ, reason="needs Triton"
+)
+
+SCALARS = ("narrow2", "full3", "affine8", "Q4_K", "Q8_0", "IQ4_NL", "NVFP4", "FP8")
+BOOKS = ("IQ2_XXS", "IQ2_XS", "IQ2_S", "IQ3_XXS", "IQ3_S")
+INTERPRETED = [
+    *((name, levels) for name in ("round_columns", "shifted_losses") for levels in SCALARS),
+    *(("rounding_losses", levels, shrink) for levels in ("full3", "IQ4_NL") for shrink in (False, True)),
+    *((name, book) for name in ("round_vectors", "vector_losses") for book in BOOKS),
+    *(("unpack", bits) for bits in (*range(2, 9), 15, 26)),
+    *(("weights", levels, False, False, torch.float32) for levels in SCALARS + BOOKS),
+    ("weights", "affine5", True, True, torch.float16),
+    *(("product", levels, shifted, not shifted) for levels in ("full3", "IQ3_XXS") for shifted in (False, True)),
+]
+COMPILED = [
+    ("round_columns", "NVFP4"),
+    ("rounding_losses", "full3", True),
+    ("shifted_losses", "IQ4_NL"),
+    ("round_vectors", "IQ3_XXS"),
+    ("vector_losses", "IQ2_XXS"),
+    ("unpack", 3),
+    ("weights", "IQ2_XS", False, False, torch.bfloat16),
+    ("product", "affine5", True, True),
+]
+TARGETS = [("cuda", 80, 32), ("cuda", 90, 32), ("cuda", 120, 32), ("hip", "gfx942", 64)]
+
+
+def process_with(**environment):
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in environment.items():
+            patch.setenv(name, str(value))
+        return multiprocessing.get_context("spawn").Pool(1)
+
+
+@pytest.fixture(scope="module")
+def interpreter():
+    with process_with(TRITON_INTERPRET=1) as pool:
+        yield pool
+
+
+@pytest.fixture(scope="module")
+def compiler(tmp_path_factory):
+    with process_with(TRITON_INTERPRET=0, TRITON_CACHE_DIR=tmp_path_factory.mktemp("triton")) as pool:
+        yield pool
+
+
+def test_no_kernel_is_left_out():
+    assert {case[0] for case in INTERPRETED} == {case[0] for case in COMPILED} == set(on_triton.KERNELS)
+
+
+@pytest.mark.parametrize("case", INTERPRETED, ids=str)
+def test_a_kernel_equals_its_twin(interpreter, case):
+    assert interpreter.apply(on_triton.difference, case) == 0
+
+
+@pytest.mark.parametrize("case", COMPILED, ids=str)
+def test_a_kernel_compiles_for_each_gpu(compiler, case):
+    sizes = compiler.apply(on_triton.binaries, case, {"targets": TARGETS})
+    assert len(sizes) == len(TARGETS)
+    assert min(sizes) > 1000
+
+
+@pytest.mark.parametrize("options", [{"bits": 3, "group_size": 16}, {"type": "Q4_1", "engine": "gptaq"}], ids=str)
+def test_a_device_solves_and_runs_a_matrix_with_them(interpreter, options):
+    (weight, inputs), options = tiny.layer_problem(6, 32), options | {"candidates": 8}
+    weight, hessian = weight.float(), (inputs.T @ inputs).float()
+    found, product, launched = interpreter.apply(on_triton.solved, (weight, hessian), options)
+    assert launched >= {"_round_columns", "_losses", "_weights", "_product"}
+    assert_close(found, tightgrid.quantize_matrix(weight, hessian, **options).dequantize())
+    assert_close(product, hessian[:1] @ found.T, rtol=1e-4, atol=1e-3)
+
+
+def test_launches_grow_with_blocks_of_columns(interpreter):
+    """The twins take 91 for each column."""
+    counts = interpreter.apply(on_triton.launches, (4096,))
+    assert counts["_round_columns"] == 8 * 4096 // 128
+    assert counts["launches"] <= 91 * 4096 / 20
+    assert 0 < counts["waits"] <= 32
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"), [("search:rounding_losses", "is not torch's"), ("search:shifted_losses", "has no attribute")]
+)
+def test_a_kernel_that_differs_or_fails_gives_way_with_one_warning(interpreter, name, cause):
+    same, said = interpreter.apply(on_triton.with_a_faulty_kernel, (name,))
+    assert same == [True, True]
+    assert [cause in each for each in said] == [True]
