@@ -1,4 +1,4 @@
-"""The paper's limiting landscape: the error of rounding a standard Gaussian to the grid s·{-m..m}."""
+"""The paper's limiting landscape: the error of rounding a standard Gaussian to s·{-m..m} or a table of levels."""
 
 from tightgrid.theory.gaussian import (
     curvature,
@@ -8,9 +8,11 @@ from tightgrid.theory.gaussian import (
     optimal_scale,
     optimal_scale_slope,
 )
+from tightgrid.theory.levels import Table, type_levels
 from tightgrid.theory.rank import effective_rank
 
 __all__ = [
+    "Table",
     "curvature",
     "effective_rank",
     "largest_code",
@@ -18,4 +20,5 @@ __all__ = [
     "loss_derivative",
     "optimal_scale",
     "optimal_scale_slope",
+    "type_levels",
 ]

@@ -1,6 +1,7 @@
 """E(m, s) = 1 - 4s·Σ g((j+½)s) + 4s·Σ g((m+j+½)s), with g(x) = φ(x) - x(1 - Φ(x)), and what follows from it.
 
-`m` is the largest code: any real number from 1 up. For a whole `m` the two series telescope to `m` terms.
+`m` is the largest code: any real number from 1 up. For a whole `m` the two series telescope to `m` terms. A table
+of levels in its place is handed to `levels`.
 """
 
 import math
@@ -13,8 +14,11 @@ from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from tightgrid.errors import TightgridError, unknown
+from tightgrid.theory import levels
+from tightgrid.theory.levels import Table
 
 Floats = NDArray[np.float64]
+Levels = float | Table  # a number is the largest code of an even grid
 _REACH = 12.0  # the Gaussian tail beyond this is under 1e-32
 
 
@@ -54,21 +58,31 @@ def _series(m: float, s: float, wrt: str) -> float:
     return float(wrt == "") - inside
 
 
-def limiting_loss(m: float, s: ArrayLike) -> Any:
+def _evaluated(m: Any, s: ArrayLike, wrt: str) -> Any:
+    if not isinstance(m, Table):
+        return np.vectorize(_series, otypes=[float])(m, s, wrt)[()]
+    if "m" in wrt:
+        raise TightgridError("A table of levels has no m to differentiate by.")
+    return np.vectorize(lambda scale: levels.loss(m, scale, wrt), otypes=[float])(s)[()]
+
+
+def limiting_loss(m: Levels, s: ArrayLike) -> Any:
     """E∞(m, s), a float or an array like `s`."""
-    return np.vectorize(_series, otypes=[float])(m, s, "")[()]
+    return _evaluated(m, s, "")
 
 
-def loss_derivative(m: float, s: ArrayLike, wrt: str = "s") -> Any:
+def loss_derivative(m: Levels, s: ArrayLike, wrt: str = "s") -> Any:
     """A partial derivative of the loss: `wrt` is "s", "ss", "m" or "ms"."""
     if wrt not in (choices := ("s", "ss", "m", "ms")):
         raise unknown("derivative", wrt, choices)
-    return np.vectorize(_series, otypes=[float])(m, s, wrt)[()]
+    return _evaluated(m, s, wrt)
 
 
 @cache
-def optimal_scale(m: float) -> float:
-    """s*(m), the loss's one critical point, which lies above √2/(m+½)."""
+def optimal_scale(m: Levels) -> float:
+    """s*. For a number `m` it is the loss's one critical point, which lies above √2/(m+½)."""
+    if isinstance(m, Table):
+        return levels.best_scale(m)
     return float(brentq(lambda s: _series(m, s, "s"), math.sqrt(2) / (m + 0.5), 8 / (m + 0.5), xtol=1e-15))
 
 
@@ -78,7 +92,7 @@ def optimal_scale_slope(m: float) -> float:
     return -_series(m, s, "ms") / _series(m, s, "ss")
 
 
-def curvature(m: float) -> float:
+def curvature(m: Levels) -> float:
     """κ = s²·E_ss at s*: a relative error ε in the scale costs about κε²/2."""
     s = optimal_scale(m)
-    return s * s * _series(m, s, "ss")
+    return s * s * float(_evaluated(m, s, "ss"))

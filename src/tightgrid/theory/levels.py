@@ -1,0 +1,70 @@
+"""The error of rounding a standard Gaussian to s times any table of levels, which need not be even or symmetric."""
+
+import math
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import brentq
+from scipy.special import ndtr
+
+from tightgrid.errors import TightgridError, unknown
+from tightgrid.grids import ALL_TYPES
+from tightgrid.grids.codebooks import Codebook
+from tightgrid.grids.levels import Integers
+
+_ENDS, _POINTS = (0.05, 12.0), 600  # where the furthest level is looked for, in standard deviations
+
+
+class Table(tuple[float, ...]):
+    """Levels, in rising order. A plain sequence in the place of `m` would be several even grids."""
+
+    def __new__(cls, levels: ArrayLike) -> "Table":
+        table = np.unique(np.asarray(levels, np.float64))
+        if len(table) < 2 or not np.isfinite(table).all():
+            raise TightgridError("A table needs two or more different levels, all finite.")
+        return super().__new__(cls, table.tolist())
+
+
+@cache
+def table_of(levels: Any) -> Table:
+    """Of a grid's scalar levels."""
+    return Table(range(levels.low, levels.high + 1) if isinstance(levels, Integers) else levels.entries)
+
+
+def type_levels(name: str) -> Table:
+    """The levels of a tensor type, such as IQ4_NL or NVFP4. An offset centres them."""
+    if name.upper() not in ALL_TYPES:
+        raise unknown("--type", name, ALL_TYPES)
+    if isinstance((grid := ALL_TYPES[name.upper()]).levels, Codebook):
+        raise TightgridError(f"{grid.name} rounds vectors of weights, and the theory is of single ones.")
+    return Table(np.subtract(table_of(grid.levels), 0 if grid.offset is None else (grid.low + grid.high) / 2))
+
+
+def loss(table: Table, s: float, wrt: str) -> float:
+    """E = 1 - 2s·Σ l·∫xφ + s²·Σ l²·∫φ over each level's cell, or a derivative. Edges matter only in the second."""
+    if not 0 < s < math.inf:
+        raise TightgridError(f"The loss is defined for s > 0, not s = {s}.")
+    levels = np.array(table)
+    edges, gaps = (levels[1:] + levels[:-1]) / 2, np.diff(levels)
+    density = np.exp(-((s * edges) ** 2) / 2) / math.sqrt(2 * math.pi)
+    # Summed by edges, outwards from the level nearest zero, so that far cells do not drown in rounding.
+    first, second = gaps @ density, np.square(levels).min() + (2 * gaps * np.abs(edges)) @ ndtr(-s * np.abs(edges))
+    forms = {
+        "": 1 - 2 * s * first + s * s * second,
+        "s": 2 * (s * second - first),
+        "ss": 2 * (second - s * (gaps * edges**2) @ density),
+    }
+    return float(forms[wrt])
+
+
+def best_scale(table: Table) -> float:
+    """A float's levels repeat in each octave, and the loss then has several minima. This is the lowest."""
+    scales = np.geomspace(*_ENDS, _POINTS) / max(map(abs, table))
+    slopes = np.array([loss(table, s, "s") for s in scales])
+    turns = np.flatnonzero((slopes[:-1] < 0) & (slopes[1:] >= 0))
+    if not len(turns):
+        raise TightgridError("These levels have no best scale: they should lie on both sides of zero.")
+    minima = (brentq(lambda s: loss(table, s, "s"), scales[at], scales[at + 1], xtol=1e-15) for at in turns)
+    return float(min(minima, key=lambda s: loss(table, s, "")))
