@@ -21,6 +21,7 @@ from tightgrid.recipe import PRESETS
 
 ROOT = Path(__file__).resolve().parent.parent
 CASES = {"smollm2-w3": "SmolLM2, 3 bits", "smollm2-w4-g64": "SmolLM2, 4 bits", "gpt2-w3": "GPT-2, 3 bits"}
+FLOAT_CASES = {"smollm2-NVFP4": "NVFP4", "smollm2-MXFP4": "MXFP4"}
 TOOLS = {
     "llm-compressor": "llm-compressor",
     "gptqmodel": "GPTQModel",
@@ -82,14 +83,38 @@ def others() -> Rows:
         compared = [at_its_best(case, tool) for tool in TOOLS if case in CASES]
         for tool in tools:
             shown = tool in compared or (case == "smollm2-w3" and tool in INGREDIENTS)
-            if found(case, tool, "wikitext2") and not shown:
-                model, bits, size = parse_case(case)
+            if found(case, tool, "wikitext2") and not shown and case not in FLOAT_CASES:
+                model, grid = parse_case(case)
+                bits, size = grid["bits"], grid["group_size"]
                 stored = f"{found(case, tool, 'bits_per_weight') or stored_bits(case):.3f}"
                 recipe = f"`{tool.replace(',', ' ')}`"
                 rows.append(
                     [model, f"{bits:g}", size if size > 0 else "rows", recipe, stored, score(case, tool, "wikitext2")]
                 )
     return rows
+
+
+def float_types() -> Rows:
+    rows = [["Type", "Tool and setting", "WikiText-2", "`balanced` over it"]]
+    for case, name in FLOAT_CASES.items():
+        losses = {tool: kl for tool in RESULTS.get(case, {}) if (kl := found(case, tool, "wikitext2", "kl"))}
+        for tool in sorted(losses, key=losses.get, reverse=True):
+            ratio = f"{losses['balanced'] / losses[tool]:.2f}" if tool in PEERS and "balanced" in losses else ""
+            label = f"`{tool}`" if tool in PEERS else f"tightgrid `{tool}`"
+            rows.append([name, label, score(case, tool, "wikitext2", "{kl:.4f} ({perplexity:.1f})"), ratio])
+    return rows
+
+
+def mlx() -> Rows:
+    cells = (
+        [
+            "`mlx_lm.convert`" if tool == "mlx-lm" else f"tightgrid `{tool}`",
+            *(f"{row[key] / 1e6:.3f}" for key in ("weight_bytes", "bytes")),
+            KL_AND_PERPLEXITY.format(**row),
+        ]
+        for tool, row in RESULTS.get("mlx", {}).items()
+    )
+    return [["", "Weights, MB", "Folder, MB", "WikiText-2"], *cells]
 
 
 def slow_times() -> Rows:
@@ -227,7 +252,20 @@ def plot() -> None:
 
 
 def main() -> None:
-    makers = (others, slow_times, speed, types, matrices, growth, decoding, memory, consumers, presets)
+    makers = (
+        others,
+        float_types,
+        mlx,
+        slow_times,
+        speed,
+        types,
+        matrices,
+        growth,
+        decoding,
+        memory,
+        consumers,
+        presets,
+    )
     tables = {
         maker.__name__: maker
         for maker in (*makers, ingredients, little_text, architectures, gguf_against_peer, gguf_files)

@@ -21,6 +21,7 @@ class Job:
     windows: torch.Tensor  # [windows, tokens]
     bits: int
     group_size: int
+    type: str  # NVFP4 or MXFP4, for the weights alone; else the grid is the integers
     settings: dict[str, Any]
     started: float = 0.0
 

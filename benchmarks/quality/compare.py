@@ -8,9 +8,12 @@ give it a quiet machine and a --work that no other machine has filled.
 """
 
 import argparse
+import json
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
+
+from safetensors.torch import load_file
 
 from benchmarks.common.records import WORK, record, recorded
 from benchmarks.common.texts import windows
@@ -25,10 +28,12 @@ MODELS = {
 }
 
 
-def parse_case(case: str) -> tuple[str, float, int]:
-    """MODEL-wBITS for one scale a row, or MODEL-wBITS-gSIZE."""
-    model, bits, *group = case.split("-")
-    return model, float(bits[1:]), int(group[0][1:]) if group else -1
+def parse_case(case: str) -> tuple[str, dict[str, Any]]:
+    """The model and the grid: MODEL-wBITS for one scale a row, MODEL-wBITS-gSIZE, or MODEL-TYPE."""
+    model, amount, *group = case.split("-")
+    if not amount.startswith("w"):
+        return model, {"type": amount}
+    return model, {"bits": json.loads(amount[1:]), "group_size": int(group[0][1:]) if group else -1}
 
 
 def recipe_of(tool: str) -> dict[str, Any]:
@@ -39,7 +44,7 @@ def recipe_of(tool: str) -> dict[str, Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("runs", nargs="*", metavar="CASE:TOOL", help="such as gpt2-w3:autoround or smollm2-w4-g64:best")
+    parser.add_argument("runs", nargs="*", metavar="CASE:TOOL", help="such as gpt2-w3:autoround or smollm2-NVFP4:best")
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--work", type=Path, default=WORK)
     parser.add_argument("--timed", action="store_true", help="keep the seconds too")
@@ -49,14 +54,13 @@ def main() -> None:
     runs = [run.split(":") for run in arguments.runs] or [(case, tool) for case in known for tool in known[case]]
     finished, times = defaultdict(list), defaultdict(dict)
     for case, tool in runs:
-        name, bits, group_size = parse_case(case)
+        name, grid = parse_case(case)
         model, folder = MODELS[name], arguments.work / case / tool
         if tool in PEERS:
             calibration = windows(model, arguments.data, "calibration")
-            done = run_peer(tool, model, calibration, int(bits), group_size, folder, arguments.work / "environments")
+            done = run_peer(tool, model, calibration, grid, folder, arguments.work / "environments")
         else:
-            options = {"bits": bits, "group_size": group_size} | recipe_of(tool)
-            done = run_tightgrid(model, arguments.data, folder, options)
+            done = run_tightgrid(model, arguments.data, folder, grid | recipe_of(tool))
         record(case, tool, {key: done[key] for key in ("version", "bits_per_weight") if key in done})
         times[case][tool] = done["seconds"]
         finished[model].append((case, tool, folder))
@@ -68,7 +72,7 @@ def main() -> None:
             scorer = Scorer(model, arguments.data, split, cache=arguments.work)
             for case, tool, folder in results:
                 weights = folder / "weights.safetensors"
-                scores = scorer.of_weights(weights) if tool in PEERS else scorer.of_folder(folder / "dense")
+                scores = scorer.of_weights(load_file(weights)) if tool in PEERS else scorer.of_folder(folder / "dense")
                 record(case, tool, {split: scores})
             del scorer
 

@@ -60,12 +60,12 @@ class Scorer:
     def of_folder(self, folder: Path) -> dict[str, float]:
         return self.score(self._open(folder))
 
-    def of_weights(self, path: Path) -> dict[str, float]:
-        """A peer's [out, in] weights, by layer, put into the original model."""
+    def of_weights(self, weights: dict[str, torch.Tensor]) -> dict[str, float]:
+        """These [out, in] weights, by layer, put into the original model. A tied table stays tied."""
         model = self._open(self.model)
-        for name, weight in load_file(path).items():
+        for name, weight in weights.items():
             layer = model.get_submodule(name)
-            layer.weight = torch.nn.Parameter(weight.T.contiguous() if isinstance(layer, Conv1D) else weight)
+            layer.weight.data = weight.T.contiguous() if isinstance(layer, Conv1D) else weight
         return self.score(model)
 
 

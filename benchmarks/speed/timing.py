@@ -58,14 +58,14 @@ def warm_up(scratch: Path) -> None:
 def peers(scratch: Path, arguments: argparse.Namespace) -> None:
     """The weights stay in --work, where compare.py finds and scores them."""
     model, data, rates, taken = MODELS["smollm2"], arguments.data, [gemm_rate()], {}
+    grid = {"bits": 3, "group_size": -1}
     for tool in TIMED:
         shutil.rmtree(folder := arguments.work / "smollm2-w3" / tool, ignore_errors=True)
         if tool in ("fast", "balanced"):
-            done = run_tightgrid(model, data, folder, {"preset": tool, "bits": 3, "group_size": -1})
+            done = run_tightgrid(model, data, folder, {"preset": tool} | grid)
         else:
-            done = run_peer(
-                tool, model, windows(model, data, "calibration"), 3, -1, folder, arguments.work / "environments"
-            )
+            text = windows(model, data, "calibration")
+            done = run_peer(tool, model, text, grid, folder, arguments.work / "environments")
         taken[tool] = done["seconds"]
         rates.append(gemm_rate())
     record("speed", "peers", taken | {"floor": FLOOR / max(rates), "gflops": max(rates) / 1e9})
