@@ -1,7 +1,6 @@
 """The error of rounding a standard Gaussian to s times any table of levels, which need not be even or symmetric."""
 
 import math
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -27,7 +26,6 @@ class Table(tuple[float, ...]):
         return super().__new__(cls, table.tolist())
 
 
-@cache
 def table_of(levels: Any) -> Table:
     """Of a grid's scalar levels."""
     return Table(range(levels.low, levels.high + 1) if isinstance(levels, Integers) else levels.entries)
