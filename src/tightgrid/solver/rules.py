@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tightgrid.grids import Grid
 from tightgrid.grids.codebooks import Codebook
-from tightgrid.grids.levels import Floats, Integers, constant
+from tightgrid.grids.levels import Floats, Integers, Table, constant
 from tightgrid.grids.scales import Byte
 from tightgrid.kernels.search import rounding_losses
 from tightgrid.solver.hessian import Factor
@@ -88,20 +88,26 @@ def rtnh_cross(group: Group, grid: Grid) -> Tensor:
 
 def analytic(group: Group, grid: Grid) -> Tensor:
     """The best scale for Gaussian weights of the same RMS, with no search."""
-    from tightgrid.theory import optimal_scale  # SciPy takes a moment to import
-    from tightgrid.theory.levels import table_of
+    from tightgrid import theory  # SciPy takes a moment to import
 
     if isinstance(grid.levels, Codebook):
         return grid.levels.usual_scale(group.weights, 1)
     alive = ~group.factor.dead[group.columns]
     rms = (group.weights.square() @ alive.to(group.weights.dtype) / alive.sum().clamp(min=1)).sqrt()
     if not isinstance(grid.levels, Integers):
-        return (optimal_scale(table_of(grid.levels)) * rms).copysign(minmax(group, grid))
+        return (theory.optimal_scale(theory.Table(_entries(grid))) * rms).copysign(minmax(group, grid))
     # A full grid has one tail of each length, which the paper's real-valued m stands in for.
     lowest, highest = grid.code_range
     if grid.offset is not None:
         rms = group.weights.std(1, correction=0)
-    return (optimal_scale((highest - lowest) / 2) * rms).copysign(minmax(group, grid))
+    return (theory.optimal_scale((highest - lowest) / 2) * rms).copysign(minmax(group, grid))
+
+
+def _entries(grid: Grid) -> tuple[float, ...]:
+    """Levels that do not list themselves are found by rounding to them."""
+    if isinstance(levels := grid.levels, Table | Floats):
+        return levels.entries
+    return tuple(levels.values(levels.nearest(torch.linspace(grid.low, grid.high, 4096))).unique().tolist())
 
 
 _SWEEPS = 8  # the most that true-loss spends on a whole row, in sweeps of the matrix

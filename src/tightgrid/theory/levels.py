@@ -26,18 +26,15 @@ class Table(tuple[float, ...]):
         return super().__new__(cls, table.tolist())
 
 
-def table_of(levels: Any) -> Table:
-    """Of a grid's scalar levels."""
-    return Table(range(levels.low, levels.high + 1) if isinstance(levels, Integers) else levels.entries)
-
-
 def type_levels(name: str) -> Table:
     """The levels of a tensor type, such as IQ4_NL or NVFP4. An offset centres them."""
     if name.upper() not in ALL_TYPES:
         raise unknown("--type", name, ALL_TYPES)
-    if isinstance((grid := ALL_TYPES[name.upper()]).levels, Codebook):
+    levels: Any = (grid := ALL_TYPES[name.upper()]).levels
+    if isinstance(levels, Codebook):
         raise TightgridError(f"{grid.name} rounds vectors of weights, and the theory is of single ones.")
-    return Table(np.subtract(table_of(grid.levels), 0 if grid.offset is None else (grid.low + grid.high) / 2))
+    entries = range(levels.low, levels.high + 1) if isinstance(levels, Integers) else levels.entries
+    return Table(np.subtract(entries, 0 if grid.offset is None else (grid.low + grid.high) / 2))
 
 
 def loss(table: Table, s: float, wrt: str) -> float:
