@@ -34,9 +34,9 @@ def frontier(files: Files) -> list[tuple[int, float]]:
 def peer_kl(files: Files, size: float) -> float | None:
     """llama.cpp's lowest KL within `size` bytes, log KL interpolated between two files. None if all are larger.
 
-    Its smallest file may be 0.1% above the size, so that a few bytes of metadata do not decide.
+    Its smallest file may be 0.5% above the size, which favours it, so that a tensor or two do not decide.
     """
-    if not (best := frontier(files)) or size < 0.999 * best[0][0]:
+    if not (best := frontier(files)) or size < 0.995 * best[0][0]:
         return None
     sizes, losses = zip(*best, strict=True)
     return math.exp(np.interp(size, sizes, np.log(losses)))
