@@ -1,13 +1,17 @@
+from types import SimpleNamespace
+
 import pytest
 import tiny
 import torch
 
+import tightgrid
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.source import Source
 from tightgrid.passes.statistics import Statistics
 from tightgrid.recipe import resolve
 from tightgrid.runtime.memory import plan_memory
-from tightgrid.runtime.streams import Streams
+from tightgrid.runtime.sharing import ALONE
+from tightgrid.runtime.streams import Sample, Streams
 
 
 @pytest.mark.parametrize("family", ["llama", "gpt2"])
@@ -34,3 +38,38 @@ def test_the_pull_is_the_same_from_the_float_outputs_as_from_the_drift_of_the_in
     assert any(layer.writes_residual for layer in model.layers)
     for direct, shortened in zip(pulls[False][1:], pulls[True][1:], strict=True):
         assert (direct - shortened).norm() < 1e-3 * direct.norm()
+
+
+def gathered(x, window, **options):
+    """Of windows [count, 64, columns]."""
+    layer = SimpleNamespace(name="layer", columns=x.shape[2], rows=8, writes_residual=False)
+    statistics = Statistics(layer, x.device, resolve("fast", **options))
+    statistics.add(Sample(x.flatten(0, 1), None, None, window=window))
+    statistics.finish(SimpleNamespace(sharing=ALONE, window_count=len(x)))
+    return statistics
+
+
+def windows_with_a_faint_first_token():
+    torch.manual_seed(0)
+    x = torch.randn(16, 64, 128)
+    x[:, 0] = 0.1 * torch.randn(128)
+    return x
+
+
+def test_the_first_token_keeps_its_output_at_little_cost_to_the_others():
+    x, weight = windows_with_a_faint_first_token(), torch.randn(256, 128)
+    kept, plain = (
+        tightgrid.quantize_matrix(weight, gathered(x, window).hessian, bits=4).dequantize() - weight
+        for window in (64, 0)
+    )
+    assert (kept @ x[0, 0]).square().sum() < 0.2 * (plain @ x[0, 0]).square().sum()
+    assert kept.square().sum() < 1.1 * plain.square().sum()
+
+
+@pytest.mark.parametrize("times", [1, 4])
+def test_damage_is_judged_by_the_inputs_own_energy_whatever_was_added_for_the_sweep(times):
+    x = windows_with_a_faint_first_token()
+    statistics, energy = gathered(x, 64), 2 * x.square().sum() / len(x)
+    assert statistics.hessian.trace() > 2 * energy
+    assert statistics.as_with_more_text(times).trace().isclose(energy, rtol=1e-4)
+    assert torch.allclose(statistics.as_with_more_text(times), gathered(x, 0).as_with_more_text(times), atol=1e-2)

@@ -61,7 +61,7 @@ def test_with_plenty_of_text_nothing_is_shrunk_and_with_little_it_pays(tmp_path,
         tiny.quantize(llama, tmp_path / name, preset="balanced", bits=3, calibration=text, **options)
         return tmp_path / name
 
-    on, off = (tiny.files(run(f"plenty-{each}", samples=24, shrinkage=each)) for each in (True, False))
+    on, off = (tiny.files(run(f"plenty-{each}", samples=128, shrinkage=each)) for each in (True, False))
     assert on["model.safetensors"] == off["model.safetensors"]
     on, off = (
         tightgrid.evaluate(run(f"little-{each}", samples=1, shrinkage=each), reference=llama, seq_len=64)["kl"]

@@ -27,7 +27,7 @@ from tightgrid.runtime.streams import Streams
 from tightgrid.runtime.workspace import Workspace, numbered
 from tightgrid.solver.matrix import engine_of, reads_float_inputs
 
-_FEWEST_WINDOWS = 8
+_FEWEST_WINDOWS, _THINNEST = 8, 4
 
 
 @dataclass(frozen=True)
@@ -116,10 +116,10 @@ def _gather_text(plan: Plan, workspace: Workspace, model: FloatModel) -> Calibra
     return Calibrated(given, fitted, held, added, warnings)
 
 
-def _thinning(plan: Plan, workspace: Workspace, windows: list[Tensor], most: int) -> int:
+def _thinning(plan: Plan, workspace: Workspace, windows: list[Tensor]) -> int:
     """Only every n-th window is needed to price the grids of a size or a type, and for the tables' Hessians."""
     enough = len(windows) // max(_FEWEST_WINDOWS, workspace.ranks.count)
-    return 1 if plan.recipe.bits % 1 else max(1, min(enough, most))
+    return 1 if plan.recipe.bits % 1 else max(1, min(enough, _THINNEST))
 
 
 def _measure(plan: Plan, workspace: Workspace, model: FloatModel, windows: list[Tensor]) -> _Measured:
@@ -127,7 +127,7 @@ def _measure(plan: Plan, workspace: Workspace, model: FloatModel, windows: list[
     recipe, ranks = plan.recipe, workspace.ranks
     if not recipe.needs_sensitivity:
         return _Measured(model, windows, {}, {})
-    some = windows[:: 1 if recipe.fisher or recipe.distill else _thinning(plan, workspace, windows, 4)]
+    some = windows[:: 1 if recipe.fisher or recipe.distill else _thinning(plan, workspace, windows)]
     states = list[Tensor]() if recipe.distill and ranks.leads and not plan.memory.spilled_bytes else None
     tables = TableStatistics(model, plan.goals[0].tables)
     with workspace.timed("sensitivity"):
@@ -141,7 +141,7 @@ def _damages(plan: Plan, workspace: Workspace, measured: _Measured) -> Damages:
     (model, windows, sensitivities, hessians), goal, ranks = measured, plan.goals[0], workspace.ranks
 
     def measure() -> tuple[dict[str, Tensor], Damages]:
-        every, scratch = _thinning(plan, workspace, windows, 2 if goal.recipe.fisher else 4), workspace.journal.folder
+        every, scratch = _thinning(plan, workspace, windows), workspace.journal.folder
         with Streams(model, windows, plan.memory, plan.dtype, sharing=ranks, scratch=scratch, every=every) as streams:
             damages = measure_damage(streams, goal.recipe, goal.choices, sensitivities)
         grids = {choice.names[0]: choice.grids for choice in goal.choices}

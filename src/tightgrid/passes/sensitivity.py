@@ -18,7 +18,7 @@ from tightgrid.recipe import Recipe
 from tightgrid.runtime.memory import MemoryPlan
 from tightgrid.runtime.sharing import ALONE, Sharing
 from tightgrid.solver.hessian import Gram
-from tightgrid.solver.shrinkage import PLENTY, LastRows, judges_among, shrinkage
+from tightgrid.solver.shrinkage import LastRows, judges_among, shrinkage
 
 if TYPE_CHECKING:
     from tightgrid.passes.tables import TableStatistics
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 WIDEST_BLOCK = 1024
 TOKEN_POWER = 0.5  # a token counts by this power of its squared gradient; at 1, a few tokens would decide everything
 GRAM_POWER = 0.5
+_PLENTY = 5  # tokens a row of a block, from which the waves' own shrinkage is enough
 _FAINT = 0.1  # of the median input's norm
 
 
@@ -65,7 +66,7 @@ class _Gradients:
         self.stage, self.arrived = stage, dict[Layer, Tensor]()
         self.widths = [len(part) for part in torch.arange(rows).tensor_split(-(-rows // widest))]
         self.grams = [] if stage[0].is_expert else [Gram(width, device) for width in self.widths]
-        is_short = self.grams and shrunk_from is not None and shrunk_from < PLENTY * self.widths[-1]
+        is_short = self.grams and shrunk_from is not None and shrunk_from < _PLENTY * self.widths[-1]
         self.last = LastRows(rows, device) if is_short else None
         self.energies: list[Tensor] = []
         self.rows = torch.zeros(rows, device=device)

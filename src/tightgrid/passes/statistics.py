@@ -14,11 +14,13 @@ from tightgrid.recipe import Recipe
 from tightgrid.runtime.streams import Sample, Streams
 from tightgrid.solver.hessian import Gram
 from tightgrid.solver.matrix import engine_of
-from tightgrid.solver.shrinkage import JUDGES, PLENTY, LastRows, judges_among, shrinkage
+from tightgrid.solver.shrinkage import JUDGES, LastRows, judges_among, shrinkage
 
 CLIP = 4.0  # times the median norm. Without it a few tokens with huge activations own the Hessian
 DRIFT_CLIP = 2.0  # an attention sink's residual drifts a thousand times further than others', and norms undo that
 PRIOR = 0.1
+PLENTY = 64  # tokens a column, from which a sample is taken as it is. At 16, a tenth of the loss is still overfitting
+SINK = 0.25  # of the Hessian's trace, added along the direction that the windows' first tokens share
 FLAT = 0.3  # the share of the mean in what a short Hessian is shrunk towards: its diagonal too is only a sample's
 
 
@@ -46,6 +48,8 @@ class Statistics:
         self.judges: tuple[Tensor, Tensor] | None = None  # some tokens' inputs and wanted output - ours, if it is short
         self.input_scale: Tensor | None = None  # under which its inputs were rounded
         self._added: Tensor | None = None
+        self._first = torch.zeros(layer.columns, device=device)  # the direction of the windows' first inputs
+        self._trace = self._first.new_zeros(())  # of the Hessian, before anything is added to it
         self._holds_ours = False  # the pull is still that of the wanted output alone
         self._widths = [layer.columns] * (1 + (weight is not None))  # of inputs, their drift and the residual's
         self._widths += [layer.rows] * (weight is not None and layer.writes_residual)
@@ -58,6 +62,8 @@ class Statistics:
         factors = token_factors(x, importance) if self.recipe.clip_tokens or importance is not None else None
         scaled = x if factors is None else x * factors
         self.gram.add(scaled)
+        if self.recipe.clip_tokens and sample.window:
+            self._first += torch.nn.functional.normalize(x[:: sample.window], dim=1).sum(0)
         if self.recipe.shrinkage and self.gram.tokens < PLENTY * x.shape[1]:
             self._keep_last(sample, scaled, factors)
         if sample.float_inputs is None:
@@ -96,6 +102,7 @@ class Statistics:
             self.pull, self.drift = self.weight @ self.drift, None
         if self.weight is not None and self.pull is not None and self._holds_ours:
             self.pull.addmm_(self.weight, self.hessian, alpha=-1)  # cheaper than our output for every token
+        self._trace = diagonal.sum()
         if not self.tokens or not diagonal.any():
             diagonal.fill_(1)  # nothing is known of the inputs, so all count alike
         elif self.recipe.shrinkage and self.tokens < PLENTY * len(diagonal):
@@ -103,6 +110,11 @@ class Statistics:
         elif self.recipe.clip_tokens:
             # Inputs that few tokens did not show are not dead. The fewer the tokens, the more is left to a flat prior.
             diagonal += PRIOR * min(len(diagonal) / self.tokens, 10) * diagonal.mean()
+        if self.recipe.clip_tokens:
+            # Every token attends to the first, so an error in its keys and values reaches all of them alike. It is
+            # nearly one vector in all windows, and keeping one direction exact costs the others almost nothing.
+            streams.sharing.total(self._first).mul_((SINK * diagonal.sum()).sqrt() / streams.window_count)
+            self.hessian.addr_(self._first, self._first)
 
     def _shrink(self, streams: Streams) -> None:
         last = streams.sharing.total(self._last.padded(streams.sharing.has_last(streams.window_count)))
@@ -114,10 +126,15 @@ class Statistics:
             self.judges = inputs, sum(drifts[1:], drifts[0] @ self.weight.T)
 
     def as_with_more_text(self, times: int) -> Tensor:
-        """The Hessian, shrunk only as much as that many times the tokens would call for."""
-        if self._added is None or times == 1:
-            return self.hessian
-        return self.hessian.diagonal_scatter(self.hessian.diagonal() - (1 - 1 / times) * self._added)
+        """What unseen inputs' Hessian is likely to be, had that many times the tokens been read.
+
+        Shrinking spreads the inputs' energy and adds none, so the trace is the sample's.
+        """
+        expected = self.hessian.addr(self._first, self._first, alpha=-1)
+        if self._added is not None:
+            expected.diagonal().sub_(self._added, alpha=1 - 1 / times)
+            expected *= self._trace / expected.trace()
+        return expected
 
 
 Stages = Iterator[tuple[list[Layer], Statistics]]  # layers that share an input, and what is known of it

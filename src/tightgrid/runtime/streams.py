@@ -93,6 +93,7 @@ class Sample(NamedTuple):
     float_inputs: Tensor | None  # in the model with no quantized layer
     residual_drift: Tensor | None  # the float model's residual stream minus ours, if the layer adds to it
     float_outputs: Tensor | None = None  # of such a layer, without its bias, where they are exact and were asked for
+    window: int = 0  # the tokens of each window, where they come in order
 
 
 def _pause_at_block(forward: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
@@ -231,15 +232,15 @@ class Streams:
     def samples(self, stage: list[Layer], with_outputs: bool = False) -> Iterator[Sample]:
         """The input that the layers of `stage` share, batch by batch."""
         layer, is_exact = stage[0], self.dtype == torch.float32
-        for index in range(len(self._batches)):
+        for index, ids in enumerate(self._batches):
             ours = self._visit(index, False)
-            sample = Sample(ours.reach(layer), None, None)
+            sample = Sample(ours.reach(layer), None, None, window=ids.shape[1])
             if self.paired:
                 theirs = self._visit(index, True)
                 float_inputs = theirs.reach(layer)
                 drift = (theirs.residual - ours.residual).reshape(-1, layer.rows) if layer.writes_residual else None
                 outputs = theirs.product() if with_outputs and drift is not None and is_exact else None
-                sample = Sample(sample.inputs, float_inputs, drift, outputs)
+                sample = Sample(sample.inputs, float_inputs, drift, outputs, sample.window)
                 self._rest((index, True), theirs)
             self._rest((index, False), ours)
             yield sample

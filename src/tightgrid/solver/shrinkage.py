@@ -10,7 +10,6 @@ from functools import cache
 import torch
 from torch import Tensor
 
-PLENTY = 5  # tokens a column, from which a sample is taken as it is
 JUDGES = 512  # the last tokens of a sample, which are left out to judge it
 _FEWEST = 4
 _STEP, _LEAST, _MOST = 4.0, -4, 2  # the strengths tried are these powers
