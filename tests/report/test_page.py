@@ -53,3 +53,46 @@ def test_a_file_in_the_way_is_kept(command, tmp_path, llama):
     (tmp_path / "report.html").write_text("mine")
     assert command("inspect", llama, "-o", tmp_path / "report.html").status == 2
     assert (tmp_path / "report.html").read_text() == "mine"
+
+
+def estimate_of(page):
+    return float(re.search(r"about <strong>(.*?)</strong>", page.read_text("utf-8"))[1])
+
+
+def test_little_text_does_not_flatter_the_estimate(command, tmp_path, llama, text):
+    few = ("--bits", 5, "--calibration", text, "--seq-len", 32)
+    for samples in (1, 2):  # both fit one window, and only the second has another to judge on
+        assert command("inspect", llama, "-o", tmp_path / f"{samples}.html", *few, "--samples", samples).status == 0
+    assert "none to judge on" in (tmp_path / "1.html").read_text("utf-8")
+    assert estimate_of(tmp_path / "2.html") > 2 * estimate_of(tmp_path / "1.html")
+
+
+def test_a_size_shows_its_neighbours_and_the_file_that_its_command_writes(command, tmp_path, llama, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    done = command("inspect", llama, "-o", "report.html", "--type", "Q5_K_M", "--samples", 16)
+    assert done.status == 0, done.err
+    page = (tmp_path / "report.html").read_text("utf-8")
+    steps = re.findall(r'<tr( class="asked")?><td>[^<]*</td><td>(\d+)</td><td>([^<]*)</td>', page)
+    sizes, losses = ([float(step[column]) for step in steps] for column in (1, 2))
+    assert len(steps) > 2 and sizes == sorted(sizes) and losses == sorted(losses, reverse=True)
+    assert "<td>ffn_down</td>" in page
+    words = shlex.split(done.out.splitlines()[1])
+    assert command(*words[1:], "--preset", "fast", "--samples", 12, "--rotate", "none").status == 0
+    ((_, size, loss),) = (step for step in steps if step[0])
+    assert (tmp_path / words[4]).stat().st_size == pytest.approx(int(size), rel=0.03)
+    assert tightgrid.evaluate(words[4], reference=llama)["kl"] == pytest.approx(float(loss), rel=0.4)
+
+
+@pytest.mark.parametrize(
+    ("amount", "cause"),
+    [
+        (("--size", "1kB"), "out of reach"),
+        (("--size", "1MB", "--bits", 3), "exclude each other"),
+        (("--type", "NVFP4"), "nothing to choose"),
+        (("--type", "Q9"), "Q4_K_M"),
+    ],
+)
+def test_an_amount_that_cannot_be_shown_is_refused(command, tmp_path, llama, amount, cause):
+    done = command("inspect", llama, "-o", tmp_path / "report.html", *amount)
+    assert done.status == 2 and cause in done.err
+    assert not list(tmp_path.iterdir())

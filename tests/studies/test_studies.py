@@ -5,10 +5,11 @@ import shutil
 
 import pytest
 import tiny
+import torch
 
 import tightgrid
 from tightgrid import theory
-from tightgrid.studies.experiments import gaussian, random_mlp
+from tightgrid.studies.experiments import gaussian, random_mlp, stored_scales
 from tightgrid.studies.experiments.local_sensitivity import paired_ratios
 from tightgrid.studies.experiments.spread import spreads
 
@@ -139,3 +140,30 @@ def test_a_mistake_is_named_before_any_run(command, tmp_path, llama, words, mess
     done = command("study", *words, "--model", llama, "-o", tmp_path / "out")
     assert (done.status, list(tmp_path.iterdir())) == (2, [])
     assert message in done.err
+
+
+@pytest.mark.parametrize(("candidates", "warned"), [(16, 1), (128, 0)])
+def test_a_coarser_search_than_the_papers_is_warned_of_and_recorded(study, tmp_path, candidates, warned):
+    done = study("landscape", "--bits", 2, "--bits", 3, "--rotate", "none", "--candidates", candidates)
+    assert done.err.count("where the paper has 128") == warned
+    assert len(json.loads((tmp_path / "out/landscape.json").read_text())["warnings"]) == warned
+
+
+def test_a_spread_over_other_rules_is_warned_of(study):
+    assert "--rule is wmse, where" in study("spread", "--bits", 3, "--rule", "wmse", *ONE_SETTING).err
+
+
+@pytest.mark.parametrize("name", ["Q2_K", "Q3_K", "Q4_K"])
+def test_the_curvature_predicts_what_a_stored_scale_costs_gaussian_groups(name):
+    torch.manual_seed(0)
+    weight = (torch.randn(4096, 32) * torch.rand(4096, 1).add(0.2)).view(-1, 256)
+    found = stored_scales.costs(weight, name, 16)
+    assert found["predicted"] == pytest.approx(found["limit"], rel=0.4)
+    assert found["predicted"] < 0.02 < stored_scales.costs(weight[:32], "MXFP4", 16)["rounded"]
+
+
+def test_stored_scales_are_judged_on_the_types_that_fit(study, tmp_path):
+    rows = study("stored-scales").rows
+    assert {row["type"] for row in rows} == {"MXFP4", "NVFP4"}
+    assert len(rows) == 28 and all(float(row["searched"]) > 0 for row in rows if row["type"] == "MXFP4")
+    assert (tmp_path / "out/stored-scales.png").read_bytes().startswith(b"\x89PNG")

@@ -10,7 +10,9 @@ from tightgrid.cli import display, options
 def inspect(
     model: options.Model,
     output: options.Output,
-    bits: Annotated[int, Option(help="The width to look at, 2 to 8.")] = 3,
+    bits: Annotated[int | None, Option(help="The width to look at, 2 to 8. Default: 3.")] = None,
+    size: Annotated[str | None, Option(help="Show a GGUF of this size, such as 4GB, and of others near it.")] = None,
+    type: Annotated[str | None, Option(help="The same, at the size of one of llama-quantize's types.")] = None,
     calibration: options.Calibration = None,
     samples: options.Samples = None,
     seq_len: options.SeqLen = None,

@@ -20,7 +20,7 @@ from tightgrid.passes.sensitivity import Sensitivities, measure_sensitivity
 from tightgrid.passes.statistics import gather_statistics
 from tightgrid.passes.student import Student
 from tightgrid.passes.sweep import SolvedLayers, substitute_solved, sweep_stages
-from tightgrid.passes.tables import TableStatistics, solve_table, table_damage
+from tightgrid.passes.tables import TableStatistics, solve_table, table_damages
 from tightgrid.passes.text import missing_windows, own_windows, shortage_warnings
 from tightgrid.progress import log, track
 from tightgrid.runtime.streams import Streams
@@ -144,12 +144,7 @@ def _damages(plan: Plan, workspace: Workspace, measured: _Measured) -> Damages:
         every, scratch = _thinning(plan, workspace, windows), workspace.journal.folder
         with Streams(model, windows, plan.memory, plan.dtype, sharing=ranks, scratch=scratch, every=every) as streams:
             damages = measure_damage(streams, goal.recipe, goal.choices, sensitivities)
-        grids = {choice.names[0]: choice.grids for choice in goal.choices}
-        for table in goal.tables:
-            damages[table.name] = table_damage(
-                model, table, hessians[table.name], goal.recipe, grids[table.name], windows
-            )
-        return {}, damages
+        return {}, damages | table_damages(model, goal.tables, hessians, goal.recipe, goal.choices, windows)
 
     damages = workspace.jointly("damages", measure).facts
     return ranks.from_leader(lambda: damages)  # a rounding may tip another rank's choice

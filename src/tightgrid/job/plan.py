@@ -112,13 +112,13 @@ def _judge_source(request: Request, source: Source) -> Recipe:
     asked = recipe.seq_len if "seq_len" in request.explicit else None
     recipe = replace(recipe, seq_len=source.window_length(asked, recipe.seq_len))
     if recipe.size:
-        recipe = with_bits(recipe, _bits_within(recipe.size, source), request.explicit)
+        recipe = with_bits(recipe, bits_within(recipe.size, source), request.explicit)
     if not recipe.tokens_per_column:
         return recipe
     return with_enough_text(recipe, source, Sketch(source, request.device, request.ignore).layers)
 
 
-def _bits_within(size: int, source: Source) -> int:
+def bits_within(size: int, source: Source) -> int:
     return max(2, min(8 * size // sum(parameter.numel() for parameter in source.skeleton().parameters()), 8))
 
 
@@ -130,7 +130,7 @@ def _fit(request: Request, recipe: Recipe, windows: list[Tensor], ranks: int, fr
     request.target.study(model)
     goals, joined = [], request.target.joined_layers()
     for label, own in request.recipes.items():
-        bits = _bits_within(own.size, model.source) if own.size else own.bits
+        bits = bits_within(own.size, model.source) if own.size else own.bits
         goal = goal_of(label, replace(recipe, bits=bits, size=own.size, type=own.type), model, request)
         goals.append(replace(goal, choices=_joined(goal.choices, joined)))
     tokens = sum(map(len, windows)) + (missing_windows(windows, recipe) + recipe.teacher_samples) * recipe.seq_len

@@ -11,7 +11,7 @@ from tightgrid.grids import Grid
 from tightgrid.grids.codebooks import Codebook
 from tightgrid.model.structure import Layer
 from tightgrid.passes.sensitivity import Sensitivities
-from tightgrid.passes.statistics import Statistics, gather_statistics
+from tightgrid.passes.statistics import Statistics, with_judges
 from tightgrid.progress import track
 from tightgrid.recipe import Recipe
 from tightgrid.runtime.streams import Streams
@@ -102,17 +102,16 @@ def losses(solver: Solver, rows: Tensor, grids: Sequence[Grid], hessian: Tensor,
 def _of_stage(
     stage: list[Layer],
     statistics: Statistics,
+    judge: Tensor,
     cost: Tensor,
     choices: Mapping[str, Choice],
     recipe: Recipe,
-    thinned: int,
 ) -> Iterator[tuple[Choice, list[float]]]:
     own: dict[tuple[str, ...], list[tuple[Layer, Tensor]]] = {}
     for layer, costs in zip(stage, cost.split([layer.rows for layer in stage]), strict=True):
         own.setdefault(choices[layer.name].names, []).append((layer, costs))
     typed = any(choices[layer.name].grids[0].name for layer in stage)
     solver = Solver(statistics.hessian, recipe, None, stage[0].name, typed)
-    judge = statistics.as_with_more_text(thinned)
     for names, members in own.items():
         weight, costs = torch.cat([layer.weight for layer, _ in members]), torch.cat([each for _, each in members])
         step = max(1, len(weight) * len(own) // _ROWS) | 1  # odd, so as not to keep meeting one place in each head
@@ -130,11 +129,11 @@ def measure_damage(
     by_layer, damages = {name: choice for choice in choices for name in choice.names}, Damages()
     for block in track(streams.model.blocks, "Measuring damage"):
         with streams.through(block):
-            for stage, statistics in gather_statistics(block, streams, quick(recipe), sensitivities):
+            for stage, statistics, judge in with_judges(block, streams, quick(recipe), sensitivities):
                 if not statistics.tokens:  # an expert that none reached has a Hessian on no scale
                     continue
                 cost = sensitivities[stage[0].name].rows
-                for choice, found in _of_stage(stage, statistics, cost, by_layer, quick(recipe), streams.every):
+                for choice, found in _of_stage(stage, statistics, judge, cost, by_layer, quick(recipe)):
                     before = damages.get(choice.names[0], [0.0] * len(found))
                     damages[choice.names[0]] = [sum(pair) for pair in zip(before, found, strict=True)]
     return damages

@@ -1,6 +1,8 @@
 """What the solver needs to know about a layer's inputs, summed over the calibration windows."""
 
+import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -109,7 +111,8 @@ class Statistics:
             self._shrink(streams)
         elif self.recipe.clip_tokens:
             # Inputs that few tokens did not show are not dead. The fewer the tokens, the more is left to a flat prior.
-            diagonal += PRIOR * min(len(diagonal) / self.tokens, 10) * diagonal.mean()
+            self._added = PRIOR * min(len(diagonal) / self.tokens, 10) * diagonal.mean()
+            diagonal += self._added
         if self.recipe.clip_tokens:
             # Every token attends to the first, so an error in its keys and values reaches all of them alike. It is
             # nearly one vector in all windows, and keeping one direction exact costs the others almost nothing.
@@ -125,7 +128,7 @@ class Statistics:
         if self.weight is not None:
             self.judges = inputs, sum(drifts[1:], drifts[0] @ self.weight.T)
 
-    def as_with_more_text(self, times: int) -> Tensor:
+    def as_with_more_text(self, times: float) -> Tensor:
         """What unseen inputs' Hessian is likely to be, had that many times the tokens been read.
 
         Shrinking spreads the inputs' energy and adds none, so the trace is the sample's.
@@ -156,6 +159,20 @@ def gather_statistics(block: Block, streams: Streams, recipe: Recipe, sensitivit
         statistics.finish(streams)
         yield stage, statistics
     yield from _of_experts(block.experts, streams, recipe)
+
+
+def with_judges(
+    block: Block, streams: Streams, recipe: Recipe, sensitivities: Sensitivities
+) -> Iterator[tuple[list[Layer], Statistics, Tensor]]:
+    """Each stage's statistics, and the Hessian by which to judge a sweep: that of the windows kept apart, if any."""
+    others = gather_statistics(block, streams, replace(recipe, shrinkage=False, fisher=False), sensitivities)
+    for stage, statistics in gather_statistics(block, streams, recipe, sensitivities):
+        with streams.showing_apart():
+            unseen = next(others)[1] if streams.apart else None
+        if unseen is not None and unseen.tokens:
+            yield stage, statistics, unseen.as_with_more_text(math.inf)
+        else:
+            yield stage, statistics, statistics.as_with_more_text(streams.every)
 
 
 def _of_experts(experts: list[Layer], streams: Streams, recipe: Recipe) -> Stages:

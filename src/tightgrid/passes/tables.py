@@ -21,7 +21,7 @@ from tightgrid.model.packed import Scheme, packed_tensors
 from tightgrid.model.residency import release_pages
 from tightgrid.model.source.deferred import computed
 from tightgrid.model.vocabulary import Table
-from tightgrid.passes.allocation import losses, quick
+from tightgrid.passes.allocation import Choice, Damages, losses, quick
 from tightgrid.passes.sensitivity import reach_of
 from tightgrid.passes.statistics import PRIOR, token_factors
 from tightgrid.passes.sweep import SolvedLayers, solve_shared
@@ -125,13 +125,22 @@ def _solver(hessian: Tensor, recipe: Recipe, grid: Grid) -> Solver:
     return Solver(hessian, replace(recipe, rotate="none", groups="static"), typed=bool(grid.name))
 
 
-def table_damage(
-    model: FloatModel, table: Table, hessian: Tensor, recipe: Recipe, grids: Sequence[Grid], windows: Sequence[Tensor]
-) -> list[float]:
-    """On each grid. Rows count by how often their tokens occur, so they are drawn from the text."""
-    tokens = torch.cat(list(windows)).clamp(max=table.rows - 1)
-    rows = table_rows(model, table, tokens[:: max(1, len(tokens) // _ROWS) | 1])
-    return losses(_solver(hessian, quick(recipe), grids[0]), rows, grids, hessian, rows.new_ones(len(rows)) / len(rows))
+def table_damages(
+    model: FloatModel,
+    tables: Sequence[Table],
+    hessians: dict[str, Tensor],
+    recipe: Recipe,
+    choices: Sequence[Choice],
+    windows: Sequence[Tensor],
+) -> Damages:
+    """Rows count by how often their tokens occur, so they are drawn from the text."""
+    tokens, damages = torch.cat(list(windows)), Damages()
+    for table in tables:
+        hessian, grids = hessians[table.name], next(each.grids for each in choices if table.name in each.names)
+        rows = table_rows(model, table, tokens[:: max(1, len(tokens) // _ROWS) | 1].clamp(max=table.rows - 1))
+        solver = _solver(hessian, quick(recipe), grids[0])
+        damages[table.name] = losses(solver, rows, grids, hessian, rows.new_ones(len(rows)) / len(rows))
+    return damages
 
 
 def solve_table(

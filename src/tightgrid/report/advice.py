@@ -1,6 +1,7 @@
 """From the findings to a command worth trying."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from tightgrid.report.survey import Finding
 
@@ -13,6 +14,12 @@ _CONCENTRATED = 0.4  # of the damage, in a tenth of the weights
 class Advice:
     options: list[str]
     reasons: list[str]
+
+
+def advise_file(amount: dict[str, Any]) -> Advice:
+    """`amount` is the size or the type."""
+    options = [word for name, value in amount.items() for word in (f"--{name}", str(value))]
+    return Advice(options, ["It chooses each tensor's type as above, from more text."])
 
 
 def advise(findings: list[Finding], bits: int) -> Advice:

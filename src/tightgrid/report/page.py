@@ -6,9 +6,11 @@ import shlex
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from statistics import mean
 from typing import Any
 
 import jinja2
+import torch
 from torch import Tensor
 
 from tightgrid import __version__
@@ -18,14 +20,21 @@ from tightgrid.machine import free_memory, pick_device
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.running.backward import check_differentiable
 from tightgrid.model.source import Source
+from tightgrid.passes.sensitivity import measure_sensitivity
+from tightgrid.passes.tables import TableStatistics
 from tightgrid.passes.text import own_windows, read_windows, shortage_warnings
+from tightgrid.progress import size_text
 from tightgrid.recipe import Recipe, resolve
 from tightgrid.report import survey
-from tightgrid.report.advice import advise
+from tightgrid.report.advice import advise, advise_file
+from tightgrid.report.sizes import Wanted, measure_sizes, wanted_file
 from tightgrid.runtime.memory import plan_memory
+from tightgrid.runtime.sharing import ALONE
+from tightgrid.runtime.streams import Streams
 from tightgrid.text.documents import Calibration, texts_of
 
-_SAMPLES, _SEQ_LEN, _CANDIDATES = 16, 512, 48
+_BITS, _SAMPLES, _SEQ_LEN, _CANDIDATES = 3, 16, 512, 48
+_BACKWARD_WINDOWS = 4
 _LEADING = 5
 _PLOT = (44, 8, 352, 178)  # left, top, right and bottom of the axes
 
@@ -51,7 +60,9 @@ def write_report(
     model: str,
     output: str | os.PathLike[str],
     *,
-    bits: int = 3,
+    bits: int | None = None,
+    size: int | str | None = None,
+    type: str | None = None,
     calibration: Calibration = None,
     samples: int | None = None,
     seq_len: int | None = None,
@@ -63,19 +74,26 @@ def write_report(
     trust_remote_code: bool = False,
 ) -> str:
     """Write the page, and return the command that it recommends."""
-    recipe = resolve("paper", bits=bits, samples=samples, seq_len=seq_len, seed=seed, candidates=_CANDIDATES)
-    if recipe.is_budget:
+    amounts: dict[str, Any] = {"bits": bits, "size": size, "type": type}
+    given = {name: value for name, value in amounts.items() if value is not None}
+    planned = resolve(**given)
+    if planned.bits % 1:
         raise TightgridError(f"inspect looks at one width: --bits must be a whole number, not {bits}.")
+    recipe = resolve("paper", samples=samples, seq_len=seq_len, seed=seed, candidates=_CANDIDATES)
     destination, texts = Destination(output, is_file=True), texts_of(calibration, column, encoding)
     passed = [("--calibration", text.name) for text in texts if not text.in_memory]
     passed += [("--column", column or ""), ("--encoding", encoding or ""), ("--revision", revision or "")]
     words = [word for pair in passed if pair[1] for word in pair] + ["--trust-remote-code"] * trust_remote_code
     with destination.claimed():
-        source = Source(model, revision, trust_remote_code)
+        source, name = Source(model, revision, trust_remote_code), Path(model).resolve().name
         recipe = replace(recipe, samples=samples or _SAMPLES, seq_len=source.window_length(seq_len, _SEQ_LEN))
         windows = read_windows(source, texts, recipe, samples is not None).windows
-        findings, described = _measure(FloatModel(source, pick_device(device)), recipe, windows)
-        advice, target = advise(findings, bits), f"{Path(model).resolve().name}-w{bits}"
+        float_model = FloatModel(source, pick_device(device))
+        wanted = wanted_file(float_model, given, destination) if planned.size or planned.type else None
+        bits = int(wanted.goal.recipe.bits) if wanted else bits or _BITS
+        findings, described = _measure(float_model, replace(recipe, bits=bits), windows, wanted)
+        advice = advise_file(given) if wanted else advise(findings, bits)
+        target = f"{name}.gguf" if wanted else f"{name}-w{bits}"
         command = shlex.join(["tightgrid", "quantize", model, "-o", target, *advice.options, *words])
         page = _render(findings, model=model, bits=bits, command=command, reasons=advice.reasons, **described)
         draft = destination.fresh("page") / "report.html"
@@ -84,18 +102,32 @@ def write_report(
     return command
 
 
-def _measure(model: FloatModel, recipe: Recipe, windows: list[Tensor]) -> tuple[list[survey.Finding], dict[str, Any]]:
-    """The findings, and what the page says of the text."""
+def _measure(
+    model: FloatModel, recipe: Recipe, windows: list[Tensor], wanted: Wanted | None
+) -> tuple[list[survey.Finding], dict[str, Any]]:
+    """The findings, and the page's other values."""
     tokens = recipe.samples * recipe.seq_len
     memory = plan_memory(model, replace(recipe, fisher=True), tokens, False, free_memory(model.device))
     check_differentiable(model, "The page needs that to rank the layers")
     origin = "of the text given" if windows else "that the model wrote"
     windows = windows or own_windows(model, recipe, memory, recipe.samples, recipe.seed)
-    described = {
-        "warnings": shortage_warnings(model, windows, recipe),
-        "calibration": f"{sum(map(len, windows)):,} tokens {origin}",
+    warnings, cut = shortage_warnings(model, windows, recipe), max(1, 3 * len(windows) // 4)
+    fitted, held = windows[:cut], windows[cut:]
+    if not held:
+        warnings.append("One window leaves none to judge on, so these losses are too low.")
+    some, tables = fitted[:_BACKWARD_WINDOWS], TableStatistics(model, wanted.goal.tables if wanted else [])
+    found = measure_sensitivity(model, some, torch.float32, recipe, memory, tables=tables)
+    with Streams(model, fitted, memory, apart=held) as streams:
+        findings = survey.survey(streams, recipe, found, mean(map(len, held or fitted)))
+    described: dict[str, Any] = {
+        "warnings": warnings,
+        "calibration": f"{sum(map(len, fitted)):,} tokens {origin}",
+        "judged": f"{sum(map(len, held)):,} other tokens" if held else "the same",
     }
-    return survey.survey(model, recipe, windows, memory), described
+    if wanted:
+        with Streams(model, fitted, memory, apart=held) as streams:
+            described["sizes"] = measure_sizes(streams, wanted, found, tables.hessians(len(some), ALONE), fitted)
+    return findings, described
 
 
 def _render(findings: list[survey.Finding], **values: Any) -> str:
@@ -109,5 +141,6 @@ def _render(findings: list[survey.Finding], **values: Any) -> str:
         rows=survey.ROWS,
         axes_of=_axes,
         plot=_PLOT,
+        size_text=size_text,
         **values,
     )

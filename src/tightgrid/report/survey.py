@@ -2,17 +2,14 @@
 
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from tightgrid import theory
-from tightgrid.model.float_model import FloatModel
 from tightgrid.model.structure import Layer
-from tightgrid.passes.sensitivity import measure_sensitivity
-from tightgrid.passes.statistics import gather_statistics
+from tightgrid.passes.sensitivity import Sensitivities
+from tightgrid.passes.statistics import with_judges
 from tightgrid.progress import track
 from tightgrid.recipe import RULES, Recipe
-from tightgrid.runtime.memory import MemoryPlan
 from tightgrid.runtime.streams import Streams
 from tightgrid.solver.matrix import Solver
 from tightgrid.studies.row_landscapes import Landscape, relative_scales, spread_rows
@@ -22,7 +19,6 @@ REACH = (0.25, 8.0)  # of the analytic scale
 SHOWN_RULES = [rule for rule in RULES if rule != "rtnh-cross"]  # on the float model's activations it is rtnh
 SHOWN_ROTATIONS = ("none", "hadamard")
 _POINTS = 41
-_BACKWARD_WINDOWS = 4
 _TINY = 1e-30
 
 
@@ -59,7 +55,7 @@ def _view(layer: Layer, hessian: Tensor, solver: Solver, cost: Tensor) -> View:
     """`cost` [rows] is each output's mean squared gradient."""
     chosen, grid = spread_rows(layer, ROWS), solver.recipe.grid_at(solver.recipe.bits)
     weight, energy = layer.weight[chosen], layer.weight.square().sum(1)
-    landscape = Landscape(solver, weight, grid)
+    landscape = Landscape(solver, weight, grid, hessian)
     signal = ((weight @ hessian) * weight).sum().clamp(min=_TINY)
     share = (energy @ cost) / (energy[chosen] @ cost[chosen]).clamp(min=_TINY)  # from the sample to all rows
     choices = {}
@@ -77,19 +73,18 @@ def _view(layer: Layer, hessian: Tensor, solver: Solver, cost: Tensor) -> View:
     return View(kurtosis, peak, list(zip(relative.tolist(), curve.tolist(), strict=True)), choices)
 
 
-def survey(model: FloatModel, recipe: Recipe, windows: list[Tensor], memory: MemoryPlan) -> list[Finding]:
-    found = measure_sensitivity(model, windows[:_BACKWARD_WINDOWS], torch.float32, recipe, memory)
-    tokens, findings = sum(map(len, windows)), []
-    with Streams(model, windows, memory) as streams:
-        for block in track(model.blocks, "Inspecting blocks"):
-            with streams.through(block):
-                for stage, statistics in gather_statistics(block, streams, recipe, found):
-                    hessian, name = statistics.hessian, stage[0].name
-                    solvers = {r: Solver(hessian, replace(recipe, rotate=r), None, name) for r in SHOWN_ROTATIONS}
-                    rank = theory.effective_rank(hessian.cpu().numpy())
-                    # The Hessian is 2/windows times a sum over tokens, and the divergence is half a mean over them.
-                    costs = (found[name].rows * len(windows) / (4 * tokens)).split([layer.rows for layer in stage])
-                    for layer, cost in zip(stage, costs, strict=True):
-                        views = {rotate: _view(layer, hessian, solver, cost) for rotate, solver in solvers.items()}
-                        findings.append(Finding(layer.name, layer.rows, layer.columns, rank, views))
+def survey(streams: Streams, recipe: Recipe, sensitivities: Sensitivities, length: float) -> list[Finding]:
+    """`length` is that of the average window."""
+    findings = []
+    for block in track(streams.model.blocks, "Inspecting blocks"):
+        with streams.through(block):
+            for stage, statistics, judge in with_judges(block, streams, recipe, sensitivities):
+                hessian, name = statistics.hessian, stage[0].name
+                solvers = {r: Solver(hessian, replace(recipe, rotate=r), None, name) for r in SHOWN_ROTATIONS}
+                rank = theory.effective_rank(hessian.cpu().numpy())
+                # The Hessian is 2/windows times a sum over tokens, and the divergence is half a mean over them.
+                costs = (sensitivities[name].rows / (4 * length)).split([layer.rows for layer in stage])
+                for layer, cost in zip(stage, costs, strict=True):
+                    views = {rotate: _view(layer, judge, solver, cost) for rotate, solver in solvers.items()}
+                    findings.append(Finding(layer.name, layer.rows, layer.columns, rank, views))
     return findings

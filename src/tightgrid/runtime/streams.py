@@ -118,7 +118,7 @@ class Streams:
 
     `paired` adds a second stream that meets no quantized weight. With `reset`, ours restarts from it at each block.
     Activations that `memory` has no room for wait in the folder `scratch`, if there is one. Only `every` n-th
-    window of each process takes part.
+    window of each process takes part. Windows that are kept `apart` go along, and are seen only in `showing_apart`.
     """
 
     def __init__(
@@ -132,11 +132,14 @@ class Streams:
         sharing: Sharing = ALONE,
         scratch: Path | None = None,
         every: int = 1,
+        apart: Sequence[Tensor] = (),
     ) -> None:
         self.model, self.memory, self.dtype, self.paired, self.reset = model, memory, dtype, paired, reset
         self.sharing, self.every, ours = sharing, every, sharing.part(windows)
         self._lengths, self._batches = [len(window) for window in ours], batches(ours[::every], BATCH_TOKENS)
         self.window_count = int(sharing.total(torch.tensor(len(ours[::every]), device=model.device)))
+        self.apart, self._shown = apart, range(len(self._batches))
+        self._batches += batches(apart, BATCH_TOKENS)
         self._spill = Spill(scratch) if scratch is not None and memory.spilled_bytes else None
         self._stack = ExitStack()
         self._journeys: dict[tuple[int, bool], greenlet] = {}  # by batch, and whether it is the float stream
@@ -149,6 +152,15 @@ class Streams:
     def of_our_tokens(self, values: Tensor) -> Tensor:
         """Of one value for each token of this process's windows, those of the windows that take part."""
         return values if self.every == 1 else torch.cat(values.split(self._lengths)[:: self.every])
+
+    @contextmanager
+    def showing_apart(self) -> Iterator[None]:
+        before = self._shown, self.window_count
+        self._shown, self.window_count = range(self._shown.stop, len(self._batches)), len(self.apart)
+        try:
+            yield
+        finally:
+            self._shown, self.window_count = before
 
     def __enter__(self) -> "Streams":
         model, blocks = self.model, [block.module for block in self.model.blocks]
@@ -232,9 +244,9 @@ class Streams:
     def samples(self, stage: list[Layer], with_outputs: bool = False) -> Iterator[Sample]:
         """The input that the layers of `stage` share, batch by batch."""
         layer, is_exact = stage[0], self.dtype == torch.float32
-        for index, ids in enumerate(self._batches):
+        for index in self._shown:
             ours = self._visit(index, False)
-            sample = Sample(ours.reach(layer), None, None, window=ids.shape[1])
+            sample = Sample(ours.reach(layer), None, None, window=self._batches[index].shape[1])
             if self.paired:
                 theirs = self._visit(index, True)
                 float_inputs = theirs.reach(layer)
@@ -248,7 +260,7 @@ class Streams:
     def observe(self, observer: Callable[[Layer, Tensor], None]) -> None:
         """Run the whole block once more, showing every layer's input. Experts get their tokens in no fixed order."""
         self._abandon(self._visits)
-        for index in range(len(self._batches)):
+        for index in self._shown:
             whole = self._visit(index, False)
             whole.observer = observer
             whole.finish()

@@ -10,4 +10,5 @@ STUDIES = {
     "landscape": "one row's RTN and GPTQ loss against its scale",
     "preprocessing": "no rotation, HIP, diagonal scaling and whitening on the hardest rows",
     "zero-shot": "perplexity on two corpora and task accuracy, by rule and engine",
+    "stored-scales": "what a coarsely stored scale costs, predicted from κ and measured",
 }

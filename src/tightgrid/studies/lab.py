@@ -83,12 +83,28 @@ class Lab:
     ray_address: str | None = None
     resolved: dict[str, Any] = field(default_factory=dict)
     written: list[Path] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def option(self, name: str, default: Value) -> Value:
         """The user's choice or the default, noted for the record."""
         given = getattr(self.settings, name)
         self.resolved[name] = default if given is None else given
         return self.resolved[name]
+
+    def method(self, name: str, default: Value) -> Value:
+        """An option that decides the result, where a smaller model or less text only narrows it."""
+        value: Any = self.option(name, default)
+        papers: Any = default
+        if set(value) != set(papers) if isinstance(papers, list) else value != papers:
+            flag = {"rules": "rule"}.get(name, name)
+            given, wanted = (", ".join(each) if isinstance(each, list) else each for each in (value, papers))
+            warning = (
+                f"--{flag} is {given}, where the paper has {wanted}: this result cannot be set against the paper's."
+            )
+            if warning not in self.warnings:
+                self.warnings.append(warning)
+                log.warning("%s", warning)
+        return value
 
     def models(self, *default: str) -> list[str]:
         return self.option("models", [PAPER_MODELS[name] for name in default or PAPER_MODELS])
@@ -97,7 +113,7 @@ class Lab:
         """The arguments that every run on a model starts from."""
         source = open_source(model, self.settings.trust_remote_code)
         length = source.window_length(self.settings.seq_len, 2048)
-        shared = {"samples": self.option("samples", 128), "candidates": self.option("candidates", 128)}
+        shared = {"samples": self.option("samples", 128), "candidates": self.method("candidates", 128)}
         self.resolved.setdefault("seq_len", {})[model] = length
         return {
             "model": model,
@@ -164,6 +180,7 @@ class Lab:
     def save_record(self) -> None:
         versions = {"tightgrid": __version__} | {name: importlib.metadata.version(name) for name in _LIBRARIES}
         record = {"study": self.name, "settings": self.resolved, "given": asdict(self.settings), "versions": versions}
+        record["warnings"] = self.warnings
         self.path(".json").write_text(json.dumps(record, indent=2) + "\n", "utf-8")
 
 

@@ -37,6 +37,7 @@ class Landscape:
     solver: Solver
     original: Tensor  # [rows, columns], in the layer's own basis
     grid: Grid
+    judge: Tensor | None = None  # a Hessian in that basis, in place of the one that the sweep is fitted to
 
     @cached_property
     def weights(self) -> Tensor:
@@ -44,7 +45,10 @@ class Landscape:
 
     @cached_property
     def hessian(self) -> Tensor:
-        return self.solver.factor.hessian()
+        factor, rotation = self.solver.factor, self.solver.rotation
+        if self.judge is None:
+            return factor.hessian()
+        return (self.judge if rotation is None else rotation.gram(self.judge))[factor.order][:, factor.order]
 
     @cached_property
     def rms(self) -> Tensor:

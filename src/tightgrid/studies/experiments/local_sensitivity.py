@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from statistics import median
+from statistics import median, quantiles
 from typing import Any
 
 import torch
@@ -75,14 +75,15 @@ def paired_ratios(rows: list[Row]) -> list[Row]:
 
 def study(lab: Lab) -> None:
     widths, rotations = lab.option("bits", list(PAPER_BITS)), lab.option("rotations", ["none", "hadamard"])
-    settings = itertools.product(lab.models(), rotations, widths, range(lab.option("repeats", 3)))
+    settings = itertools.product(lab.models(), rotations, widths, range(lab.method("repeats", 3)))
     runs = [lab.calibrated(model, rotate=rotate, bits=bits, seed=seed) for model, rotate, bits, seed in settings]
     rows = [row for found in lab.run(sensitivities, runs) for row in found]
     lab.save_rows(rows)
     keys = ("model", "rotate", "delta", "bits")
     medians = [
         dict(zip(keys, setting, strict=True))
-        | {"median": median(r["c_sym"] for r in group), "kappa": _kappa(setting[3])}
+        | dict(zip(("low", "median", "high"), quantiles([r["c_sym"] for r in group], method="inclusive"), strict=True))
+        | {"kappa": _kappa(setting[3])}
         for setting, group in grouped(rows, *keys).items()
     ]
     lab.save_table(medians)

@@ -32,7 +32,7 @@ def __getattr__(name: str) -> Rule:
 
 
 def study(lab: Lab) -> None:
-    moved = [f"{__name__}:{side}_{index}" for index in range(lab.option("repeats", 5)) for side in ("plus", "minus")]
+    moved = [f"{__name__}:{side}_{index}" for index in range(lab.method("repeats", 5)) for side in ("plus", "minus")]
     recipes = [
         {"bits": bits, "rule": rule} for bits in lab.option("bits", list(PAPER_BITS)) for rule in ("wmse", *moved)
     ]

@@ -45,7 +45,7 @@ def hardest_rows(**arguments: Any) -> list[Row]:
         solver, depth = Solver(hessian, recipe), block * BINS // len(float_model.blocks)
         for layer in stage:
             landscape = Landscape(solver, layer.weight, grid)
-            losses = landscape.best(max(8, recipe.candidates // 8))[1]
+            losses = landscape.best(recipe.candidates)[1]
             share = float((losses @ landscape.unit) / torch.sum((layer.weight @ hessian) * layer.weight))
             if depth not in hardest or share > hardest[depth][0]:
                 row = int(losses.argmax())

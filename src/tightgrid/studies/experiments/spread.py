@@ -32,7 +32,7 @@ def study(lab: Lab) -> None:
         "group_size": lab.option("group_sizes", [-1, 128]),
         "rotate": lab.option("rotations", ["none", "hadamard"]),
         "bits": lab.option("bits", list(PAPER_BITS)),
-        "rule": lab.option("rules", [*HEURISTICS, "analytic"]),
+        "rule": lab.method("rules", [*HEURISTICS, "analytic"]),
     }
     recipes = combinations(choices)
     rows = scored(lab, [(model, recipe) for model in lab.models() for recipe in recipes])

@@ -1,5 +1,6 @@
 """Perplexity on two corpora and zero-shot accuracy, by rule and by engine."""
 
+import math
 from statistics import mean
 from typing import Any
 
@@ -37,5 +38,7 @@ def study(lab: Lab) -> None:
         accuracies = {row["task"]: 100 * row["score"] for row in group if "task" in row}
         perplexities = {f"{row['text']} perplexity": row["perplexity"] for row in group if "text" in row}
         described = dict(zip(_SETTING, setting, strict=True)) | {"bits": setting[1] or "float"}
-        table.append(described | perplexities | accuracies | {"mean": mean(accuracies.values())})
+        errors = [100 * row.get(f"{row['metric']}_stderr", math.nan) for row in group if "task" in row]
+        overall = {"mean": mean(accuracies.values()), "standard error": math.hypot(*errors) / len(errors)}
+        table.append(described | perplexities | accuracies | overall)
     lab.save_table(table)

@@ -1,0 +1,84 @@
+"""Where a GGUF's bytes would go, and what a smaller or larger one would lose."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from tightgrid.errors import TightgridError
+from tightgrid.formats.destination import Destination
+from tightgrid.formats.gguf.writer import Gguf
+from tightgrid.job.goals import Goal, goal_of
+from tightgrid.job.outline import outline_of
+from tightgrid.job.plan import bits_within
+from tightgrid.job.request import Request, recipes_for
+from tightgrid.job.summary import spending
+from tightgrid.model.float_model import FloatModel
+from tightgrid.passes.allocation import Damages, allocate, measure_damage
+from tightgrid.passes.sensitivity import Sensitivities
+from tightgrid.passes.tables import table_damages
+from tightgrid.runtime.streams import Streams
+
+_STEPS = (0.7, 0.8, 0.9, 1, 1.1, 1.25, 1.5)  # of the size that was asked for
+
+
+@dataclass(frozen=True)
+class Step:
+    bytes: int  # of the file, at most
+    damage: float  # the KL divergence, to second order
+    is_asked: bool
+
+
+@dataclass(frozen=True)
+class Sizes:
+    steps: list[Step]  # the smallest first
+    spending: dict[str, dict[str, Any]]  # at the size that was asked for, as in a run's summary
+
+
+class Wanted(NamedTuple):
+    goal: Goal
+    target: Gguf
+
+
+def wanted_file(model: FloatModel, amount: dict[str, Any], destination: Destination) -> Wanted:
+    """The GGUF of this size or type, with no rotation. It is refused as `quantize` would refuse it."""
+    (recipe,) = (recipes := recipes_for("gguf", target := Gguf(), amount | {"rotate": "none"})).values()
+    if not recipe.is_budget:
+        raise TightgridError(
+            f"{recipe.type} leaves nothing to choose. inspect takes llama-quantize's names, or --size."
+        )
+    target.check_source(source := model.source)
+    target.study(model)
+    about = destination, "gguf", target, [], [], recipes, frozenset(amount), model.device
+    request = Request(source.name, None, False, *about, max_memory=None, dry_run=True)
+    recipe = replace(recipe, bits=bits_within(recipe.size, source)) if recipe.size else recipe
+    return Wanted(goal_of("", recipe.with_group_size(layer.columns for layer in model.layers), model, request), target)
+
+
+def measure_sizes(
+    streams: Streams,
+    wanted: Wanted,
+    sensitivities: Sensitivities,
+    table_hessians: dict[str, Tensor],
+    windows: list[Tensor],
+) -> Sizes:
+    model, (goal, target) = streams.model, wanted
+    damages = measure_damage(streams, replace(goal.recipe, fisher=False), goal.choices, sensitivities)
+    damages |= table_damages(model, goal.tables, table_hessians, goal.recipe, goal.choices, windows)
+    asked = allocate(goal.choices, damages, goal.budget, bool(goal.tables))
+    stored = target.tensors(outline_of(model, goal.recipe, asked))
+    return Sizes(_steps(goal, damages, len(windows) / (4 * sum(map(len, windows)))), spending(stored))
+
+
+def _steps(goal: Goal, damages: Damages, nats: float) -> list[Step]:
+    """`nats` is the KL divergence of a unit of damage."""
+    assert goal.budget is not None and goal.limit is not None
+    others, least = 8 * goal.limit - goal.budget, sum(min(choice.sizes) for choice in goal.choices)
+    steps: dict[int, Step] = {}
+    for times in sorted(_STEPS, key=lambda times: times == 1):
+        grids = allocate(goal.choices, damages, max(least, int(8 * times * goal.limit) - others), bool(goal.tables))
+        picks = [(choice, choice.grids.index(grids[choice.names[0]])) for choice in goal.choices]
+        size = (others + sum(choice.sizes[pick] for choice, pick in picks)) // 8
+        damage = sum(damages[choice.names[0]][pick] for choice, pick in picks if choice.names[0] in damages)
+        steps[size] = Step(size, nats * damage, times == 1)
+    return [steps[size] for size in sorted(steps)]
