@@ -16,9 +16,9 @@ from transformers.pytorch_utils import Conv1D
 
 import tightgrid
 from benchmarks.common.texts import FILES, WINDOWS, windows
-from tightgrid.cli.huge_pages import ask_for_huge_pages
+from tightgrid.cli.process import prepare_process
 
-ask_for_huge_pages()  # as the command does; the peers' processes inherit it
+prepare_process()  # as the command does; the peers' processes inherit it
 
 UNTIMED = ("writing", "checking")  # the protocol times from the loaded model to the last quantized layer
 

@@ -1,11 +1,15 @@
 """Speed, as ratios within one run. Give it a quiet machine.
 
-python -m benchmarks.speed.timing matrix growth decoding
+python -m benchmarks.speed.timing matrix growth decoding busy
 python -m benchmarks.speed.timing peers types --data DIR
 """
 
 import argparse
+import json
+import os
 import shutil
+import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -30,6 +34,7 @@ TIMED = ("llm-compressor", "gptqmodel", "fast", "balanced")
 AMOUNTS = {
     "--bits 4": {"bits": 4},
     "--type Q4_K --pure": {"type": "Q4_K", "pure": True},
+    "--type IQ3_XXS --pure": {"type": "IQ3_XXS", "pure": True},
     "--size 60MB": {"size": "60MB"},
 }
 
@@ -141,8 +146,27 @@ def decoding(scratch: Path, arguments: argparse.Namespace) -> None:
     record("speed", "decoding", figures | {"memory_share": share})
 
 
+def busy(scratch: Path, arguments: argparse.Namespace) -> None:
+    """The command's sweep, alone and beside one process that computes; with its own spinning and with OpenMP's."""
+    source, text = random_llama(scratch / "busy", "small", 4), random_windows(scratch / "busy.jsonl", 16, 512)
+    options = [f"--{name.replace('_', '-')}={value}" for name, value in text.items()]
+    plain, taken = {name: value for name, value in os.environ.items() if name != "GOMP_SPINCOUNT"}, {}
+    for name, spins in (("ours", {}), ("openmp", {"GOMP_SPINCOUNT": "300000"})):
+        for state, other in (("alone", "pass"), ("beside", "while True: pass")):
+            command = [sys.executable, "-m", "tightgrid", "quantize", source, "-o", scratch / f"{name}-{state}"]
+            with subprocess.Popen([sys.executable, "-c", other]) as neighbour:
+                try:
+                    printed = subprocess.check_output(
+                        [*command, "--preset=fast", "--json", *options], env=plain | spins
+                    )
+                finally:
+                    neighbour.kill()
+            taken[f"{name} {state}"] = json.loads(printed)["phases"]["blocks"]
+    record("speed", "busy", taken)
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (peers, types, matrix, growth, decoding)}
+    parts = {part.__name__: part for part in (peers, types, matrix, growth, decoding, busy)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="+", choices=list(parts))
     parser.add_argument("--data", type=Path)

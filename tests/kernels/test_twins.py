@@ -6,6 +6,7 @@ from torch.testing import assert_close
 
 from tightgrid.grids import TYPES, grid_named
 from tightgrid.kernels import packing, product, search, sweep, tuning
+from tightgrid.kernels.weights import rows_product_torch
 
 
 @pytest.fixture(autouse=True)
@@ -68,8 +69,11 @@ def test_tuning():
 def test_product(bits, columns, group_size):
     codes = torch.randint(-(2 ** (bits - 1)), 2 ** (bits - 1), (37, columns), dtype=torch.int8)
     scales = torch.randn(37, -(-columns // group_size)).half() / 2**bits
-    arguments = torch.randn(3, columns), packing.pack(codes, bits), scales, bits, group_size
-    assert_close(product.packed_product(*arguments), product.packed_product_torch(*arguments), atol=1e-4, rtol=1e-4)
+    x, words = torch.randn(3, columns), packing.pack(codes, bits)
+    expected = rows_product_torch(
+        x, packing.PackedRows(words, scales, None, None, grid_named("full", bits), group_size, columns)
+    )
+    assert_close(product.packed_product(x, words, scales, bits, group_size), expected, atol=1e-4, rtol=1e-4)
 
 
 def test_product_reads_every_finite_fp16_scale():

@@ -10,7 +10,7 @@ import typer
 from tightgrid import __version__
 from tightgrid.cli import display, evaluate, export, generate, inspect, quantize, study, theory
 from tightgrid.cli.help import GroupedHelp
-from tightgrid.cli.huge_pages import ask_for_huge_pages
+from tightgrid.cli.process import prepare_process
 from tightgrid.errors import TightgridError, explaining_shortage
 
 app = typer.Typer(
@@ -65,6 +65,6 @@ def main() -> None:
     os.environ.setdefault("HF_HUB_VERBOSITY", "error")
     os.environ.setdefault("DATASETS_VERBOSITY", "error")
     logging.getLogger("lm_eval").setLevel(logging.ERROR)
-    ask_for_huge_pages()
+    prepare_process()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # torchrun and schedulers stop us so: treat it as Ctrl-C
     sys.exit(run(sys.argv[1:]))

@@ -143,7 +143,8 @@ def _damages(plan: Plan, workspace: Workspace, measured: _Measured) -> Damages:
     def measure() -> tuple[dict[str, Tensor], Damages]:
         every, scratch = _thinning(plan, workspace, windows), workspace.journal.folder
         with Streams(model, windows, plan.memory, plan.dtype, sharing=ranks, scratch=scratch, every=every) as streams:
-            damages = measure_damage(streams, goal.recipe, goal.choices, sensitivities)
+            means = [each.mean_bits for each in plan.goals]
+            damages = measure_damage(streams, goal.recipe, goal.choices, sensitivities, means)
         return {}, damages | table_damages(model, goal.tables, hessians, goal.recipe, goal.choices, windows)
 
     damages = workspace.jointly("damages", measure).facts

@@ -32,6 +32,11 @@ class Goal:
     limit: int | None = None  # bytes of the whole output, never exceeded
     bytes: int = 0  # of its tensors, about
 
+    @property
+    def mean_bits(self) -> float:
+        """What its budget leaves for a weight."""
+        return (self.budget or 0) / (self.outline.weights + sum(table.rows * table.columns for table in self.tables))
+
 
 def _is_typed(recipe: Recipe, request: Request) -> bool:
     """Whether its layers get llama.cpp's types."""

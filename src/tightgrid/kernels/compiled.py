@@ -21,8 +21,9 @@ inlined = numba.njit(inline="always", fastmath=_FAST_MATH, error_model="numpy")
 called = numba.njit(fastmath=_FAST_MATH, error_model="numpy")  # by kernels, whose cache holds it
 
 
-def is_compiled_for(tensor: Tensor, grid: Grid) -> bool:
-    return tensor.is_cpu and isinstance(grid.levels, Integers | Table | Floats)
+def has_kernels(grid: Grid) -> bool:
+    """Whether Numba's and Triton's kernels for single weights know its levels. Any others are left to torch."""
+    return isinstance(grid.levels, Integers | Table | Floats)
 
 
 def ladder(grid: Grid, like: Tensor) -> tuple[tuple[Any, ...], tuple[Any, ...]]:

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from tightgrid.kernels.compiled import inlined, kernel
 from tightgrid.kernels.lanes import LANES, period, place, row_products
-from tightgrid.kernels.packing import unpack_torch
 
 _ROWS = 64  # that a thread takes at a time
 
@@ -23,11 +22,6 @@ def packed_product(x: Tensor, words: Tensor, scales: Tensor, bits: int, group_si
     product = _kernel_for(bits, LANES if scales.shape[1] == 1 else math.gcd(periods, LANES))
     product(x.contiguous(), words.contiguous(), scales.contiguous().view(torch.int16), periods, result)
     return result
-
-
-def packed_product_torch(x: Tensor, words: Tensor, scales: Tensor, bits: int, group_size: int) -> Tensor:
-    columns = x.shape[1]
-    return x @ (unpack_torch(words, bits, columns) * scales.float().repeat_interleave(group_size, 1)[:, :columns]).T
 
 
 @inlined

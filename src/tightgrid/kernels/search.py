@@ -9,7 +9,7 @@ from torch import Tensor
 from tightgrid.grids import Grid
 from tightgrid.grids.codebooks import Codebook
 from tightgrid.grids.levels import Floats, Integers, Table
-from tightgrid.kernels.compiled import inlined, is_compiled_for, kernel, ladder, nearest_level
+from tightgrid.kernels.compiled import has_kernels, inlined, kernel, ladder, nearest_level
 from tightgrid.kernels.gpu import Kernel
 from tightgrid.kernels.vectors import vector_losses
 
@@ -22,7 +22,7 @@ def rounding_losses(weights: Tensor, scales: Tensor, cost: Tensor, grid: Grid, s
         return vector_losses(weights, scales, cost, grid.levels)
     if isinstance(grid.levels, Table | Floats) and not shrink:
         return shifted_losses(weights, scales, torch.zeros_like(scales), cost, grid)
-    if isinstance(grid.levels, Codebook):
+    if not has_kernels(grid):
         return rounding_losses_torch(weights, scales, cost, grid, shrink)
     if not (weights.is_cpu and isinstance(grid.levels, Integers)):
         return ROUNDING_LOSSES.on(weights, grid.levels, shrink)(weights, scales, cost, grid, shrink)
@@ -39,7 +39,9 @@ def rounding_losses_torch(weights: Tensor, scales: Tensor, cost: Tensor, grid: G
 
 def shifted_losses(weights: Tensor, scales: Tensor, offsets: Tensor, cost: Tensor, grid: Grid) -> Tensor:
     """The squared errors, with an offset beside each scale."""
-    if not is_compiled_for(weights, grid):
+    if not has_kernels(grid):
+        return shifted_losses_torch(weights, scales, offsets, cost, grid)
+    if not weights.is_cpu:
         return SHIFTED_LOSSES.on(weights, grid.levels)(weights, scales, offsets, cost, grid)
     losses = scales.new_zeros(scales.shape)
     arrays = (each.contiguous() for each in (weights, scales, offsets, cost))

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from tightgrid.grids import Grid
 from tightgrid.grids.codebooks import VECTOR, Codebook
-from tightgrid.kernels.compiled import code_of, is_compiled_for, kernel, ladder, nearest_level
+from tightgrid.kernels.compiled import code_of, has_kernels, kernel, ladder, nearest_level
 from tightgrid.kernels.gpu import Kernel
 from tightgrid.kernels.vectors import ROUND_VECTORS
 
@@ -41,7 +41,9 @@ def round_columns(
         assert cost is not None
         round_vectors = ROUND_VECTORS.on(values, grid.levels)
         round_vectors(values, errors, feedback, scales[groups[::VECTOR]], cost, grid.levels, codes)
-    elif is_compiled_for(values, grid):
+    elif not has_kernels(grid):
+        round_columns_torch(values, errors, feedback, scales, groups, grid, codes)
+    elif values.is_cpu:
         _round_columns(values, errors, feedback.contiguous(), scales.contiguous(), groups, *ladder(grid, values), codes)
     else:
         ROUND_COLUMNS.on(values, grid.levels)(values, errors, feedback, scales, groups, grid, codes)

@@ -24,10 +24,13 @@ def _variant(packed: PackedRows) -> tuple[object, ...]:
     return packed.grid.levels, packed.offsets is not None, packed.group_index is not None
 
 
+def unpacked_matrix(packed: PackedRows) -> QuantizedMatrix:
+    words, scales, offsets, index, grid, _, columns = packed
+    return QuantizedMatrix(codes_of(words, grid, columns), scales, grid, index, None, offsets)
+
+
 def unpacked_weights_torch(packed: PackedRows, dtype: torch.dtype) -> Tensor:
-    words, scales, offsets, index, grid, size, columns = packed
-    matrix = QuantizedMatrix(codes_of(words, grid, columns), scales, replace(grid, group=size), index, None, offsets)
-    return matrix.on_grid().to(dtype)
+    return unpacked_matrix(packed._replace(grid=replace(packed.grid, group=packed.group_size))).on_grid().to(dtype)
 
 
 def rows_product_torch(x: Tensor, packed: PackedRows) -> Tensor:

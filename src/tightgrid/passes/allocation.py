@@ -18,6 +18,7 @@ from tightgrid.runtime.streams import Streams
 from tightgrid.solver.matrix import Solver
 
 _ROWS = 192  # of each stage, on which its damage is measured
+_BELOW, _ABOVE, _DEARLY = 1.75, 2.25, 5
 _LUMP = 0.02  # of the budget
 
 Damages = dict[str, list[float]]  # by the first name of each choice, for each of its grids
@@ -79,10 +80,13 @@ def quick(recipe: Recipe) -> Recipe:
     return replace(recipe, engine="gptq", rule="proxy-static", drift=0, refine=0)
 
 
-def losses(solver: Solver, rows: Tensor, grids: Sequence[Grid], hessian: Tensor, cost: Tensor) -> list[float]:
+def losses(
+    solver: Solver, rows: Tensor, grids: Sequence[Grid], hessian: Tensor, cost: Tensor, means: Sequence[float] = ()
+) -> list[float]:
     """What a real sweep of these rows loses on each grid, each row's loss counted at its `cost`.
 
-    Codebooks are slow to search, so only the last of each width is swept. A bit less is four times the loss.
+    Codebooks are slow to search, so only the last of each width is swept: a bit less is four times the loss. Nor is a
+    type that lies far from all the outputs' `means`, in bits a weight. It is priced from the nearest, and dearly.
     """
 
     @cache
@@ -90,13 +94,18 @@ def losses(solver: Solver, rows: Tensor, grids: Sequence[Grid], hessian: Tensor,
         error = rows - solver.solve(rows, grid).dequantize()
         return float((error @ hessian).mul_(error).sum(1) @ cost)
 
+    bits = {grid: grid.stored_bits(*rows.shape) / rows.numel() for grid in grids}
+    near = [grid for grid in grids if not grid.name or any(-_BELOW <= bits[grid] - mean <= _ABOVE for mean in means)]
     finest = {grid.levels.width: grid for grid in grids if isinstance(grid.levels, Codebook)}
-    likes = [finest[grid.levels.width] if isinstance(grid.levels, Codebook) else grid for grid in grids]
-    fewer = (
-        (like.stored_bits(*rows.shape) - grid.stored_bits(*rows.shape)) / rows.numel()
-        for like, grid in zip(likes, grids, strict=True)
-    )
-    return [swept(like) * 4**bits for like, bits in zip(likes, fewer, strict=True)]
+
+    def loss(grid: Grid) -> float:
+        if near and grid not in near:
+            like = min(near, key=lambda other: abs(bits[other] - bits[grid]))
+            return loss(like) * (_DEARLY if bits[grid] < bits[like] else 4) ** (bits[like] - bits[grid])
+        like = finest[grid.levels.width] if isinstance(grid.levels, Codebook) else grid
+        return swept(like) * 4 ** (bits[like] - bits[grid])
+
+    return list(map(loss, grids))
 
 
 def _of_stage(
@@ -106,6 +115,7 @@ def _of_stage(
     cost: Tensor,
     choices: Mapping[str, Choice],
     recipe: Recipe,
+    means: Sequence[float],
 ) -> Iterator[tuple[Choice, list[float]]]:
     own: dict[tuple[str, ...], list[tuple[Layer, Tensor]]] = {}
     for layer, costs in zip(stage, cost.split([layer.rows for layer in stage]), strict=True):
@@ -117,11 +127,12 @@ def _of_stage(
         step = max(1, len(weight) * len(own) // _ROWS) | 1  # odd, so as not to keep meeting one place in each head
         energy, choice = weight.square().sum(1), choices[names[0]]
         share = float((energy @ costs) / (energy[::step] @ costs[::step]).clamp(min=1e-37))
-        yield choice, [share * loss for loss in losses(solver, weight[::step], choice.grids, judge, costs[::step])]
+        found = losses(solver, weight[::step], choice.grids, judge, costs[::step], means)
+        yield choice, [share * loss for loss in found]
 
 
 def measure_damage(
-    streams: Streams, recipe: Recipe, choices: Sequence[Choice], sensitivities: Sensitivities
+    streams: Streams, recipe: Recipe, choices: Sequence[Choice], sensitivities: Sensitivities, means: Sequence[float]
 ) -> Damages:
     """The KL divergence to second order: each row's error in its layer's output, after a real sweep, times that
     output's mean squared gradient. `streams` run the float model, and may be thinned.
@@ -133,7 +144,7 @@ def measure_damage(
                 if not statistics.tokens:  # an expert that none reached has a Hessian on no scale
                     continue
                 cost = sensitivities[stage[0].name].rows
-                for choice, found in _of_stage(stage, statistics, judge, cost, by_layer, quick(recipe)):
+                for choice, found in _of_stage(stage, statistics, judge, cost, by_layer, quick(recipe), means):
                     before = damages.get(choice.names[0], [0.0] * len(found))
                     damages[choice.names[0]] = [sum(pair) for pair in zip(before, found, strict=True)]
     return damages

@@ -63,7 +63,8 @@ def measure_sizes(
     windows: list[Tensor],
 ) -> Sizes:
     model, (goal, target) = streams.model, wanted
-    damages = measure_damage(streams, replace(goal.recipe, fisher=False), goal.choices, sensitivities)
+    means = [times * goal.mean_bits for times in _STEPS]
+    damages = measure_damage(streams, replace(goal.recipe, fisher=False), goal.choices, sensitivities, means)
     damages |= table_damages(model, goal.tables, table_hessians, goal.recipe, goal.choices, windows)
     asked = allocate(goal.choices, damages, goal.budget, bool(goal.tables))
     stored = target.tensors(outline_of(model, goal.recipe, asked))

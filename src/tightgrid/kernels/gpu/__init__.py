@@ -6,7 +6,7 @@ Triton is imported with the first of them. They work in fp32.
 import pkgutil
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import torch
@@ -31,7 +31,7 @@ class Kernel:
     slack: float = 0  # the share of its numbers that may differ: a rounding that falls the other way moves later ones
     trusted: dict[tuple[object, ...], bool] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def compiled(self) -> Callable[..., Any]:
         return pkgutil.resolve_name(f"{__name__}.{self.name}")
 

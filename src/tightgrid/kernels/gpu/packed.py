@@ -1,5 +1,6 @@
 """Codes, weights and products straight from packed words, with nothing written in between."""
 
+from functools import cache
 from typing import Any
 
 import torch
@@ -32,21 +33,21 @@ def _described(packed: PackedRows) -> dict[str, Any]:
         book = {"WIDTH": levels.width, "INDEX_BITS": levels.index_bits, "EVEN": levels.even, "GAIN": levels.gain}
     else:
         bits, book = grid.bits, {"WIDTH": 1, "INDEX_BITS": 0, "EVEN": False, "GAIN": 1}
-        table = constant(_values_of_fields(packed), torch.float32, words.device)
+        table = constant(_values_of_fields(levels, bool(grid.code_range[0])), torch.float32, words.device)
     read = {"words": words, "scales": scales, "offsets": offsets, "index": index, "levels": table}
     shape = {"rows": len(words), "columns": columns, "groups": scales.shape[1], "size": size}
     tensors = {name: None if each is None else each.contiguous() for name, each in read.items()}
     return tensors | shape | book | {"BITS": bits, "ROWS": _ROWS, "COLUMNS": _COLUMNS}
 
 
-def _values_of_fields(packed: PackedRows) -> tuple[float, ...]:
-    levels: Any = packed.grid.levels
+@cache
+def _values_of_fields(levels: Any, is_signed: bool) -> tuple[float, ...]:
     if isinstance(levels, Table):
         return levels.entries
     half = 2 ** (levels.bits - 1)
     if isinstance(levels, Floats):
         return (0.0,) * (half - levels.top) + levels.entries + (0.0,) * (half - 1 - levels.top)
-    first = levels.shift - (half if packed.grid.code_range[0] else 0)
+    first = levels.shift - (half if is_signed else 0)
     return tuple(range(first, first + 2 * half))
 
 
@@ -93,12 +94,17 @@ def _unpack(
 
 
 @triton.jit
-def _level(
+def _weight(
     words: tl.tensor,
+    scales: tl.tensor,
+    offsets: tl.tensor,
+    index: tl.tensor,
     levels: tl.tensor,
     row: tl.tensor,
     column: tl.tensor,
     columns: tl.tensor,
+    groups: tl.tensor,
+    size: tl.tensor,
     inside: tl.tensor,
     BITS: tl.constexpr,
     WIDTH: tl.constexpr,
@@ -106,6 +112,7 @@ def _level(
     EVEN: tl.constexpr,
     GAIN: tl.constexpr,
 ) -> tl.tensor:
+    """Zero outside the matrix."""
     if WIDTH == 1:
         level = tl.load(levels + _field(words, row, column, columns, inside, BITS))
     else:
@@ -120,23 +127,6 @@ def _level(
             signs |= ((parity ^ (parity >> 1)) & 1) << 7
         size = tl.load(levels + entry * WIDTH + place % WIDTH) * GAIN
         level = tl.where((signs >> place) & 1 == 1, -size, size)
-    return level
-
-
-@triton.jit
-def _scaled(
-    level: tl.tensor,
-    scales: tl.tensor,
-    offsets: tl.tensor,
-    index: tl.tensor,
-    row: tl.tensor,
-    column: tl.tensor,
-    columns: tl.tensor,
-    groups: tl.tensor,
-    size: tl.tensor,
-    inside: tl.tensor,
-) -> tl.tensor:
-    """Zero outside the matrix."""
     group = column // size
     if index is not None:
         group = tl.load(index + column, column < columns, 0)
@@ -169,8 +159,24 @@ def _weights(
     row = (tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS))[:, None]
     column = (tl.program_id(1) * COLUMNS + tl.arange(0, COLUMNS))[None, :]
     inside = (row < rows) & (column < columns)
-    level = _level(words, levels, row, column, columns, inside, BITS, WIDTH, INDEX_BITS, EVEN, GAIN)
-    weight = _scaled(level, scales, offsets, index, row, column, columns, groups, size, inside)
+    weight = _weight(
+        words,
+        scales,
+        offsets,
+        index,
+        levels,
+        row,
+        column,
+        columns,
+        groups,
+        size,
+        inside,
+        BITS,
+        WIDTH,
+        INDEX_BITS,
+        EVEN,
+        GAIN,
+    )
     tl.store(result + row * columns + column, weight.to(result.dtype.element_ty), inside)
 
 
@@ -200,7 +206,23 @@ def _product(
     for start in range(0, columns, COLUMNS):
         column = (start + tl.arange(0, COLUMNS))[None, :]
         inside = (row < rows) & (column < columns)
-        level = _level(words, levels, row, column, columns, inside, BITS, WIDTH, INDEX_BITS, EVEN, GAIN)
-        weight = _scaled(level, scales, offsets, index, row, column, columns, groups, size, inside)
+        weight = _weight(
+            words,
+            scales,
+            offsets,
+            index,
+            levels,
+            row,
+            column,
+            columns,
+            groups,
+            size,
+            inside,
+            BITS,
+            WIDTH,
+            INDEX_BITS,
+            EVEN,
+            GAIN,
+        )
         total += weight * tl.load(x + token * columns + column, column < columns, 0.0)
     tl.store(result + token * rows + ours, tl.sum(total, 1), ours < rows)

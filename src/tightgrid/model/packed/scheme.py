@@ -23,6 +23,7 @@ from tightgrid.kernels.packing import (
     unpack_within,
     words_of,
 )
+from tightgrid.kernels.weights import unpacked_matrix
 from tightgrid.solver.rotation import Rotation
 
 PIECE = 2**23  # weights
@@ -161,9 +162,8 @@ class Scheme:
         return PackedRows(tensors["codes"], scales, offsets, index, grid, self.group_size, self.columns)
 
     def matrix(self, tensors: Mapping[str, Any], rows: slice | Tensor | None = None) -> QuantizedMatrix:
-        words, scales, offsets, index, grid, *_ = self.packed_rows(tensors, rows)
         basis = Rotation(tensors["signs"], tensors.get("whitener")) if "signs" in tensors else None
-        return QuantizedMatrix(self.codes(words), scales, grid, index, basis, offsets)
+        return replace(unpacked_matrix(self.packed_rows(tensors, rows)), basis=basis)
 
     def rounding(self, tensors: Mapping[str, Any]) -> Rounding | None:
         """Of its inputs."""

@@ -1,0 +1,19 @@
+"""How the process gets its memory and its cores. Importing this does not import torch."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+_HUGE_PAGES = Path("/sys/kernel/mm/transparent_hugepage/enabled")
+_SPINS = 2000  # tens of microseconds, which spans the gap between two small products. OpenMP's own is 300,000
+
+
+def prepare_process() -> None:
+    """torch reads these variables once, as it starts. They hold for the whole process, so only a program should call
+    this, not the library.
+    """
+    with suppress(OSError):  # large tensors come and go all the time, and faulting them in 4 kB at a time is slow
+        if "[madvise]" in _HUGE_PAGES.read_text():
+            os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    if "OMP_WAIT_POLICY" not in os.environ:  # on a busy machine, a thread that spins holds the core that it waits for
+        os.environ.setdefault("GOMP_SPINCOUNT", str(_SPINS))
