@@ -49,8 +49,21 @@ def wanted_file(model: FloatModel, amount: dict[str, Any], destination: Destinat
         )
     target.check_source(source := model.source)
     target.study(model)
-    about = destination, "gguf", target, [], [], recipes, frozenset(amount), model.device
-    request = Request(source.name, None, False, *about, max_memory=None, dry_run=True)
+    request = Request(
+        model=source.name,
+        revision=None,
+        trust_remote_code=False,
+        destination=destination,
+        format="gguf",
+        target=target,
+        texts=[],
+        ignore=[],
+        recipes=recipes,
+        explicit=frozenset(amount),
+        device=model.device,
+        max_memory=None,
+        dry_run=True,
+    )
     recipe = replace(recipe, bits=bits_within(recipe.size, source)) if recipe.size else recipe
     return Wanted(goal_of("", recipe.with_group_size(layer.columns for layer in model.layers), model, request), target)
 

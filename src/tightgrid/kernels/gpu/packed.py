@@ -8,6 +8,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from tightgrid.grids import Grid
 from tightgrid.grids.codebooks import Codebook
 from tightgrid.grids.levels import Floats, Table, constant
 from tightgrid.kernels.packing import PackedRows, holding
@@ -33,7 +34,7 @@ def _described(packed: PackedRows) -> dict[str, Any]:
         book = {"WIDTH": levels.width, "INDEX_BITS": levels.index_bits, "EVEN": levels.even, "GAIN": levels.gain}
     else:
         bits, book = grid.bits, {"WIDTH": 1, "INDEX_BITS": 0, "EVEN": False, "GAIN": 1}
-        table = constant(_values_of_fields(levels, bool(grid.code_range[0])), torch.float32, words.device)
+        table = constant(_values_of_fields(grid), torch.float32, words.device)
     read = {"words": words, "scales": scales, "offsets": offsets, "index": index, "levels": table}
     shape = {"rows": len(words), "columns": columns, "groups": scales.shape[1], "size": size}
     tensors = {name: None if each is None else each.contiguous() for name, each in read.items()}
@@ -41,13 +42,14 @@ def _described(packed: PackedRows) -> dict[str, Any]:
 
 
 @cache
-def _values_of_fields(levels: Any, is_signed: bool) -> tuple[float, ...]:
+def _values_of_fields(grid: Grid) -> tuple[float, ...]:
+    levels: Any = grid.levels
     if isinstance(levels, Table):
         return levels.entries
     half = 2 ** (levels.bits - 1)
     if isinstance(levels, Floats):
         return (0.0,) * (half - levels.top) + levels.entries + (0.0,) * (half - 1 - levels.top)
-    first = levels.shift - (half if is_signed else 0)
+    first = levels.shift - (half if grid.code_range[0] else 0)
     return tuple(range(first, first + 2 * half))
 
 
