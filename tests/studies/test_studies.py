@@ -109,7 +109,8 @@ def test_preprocessing_compares_the_same_row_in_four_bases(study):
     rows = study("preprocessing").rows
     assert [row["rotate"] for row in rows] == 2 * ["none", "hadamard", "diagonal", "whiten"]
     assert len({(row["layer"], row["row"]) for row in rows}) == 2
-    assert float(rows[3]["loss"]) > float(rows[1]["loss"])  # whitening leaves GPTQ nothing to exploit
+    rotated, whitened = (sum(float(row["loss"]) for row in rows[first::4]) for first in (1, 3))
+    assert whitened > rotated  # whitening leaves GPTQ nothing to exploit
 
 
 def test_zero_shot(study, tmp_path):

@@ -127,8 +127,8 @@ def _weight(
             parity = signs ^ (signs >> 4)
             parity ^= parity >> 2
             signs |= ((parity ^ (parity >> 1)) & 1) << 7
-        size = tl.load(levels + entry * WIDTH + place % WIDTH) * GAIN
-        level = tl.where((signs >> place) & 1 == 1, -size, size)
+        magnitude = tl.load(levels + entry * WIDTH + place % WIDTH) * GAIN
+        level = tl.where((signs >> place) & 1 == 1, -magnitude, magnitude)
     group = column // size
     if index is not None:
         group = tl.load(index + column, column < columns, 0)
