@@ -15,6 +15,11 @@ if TYPE_CHECKING:
     from torch import Tensor
 
 
+def peak_of(values: Tensor, *dims: int) -> Tensor:
+    """The largest magnitude, or NaN. torch's infinity norm takes ten times as long on a CPU."""
+    return values.amax(dims).maximum(-values.amin(dims))
+
+
 @dataclass(frozen=True)
 class Grid:
     levels: Levels
@@ -98,7 +103,7 @@ class Grid:
         return rows * codes + -(-rows // self.rows) * bits + 32 * self.has_tensor_scale
 
     def check_reach(self, weights: Tensor) -> None:
-        peak = float(weights.norm(math.inf))
+        peak = float(peak_of(weights))
         if not peak < math.inf:
             raise TightgridError("The weights hold NaN or infinity.")
         if peak > (self.scale.largest * self.high if self.offset is None else self.offset.largest):

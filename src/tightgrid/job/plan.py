@@ -14,9 +14,9 @@ from tightgrid.formats.base import Format
 from tightgrid.job.goals import Goal, goal_of
 from tightgrid.job.request import Request
 from tightgrid.job.summary import Summary, earlier_result
+from tightgrid.kernels.precision import product_dtype
 from tightgrid.machine import free_memory
 from tightgrid.model.float_model import FloatModel
-from tightgrid.model.precision import product_dtype
 from tightgrid.model.running.backward import check_differentiable
 from tightgrid.model.sketch import Sketch
 from tightgrid.model.source import Source

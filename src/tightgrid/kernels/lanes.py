@@ -13,7 +13,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 LANES = 8
-_INTS, _FLOATS = ir.VectorType(ir.IntType(32), LANES), ir.VectorType(ir.FloatType(), LANES)
+INTS, FLOATS = ir.VectorType(ir.IntType(32), LANES), ir.VectorType(ir.FloatType(), LANES)
 
 
 def period(bits: int) -> int:
@@ -27,21 +27,21 @@ def place(bits: int, code: int) -> int:
     return 1 << shift if shift + bits < 32 else 1
 
 
-def _ints(values: Any) -> ir.Constant:
-    return ir.Constant(_INTS, [values] * LANES if isinstance(values, int) else list(values))
+def ints(values: Any) -> ir.Constant:
+    return ir.Constant(INTS, [values] * LANES if isinstance(values, int) else list(values))
 
 
 def _load(builder: Any, array: Any, start: Any, kind: ir.VectorType) -> Any:
     return builder.load(builder.bitcast(builder.gep(array.data, [start]), kind.as_pointer()), align=4)
 
 
-def _prefetch(builder: Any, array: Any, index: Any) -> None:
-    """The index may be past the end: nothing is read."""
-    byte, flag = ir.IntType(8).as_pointer(), _INTS.element
+def prefetch(builder: Any, pointer: Any) -> None:
+    """It may point past an array's end: nothing is read."""
+    byte, flag = ir.IntType(8).as_pointer(), INTS.element
     hint = builder.module.declare_intrinsic(
         "llvm.prefetch", [byte], ir.FunctionType(ir.VoidType(), [byte, *[flag] * 3])
     )
-    builder.call(hint, [builder.bitcast(builder.gep(array.data, [index]), byte), flag(0), flag(3), flag(1)])
+    builder.call(hint, [builder.bitcast(pointer, byte), flag(0), flag(3), flag(1)])
 
 
 def _at_most(builder: Any, index: Any, length: Any) -> Any:
@@ -51,7 +51,7 @@ def _at_most(builder: Any, index: Any, length: Any) -> Any:
 def _gather(builder: Any, array: Any, indices: list[Any], kind: ir.VectorType) -> Any:
     vector = ir.Constant(kind, None)
     for lane, index in enumerate(indices):
-        vector = builder.insert_element(vector, builder.load(builder.gep(array.data, [index])), _INTS.element(lane))
+        vector = builder.insert_element(vector, builder.load(builder.gep(array.data, [index])), INTS.element(lane))
     return vector
 
 
@@ -61,28 +61,28 @@ def _fma(builder: Any, left: Any, right: Any, total: Any) -> Any:
 
 def _across(builder: Any, vector: Any) -> Any:
     for half in (4, 2, 1):
-        vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, _ints(i ^ half for i in range(LANES))))
-    return builder.extract_element(vector, _INTS.element(0))
+        vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, ints(i ^ half for i in range(LANES))))
+    return builder.extract_element(vector, INTS.element(0))
 
 
 def _code(builder: Any, words: list[Any], bits: int, code: int) -> Any:
     at, shift = divmod(code * bits, 32)
     if shift + bits < 32:
-        return builder.and_(words[at], _ints(((1 << bits) - 1) << shift))
-    value = builder.lshr(words[at], _ints(shift))
+        return builder.and_(words[at], ints(((1 << bits) - 1) << shift))
+    value = builder.lshr(words[at], ints(shift))
     if shift + bits > 32:
-        value = builder.or_(value, builder.shl(words[at + 1], _ints(32 - shift)))
-    return builder.and_(value, _ints((1 << bits) - 1))
+        value = builder.or_(value, builder.shl(words[at + 1], ints(32 - shift)))
+    return builder.and_(value, ints((1 << bits) - 1))
 
 
 def _sums(builder: Any, packed: list[Any], x: Any, start: Any, bits: int) -> list[Any]:
     """For each row and lane, the period's codes times their inputs, less the zero point's share."""
     codes, span = period(bits), packed[0].type.count // LANES
-    rows = [[builder.shuffle_vector(p, p, _ints(range(at, span * LANES, span))) for at in range(span)] for p in packed]
-    sums = [_load(builder, x, builder.add(start, start.type(codes * LANES)), _FLOATS)] * len(rows)
+    rows = [[builder.shuffle_vector(p, p, ints(range(at, span * LANES, span))) for at in range(span)] for p in packed]
+    sums = [_load(builder, x, builder.add(start, start.type(codes * LANES)), FLOATS)] * len(rows)
     for code in range(codes):
-        inputs = _load(builder, x, builder.add(start, start.type(code * LANES)), _FLOATS)
-        weights = [builder.sitofp(_code(builder, words, bits, code), _FLOATS) for words in rows]
+        inputs = _load(builder, x, builder.add(start, start.type(code * LANES)), FLOATS)
+        weights = [builder.sitofp(_code(builder, words, bits, code), FLOATS) for words in rows]
         sums = [_fma(builder, weight, inputs, total) for weight, total in zip(weights, sums, strict=True)]
     return sums
 
@@ -95,7 +95,7 @@ def row_products(_: Any, rows: Any, scales: Any, groups: Any, x: Any, bits: Any,
     period's group, padded to whole vectors, and `run` periods in a row always share one.
     """
     width, shared = bits.literal_value, run.literal_value
-    kind = ir.VectorType(_INTS.element, LANES * width * period(width) // 32)
+    kind = ir.VectorType(INTS.element, LANES * width * period(width) // 32)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         def arrays(at: int) -> list[Any]:
@@ -105,22 +105,23 @@ def row_products(_: Any, rows: Any, scales: Any, groups: Any, x: Any, bits: Any,
         rows, scales = arrays(0), arrays(1)
         groups, x = (context.make_array(signature.args[at])(context, builder, values[at]) for at in (2, 3))
         length, number = rows[0].nitems, rows[0].nitems.type
-        totals = [cgutils.alloca_once_value(builder, ir.Constant(_FLOATS, None)) for _ in rows]
+        totals = [cgutils.alloca_once_value(builder, ir.Constant(FLOATS, None)) for _ in rows]
 
         def add(vector: Any, packed: list[Any]) -> None:
             start = builder.mul(vector, number((period(width) + 1) * LANES))
             first = builder.gep(groups.data, [builder.mul(vector, number(LANES))])
             chosen = [builder.load(builder.gep(first, [number(lane)])) for lane in range(0, LANES, shared)]
             for sums, own, total in zip(_sums(builder, packed, x, start, width), scales, totals, strict=True):
-                scale = _gather(builder, own, chosen, _FLOATS)
-                scale = builder.shuffle_vector(scale, scale, _ints(lane // shared for lane in range(LANES)))
+                scale = _gather(builder, own, chosen, FLOATS)
+                scale = builder.shuffle_vector(scale, scale, ints(lane // shared for lane in range(LANES)))
                 builder.store(_fma(builder, sums, scale, builder.load(total)), total)
 
         whole = builder.udiv(length, number(kind.count))
         with cgutils.for_range(builder, whole) as loop:
             start = builder.mul(loop.index, number(kind.count))
             for row in rows:
-                _prefetch(builder, row, builder.add(start, builder.mul(length, number(len(rows)))))
+                ahead = builder.add(start, builder.mul(length, number(len(rows))))
+                prefetch(builder, builder.gep(row.data, [ahead]))
             add(loop.index, [_load(builder, row, start, kind) for row in rows])
         done = builder.mul(whole, number(kind.count))
         with builder.if_then(builder.icmp_signed("<", done, length)):  # the inputs past a row's end are zero

@@ -1,6 +1,6 @@
 """A float model made ready to be quantized or studied."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
@@ -8,14 +8,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tightgrid.kernels.precision import Rounded, held, linear
 from tightgrid.model.columns import column_order
 from tightgrid.model.experts import stacked_experts, unstack
-from tightgrid.model.precision import linear
 from tightgrid.model.residency import Residency, patched
 from tightgrid.model.source import Source
 from tightgrid.model.source.deferred import computed
-from tightgrid.model.structure import Structure, find_structure, matches
+from tightgrid.model.structure import Layer, Structure, find_structure, matches
 from tightgrid.model.vocabulary import find_tables
+
+
+def _multiplying(weights: Mapping[Any, Tensor | Rounded]) -> AbstractContextManager[None]:
+    def forward(module: Any, x: Tensor) -> Tensor:
+        return linear(x, weights[module], module.bias)
+
+    return patched({module: partial(forward, module) for module in weights})
 
 
 class FloatModel:
@@ -62,15 +69,22 @@ class FloatModel:
     def with_weights(self, weights: dict[str, Tensor]) -> AbstractContextManager[None]:
         """A context in which these layers multiply by other [out, in] weights, in those weights' dtype."""
 
-        def forward(module: Any, weight: Tensor, x: Tensor) -> Tensor:
-            return linear(x, weight, module.bias)
+        return _multiplying({layer.module: weights[layer.name] for layer in self.layers if layer.name in weights})
 
-        chosen = (layer for layer in self.layers if layer.name in weights)
-        return patched({layer.module: partial(forward, layer.module, weights[layer.name]) for layer in chosen})
+    def in_precision(self, dtype: torch.dtype, whole: bool, few_tokens: bool = False) -> AbstractContextManager[None]:
+        """A context in which all layers multiply in `dtype`.
 
-    def in_precision(self, dtype: torch.dtype) -> AbstractContextManager[None]:
-        """A context in which all layers multiply in `dtype`. It holds a copy of their weights unless that is fp32."""
-        layers = [] if dtype == torch.float32 else self.layers
-        return self.with_weights(
-            {layer.name: computed(layer.weight).to(self.device, dtype).contiguous() for layer in layers}
-        )
+        bf16 takes a copy of their weights, and so do integers for `few_tokens` at a time, which then go only forwards.
+        Both are used only where the `whole` model fits in memory.
+        """
+
+        def forward(layer: Layer, x: Tensor) -> Tensor:
+            return linear(x, layer.weight, layer.module.bias, dtype)
+
+        if dtype == torch.int16 and not few_tokens:
+            return patched({layer.module: partial(forward, layer) for layer in self.layers})
+        layers = self.layers if whole and dtype != torch.float32 else []
+        weights = {layer.module: layer.weight for layer in layers}
+        if layers and dtype == torch.int16 and type(head := self.module.get_output_embeddings()) is torch.nn.Linear:
+            weights[head] = head.weight
+        return _multiplying({m: held(computed(w).to(self.device).contiguous(), dtype) for m, w in weights.items()})

@@ -72,7 +72,7 @@ def rate_factor(step: int, steps: int) -> float:
 
 def teacher_states(model: FloatModel, windows: Sequence[Tensor], dtype: torch.dtype, whole: bool) -> list[Tensor]:
     """What reaches the float model's head for each window."""
-    with torch.no_grad(), model.residency.runnable(whole), model.in_precision(dtype if whole else torch.float32):
+    with torch.no_grad(), model.residency.runnable(whole), model.in_precision(dtype, whole):
         head = Head(model, dtype)
         return [head.inputs(window[None]).cpu() for window in track(windows, "Running the teacher")]
 

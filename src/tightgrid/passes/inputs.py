@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from tightgrid.grids import FLOAT_TYPES
+from tightgrid.grids.grid import peak_of
 from tightgrid.grids.inputs import input_scale, rounded_inputs
 from tightgrid.model.structure import Layer
 from tightgrid.recipe import Recipe
@@ -15,7 +16,7 @@ from tightgrid.runtime.streams import Streams
 def _peaks(layers: list[Layer], streams: Streams) -> dict[Layer, Tensor]:
     """Each one's largest input. A server wants one for a stage, and one for a block's experts of one kind."""
     if not layers[0].is_expert:
-        peak = torch.stack([sample.inputs.norm(torch.inf) for sample in streams.samples(layers)]).max()
+        peak = torch.stack([peak_of(sample.inputs) for sample in streams.samples(layers)]).max()
         return dict.fromkeys(layers, peak)
     kinds = {(layer.rows, layer.columns): torch.zeros((), device=streams.model.device) for layer in layers}
 

@@ -60,12 +60,14 @@ def reach_of(x: Tensor) -> Tensor:
 
 
 class _Gradients:
-    def __init__(self, stage: list[Layer], widest: int, device: torch.device, shrunk_from: int | None) -> None:
+    def __init__(
+        self, stage: list[Layer], widest: int, device: torch.device, dtype: torch.dtype, shrunk_from: int | None
+    ) -> None:
         """`shrunk_from` is the number of tokens to come, if blocks that are short of them are to be shrunk."""
         rows = sum(layer.rows for layer in stage)
         self.stage, self.arrived = stage, dict[Layer, Tensor]()
         self.widths = [len(part) for part in torch.arange(rows).tensor_split(-(-rows // widest))]
-        self.grams = [] if stage[0].is_expert else [Gram(width, device) for width in self.widths]
+        self.grams = [] if stage[0].is_expert else [Gram(width, device, dtype) for width in self.widths]
         is_short = self.grams and shrunk_from is not None and shrunk_from < _PLENTY * self.widths[-1]
         self.last = LastRows(rows, device) if is_short else None
         self.energies: list[Tensor] = []
@@ -133,11 +135,11 @@ def measure_sensitivity(
     stages, tokens = model.structure.stages, sum(map(len, windows)) if recipe.shrinkage else None
     rows = sum(layer.rows for layer in model.layers if not layer.is_expert)
     widest = max(32, min(WIDEST_BLOCK, memory.spare // 5 // (4 * max(rows, 1))))
-    watched = [_Gradients(stage, widest, model.device, tokens) for stage in stages]
+    watched = [_Gradients(stage, widest, model.device, dtype, tokens) for stage in stages]
     random, signs = torch.Generator().manual_seed(recipe.seed), None
     with ExitStack() as stack:
         stack.enter_context(differentiable(model, memory.fits_whole))
-        stack.enter_context(model.in_precision(dtype if memory.fits_whole else torch.float32))
+        stack.enter_context(model.in_precision(dtype, memory.fits_whole))
         for gradients in watched:
             for layer in gradients.stage:
                 stack.enter_context(layer.module.register_forward_hook(partial(gradients.watch, layer)))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
+from tightgrid.kernels.precision import product, product_dtype
 from tightgrid.model.structure import Block, Layer
 from tightgrid.passes.inputs import round_inputs
 from tightgrid.passes.sensitivity import Sensitivities
@@ -44,7 +45,8 @@ class Statistics:
     def __init__(self, layer: Layer, device: torch.device, recipe: Recipe, weight: Tensor | None = None) -> None:
         """With `weight` [out, in], the pull is gathered too."""
         self.name, self.recipe, self.weight = layer.name, recipe, weight
-        self.gram = Gram(layer.columns, device)
+        self.dtype = product_dtype(device, recipe.mixed_precision)
+        self.gram = Gram(layer.columns, device, self.dtype)
         self.drift: Tensor | None = None
         self.pull: Tensor | None = None
         self.judges: tuple[Tensor, Tensor] | None = None  # some tokens' inputs and wanted output - ours, if it is short
@@ -73,15 +75,13 @@ class Statistics:
         scaled = scaled if factors is None else scaled.mul_(factors)
         if self.weight is not None and (wants_drift or sample.residual_drift is not None):
             self._holds_ours = sample.float_outputs is not None
-            missing = (
-                (sample.float_inputs - x) @ self.weight.T if sample.float_outputs is None else sample.float_outputs
-            )
+            if (missing := sample.float_outputs) is None:
+                missing = product(sample.float_inputs - x, self.weight.T, self.dtype)
             if (drift := sample.residual_drift) is not None:
                 missing = missing.addcmul(drift, _clipping(drift, DRIFT_CLIP)[:, None])
-            self.pull = missing.T @ scaled if self.pull is None else self.pull.addmm_(missing.T, scaled)
+            self.pull = product(missing.T, scaled, self.dtype, self.pull)
         if wants_drift or (self.weight is not None and self.pull is None):
-            difference = sample.float_inputs - x
-            self.drift = difference.T @ scaled if self.drift is None else self.drift.addmm_(difference.T, scaled)
+            self.drift = product((sample.float_inputs - x).T, scaled, self.dtype, self.drift)
 
     def _keep_last(self, sample: Sample, scaled: Tensor, factors: Tensor | None) -> None:
         last, drifts = slice(-JUDGES, None), []
@@ -133,6 +133,8 @@ class Statistics:
 
         Shrinking spreads the inputs' energy and adds none, so the trace is the sample's.
         """
+        if self._added is None and not self.recipe.clip_tokens:
+            return self.hessian
         expected = self.hessian.addr(self._first, self._first, alpha=-1)
         if self._added is not None:
             expected.diagonal().sub_(self._added, alpha=1 - 1 / times)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from tightgrid.grids import Grid
 from tightgrid.grids.scales import Byte, Nested
+from tightgrid.kernels.precision import factor_dtype, linear, product
 from tightgrid.kernels.tuning import adam_direction, step_codes, unbiased
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme
@@ -115,17 +116,17 @@ class _Product(torch.autograd.Function):
 
     @staticmethod
     def forward(context: Any, x: Tensor, layer: _Layer, pace: Pace, dtype: torch.dtype) -> Tensor:
-        x, weight = x.to(dtype), layer.weight(dtype)
+        x, weight = x.to(factor_dtype(dtype)), layer.weight(factor_dtype(dtype))
         context.save_for_backward(x, weight)
-        context.layer, context.pace = layer, pace
-        return nn.functional.linear(x, weight).float()
+        context.layer, context.pace, context.dtype = layer, pace, dtype
+        return linear(x, weight, None, dtype)
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None, None, None]:
         x, weight = context.saved_tensors
-        gradient = gradients[0].to(x.dtype)
-        context.layer.step(gradient.reshape(-1, len(weight)).T @ x.reshape(-1, x.shape[-1]), context.pace)
-        return (gradient @ weight).float(), None, None, None
+        gradient = gradients[0].to(x.dtype).reshape(-1, len(weight))
+        context.layer.step(product(gradient.T, x.reshape(-1, x.shape[-1]), context.dtype), context.pace)
+        return product(gradient, weight, context.dtype).float().view_as(x), None, None, None
 
 
 class Student:

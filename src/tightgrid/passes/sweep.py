@@ -11,6 +11,7 @@ from torch import Tensor
 
 from tightgrid.errors import TightgridError
 from tightgrid.grids import Grid
+from tightgrid.grids.grid import peak_of
 from tightgrid.grids.matrix import QuantizedMatrix
 from tightgrid.model.packed import Scheme, packed_tensors
 from tightgrid.model.structure import Block, Layer
@@ -78,7 +79,7 @@ def sweep_stages(
 
 def _peak_of_experts(block: Block) -> Tensor:
     """A server fuses an expert's gate and up under one tensor scale, and they may be layers of their own here."""
-    return torch.stack([layer.weight.norm(torch.inf) for layer in block.experts]).max()
+    return torch.stack([peak_of(layer.weight) for layer in block.experts]).max()
 
 
 def solve_shared(

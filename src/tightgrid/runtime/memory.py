@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
+import torch
+
 from tightgrid.errors import TightgridError
+from tightgrid.kernels.precision import product_dtype
 from tightgrid.model.float_model import FloatModel
-from tightgrid.model.precision import product_dtype
 from tightgrid.progress import size_text
 from tightgrid.recipe import Recipe
 
@@ -47,7 +49,7 @@ def plan_memory(model: FloatModel, recipe: Recipe, tokens: int, paired: bool, me
     spare, waiting = memory - least, 4 * (1 + paired) * tokens * model.structure.width
     spills = waiting > spare / 3
     weights = sum(layer.rows * layer.columns for layer in model.layers)
-    narrow_copy = 2 * weights * (product_dtype(model.device, recipe.mixed_precision).itemsize < 4)
+    narrow_copy = 2 * weights * (product_dtype(model.device, recipe.mixed_precision) == torch.bfloat16)
     whole = model.residency.float_bytes() + 2 * recipe.seq_len * activations * len(model.blocks)
     return MemoryPlan(
         least=least,

@@ -18,8 +18,8 @@ from torch.utils._pytree import tree_map_only
 
 from tightgrid.errors import TightgridError
 from tightgrid.grids.inputs import Rounding
+from tightgrid.kernels.precision import factor_dtype, linear
 from tightgrid.model.float_model import FloatModel
-from tightgrid.model.precision import linear
 from tightgrid.model.residency import patched
 from tightgrid.model.structure import Block, Layer, first_tensor
 from tightgrid.runtime.memory import BATCH_TOKENS, MemoryPlan
@@ -38,12 +38,17 @@ class _Visit(greenlet):
     """One batch inside one block."""
 
     def __init__(
-        self, call: _Call, weights: dict[Layer, Tensor], roundings: dict[Layer, Rounding], device: torch.device
+        self,
+        call: _Call,
+        weights: dict[Layer, Tensor],
+        roundings: dict[Layer, Rounding],
+        device: torch.device,
+        dtype: torch.dtype,
     ) -> None:
         super().__init__()
         self.call, self.weights, self.roundings = call, weights, roundings
         self.residual = first_tensor(call.arguments, call.options).to(device)
-        self.device = device
+        self.dtype = dtype
         self.target: Layer | None = None
         self._input: Any = None  # the target's
         self._product: Tensor | None = None  # of that input and the target's weight, if it was asked for early
@@ -74,12 +79,14 @@ class _Visit(greenlet):
     def product(self) -> Tensor:
         """The target's output without its bias, [tokens, width]. It is not computed again when the visit goes on."""
         assert self.target is not None
-        self._product = linear(self._input, self.weights[self.target], None)
+        self._product = linear(self._input, self.weights[self.target], None, self.dtype)
         return self._product.reshape(-1, self.target.rows)
 
     def output(self, layer: Layer, x: Tensor) -> Tensor:
         known, self._product, bias = self._product, None, layer.module.bias
-        return linear(x, self.weights[layer], bias) if known is None else known if bias is None else known + bias
+        if known is None:
+            return linear(x, self.weights[layer], bias, self.dtype)
+        return known if bias is None else known + bias
 
     def finish(self) -> Any:
         self.target = self._input = None
@@ -196,7 +203,7 @@ class Streams:
         if self._spill is not None:
             self._spill.bring_back((index, is_float or self.reset))
         call, roundings = self._calls[index, is_float or self.reset], {} if is_float else self._roundings
-        return _Visit(call, self._weights[is_float], roundings, self.model.device)
+        return _Visit(call, self._weights[is_float], roundings, self.model.device, self.dtype)
 
     def _rest(self, key: tuple[int, bool], paused: _Visit) -> None:
         if key[0] < self.memory.held:
@@ -220,7 +227,7 @@ class Streams:
             residency.reading_ahead(later[0].module if later else None),
             patched(layers),
         ):
-            self._weights[False] = {layer: layer.weight.to(self.dtype) for layer in block.layers}
+            self._weights[False] = {layer: layer.weight.to(factor_dtype(self.dtype)) for layer in block.layers}
             self._weights[True] = dict(self._weights[False]) if self.paired else {}
             try:
                 yield
@@ -234,7 +241,7 @@ class Streams:
 
     def substitute(self, layer: Layer, weight: Tensor) -> None:
         """From now on our stream multiplies by this [out, in] weight."""
-        self._weights[False][layer] = weight.to(self.dtype)
+        self._weights[False][layer] = weight.to(factor_dtype(self.dtype))
         self.substituted.add(layer)
 
     def round_inputs(self, layer: Layer, rounding: Rounding) -> None:
@@ -243,7 +250,7 @@ class Streams:
 
     def samples(self, stage: list[Layer], with_outputs: bool = False) -> Iterator[Sample]:
         """The input that the layers of `stage` share, batch by batch."""
-        layer, is_exact = stage[0], self.dtype == torch.float32
+        layer, is_exact = stage[0], self.dtype != torch.bfloat16
         for index in self._shown:
             ours = self._visit(index, False)
             sample = Sample(ours.reach(layer), None, None, window=self._batches[index].shape[1])

@@ -6,6 +6,7 @@ from torch import Tensor
 from tightgrid.solver.hessian import Factor, factorize
 
 RIDGE = 0.1  # of the Hessian's mean diagonal. With less, the correction fits the calibration text and little else
+_JUDGED_ROWS = 256
 
 
 def corrected(
@@ -22,7 +23,8 @@ def corrected(
 
 
 def _trust(factor: Factor, correction: Tensor, inputs: Tensor, missing: Tensor) -> float:
-    leverage = factor.solve(inputs) @ inputs.T
+    some = slice(None, None, -(-len(correction) // _JUDGED_ROWS))
+    correction, missing, leverage = correction[some], missing[:, some], factor.solve(inputs) @ inputs.T
     rest = torch.eye(len(inputs), dtype=inputs.dtype, device=inputs.device) - leverage
     predicted = torch.linalg.solve(rest, inputs @ correction.T - leverage @ missing)  # by Woodbury's identity
     return float(((predicted * missing).sum() / predicted.square().sum()).nan_to_num(0).clamp(0, 1))

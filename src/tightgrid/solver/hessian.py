@@ -8,12 +8,16 @@ import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
+from tightgrid.grids.grid import peak_of
+from tightgrid.kernels.precision import in_integers
 
 
 class Gram:
     """Sums xᵀx over batches. Only strips of the lower triangle are multiplied, which nearly halves the work."""
 
-    def __init__(self, width: int, device: torch.device) -> None:
+    def __init__(self, width: int, device: torch.device, dtype: torch.dtype = torch.float32) -> None:
+        """bf16 is too coarse for it, so only a `dtype` of int16 is heeded."""
+        self.dtype = dtype
         self.lower = torch.zeros(width, width, device=device)
         self.tokens = 0
         self._strip = 128 if width <= 2048 else 512
@@ -22,6 +26,11 @@ class Gram:
         """x: [tokens, width]."""
         x = x.float()
         self.tokens += len(x)
+        if in_integers(self.dtype, *x.shape):
+            from tightgrid.kernels.shorts import multiply, shorts_of
+
+            multiply(columns := shorts_of(x.T), columns, self.lower, lower=True)
+            return
         for start in range(0, x.shape[1], self._strip):
             stop = start + self._strip
             self.lower[start:stop, :stop].addmm_(x[:, start:stop].T, x[:, :stop])
@@ -31,6 +40,8 @@ class Gram:
         for start in range(0, len(self.lower), self._strip):
             stop = start + self._strip
             self.lower[:start, start:stop] = self.lower[start:stop, :start].T
+            square = self.lower[start:stop, start:stop].tril_()
+            square += square.tril(-1).T
         return self.lower
 
 
@@ -97,7 +108,7 @@ class Factor:
 
 
 def _submatrix(matrix: Tensor, index: Tensor) -> Tensor:
-    return matrix.index_select(0, index).gather(1, index.expand(len(index), -1))
+    return matrix.index_select(0, index).index_select(1, index)
 
 
 def factorize(
@@ -109,7 +120,7 @@ def factorize(
     vector: int = 1,
 ) -> Factor:
     """Order, damp and factor `hessian`, raising the damping tenfold until it factors."""
-    if not float(torch.linalg.vector_norm(hessian, float("inf"))) < float("inf"):
+    if not peak_of(hessian) < torch.inf:
         raise TightgridError("The inputs' Hessian holds NaN or infinity.")
     dead = hessian.diagonal() == 0
     diagonal = hessian.diagonal().masked_fill(dead, 1)

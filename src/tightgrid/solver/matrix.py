@@ -13,8 +13,10 @@ from torch import Tensor
 from tightgrid.errors import TightgridError, first_line
 from tightgrid.grids import ALL_TYPES, FLOAT_TYPES, TYPES, Grid, fitting
 from tightgrid.grids.codebooks import VECTOR
+from tightgrid.grids.grid import peak_of
 from tightgrid.grids.matrix import QuantizedMatrix
 from tightgrid.grids.scales import Nested
+from tightgrid.kernels.layout import transposed
 from tightgrid.recipe import ENGINES, RULES, Recipe, resolve
 from tightgrid.solver.coupling import solve_in_waves
 from tightgrid.solver.engines import Engine, Problem
@@ -25,7 +27,7 @@ from tightgrid.solver.rules import Rule, true_loss
 from tightgrid.solver.units import nested_grids
 
 _GROUPS_OF_TYPES = {grid.group for grid in TYPES.values()}
-_ROOM = 3.0  # above a tensor's largest weight: feedback widens it, and its best scale may be twice the min-max one
+ROOM = 3.0  # above a tensor's largest weight: feedback widens it, and its best scale may be twice the min-max one
 
 
 def _look_up(option: str, name: str, table: dict[str, str]) -> Any:
@@ -109,12 +111,12 @@ class Solver:
     def in_sweep_order(self, weight: Tensor) -> Tensor:
         """[out, in] in the layer's own basis to the engines' [columns, rows]."""
         weight = weight.to(self.factor.feedback.dtype)
-        return (weight if self.rotation is None else self.rotation.weights(weight)).T.contiguous()[self.factor.order]
+        return transposed(weight if self.rotation is None else self.rotation.weights(weight), self.factor.order)
 
     def reach(self, weight: Tensor, beside: Tensor | None = None) -> Tensor:
         """How far a tensor scale must let groups reach, for this matrix and the largest weight `beside` it."""
-        peak = (weight if self.rotation is None else self.rotation.weights(weight)).norm(torch.inf)
-        return _ROOM * (peak if beside is None else peak.maximum(beside))
+        peak = peak_of(weight if self.rotation is None else self.rotation.weights(weight))
+        return ROOM * (peak if beside is None else peak.maximum(beside))
 
     def tile_scales(self, weight: Tensor, grid: Grid) -> Tensor:
         """[out, groups], for a whole matrix on a grid whose rows share scales."""
@@ -141,7 +143,9 @@ class Solver:
             by_group = [each[grouping.groups[self.steps[:: grouping.size]]] for each in by_group]
         forms = filter(None, (grid.scale, grid.offset))
         scales, *offsets = (form.stored(each.T).contiguous() for form, each in zip(forms, by_group, strict=True))
-        return QuantizedMatrix(codes[self.steps].T.contiguous(), scales, grid, index, self.rotation, *offsets)
+        return QuantizedMatrix(
+            transposed(codes.index_select(0, self.steps)), scales, grid, index, self.rotation, *offsets
+        )
 
     def _nested_grids(self, weights: Tensor, grid: Grid, grouping: _Grouping) -> list[Grid]:
         if not isinstance(grid.scale, Nested):

@@ -184,7 +184,18 @@ def _multiples(group: Group, grid: Grid, factors: Tensor) -> Tensor:
     return torch.cat([scales, -scales], 1) if grid.full else scales
 
 
+_STRIP = 192
+
+
 def _output_search(group: Group, grid: Grid, pull: Tensor) -> Tensor:
     scales, hessian = candidates(group, grid), group.hessian
+    half = hessian.tril(-1).mul_(2)  # the same quadratic form, with nothing above the diagonal to multiply
+    half.diagonal().copy_(hessian.diagonal())
+
+    def loss(error: Tensor) -> Tensor:
+        strips = (slice(start, start + _STRIP) for start in range(0, len(half), _STRIP))
+        met = [torch.addmm(pull[:, s], error[:, s.start :], half[s.start :, s]) for s in strips]
+        return torch.cat(met, 1).mul_(error).sum(1)
+
     errors = (grid.project(group.weights, scale[:, None]).sub_(group.weights) for scale in scales.T)
-    return best(scales, torch.stack([torch.addmm(pull, error, hessian).mul_(error).sum(1) for error in errors], 1))
+    return best(scales, torch.stack([*map(loss, errors)], 1))

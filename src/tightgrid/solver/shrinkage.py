@@ -24,7 +24,7 @@ class LastRows:
         self.rows = torch.zeros(0, width, device=device)
 
     def add(self, rows: Tensor) -> None:
-        self.rows = torch.cat([self.rows, rows[-JUDGES:]])[-JUDGES:]
+        self.rows = torch.cat([self.rows[max(0, len(self.rows) + len(rows) - JUDGES) :], rows[-JUDGES:]])
 
     def padded(self, wanted: bool) -> Tensor:
         """[JUDGES, width], zeros first. All zeros unless `wanted`, so that a sum over processes has one's rows."""

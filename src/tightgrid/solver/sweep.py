@@ -9,6 +9,7 @@ from tightgrid.grids import Grid
 from tightgrid.kernels.sweep import round_columns
 
 BLOCK = 128
+_TOGETHER = 4  # blocks that get the errors of all before them in one product, which is then nearer BLAS's best rate
 
 
 class Swept(NamedTuple):
@@ -37,7 +38,12 @@ def sweep(
     codes, losses = torch.empty_like(errors, dtype=torch.int8), weights.new_zeros(rows)
     for start in range(0, columns, block):
         here = slice(start, start + block)
-        values = torch.addmm(errors[here], feedback[here, :start], errors[:start]) if start else errors[here].clone()
+        if not (ahead := start % (_TOGETHER * block)):
+            some = slice(start, start + _TOGETHER * block)
+            fed = torch.addmm(errors[some], feedback[some, :start], errors[:start]) if start else errors[some].clone()
+        values = fed[ahead : ahead + block]
+        if ahead:
+            values.addmm_(feedback[here, start - ahead : start], errors[start - ahead : start])
         shift = None if first is None or start else first - values[0]
         if first is not None and not start:
             values[0] = first

@@ -66,11 +66,13 @@ class Landscape:
         factor, found = self.solver.factor, []
         for some in scales.T.split(max(1, _AT_ONCE // self.weights.numel())):
             stacked, flat = self.weights.repeat(1, len(some)), some.reshape(1, -1)
-            if gptq:
-                errors = sweep(stacked, factor.feedback, factor.column_cost, flat, self.grid).errors
+            swept = sweep(stacked, factor.feedback, factor.column_cost, flat, self.grid) if gptq else None
+            errors = stacked - self.grid.project(stacked, flat) if swept is None else swept.errors
+            if swept is not None and self.judge is None:  # the sweep knows its loss, with the damping in it
+                added = factor.damped.diagonal() - self.hessian.diagonal()
+                found.append((swept.losses - added @ errors.square_()).view(len(some), -1))
             else:
-                errors = stacked - self.grid.project(stacked, flat)
-            found.append((self.hessian @ errors).mul_(errors).sum(0).view(len(some), -1))
+                found.append((self.hessian @ errors).mul_(errors).sum(0).view(len(some), -1))
         return torch.cat(found).T / self.unit[:, None]
 
     def best(self, candidates: int) -> tuple[Tensor, Tensor]:

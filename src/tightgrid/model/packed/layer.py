@@ -12,11 +12,11 @@ from tightgrid.grids import AFFINE
 from tightgrid.grids.levels import Integers
 from tightgrid.kernels import gpu
 from tightgrid.kernels.lanes import period
+from tightgrid.kernels.precision import product_dtype
 from tightgrid.kernels.product import packed_product
 from tightgrid.kernels.weights import rows_product, unpacked_weights
 from tightgrid.model.packed.scheme import Scheme
 from tightgrid.model.packed.unpacked import guarded
-from tightgrid.model.precision import product_dtype
 from tightgrid.solver.rotation import Rotation
 
 _FEW_TOKENS = 16  # beyond this, unpacking the layer for a matrix product is quicker

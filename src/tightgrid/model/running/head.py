@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tightgrid.kernels.precision import held, linear
 from tightgrid.model.float_model import FloatModel
-from tightgrid.model.precision import linear
 
 
 class _Reached(Exception):
@@ -24,13 +24,13 @@ class Head:
         if model.structure.plain_head:
             # The softmax ignores a shift that all logits share. GPT-2's is near -100, where bf16 steps by a half.
             weight = self.module.weight.to(model.device, torch.float32)
-            self.weight = (weight - weight.mean(0)).to(dtype)
+            self.weight = held(weight - weight.mean(0), dtype, backwards=True)
             self.bias = None if self.module.bias is None else self.module.bias.to(model.device, torch.float32)
 
     @property
     def chunk(self) -> int:
         """Tokens whose logits are best computed together."""
-        return 2**30 if self.weight is None else max(64, 2**23 // len(self.weight) // 64 * 64)
+        return 2**30 if self.weight is None else max(64, 2**23 // self.weight.shape[0] // 64 * 64)
 
     def inputs(self, ids: Tensor) -> Tensor:
         """[tokens, width]: what reaches the head for a batch of windows."""

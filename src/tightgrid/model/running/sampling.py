@@ -6,6 +6,7 @@ from typing import Any
 import torch
 import transformers
 from torch import Tensor
+from transformers.cache_utils import Cache, DynamicLayer
 
 from tightgrid.errors import TightgridError, first_line
 from tightgrid.model.source import Source
@@ -24,15 +25,40 @@ def _sampler(
     """
 
     def pick(ids: Tensor, logits: Tensor) -> Tensor:
-        cumulative = logits.float().softmax(-1).cumsum_(-1)
+        cumulative = torch.softmax(logits := logits.float(), -1, out=logits).cumsum_(-1)
         level = draws[:, ids.shape[1] - start, None].to(logits.device) * cumulative[:, -1:]
         chosen = torch.searchsorted(cumulative, level).clamp_(max=logits.shape[1] - 1)
         given = forced[:, ids.shape[1] - start, None].to(logits.device)
         chosen = torch.where(given < 0, chosen, given)
         advance()
-        return torch.full_like(logits, -torch.inf).scatter_(1, chosen, 0)
+        return logits.fill_(-torch.inf).scatter_(1, chosen, 0)
 
     return pick
+
+
+class _RoomyLayer(DynamicLayer):
+    """Keys and values with room to grow. The usual cache copies them all for every token."""
+
+    def __init__(self, keys: Tensor, values: Tensor) -> None:
+        super().__init__()
+        self.lazy_initialization(keys, values)
+        self.keys, self.values = self.room = keys, values
+
+    def update(self, key_states: Tensor, value_states: Tensor, *_: Any, **__: Any) -> tuple[Tensor, Tensor]:
+        start = self.keys.shape[-2]
+        if (stop := start + key_states.shape[-2]) > self.room[0].shape[-2]:
+            more = 0, 0, 0, stop - start + PIECE
+            self.room = torch.nn.functional.pad(self.keys, more), torch.nn.functional.pad(self.values, more)
+        self.room[0][..., start:stop, :], self.room[1][..., start:stop, :] = key_states, value_states
+        self.keys, self.values = (room[..., :stop, :] for room in self.room)
+        return self.keys, self.values
+
+
+def _make_room(model: Any, arguments: Any, options: dict[str, Any]) -> None:
+    layers = next((getattr(each, "layers", []) for each in options.values() if isinstance(each, Cache)), [])
+    for index, layer in enumerate(layers):
+        if type(layer) is DynamicLayer and layer.get_seq_length() and layer.keys.shape[-2] == layer.values.shape[-2]:
+            layers[index] = _RoomyLayer(layer.keys, layer.values)
 
 
 def _first_token(source: Source) -> int:
@@ -82,7 +108,10 @@ def write_windows(
     # The model's own settings would stop early, penalise repeats or force tokens.
     settings, model.generation_config = model.generation_config, transformers.GenerationConfig(pad_token_id=0)
     try:
-        with task("Writing text", steps * -(-pieces // batch)) as advance:
+        with (
+            task("Writing text", steps * -(-pieces // batch)) as advance,
+            model.register_forward_pre_hook(_make_room, with_kwargs=True),
+        ):
             for some in torch.arange(pieces).split(batch):
                 ids = starts[some].to(device)
                 sampler = transformers.LogitsProcessorList([_sampler(draws[some], forced[some], ids.shape[1], advance)])

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from tightgrid.grids import Grid
+from tightgrid.grids.grid import peak_of
+from tightgrid.kernels.layout import transposed
 from tightgrid.recipe import Recipe
 from tightgrid.solver.hessian import Factor
 from tightgrid.solver.offsets import scales_and_offsets
@@ -69,7 +71,7 @@ class Problem:
 
     def _apply_rule(self, index: int, weights: Tensor, steps: Tensor | slice) -> None:
         grid, search = self.grid_of(index), (self.recipe.search_window, self.recipe.candidates)
-        group = Group(weights.T.contiguous(), steps, self.factor, *search, CROWDING if grid.name else 1)
+        group = Group(transposed(weights), steps, self.factor, *search, CROWDING if grid.name else 1)
         if grid.rows > 1:
             self.scales[index] = shared_scales(self.rule, group, grid)
             return
@@ -77,7 +79,7 @@ class Problem:
             self.scales[index], self.offsets[index] = scales_and_offsets(self.rule, group, grid)
             return
         scales = grid.scale.nearest(self.rule(group, grid).to(weights.dtype))
-        self.scales[index] = scales if grid.name else torch.where((group.weights != 0).any(1), scales, 1)
+        self.scales[index] = scales if grid.name else torch.where(peak_of(group.weights, 1) != 0, scales, 1)
 
 
 @dataclass(frozen=True)

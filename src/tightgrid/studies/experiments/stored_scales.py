@@ -15,6 +15,7 @@ from tightgrid.grids import ALL_TYPES, Grid
 from tightgrid.grids.scales import Byte, Nested
 from tightgrid.machine import pick_device
 from tightgrid.model.float_model import FloatModel
+from tightgrid.solver.matrix import ROOM
 from tightgrid.studies.figures import grid_of, literal, save
 from tightgrid.studies.lab import Lab, Row, grouped, open_source, short_name
 from tightgrid.studies.row_landscapes import spread_rows
@@ -49,7 +50,7 @@ def _form_for(scales: Tensor, grid: Grid) -> Byte | Nested:
     if isinstance(form := grid.scale, Nested):
         return replace(form, unit=form.units_for(scales))
     assert isinstance(form, Byte)
-    return form.reaching(3 * scales.max()) if form.has_unit else form
+    return form.reaching(ROOM * scales.max()) if form.has_unit else form
 
 
 def _spacing(scales: Tensor, form: Byte | Nested) -> Tensor:

@@ -1,0 +1,176 @@
+"""The inner loops of `shorts`, in vector instructions."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from tightgrid.kernels.lanes import FLOATS, INTS, LANES, ints, prefetch
+
+PANEL = 2 * LANES  # rows that lie side by side
+TALL = 4  # rows of the result that are held in registers
+_HALVES = (0, LANES)
+_INT = INTS.element
+_SHORTS, _WIDE = ir.VectorType(ir.IntType(16), PANEL), ir.VectorType(_INT, PANEL)
+
+
+class _Array:
+    """An argument of an intrinsic. An index is a value, a number, or a value and a number to add to it."""
+
+    def __init__(self, context: Any, builder: Any, kind: Any, value: Any) -> None:
+        self.context, self.builder, self.kind = context, builder, kind
+        self.array = context.make_array(kind)(context, builder, value)
+        self.shape = cgutils.unpack_tuple(builder, self.array.shape)
+        self.vector = FLOATS if kind.dtype == types.float32 else INTS
+
+    def at(self, *index: Any) -> Any:
+        number, places = self.shape[0].type, []
+        for each in index:
+            each = self.builder.add(each[0], number(each[1])) if isinstance(each, tuple) else each
+            places.append(number(each) if isinstance(each, int) else each)
+        return cgutils.get_item_pointer(self.context, self.builder, self.kind, self.array, places)
+
+    def load(self, *index: Any) -> Any:
+        return self.builder.load(self.builder.bitcast(self.at(*index), self.vector.as_pointer()), align=4)
+
+    def store(self, value: Any, *index: Any) -> None:
+        self.builder.store(value, self.builder.bitcast(self.at(*index), self.vector.as_pointer()), align=4)
+
+    def spread(self, *index: Any) -> Any:
+        first = self.builder.insert_element(self.vector(None), self.builder.load(self.at(*index)), _INT(0))
+        return self.builder.shuffle_vector(first, first, ints(0))
+
+
+def _written(emit: Callable[..., None]) -> Any:
+    """An intrinsic that takes one tuple of arguments, and whose code `emit(builder, *arguments)` writes."""
+
+    def typed(_: Any, arguments: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+            pairs = zip(arguments, cgutils.unpack_tuple(builder, values[0]), strict=True)
+            emit(builder, *(_Array(context, builder, k, v) if isinstance(k, types.Array) else v for k, v in pairs))
+
+        return types.void(arguments), generate
+
+    typed.__name__ = emit.__name__
+    return intrinsic(typed)
+
+
+def _rounded(builder: Any, values: Any) -> Any:
+    """The low 16 bits of each lane: beside 1.5·2²³ a float has room only for an integer."""
+    return builder.bitcast(builder.fadd(values, FLOATS([1.5 * 2**23] * LANES)), _SHORTS)
+
+
+def _paired(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    return builder.bitcast(
+        builder.shuffle_vector(_rounded(builder, first), _rounded(builder, second), _WIDE(order)), INTS
+    )
+
+
+@_written
+def round_columns(
+    builder: Any, source: _Array, start: Any, inverse: _Array, pairs: _Array, stretch: Any, panel: Any
+) -> None:
+    """A panel from the columns of `source` from `start` on."""
+    factors, order = (
+        [inverse.load((start, half)) for half in _HALVES],
+        [2 * i + s for i in range(LANES) for s in (0, PANEL)],
+    )
+    with cgutils.for_range(builder, pairs.shape[2]) as loop:
+        even = builder.add(loop.index, loop.index)
+        for half, factor in zip(_HALVES, factors, strict=True):
+            both = (builder.fmul(source.load((even, odd), (start, half)), factor) for odd in (0, 1))
+            pairs.store(_paired(builder, *both, order), stretch, panel, loop.index, half)
+
+
+def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
+    for step in (4, 2, 1):
+        low = [i + (LANES - step) * bool(i & step) for i in range(LANES)]
+        rows = [
+            builder.shuffle_vector(rows[r & ~step], rows[r | step], ints(i + (r & step) for i in low))
+            for r in range(LANES)
+        ]
+    return rows
+
+
+@_written
+def round_rows(
+    builder: Any, source: _Array, start: Any, inverse: _Array, pairs: _Array, stretch: Any, panel: Any
+) -> None:
+    """A panel from the same rows of `source`, from the column `start` on."""
+    number = start.type
+    top = builder.mul(panel, number(PANEL))
+    with cgutils.for_range(builder, builder.udiv(pairs.shape[2], number(LANES))) as loop:
+        pair, column = (
+            builder.mul(loop.index, number(LANES)),
+            builder.add(start, builder.mul(loop.index, number(PANEL))),
+        )
+        for half in _HALVES:
+            rows = []
+            for r in range(half, half + LANES):
+                both = (builder.fmul(source.load((top, r), (column, k)), inverse.spread(r)) for k in _HALVES)
+                rows.append(_paired(builder, *both, list(range(0, 2 * PANEL, 2))))
+            for k, lanes in enumerate(_transposed(builder, rows)):
+                pairs.store(lanes, stretch, panel, (pair, k), half)
+
+
+def _dots(builder: Any, left: Any, right: Any) -> Any:
+    """Each lane's two products, summed. LLVM makes one instruction of this."""
+    products = builder.mul(*(builder.sext(builder.bitcast(each, _SHORTS), _WIDE) for each in (left, right)))
+    return builder.add(*(builder.shuffle_vector(products, products, ints(range(odd, PANEL, 2))) for odd in (0, 1)))
+
+
+@contextmanager
+def _steps(builder: Any, pairs: _Array) -> Iterator[Any]:
+    """A loop over a panel, two pairs at a time. Its index counts from the first pair, so that LLVM sees the stride."""
+    number = pairs.shape[2].type
+    with cgutils.for_range(builder, builder.udiv(pairs.shape[2], number(2))) as loop:
+        yield builder.mul(loop.index, number(2 * PANEL))
+
+
+@_written
+def sum_own(builder: Any, pairs: _Array, own: _Array, stretch: Any, panel: Any) -> None:
+    """What `add_tile` must take off for each row of a panel."""
+    sums = {half: cgutils.alloca_once_value(builder, ints(0)) for half in _HALVES}
+    with _steps(builder, pairs) as k:
+        for half, total in sums.items():
+            both = (pairs.load(stretch, panel, 0, (k, half + step)) for step in (0, PANEL))
+            builder.store(builder.sub(builder.load(total), _dots(builder, *both)), total)
+    for half, total in sums.items():
+        own.store(builder.load(total), stretch, panel, half)
+
+
+@_written
+def add_tile(builder: Any, *arguments: Any) -> None:
+    """TALL rows by one panel of `result`, from one stretch.
+
+    ax + by = (a + y)(b + x) - ab - xy (Winograd 1968), which leaves most of the work to the adders, of which there are
+    more. Sums may wrap around on the way.
+    """
+    left, left_own, left_units, right, right_own, right_units, result, stretch, row, across, adds = arguments
+    down, inside = (operation(row, row.type(PANEL)) for operation in (builder.udiv, builder.urem))
+    column, sums = builder.mul(across, row.type(PANEL)), {}
+    for r in range(TALL):
+        prefetch(builder, result.at((row, r), column))
+        for half in _HALVES:
+            own = builder.add(left_own.spread(stretch, down, (inside, r)), right_own.load(stretch, across, half))
+            sums[r, half] = cgutils.alloca_once_value(builder, own)
+    with _steps(builder, left) as k:
+        for (r, half), total in sums.items():
+            ours = (left.spread(stretch, down, 0, (builder.add(k, inside), r + step)) for step in (0, PANEL))
+            theirs = (right.load(stretch, across, 0, (k, half + step)) for step in (PANEL, 0))
+            both = (builder.add(*(builder.bitcast(v, _SHORTS) for v in two)) for two in zip(ours, theirs, strict=True))
+            builder.store(builder.add(builder.load(total), _dots(builder, *both)), total)
+    values = {}
+    for (r, half), total in sums.items():
+        value = builder.fmul(builder.sitofp(builder.load(total), FLOATS), right_units.load(stretch, across, half))
+        values[r, half] = builder.fmul(value, left_units.spread(stretch, down, (inside, r)))
+    with builder.if_else(adds) as branches:
+        for is_added, branch in zip((True, False), branches, strict=True):
+            with branch:
+                for (r, half), value in values.items():
+                    at = (row, r), (column, half)
+                    result.store(builder.fadd(value, result.load(*at)) if is_added else value, *at)
