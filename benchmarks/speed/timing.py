@@ -30,7 +30,7 @@ from tightgrid.model.packed import PackedLinear
 from tightgrid.progress import show_with
 
 FLOOR = 5.4e12  # operations in one forward pass of the SmolLM2 protocol, and its Hessians
-TIMED = ("llm-compressor", "gptqmodel", "fast", "balanced")
+TIMED = ("fast", "balanced", "llm-compressor")
 AMOUNTS = {
     "--bits 4": {"bits": 4},
     "--type Q4_K --pure": {"type": "Q4_K", "pure": True},
@@ -60,6 +60,11 @@ def warm_up(scratch: Path) -> None:
     tightgrid.quantize(source, scratch / "warmed", preset="fast", **random_windows(scratch / "warm.jsonl", 2, 64))
 
 
+def phases_of_command(*words: str | Path, environment: dict[str, str] | None = None) -> dict[str, float]:
+    command = [sys.executable, "-m", "tightgrid", "quantize", "--json", *words]
+    return json.loads(subprocess.check_output(command, env=environment))["phases"]
+
+
 def peers(scratch: Path, arguments: argparse.Namespace) -> None:
     """The weights stay in --work, where compare.py finds and scores them."""
     model, data, rates, taken = MODELS["smollm2"], arguments.data, [gemm_rate()], {}
@@ -73,6 +78,10 @@ def peers(scratch: Path, arguments: argparse.Namespace) -> None:
             done = run_peer(tool, model, text, grid, folder, arguments.work / "environments")
         taken[tool] = done["seconds"]
         rates.append(gemm_rate())
+        print(tool, round(taken[tool]), "s; GFLOP/s", round(rates[-1] / 1e9), flush=True)
+    start = time.perf_counter()
+    phases = phases_of_command(model, "-o", scratch / "own-text", "--bits=3", "--group-size=-1")
+    taken |= {"command": time.perf_counter() - start, "text": phases["text"]}
     record("speed", "peers", taken | {"floor": FLOOR / max(rates), "gflops": max(rates) / 1e9})
 
 
@@ -153,15 +162,12 @@ def busy(scratch: Path, arguments: argparse.Namespace) -> None:
     plain, taken = {name: value for name, value in os.environ.items() if name != "GOMP_SPINCOUNT"}, {}
     for name, spins in (("ours", {}), ("openmp", {"GOMP_SPINCOUNT": "300000"})):
         for state, other in (("alone", "pass"), ("beside", "while True: pass")):
-            command = [sys.executable, "-m", "tightgrid", "quantize", source, "-o", scratch / f"{name}-{state}"]
+            words = source, "-o", scratch / f"{name}-{state}", "--preset=fast", *options
             with subprocess.Popen([sys.executable, "-c", other]) as neighbour:
                 try:
-                    printed = subprocess.check_output(
-                        [*command, "--preset=fast", "--json", *options], env=plain | spins
-                    )
+                    taken[f"{name} {state}"] = phases_of_command(*words, environment=plain | spins)["blocks"]
                 finally:
                     neighbour.kill()
-            taken[f"{name} {state}"] = json.loads(printed)["phases"]["blocks"]
     record("speed", "busy", taken)
 
 

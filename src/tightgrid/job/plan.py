@@ -112,31 +112,38 @@ def _judge_source(request: Request, source: Source) -> Recipe:
     asked = recipe.seq_len if "seq_len" in request.explicit else None
     recipe = replace(recipe, seq_len=source.window_length(asked, recipe.seq_len))
     if recipe.size:
-        recipe = with_bits(recipe, bits_within(recipe.size, source), request.explicit)
+        recipe = with_bits(recipe, _bits_within(recipe.size, source), request.explicit)
     if not recipe.tokens_per_column:
         return recipe
     return with_enough_text(recipe, source, Sketch(source, request.device, request.ignore).layers)
 
 
-def bits_within(size: int, source: Source) -> int:
+def _bits_within(size: int, source: Source) -> int:
     return max(2, min(8 * size // sum(parameter.numel() for parameter in source.skeleton().parameters()), 8))
 
 
 def _fit(request: Request, recipe: Recipe, windows: list[Tensor], ranks: int, free: int, model: FloatModel) -> Plan:
     """The recipe to the model's layers, the results to the format, and the run to the memory that is `free`."""
-    recipe = with_rotation(recipe, model).with_group_size(layer.columns for layer in model.layers)
+    recipe = with_rotation(recipe, model)
     if recipe.rotate == "fused":
         check_fusable(model)
-    request.target.study(model)
-    goals, joined = [], request.target.joined_layers()
-    for label, own in request.recipes.items():
-        bits = bits_within(own.size, model.source) if own.size else own.bits
-        goal = goal_of(label, replace(recipe, bits=bits, size=own.size, type=own.type), model, request)
-        goals.append(replace(goal, choices=_joined(goal.choices, joined)))
+    goals = goals_of(request, recipe, model)
     tokens = sum(map(len, windows)) + (missing_windows(windows, recipe) + recipe.teacher_samples) * recipe.seq_len
     memory = plan_memory(model, goals[0].recipe, tokens // ranks, reads_float_inputs(recipe), free)
     exported = 0 if request.format == "native" else sum(goal.bytes for goal in goals)
     return Plan(request, goals, model, windows, memory, _disk_bytes(model, goals, memory) + exported)
+
+
+def goals_of(request: Request, recipe: Recipe, model: FloatModel) -> list[Goal]:
+    """One for each output, all of which share `recipe` but for their size or type."""
+    request.target.study(model)
+    recipe = recipe.with_group_size(layer.columns for layer in model.layers)
+    goals, joined = [], request.target.joined_layers()
+    for label, own in request.recipes.items():
+        bits = _bits_within(own.size, model.source) if own.size else own.bits
+        goal = goal_of(label, replace(recipe, bits=bits, size=own.size, type=own.type), model, request)
+        goals.append(replace(goal, choices=_joined(goal.choices, joined)))
+    return goals
 
 
 def _joined(choices: list[Choice], groups: list[set[str]]) -> list[Choice]:

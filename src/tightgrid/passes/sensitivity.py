@@ -63,11 +63,12 @@ class _Gradients:
     def __init__(
         self, stage: list[Layer], widest: int, device: torch.device, dtype: torch.dtype, shrunk_from: int | None
     ) -> None:
-        """`shrunk_from` is the number of tokens to come, if blocks that are short of them are to be shrunk."""
+        """`widest` is 0 for no blocks. `shrunk_from` is the tokens to come, if short blocks are to be shrunk."""
         rows = sum(layer.rows for layer in stage)
         self.stage, self.arrived = stage, dict[Layer, Tensor]()
-        self.widths = [len(part) for part in torch.arange(rows).tensor_split(-(-rows // widest))]
-        self.grams = [] if stage[0].is_expert else [Gram(width, device, dtype) for width in self.widths]
+        parts = torch.arange(rows).tensor_split(-(-rows // widest)) if widest and not stage[0].is_expert else ()
+        self.widths = [len(part) for part in parts]
+        self.grams = [Gram(width, device, dtype) for width in self.widths]
         is_short = self.grams and shrunk_from is not None and shrunk_from < _PLENTY * self.widths[-1]
         self.last = LastRows(rows, device) if is_short else None
         self.energies: list[Tensor] = []
@@ -87,10 +88,12 @@ class _Gradients:
         energy = squares.sum(1)
         self.rows += squares.sum(0)
         self.energies.append(energy)
+        if not self.grams:
+            return
         joined *= (energy + 1e-30).pow((GRAM_POWER - 1) / 2)[:, None]
         if self.last is not None:
             self.last.add(joined)
-        for gram, part in zip(self.grams, joined.split(self.widths, 1), strict=False):
+        for gram, part in zip(self.grams, joined.split(self.widths, 1), strict=True):
             gram.add(part)
 
     def sensitivity(self, windows: int, sharing: Sharing) -> Sensitivity:
@@ -134,7 +137,7 @@ def measure_sensitivity(
     """What reaches the head for each of our part of the windows is added to `states`, and `tables` are filled."""
     stages, tokens = model.structure.stages, sum(map(len, windows)) if recipe.shrinkage else None
     rows = sum(layer.rows for layer in model.layers if not layer.is_expert)
-    widest = max(32, min(WIDEST_BLOCK, memory.spare // 5 // (4 * max(rows, 1))))
+    widest = max(32, min(WIDEST_BLOCK, memory.spare // 5 // (4 * max(rows, 1)))) * recipe.fisher
     watched = [_Gradients(stage, widest, model.device, dtype, tokens) for stage in stages]
     random, signs = torch.Generator().manual_seed(recipe.seed), None
     with ExitStack() as stack:

@@ -8,9 +8,9 @@ from torch import Tensor
 from tightgrid.errors import TightgridError
 from tightgrid.formats.destination import Destination
 from tightgrid.formats.gguf.writer import Gguf
-from tightgrid.job.goals import Goal, goal_of
+from tightgrid.job.goals import Goal
 from tightgrid.job.outline import outline_of
-from tightgrid.job.plan import bits_within
+from tightgrid.job.plan import goals_of
 from tightgrid.job.request import Request, recipes_for
 from tightgrid.job.summary import spending
 from tightgrid.model.float_model import FloatModel
@@ -48,7 +48,6 @@ def wanted_file(model: FloatModel, amount: dict[str, Any], destination: Destinat
             f"{recipe.type} leaves nothing to choose. inspect takes llama-quantize's names, or --size."
         )
     target.check_source(source := model.source)
-    target.study(model)
     request = Request(
         model=source.name,
         revision=None,
@@ -64,8 +63,7 @@ def wanted_file(model: FloatModel, amount: dict[str, Any], destination: Destinat
         max_memory=None,
         dry_run=True,
     )
-    recipe = replace(recipe, bits=bits_within(recipe.size, source)) if recipe.size else recipe
-    return Wanted(goal_of("", recipe.with_group_size(layer.columns for layer in model.layers), model, request), target)
+    return Wanted(goals_of(request, recipe, model)[0], target)
 
 
 def measure_sizes(
