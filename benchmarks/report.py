@@ -11,6 +11,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from benchmarks import speed_report
 from benchmarks.common.records import recorded
 from benchmarks.common.texts import LENGTH
 from benchmarks.gguf_report import TITLES, gguf_against_peer, gguf_files, plot_gguf
@@ -125,56 +126,6 @@ def slow_times() -> Rows:
     return rows
 
 
-def speed() -> Rows:
-    taken = RESULTS["speed"]["peers"]
-    names = {"floor": f"the floor, at {taken['gflops']:.0f} GFLOP/s"} | TOOLS
-    cells = (
-        [name, f"{taken[key]:.0f}", f"{taken[key] / taken['fast']:.2f}"] for key, name in names.items() if key in taken
-    )
-    return [["", "Seconds", "Over `fast`"], *cells]
-
-
-def types() -> Rows:
-    taken = RESULTS["speed"].get("types", {})
-    ordered = sorted(taken.items(), key=lambda item: item[1])
-    cells = ([f"`{name}`", f"{value:.0f}", f"{value / taken['--bits 4']:.2f}"] for name, value in ordered)
-    return [["", "Seconds", "Over `--bits 4`"], *cells]
-
-
-def matrices() -> Rows:
-    rows = [["Matrix", "Seconds", "Over BLAS", "Gain from one thread to two"]]
-    for name, row in RESULTS["speed"].items():
-        if name.startswith("matrix"):
-            two = row["seconds_2"]
-            rows.append(
-                [
-                    name.split()[1].replace("x", " × "),
-                    f"{two:.2f}",
-                    f"{two / row['blas']:.2f}",
-                    f"{row['seconds_1'] / two:.2f}",
-                ]
-            )
-    return rows
-
-
-def growth() -> Rows:
-    taken = RESULTS["speed"]["growth"]
-    return [
-        ["Ten times the", "Multiplies the time by"],
-        *([n, f"{taken[n] / taken['base']:.1f}"] for n in ("blocks", "tokens")),
-    ]
-
-
-def decoding() -> Rows:
-    rates = dict(RESULTS["speed"]["decoding"])
-    share, cells = rates.pop("memory_share"), []
-    fastest = max(rate for name, rate in rates.items() if name.startswith("float"))
-    for name, rate in rates.items():
-        memory = f"{share:.2f}" if name.startswith("packed") else "2" if name.endswith("32") else "1"
-        cells.append([*name.split(), f"{rate:.1f}", f"{rate / fastest:.2f}", memory])
-    return [["Layers", "dtype", "Tokens a second", "Over the fastest float", "Layers' memory, over 16 bits"], *cells]
-
-
 def memory() -> Rows:
     rows = [["Random model", "Blocks", "Tokens", "Source, GB", "Cap, GB", "Peak, GB", "Seconds a block"]]
     for name, row in RESULTS["memory"].items():
@@ -252,24 +203,8 @@ def plot() -> None:
 
 
 def main() -> None:
-    makers = (
-        others,
-        float_types,
-        mlx,
-        slow_times,
-        speed,
-        types,
-        matrices,
-        growth,
-        decoding,
-        memory,
-        consumers,
-        presets,
-    )
-    tables = {
-        maker.__name__: maker
-        for maker in (*makers, ingredients, little_text, architectures, gguf_against_peer, gguf_files)
-    }
+    makers = others, float_types, mlx, slow_times, memory, consumers, presets, ingredients, little_text, architectures
+    tables = {maker.__name__: maker for maker in (*makers, *speed_report.TABLES, gguf_against_peer, gguf_files)}
     tables |= {"wikitext2": lambda: quality("wikitext2"), "c4": lambda: quality("c4")}
 
     def rewritten(match: re.Match[str]) -> str:

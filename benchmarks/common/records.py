@@ -18,6 +18,8 @@ def recorded() -> dict[str, Any]:
 def _rounded(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _rounded(inner) for key, inner in value.items()}
+    if isinstance(value, list):
+        return list(map(_rounded, value))
     return float(f"{value:.5g}") if isinstance(value, float) else value
 
 

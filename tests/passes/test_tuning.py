@@ -40,6 +40,22 @@ def test_sensitivity_predicts_the_divergence(llama):
     assert float(found.rows.sum() * 0.02**2 / 2) == pytest.approx(float(measured), rel=0.1)
 
 
+def test_windows_that_are_not_run_backwards_get_the_mean_weights_of_their_places(llama):
+    float_model, recipe = FloatModel(Source(llama), CPU), resolve("balanced")
+    lengths, random = [40, 24, 32, 16, 8], torch.Generator().manual_seed(0)
+    windows = [torch.randint(tiny.VOCABULARY, (length,), generator=random) for length in lengths]
+    shared = torch.float32, recipe, plan_memory(float_model, recipe, 1024, False, 10**10)
+    thinned = measure_sensitivity(float_model, windows, *shared, every=2)
+    for name, alone in measure_sensitivity(float_model, windows[::2], *shared).items():
+        by_window = thinned[name].tokens.split(lengths)
+        assert torch.cat(by_window[::2]).equal(alone.tokens)
+        early = torch.stack([each[:8] for each in by_window[::2]]).mean(0)
+        later = torch.cat([each[8:] for each in by_window[::2]]).mean()
+        for each in by_window[1::2]:
+            torch.testing.assert_close(each, torch.cat([early, later.expand(len(each) - 8)]))
+        assert thinned[name].fisher[0].equal(alone.fisher[0])
+
+
 @pytest.mark.parametrize(
     "options",
     [{"drift": 0.5}, {"fisher": True}, {"distill": 3}, {"distill": 3, "rotate": "hadamard", "grid": "narrow"}],

@@ -62,7 +62,7 @@ def quantize(
         tuple[float, float] | None, detail(metavar="LOW HIGH", help="Of log(scale / min-max scale).")
     ] = None,
     candidates: Annotated[int | None, detail(help="Scales that a rule tries.")] = None,
-    mixed_precision: Annotated[bool | None, detail(help="Multiply in bf16 where that is faster.")] = None,
+    mixed_precision: Annotated[bool | None, detail(help="Multiply in 16 bits where that is faster.")] = None,
     clip_tokens: Annotated[bool | None, detail(help="Keep huge activations from owning the Hessian.")] = None,
     shrinkage: Annotated[bool | None, detail(help="Trust what few tokens show only as far as it holds.")] = None,
     fisher: Annotated[bool | None, detail(help="Weight errors by their effect on the predictions.")] = None,

@@ -27,7 +27,7 @@ from tightgrid.runtime.streams import Streams
 from tightgrid.runtime.workspace import Workspace, numbered
 from tightgrid.solver.matrix import engine_of, reads_float_inputs
 
-_FEWEST_WINDOWS, _THINNEST = 8, 4
+_FEWEST_WINDOWS, _FEWEST_BACKWARDS, _THINNEST = 8, 16, 4
 
 
 @dataclass(frozen=True)
@@ -127,14 +127,16 @@ def _measure(plan: Plan, workspace: Workspace, model: FloatModel, windows: list[
     recipe, ranks = plan.recipe, workspace.ranks
     if not recipe.needs_sensitivity:
         return _Measured(model, windows, {}, {})
-    some = windows[:: 1 if recipe.fisher or recipe.distill else _thinning(plan, workspace, windows)]
+    every = 1 if recipe.distill else _thinning(plan, workspace, windows)
+    if recipe.fisher:  # a backward pass costs as much as the sweep, and half of it loses no more
+        every = 2 if len(windows) >= 2 * max(_FEWEST_BACKWARDS, ranks.count) and not recipe.distill else 1
     states = list[Tensor]() if recipe.distill and ranks.leads and not plan.memory.spilled_bytes else None
     tables = TableStatistics(model, plan.goals[0].tables)
     with workspace.timed("sensitivity"):
-        found = measure_sensitivity(model, some, plan.dtype, recipe, plan.memory, ranks, states, tables)
+        found = measure_sensitivity(model, windows, plan.dtype, recipe, plan.memory, ranks, states, tables, every)
     if states:
         workspace.keep("teacher-start", numbered(states))
-    return _Measured(model, windows, found, tables.hessians(len(some), ranks))
+    return _Measured(model, windows, found, tables.hessians(len(windows[::every]), ranks))
 
 
 def _damages(plan: Plan, workspace: Workspace, measured: _Measured) -> Damages:

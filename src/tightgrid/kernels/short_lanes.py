@@ -1,6 +1,6 @@
 """The inner loops of `shorts`, in vector instructions."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -64,10 +64,8 @@ def _rounded(builder: Any, values: Any) -> Any:
     return builder.bitcast(builder.fadd(values, FLOATS([1.5 * 2**23] * LANES)), _SHORTS)
 
 
-def _paired(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
-    return builder.bitcast(
-        builder.shuffle_vector(_rounded(builder, first), _rounded(builder, second), _WIDE(order)), INTS
-    )
+def _paired(builder: Any, both: Iterable[Any], order: list[int]) -> Any:
+    return builder.bitcast(builder.shuffle_vector(*(_rounded(builder, each) for each in both), _WIDE(order)), INTS)
 
 
 @_written
@@ -83,7 +81,7 @@ def round_columns(
         even = builder.add(loop.index, loop.index)
         for half, factor in zip(_HALVES, factors, strict=True):
             both = (builder.fmul(source.load((even, odd), (start, half)), factor) for odd in (0, 1))
-            pairs.store(_paired(builder, *both, order), stretch, panel, loop.index, half)
+            pairs.store(_paired(builder, both, order), stretch, panel, loop.index, half)
 
 
 def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
@@ -112,7 +110,7 @@ def round_rows(
             rows = []
             for r in range(half, half + LANES):
                 both = (builder.fmul(source.load((top, r), (column, k)), inverse.spread(r)) for k in _HALVES)
-                rows.append(_paired(builder, *both, list(range(0, 2 * PANEL, 2))))
+                rows.append(_paired(builder, both, list(range(0, 2 * PANEL, 2))))
             for k, lanes in enumerate(_transposed(builder, rows)):
                 pairs.store(lanes, stretch, panel, (pair, k), half)
 

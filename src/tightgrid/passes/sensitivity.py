@@ -27,6 +27,7 @@ WIDEST_BLOCK = 1024
 TOKEN_POWER = 0.5  # a token counts by this power of its squared gradient; at 1, a few tokens would decide everything
 GRAM_POWER = 0.5
 _PLENTY = 5  # tokens a row of a block, from which the waves' own shrinkage is enough
+_EARLY = 8  # places at a window's start, which all later tokens attend to. The rest count as one
 _FAINT = 0.1  # of the median input's norm
 
 
@@ -96,9 +97,12 @@ class _Gradients:
         for gram, part in zip(self.grams, joined.split(self.widths, 1), strict=True):
             gram.add(part)
 
-    def sensitivity(self, windows: int, sharing: Sharing) -> Sensitivity:
+    def sensitivity(self, seen: list[int], lengths: dict[int, int], has_last: bool, sharing: Sharing) -> Sensitivity:
+        """`lengths` are of this process's windows, by their numbers, and `seen` those that were run backwards."""
         weights = torch.cat([self.rows[:0], *self.energies]).pow(TOKEN_POWER)
-        counts = weights.new_tensor([len(weights), len(self.energies) != len(sharing.part(range(windows)))])
+        met = [*map(len, self.energies)]
+        is_regular = len(met) == len(seen) if len(seen) == len(lengths) else met == [lengths[each] for each in seen]
+        counts = weights.new_tensor([len(weights), not is_regular])
         total, count, irregular = sharing.total(torch.cat([weights.sum()[None], counts]))
         rows = sharing.total(self.rows).nan_to_num_(0, 0) / count.clamp(min=1)
         if irregular or not self.grams or not 0 < total < torch.inf:
@@ -107,10 +111,24 @@ class _Gradients:
             sharing.total(gram.lower)
         blocks = [gram.matrix() for gram in self.grams]
         if self.last is not None:
-            judges = judges_among(sharing.total(self.last.padded(sharing.has_last(windows))), int(count))
+            judges = judges_among(sharing.total(self.last.padded(has_last)), int(count))
             for block, own in zip(blocks, judges.split(self.widths, 1), strict=True):
                 block.diagonal().add_(shrinkage(block, own, int(count), flat=0))
-        return Sensitivity(rows, weights * (count / total), blocks)
+        known = dict(zip(seen, weights.mul_(count / total).split(met), strict=True))
+        return Sensitivity(rows, _with_unseen(known, lengths, weights.device, sharing), blocks)
+
+
+def _with_unseen(known: dict[int, Tensor], lengths: dict[int, int], device: torch.device, sharing: Sharing) -> Tensor:
+    """The weights of all windows' tokens. One that was not run gets the mean of those at its place."""
+
+    def places(length: int) -> Tensor:
+        return torch.arange(length, device=device).clamp_(max=_EARLY)
+
+    sums = torch.zeros(2, _EARLY + 1, device=device)
+    for weights in known.values():
+        sums.index_add_(1, places(len(weights)), torch.stack([weights, torch.ones_like(weights)]))
+    usual = (sharing.total(sums)[0] / sums[1]).nan_to_num_(1)
+    return torch.cat([usual[:0], *(known[n] if n in known else usual[places(length)] for n, length in lengths.items())])
 
 
 def _random_gradient(signs: Tensor, random: torch.Generator, logits: Tensor, span: slice) -> Tensor:
@@ -133,9 +151,15 @@ def measure_sensitivity(
     sharing: Sharing = ALONE,
     states: list[Tensor] | None = None,
     tables: "TableStatistics | None" = None,
+    every: int = 1,
 ) -> Sensitivities:
-    """What reaches the head for each of our part of the windows is added to `states`, and `tables` are filled."""
-    stages, tokens = model.structure.stages, sum(map(len, windows)) if recipe.shrinkage else None
+    """What reaches the head for each of our part of the windows is added to `states`, and `tables` are filled.
+
+    Only `every` n-th window is run.
+    """
+    stages, tokens = model.structure.stages, sum(map(len, windows[::every])) if recipe.shrinkage else None
+    lengths = {number: len(windows[number]) for number in sharing.part(range(len(windows)))}
+    seen = [number for number in lengths if number % every == 0]
     rows = sum(layer.rows for layer in model.layers if not layer.is_expert)
     widest = max(32, min(WIDEST_BLOCK, memory.spare // 5 // (4 * max(rows, 1)))) * recipe.fisher
     watched = [_Gradients(stage, widest, model.device, dtype, tokens) for stage in stages]
@@ -149,7 +173,7 @@ def measure_sensitivity(
         if tables is not None:
             stack.enter_context(tables.watching())
         head = Head(model, dtype)
-        for window in track(sharing.part(windows), "Measuring sensitivity"):
+        for window in track([windows[number] for number in seen], "Measuring sensitivity"):
             hidden = head.inputs(window[None])
             if states is not None:
                 states.append(hidden.detach().cpu())
@@ -160,4 +184,5 @@ def measure_sensitivity(
             head.backward(hidden, draw if tables is None else tables.noting(draw))
             if tables is not None:
                 tables.finish_window(hidden)
-    return {gradients.stage[0].name: gradients.sensitivity(len(windows), sharing) for gradients in watched}
+    has_last = sharing.has_last(len(windows))
+    return {each.stage[0].name: each.sensitivity(seen, lengths, has_last, sharing) for each in watched}
