@@ -71,7 +71,7 @@ def test_a_changed_model_is_run_again_and_its_name_stays_text(study, tmp_path, l
 
 
 def test_spread_and_regret():
-    shared = dict.fromkeys(("model", "text", "engine", "group_size", "rotate", "bits"))
+    shared = dict.fromkeys(("model", "text", "engine", "group_size", "rotate", "bits", "seed"))
     nll = {"minmax": 9.0, "shrink": 4.0, "wmse": 3.0, "analytic": 3.5}
     (found,) = spreads([shared | {"rule": rule, "nll": value} for rule, value in nll.items()])
     assert (found["spread"], found["spread_without_minmax"], found["analytic_regret"]) == (6, 1, 0.5)
@@ -89,6 +89,8 @@ def test_gaussian_rows_are_about_as_sensitive_as_the_theory_says(study):
         found = sorted(float(row["c_sym"]) for row in rows if (row["bits"], row["delta"]) == (str(bits), "0.1"))
         assert len(found) == 14 * 32
         assert 0.3 < found[len(found) // 2] / theory.curvature(theory.largest_code(bits)) < 10
+    gaps = sorted(float(row["scale_gap"]) for row in rows)
+    assert 0 < gaps[len(gaps) // 2] < 0.3
 
 
 def test_ratios_pair_rows_and_skip_negative_ones():

@@ -12,7 +12,7 @@ from tightgrid.text.documents import Text, read_documents
 
 WIKITEXT = "Salesforce/wikitext:wikitext-2-raw-v1:test"
 C4 = "allenai/c4:en:validation"
-_DESCRIBED = ("bits", "engine", "rule", "rotate", "group_size", "samples")
+_DESCRIBED = ("bits", "engine", "rule", "rotate", "group_size", "samples", "seed")
 
 
 def quantize_and_score(

@@ -20,8 +20,8 @@ DELTAS = (0.02, 0.05, 0.1)
 ROWS = 32
 
 
-def sensitivities(**arguments: Any) -> list[Row]:
-    """C_sym(δ) = (L(ŝ(1 + δ)) + L(ŝ(1 - δ)) - 2L(ŝ)) / δ², for the same rows of every matrix."""
+def about_best_scales(**arguments: Any) -> list[Row]:
+    """C_sym(δ) = (L(ŝ(1 + δ)) + L(ŝ(1 - δ)) - 2L(ŝ)) / δ² and log(ŝ / analytic), for some rows of each matrix."""
     float_model, recipe, windows = prepare(**arguments)
     shared = {
         "model": short_name(arguments["model"]),
@@ -39,8 +39,9 @@ def sensitivities(**arguments: Any) -> list[Row]:
             scales, least = landscape.best(recipe.candidates)
             up, down = landscape.losses(scales[:, None] * torch.cat([1 + deltas, 1 - deltas])).chunk(2, 1)
             found = ((up + down - 2 * least[:, None]) / deltas**2).tolist()
-            for row, values in zip(chosen.tolist(), found, strict=True):
-                place = shared | {"layer": layer.name, "row": row}
+            gaps = (scales / landscape.analytic).log().abs().tolist()
+            for row, gap, values in zip(chosen.tolist(), gaps, found, strict=True):
+                place = shared | {"layer": layer.name, "row": row, "scale_gap": gap}
                 rows.extend(
                     place | {"delta": delta, "c_sym": value} for delta, value in zip(DELTAS, values, strict=True)
                 )
@@ -73,11 +74,20 @@ def paired_ratios(rows: list[Row]) -> list[Row]:
     ]
 
 
+def scale_gaps(rows: list[Row]) -> list[Row]:
+    """How far the rows' best scales lie from the analytic ones, in their logarithm."""
+    table, keys = [], ("model", "bits", "rotate")
+    for setting, group in grouped([row for row in rows if row["delta"] == DELTAS[0]], *keys).items():
+        deciles = quantiles([row["scale_gap"] for row in group], n=10, method="inclusive")
+        table.append(dict(zip(keys, setting, strict=True)) | {"median": deciles[4], "ninth decile": deciles[8]})
+    return table
+
+
 def study(lab: Lab) -> None:
     widths, rotations = lab.option("bits", list(PAPER_BITS)), lab.option("rotations", ["none", "hadamard"])
     settings = itertools.product(lab.models(), rotations, widths, range(lab.method("repeats", 3)))
     runs = [lab.calibrated(model, rotate=rotate, bits=bits, seed=seed) for model, rotate, bits, seed in settings]
-    rows = [row for found in lab.run(sensitivities, runs) for row in found]
+    rows = [row for found in lab.run(about_best_scales, runs) for row in found]
     lab.save_rows(rows)
     keys = ("model", "rotate", "delta", "bits")
     medians = [
@@ -87,6 +97,7 @@ def study(lab: Lab) -> None:
         for setting, group in grouped(rows, *keys).items()
     ]
     lab.save_table(medians)
+    lab.save_table(scale_gaps(rows), "-scale-gap")
     labels = ("bits", "bits"), ("median", "median C_sym")
     line_panels(lab.path(".png"), medians, *labels, ["model"], ["rotate", "delta"], columns=3, finish=_draw_kappa)
     if ratios := paired_ratios(rows):

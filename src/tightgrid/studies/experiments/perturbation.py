@@ -1,7 +1,8 @@
 """The change in NLL when every row's WMSE scale is moved by 5%, up or down at random, and the model quantized anew."""
 
 from functools import partial
-from statistics import mean
+from statistics import mean, stdev
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ from tightgrid.solver.rotation import random_signs
 from tightgrid.solver.rules import Group, Rule, wmse
 from tightgrid.studies.end_to_end import scored
 from tightgrid.studies.figures import line_panels
-from tightgrid.studies.lab import PAPER_BITS, Lab, grouped
+from tightgrid.studies.lab import PAPER_BITS, Lab, Row, combinations, grouped
 
 DELTA = 0.05
 
@@ -31,16 +32,27 @@ def __getattr__(name: str) -> Rule:
     return partial(_perturbed, int(direction), 1 if side == "plus" else -1)
 
 
+def _response(base: Row, *others: Row) -> Row:
+    """The two sides of a direction are not independent, so the error is over directions."""
+    changes = [abs(row["nll"] - base["nll"]) for row in others]
+    directions = [mean(pair) for pair in zip(changes[::2], changes[1::2], strict=True)]
+    error = stdev(directions) / len(directions) ** 0.5 if len(directions) > 1 else None
+    return {"response": mean(directions), "standard error": error}
+
+
 def study(lab: Lab) -> None:
     moved = [f"{__name__}:{side}_{index}" for index in range(lab.method("repeats", 5)) for side in ("plus", "minus")]
-    recipes = [
-        {"bits": bits, "rule": rule} for bits in lab.option("bits", list(PAPER_BITS)) for rule in ("wmse", *moved)
-    ]
-    rows = scored(lab, [(model, recipe) for model in lab.models() for recipe in recipes])
+    choices: dict[str, list[Any]] = {
+        "rotate": lab.option("rotations", ["none"]),
+        "bits": lab.option("bits", list(PAPER_BITS)),
+        "rule": ["wmse", *moved],
+    }
+    rows = scored(lab, [(model, recipe) for model in lab.models() for recipe in combinations(choices)])
     lab.save_rows([row | {"rule": row["rule"].rpartition(":")[2]} for row in rows])
+    keys = "model", "text", "rotate", "bits"
     summary = [
-        {"model": model, "text": text, "bits": bits, "response": mean(abs(row["nll"] - base["nll"]) for row in others)}
-        for (model, text, bits), (base, *others) in grouped(rows, "model", "text", "bits").items()
+        dict(zip(keys, setting, strict=True)) | _response(*runs) for setting, runs in grouped(rows, *keys).items()
     ]
     lab.save_table(summary)
-    line_panels(lab.path(".png"), summary, ("bits", "bits"), ("response", "mean |change in NLL|"), ["model"], ["text"])
+    labels = ("bits", "bits"), ("response", "mean |change in NLL|")
+    line_panels(lab.path(".png"), summary, *labels, ["model", "rotate"], ["text"])

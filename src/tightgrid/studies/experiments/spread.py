@@ -6,7 +6,7 @@ from tightgrid.studies.end_to_end import scored
 from tightgrid.studies.figures import line_panels
 from tightgrid.studies.lab import HEURISTICS, PAPER_BITS, Lab, Row, combinations, grouped
 
-_SETTING = ("model", "text", "engine", "group_size", "rotate", "bits")
+_SETTING = ("model", "text", "engine", "group_size", "rotate", "bits", "seed")
 
 
 def spreads(rows: list[Row]) -> list[Row]:
@@ -32,6 +32,7 @@ def study(lab: Lab) -> None:
         "group_size": lab.option("group_sizes", [-1, 128]),
         "rotate": lab.option("rotations", ["none", "hadamard"]),
         "bits": lab.option("bits", list(PAPER_BITS)),
+        "seed": list(range(lab.option("repeats", 1))),
         "rule": lab.method("rules", [*HEURISTICS, "analytic"]),
     }
     recipes = combinations(choices)
@@ -39,12 +40,13 @@ def study(lab: Lab) -> None:
     summary = spreads(rows)
     lab.save_rows(rows)
     lab.save_table(summary)
+    first = [row for row in summary if (row["text"], row["seed"]) == (rows[0]["text"], 0)]
     for key, suffix, label in (
         ("spread", "", "NLL spread"),
         ("spread_without_minmax", "-without-minmax", "NLL spread without min-max"),
         ("analytic_regret", "-analytic-regret", "analytic rule's NLL above the best"),
     ):
-        if shown := [row for row in summary if row["text"] == rows[0]["text"] and row[key] is not None]:
+        if shown := [row for row in first if row[key] is not None]:
             line_panels(
                 lab.path(f"{suffix}.png"),
                 shown,
