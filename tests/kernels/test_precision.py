@@ -1,7 +1,8 @@
 import pytest
 import torch
 
-from tightgrid.kernels.precision import linear, product
+from tightgrid.kernels.layout import transposed
+from tightgrid.kernels.precision import held, linear, product
 from tightgrid.solver.hessian import Gram
 
 SHAPES = [(96, 96, 96), (208, 576, 272), (101, 333, 97), (128, 1000, 530)]
@@ -11,12 +12,12 @@ def off(found, exact):
     return float((found - exact).norm() / exact.norm())
 
 
-@pytest.mark.parametrize("transposed", [(False, False), (False, True), (True, False), (True, True)])
+@pytest.mark.parametrize("turned", [(False, False), (False, True), (True, False), (True, True)])
 @pytest.mark.parametrize(("rows", "depth", "columns"), SHAPES)
-def test_an_integer_product_is_finer_than_bf16_in_any_layout(rows, depth, columns, transposed):
+def test_an_integer_product_is_finer_than_bf16_in_any_layout(rows, depth, columns, turned):
     torch.manual_seed(0)
     factors = torch.randn(rows, depth), torch.randn(depth, columns)
-    left, right = (each.T.contiguous().T if turn else each for each, turn in zip(factors, transposed, strict=True))
+    left, right = (each.T.contiguous().T if turn else each for each, turn in zip(factors, turned, strict=True))
     exact, total = left @ right, torch.randn(rows, columns) * depth**0.5
     assert (
         0 < off(product(left, right, torch.int16), exact) < off((left.bfloat16() @ right.bfloat16()).float(), exact) / 4
@@ -36,10 +37,10 @@ def test_rows_of_any_size_keep_their_own_precision_and_no_sum_overflows():
 
 
 @pytest.mark.parametrize("bad", [torch.nan, torch.inf])
-@pytest.mark.parametrize("transposed", [False, True])
-def test_zeros_stay_zeros_and_what_is_not_finite_shows_in_its_row_alone(bad, transposed):
+@pytest.mark.parametrize("turned", [False, True])
+def test_zeros_stay_zeros_and_what_is_not_finite_shows_in_its_row_alone(bad, turned):
     torch.manual_seed(0)
-    left = torch.randn(96, 96).T if transposed else torch.randn(96, 96)
+    left = torch.randn(96, 96).T if turned else torch.randn(96, 96)
     left[3], left[5, 7] = 0, bad
     found = product(left, torch.randn(96, 96), torch.int16)
     assert not found[3].any()
@@ -70,9 +71,19 @@ def test_a_gram_matrix_of_integer_products_and_float_ones_is_whole_and_symmetric
     assert 1e-5 < ((found - x.T @ x) / norms / norms[:, None]).abs().max() < 3e-4
 
 
-def test_gradients_pass_through_an_integer_layer():
+@pytest.mark.parametrize("is_held", [False, True])
+def test_gradients_pass_through_an_integer_layer(is_held):
     torch.manual_seed(0)
     x, weight, bias = torch.randn(2, 64, 100, requires_grad=True), torch.randn(130, 100), torch.randn(130)
-    found, exact = (linear(x, weight, bias, dtype) for dtype in (torch.int16, torch.float32))
+    found = linear(x, held(weight, torch.int16, backwards=True) if is_held else weight, bias, torch.int16)
+    exact = linear(x, weight, bias)
     assert 0 < off(found.detach(), exact.detach()) < 6e-4
     assert 0 < off(*(torch.autograd.grad(y.square().sum(), x)[0] for y in (found, exact))) < 1e-3
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.int8])
+def test_a_large_matrix_is_transposed_as_torch_does(dtype):
+    torch.manual_seed(0)
+    matrix, order = torch.randn(1500, 1501).mul_(20).to(dtype), torch.randperm(1501)
+    assert transposed(matrix).equal(matrix.T)
+    assert transposed(matrix, order).equal(matrix.T[order])

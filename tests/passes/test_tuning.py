@@ -40,6 +40,17 @@ def test_sensitivity_predicts_the_divergence(llama):
     assert float(found.rows.sum() * 0.02**2 / 2) == pytest.approx(float(measured), rel=0.1)
 
 
+def test_integer_products_measure_the_sensitivity_that_floats_do(tmp_path):
+    source = tiny.save(tmp_path / "wide", hidden_size=128, intermediate_size=160)
+    float_model, recipe = FloatModel(Source(source), CPU), resolve("balanced", shrinkage=False)
+    windows = list(torch.randint(tiny.VOCABULARY, (3, 128), generator=torch.Generator().manual_seed(0)))
+    memory = plan_memory(float_model, recipe, 384, False, 10**10)
+    found, exact = (measure_sensitivity(float_model, windows, d, recipe, memory) for d in (torch.int16, torch.float32))
+    for name, sensitivity in exact.items():
+        for ours, theirs in (found[name].tokens, sensitivity.tokens), (found[name].fisher[0], sensitivity.fisher[0]):
+            assert 1e-6 < (ours - theirs).norm() / theirs.norm() < 0.01
+
+
 def test_windows_that_are_not_run_backwards_get_the_mean_weights_of_their_places(llama):
     float_model, recipe = FloatModel(Source(llama), CPU), resolve("balanced")
     lengths, random = [40, 24, 32, 16, 8], torch.Generator().manual_seed(0)

@@ -73,10 +73,8 @@ def round_columns(
     builder: Any, source: _Array, start: Any, inverse: _Array, pairs: _Array, stretch: Any, panel: Any
 ) -> None:
     """A panel from the columns of `source` from `start` on."""
-    factors, order = (
-        [inverse.load((start, half)) for half in _HALVES],
-        [2 * i + s for i in range(LANES) for s in (0, PANEL)],
-    )
+    factors = [inverse.load((start, half)) for half in _HALVES]
+    order = [2 * lane + second for lane in range(LANES) for second in (0, PANEL)]
     with cgutils.for_range(builder, pairs.shape[2]) as loop:
         even = builder.add(loop.index, loop.index)
         for half, factor in zip(_HALVES, factors, strict=True):
@@ -102,10 +100,8 @@ def round_rows(
     number = start.type
     top = builder.mul(panel, number(PANEL))
     with cgutils.for_range(builder, builder.udiv(pairs.shape[2], number(LANES))) as loop:
-        pair, column = (
-            builder.mul(loop.index, number(LANES)),
-            builder.add(start, builder.mul(loop.index, number(PANEL))),
-        )
+        pair = builder.mul(loop.index, number(LANES))
+        column = builder.add(start, builder.mul(loop.index, number(PANEL)))
         for half in _HALVES:
             rows = []
             for r in range(half, half + LANES):

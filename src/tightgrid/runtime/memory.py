@@ -33,7 +33,8 @@ def _least(model: FloatModel, recipe: Recipe, paired: bool, batch: int) -> int:
     )
     head = 4 * model.source.cutter.vocabulary * model.structure.width
     entries = 4 * recipe.seq_len * model.structure.width * len(model.blocks)
-    backwards = 2 * head + 3 * block + 2 * batch + entries if recipe.runs_backwards else 0
+    heads = 2 + (product_dtype(model.device, recipe.mixed_precision) == torch.int16)  # padded, as it is rounded
+    backwards = heads * head + 3 * block + 2 * batch + entries if recipe.runs_backwards else 0
     return _PROGRAM + max(2 * block + solving + batch, head + block, backwards)
 
 

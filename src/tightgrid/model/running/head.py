@@ -23,8 +23,8 @@ class Head:
         self.weight = None
         if model.structure.plain_head:
             # The softmax ignores a shift that all logits share. GPT-2's is near -100, where bf16 steps by a half.
-            weight = self.module.weight.to(model.device, torch.float32)
-            self.weight = held(weight - weight.mean(0), dtype, backwards=True)
+            weight = self.module.weight.to(model.device, torch.float32, copy=True)
+            self.weight = held(weight.sub_(weight.mean(0)), dtype, backwards=True)
             self.bias = None if self.module.bias is None else self.module.bias.to(model.device, torch.float32)
 
     @property
