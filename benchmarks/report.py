@@ -36,8 +36,7 @@ INGREDIENTS = {  # each adds to the one before
     "fast": "the full grid with a signed scale, and clipped tokens: `fast`",
     "fast,fisher=true": "`--fisher`",
     "balanced": "`--drift 0.5`: `balanced`",
-    "balanced,teacher_samples=64": "`--teacher-samples 64`",
-    "best": "`--distill 1`: `best`",
+    "best": "`--teacher-samples 64 --distill 1`: `best`",
 }
 KL_AND_PERPLEXITY = "{kl:.3f} ({perplexity:.1f})"
 RESULTS = recorded()
