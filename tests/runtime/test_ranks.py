@@ -85,6 +85,10 @@ def test_ranks_fill_a_size_as_one_does(tmp_path, text, command):
     words = ["quantize", source, "--calibration", text, "--samples=33", "--seq-len=16", "--size=150kB", "--json"]
     first, second = two_ranks([*words, "-o", tmp_path / "two.gguf"])
     assert (first.status, second.status) == (0, 0), first.err + second.err
-    two, one = json.loads(first.out), json.loads(command(*words, "-o", tmp_path / "one.gguf").out)
-    assert 147_000 < two["file_bytes"] <= 150_000
-    assert two["check"]["kl"] == pytest.approx(one["check"]["kl"], rel=0.25)
+    assert command(*words, "-o", tmp_path / "one.gguf").status == 0
+    assert 147_000 < json.loads(first.out)["file_bytes"] <= 150_000
+    kls = [
+        tightgrid.evaluate(tmp_path / name, text, reference=source, seq_len=64, windows=16)["kl"]
+        for name in ("two.gguf", "one.gguf")
+    ]
+    assert kls[0] == pytest.approx(kls[1], rel=0.15)
