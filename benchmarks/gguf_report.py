@@ -54,7 +54,7 @@ def _label(run: str) -> str:
     if is_theirs(run):
         return ", ".join([f"llama.cpp {first}", *(f"{option.partition('=')[2]} table" for option in options)])
     flags = (f"--{name.replace('_', '-')} {value}" for name, _, value in (option.partition("=") for option in options))
-    return f"tightgrid `{' '.join([first, *flags])}`"
+    return f"tightgrid `{' '.join([first, *(flag.removesuffix(' true') for flag in flags)])}`"
 
 
 def _cell(value: float | None, form: str) -> str:
