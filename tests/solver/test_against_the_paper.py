@@ -28,6 +28,15 @@ def test_every_rule(rule, bits, group_size, groups):
     assert_agrees(found, paper.quantize(weight, hessian, bits, rule, group_size, groups == "static", drift=drift))
 
 
+@pytest.mark.parametrize("rule", ["rtnh", "rtnh-cross"])
+@pytest.mark.parametrize(("bits", "columns"), [(2, 150), (4, 700)])
+def test_a_wide_output_search_drops_only_candidates_that_cannot_win(rule, bits, columns):
+    weight, hessian, drift = paired_problem(columns)
+    hessian[7], hessian[:, 7], drift[:, 7] = 0, 0, 0
+    found = quantize_matrix(weight, hessian, drift=drift, bits=bits, preset="paper", rule=rule)
+    assert_agrees(found, paper.quantize(weight, hessian, bits, rule, -1, drift=drift))
+
+
 @pytest.mark.parametrize("engine", ["rtn", "gptq", "gptaq", "rescomp", "qronos"])
 @pytest.mark.parametrize(("bits", "group_size"), [(2, -1), (3, -1), (3, 32), (8, 256)])
 def test_every_engine_across_lazy_blocks(engine, bits, group_size):

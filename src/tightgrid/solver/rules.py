@@ -14,6 +14,7 @@ from tightgrid.grids.levels import Floats, Integers, Table, constant
 from tightgrid.grids.scales import Byte
 from tightgrid.kernels.search import rounding_losses
 from tightgrid.solver.hessian import Factor
+from tightgrid.solver.quadratic import Quadratic
 from tightgrid.solver.sweep import sweep
 
 
@@ -184,18 +185,14 @@ def _multiples(group: Group, grid: Grid, factors: Tensor) -> Tensor:
     return torch.cat([scales, -scales], 1) if grid.full else scales
 
 
-_STRIP = 192
-
-
 def _output_search(group: Group, grid: Grid, pull: Tensor) -> Tensor:
-    scales, hessian = candidates(group, grid), group.hessian
-    half = hessian.tril(-1).mul_(2)  # the same quadratic form, with nothing above the diagonal to multiply
-    half.diagonal().copy_(hessian.diagonal())
-
-    def loss(error: Tensor) -> Tensor:
-        strips = (slice(start, start + _STRIP) for start in range(0, len(half), _STRIP))
-        met = [torch.addmm(pull[:, s], error[:, s.start :], half[s.start :, s]) for s in strips]
-        return torch.cat(met, 1).mul_(error).sum(1)
-
-    errors = (grid.project(group.weights, scale[:, None]).sub_(group.weights) for scale in scales.T)
-    return best(scales, torch.stack([*map(loss, errors)], 1))
+    scales, quadratic = candidates(group, grid), Quadratic(group.hessian, group.factor.damping)
+    at_once = 2**22 if scales.device.type == "cpu" else 2**26
+    rows = max(1, at_once // (scales.shape[1] * pull.shape[1]))
+    chosen = [
+        quadratic.least(grid.project(weights[:, None], tried[..., None]).sub_(weights[:, None]), pulled)
+        for weights, tried, pulled in zip(
+            *(t.split(rows) for t in (group.weights.contiguous(), scales, pull)), strict=True
+        )
+    ]
+    return scales.gather(1, torch.cat(chosen)[:, None])[:, 0]
