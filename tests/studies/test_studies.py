@@ -12,6 +12,8 @@ from tightgrid import theory
 from tightgrid.studies.experiments import gaussian, random_mlp, stored_scales
 from tightgrid.studies.experiments.local_sensitivity import paired_ratios
 from tightgrid.studies.experiments.spread import spreads
+from tightgrid.studies.lab import HEURISTICS, Lab
+from tightgrid.studies.settings import Settings
 
 ONE_SETTING = ("--engine", "gptq", "--group-size", -1, "--rotate", "none")
 
@@ -154,6 +156,12 @@ def test_a_coarser_search_than_the_papers_is_warned_of_and_recorded(study, tmp_p
 
 def test_a_spread_over_other_rules_is_warned_of(study):
     assert "--rule is wmse, where" in study("spread", "--bits", 3, "--rule", "wmse", *ONE_SETTING).err
+
+
+def test_the_spread_does_not_need_the_analytic_rule(tmp_path):
+    lab = Lab("spread", tmp_path, Settings(rules=list(HEURISTICS)))
+    lab.method("rules", [*HEURISTICS, "analytic"], beside="analytic")
+    assert lab.warnings == []
 
 
 @pytest.mark.parametrize("name", ["Q2_K", "Q3_K", "Q4_K"])

@@ -91,11 +91,14 @@ class Lab:
         self.resolved[name] = default if given is None else given
         return self.resolved[name]
 
-    def method(self, name: str, default: Value) -> Value:
-        """An option that decides the result, where a smaller model or less text only narrows it."""
+    def method(self, name: str, default: Value, beside: str = "") -> Value:
+        """An option that decides the result, where a smaller model or less text only narrows it.
+
+        `beside` is an entry of a list that the rest of the result does not depend on.
+        """
         value: Any = self.option(name, default)
         papers: Any = default
-        if set(value) != set(papers) if isinstance(papers, list) else value != papers:
+        if {*value, beside} != {*papers, beside} if isinstance(papers, list) else value != papers:
             flag = {"rules": "rule"}.get(name, name)
             given, wanted = (", ".join(each) if isinstance(each, list) else each for each in (value, papers))
             warning = (

@@ -33,7 +33,7 @@ def study(lab: Lab) -> None:
         "rotate": lab.option("rotations", ["none", "hadamard"]),
         "bits": lab.option("bits", list(PAPER_BITS)),
         "seed": list(range(lab.option("repeats", 1))),
-        "rule": lab.method("rules", [*HEURISTICS, "analytic"]),
+        "rule": lab.method("rules", [*HEURISTICS, "analytic"], beside="analytic"),
     }
     recipes = combinations(choices)
     rows = scored(lab, [(model, recipe) for model in lab.models() for recipe in recipes])
