@@ -122,14 +122,21 @@ def _thinning(plan: Plan, workspace: Workspace, windows: list[Tensor]) -> int:
     return 1 if plan.recipe.bits % 1 else max(1, min(enough, _THINNEST))
 
 
+def _backward_thinning(plan: Plan, workspace: Workspace, windows: list[Tensor]) -> int:
+    """A backward pass costs as much as the sweep, and Fisher blocks from half of it lose no more."""
+    if plan.recipe.distill:
+        return 1
+    if plan.recipe.fisher:
+        return 2 if len(windows) >= 2 * max(_FEWEST_BACKWARDS, workspace.ranks.count) else 1
+    return _thinning(plan, workspace, windows)
+
+
 def _measure(plan: Plan, workspace: Workspace, model: FloatModel, windows: list[Tensor]) -> _Measured:
     """The teacher's states come free with this pass, so they are kept for distillation."""
     recipe, ranks = plan.recipe, workspace.ranks
     if not recipe.needs_sensitivity:
         return _Measured(model, windows, {}, {})
-    every = 1 if recipe.distill else _thinning(plan, workspace, windows)
-    if recipe.fisher:  # a backward pass costs as much as the sweep, and half of it loses no more
-        every = 2 if len(windows) >= 2 * max(_FEWEST_BACKWARDS, ranks.count) and not recipe.distill else 1
+    every = _backward_thinning(plan, workspace, windows)
     states = list[Tensor]() if recipe.distill and ranks.leads and not plan.memory.spilled_bytes else None
     tables = TableStatistics(model, plan.goals[0].tables)
     with workspace.timed("sensitivity"):

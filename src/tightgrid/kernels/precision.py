@@ -32,9 +32,7 @@ def product(left: Tensor, right: Tensor, dtype: torch.dtype, total: Tensor | Non
     """left·right, added to `total` if there is one. It is in the factors' own dtype unless `dtype` is int16."""
     if not in_integers(dtype, len(left), *right.shape):
         return left @ right if total is None else total.addmm_(left, right)
-    from tightgrid.kernels.shorts import multiply, shorts_of
-
-    return multiply(shorts_of(left), shorts_of(right.T), total)
+    return _integer_product(left, right, True, total)
 
 
 class Rounded:
@@ -47,11 +45,12 @@ class Rounded:
         self.ways = [shorts_of(weight), *([shorts_of(weight.T)] if backwards else [])]
 
 
-def _integer_product(x: Tensor, weight: Tensor | Rounded, backwards: bool) -> Tensor:
+def _integer_product(x: Tensor, weight: Tensor | Rounded, backwards: bool, total: Tensor | None = None) -> Tensor:
+    """x·weightᵀ, or x·weight `backwards`."""
     from tightgrid.kernels.shorts import multiply, shorts_of
 
     right = weight.ways[backwards] if isinstance(weight, Rounded) else shorts_of(weight.T if backwards else weight)
-    return multiply(shorts_of(x), right)
+    return multiply(shorts_of(x), right, total)
 
 
 class _IntegerLinear(torch.autograd.Function):

@@ -25,7 +25,7 @@ class MemoryPlan:
     tunes_codes: bool
 
 
-def _least(model: FloatModel, recipe: Recipe, paired: bool, batch: int) -> int:
+def _least(model: FloatModel, recipe: Recipe, paired: bool, batch: int, products: torch.dtype) -> int:
     block = max(4 * sum(parameter.numel() for parameter in block.module.parameters()) for block in model.blocks)
     solving = max(
         (12 + 8 * paired) * stage[0].columns ** 2 + 24 * stage[0].columns * sum(layer.rows for layer in stage)
@@ -33,7 +33,7 @@ def _least(model: FloatModel, recipe: Recipe, paired: bool, batch: int) -> int:
     )
     head = 4 * model.source.cutter.vocabulary * model.structure.width
     entries = 4 * recipe.seq_len * model.structure.width * len(model.blocks)
-    heads = 2 + (product_dtype(model.device, recipe.mixed_precision) == torch.int16)  # padded, as it is rounded
+    heads = 2 + (products == torch.int16)  # padded, as it is rounded
     backwards = heads * head + 3 * block + 2 * batch + entries if recipe.runs_backwards else 0
     return _PROGRAM + max(2 * block + solving + batch, head + block, backwards)
 
@@ -42,7 +42,8 @@ def plan_memory(model: FloatModel, recipe: Recipe, tokens: int, paired: bool, me
     """For `tokens` of calibration text in this process. `paired`: the float model's activations go beside ours."""
     activations = 4 * max(block.activations for block in model.blocks)  # a token's, inside a block
     batch = (1 + paired) * max(BATCH_TOKENS, recipe.seq_len) * activations
-    if (least := _least(model, recipe, paired, batch)) > memory:
+    products = product_dtype(model.device, recipe.mixed_precision)
+    if (least := _least(model, recipe, paired, batch, products)) > memory:
         raise TightgridError(
             f"Too little memory on {model.device}: one block of this model needs about {size_text(least)} with this "
             f"recipe, and this run can have {size_text(memory)}. Free some, or use another --device."
@@ -50,7 +51,7 @@ def plan_memory(model: FloatModel, recipe: Recipe, tokens: int, paired: bool, me
     spare, waiting = memory - least, 4 * (1 + paired) * tokens * model.structure.width
     spills = waiting > spare / 3
     weights = sum(layer.rows * layer.columns for layer in model.layers)
-    narrow_copy = 2 * weights * (product_dtype(model.device, recipe.mixed_precision) == torch.bfloat16)
+    narrow_copy = 2 * weights * (products == torch.bfloat16)
     whole = model.residency.float_bytes() + 2 * recipe.seq_len * activations * len(model.blocks)
     return MemoryPlan(
         least=least,
