@@ -115,6 +115,15 @@ def test_preprocessing_compares_the_same_row_in_four_bases(study):
     assert len({(row["layer"], row["row"]) for row in rows}) == 2
     rotated, whitened = (sum(float(row["loss"]) for row in rows[first::4]) for first in (1, 3))
     assert whitened > rotated  # whitening leaves GPTQ nothing to exploit
+    plain, rotated, _, whitened = (float(row["effective_rank"]) for row in rows[:4])
+    assert plain == pytest.approx(rotated, rel=1e-3)
+    assert whitened > 2 * plain
+
+
+def test_preprocessing_repeats_with_other_rotations(study):
+    rows = study("preprocessing", "--repeats", 2).rows
+    assert rows[0]["loss"] == rows[4]["loss"]  # without one
+    assert rows[1]["loss"] != rows[5]["loss"]
 
 
 def test_zero_shot(study, tmp_path):
@@ -156,6 +165,13 @@ def test_a_coarser_search_than_the_papers_is_warned_of_and_recorded(study, tmp_p
 
 def test_a_spread_over_other_rules_is_warned_of(study):
     assert "--rule is wmse, where" in study("spread", "--bits", 3, "--rule", "wmse", *ONE_SETTING).err
+
+
+@pytest.mark.parametrize(("words", "mixed"), [((), False), (("--mixed-precision",), True)])
+def test_a_study_calibrates_in_fp32_unless_asked(study, tmp_path, words, mixed):
+    study("landscape", "--bits", 3, "--rotate", "none", *words)
+    (run,) = (tmp_path / "out/runs").iterdir()
+    assert json.loads(run.read_text())["arguments"]["recipe"]["mixed_precision"] is mixed
 
 
 def test_the_spread_does_not_need_the_analytic_rule(tmp_path):

@@ -117,6 +117,7 @@ class Lab:
         source = open_source(model, self.settings.trust_remote_code)
         length = source.window_length(self.settings.seq_len, 2048)
         shared = {"samples": self.option("samples", 128), "candidates": self.method("candidates", 128)}
+        shared["mixed_precision"] = self.option("mixed_precision", False)
         self.resolved.setdefault("seq_len", {})[model] = length
         return {
             "model": model,

@@ -29,6 +29,7 @@ class Settings:
     row: int | None = None
     device: str | None = None
     trust_remote_code: bool = False
+    mixed_precision: bool | None = None
 
     def check(self) -> None:
         lists = {"bits": self.bits, "rule": self.rules, "engine": self.engines, "rotate": self.rotations}

@@ -3,13 +3,15 @@
 import math
 from dataclasses import replace
 from statistics import median
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from tightgrid.grids import grid_named
+from tightgrid import theory
+from tightgrid.grids import Grid, grid_named
 from tightgrid.model.structure import Layer
+from tightgrid.recipe import Recipe
 from tightgrid.solver.matrix import Solver
 from tightgrid.studies.figures import ROTATION_NAMES, line_panels
 from tightgrid.studies.lab import Lab, Row, grouped, short_name
@@ -18,28 +20,31 @@ from tightgrid.studies.row_landscapes import Landscape, prepare, walk
 BINS = 10
 
 
-def hardest_rows(**arguments: Any) -> list[Row]:
+class _Target(NamedTuple):
+    share: float  # of its matrix's signal that is lost
+    place: Row
+    weight: Tensor  # [1, columns]
+    hessian: Tensor
+    unit: float  # of its loss, in the layer's own basis
+
+
+def _in_basis(target: _Target, recipe: Recipe, grid: Grid) -> Row:
+    landscape = Landscape(Solver(target.hessian, recipe, None, target.place["layer"]), target.weight, grid)
+    scale, loss = landscape.best(8 * recipe.candidates)
+    return target.place | {
+        "rotate": recipe.rotate,
+        "seed": recipe.rotation_seed,
+        "scale_gap": abs(math.log(scale / landscape.analytic)),
+        "loss": float(loss * landscape.unit / target.unit),
+        "effective_rank": theory.effective_rank(landscape.hessian.cpu().numpy()),
+    }
+
+
+def hardest_rows(rotations: int, **arguments: Any) -> list[Row]:
     """In each bin of depth, the worst row of the matrix that loses most of its signal, in four bases."""
     float_model, recipe, windows = prepare(**arguments)
-    grid, hardest = grid_named("narrow", int(recipe.bits)), dict[int, tuple[float, list[Row]]]()
-
-    def compare(block: int, layer: Layer, row: int, hessian: Tensor, unit: Tensor) -> list[Row]:
-        rows = []
-        for rotate in ROTATION_NAMES:
-            landscape = Landscape(
-                Solver(hessian, replace(recipe, rotate=rotate), None, layer.name), layer.weight[row, None], grid
-            )
-            scale, loss = landscape.best(8 * recipe.candidates)
-            place = {
-                "model": short_name(arguments["model"]),
-                "bits": grid.bits,
-                "block": block,
-                "layer": layer.name,
-                "row": row,
-            }
-            gap = abs(math.log(scale / landscape.analytic))
-            rows.append(place | {"rotate": rotate, "scale_gap": gap, "loss": float(loss * landscape.unit / unit)})
-        return rows
+    grid, hardest = grid_named("narrow", int(recipe.bits)), dict[int, _Target]()
+    shared = {"model": short_name(arguments["model"]), "bits": grid.bits}
 
     def visit(block: int, stage: list[Layer], hessian: Tensor) -> None:
         solver, depth = Solver(hessian, recipe), block * BINS // len(float_model.blocks)
@@ -47,17 +52,20 @@ def hardest_rows(**arguments: Any) -> list[Row]:
             landscape = Landscape(solver, layer.weight, grid)
             losses = landscape.best(recipe.candidates)[1]
             share = float((losses @ landscape.unit) / torch.sum((layer.weight @ hessian) * layer.weight))
-            if depth not in hardest or share > hardest[depth][0]:
+            if depth not in hardest or share > hardest[depth].share:
                 row = int(losses.argmax())
-                hardest[depth] = share, compare(block, layer, row, hessian, landscape.unit[row])
+                place, unit = shared | {"block": block, "layer": layer.name, "row": row}, float(landscape.unit[row])
+                hardest[depth] = _Target(share, place, layer.weight[row, None].clone(), hessian.clone(), unit)
 
     walk(float_model, recipe, windows, visit)
-    return [row for _, rows in hardest.values() for row in rows]
+    bases = [replace(recipe, rotate=name, rotation_seed=seed) for seed in range(rotations) for name in ROTATION_NAMES]
+    return [_in_basis(target, basis, grid) for target in hardest.values() for basis in bases]
 
 
 def study(lab: Lab) -> None:
     runs = [lab.calibrated(model, bits=bits) for model in lab.models("Llama-8B") for bits in lab.option("bits", [2])]
-    rows = [row for found in lab.run(hardest_rows, runs) for row in found]
+    draws = {"rotations": lab.option("repeats", 1)}
+    rows = [row for found in lab.run(hardest_rows, [run | draws for run in runs]) for row in found]
     lab.save_rows(rows)
     groups, table = grouped(rows, "model", "bits", "rotate"), []
     for (model, bits, rotate), group in groups.items():
@@ -67,6 +75,7 @@ def study(lab: Lab) -> None:
                 "model": model,
                 "bits": bits,
                 "preprocessing": ROTATION_NAMES[rotate],
+                "median effective rank": median(row["effective_rank"] for row in group),
                 "median scale gap": median(row["scale_gap"] for row in group),
                 "gap under HIP's": f"{sum(row['scale_gap'] < hip['scale_gap'] for row, hip in pairs)}/{len(pairs)}",
                 "median loss over HIP's": median(row["loss"] / max(hip["loss"], 1e-30) for row, hip in pairs),
@@ -74,6 +83,7 @@ def study(lab: Lab) -> None:
             }
         )
     lab.save_table(table)
+    first = [row for row in rows if row["seed"] == 0]
     for key, label, log in (("scale_gap", "|log(best scale / analytic)|", ""), ("loss", "least loss found", "y")):
         path = lab.path(f"-{key.replace('_', '-')}.png")
-        line_panels(path, rows, ("block", "block"), (key, label), ["rotate"], ["model", "bits"], log)
+        line_panels(path, first, ("block", "block"), (key, label), ["rotate"], ["model", "bits"], log)
