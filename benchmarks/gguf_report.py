@@ -13,6 +13,7 @@ from benchmarks.common.records import HERE, recorded
 from tightgrid.formats.gguf.mixes import MIXES
 
 TITLES = {"gpt2": "GPT-2", "smollm2": "SmolLM2-135M", "smollm2-1.7b": "SmolLM2-1.7B", "distilgpt2": "DistilGPT2"}
+MILLIONS = {"GPT-2": 124.4, "SmolLM2-135M": 134.5, "SmolLM2-1.7B": 1711.4, "DistilGPT2": 81.9}  # of weights
 PLOT = HERE.parent / "docs/figures/kl-against-size.png"
 Files = dict[str, dict[str, Any]]  # one model's, by run
 Rows = list[list[Any]]
@@ -105,7 +106,9 @@ def _panel(axis: Axes, title: str, files: Files) -> None:
     axis.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 4 * low else range(1, 10)))
     axis.yaxis.set_major_formatter("{x:g}")
     axis.minorticks_off()
-    axis.set_title(title, fontsize=10)
+    bits = 8 / MILLIONS[title]
+    top = axis.secondary_xaxis("top", functions=(lambda size: size * bits, lambda each: each / bits))
+    top.set_xlabel(f"{title}: the file's bits a weight")
     axis.grid(alpha=0.25)
 
 
@@ -113,7 +116,7 @@ def plot_gguf(results: dict[str, Any] | None = None, path: Path = PLOT) -> None:
     """Draws nothing until there are figures."""
     if not (models := _models(results)):
         return
-    figure = Figure((0.6 + 3.4 * len(models), 3.6), layout="constrained")
+    figure = Figure((0.6 + 3.4 * len(models), 3.9), layout="constrained")
     axes = figure.subplots(1, len(models), squeeze=False)[0]
     for axis, (title, files) in zip(axes, models.items(), strict=True):
         _panel(axis, title, files)
