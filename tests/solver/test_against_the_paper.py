@@ -4,6 +4,7 @@ import tiny
 import torch
 
 from tightgrid import quantize_matrix
+from tightgrid.solver.quadratic import Quadratic
 
 RULES = ["minmax", "shrink", "wmse", "proxy-static", "rtnh", "rtnh-cross", "analytic"]
 
@@ -35,6 +36,14 @@ def test_a_wide_output_search_drops_only_candidates_that_cannot_win(rule, bits, 
     hessian[7], hessian[:, 7], drift[:, 7] = 0, 0, 0
     found = quantize_matrix(weight, hessian, drift=drift, bits=bits, preset="paper", rule=rule)
     assert_agrees(found, paper.quantize(weight, hessian, bits, rule, -1, drift=drift))
+
+
+@pytest.mark.parametrize("lowest", [0, -1])
+def test_the_least_error_is_found_under_a_hessian_that_does_not_factor(lowest):
+    torch.manual_seed(0)
+    diagonal, errors, pull = torch.linspace(lowest, -2 * lowest, 200), torch.randn(6, 9, 200), torch.randn(6, 200)
+    expected = (errors * (errors * diagonal + pull[:, None])).sum(2).argmin(1)
+    assert torch.equal(Quadratic(diagonal.diag()).least(errors, pull), expected)
 
 
 @pytest.mark.parametrize("engine", ["rtn", "gptq", "gptaq", "rescomp", "qronos"])

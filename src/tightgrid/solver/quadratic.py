@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 _STRIP = 96  # the first of a factor's strips; each later one is as wide as all before it
-_LEAST_LIFT = 0.01
+_LIFT = 0.01  # λ, over the mean diagonal
 
 
 class Quadratic:
@@ -13,15 +13,16 @@ class Quadratic:
     A real Hessian's first strips hold most of it, and few errors outlast them. The choice is still exact.
     """
 
-    def __init__(self, hessian: Tensor, damping: float) -> None:
-        """`damping` is a fraction of the mean diagonal with which the Hessian is known to factor."""
+    def __init__(self, hessian: Tensor) -> None:
         self.hessian, width = hessian, len(hessian)
         self.edges = [0, *(_STRIP << step for step in range(width.bit_length()) if _STRIP << step < width / 1.5), width]
         if len(self.edges) > 2:
-            self.lift = max(damping, _LEAST_LIFT) * hessian.diagonal().mean().clamp(min=1e-30)
+            self.lift = _LIFT * hessian.diagonal().mean()
             lifted = hessian.clone()
             lifted.diagonal().add_(self.lift)
-            self.factor = torch.linalg.cholesky(lifted)
+            self.factor, failed = torch.linalg.cholesky_ex(lifted)
+            if failed:  # it is zero or indefinite, so every loss is worked out
+                self.edges = [0, width]
 
     def _losses(self, errors: Tensor, pull: Tensor) -> Tensor:
         return (errors @ self.hessian).add_(pull).mul_(errors).sum(-1)

@@ -186,7 +186,7 @@ def _multiples(group: Group, grid: Grid, factors: Tensor) -> Tensor:
 
 
 def _output_search(group: Group, grid: Grid, pull: Tensor) -> Tensor:
-    scales, quadratic = candidates(group, grid), Quadratic(group.hessian, group.factor.damping)
+    scales, quadratic = candidates(group, grid), Quadratic(group.hessian)
     at_once = 2**22 if scales.device.type == "cpu" else 2**26
     rows = max(1, at_once // (scales.shape[1] * pull.shape[1]))
     chosen = [
