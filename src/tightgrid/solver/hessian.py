@@ -86,11 +86,16 @@ class Factor:
         return bool(self.dead.any())
 
     @cached_property
+    def added(self) -> Tensor:
+        """The diagonal of A - H, in sweep order. A dead column's own entry counts as 1."""
+        diagonal = self.original_hessian.diagonal()[self.order].masked_fill_(self.dead, 1)
+        return self.damping * diagonal.mean() + self.dead
+
+    @cached_property
     def damped(self) -> Tensor:
         """A, in sweep order."""
         damped = self.hessian()
-        diagonal = damped.diagonal().masked_fill_(self.dead, 1)
-        diagonal += self.damping * diagonal.mean()
+        damped.diagonal().add_(self.added)
         return damped
 
     @cached_property

@@ -65,13 +65,12 @@ class Landscape:
 
     def losses(self, scales: Tensor, gptq: bool = True) -> Tensor:
         factor, found = self.solver.factor, []
-        added = factor.damping * self.hessian.diagonal().masked_fill(factor.dead, 1).mean() + factor.dead
         for some in scales.T.split(max(1, _AT_ONCE // self.weights.numel())):
             stacked, flat = self.weights.repeat(1, len(some)), some.reshape(1, -1)
             swept = sweep(stacked, factor.feedback, factor.column_cost, flat, self.grid) if gptq else None
             errors = stacked - self.grid.project(stacked, flat) if swept is None else swept.errors
             if swept is not None and self.judge is None:  # the sweep knows its loss, with the damping in it
-                found.append((swept.losses - added @ errors.square_()).view(len(some), -1))
+                found.append((swept.losses - factor.added @ errors.square_()).view(len(some), -1))
             else:
                 found.append((self.hessian @ errors).mul_(errors).sum(0).view(len(some), -1))
         return torch.cat(found).T / self.unit[:, None]
