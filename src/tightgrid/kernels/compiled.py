@@ -1,7 +1,11 @@
 """How a kernel is compiled, cached and called."""
 
+import hashlib
+import inspect
 import threading
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -86,12 +90,20 @@ def code_of(level: float, edges: tuple[float, ...], entries: tuple[float, ...]) 
     return np.int8(code)
 
 
+@cache
+def _source_digest(folder: Path) -> str:
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))).hexdigest()[:12]
+
+
 def kernel(loop: Callable[..., None]) -> Callable[..., None]:
     """Compile `loop` on first use, to be called with CPU tensors on as many threads as torch has.
 
     Numba keys its cache by the CPU's model and features, so machines can share one, and it falls back to the user's
     cache folder when the package is read-only.
     """
+    # Numba watches only the loop's own file, but compiles helpers from the files beside it into the loop. It names its
+    # cache after the function, so a digest of all those files in the name makes an edit to any of them count.
+    loop.__qualname__ += f"_{_source_digest(Path(inspect.getfile(loop)).parent)}"
     options: dict[str, Any] = {"parallel": True, "nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
     try:
         compiled = numba.njit(cache=True, **options)(loop)
