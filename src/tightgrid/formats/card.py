@@ -3,11 +3,12 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import yaml
 
 from tightgrid.formats.naming import hub_name
+from tightgrid.model.source.card import read_card
 from tightgrid.progress import size_text
 
 _CARD, _TAG = "README.md", "tightgrid"
@@ -27,22 +28,6 @@ def _as_text(words: str) -> str:
     return re.sub(r"[^\w ./-]|(?<!\w)_|_(?!\w)", lambda found: f"&#{ord(found[0])};", words)
 
 
-def _earlier(folder: Path) -> tuple[dict[str, Any], str]:
-    """The fields and the text of the card that came with the model."""
-    text = (folder / _CARD).read_text("utf-8", "replace") if (folder / _CARD).is_file() else ""
-    if not (found := re.match(r"(?s)\s*---\r?\n(.*?)\n---\r?\n", text)):
-        return {}, text
-    try:
-        fields = yaml.safe_load(found[1])
-    except (yaml.YAMLError, RecursionError, ValueError):
-        fields = None
-    return fields if isinstance(fields, dict) else {}, text[found.end() :]
-
-
-def _is_plain(value: Any) -> bool:
-    return isinstance(value, str) or (isinstance(value, list) and all(isinstance(each, str) for each in value))
-
-
 def _row(file: Listed) -> str:
     kl = "not measured" if file.kl is None else f"{file.kl:.4f}"
     name = _as_text(file.name) + (f", the first of {file.shards} shards" if file.shards else "")
@@ -51,12 +36,12 @@ def _row(file: Listed) -> str:
 
 def write_card(folder: Path, origin: Path, location: str, format: str, files: Sequence[Listed]) -> None:
     """`origin` is the folder of the model at `location`, which is a float one or a checkpoint with a card of ours."""
-    earlier, text = _earlier(origin)
+    earlier, text = read_card(origin)
     base = hub_name(location)
-    if earlier.get("quantized_by") == _TAG and isinstance(earlier.get("base_model"), str):
-        base, text = earlier["base_model"], text.partition(_SOURCES_CARD)[2]
+    if earlier.get("quantized_by") == _TAG and isinstance(named := earlier.get("base_model"), str):
+        base, text = named, text.partition(_SOURCES_CARD)[2]
     fields = {"base_model": base, "base_model_relation": "quantized", "quantized_by": _TAG, "tags": [_TAG, format]}
-    fields |= {name: earlier[name] for name in _INHERITED if _is_plain(earlier.get(name))}
+    fields |= {name: earlier[name] for name in _INHERITED if name in earlier}
     card = (
         f"---\n{yaml.safe_dump(fields, allow_unicode=True, sort_keys=False)}---\n\n"
         f"# {_as_text(base.rpartition('/')[2])}, quantized\n\n"

@@ -1,0 +1,49 @@
+"""The model card that comes with a source."""
+
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import yaml
+
+from tightgrid.local_paths import is_local_path, last_part, without_paths
+
+CARD = re.compile(r"(?i)readme\.md")
+_FRONT_MATTER = re.compile(r"(?sm)\s*---[ \t]*\n(.*?)^(?:---|\.\.\.)[ \t]*(?:\n|\Z)")
+
+
+class Card(NamedTuple):
+    """Neither part holds a local path."""
+
+    fields: dict[str, str | list[str]]  # of the front matter: those that are text, or lists of text
+    text: str
+
+
+def _fields(front_matter: str) -> dict[str, str | list[str]]:
+    """Each field is parsed alone, so that a mistake in another does not cost the licence."""
+    fields: dict[str, Any] = {}
+    for field in re.split(r"(?m)^(?=[\w\"'])", front_matter.expandtabs(2)):
+        with suppress(yaml.YAMLError, RecursionError):
+            parsed = yaml.load(field, yaml.BaseLoader)  # which leaves `no` a language, and `2.0` a licence's name
+            fields |= parsed if isinstance(parsed, dict) else {}
+    return {
+        name: _public(value) if isinstance(value, str) else list(map(_public, value))
+        for name, value in fields.items()
+        if value not in ("", "null", "~", [])
+        and (isinstance(value, str) or (isinstance(value, list) and all(isinstance(each, str) for each in value)))
+    }
+
+
+def _public(value: str) -> str:
+    return last_part(value) if is_local_path(value) else without_paths(value)
+
+
+def read_card(folder: Path) -> Card:
+    """Empty if the folder has none."""
+    from charset_normalizer import from_path
+
+    paths = sorted(path for path in folder.iterdir() if CARD.fullmatch(path.name) and path.is_file())
+    text = re.sub(r"\r\n?", "\n", str(from_path(paths[0]).best() or "")) if paths else ""
+    found = _FRONT_MATTER.match(text)
+    return Card(_fields(found[1]) if found else {}, without_paths(text[found.end() if found else 0 :]))
