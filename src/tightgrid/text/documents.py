@@ -14,9 +14,8 @@ from tightgrid.text.chats import Chat
 from tightgrid.text.files import MAX_EMPTY_ROWS, SUFFIXES, Rows, file_rows, suffix_of
 from tightgrid.text.folders import files_of, holds_only_archives, pick_split
 from tightgrid.text.held import Held, is_table, items_of, rows_of
+from tightgrid.text.names import FEW, Name, are_names, looks_like
 from tightgrid.text.rows import Document, RowReader, conversations
-
-_FEW = 8  # a list of more bare words than this is no list of mistyped names
 
 Calibration = str | os.PathLike[str] | Iterable[Any] | None
 
@@ -38,33 +37,11 @@ class Text:
         return self.source.name if isinstance(self.source, Held) else os.fspath(self.source)
 
 
-def _looks_like(string: str) -> str:
-    """`name`, `text`, or one of the two that could be either: `word` and `words`."""
-    if not string.strip() or "\n" in string or len(string) > 4096:
-        return "text"
-    if os.path.exists(os.path.expanduser(string.partition(":")[0] if "::" in string else string)):
-        return "name"
-    words = len(string.split())
-    if re.search(r"[.!?。！？।؟]['\"”’)]*\s*$|[，、。]", string) or words > 12:
-        return "text"
-    if re.search(r"\.[A-Za-z]\w{0,9}$|^(~|\.{0,2}/|[A-Za-z]:[\\/])|\S::", string):
-        return "name"
-    if words > 5 or (words == 1 and len(string.encode(errors="replace")) > 255):
-        return "text"
-    return "name" if re.search(r"\w[/\\]\w", string) else "word" if words == 1 else "words"
-
-
 def _are_sources(items: list[Any]) -> bool:
-    """Whether these name sources, and are not rows. In doubt they are names, so that a typing error is reported."""
-    if any(isinstance(item, os.PathLike) or is_table(item) for item in items):
+    """Whether these name sources, and are not rows."""
+    if any(isinstance(item, Name | os.PathLike) or is_table(item) for item in items):
         return True
-    if not all(isinstance(item, str) for item in items):
-        return False
-    kinds = [_looks_like(item) for item in items]
-    names, texts = kinds.count("name"), kinds.count("text")
-    if len(items) > _FEW:
-        return names >= len(items) / 2
-    return names >= texts if names or texts else len(items) == 1 or "words" not in kinds
+    return all(isinstance(item, str) for item in items) and are_names(items)
 
 
 def texts_of(given: Calibration, column: str | None = None, encoding: str | None = None) -> list[Text]:
@@ -74,7 +51,7 @@ def texts_of(given: Calibration, column: str | None = None, encoding: str | None
     if isinstance(given, str | os.PathLike):
         return [Text(given, column, encoding)]
     rest = iter(items_of(given))
-    head = [] if is_table(given) else list(itertools.islice(rest, 4 * _FEW))
+    head = [] if is_table(given) else list(itertools.islice(rest, 4 * FEW))
     items = itertools.chain(head, rest)
     if head and _are_sources(head):
         return [text for item in items for text in texts_of(item, column, encoding)]
@@ -113,7 +90,8 @@ def _files(name: str) -> list[Path] | None:
     if re.fullmatch(r"\w[\w.-]*/[\w.-]+(:[\w.-]*){0,2}", name) and suffix_of(Path(name)) not in set(SUFFIXES) - {""}:
         return None
     shown = name if len(name) < 300 and "\n" not in name else f"{name[:60]!r}..."
-    literal = " From Python, give text itself as a list of rows: [{'text': ...}]." * (_looks_like(name) != "name")
+    may_be_text = not isinstance(name, Name) and looks_like(name) != "name"
+    literal = " From Python, give text itself as a list of rows: [{'text': ...}]." if may_be_text else ""
     raise TightgridError(
         f"No such file: {shown}. Give a text file, or a hub data set as OWNER/NAME[:CONFIG[:SPLIT]].{literal}"
     )
