@@ -22,7 +22,9 @@ def evaluate(
         list[str],
         Argument(metavar="MODEL...", help="Hub names, folders or GGUFs. Several make one table.", show_default=False),
     ],
-    text: Annotated[str | None, Option(metavar="FILE", help="A text file or hub data set to score on.")] = None,
+    text: Annotated[
+        list[str] | None, options.source_of_text(help="A file, folder or hub data set to score on; may be repeated.")
+    ] = None,
     reference: Annotated[str | None, Option(metavar="MODEL", help="Also measure the distance from this model.")] = None,
     seq_len: options.SeqLen = None,
     windows: Annotated[int | None, Option(help="Score only this many, from the start.")] = None,

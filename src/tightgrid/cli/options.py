@@ -7,10 +7,12 @@ from typer import Argument, Option
 
 from tightgrid.cli.help import OUTPUT, RECIPE, TEXT
 from tightgrid.recipe import FORMATS
+from tightgrid.text.names import Name
 
 result = partial(Option, rich_help_panel=OUTPUT)
 text = partial(Option, rich_help_panel=TEXT)
 detail = partial(Option, rich_help_panel=RECIPE)
+source_of_text = partial(Option, metavar="FILE", parser=Name)  # its value is never taken for the text itself
 
 Model = Annotated[str, Argument(metavar="MODEL", help="A hub name or a folder.", show_default=False)]
 Output = Annotated[str, result("--output", "-o", metavar="OUT", help="Where to write; it must not hold anything.")]
@@ -27,7 +29,9 @@ Trust = Annotated[bool, Option("--trust-remote-code", help="Run the code that co
 Device = Annotated[str | None, Option(help="cpu, cuda, cuda:1... Default: a GPU if there is one.")]
 Calibration = Annotated[
     list[str] | None,
-    text(metavar="FILE", help="A file, folder or hub data set; may be repeated. Default: the model writes its own."),
+    source_of_text(
+        help="A file, folder or hub data set; may be repeated. Default: the model writes its own.", rich_help_panel=TEXT
+    ),
 ]
 Samples = Annotated[int | None, text(help="Calibration windows. Default: enough for the widest layer.")]
 SeqLen = Annotated[int | None, text(help="Tokens in a window.")]
