@@ -2,6 +2,7 @@
 
 import ast
 import re
+import unicodedata
 
 import llama
 import pytest
@@ -30,6 +31,8 @@ from tightgrid.formats.gguf.tokenizer.vocabulary import vocabulary_of
 
 ONE, THREE = r"\p{N}", r"\p{N}{1,3}"
 EVERYTHING = "<turn>".join(TEXTS)  # each is split by itself
+# With tekken and gpt-4o, build 9222 cuts a word at a combining mark, and later builds do not.
+UNMARKED = "".join(letter for letter in EVERYTHING if unicodedata.category(letter)[0] != "M")
 
 
 def unreachable_word(model):
@@ -60,7 +63,7 @@ def assert_shown_truly(done, warning):
 def test_each_splitter_is_predicted_as_llama_cpp_runs_it(convert, monkeypatch, name):
     monkeypatch.setattr("tightgrid.formats.gguf.tokenizer.Comparison.closest", lambda c: ByteLevel(c.vocabulary, name))
     done = convert(byte_level(edit=unreachable_word))
-    text = EVERYTHING + "a zebra"
+    text = (UNMARKED if name in ("tekken", "gpt-4o") else EVERYTHING) + "a zebra"
     assert llama.tokenize(done.path, text) == ByteLevel(vocabulary_of(Original(done.source), ROWS), name).encode(text)
 
 
@@ -89,7 +92,9 @@ def test_splitters_that_llama_cpp_follows_only_in_ascii(convert, name, pattern):
     done = convert(byte_level(pattern))
     assert done.key("tokenizer.ggml.pre") == name
     assert_same(done, "<turn>".join(filter(str.isascii, TEXTS)))
-    assert_shown_truly(done, done.warnings[0])
+    assert SPLITTERS[name].words("नमस्ते") == [
+        word for word, _ in pre_tokenizers.ByteLevel(False, use_regex=False).pre_tokenize_str("नमस्ते")
+    ]
 
 
 @pytest.mark.parametrize(

@@ -15,11 +15,6 @@ def _listed(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [] if value is None else [value]
 
 
-def _known_by_name(vocabulary: Vocabulary) -> set[int]:
-    present = names.ENDS & vocabulary.ids.keys()
-    return {vocabulary.ids[text] for text in present - {text for text, others in names.NOT_ENDS if others <= present}}
-
-
 def _never_written(vocabulary: Vocabulary) -> int:
     """For a model with no end token, where llama.cpp would take token 11. No UTF-8 text has the byte 0xFF."""
     byte = vocabulary.ids.get("ÿ" if vocabulary.is_byte_level else "<0xFF>", len(vocabulary.tokens) - 1)
@@ -27,10 +22,13 @@ def _never_written(vocabulary: Vocabulary) -> int:
 
 
 def stops_of_llama_cpp(vocabulary: Vocabulary, slots: dict[str, int]) -> set[int]:
-    found = _known_by_name(vocabulary) | {slots[slot] for slot in (*_SLOTS, *names.INFILL_ENDS) if slot in slots}
+    """Given the file's token ids by their key, such as "eos"."""
+    ids = vocabulary.ids
+    found = {ids[text] for text in names.ENDS if text in ids}
+    found |= {slots[slot] for slot in (*_SLOTS, *names.INFILL_ENDS) if slot in slots}
     for slot, texts in names.INFILL_ENDS.items():
-        found |= {vocabulary.ids[text] for text in texts if slot not in slots and text in vocabulary.ids}
-    return found
+        found |= {ids[text] for text in texts if slot not in slots and text in ids}
+    return found - {ids[text] for text, others in names.NOT_ENDS if {text, *others} <= ids.keys()}
 
 
 class Stops:
@@ -58,7 +56,7 @@ class Stops:
     def slots(self, vocabulary: Vocabulary) -> dict[str, int]:
         """Tokens that llama.cpp stops at by itself give way to the others."""
         eos, *others = self.ids(vocabulary) or [_never_written(vocabulary)]
-        free = stops_of_llama_cpp(vocabulary, {})
+        free = stops_of_llama_cpp(vocabulary, {}) - {vocabulary.ids.get(text) for text in names.RECENT_ENDS}
         others.sort(key=free.__contains__)
         slots = dict(zip(_SLOTS, [eos, *others], strict=False))
         spare = [slot for slot, texts in names.INFILL_ENDS.items() if not vocabulary.ids.keys() & texts]
