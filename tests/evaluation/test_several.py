@@ -56,8 +56,10 @@ def test_with_no_reference_or_a_gguf_for_one(tmp_path, files, llama, text, caplo
     found, expected = tightgrid.evaluate([files[0], llama], iter([text.read_text("utf-8")]), windows=2)
     assert found["nll"] == pytest.approx(expected["nll"]) and "kl" not in found and not caplog.text
     framed = handmade.write(tmp_path / "m.gguf", tiny.model(), {"tokenizer.ggml.add_bos_token": True})
-    tightgrid.evaluate([framed, llama], text, windows=1)
-    assert "cannot be compared" in caplog.text
+    # Beside a folder of its vocabulary, a GGUF reads the folder's tokens.
+    assert tightgrid.evaluate([framed, llama], text, windows=2)[0]["nll"] == pytest.approx(expected["nll"])
+    with pytest.raises(TightgridError, match="same.gguf and .*m.gguf cut the text into different tokens"):
+        tightgrid.evaluate([files[0], framed], text, windows=1)
     options = {"windows": 1, "seq_len": 16}
     expected = tightgrid.evaluate(files[1], reference=llama, **options)
     assert tightgrid.evaluate(files[1], reference=files[0], **options) == pytest.approx(expected, rel=1e-4)
@@ -97,3 +99,8 @@ def test_other_tokens_are_refused_by_name(tmp_path, llama, text):
     tiny.edit_json(source / "tokenizer.json", lambda value: value["model"]["vocab"].update(vocabulary))
     with pytest.raises(TightgridError, match="different vocabularies: token 40 "):
         tightgrid.evaluate(source, text, reference=llama)
+
+
+def test_more_written_text_than_the_limit_is_refused(llama):
+    with pytest.raises(TightgridError, match="--windows 1000000000 of --seq-len 128 .* limit"):
+        tightgrid.evaluate(llama, reference=llama, windows=10**9)

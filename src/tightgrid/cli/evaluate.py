@@ -20,7 +20,11 @@ def _cells(scores: dict[str, Any]) -> list[tuple[str, str]]:
 def evaluate(
     models: Annotated[
         list[str],
-        Argument(metavar="MODEL...", help="Hub names, folders or GGUFs. Several make one table.", show_default=False),
+        Argument(
+            metavar="MODEL...",
+            help="Hub names, NAME@REVISION, folders or GGUFs. Several make one table.",
+            show_default=False,
+        ),
     ],
     text: Annotated[
         list[str] | None, options.source_of_text(help="A file, folder or hub data set to score on; may be repeated.")

@@ -2,23 +2,26 @@
 
 import math
 import os
+import re
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
+from huggingface_hub.errors import RevisionNotFoundError
 from torch import Tensor
 
 from tightgrid.errors import TightgridError, explaining_shortage
 from tightgrid.evaluation.runner import runnable
 from tightgrid.evaluation.served import is_mlx
-from tightgrid.evaluation.tasks import load_tasks, run_tasks, task_names
-from tightgrid.evaluation.vocabularies import check_vocabulary
+from tightgrid.evaluation.task_definitions import task_names
+from tightgrid.evaluation.tasks import check_context, load_tasks, run_tasks
+from tightgrid.evaluation.vocabularies import check_vocabulary, share_vocabulary
 from tightgrid.formats.gguf.reading.source import GgufSource, open_source
 from tightgrid.machine import free_memory, pick_device
 from tightgrid.model.running.sampling import write_windows, writing_batch
-from tightgrid.model.source import Source
+from tightgrid.model.source import Source, is_gguf
 from tightgrid.progress import log, track
 from tightgrid.text.documents import Calibration, Text, texts_of
 from tightgrid.text.windows import WindowCutter, batches
@@ -27,6 +30,17 @@ Location = str | os.PathLike[str]
 
 _WRITTEN_WINDOWS, _WRITTEN_LENGTH = 8, 512
 _WRITTEN_SEED = 2**40  # far from any seed that calibration text was written with
+_MOST_WRITTEN = 2**24  # tokens
+_MOST_WINDOWS = 2**31  # a larger --windows also means all of the text
+
+
+def check_written(count: int, length: int, option: str, text_option: str) -> None:
+    """Refuses more text than a model can be asked to write. `option` gave the count."""
+    if count * length > _MOST_WRITTEN:
+        raise TightgridError(
+            f"{option} {count} of --seq-len {length} would have the model write more than the limit of "
+            f"{_MOST_WRITTEN:,} tokens. Lower them, or give {text_option}."
+        )
 
 
 @dataclass
@@ -87,8 +101,9 @@ def _cutter(sources: list[Source]) -> WindowCutter:
     return WindowCutter(tokenizer, min(source.vocabulary for source in sources), context)
 
 
-def _cut(texts: list[Text], sources: list[Source], length: int, count: int | None) -> list[Tensor]:
-    cutter = _cutter(sources)
+def cut_windows(texts: list[Text], sources: list[Source], length: int, count: int | None) -> list[Tensor]:
+    """The first `count` windows, or all, for models of one vocabulary."""
+    cutter, count = _cutter(sources), count and min(count, _MOST_WINDOWS)
     return [window for text in texts for window in cutter.first(text, length, count)][:count]
 
 
@@ -96,6 +111,30 @@ def _task_tokenizer(sources: list[Source]) -> Any:
     if (tokenizer := _cutter(sources).tokenizer) is None:
         raise TightgridError(f"{sources[0].name} has no tokenizer to read the tasks with.")
     return tokenizer
+
+
+def _ends(model: Any) -> set[int]:
+    ends = getattr(getattr(model, "generation_config", None), "eos_token_id", None)
+    return {ends} if isinstance(ends, int) else set(ends or ())
+
+
+def split_revision(model: Location) -> tuple[str, str | None]:
+    """A hub name may end in @REVISION. In the name of a file or a folder, @ is an ordinary letter."""
+    name = os.fspath(model)
+    found = re.fullmatch(r"(\w[\w.-]*(?:/[\w.-]+)?)@(.+)", name)
+    return (found[1], found[2]) if found and not os.path.exists(name) and not is_gguf(name) else (name, None)
+
+
+def _open(model: Location, revision: str | None, trust_remote_code: bool) -> Source:
+    """`revision` is for a hub name that has none of its own. No other revision ever stands in for it."""
+    name, own = split_revision(model)
+    try:
+        return open_source(name, own or revision, trust_remote_code)
+    except TightgridError as error:
+        if own or not isinstance(error.__cause__, RevisionNotFoundError):
+            raise
+        advice = f"--revision is for every hub model of the command: give this one its own, as in {name}@main"
+        raise TightgridError(f"{name} has no revision {revision!r}. {advice}.") from error
 
 
 @dataclass
@@ -119,14 +158,37 @@ class _Evaluation:
         for reference in self.references:
             for source in self.sources:
                 check_vocabulary(source, reference)
+        self.peers = [self._peers(source) for source in self.sources]
         default = _WRITTEN_LENGTH if self.texts is None else 2048
         self.length = min(source.window_length(self.seq_len, default) for source in self.everyone)
-        groups = [self.everyone] if self.references else [[source] for source in self.sources]
-        self.cuts = [_cut(self.texts, group, self.length, self.count) if self.texts else [] for group in groups]
-        if any(list(map(Tensor.tolist, cut)) != list(map(Tensor.tolist, self.cuts[0])) for cut in self.cuts[1:]):
-            log.warning("The models cut the text into different tokens, so their perplexities cannot be compared.")
-        self.tokenizers = [_task_tokenizer([source, *self.references]) for source in self.sources if self.tasks]
+        self.context = min(filter(None, (source.context for source in self.everyone)), default=None)
+        if self.texts is None and self.references:
+            check_written(self.count or _WRITTEN_WINDOWS, self.length, "--windows", "--text")
         self.loaded_tasks = load_tasks(self.tasks) if self.tasks else None
+        if self.tasks and self.context:
+            check_context(self.loaded_tasks, self.context)
+        self.tokenizers = [_task_tokenizer(peers) for peers in self.peers if self.tasks]
+        self.windows = self._shared_windows(self.texts) if self.texts else []
+
+    def _peers(self, source: Source) -> list[Source]:
+        """It, and then the other models of its vocabulary."""
+        others = [other for other in (*self.references, *self.sources) if other is not source]
+        return [source, *(other for other in others if self.references or share_vocabulary(source, other))]
+
+    def _shared_windows(self, texts: list[Text]) -> list[Tensor]:
+        """A perplexity is a mean over tokens, so a table is fair only if all its models read the same ones."""
+        if self.references:
+            return cut_windows(texts, self.everyone, self.length, self.count)
+        windows = cut_windows(texts, self.peers[0], self.length, self.count)
+        for peers in self.peers[1:]:
+            own = cut_windows(texts, peers, self.length, self.count)
+            if len(own) != len(windows) or not all(map(torch.equal, own, windows)):
+                raise TightgridError(
+                    f"{self.sources[0].name} and {peers[0].name} cut the text into different tokens, so their "
+                    "perplexities cannot be compared. Compare them on --tasks alone, give the model that both were "
+                    "made from as --reference, or score each in a command of its own."
+                )
+        return windows
 
     def _written(self, model: Any, device: torch.device, memory: int) -> list[Tensor]:
         log.info("No --text: scoring on text that the reference writes.")
@@ -140,15 +202,22 @@ class _Evaluation:
         with ExitStack() as stack:
             share = memory // len(self.sources)
             tallies = [_Tally(each, stack.enter_context(runnable(each, device, share, True))) for each in self.sources]
+            models = {id(tally.source): tally.model for tally in tallies}
             if self.references:
                 reference = stack.enter_context(runnable(self.references[0], device, memory))
-                windows = self._written(reference, device, memory) if self.texts is None else self.cuts[0]
+                models[id(self.references[0])] = reference
+                windows = self._written(reference, device, memory) if self.texts is None else self.windows
                 results = _score(tallies, reference, windows, device)
             else:
-                alone = zip(tallies, self.cuts, strict=True)
-                results = [{} if self.texts is None else _score([one], None, cut, device)[0] for one, cut in alone]
-            for scores, tally, tokenizer in zip(results, tallies, self.tokenizers, strict=False):
-                scores["tasks"] = run_tasks(tally.model, tokenizer, self.loaded_tasks, limit)
+                results = [
+                    {} if self.texts is None else _score([one], None, self.windows, device)[0] for one in tallies
+                ]
+            # Models of one vocabulary all stop at any end token that one of them has.
+            stops = [sorted({end for peer in peers for end in _ends(models[id(peer)])}) for peers in self.peers]
+            for scores, tally, tokenizer, ends in zip(results, tallies, self.tokenizers, stops, strict=False):
+                scores["tasks"] = run_tasks(
+                    tally.model, tokenizer, self.loaded_tasks, limit=limit, context=self.context, ends=ends
+                )
         return results
 
 
@@ -172,6 +241,7 @@ def evaluate(
 
     With a reference and no text, the reference writes some. `tasks` adds lm-eval's scores, on `limit` examples each.
     A model is a folder, a hub name or a GGUF. A list of them gives a list, each entry with `model` and `file_bytes`.
+    `revision` is for every hub name, the reference's too, that does not end in @REVISION.
     """
     for name, value, least in (("seq-len", seq_len, 2), ("windows", windows, 1), ("limit", limit, 1)):
         if value is not None and value < least:
@@ -182,13 +252,13 @@ def evaluate(
     locations = [model] if isinstance(model, str | os.PathLike) else list(model)
     if not locations:
         raise TightgridError("Nothing to score: the list of models is empty.")
-    sources = [open_source(location, revision, trust_remote_code) for location in locations]
-    references = [] if reference is None else [open_source(reference, None, trust_remote_code)]
+    sources = [_open(location, revision, trust_remote_code) for location in locations]
+    references = [] if reference is None else [_open(reference, revision, trust_remote_code)]
     texts = None if text is None else texts_of(text, column, encoding)
     results = _Evaluation(sources, references, texts, seq_len, windows, names).run(where, limit)
     if isinstance(model, str | os.PathLike):
         return results[0]
     return [
-        {"model": source.name, "file_bytes": sum(path.stat().st_size for path in source.files)} | scores
-        for source, scores in zip(sources, results, strict=True)
+        {"model": os.fspath(location), "file_bytes": sum(path.stat().st_size for path in source.files)} | scores
+        for location, source, scores in zip(locations, sources, results, strict=True)
     ]

@@ -1,94 +1,93 @@
-"""Zero-shot tasks, through lm-eval."""
+"""Tasks, through lm-eval. Every model gets the same examples, and decodes as the task says."""
 
 import contextlib
-import os
+import hashlib
+import inspect
+import json
+import random
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from tightgrid.errors import TightgridError, first_line, optional
+import numpy as np
+import torch
+import transformers
 
-# The paper's six: the metric that it reports, and where lm-eval keeps each definition.
-PAPER_TASKS = {
-    "piqa": ("acc_norm", "piqa/piqa.yaml"),
-    "arc_easy": ("acc_norm", "arc/arc_easy.yaml"),
-    "arc_challenge": ("acc_norm", "arc/arc_challenge.yaml"),
-    "hellaswag": ("acc_norm", "hellaswag/hellaswag.yaml"),
-    "winogrande": ("acc", "winogrande/default.yaml"),
-    "boolq": ("acc", "super_glue/boolq/default.yaml"),
-}
-_DEFINITIONS = (".yaml", ".yml")
+from tightgrid.errors import TightgridError, first_line
+from tightgrid.evaluation.task_definitions import PAPER_TASKS, find_definitions, refuse_unsafe
+
 _BATCH = 8
+_MOST_EXAMPLES = 2**31  # a larger --limit also means all of them
 
 
-def task_names(tasks: str | os.PathLike[str] | Sequence[str | os.PathLike[str]]) -> list[str]:
-    """From a list, or a string with commas. A folder stands for the task files in it."""
-    given = tasks.split(",") if isinstance(tasks, str) else [tasks] if isinstance(tasks, os.PathLike) else tasks
-    names = []
-    for name in filter(None, (os.fspath(name).strip() for name in given)):
-        if not os.path.isdir(name):
-            names.append(name)
-            continue
-        files = sorted(Path(name).iterdir())
-        found = [path for path in files if path.suffix.lower() in _DEFINITIONS]
-        found = found or [path for path in files if path.suffix.lower() == ".jsonl"]
-        if not found:
-            raise TightgridError(f"--tasks {name} holds no .yaml or .jsonl file.")
-        names += map(str, found)
-    return names
+def _seed() -> int:
+    """Seeds what lm-eval's command line seeds, and returns its seed for few-shot examples.
 
+    Its `simple_evaluate` would do this too, but also starts git and pip and asks the hub about the model.
+    """
+    from lm_eval.defaults import DEFAULT_OTHER_SEED, DEFAULT_RANDOM_SEED
 
-def _specification(name: str) -> str | dict[str, Any]:
-    """What lm-eval is to load. Only a name outside the paper's six needs its index, which is slow to build."""
-    from lm_eval import tasks
-
-    path, known = Path(name), Path(tasks.__file__).parent
-    if name in PAPER_TASKS:
-        return str(known / PAPER_TASKS[name][1])
-    if path.suffix.lower() not in (*_DEFINITIONS, ".jsonl"):
-        return name
-    if not path.is_file():
-        raise TightgridError(f"No such task file: {name}.")
-    if path.suffix.lower() in _DEFINITIONS:
-        return str(path.resolve())
-    if path.stem.lower() not in PAPER_TASKS:
-        raise TightgridError(
-            f"A task's rows must be named after one of {', '.join(PAPER_TASKS)}, and {name} is not. "
-            "For another task, give an lm-eval .yaml file."
-        )
-    definition = tasks.manager.load_yaml(known / PAPER_TASKS[path.stem.lower()][1])
-    splits = {"training_split": None, "validation_split": None, "test_split": "test"}
-    rows = {"dataset_path": "json", "dataset_name": None, "dataset_kwargs": {"data_files": {"test": name}}}
-    return definition | splits | rows
+    random.seed(DEFAULT_RANDOM_SEED)
+    np.random.seed(DEFAULT_OTHER_SEED)
+    torch.manual_seed(DEFAULT_OTHER_SEED)
+    return DEFAULT_OTHER_SEED
 
 
 def load_tasks(names: Sequence[str]) -> Any:
     """lm-eval's tasks, their rows read: a mistake shows before any model runs."""
-    library = optional("lm_eval.tasks", "--tasks")
-    specifications = [_specification(name) for name in names]
-    by_name = any(isinstance(each, str) and not os.path.isfile(each) for each in specifications)
-    manager, loaded = library.TaskManager(include_defaults=by_name), dict[str, Any](tasks={}, groups={}, group_map={})
-    for name, specification in zip(names, specifications, strict=True):
-        if specification == name and name not in manager.all_tasks and not os.path.isfile(name):
-            raise TightgridError(f"lm-eval has no task {name!r}; `lm-eval ls tasks` lists them.")
+    manager, definitions = find_definitions(names)
+    loaded = dict[str, Any](tasks={}, groups={}, group_map={})
+    for definition in definitions:
+        _seed()  # a task may shuffle its answers as it loads
         try:
-            for part, found in manager.load([specification]).items():
+            for part, found in manager.load([definition.specification]).items():
                 loaded[part] |= found
         except Exception as error:  # of lm-eval, datasets, the hub or a task's own code
-            hint = " Its rows can also come from a file of that name, .jsonl." if name in PAPER_TASKS else ""
-            raise TightgridError(f"Cannot load the task {name}: {first_line(error)}.{hint}") from error
+            hint = " Its rows can also come from a file of that name, .jsonl." * (definition.given in PAPER_TASKS)
+            raise TightgridError(f"Cannot load the task {definition.given}: {first_line(error)}.{hint}") from error
+    for name, task in loaded["tasks"].items():
+        if getattr(task, "UNSAFE_CODE", False):
+            raise refuse_unsafe(name)
+        if getattr(task, "MULTIMODAL", False):
+            raise TightgridError(f"The task {name} needs images or sound, and `eval` gives a model only text.")
     return loaded
 
 
-def run_tasks(model: Any, tokenizer: Any, loaded: Any, limit: int | None) -> dict[str, dict[str, Any]]:
-    """By task: `score` and the `metric` that it is, then all of lm-eval's figures."""
-    from lm_eval.evaluator import evaluate
-    from lm_eval.models.huggingface import HFLM
+def _source_text(value: Any) -> str:
+    """For a function in a task's settings, its whole file, since it may call others there."""
+    try:
+        return f"{value.__qualname__} in {Path(inspect.getfile(value)).read_bytes()!r}"
+    except (AttributeError, OSError, TypeError):
+        return repr(value)
 
-    wrapped = HFLM(model, backend="causal", tokenizer=tokenizer, batch_size=_BATCH)
-    with contextlib.redirect_stdout(sys.stderr):
-        results = evaluate(wrapped, loaded, limit=limit, bootstrap_iters=1000, log_samples=False)["results"]
+
+def digest_of_tasks(loaded: Any) -> str:
+    """Of their settings, their functions and the rows that they read."""
+    digest = hashlib.sha256()
+    for name, task in sorted(loaded["tasks"].items()):
+        examples = task.fewshot_docs() if task.config.num_fewshot else ()
+        for part in (name, dict(vars(task.config)), *task.eval_docs, *examples):
+            digest.update(json.dumps(part, default=_source_text).encode())
+    digest.update(repr([(name, group.to_dict()) for name, group in sorted(loaded["groups"].items())]).encode())
+    return digest.hexdigest()
+
+
+def check_context(loaded: Any, context: int) -> None:
+    """lm-eval keeps room in the context for all that a task lets a model write."""
+    from lm_eval.models.utils import normalize_gen_kwargs
+
+    for name, task in loaded["tasks"].items():
+        if task.config.output_type == "generate_until":
+            written = normalize_gen_kwargs(task.config.generation_kwargs or {})["max_gen_toks"]
+            if written >= context:
+                raise TightgridError(
+                    f"The task {name} has a model write up to {written:,} tokens, which leaves no room for the "
+                    f"question in a context of {context:,}. Lower its max_gen_toks."
+                )
+
+
+def _scores(results: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
     scores = {}
     for name, found in results.items():
         figures = {key.removesuffix(",none"): value for key, value in found.items() if "," in key}
@@ -99,3 +98,28 @@ def run_tasks(model: Any, tokenizer: Any, loaded: Any, limit: int | None) -> dic
             )
             scores[name] = {"score": figures[metric], "metric": metric} | figures
     return scores
+
+
+def run_tasks(
+    model: Any, tokenizer: Any, loaded: Any, *, limit: int | None, context: int | None, ends: Sequence[int]
+) -> dict[str, dict[str, Any]]:
+    """By task: `score` and the `metric` that it is, then all of lm-eval's figures.
+
+    The model's own settings for writing text are replaced. It stops at the tokens `ends`, and where the task says.
+    """
+    from lm_eval.evaluator import evaluate
+    from lm_eval.models.huggingface import HFLM
+
+    model.generation_config = transformers.GenerationConfig(eos_token_id=list(ends) or None)
+    vars(model).pop("generate", None)  # a model's own way of decoding
+    wrapped = HFLM(model, backend="causal", tokenizer=tokenizer, batch_size=_BATCH, max_length=context)
+    seed, limit = _seed(), limit and min(limit, _MOST_EXAMPLES)
+    for task in loaded["tasks"].values():
+        task.set_fewshot_seed(seed)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            return _scores(evaluate(wrapped, loaded, limit=limit, bootstrap_iters=1000, log_samples=False)["results"])
+    except TightgridError:
+        raise
+    except Exception as error:  # of lm-eval or a task's own code
+        raise TightgridError(f"lm-eval cannot run --tasks: {first_line(error)}.") from error

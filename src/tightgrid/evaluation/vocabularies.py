@@ -82,3 +82,11 @@ def check_vocabulary(source: Source, reference: Source) -> None:
                 f"{both} have different vocabularies: token {row} is {first} in the first and {second} in the second."
                 f"{rows} {advice}."
             )
+
+
+def share_vocabulary(first: Source, second: Source) -> bool:
+    try:
+        check_vocabulary(first, second)
+    except TightgridError:
+        return False
+    return True

@@ -4,7 +4,8 @@ import math
 from statistics import mean
 from typing import Any
 
-from tightgrid.evaluation.tasks import PAPER_TASKS, load_tasks, task_names
+from tightgrid.evaluation.task_definitions import PAPER_TASKS, task_names
+from tightgrid.evaluation.tasks import load_tasks
 from tightgrid.studies.end_to_end import scored
 from tightgrid.studies.lab import Lab, Row, combinations, grouped
 
