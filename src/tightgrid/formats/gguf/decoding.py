@@ -11,16 +11,18 @@ import transformers
 from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
-from tightgrid.errors import TightgridError, first_line, optional
+from tightgrid.errors import TightgridError, first_line
 from tightgrid.formats.base import Reading
 from tightgrid.formats.gguf import families
 from tightgrid.formats.gguf.layouts import Place, place_of
 from tightgrid.formats.gguf.reading.file import TABLE, GgufFile
 from tightgrid.formats.gguf.reading.header import Stored, damaged
+from tightgrid.formats.gguf.reading.types import dequantize
 from tightgrid.model.experts import stacked_experts, unstack
 from tightgrid.model.source import Source
 
 _WEIGHTS_AT_ONCE = 2**22
+_GEMMA4_SCALES = ("ffn_gate_inp.scale", "ffn_down_exps.scale")  # parameters that transformers' model applies itself
 
 
 def _rows(tensor: Stored, starts: Sequence[int], count: int) -> Tensor:
@@ -33,7 +35,7 @@ def _rows(tensor: Stored, starts: Sequence[int], count: int) -> Tensor:
             if file.readinto(part.data) < len(part):
                 raise damaged(tensor.path, "it has become shorter since it was opened")
     with np.errstate(all="ignore"):  # a scale that is no number shows in the logits
-        return torch.from_numpy(optional("gguf", "Reading a GGUF").dequantize(data.reshape(-1, width), tensor.type))
+        return torch.from_numpy(dequantize(data.reshape(-1, width), tensor.type))
 
 
 def values_of(tensor: Stored) -> Tensor:
@@ -58,23 +60,32 @@ class _Table(nn.Module):
 
 
 class _Product(nn.Module):
-    """By `tensors`, one below another. Unless it `keeps` them, they are decoded a few rows at a time for each call."""
+    """By `tensors`, one below another, each with its scale.
+
+    Unless it `keeps` them, they are decoded a few rows at a time for each call.
+    """
 
     def __init__(
-        self, tensors: list[Stored], bias: Tensor | None, order: Tensor | None, columns: Tensor | None, keeps: bool
+        self,
+        tensors: list[tuple[Stored, float]],
+        bias: Tensor | None,
+        order: Tensor | None,
+        columns: Tensor | None,
+        keeps: bool,
     ) -> None:
         super().__init__()
         self.tensors, self.bias, self.order, self.columns, self.keeps = tensors, bias, order, columns, keeps
-        self.rows = sum(tensor.shape[0] for tensor in tensors)
+        self.rows = sum(tensor.shape[0] for tensor, _ in tensors)
         self._kept: Tensor | None = None
 
     def _parts(self, device: torch.device) -> Iterator[tuple[slice, Tensor]]:
         done = 0
-        for tensor in self.tensors:
+        for tensor, scale in self.tensors:
             rows, step = tensor.shape[0], max(1, _WEIGHTS_AT_ONCE // tensor.shape[1])
             for start in range(0, rows, step):
                 count = min(step, rows - start)
-                yield slice(done, done := done + count), _rows(tensor, [start], count).to(device)
+                part = _rows(tensor, [start], count).to(device)
+                yield slice(done, done := done + count), part if scale == 1 else part * scale
 
     def forward(self, inputs: Tensor) -> Tensor:
         inputs = inputs if self.columns is None else inputs.index_select(-1, self.columns)
@@ -128,16 +139,24 @@ class Decoder:
         values = self.whole(place.name, shape)[place.rows.argsort().to(self.device)]
         return values if place.restored is None else place.restored(values)
 
+    def _scales(self, weight: str, count: int) -> list[float]:
+        """One for each expert. The converter keeps those of an FP8 or NVFP4 matrix in a tensor beside it."""
+        name = weight.removesuffix(".weight") + ".scale"
+        if name not in self.file.tensors or (self.file.architecture == "gemma4" and name.endswith(_GEMMA4_SCALES)):
+            return [1.0] * count
+        return self.whole(name, (count,)).tolist()
+
     def _products(self, place: Place, columns: int, bias: Tensor | None = None, count: int = 1) -> list[_Product]:
         """One for each expert."""
         stacks = [self._take(name, (count, len(rows), columns)) for name, rows in place.parts.items()]
-        rows, products = place.rows, []
+        rows, products, scales = place.rows, [], [self._scales(name, count) for name in place.parts]
         order = None if torch.equal(rows, torch.arange(len(rows))) else rows.argsort().to(self.device)
         moved, size = None if place.columns is None else place.columns.to(self.device), 4 * len(rows) * columns
         for index in range(count):
             keeps = size <= self._room
             self._room, self.resting_bytes = self._room - size * keeps, self.resting_bytes + size * (not keeps)
-            products.append(_Product([_expert(stack, index) for stack in stacks], bias, order, moved, keeps))
+            parts = [(_expert(stack, index), scale[index]) for stack, scale in zip(stacks, scales, strict=True)]
+            products.append(_Product(parts, bias, order, moved, keeps))
         return products
 
     def _linear(self, config: Any, path: str, module: Any) -> _Product:

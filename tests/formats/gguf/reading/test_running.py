@@ -70,6 +70,8 @@ def test_what_llama_quantize_and_its_splitter_made(tmp_path, wide):
 def test_every_type_that_the_package_decodes(tmp_path, wide):
     random, refused = np.random.default_rng(0), set()
     for kind, (length, size) in gguf.GGML_QUANT_SIZES.items():
+        if kind.name == "Q1_0":  # which we decode ourselves
+            continue
         data = random.integers(0, 60, (256, 256 // length * size), np.uint8)  # no scale is then too large
         path = handmade.write(tmp_path / "m.gguf", wide, tensors={"blk.0.ffn_up.weight": (data, kind)})
         try:

@@ -14,8 +14,8 @@ LONG_AND_SHORT = {f"rope_factors_{kind}.weight": f"{kind}_factor" for kind in ("
 _FULL, _SLIDING = "full_attention", "sliding_attention"
 
 
-def _base(file: GgufFile, key: str) -> float:
-    if (base := file.setting(key, float, 10000.0)) <= 1:
+def _base(file: GgufFile, key: str, default: float = 10000.0) -> float:
+    if (base := file.setting(key, float, default)) <= 1:
         raise damaged(file.name, f"its {key} is {base}")
     return base
 
@@ -62,23 +62,26 @@ def _rope(file: GgufFile, width: int) -> dict[str, Any]:
         }
         if all_dimensions := file.setting("rope.scaling.yarn_log_multiplier", float, 0.0):
             found |= {"mscale": 1.0, "mscale_all_dim": all_dimensions}
+    base = _base(file, "rope.freq_base_swa", found["rope_theta"] if file.model_type in ("gemma2", "olmo3") else 10000.0)
+    if file.model_type == "gemma2" and base != found["rope_theta"]:
+        raise file.unsupported("its sliding blocks have a rotary embedding of their own")
     if file.model_type not in ("gemma3_text", "gemma4_text", "olmo3"):
         return found
-    base = found["rope_theta"] if file.model_type == "olmo3" else _base(file, "rope.freq_base_swa")
     return {_FULL: found, _SLIDING: {"rope_type": "default", "rope_theta": base}}
 
 
-def _repeating(file: GgufFile, period: int, kind: str) -> dict[str, Any]:
-    """Blocks of this kind, of which every n-th has full attention instead."""
-    numbers = range(1, file.settings["block_count"] + 1)
-    return {"layer_types": [_FULL if period and number % period == 0 else kind for number in numbers]}
+def _layer_types(file: GgufFile, kind: str, list_key: str, period_key: str, period: int) -> list[str]:
+    """A list says which blocks are of this kind. Without one, all are but every n-th, which has full attention."""
+    if file.is_list(list_key):
+        return [kind if flag else _FULL for flag in file.each(list_key)]
+    period, numbers = file.setting(period_key, int, period), range(1, file.settings["block_count"] + 1)
+    return [_FULL if period and number % period == 0 else kind for number in numbers]
 
 
 def _sliding(file: GgufFile) -> dict[str, Any]:
     window, key = file.setting("attention.sliding_window", int, 0), "attention.sliding_window_pattern"
-    is_list = isinstance(file.header.keys.get(f"{file.architecture}.{key}"), memoryview)  # which llama.cpp passes over
-    period = file.family.period if is_list else file.setting(key, int, file.family.period)
-    return _repeating(file, period if window else 1, _SLIDING) | {"sliding_window": window or 1}
+    kinds = _layer_types(file, _SLIDING if window else _FULL, key, key, file.family.period)
+    return {"layer_types": kinds, "sliding_window": window or 1}
 
 
 def _gemma4(file: GgufFile) -> dict[str, Any]:
@@ -109,8 +112,8 @@ def _further(file: GgufFile) -> dict[str, Any]:
             raise file.unsupported("its routers are not sigmoid")
         return {"use_qk_norm": "blk.0.attn_q_norm.weight" in file.tensors}
     if family.is_hybrid:
-        kinds = _repeating(file, file.setting("full_attention_interval", int, 4), "linear_attention")
-        return kinds | {"linear_value_head_dim": settings["ssm.state_size"]}
+        kinds = _layer_types(file, "linear_attention", "attention.recurrent_layers", "full_attention_interval", 4)
+        return {"layer_types": kinds, "linear_value_head_dim": settings["ssm.state_size"]}
     found = _sliding(file) if family.period and file.model_type != "olmo2" else {}
     if family.wide_from:
         even = settings["embedding_length"] // settings["attention.head_count"]

@@ -5,13 +5,14 @@ import os
 import re
 import reprlib
 from collections.abc import Iterable
-from functools import cache
 from pathlib import Path
 from typing import Any
 
-from tightgrid.errors import TightgridError, optional
+from tightgrid.errors import TightgridError
 from tightgrid.formats.gguf.architectures import FAMILIES, kind_of
 from tightgrid.formats.gguf.reading.header import Header, Stored, Strings, damaged, read_header
+from tightgrid.formats.gguf.reading.joined import taken_apart
+from tightgrid.formats.gguf.reading.types import is_decoded
 from tightgrid.model.source import is_gguf
 
 TABLE = "token_embd.weight"
@@ -40,18 +41,6 @@ def headers_of_shards(given: Header) -> list[Header]:
     return shards
 
 
-@cache
-def _is_decoded(kind: Any) -> bool:
-    import numpy as np
-
-    gguf = optional("gguf", "Reading a GGUF")
-    try:
-        gguf.dequantize(np.zeros((1, gguf.GGML_QUANT_SIZES[kind][1]), np.uint8), kind)
-    except NotImplementedError:
-        return False
-    return True
-
-
 class GgufFile:
     def __init__(self, location: str | os.PathLike[str]) -> None:
         self.name = os.fspath(location)
@@ -63,6 +52,7 @@ class GgufFile:
             raise damaged(self.name, "its shards do not hold each of its tensors once")
         self.architecture = self._architecture()
         self.family = FAMILIES[self.architecture]
+        self.tensors = taken_apart(self.tensors, self.architecture, self.family.is_hybrid)
         self.model_type, self.names = self._variant()
         self.settings = self._settings()
         self.most_rows = 2 * max(max(tensor.shape) for tensor in self.tensors.values())  # a matrix may be in two parts
@@ -92,6 +82,9 @@ class GgufFile:
         if isinstance(value, int | float) and not 0 <= value < math.inf:
             raise damaged(self.name, f"its {key} is {value}")
         return value
+
+    def is_list(self, key: str) -> bool:
+        return isinstance(self.header.keys.get(f"{self.architecture}.{key}"), memoryview)
 
     def each(self, key: str, *default: Any) -> list[int]:
         """A whole number for each block."""
@@ -136,7 +129,12 @@ class GgufFile:
         }
 
     def is_spare(self, name: str) -> bool:
-        """Whether llama.cpp passes over this tensor: a draft block's, or for keys that a block takes from another."""
+        """Whether llama.cpp passes over this tensor: a draft block's, or for keys that a block takes from another.
+
+        So are the scales for rounding a layer's inputs or the cache, which we keep in floats.
+        """
+        if name.endswith((".input_scale", ".k_scale", ".v_scale")):
+            return True
         if not (found := re.match(r"blk\.(\d+)\.(attn_(k|v|k_norm)\.)?", name)):
             return False
         shared = self.settings.get("attention.shared_kv_layers", 0) if found[2] else 0
@@ -150,7 +148,7 @@ class GgufFile:
         if any(key.startswith("prism.hadamard.") for key in self.header.keys):
             raise self.unsupported("its layers need their inputs rotated")
         for name, tensor in self.tensors.items():
-            if not _is_decoded(tensor.type):
+            if not is_decoded(tensor.type):
                 raise self.unsupported(f"{name} is {tensor.type.name}, which the gguf package does not decode")
 
     def _check_sizes(self) -> None:

@@ -13,7 +13,8 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from tightgrid.errors import TightgridError, optional
+from tightgrid.errors import TightgridError
+from tightgrid.formats.gguf.reading.types import type_numbered
 
 # Gemma 4's header, among the largest, has 16 MB and 0.8 million strings.
 _MOST_BYTES, _MOST_STRINGS, _MOST_ENTRIES, _LONGEST_NAME, _MOST_DIMENSIONS = 2**26, 2**21, 2**16, 1024, 4
@@ -56,7 +57,7 @@ class Stored(NamedTuple):
     start: int
     size: int  # bytes
     shape: tuple[int, ...]  # rows first
-    type: Any  # gguf's
+    type: Any  # an IntEnum: gguf's, or one of `types.Newer`
 
 
 @dataclass(frozen=True)
@@ -157,13 +158,12 @@ def _check_opening(path: Path, opening: bytes) -> None:
 
 
 def _stored(path: Path, name: str, shape: tuple[int, ...], number: int, start: int) -> Stored:
-    gguf = optional("gguf", "Reading a GGUF")
-    if number not in gguf.GGML_QUANT_SIZES:
+    if (found := type_numbered(number)) is None:
         raise TightgridError(
             f"{path} holds {name} in type {number}, which the gguf package does not know. The file is damaged, is "
             "for a fork of llama.cpp, or needs a newer package: pip install -U gguf"
         )
-    kind, (length, size) = gguf.GGMLQuantizationType(number), gguf.GGML_QUANT_SIZES[number]
+    kind, length, size = found
     if 0 in shape or shape[-1] % length:
         raise damaged(path, f"{name} has the shape {shape}, which {kind.name} cannot hold")
     return Stored(path, start, math.prod(shape) // length * size, shape, kind)

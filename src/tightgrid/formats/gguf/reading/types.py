@@ -1,0 +1,62 @@
+"""llama.cpp's types of tensors: those of the gguf package, and the newer ones that its releases lack."""
+
+from collections.abc import Callable
+from enum import IntEnum
+from functools import cache
+from typing import Any
+
+import gguf
+import numpy as np
+
+
+class Newer(IntEnum):
+    Q2_0 = 42
+    F8_E4M3 = 43
+
+
+_BLOCKS = {Newer.Q2_0: (64, 18), Newer.F8_E4M3: (1, 1)}
+
+
+def type_numbered(number: int) -> tuple[Any, int, int] | None:
+    """The type, the weights in one of its blocks, and the bytes. None if it is unknown."""
+    if number in gguf.GGML_QUANT_SIZES:
+        return gguf.GGMLQuantizationType(number), *gguf.GGML_QUANT_SIZES[gguf.GGMLQuantizationType(number)]
+    return (Newer(number), *_BLOCKS[Newer(number)]) if number in _BLOCKS else None
+
+
+def _scaled_levels(levels: tuple[int, ...]) -> Callable[[np.ndarray], np.ndarray]:
+    """For blocks of an fp16 scale and 16 bytes of codes, the lowest bits first. A code is an index into `levels`."""
+    codes = np.arange(256)[:, None] >> np.arange(0, 8, len(levels).bit_length() - 1) & len(levels) - 1
+    of_byte = np.array(levels, np.float32)[codes]
+
+    def decode(data: np.ndarray) -> np.ndarray:
+        blocks = data.reshape(-1, 18)
+        scales = blocks[:, :2].copy().view("<f2").astype(np.float32)
+        return (of_byte[blocks[:, 2:]] * scales[:, :, None]).reshape(len(data), -1)
+
+    return decode
+
+
+def _e4m3(data: np.ndarray) -> np.ndarray:
+    import torch
+
+    return torch.from_numpy(data).view(torch.float8_e4m3fn).float().numpy()
+
+
+_DECODERS = {"Q1_0": _scaled_levels((-1, 1)), "Q2_0": _scaled_levels((-1, 0, 1, 2)), "F8_E4M3": _e4m3}
+
+
+def dequantize(data: np.ndarray, kind: Any) -> np.ndarray:
+    """float32 [rows, columns], from uint8 [rows, bytes]."""
+    return _DECODERS[kind.name](data) if kind.name in _DECODERS else gguf.dequantize(data, kind)
+
+
+@cache
+def is_decoded(kind: Any) -> bool:
+    if kind.name in _DECODERS:
+        return True
+    try:
+        gguf.dequantize(np.zeros((1, gguf.GGML_QUANT_SIZES[kind][1]), np.uint8), kind)
+    except NotImplementedError:
+        return False
+    return True
