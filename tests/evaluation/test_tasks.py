@@ -10,6 +10,7 @@ import torch
 import tightgrid
 from tightgrid import TightgridError
 from tightgrid.evaluation.tasks import load_tasks
+from tightgrid.formats.gguf.reading.llama_tokenize import LlamaTokenize
 
 
 def test_rows_on_disk_are_scored_with_the_papers_metric(command, tmp_path, quantized):
@@ -153,3 +154,11 @@ def test_no_code_of_the_models_runs_through_lm_eval(tmp_path, llama):
     with contextlib.suppress(TightgridError):
         tightgrid.evaluate(folder, tasks=task)
     assert not mark.exists()
+
+
+def test_a_gguf_alone_gets_its_folders_scores_from_a_few_starts_of_llama_tokenize(tmp_path, llama, monkeypatch):
+    texts, tokens = [], LlamaTokenize.tokens
+    monkeypatch.setattr(LlamaTokenize, "tokens", lambda self, text: texts.append(text) or tokens(self, text))
+    task, path = write_task(tmp_path, "mine", ROWS, **LIKELIHOOD), handmade.write(tmp_path / "m.gguf", tiny.model())
+    found, expected = (tightgrid.evaluate(model, tasks=task)["tasks"]["mine"]["score"] for model in (path, llama))
+    assert found == pytest.approx(expected, rel=1e-4) and len(texts) < len(ROWS)

@@ -6,7 +6,8 @@ import inspect
 import json
 import random
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ import transformers
 
 from tightgrid.errors import TightgridError, first_line
 from tightgrid.evaluation.task_definitions import PAPER_TASKS, find_definitions, refuse_unsafe
+from tightgrid.formats.gguf.reading.llama_tokenize import AskingTokenizer
 
 _BATCH = 8
 _MOST_EXAMPLES = 2**31  # a larger --limit also means all of them
@@ -100,6 +102,13 @@ def _scores(results: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
     return scores
 
 
+def _prefetched(tokenizer: AskingTokenizer, answer: Callable[[list[Any]], Any], requests: list[Any]) -> Any:
+    """lm-eval tokenizes one text at a time: a question with its answer, and the question without trailing spaces."""
+    parts = [[part for part in request.args if isinstance(part, str)] for request in requests]
+    tokenizer.prefetch(text for each in parts for text in ("".join(each), each[0].rstrip()))
+    return answer(requests)
+
+
 def run_tasks(
     model: Any, tokenizer: Any, loaded: Any, *, limit: int | None, context: int | None, ends: Sequence[int]
 ) -> dict[str, dict[str, Any]]:
@@ -113,6 +122,9 @@ def run_tasks(
     model.generation_config = transformers.GenerationConfig(eos_token_id=list(ends) or None)
     vars(model).pop("generate", None)  # a model's own way of decoding
     wrapped = HFLM(model, backend="causal", tokenizer=tokenizer, batch_size=_BATCH, max_length=context)
+    if isinstance(tokenizer, AskingTokenizer):
+        for kind in ("loglikelihood", "loglikelihood_rolling", "generate_until"):
+            setattr(wrapped, kind, partial(_prefetched, tokenizer, getattr(wrapped, kind)))
     seed, limit = _seed(), limit and min(limit, _MOST_EXAMPLES)
     for task in loaded["tasks"].values():
         task.set_fewshot_seed(seed)

@@ -25,15 +25,44 @@ def with_tokens(path, keys):
     return handmade.write(path, tiny.model(vocab_size=len(keys["tokenizer.ggml.tokens"]), num_hidden_layers=1), keys)
 
 
+def imitated(path):
+    """Its tokenizer on a machine without llama.cpp."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PATH", "")
+        return GgufSource(path).tokenizer
+
+
+def byte_level(path, pre, words=()):
+    """`words` are further tokens, which no merge makes."""
+    model = json.loads(vocabularies.byte_level().backend_tokenizer.to_str())["model"]
+    tokens = sorted(model["vocab"], key=model["vocab"].get) + list(words)
+    keys = {"tokens": tokens, "token_type": [3, 3, 4] + [1] * (len(tokens) - 3), "pre": pre}
+    return with_tokens(path, keys | {"merges": [" ".join(pair) for pair in model["merges"]]})
+
+
 @pytest.mark.parametrize("pre", ["llama3", "deepseek-r1-qwen", "starcoder", None])
 def test_byte_level_tokens_are_llama_cpps(tmp_path, pre):
-    model = json.loads(vocabularies.byte_level().backend_tokenizer.to_str())["model"]
-    tokens = sorted(model["vocab"], key=model["vocab"].get)
-    keys = {"tokens": tokens, "token_type": [3, 3, 4] + [1] * (len(tokens) - 3), "pre": pre}
-    path = with_tokens(tmp_path / "m.gguf", keys | {"merges": [" ".join(pair) for pair in model["merges"]]})
-    tokenizer, text = GgufSource(path).tokenizer, TEXT + "<turn>"
-    assert (ids := tokenizer(text)["input_ids"]) == llama.tokenize(path, text)
-    assert tokenizer.decode(ids, skip_special_tokens=True) == text.replace("<s>", "")
+    path, text = byte_level(tmp_path / "m.gguf", pre), TEXT + "<turn>"
+    for tokenizer in (imitated(path), GgufSource(path).tokenizer):
+        assert (ids := tokenizer(text)["input_ids"]) == llama.tokenize(path, text)
+        assert tokenizer.decode(ids, skip_special_tokens=True) == text.replace("<s>", "")
+
+
+@pytest.mark.parametrize("pre", ["tekken", "pixtral", "glm4", "bailingmoe"])
+def test_the_installed_llama_cpp_decides_where_builds_differ_or_we_lack_the_splitter(tmp_path, pre):
+    path, text = byte_level(tmp_path / "m.gguf", pre, ["Ġzqzq"]), TEXT + " zqzq cafe\u0301s हिन्दी \\n\r\n"
+    assert GgufSource(path).tokenizer(text)["input_ids"] == llama.tokenize(path, text)
+
+
+def test_without_llama_cpp_todays_rules_are_imitated(tmp_path):
+    def tokens(pre, text):
+        tokenizer = imitated(byte_level(tmp_path / "m.gguf", pre, ["Ġzqzq", "zqÌģzq", "987"]))
+        return tokenizer.convert_ids_to_tokens(tokenizer(text)["input_ids"])
+
+    assert tokens("glm4", " zqzq") == ["Ġzqzq"] != tokens("chatglm-bpe", " zqzq")
+    assert tokens("pixtral", "zq\u0301zq987") == ["<s>", "zqÌģzq", "9", "8", "7"]
+    with pytest.raises(TightgridError, match="'bailingmoe'. A recent llama.cpp"):
+        tokens("bailingmoe", "")
 
 
 @pytest.mark.parametrize("spaced", [None, False])
@@ -45,7 +74,9 @@ def test_sentencepiece_tokens_are_llama_cpps(tmp_path, spaced):
     keys |= {"token_type": [2, 3, 3] + [6 if pieces.is_byte(row) else 1 for row in rows[3:]]}
     keys |= dict.fromkeys(("pre", "merges", "bos_token_id", "eos_token_id")) | {"add_space_prefix": spaced}
     source = GgufSource(path := with_tokens(tmp_path / "m.gguf", keys))
-    assert source.tokenizer(TEXT)["input_ids"] == llama.tokenize(path, TEXT)
+    assert source.tokenizer(TEXT)["input_ids"] == imitated(path)(TEXT)["input_ids"] == llama.tokenize(path, TEXT)
+    several = [" a", "", "b \n", TEXT, "grid"]  # which the program gets in one go
+    assert GgufSource(path).tokenizer(several)["input_ids"] == imitated(path)(several)["input_ids"]
     assert source.tokenizer.decode(source.tokenizer.encode("a  café 😀"), skip_special_tokens=True) == "a  café 😀"
     tiny.model(vocab_size=len(pieces)).config.save_pretrained(tmp_path / "source")
     (tmp_path / "source/tokenizer.model").write_bytes(files["tokenizer.model"])

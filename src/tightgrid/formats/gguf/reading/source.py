@@ -27,7 +27,9 @@ class GgufSource(Source):
         self._file = file = GgufFile(self.location)
         self.name = file.name
         self.tokens = Tokens(file.header) if "tokenizer.ggml.tokens" in file.header.keys else None
-        self.config = self.runnable(torch.device("cpu"), 0).config  # which refuses tensors that do not fit it
+        self.config = self._decoded(
+            Decoder(file, torch.device("cpu"), 0)
+        ).config  # which refuses tensors that do not fit
 
     @property
     def files(self) -> list[Path]:
@@ -42,11 +44,11 @@ class GgufSource(Source):
 
     def runnable(self, device: torch.device, memory: int) -> Any:
         """In fp32. As many matrices as fit in `memory` are kept once they are decoded."""
-        return self._decoded(Decoder(self._file, device, memory))
+        return self._with_ends(self._decoded(Decoder(self._file, device, memory)))
 
     def load_to_write(self, device: torch.device) -> Any:
         decoder = Decoder(self._file, device, int(_WEIGHTS_SHARE * free_memory(device)) - _RESERVE)
-        model = self._decoded(decoder)
+        model = self._with_ends(self._decoded(decoder))
         if decoder.resting_bytes:
             log.warning(
                 "%s of the decoded weights do not fit in memory, and are decoded again for each token. llama.cpp "
@@ -65,6 +67,9 @@ class GgufSource(Source):
         taken = decoder.taken | {*(LONG_AND_SHORT if file.architecture == "phi3" else ())}
         if unused := sorted(name for name in file.tensors.keys() - taken if not file.is_spare(name)):
             raise file.unsupported(f"a {file.architecture} model has no place for its tensor {unused[0]}")
+        return model
+
+    def _with_ends(self, model: Any) -> Any:
         ends = self.tokens.ends if self.tokens else []
         model.generation_config = transformers.GenerationConfig(eos_token_id=ends or None, pad_token_id=[*ends, 0][0])
         return model

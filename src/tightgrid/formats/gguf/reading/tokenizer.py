@@ -1,4 +1,7 @@
-"""A file's tokens and chat template, as a tokenizer of transformers that cuts text as llama.cpp does."""
+"""A file's tokens and chat template, as a tokenizer of transformers that cuts text as llama.cpp does.
+
+Its own program is asked if it is installed and opens the file. Otherwise its rules are imitated.
+"""
 
 import re
 import reprlib
@@ -11,6 +14,7 @@ from tokenizers import AddedToken, Regex, Tokenizer, decoders, models, normalize
 
 from tightgrid.errors import TightgridError
 from tightgrid.formats.gguf.reading.header import Header, Strings, damaged
+from tightgrid.formats.gguf.reading.llama_tokenize import AskingTokenizer, LlamaTokenize
 from tightgrid.formats.gguf.tokenizer import names
 from tightgrid.formats.gguf.tokenizer.prediction import UNSTRIPPED
 from tightgrid.formats.gguf.tokenizer.splitters import SPLITTERS, Splitter
@@ -19,20 +23,25 @@ from tightgrid.formats.gguf.tokenizer.vocabulary import Kind, Vocabulary
 
 # llama.cpp's other names for the splitters that we write.
 _ALIASES = {
-    "gpt-2": "phi-2 mpt olmo jais gigachat a.x-4.0 mellum exaone4 trillion granite-docling",
-    "smollm": "starcoder refact command-r codeshell exaone minerva-7b",
-    "llama-bpe": "llama3 llama-v3 falcon3 falcon-h1 pixtral midm-2.0 lfm2",
-    "qwen2": "deepseek-r1-qwen kormo f2llmv2 megrez stablelm2 hunyuan solar-open grok-2",
-    "dbrx": "smaug-bpe glm4 chatglm-bpe",
-    "gpt-4o": "llama4 kanana2 minimax-m2",
-    "deepseek-v3": "hunyuan-dense joyai-llm",
+    "gpt-2": "phi-2 mpt olmo jais gigachat a.x-4.0 mellum modern-bert exaone4 trillion granite-docling",
+    "smollm": "starcoder refact command-r codeshell exaone minerva-7b mellum2",
+    "llama-bpe": "llama3 llama-v3 falcon3 falcon-h1 midm-2.0 lfm2 jina-v5-nano",
+    "tekken": "pixtral nemotron-3.5-embed",
+    "qwen2": "deepseek-r1-qwen kormo f2llmv2 megrez stablelm2 hunyuan solar-open grok-2 domyn-edge",
+    "dbrx": "smaug-bpe chatglm-bpe",
+    "gpt-4o": "llama4 kanana2 minimax-m2 talkie",
+    "deepseek-v3": "hunyuan-dense joyai-llm hy_v4",
     "bloom": "poro-chat gpt3-finnish",
 }
 _SPLITTERS = {
     **SPLITTERS,
     **{alias: SPLITTERS[name] for name, aliases in _ALIASES.items() for alias in aliases.split()},
+    **dict.fromkeys(("glm4", "glm5"), Splitter(SPLITTERS["dbrx"].patterns, whole_words=True)),
+    "inkling2": Splitter(SPLITTERS["gpt-4o"].patterns, whole_words=True),
     "default": Splitter((r"[\p{P}$+<=>^~|]+", *SPLITTERS["gpt-2"].patterns, r"\p{N}+", "[0-9]{3}")),
 }
+# Those with which a text opens with BOS, unless the file says otherwise.
+_OPENING = {word for name in ("llama-bpe", "tekken") for word in (name, *_ALIASES[name].split())}
 _SENTENCEPIECE_IDS = {"unknown": 0, "bos": 1, "eos": 2}
 _LONGEST_MERGED = 512  # characters; finding a token's merges takes the square of its length
 _FILLER = re.compile(r"\[PAD\d+\]_?|<dummy\d+>")  # old converters gave these the type of an added token
@@ -54,10 +63,10 @@ class Tokens:
     def _get(self, key: str, kind: type, *default: Any) -> Any:
         return self._header.get(f"tokenizer.ggml.{key}", kind, *default)
 
-    def _unknown(self, what: str, name: str) -> TightgridError:
+    def _unknown(self, what: str, name: str, advice: str = "") -> TightgridError:
         return TightgridError(
-            f"Cannot cut text as {self._header.path} does: its {what} is {reprlib.repr(name)}. `eval` can still score "
-            "it with the model that it was made from as --reference."
+            f"Cannot cut text as {self._header.path} does: its {what} is {reprlib.repr(name)}. {advice}`eval` can "
+            "still score it with the model that it was made from as --reference."
         )
 
     @cached_property
@@ -67,8 +76,17 @@ class Tokens:
         found = {slot: self._get(f"{slot}_token_id", int, implied.get(slot, -1)) for slot in slots}
         return {slot: index for slot, index in found.items() if 0 <= index < len(self.vocabulary.tokens)}
 
+    @cached_property
+    def _program(self) -> LlamaTokenize | None:
+        try:
+            return LlamaTokenize(self._header.path)
+        except TightgridError:
+            return None
+
     @property
     def ends(self) -> list[int]:
+        if self._program and self._program.ends:  # some builds do not print them
+            return self._program.ends
         return sorted(stops_of_llama_cpp(self.vocabulary, self._ids))
 
     def _merges(self, ids: dict[str, int]) -> list[tuple[str, str]]:
@@ -77,11 +95,14 @@ class Tokens:
 
     def _byte_level(self, ids: dict[str, int]) -> tuple[Tokenizer, bool]:
         """And whether it opens a text with BOS unless the file says otherwise."""
-        if (splitter := _SPLITTERS.get(name := self._get("pre", str, "") or "default")) is None:
-            raise self._unknown("pre-tokenizer", name)
+        splitter = _SPLITTERS.get(name := self._get("pre", str, "") or "default")
+        # The program knows further ones. With it only our decoding is used, which needs a token for each byte.
+        if splitter is None and not (self._program and self._program.tokens(" ") == [ids.get("Ġ")]):
+            raise self._unknown("pre-tokenizer", name, "A recent llama.cpp on the PATH may know it. ")
+        splitter = splitter or _SPLITTERS["default"]
         made = Tokenizer(models.BPE(ids, self._merges(ids), ignore_merges=splitter.whole_words))
         made.pre_tokenizer, made.decoder = splitter.steps, decoders.ByteLevel()
-        return made, splitter.whole_words
+        return made, name in _OPENING
 
     def _sentencepiece(self, ids: dict[str, int]) -> tuple[Tokenizer, bool]:
         """Any two pieces that make a token are joined, the best score first."""
@@ -105,12 +126,13 @@ class Tokens:
         made.decoder = decoders.Sequence([*joining, decoders.Strip(" ", spaces, 0)])
         return made
 
-    def _frame(self, opens: bool) -> Any:
-        usual = {"bos": opens, "eos": False}
-        slots = [slot for slot in usual if slot in self._ids and self._get(f"add_{slot}_token", bool, usual[slot])]
-        slots += ["bos"] * (self._model == "gemma4" and "bos" in self._ids and "bos" not in slots)  # llama.cpp insists
-        pieces = [piece for piece in ("bos", "$A", "eos") if piece in (*slots, "$A")]
-        return processors.TemplateProcessing(single=pieces, special_tokens=[(slot, self._ids[slot]) for slot in slots])
+    def _frame(self, opens: bool) -> dict[str, int]:
+        """Those of BOS and EOS that are added to a text."""
+        opens = self._model == "gemma4" or self._get("add_bos_token", bool, opens)  # for Gemma 4 llama.cpp insists
+        if self._program:
+            opens = self._program.framed[:1] == [self._ids.get("bos")]
+        added = {"bos": opens, "eos": self._get("add_eos_token", bool, False)}
+        return {slot: self._ids[slot] for slot in added if added[slot] and slot in self._ids}
 
     def tokenizer(self) -> Any:
         builders = {"gpt2": self._byte_level, "llama": self._sentencepiece, "gemma4": self._gemma4}
@@ -130,9 +152,14 @@ class Tokens:
                 for text in whole
             ]
         )
-        made.post_processor = self._frame(opens)
+        frame = self._frame(opens)
+        pieces = [piece for piece in ("bos", "$A", "eos") if piece in (*frame, "$A")]
+        made.post_processor = processors.TemplateProcessing(single=pieces, special_tokens=list(frame.items()))
         template = self._header.get("tokenizer.chat_template", str, "")
-        wrapped = transformers.PreTrainedTokenizerFast(tokenizer_object=made, clean_up_tokenization_spaces=False)
+        kind: Any = AskingTokenizer if self._program else transformers.PreTrainedTokenizerFast
+        wrapped = kind(tokenizer_object=made, clean_up_tokenization_spaces=False)
+        if self._program:
+            wrapped.ask(self._program, *([frame[slot]] if slot in frame else [] for slot in ("bos", "eos")))
         wrapped.chat_template = template if "{" in template else None  # or it names one that llama.cpp has built in
         # Given to the constructor, an ordinary token would become one that is cut out of the text first.
         for slot, name in (("bos", "bos"), ("eos", "eos"), ("unknown", "unk"), ("padding", "pad")):
