@@ -158,6 +158,8 @@ def resolve(preset: str | None = None, **options: Any) -> Recipe:
         if given.get("groups") == "ordered" and recipe.group_size >= 0:
             raise TightgridError("The groups of --grid affine are adjacent columns: leave out --groups ordered.")
         recipe = replace(recipe, groups="static")
+    if recipe.rotate == "auto":  # a fused one changes the source's basis, and few runtimes have the others
+        recipe = replace(recipe, rotate="none")
     if "samples" in given:
         recipe = replace(recipe, tokens_per_column=0.0)
     low, high = recipe.search_window

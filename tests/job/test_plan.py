@@ -34,7 +34,7 @@ def test_a_dry_run_writes_nothing_and_foretells_the_size(tmp_path, text, options
 def test_the_plan_lists_the_passes_in_order(command, tmp_path, llama):
     words = ["quantize", llama, "-o", tmp_path / "out", "--dry-run"]
     passes = json.loads(command(*words, "--preset=best", "--bits=3.5", "--json").out)["passes"]
-    assert list(passes) == ["fuse", "text", "sensitivity", "allocation", "sweep", "distill", "publish"]
+    assert list(passes) == ["text", "sensitivity", "allocation", "sweep", "distill", "publish"]
     shown = command(*words, "--preset=fast", "--rotate=none").out
     assert all(part in shown for part in ("Size", "Memory", "Disk", "sweep: 14 layers in 2 blocks"))
     assert "sensitivity" not in shown

@@ -118,21 +118,11 @@ def test_the_second_table_is_counted_and_said(tmp_path, text):
 
 
 @pytest.mark.parametrize(
-    ("family", "tied", "options", "expected"),
-    [
-        ("llama", False, {}, "fused"),
-        ("qwen3", False, {"bits": 3}, "fused"),
-        ("llama", True, {}, "none"),
-        ("llama", False, {"bits": 5}, "none"),
-        ("llama", False, {"rotate": "none"}, "none"),
-        ("llama", False, {"preset": "paper"}, "none"),
-        ("gpt2", False, {}, "none"),
-    ],
+    ("options", "expected"), [({}, "none"), ({"bits": 3, "rotate": "auto"}, "none"), ({"rotate": "fused"}, "fused")]
 )
-def test_presets_fuse_where_it_is_free_and_say_so(tmp_path, text, family, tied, options, expected):
-    source = tiny.save(tmp_path / "source", family, tie_word_embeddings=tied)
-    summary = tiny.quantize(source, tmp_path / "out", calibration=text, **options)
-    tables = (model.get_input_embeddings().weight for model in (tightgrid.load(tmp_path / "out"), tiny.plain(source)))
+def test_the_basis_changes_only_on_request_and_the_card_says_so(tmp_path, llama, text, options, expected):
+    summary = tiny.quantize(llama, tmp_path / "out", calibration=text, **options)
+    tables = (model.get_input_embeddings().weight for model in (tightgrid.load(tmp_path / "out"), tiny.plain(llama)))
     assert summary.recipe["rotate"] == expected
     assert torch.equal(*tables) == (expected == "none")
     assert any("adapters" in note for note in summary.notes) == (expected == "fused")

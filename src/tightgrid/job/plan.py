@@ -21,7 +21,7 @@ from tightgrid.model.running.backward import check_differentiable
 from tightgrid.model.sketch import Sketch
 from tightgrid.model.source import Source
 from tightgrid.passes.allocation import Choice
-from tightgrid.passes.fusing import check_family, check_fusable, second_table_bytes, with_rotation
+from tightgrid.passes.fusing import check_family, check_fusable, second_table_bytes
 from tightgrid.passes.text import missing_windows, read_windows, with_enough_text
 from tightgrid.progress import log, muted
 from tightgrid.recipe import Recipe, with_bits
@@ -124,7 +124,6 @@ def _bits_within(size: int, source: Source) -> int:
 
 def _fit(request: Request, recipe: Recipe, windows: list[Tensor], ranks: int, free: int, model: FloatModel) -> Plan:
     """The recipe to the model's layers, the results to the format, and the run to the memory that is `free`."""
-    recipe = with_rotation(recipe, model)
     if recipe.rotate == "fused":
         check_fusable(model)
     goals = goals_of(request, recipe, model)

@@ -209,6 +209,8 @@ def find_structure(residency: Residency, vocabulary: int, ignore: Sequence[str] 
     logits, plain_head = _probe(residency, watcher, ids)
     if not logits.isfinite().all():
         raise TightgridError("The model's logits hold NaN or infinity: its last norm or its head is damaged.")
+    if logits.shape[:-1] == ids.shape and bool((logits == logits[0, 0]).all()):
+        raise TightgridError("The source is damaged: its logits ignore the text, as when its last norm is all zeros.")
     if logits.shape[:-1] != ids.shape or not _close(logits[0, :-1], logits[1, :-1]):
         raise TightgridError(f"{kind} is not a causal language model here: its predictions depend on later tokens.")
     if len({block.name for block in watcher.blocks}) < len(watcher.blocks):

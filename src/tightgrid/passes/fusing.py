@@ -7,7 +7,6 @@ Values are rotated too, within each head. Nothing is left to do at run time.
 
 import re
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,10 +21,8 @@ from tightgrid.model.residency import release_pages
 from tightgrid.model.source import Source
 from tightgrid.model.source.deferred import computed
 from tightgrid.progress import size_text, track
-from tightgrid.recipe import Recipe
 from tightgrid.solver.rotation import Rotation, random_signs
 
-# Built as those on which it was measured, so `auto` fuses them.
 _PLAIN = ("llama", "mistral", "qwen2", "qwen3", "granite", "ministral", "ministral3", "phi3", "smollm3")
 # Their norms' gains are 1 + w. A gate multiplies each of attention's outputs, so values cannot be rotated.
 _GATED = ("qwen3_next", "qwen3_5_text", "qwen3_5_moe_text")
@@ -47,7 +44,11 @@ _ROLES = {  # of a module, or a stack of experts
     r"|model\.(visual|vision_tower|multi_modal_projector)\..+",
 }
 _ROWS = 2048  # of a table, rotated at a time
-_PAYS_BELOW_BITS = 5  # it was measured at 3 and 4, and rounds every weight to the source's dtype once more
+RULED_OUT = (
+    "A rotation is fused into the weights, so the hidden states are not the source's. That rules out LoRA adapters, "
+    "projectors (mmproj), draft heads and control vectors made for the source, and its input and output embeddings. "
+    "To use those, quantize without --rotate fused."
+)
 
 
 def _module(name: str) -> str:
@@ -59,6 +60,8 @@ def _role(name: str) -> str | None:
 
 
 def check_family(source: Source) -> None:
+    if kind := source.own_class:
+        raise TightgridError(f"--rotate fused cannot tell how to rotate {kind}, the model's own class. Leave it out.")
     outer, family = source.config.model_type, source.config.get_text_config().model_type
     if _NORMS_OUTPUTS.fullmatch(family):
         raise TightgridError(
@@ -95,16 +98,6 @@ def second_table_bytes(model: FloatModel) -> int:
     return sum(tensor.nbytes for tensor in second_table(model).values())
 
 
-def with_rotation(recipe: Recipe, model: FloatModel) -> Recipe:
-    """Settle `auto`: fused wherever that adds no bytes and the model is one that we know."""
-    if recipe.rotate != "auto":
-        return recipe
-    known = model.source.config.model_type in _PLAIN and type(model.module).__module__.startswith("transformers.")
-    known = known and all(map(_role, model.residency.stored))
-    free = known and not model.unknown_tensors and not second_table_bytes(model)
-    return replace(recipe, rotate="fused" if free and recipe.bits < _PAYS_BELOW_BITS else "none")
-
-
 def fusing_notes(model: FloatModel) -> list[str]:
     notes = []
     if extra := second_table_bytes(model):
@@ -113,7 +106,7 @@ def fusing_notes(model: FloatModel) -> list[str]:
         notes.append(f"Fusing the rotation left out {len(unrun)} tensors that the model does not run, as {unrun[0]}.")
     if model.source.config.model_type in _WRAPPERS:
         notes.append("The vision part's output is rotated too, so an mmproj file made from the source does not fit.")
-    return [*notes, "A rotation is fused into the weights. For adapters made for the source, use --rotate none."]
+    return [*notes, RULED_OUT]
 
 
 class _Turner:

@@ -6,6 +6,7 @@ import json
 import os
 import re
 import shutil
+import sys
 import tempfile
 from functools import cached_property
 from pathlib import Path
@@ -15,12 +16,14 @@ from torch import Tensor
 
 from tightgrid.errors import TightgridError
 from tightgrid.model.source.architecture import Architecture
-from tightgrid.model.source.companions import copy_all, overlaid
+from tightgrid.model.source.card import merged_card, read_card
+from tightgrid.model.source.companions import companions, copy_all, overlaid
 from tightgrid.model.source.folder import read_json, read_tensors
 from tightgrid.model.source.lora import check_mergeable
 from tightgrid.model.source.merging import Merger
 from tightgrid.model.source.release import Release
 from tightgrid.model.source.repository import Repository
+from tightgrid.model.source.side_weights import side_weights
 
 _CONFIG = "adapter_config.json"
 _ADAPTER_WEIGHTS = ("adapter_model.safetensors", "adapter_model.bin")
@@ -93,7 +96,14 @@ class Adapted:
 
     @cached_property
     def _own_files(self) -> list[Path]:
-        return self.repository.weights(_ADAPTER_WEIGHTS)
+        files = self.repository.weights(_ADAPTER_WEIGHTS)
+        if not self._is_beside_base:  # as LLaVA's non_lora_trainables.bin, which peft does not load
+            found = side_weights(self.repository, {path.name for path in files}, set(), sys.maxsize)
+            for name in found.draft_heads:
+                raise TightgridError(
+                    f"{self.name} has a draft head in {name}. Put that file beside the base's weights."
+                )
+        return files
 
     @cached_property
     def _merger(self) -> Merger:
@@ -116,6 +126,8 @@ class Adapted:
         folder = Path(tempfile.mkdtemp(prefix="tightgrid-"))
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
         copy_all(overlaid(self.base.folder, self.repository.folder), folder)
+        card = merged_card(read_card(self.base.folder), read_card(self.repository.folder))
+        (folder / "README.md").write_text(str(card), "utf-8")
         (folder / "config.json").write_text(json.dumps(self.raw_config), "utf-8")
         return folder
 
@@ -132,8 +144,16 @@ class Adapted:
         return [*self._own_files, *self.base.files]
 
     @property
-    def defining_files(self) -> list[Path]:
-        return [self.repository.folder / _CONFIG, *self._own_files, *self.base.defining_files]
+    def weight_files(self) -> list[Path]:
+        return [*self._own_files, *self.base.weight_files]
+
+    @cached_property
+    def all_files(self) -> list[Path]:
+        own = [self.repository.folder / _CONFIG, *self._own_files, *companions(self.repository.folder).values()]
+        return own + self.base.all_files
+
+    def changed_file(self) -> Path | None:
+        return self.repository.changed_file(self.all_files) or self.base.changed_file()
 
     def tensors(self) -> dict[str, Tensor]:
         return self._merger.merged(self.base.tensors())

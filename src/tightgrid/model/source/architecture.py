@@ -9,6 +9,21 @@ import torch
 import transformers
 
 from tightgrid.errors import TightgridError, first_line
+from tightgrid.model.source.own_code import own_model_class, own_tokenizer_class
+
+_MOST_BLOCKS = 1000
+_DEPTHS = ("num_hidden_layers", "n_layer", "n_layers", "num_layers", "decoder_layers", "depth")
+
+
+def _check_depth(name: str, config: dict[str, Any]) -> None:
+    """Before transformers builds that many blocks."""
+    for key, value in config.items():
+        if isinstance(value, dict):
+            _check_depth(name, value)
+        elif key in _DEPTHS and isinstance(value, int) and value > _MOST_BLOCKS:
+            raise TightgridError(
+                f"The config.json of {name} has {key} = {value:,}, past the limit of {_MOST_BLOCKS:,}."
+            )
 
 
 def drop_quantization(config: Any) -> None:
@@ -18,10 +33,11 @@ def drop_quantization(config: Any) -> None:
 
 class Architecture:
     def __init__(self, name: str, folder: Path, raw_config: dict[str, Any], trust_remote_code: bool) -> None:
-        self.trust_remote_code = trust_remote_code
+        self.name, self.folder, self.raw_config, self.trust_remote_code = name, folder, raw_config, trust_remote_code
+        _check_depth(name, raw_config)
         known = raw_config.get("model_type") in transformers.CONFIG_MAPPING
         if "auto_map" in raw_config and not known and not trust_remote_code:
-            raise TightgridError(f"{name} comes with its own code, which runs only with --trust-remote-code.")
+            raise self._untrusted()
         try:
             self.config = transformers.AutoConfig.from_pretrained(folder, trust_remote_code=trust_remote_code)
         except Exception as error:  # a configuration's own checks may raise anything
@@ -29,6 +45,20 @@ class Architecture:
         if "quantization_config" not in raw_config:
             drop_quantization(self.config)
         self.auto_class = self._find_class(name, raw_config)
+
+    def _untrusted(self, kind: str | None = None) -> TightgridError:
+        code = f"its own code ({kind})" if kind else "its own code"
+        return TightgridError(f"{self.name} comes with {code}, which runs only with --trust-remote-code.")
+
+    @property
+    def own_class(self) -> str | None:
+        """The model's, where it is not the one that transformers has for its family."""
+        return own_model_class(self.name, self.folder, self.raw_config, self.auto_class.__name__)
+
+    def check_trusted(self) -> None:
+        """Without trust, transformers would load its own classes for the family, and so another model."""
+        if (kind := self.own_class or own_tokenizer_class(self.folder)) and not self.trust_remote_code:
+            raise self._untrusted(kind)
 
     def _find_class(self, name: str, raw_config: dict[str, Any]) -> Any:
         kind, names = type(self.config), self.config.architectures or []

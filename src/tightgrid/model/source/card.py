@@ -1,6 +1,7 @@
 """The model card that comes with a source."""
 
 import re
+import textwrap
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,6 +19,9 @@ class Card(NamedTuple):
 
     fields: dict[str, str | list[str]]  # of the front matter: those that are text, or lists of text
     text: str
+
+    def __str__(self) -> str:
+        return f"---\n{yaml.safe_dump(self.fields, allow_unicode=True, sort_keys=False)}---\n{self.text}"
 
 
 def _fields(front_matter: str) -> dict[str, str | list[str]]:
@@ -47,3 +51,16 @@ def read_card(folder: Path) -> Card:
     text = re.sub(r"\r\n?", "\n", str(from_path(paths[0]).best() or "")) if paths else ""
     found = _FRONT_MATTER.match(text)
     return Card(_fields(found[1]) if found else {}, without_paths(text[found.end() if found else 0 :]))
+
+
+def merged_card(base: Card, adapter: Card) -> Card:
+    """An adapter's licence stands first, and the base's is kept beside it. The adapter's text is a trainer's log."""
+    own = {name: value for name, value in adapter.fields.items() if name.startswith("license")}
+    inherited = {name: value for name, value in base.fields.items() if name.startswith("license")}
+    if "license" not in own or own == inherited:
+        return base
+    others = {name: value for name, value in base.fields.items() if name not in inherited}
+    terms = textwrap.indent(yaml.safe_dump(inherited, allow_unicode=True), "    ")
+    return Card(
+        others | own, f"\nThe base model's licence applies too:\n\n{terms}{base.text}" if inherited else base.text
+    )

@@ -13,9 +13,33 @@ from tightgrid.errors import TightgridError, first_line
 WEIGHTS = ("model.safetensors", "model.safetensors.index.json", "pytorch_model.bin", "pytorch_model.bin.index.json")
 
 
+def stamp(path: Path) -> tuple[int, ...] | None:
+    """It changes whenever the file is written, even by a copy that keeps the old time. None if the file is gone."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def changed_during_the_run(path: Path) -> TightgridError:
+    return TightgridError(
+        f"{path} changed during the run, so the result would mix two versions of the source. Give the same command "
+        "again once nothing is writing there."
+    )
+
+
+def check_not_a_pointer(path: Path) -> None:
+    if path.is_file() and path.stat().st_size < 1024 and path.read_bytes().startswith(b"version https://git-lfs"):
+        raise TightgridError(f"{path} is only a Git LFS pointer. Install git-lfs, and run `git lfs pull` there.")
+
+
 def read_json(path: Path) -> dict[str, Any]:
     try:
+        check_not_a_pointer(path)
         value = json.loads(path.read_text("utf-8"))
+    except TightgridError:
+        raise
     except (OSError, ValueError, RecursionError) as error:
         raise TightgridError(f"Cannot read {path}: {first_line(error)}.") from error
     if not isinstance(value, dict):
@@ -65,6 +89,7 @@ def read_tensors(paths: list[Path]) -> dict[str, Tensor]:
     """Memory-mapped."""
     tensors: dict[str, Tensor] = {}
     for path in paths:
+        check_not_a_pointer(path)
         if path.suffix == ".safetensors":
             with open_tensors(path) as file:
                 tensors |= {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118

@@ -15,7 +15,10 @@ from torch import Tensor, nn
 
 from tightgrid.errors import TightgridError, first_line
 from tightgrid.model.source.adapter import opened
+from tightgrid.model.source.companions import companions, is_paper
 from tightgrid.model.source.deferred import Deferred, computed, held_back, is_only_held_back, replace_tensors
+from tightgrid.model.source.folder import changed_during_the_run, check_not_a_pointer
+from tightgrid.model.source.holes import check_no_holes
 from tightgrid.model.source.repository import Repository
 from tightgrid.text.windows import WindowCutter
 
@@ -38,7 +41,7 @@ class Source:
     trust_remote_code: bool = False
 
     def __post_init__(self) -> None:
-        self.name = os.fspath(self.location)
+        self.name, self._is_whole = os.fspath(self.location), False
         self._origin = opened(Repository(self.name, self.revision), self.trust_remote_code)
 
     def check_quantizable(self) -> None:
@@ -69,8 +72,23 @@ class Source:
 
     @property
     def defining_files(self) -> list[Path]:
-        """All that decide the float model's numbers."""
-        return self._origin.defining_files
+        """All that decide what the model computes: weights, configuration, tokenizer, templates, settings and code."""
+        return [path for path in self._origin.all_files if not is_paper(path.name)]
+
+    @property
+    def papers(self) -> list[Path]:
+        """Cards, licences and use policies."""
+        return [path for path in self._origin.all_files if is_paper(path.name)]
+
+    def check_unchanged(self) -> None:
+        """Since it was opened. The weights stay in their files, so a change would mix two models."""
+        if path := self._origin.changed_file():
+            raise changed_during_the_run(path)
+
+    @property
+    def own_class(self) -> str | None:
+        """The name of the model's class, if that comes with the model and transformers has none like it."""
+        return self._origin.architecture.own_class
 
     @property
     def notes(self) -> list[str]:
@@ -110,7 +128,11 @@ class Source:
     def _load(self, options: dict[str, Any], deferred: bool) -> Any:
         if "quantization_config" not in self.raw_config:
             self.check_quantizable()  # transformers would take codes for weights
+            self._check_whole()
         options.setdefault("dtype", self.dtype)
+        # Otherwise transformers only refers to a report of its own, which the command line does not show.
+        names_mismatch = "ignore_mismatched_sizes" not in options and not self._origin.packing
+        options |= {"ignore_mismatched_sizes": True} if names_mismatch else {}
         tensors = self._tensors_to_hand_over(deferred)
         bars = transformers.logging.is_progress_bar_enabled()
         transformers.logging.disable_progress_bar()  # mapping files takes no time
@@ -123,6 +145,11 @@ class Source:
         finally:
             if bars:
                 transformers.logging.enable_progress_bar()
+        for name, stored, expected in sorted(report["mismatched_keys"])[:1] if names_mismatch else ():
+            raise TightgridError(
+                f"The config.json of {self.name} does not fit its weights: {name} has the shape {list(stored)} in "
+                f"the files, and {list(expected)} by the configuration."
+            )
         if missing := sorted(report["missing_keys"]):
             raise TightgridError(
                 f"{self.name} is incomplete, or not a causal language model: it lacks {missing[0]}"
@@ -136,6 +163,13 @@ class Source:
 
         replace_tensors(model, settled)
         return model.eval()
+
+    def _check_whole(self) -> None:
+        if not self._is_whole:
+            self.raw_tensors()  # which names a file whose header is damaged
+            for path in (path for path in self._origin.weight_files if path.suffix == ".safetensors"):
+                check_no_holes(path)
+            self._is_whole = True
 
     def _tensors_to_hand_over(self, deferred: bool) -> dict[str, Tensor]:
         """Empty where transformers can read the folder itself."""
@@ -201,6 +235,8 @@ class Source:
         """None if the folder has none."""
         if not any(any(self._origin.folder.glob(pattern)) for pattern in _TOKENIZER_FILES):
             return None
+        for path in companions(self._origin.folder).values():
+            check_not_a_pointer(path)
         try:
             return transformers.AutoTokenizer.from_pretrained(
                 self._origin.folder, trust_remote_code=self.trust_remote_code

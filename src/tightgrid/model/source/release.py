@@ -1,6 +1,7 @@
 """A model with weights of its own, as its publisher left it."""
 
 import re
+import sys
 from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -10,15 +11,18 @@ from transformers.configuration_utils import get_configuration_file
 
 from tightgrid.errors import TightgridError
 from tightgrid.model.source.architecture import Architecture
+from tightgrid.model.source.companions import companions
 from tightgrid.model.source.deferred import Deferred
 from tightgrid.model.source.folder import WEIGHTS, inside, read_json, read_tensors
 from tightgrid.model.source.narrow import as_floats, holds_fp8, narrow_kind
-from tightgrid.model.source.repository import Repository
+from tightgrid.model.source.repository import QUANTIZATION_FILES, Repository
+from tightgrid.model.source.scrubbing import scrubbed_settings
+from tightgrid.model.source.side_weights import SideWeights, side_weights
 
 _QUANTIZATION = ("quantization_config", "compression_config")
-_BESIDE_THE_CONFIG = ("hf_quant_config.json", "quantize_config.json", "quant_config.json")
 _OF_ONE_RANK = re.compile(r"shard-\d{5}-model-\d{5}-of-\d{5}\.safetensors")
-_MEANT_TO_BE_LOADED = re.compile(r"(model|adapter_model)(-\d+-of-\d+)?\.safetensors|adapter_model\.bin")
+# The first two are followed here. The third makes mlx-lm run a Python file without asking.
+_NOT_PASSED_ON = ("transformers_weights", "configuration_files", "model_file")
 
 
 def _without_quantization(config: dict[str, Any]) -> dict[str, Any]:
@@ -41,10 +45,11 @@ class Release:
             )
         self._configs = [self.folder / "config.json"]
         if versions := read_json(self._configs[0]).get("configuration_files"):
+            repository.fetch(filter(repository.__contains__, [get_configuration_file(versions)]))
             self._configs.append(inside(self.folder, get_configuration_file(versions), "config.json"))
         published = read_json(self._configs[-1])
         self._weights = self._named_weights(published.get("transformers_weights")) or WEIGHTS
-        config = {k: v for k, v in published.items() if k not in ("transformers_weights", "configuration_files")}
+        config = scrubbed_settings({key: value for key, value in published.items() if key not in _NOT_PASSED_ON})
         declared = _quantization(config)
         described, self._said_in = (declared, "config.json") if declared else self._undeclared(config)
         if described and not isinstance(described, dict):
@@ -55,7 +60,7 @@ class Release:
         self.raw_config = (
             config | {"quantization_config": declared} if declared and self.packing else _without_quantization(config)
         )
-        self.loads_as_published = bool(self.packing) or not (self._narrow or self.raw_config != config)
+        self._is_plain = bool(self.packing) or not (self._narrow or self.raw_config != config)
         self.architecture = Architecture(self.name, self.folder, self.raw_config, trust_remote_code)
 
     def _named_weights(self, name: Any) -> tuple[str, ...]:
@@ -69,7 +74,7 @@ class Release:
         """Quantization that transformers does not know about, and the file that tells of it."""
         if isinstance(mlx := config.get("quantization"), dict) and "bits" in mlx:
             return {"quant_method": "mlx"}, "config.json"
-        if (file := self.repository.first(_BESIDE_THE_CONFIG)) is None:
+        if (file := self.repository.first(QUANTIZATION_FILES)) is None:
             return None, ""
         self._configs.append(self.folder / file)
         described = read_json(self.folder / file)
@@ -84,6 +89,7 @@ class Release:
                 f"{self.name} is quantized already ({self.packing}, says {self._said_in}); "
                 f"start from the float model.{stray}"
             )
+        self.architecture.check_trusted()
 
     @property
     def is_downloaded(self) -> bool:
@@ -93,26 +99,47 @@ class Release:
     def files(self) -> list[Path]:
         return self.repository.weights(self._weights)
 
+    @cached_property
+    def _side_weights(self) -> SideWeights:
+        if self.packing:
+            return SideWeights([], [])
+        used = {path.relative_to(self.folder).as_posix() for path in self.files}
+        blocks = getattr(self.architecture.config.get_text_config(decoder=True), "num_hidden_layers", None)
+        return side_weights(self.repository, used, set(read_tensors(self.files)), blocks or sys.maxsize)
+
     @property
-    def defining_files(self) -> list[Path]:
-        return [*self._configs, *self.files]
+    def weight_files(self) -> list[Path]:
+        """`files`, and those of draft heads beside them."""
+        return [*self.files, *(self.folder / name for name in self._side_weights.draft_heads)]
+
+    @property
+    def loads_as_published(self) -> bool:
+        return self._is_plain and not self._side_weights.draft_heads
+
+    @cached_property
+    def all_files(self) -> list[Path]:
+        return [*self._configs, *self.weight_files, *companions(self.folder).values()]
+
+    def changed_file(self) -> Path | None:
+        return self.repository.changed_file(self.all_files)
 
     def tensors(self) -> dict[str, Tensor]:
-        stored = read_tensors(self.files)
+        stored = read_tensors(self.weight_files)
         if self.packing or not (self._narrow or holds_fp8(stored)):
             return stored
         return as_floats(stored, self._narrow, self.name)
 
     @property
     def notes(self) -> list[str]:
-        notes = []
+        notes = self.repository.notes
         if any(isinstance(tensor, Deferred) for tensor in self.tensors().values()):
             kind = self._narrow.name if self._narrow else "FP8"
             notes.append(f"The source is published in {kind}, and was read as the floats that it stands for.")
         elif self._narrow:
             notes.append(f"The source's {self._said_in} declares a quantization, but its weights are plain floats.")
-        used = {path.name for path in self.files}
-        left = [name for name in self.repository.names() if _MEANT_TO_BE_LOADED.fullmatch(name) and name not in used]
+        for name in self._side_weights.draft_heads:
+            notes.append(f"The draft head in {name} was read as a part of the model.")
+        left = self._side_weights.copies
         adapters = [name for name in left if name.startswith("adapter")]
         if adapters and "adapter_config.json" not in self.repository:
             notes.append(f"{adapters[0]} was not merged: it has no adapter_config.json, so transformers ignores it.")

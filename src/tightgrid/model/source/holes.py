@@ -1,0 +1,91 @@
+"""Finding the zeros that an unfinished download or copy leaves in a file of the right length.
+
+Whole models hold zeros too: in biases, in the rows and columns that pad a matrix, and in pruned weights. Those follow
+the rows of their tensor, while a download stops at any byte.
+"""
+
+import bisect
+import json
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+
+from tightgrid.errors import TightgridError
+
+_CELL, _CHUNK = 64, 2**24  # bytes
+_SHORTEST_HOLE, _LONG_HOLE = 2**12, 2**16  # bytes
+_LEAST_CONTEXT, _CHANCE = 32, 1e-6
+
+
+class _Placed(NamedTuple):
+    start: int  # in the file
+    stop: int
+    name: str
+    shape: list[int]
+    dtype: str
+
+
+def _tensors(file: BinaryIO) -> list[_Placed]:
+    header = json.loads(file.read(int.from_bytes(file.read(8), "little")))
+    header.pop("__metadata__", None)
+    spans = {name: [file.tell() + offset for offset in each["data_offsets"]] for name, each in header.items()}
+    placed = (_Placed(*spans[name][:2], name, each["shape"], each["dtype"]) for name, each in header.items())  # type: ignore[call-arg]
+    return sorted(each for each in placed if each.stop > each.start)
+
+
+def _read(file: BinaryIO, start: int, stop: int) -> np.ndarray:
+    file.seek(start)
+    return np.frombuffer(file.read(stop - start), np.uint8)
+
+
+def _zero_runs(file: BinaryIO, start: int, stop: int) -> Iterator[tuple[int, int]]:
+    """The long ones, and the one that ends the file. Cells are counted from the end."""
+    start += (stop - start) % _CELL
+    edges, before = [], False
+    for offset in range(start, stop, _CHUNK):
+        is_zero = ~_read(file, offset, min(offset + _CHUNK, stop)).view(np.uint64).reshape(-1, _CELL // 8).any(1)
+        edges.append(offset + _CELL * np.flatnonzero(np.diff(is_zero, prepend=before)))
+        before = is_zero[-1]
+    runs = np.concatenate([*edges, np.full(int(before), stop)]).astype(np.int64).reshape(-1, 2)
+    for first, last in runs[(runs[:, 1] - runs[:, 0] >= _SHORTEST_HOLE) | (runs[:, 1] == stop)].tolist():
+        ahead, behind = _read(file, first - _CELL, first).tobytes(), _read(file, last, last + _CELL).tobytes()
+        yield first - _CELL + len(ahead.rstrip(b"\0")), last + len(behind) - len(behind.lstrip(b"\0"))
+
+
+def _is_torn(file: BinaryIO, tensor: _Placed, edge: int, zeros_follow: bool) -> bool:
+    """Whether zeros begin or end at `edge`, inside a row, where neither chance nor the next whole row explains them."""
+    if not 1 <= len(tensor.shape) <= 3 or "F" not in tensor.dtype or tensor.name.endswith("bias"):
+        return False
+    size = (tensor.stop - tensor.start) // math.prod(tensor.shape)
+    if not size or not tensor.start < edge < tensor.stop:
+        return False
+    width = tensor.shape[-1] * size
+    row = edge - (edge - tensor.start) % width
+    span = (max(tensor.start, row - width), row + width) if zeros_follow else (row, min(tensor.stop, row + 2 * width))
+    is_set = _read(file, *span).reshape(-1, size).any(1)[:: 1 if zeros_follow else -1]
+    intact = np.trim_zeros(is_set, "b")
+    lost, columns = len(is_set) - len(intact), tensor.shape[-1]
+    if not 0 < lost < columns or len(intact) < min(_LEAST_CONTEXT, columns // 2):
+        return False
+    is_padding = len(is_set) > columns and not is_set[columns - lost : columns].any()
+    return not is_padding and ((len(intact) - intact.sum() + 1) / (len(intact) + 2)) ** lost < _CHANCE
+
+
+def check_no_holes(path: Path) -> None:
+    """Of a safetensors file whose header has been checked. Reading, unlike mapping, leaves no page in this process."""
+    with path.open("rb") as file:
+        if not (tensors := _tensors(file)):
+            return
+        starts, end = [tensor.start for tensor in tensors], tensors[-1].stop
+        for first, last in _zero_runs(file, starts[0], end):
+            touched = tensors[max(0, bisect.bisect_right(starts, first) - 1) : bisect.bisect_left(starts, last)]
+            tears = _is_torn(file, touched[0], first, True) + _is_torn(file, touched[-1], last, False)
+            matrices = sum(len(tensor.shape) in (2, 3) for tensor in touched)
+            if tears == 2 or (tears and last - first >= _LONG_HOLE) or (last == end and (tears or matrices > 1)):
+                raise TightgridError(
+                    f"{path} is damaged: {last - first:,} bytes, from {touched[0].name} on, are all zeros, as when a "
+                    "download stops halfway. Copy or download it again."
+                )

@@ -1,0 +1,51 @@
+"""Taking local paths out of a model's settings, where trainers and older releases of transformers left them."""
+
+import re
+from typing import Any
+
+from tightgrid.local_paths import is_local_path, last_part
+
+_ORIGIN = ("_name_or_path", "name_or_path")  # transformers fills these in anew whenever it loads a model
+_PLACE = re.compile(r"(^|_)(file|path|dir|folder)$")
+# Text that the model reads or writes may look like a path, as /think does.
+_TEXT = re.compile(r"(^|_)(tokens?|template|prompts?|content|decoder|strings|words|prefix|suffix|labels?|id2label)$")
+
+
+def scrubbed_settings(value: Any, key: str = "") -> Any:
+    """A setting that only tells where a file was is dropped. Any other path is cut down to its last part."""
+    if _TEXT.search(key):
+        return value
+    if isinstance(value, dict):
+        return {name: scrubbed_settings(each, name) for name, each in value.items() if not _is_dropped(name, each)}
+    if isinstance(value, list):
+        return [scrubbed_settings(each, key) for each in value]
+    if not isinstance(value, str) or not is_local_path(value):
+        return value
+    return last_part(value).rpartition("--")[2] if key.startswith("Auto") else last_part(value)
+
+
+def _is_dropped(key: str, value: Any) -> bool:
+    if key in _ORIGIN:
+        return True
+    return (
+        bool(_PLACE.search(key))
+        and isinstance(value, str)
+        and (is_local_path(value) or "/" in value and "_file" in key)
+    )
+
+
+def scrubbed_sentencepiece(content: bytes) -> bytes | None:
+    """Without the names of the files that it was trained on. None if it names none, or is another kind of file."""
+    from google.protobuf.message import DecodeError
+    from sentencepiece.sentencepiece_model_pb2 import ModelProto
+
+    try:
+        model = ModelProto.FromString(content)
+    except DecodeError:
+        return None
+    before = model.ByteSize()
+    for field in ("input", "model_prefix"):
+        model.trainer_spec.ClearField(field)
+    if model.normalizer_spec.normalization_rule_tsv:
+        model.normalizer_spec.ClearField("normalization_rule_tsv")
+    return model.SerializeToString() if model.pieces and model.ByteSize() < before else None
