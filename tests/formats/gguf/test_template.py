@@ -1,107 +1,25 @@
 """`--template`, with files laid out here as llama.cpp's converter does. llama.cpp runs the results."""
 
-import re
 import shutil
-from functools import cache
-from types import SimpleNamespace
 
+import float_ggufs
 import gguf
 import llama
 import pytest
 import tiny
 import torch
+from float_ggufs import edit, write_template
 from safetensors.torch import load_file
 
 import tightgrid
 from tightgrid import TightgridError
-from tightgrid.formats.gguf.template.rows import Candidate, Origin, Pool, sketch
-from tightgrid.formats.gguf.tokenizer import convert_tokenizer
-from tightgrid.model.source import Source
 
 ROUGH = {"engine": "rtn", "rule": "minmax", "samples": 1, "seq_len": 32}
-KEYS = {
-    "context_length": 128,
-    "embedding_length": 64,
-    "block_count": 1,
-    "feed_forward_length": 128,
-    "attention.head_count": 4,
-    "attention.layer_norm_epsilon": 1e-5,
-    "attention.layer_norm_rms_epsilon": 1e-6,
-}
-
-
-def regrouped(tensors):
-    for name in ("blk.0.attn_qkv.weight", "blk.0.attn_qkv.bias"):
-        tensors[name] = tensors[name].unflatten(0, (4, 3, 16)).transpose(0, 1).flatten(0, 2)
-
-
-def stacked(tensors):
-    for kind in ("gate", "up", "down"):
-        experts = [tensors.pop(f"model.layers.0.mlp.experts.{index}.{kind}_proj.weight") for index in range(3)]
-        tensors[f"blk.0.ffn_{kind}_exps.weight"] = torch.stack(experts)
-
-
-def joined(tensors):
-    tensors["blk.0.attn_qkv.weight"] = torch.cat([tensors.pop(f"blk.0.attn_{part}.weight") for part in "qkv"])
-    gate = tensors.pop("model.layers.0.mlp.gate_proj.weight")
-    tensors["blk.0.ffn_up.weight"] = torch.cat([gate, tensors["blk.0.ffn_up.weight"]])
-
-
-def transposed(tensors):
-    tensors |= {name: tensor.T for name, tensor in tensors.items() if name.startswith("blk") and tensor.ndim == 2}
-
-
-def shifted(tensors):
-    tensors |= {name: tensor + 1 for name, tensor in tensors.items() if "norm" in name}
-
-
-# The source's changes, then llama.cpp's architecture, its keys and its layout.
-FAMILIES = {
-    "gpt_neox": ({}, "gptneox", {"use_parallel_residual": True, "rope.dimension_count": 4}, regrouped),
-    "olmoe": (
-        {"num_experts": 3, "num_experts_per_tok": 3, "num_key_value_heads": 4, "rms_norm_eps": 1e-6},
-        *("olmoe", {"expert_count": 3, "expert_used_count": 3}, stacked),
-    ),
-    "llama": ({"tie_word_embeddings": True}, "phi3", {"attention.head_count_kv": 2}, joined),
-    "gpt2": ({}, "gpt2", {}, transposed),
-    "gemma": ({}, "gemma", {"attention.head_count_kv": 2}, shifted),
-}
-
-
-def write_template(path, source, family, change=None, kind="F16", keys=()):
-    _, architecture, own, layout = FAMILIES[family]
-    names = gguf.get_tensor_name_map(next(k for k, name in gguf.MODEL_ARCH_NAMES.items() if name == architecture), 1)
-    stored = load_file(source / "model.safetensors")
-    layout(tensors := {names.get_name(name, (".weight", ".bias")) or name: t for name, t in stored.items()})
-    change and change(tensors)
-    writer = gguf.GGUFWriter(path, architecture)
-    settings = {f"{architecture}.{key}": value for key, value in (KEYS | own).items()}
-    for key, value in (settings | tokenizer_keys(source) | dict(keys)).items():
-        kinds = {bool: "bool", int: "uint32", float: "float32", str: "string", list: "array"}
-        getattr(writer, f"add_{kinds[type(value)]}")(key, value)
-    writer.add_key_value("odd.key", [-1, 2], gguf.GGUFValueType.ARRAY, gguf.GGUFValueType.INT16)
-    for name, tensor in tensors.items():
-        is_small = tensor.ndim == 1 or re.search("gate_inp|position", name)
-        stored_as = gguf.GGMLQuantizationType["F32" if is_small else kind]
-        writer.add_tensor(name, gguf.quantize(tensor.contiguous().numpy(), stored_as), raw_dtype=stored_as)
-    writer.write_header_to_file(), writer.write_kv_data_to_file(), writer.write_tensors_to_file(), writer.close()
-    return path
-
-
-@cache
-def tokenizer_keys(source):
-    return convert_tokenizer(Source(source)).keys
 
 
 @pytest.fixture(scope="module")
 def made(tmp_path_factory):
-    @cache
-    def make(family):
-        folder = tmp_path_factory.mktemp(family)
-        source = tiny.save(folder / "source", family, num_hidden_layers=1, **FAMILIES[family][0])
-        return SimpleNamespace(source=source, template=write_template(folder / "float.gguf", source, family))
-
-    return make
+    return float_ggufs.maker(tmp_path_factory)
 
 
 def tensors_in(path):
@@ -115,6 +33,8 @@ def tensors_in(path):
         ("llama", {"bits": 8, "rotate": "fused"}),
         ("gpt2", {"bits": 8, "ignore": "c_proj"}),
         ("gemma", {"type": "Q8_0", "pure": True}),
+        ("falcon_h1", {"bits": 8, "embedding_bits": 8}),
+        ("falcon_h1-tied", {"type": "Q8_0", "pure": True}),
     ],
 )
 def test_llama_cpp_gives_the_sources_predictions(made, tmp_path, text, family, options):
@@ -122,7 +42,6 @@ def test_llama_cpp_gives_the_sources_predictions(made, tmp_path, text, family, o
     model, path = made(family), tmp_path / "out.gguf"
     summary = tiny.quantize(model.source, path, template=model.template, calibration=text, **ROUGH | options)
     assert summary.checked_by == "llama.cpp" and summary.check["kl"] < 5e-4
-    assert not any("Copied" in note for note in summary.notes)
     assert summary.types["blk.0.attn_output.weight"] == ("F16" if "ignore" in options else "Q8_0")
     assert summary.types["token_embd.weight"] == ("F16" if family in ("llama", "gpt2") else "Q8_0")
 
@@ -154,53 +73,81 @@ def test_an_export_at_two_bits_has_the_tuned_floats_in_their_places(made, tmp_pa
         tightgrid.export(native, tmp_path / "refused.gguf", template=other)
 
 
-def edit(name, change):
-    return lambda tensors: tensors.update({name: change(tensors[name])})
+def errors_of(path, template):
+    """The relative error of each of the template's tensors in the result."""
+    ours, theirs = (
+        {name: torch.tensor(gguf.dequantize(t.data, t.tensor_type)) for name, t in tensors_in(each).items()}
+        for each in (path, template)
+    )
+    return {name: tiny.distance(ours[name], values) for name, values in theirs.items()}
 
 
-COLUMNS_MOVED = edit("blk.0.attn_output.weight", lambda weight: weight[:, [1, 0, *range(2, 64)]])
-NORM_REVERSED = edit("blk.0.ffn_norm.weight", lambda weight: weight.flip(0))
+@pytest.mark.parametrize("options", [{"type": "Q8_0", "pure": True}, {"bits": 8, "ignore": "out_proj"}])
+def test_joined_tensors_moved_columns_and_a_draft_head(made, tmp_path, text, monkeypatch, options):
+    monkeypatch.setenv("PATH", "")  # the joined tensors are newer than the llama.cpp that the tests have
+    model, path = made("qwen3_5_text"), tmp_path / "out.gguf"
+    summary = tiny.quantize(model.source, path, template=model.template, calibration=text, **ROUGH | options)
+    assert summary.types["blk.0.attn_qkv_gate.weight"] == summary.types["blk.0.ssm_beta_alpha.weight"] == "Q8_0"
+    assert summary.types["blk.0.ssm_out.weight"] == ("F16" if "ignore" in options else "Q8_0")
+    assert max(errors_of(path, model.template).values()) < 0.01
 
 
 def half_transposed(tensors):
     """As DeepSeek's kv_b."""
-    weight = tensors["blk.0.attn_output.weight"]
-    tensors |= {"blk.0.attn_output.weight": weight[:32].view(4, 8, 64).mT, "blk.0.other.weight": weight[32:]}
+    weight = tensors["blk.0.attn_output.weight"].view(4, 16, 64)
+    tensors |= {"blk.0.attn_output.weight": weight[:, :8].mT, "blk.0.other.weight": weight[:, 8:]}
 
 
-@pytest.mark.parametrize("change", [COLUMNS_MOVED, half_transposed])
-def test_what_cannot_be_matched_is_copied_if_it_is_float_and_said(made, tmp_path, text, change):
-    source = made("gpt_neox").source
-    template = write_template(tmp_path / "float.gguf", source, "gpt_neox", change)
-    options = {"template": template, "calibration": text, "ignore": "dense", "bits": 4, "dry_run": True}
-    notes = tiny.quantize(source, tmp_path / "out.gguf", **options).notes
-    assert "Copied from the template as they are, and not calibrated: blk.0.attn_output.weight." in notes
+def test_a_transposed_layer_must_be_ignored_and_is_then_written_from_the_source(made, tmp_path, text, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    source, path = made("gpt_neox").source, tmp_path / "out.gguf"
+    template = write_template(tmp_path / "float.gguf", source, "gpt_neox", half_transposed)
+    options = ROUGH | {"template": template, "calibration": text, "bits": 8}
+    with pytest.raises(TightgridError, match=r"transposed, as blk\.0\.attn_output\.weight.* --ignore dense\."):
+        tiny.quantize(source, path, **options)
+    tiny.quantize(source, path, ignore="dense", **options)
+    errors = errors_of(path, template)
+    assert errors["blk.0.attn_output.weight"] == errors["blk.0.other.weight"] == 0
+
+
+def retrained(weight):
+    weight[[3, 50, 7]] += 0.01 * torch.randn(3, weight.shape[1])
+    return weight
 
 
 @pytest.mark.parametrize(
-    ("family", "change", "options", "message"),
+    ("tuned", "ignore", "refused"),
+    [("embed_in", (), "token_embd"), ("dense", "dense", "blk.0.attn_output"), ("dense", (), "blk.0.attn_output")],
+)
+def test_a_fine_tune_is_refused_the_bases_template(made, tmp_path, text, tuned, ignore, refused):
+    model, path = made("gpt_neox"), tmp_path / "out.gguf"
+    source = shutil.copytree(model.source, tmp_path / "tuned")
+    name = next(name for name in load_file(source / "model.safetensors") if name.endswith(f"{tuned}.weight"))
+    tiny.edit_tensors(source, edit(name, retrained))
+    options = ROUGH | {"calibration": text, "ignore": ignore, "bits": 8, "rotate": "none"}
+    with pytest.raises(
+        TightgridError, match=rf"no template for this model: its {refused}\.weight holds other"
+    ) as error:
+        tiny.quantize(source, path, template=model.template, **options)
+    assert "--ignore" not in str(error.value) and list(tmp_path.iterdir()) == [source]
+    if tuned == "embed_in" or ignore:  # a checkpoint has the exact values only of what is float
+        tiny.quantize(source, tmp_path / "native", **options)
+        with pytest.raises(TightgridError, match=rf"its {refused}\.weight holds other values"):
+            tightgrid.export(tmp_path / "native", path, template=model.template)
+
+
+@pytest.mark.parametrize(
+    ("family", "options", "message"),
     [
-        ("gpt_neox", lambda t: t.update({n: w * 1.01 for n, w in t.items()}), {}, "attn_qkv.weight holds other values"),
-        ("gpt_neox", COLUMNS_MOVED, {}, r"blk.0.attn_output.weight holds other.*--ignore dense\."),
-        ("gpt_neox", edit("token_embd.weight", lambda w: w + w.flip(1)), {}, "token_embd.weight holds other values"),
-        ("gpt_neox", edit("token_embd.weight", lambda w: w[:, :32]), {}, r"token_embd.weight has the shape \(320, 32"),
-        ("gpt_neox", edit("blk.0.ffn_norm.bias", lambda w: w * torch.nan), {}, "ffn_norm.bias holds other values"),
-        ("gpt_neox", lambda t: t.pop("output_norm.bias"), {}, "it lacks output_norm.bias"),
-        ("gpt_neox", lambda t: t.update({"blk.1.a": torch.ones(2, 64)}), {}, "blk.1.a, of the shape"),
-        ("gpt_neox", NORM_REVERSED, {"distill": 1}, "tunes .*post_attention_layernorm.weight.*--distill 0"),
-        ("llama", NORM_REVERSED, {"rotate": "fused"}, "ffn_norm.weight can only be copied"),
-        ("llama", None, {"ignore": "k_proj"}, "attn_qkv.weight has one type, but .*k_proj is float"),
-        ("olmoe", edit("blk.0.ffn_up_exps.weight", lambda w: w[[0, 1, 1]]), {}, "ffn_up_exps.weight holds other"),
+        ("llama", {"ignore": "k_proj", "bits": 4}, "attn_qkv.weight has one type, but .*k_proj is float"),
+        ("falcon_h1", {"type": "MXFP4", "pure": True}, "is scaled, and MXFP4"),
     ],
 )
-def test_a_template_that_does_not_fit_is_refused_before_the_work(
-    made, tmp_path, text, family, change, options, message
-):
-    source = made(family).source
-    template = write_template(tmp_path / "float.gguf", source, family, change)
+def test_a_recipe_that_does_not_fit_is_refused_before_the_work(made, tmp_path, text, family, options, message):
+    model = made(family)
     with pytest.raises(TightgridError, match=message):
-        tiny.quantize(source, tmp_path / "out.gguf", template=template, calibration=text, bits=4, **options)
-    assert list(tmp_path.iterdir()) == [template]
+        tiny.quantize(model.source, tmp_path / "out.gguf", template=model.template, calibration=text, **options)
+    assert not list(tmp_path.iterdir())
 
 
 def test_odd_templates_are_refused_before_the_model_is_opened(made, tmp_path):
@@ -222,16 +169,8 @@ def test_odd_templates_are_refused_before_the_model_is_opened(made, tmp_path):
         tightgrid.quantize(model.source, tmp_path / "out", template=model.template)
 
 
-def test_an_export_refuses_a_fused_checkpoint(quantized, made, tmp_path):
+def test_an_export_refuses_a_fused_checkpoint(made, tmp_path, text):
+    model = made("llama")
+    tiny.quantize(model.source, tmp_path / "native", calibration=text, rotate="fused", **ROUGH)
     with pytest.raises(TightgridError, match="A rotation is fused"):
-        tightgrid.export(quantized, tmp_path / "out.gguf", template=made("llama").template)
-
-
-def test_equal_rows_and_equal_experts_are_each_taken_once_and_in_order():
-    torch.manual_seed(0)
-    matrix, order = torch.randn(40, 200) * (torch.arange(40) % 5 > 0)[:, None], torch.randperm(40)
-    pool = Pool([Candidate(Origin(name), (40, 200), lambda: [matrix], 1e-3) for name in "abc"])
-    found = [pool.take([sketch([rows], pool.width)], 1e-3) for rows in (matrix, matrix[order], matrix, matrix)]
-    assert found[0] == [(Origin("a"), range(40))] and found[2] == [(Origin("c"), range(40))] and found[3] is None
-    ((origin, rows),) = found[1]
-    assert origin == Origin("b") and torch.equal(matrix[rows], matrix[order]) and len(rows.unique()) == 40
+        tightgrid.export(tmp_path / "native", tmp_path / "out.gguf", template=model.template)

@@ -18,10 +18,12 @@ from torch import Tensor
 from tightgrid.errors import TightgridError
 from tightgrid.formats.gguf.reading.file import headers_of_shards
 from tightgrid.formats.gguf.reading.header import Header, Stored, Strings, damaged, read_header
+from tightgrid.formats.gguf.template.descriptions import without_local_paths
 from tightgrid.model.packed.scheme import PIECE
 
 DTYPES = {"F32": torch.float32, "F16": torch.float16, "BF16": torch.bfloat16}
 REMAKE = "Make it from the same model with llama.cpp's convert_hf_to_gguf.py --outtype bf16"
+ROTARY = ("rope_freqs.weight", "rope_factors_long.weight", "rope_factors_short.weight")  # made from settings
 _OF_ITS_STORAGE = re.compile(r"general\.(architecture|alignment|file_type|quantization_version)|(split|quantize)\..*")
 
 
@@ -62,11 +64,16 @@ def row_values(tensor: Stored, rows: range) -> Tensor:
     return torch.from_numpy(gguf.dequantize(data.numpy(), tensor.type))
 
 
+def all_values(tensor: Stored) -> Tensor:
+    return row_values(tensor, range(row_count(tensor))).flatten()
+
+
 class TemplateFile:
     def __init__(self, location: str | os.PathLike[str]) -> None:
         self.name = os.fspath(location)
         self.header = read_shards(Path(location).expanduser())
         self.tensors = self.header.tensors
+        self.paths: list[Path] = list(dict.fromkeys([self.header.path, *(each.path for each in self.tensors.values())]))
         self._check_kind()
         self.architecture: str = self.header.get("general.architecture", str)
         self.blocks: int = self.header.get(f"{self.architecture}.block_count", int)
@@ -97,11 +104,16 @@ class TemplateFile:
                     raise damaged(self.name, f"its {key} is of the wrong type")
         return found
 
+    def mismatch(self, what: str) -> TightgridError:
+        return TightgridError(f"{self.name} is no template for this model: {what}. {REMAKE}.")
+
     def digest(self) -> str:
-        """Of what decides the work. The values are the source's."""
-        return hashlib.sha256(
-            repr([(name, t.shape, t.type.name) for name, t in self.tensors.items()]).encode()
-        ).hexdigest()
+        """Of all its bytes: its keys go into the result, and its values decide where ours go."""
+        digest = hashlib.sha256()
+        for path in self.paths:
+            with path.open("rb") as file:
+                digest.update(hashlib.file_digest(file, "sha256").digest())
+        return digest.hexdigest()
 
     def keys(self) -> dict[str, Any]:
         """Each in the type that it has, on which llama.cpp insists. An empty list says nothing."""
@@ -110,5 +122,8 @@ class TemplateFile:
             if isinstance(value, Strings | memoryview):
                 value = value.tolist() if isinstance(value, memoryview) else list(value.undecoded())
             if value != [] and not _OF_ITS_STORAGE.fullmatch(key):
-                found[key] = gguf.GGUFValue(value, *map(gguf.GGUFValueType, self.header.types[key]))
-        return found
+                found[key] = value
+        return {
+            key: gguf.GGUFValue(value, *map(gguf.GGUFValueType, self.header.types[key]))
+            for key, value in without_local_paths(found).items()
+        }

@@ -1,11 +1,14 @@
-"""Where each of the template's tensors comes from. Values decide, a block at a time; names only break ties."""
+"""Where each of the template's tensors comes from. Values decide, a block at a time; names only break ties.
+
+No weight is copied from the template. Each is made of the model's own, or the template is refused.
+"""
 
 import math
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import gguf
 import torch
@@ -13,30 +16,62 @@ from torch import Tensor
 
 from tightgrid.errors import TightgridError
 from tightgrid.formats.gguf.reading.header import Stored
-from tightgrid.formats.gguf.template.file import DTYPES, REMAKE, TemplateFile, row_count, row_values, spans
+from tightgrid.formats.gguf.template.changes import Change
+from tightgrid.formats.gguf.template.file import DTYPES, ROTARY, TemplateFile, all_values, row_count, row_values, spans
 from tightgrid.formats.gguf.template.rows import Origin, Pool, Run, sketch
-from tightgrid.formats.gguf.template.weights import OUTSIDE, Weights, block_of, rounding
+from tightgrid.formats.gguf.template.weights import DRAFT, OUTSIDE, Weights, matrix_of, rounding
+from tightgrid.model.packed.scheme import PIECE
+from tightgrid.model.residency import release_pages
 from tightgrid.progress import track
 
-_MOST_SORTED = 2**26
-_SHIFTS = (0.0, 1.0)  # some norms multiply by 1 + w, and llama.cpp's by w
+# Some norms multiply by 1 + w and llama.cpp's by w, and a state space keeps the logarithm of its decay.
+_FORMS: tuple[Callable[[Tensor], Tensor], ...] = (lambda w: w, lambda w: w + 1, lambda w: -w.exp())
+_TUNING = 0.2  # how far distillation may have moved a norm or a bias
+
+
+class Matrix(NamedTuple):
+    runs: list[Run]  # of rows
+    change: Change
+
+    def pieces(self, floats: dict[str, Tensor]) -> Iterator[Tensor]:
+        """Its rows as the template holds them, a few at a time."""
+        start = 0
+        for run in self.runs:
+            matrix = matrix_of(floats[run.origin.tensor], run.origin)
+            for rows in run.pieces(matrix.shape[1]):
+                yield (piece := self.change.applied(matrix[rows], start))
+                start += len(piece)
+
+
+class Vector(NamedTuple):
+    """Any small tensor that is matched by its elements."""
+
+    runs: list[Run]  # of elements
+    form: Callable[[Tensor], Tensor]
+
+    def elements(self, floats: dict[str, Tensor]) -> Tensor:
+        parts = (floats[run.origin.tensor].float().flatten()[some] for run in self.runs for some in run.pieces(1))
+        return torch.cat(list(parts))
 
 
 @dataclass
 class Match:
-    matrices: dict[str, list[Run]] = field(default_factory=dict)  # the rows of each
-    vectors: dict[str, tuple[list[Run], float]] = field(default_factory=dict)  # the elements, and what is added
-    copied: list[str] = field(default_factory=list)  # the converter has computed them from floats or from settings
-    unplaced: list[str] = field(default_factory=list)  # the model's floats that those may come from
-    left_out: list[str] = field(default_factory=list)  # its other floats that have no place
+    matrices: dict[str, Matrix] = field(default_factory=dict)
+    vectors: dict[str, Vector] = field(default_factory=dict)
+    unclear: list[str] = field(default_factory=list)  # the model's floats that fit a place no better than another does
+    left_out: list[str] = field(default_factory=list)  # those that have no place
 
 
-def vector_of(runs: list[Run], floats: dict[str, Tensor]) -> Tensor:
-    return torch.cat([floats[run.origin.tensor].float()[rows] for run in runs for rows in run.pieces(1)])
+def _within_rounding(ours: Tensor, theirs: Tensor, sizes: Tensor, dtypes: list[torch.dtype]) -> bool:
+    """Every element. `sizes` are the numbers that were rounded; a sum that nearly cancels keeps its terms' error."""
+    sizes = sizes.abs().add_(sizes.square().mean(-1, keepdim=True).sqrt_().nan_to_num_(0, 0) / 8)
+    types = [torch.finfo(dtype) for dtype in dtypes]
+    allowed = sizes.mul_(max(4e-6, *(each.eps for each in types))).add_(max(each.tiny * each.eps for each in types))
+    return bool((((ours - theirs).abs_() <= allowed) | (ours == theirs)).all())
 
 
-def _whole(tensor: Stored) -> Tensor:
-    return row_values(tensor, range(row_count(tensor))).flatten()
+def _is_in_order(run: Run) -> bool:
+    return isinstance(run.rows, range) or len(run.rows.diff().unique()) == 1
 
 
 def _namer(file: TemplateFile) -> Callable[[str], str | None]:
@@ -49,132 +84,201 @@ def _namer(file: TemplateFile) -> Callable[[str], str | None]:
 class _Block:
     def __init__(self, file: TemplateFile, weights: Weights, block: int, match: Match, namer: Any) -> None:
         self.file, self.weights, self.block, self.match, self.namer = file, weights, block, match, namer
-        self.wanted = {name: tensor for name, tensor in file.tensors.items() if block_of(name) == block}
-        self.floats = {name: tensor for name, tensor in weights.floats.items() if block_of(name) == block}
+        self.wanted = {
+            name: t for name, t in file.tensors.items() if weights.block(name) == block and name not in ROTARY
+        }
+        self.floats = {name: tensor for name, tensor in weights.floats.items() if weights.block(name) == block}
+        self.packed = {name: each for name, each in weights.packed.items() if weights.block(name) == block}
         self.unused = dict(self.floats)
         self.candidates = weights.matrices(block)
+        self.guesses = {each.origin.tensor: namer(each.origin.tensor) for each in self.candidates}
+        self.pools: dict[int, Pool] = {}  # by width
+        self.placed: dict[str, Matrix] = {}
         self.taken = Counter[str]()  # numbers, by tensor
 
-    def _refuse(self, what: str, remedy: str = REMAKE) -> TightgridError:
-        return TightgridError(f"{self.file.name} is no template for this model: {what}. {remedy}.")
+    def _other_values(self, name: str, ours: str) -> TightgridError:
+        return self.file.mismatch(f"its {name} holds other values than {ours}")
 
-    def _rows(self, tensor: Stored, pool: Pool) -> list[Run] | None:
-        """Each expert of a stack is looked for alone."""
+    def _find(self, name: str, change: Change) -> list[Run] | None:
+        """Each member of a stack is looked for alone."""
+        tensor = self.wanted[name]
         height, columns = tensor.shape[-2:]
-        members = (spans(range(start, start + height), columns) for start in range(0, row_count(tensor), height))
-        stack = (sketch((row_values(tensor, rows) for rows in member), pool.width) for member in members)
-        return pool.take(stack, rounding(DTYPES[tensor.type.name]))
+        width = height if change.transposed else columns
+        if not (candidates := [each for each in self.candidates if each.shape[1] == width]):
+            return None
+        if width not in self.pools:
+            self.pools[width] = Pool(candidates)
 
-    def place_matrices(self) -> None:
-        for columns in sorted({tensor.shape[-1] for tensor in self.wanted.values() if tensor.shape[1:]}):
-            if not (candidates := [each for each in self.candidates if each.shape[1] == columns]):
-                continue
-            pool = Pool(candidates)
-            names = [name for name, t in self.wanted.items() if t.shape[1:] and t.shape[-1] == columns]
-            for name in sorted(names, key=lambda name: name == "output.weight"):
-                runs = self._rows(self.wanted[name], pool)
-                if runs is None and name == "output.weight":  # a tied table may be there twice
-                    runs = self._rows(self.wanted[name], Pool(candidates))
-                if runs is not None:
-                    self.match.matrices[name] = runs
-                    del self.wanted[name]
-            for origin, count in pool.taken().items():
-                self.taken[origin.tensor] += count * columns
-        self.unused = {name: tensor for name, tensor in self.unused.items() if not self.taken[name]}
+        def take(pool: Pool) -> list[Run] | None:
+            members = (spans(range(start, start + height), columns) for start in range(0, row_count(tensor), height))
+            values = ((change.undone(row_values(tensor, rows), rows.start) for rows in member) for member in members)
+            named = {ours for ours, guess in self.guesses.items() if guess == name}
+            stack, error = (sketch(member, pool.width) for member in values), rounding(DTYPES[tensor.type.name])
+            return pool.take(stack, error, named, may_move=self.block != OUTSIDE)
 
-    def check_layers(self) -> None:
-        """A table may have lost the rows that only pad it."""
-        packed = {name: each for name, each in self.weights.packed.items() if block_of(name) == self.block}
-        needed = {name: 1 if self.block == OUTSIDE else math.prod(each.shape) for name, each in packed.items()}
-        if not (missing := [name for name, count in needed.items() if self.taken[name] < count]):
+        runs = take(self.pools[width])
+        if runs is None and (name == "output.weight" or self.block == DRAFT):  # these may hold a tensor a second time
+            runs = take(Pool(candidates))
+        return runs
+
+    def _check_matrix(self, name: str, tensor: Stored, matrix: Matrix) -> None:
+        """The search has compared only sums of each row, and allows any order that a converter might make."""
+        first = matrix.runs[0]
+        if self.block == OUTSIDE and first.rows[0] or ".ffn_" in name and not all(map(_is_in_order, matrix.runs)):
+            raise self._other_values(name, first.origin.tensor)
+        exact = self.weights.floats | self.weights.layers
+        if not all(run.origin.tensor in exact for run in matrix.runs):
             return
-        others = [name for name, tensor in self.wanted.items() if tensor.shape[1:]]
-        other = next((name for name in others if name == self.namer(missing[0])), next(iter(others), None))
-        what = f"no tensor has the rows of {missing[0]}" + (f", and its {other} holds other values" if other else "")
-        if len(missing) == len(packed):
-            raise self._refuse(what)
-        pattern = re.sub(r"(\.\d+)?\.weight$", "", missing[0]).rpartition(".")[2]
-        remedy = (
-            f"{REMAKE}. If it is, llama.cpp moves or changes that layer's columns: quantize with --ignore {pattern}"
-        )
-        raise self._refuse(what, remedy)
+        sources, start = [exact[run.origin.tensor] for run in matrix.runs], 0
+        dtypes = [DTYPES[tensor.type.name], *{source.dtype for source in sources}]
+        for ours in matrix.pieces(exact):
+            theirs = row_values(tensor, range(start, start := start + len(ours)))
+            if not _within_rounding(ours, theirs, ours, dtypes):
+                raise self._other_values(name, first.origin.tensor)
+            release_pages(sources[:1])
+        release_pages(sources)
 
-    def _fits(self, name: str, runs: list[Run]) -> float | None:
-        """The shift under which it does."""
-        theirs, ours = _whole(self.wanted[name]), vector_of(runs, self.weights.floats)
-        dtypes = DTYPES[self.wanted[name].type.name], self.weights.floats[runs[0].origin.tensor].dtype
-        tolerance = max(*map(rounding, dtypes), self.weights.tuning) * theirs.norm()
-        shifts = _SHIFTS if len(ours) == len(theirs) else ()
-        return next((shift for shift in shifts if (ours + shift - theirs).norm() <= tolerance), None)
-
-    def _place_vector(self, name: str, choices: list[list[Run]]) -> None:
-        """Unless several fit equally, since tuning would then change the wrong one."""
-        fitting = [(runs, shift) for runs in choices if (shift := self._fits(name, runs)) is not None]
-        if len(fitting := [each for each in fitting if not each[1]] or fitting) == 1:
-            self.match.vectors[name] = fitting[0]
+    def place_matrices(self, transposed: bool = False) -> None:
+        for name in sorted(self.wanted, key=lambda name: name == "output.weight"):
+            tensor = self.wanted[name]
+            if not tensor.shape[1:] or transposed and math.prod(tensor.shape[-2:]) > PIECE:
+                continue
+            change = (
+                Change(transposed=True) if transposed else Change.known(self.weights.source.config, name, tensor.shape)
+            )
+            runs = self._find(name, change)
+            if runs is None or transposed and len(runs) != math.prod(tensor.shape[:-2]):
+                continue
+            self._check_matrix(name, tensor, matrix := Matrix(runs, change))
+            self.placed[name] = self.match.matrices[name] = matrix
             del self.wanted[name]
-            for run in fitting[0][0]:
+            for run in runs:
+                self.taken[run.origin.tensor] += len(run.rows) * tensor.shape[-2 if transposed else -1]
                 self.unused.pop(run.origin.tensor, None)
+
+    def _error(self, name: str, vector: Vector) -> float | None:
+        """None if it does not fit."""
+        tensor, first = self.wanted[name], vector.runs[0].origin.tensor
+        theirs, elements = all_values(tensor), vector.elements(self.floats)
+        if len(ours := vector.form(elements)) != len(theirs):
+            return None
+        if self.weights.is_tuned(first):  # a bias starts near zero, and its layer's rows have shown its place
+            follows_rows = name.removesuffix("bias") + "weight" in self.placed and self.namer(first) in (name, None)
+            error = float((ours - theirs).norm())
+            return error if error <= _TUNING * theirs.norm() or follows_rows and math.isfinite(error) else None
+        sizes = ours.abs() + (vector.form(elements * 1.001) - ours).abs() * 1000 * (vector.form is not _FORMS[0])
+        fits = _within_rounding(ours, theirs, sizes, [DTYPES[tensor.type.name], self.floats[first].dtype])
+        return float((ours - theirs).nan_to_num().norm()) if fits else None
+
+    def _place_vector(self, name: str, choices: list[list[Run]], by_name: bool = False) -> None:
+        """The one that fits best. With `by_name`, the one that has its name, if that is about as good."""
+        vectors = [Vector(runs, form) for runs in choices for form in _FORMS]
+        fitting = [(error, vector) for vector in vectors if (error := self._error(name, vector)) is not None]
+        fitting.sort(key=lambda each: each[0])
+        close = [vector for error, vector in fitting if error <= 2 * fitting[0][0]]
+        close = [vector for vector in close if not by_name or self.namer(vector.runs[0].origin.tensor) == name]
+        if not close:
+            return
+        self.match.vectors[name] = close[0]
+        del self.wanted[name]
+        if len(rivals := {vector.runs[0].origin.tensor for vector in close}) > 1 and self.block != DRAFT:
+            self.match.unclear += sorted(rivals)
+        for run in close[0].runs:
+            self.unused.pop(run.origin.tensor, None)
+
+    def _orders(self, count: int) -> list[range | Tensor]:
+        """A vector's elements stay in place, or move as the rows of one of the block's matrices do."""
+        rows = (run.rows for matrix in self.placed.values() for run in matrix.runs)
+        moved = {tuple(each.tolist()): each for each in rows if isinstance(each, Tensor) and len(each) == count}
+        return [range(count), *(each for each in moved.values() if each.max() < count)]
 
     def place_vectors(self) -> None:
         for name in [name for name in self.wanted if name.endswith(".bias")]:  # it moves with its layer's rows
-            rows = self.match.matrices.get(name.removesuffix("bias") + "weight", [])
+            rows = matrix.runs if (matrix := self.placed.get(name.removesuffix("bias") + "weight")) else []
             runs = [Run(Origin(run.origin.tensor.removesuffix("weight") + "bias"), run.rows) for run in rows]
-            biases = [self.weights.floats.get(run.origin.tensor) for run in runs]
-            if runs and all(
-                b is not None and b.ndim == 1 and len(b) > max(r.rows) for b, r in zip(biases, runs, strict=True)
-            ):
+            biases = [self.floats.get(run.origin.tensor) for run in runs]
+            if runs and all(b is not None and b.numel() > max(r.rows) for b, r in zip(biases, runs, strict=True)):
                 self._place_vector(name, [runs])
+                if name in self.wanted:
+                    raise self._other_values(name, runs[0].origin.tensor)
         for by_name in (True, False):
             for name, tensor in list(self.wanted.items()):
-                alike = [ours for ours, t in self.unused.items() if t.shape == (math.prod(tensor.shape),)]
-                alike = [ours for ours in alike if not by_name or self.namer(ours) == name]
-                self._place_vector(name, [[Run(Origin(ours), range(len(self.unused[ours])))] for ours in alike])
+                if (count := math.prod(tensor.shape)) <= PIECE:
+                    pool = self.floats if self.block == DRAFT else self.unused
+                    alike = [Origin(ours) for ours, values in pool.items() if values.numel() == count]
+                    orders = [range(count)] if "_norm." in name else self._orders(count)
+                    self._place_vector(name, [[Run(ours, order)] for ours in alike for order in orders], by_name)
 
-    def _is_computed(self, tensor: Stored, ours: Tensor) -> bool:
-        """Whether it holds our values in any order: as they are, shifted, or as a state space's -exp."""
-        if ours.numel() > _MOST_SORTED:
-            return False
-        theirs, values = _whole(tensor).sort().values, ours.float().flatten().sort().values
-        tolerance = max(rounding(ours.dtype), rounding(DTYPES[tensor.type.name])) * theirs.norm()
-        forms = (values + (theirs - values).median(), -values.flip(0).exp())
-        return any((form - theirs).norm() <= tolerance for form in forms)
+    def check_numbers_in_keys(self) -> None:
+        """Apertus's activations have learned numbers, which the template lists by block under the same names."""
+        lists = {
+            k: v for k, v in self.file.header.keys.items() if isinstance(v, memoryview) and 0 <= self.block < len(v)
+        }
+        for ours, values in list(self.unused.items()):
+            key = next((key for key in lists if key.endswith("." + ours.rpartition(".")[2])), None)
+            if key and values.numel() == 1:
+                number, theirs = values.float().flatten(), torch.tensor([float(lists[key][self.block])])
+                if not _within_rounding(number, theirs, number, [values.dtype]):
+                    raise self._other_values(key, ours)
+                del self.unused[ours]
 
-    def copy_the_rest(self) -> None:
-        """What is left must be made of floats that are left, or it is another model's."""
-        begun = (
-            max(0, self.floats[name].numel() - count)
-            for name, count in self.taken.items()
-            if count and name in self.floats
-        )
-        room, sources = sum(begun) + sum(tensor.numel() for tensor in self.unused.values()), False
-        for name, tensor in self.wanted.items():
-            if not (self.block == OUTSIDE and name.startswith("rope_")):
-                size, sources = math.prod(tensor.shape), True
-                alike = [ours for ours, each in self.unused.items() if each.numel() == size]
-                if alike and not any(self._is_computed(tensor, self.unused[ours]) for ours in alike):
-                    ours = next((ours for ours in alike if self.namer(ours) == name), alike[0])
-                    raise self._refuse(f"its {name} holds other values than {ours}")
-                if (room := room - size) < 0:
-                    raise self._refuse(f"its {name}, of the shape {tensor.shape}, is none of the model's tensors")
-            self.match.copied.append(name)
+    def check_template_is_used_up(self) -> None:
+        for name, tensor in sorted(self.wanted.items(), key=lambda item: item[0].endswith(".bias")):
+            sizes = {ours: math.prod(each.shape) for ours, each in self.packed.items() if not self.taken[ours]}
+            sizes |= {ours: values.numel() for ours, values in self.unused.items()}
+            named = (ours for ours in sizes if self.namer(ours) == name)
+            alike = (ours for ours, size in sizes.items() if size == math.prod(tensor.shape))
+            unknown = f"any of the model's tensors that could give its shape, {tensor.shape}"
+            raise self._other_values(name, next(named, None) or next(alike, unknown))
+
+    def check_places(self) -> None:
+        """Two tensors that have changed places are each found, but under the other's name."""
+        found: dict[str, Matrix | Vector] = {**self.placed, **self.match.vectors}
+        origins = {name: each.runs[0].origin.tensor for name, each in found.items()}
+        for name, ours in origins.items():
+            if (other := self.namer(ours)) != name and other in origins and self.namer(origins[other]) == name:
+                raise self._other_values(name, origins[other])
+
+    def check_model_is_used_up(self) -> None:
+        """A table may have lost the rows that only pad it."""
+        sizes = {name: math.prod(each.shape) for name, each in self.packed.items()}
+        sizes |= {name: values.numel() for name, values in self.floats.items() if self.taken[name]}
+        for ours, size in sizes.items():
+            if self.taken[ours] < (1 if self.block == OUTSIDE else size):
+                raise self.file.mismatch(f"no tensor has the rows of {ours}")
         for ours, values in self.unused.items():
             name = self.namer(ours)
-            if not sources and name and name not in self.file.tensors and values.any():
-                raise self._refuse(f"it lacks {name}, which is the model's {ours}")
-        (self.match.unplaced if sources else self.match.left_out).extend(self.unused)
+            if name and name not in self.file.tensors and self.block != DRAFT and values.any():
+                raise self.file.mismatch(f"it lacks {name}, which is the model's {ours}")
+            if self.block >= 0 and ours in self.weights.used and values.any():
+                raise self.file.mismatch(f"no tensor has the values of {ours}")
+        self.match.left_out += self.unused
+
+
+def _check_quantizable(file: TemplateFile, weights: Weights, match: Match) -> None:
+    """This comes last, since its advice is right only for a template of this very model."""
+    for name, (runs, change) in match.matrices.items():
+        if change.transposed and (ours := runs[0].origin.tensor) in weights.packed:
+            pattern = re.sub(r"(\.\d+)?\.weight$", "", ours).rpartition(".")[2]
+            raise TightgridError(
+                f"{file.name} holds {ours} transposed, as {name}, so that layer cannot be quantized. Quantize with "
+                f"--ignore {pattern}."
+            )
 
 
 def match_template(file: TemplateFile, weights: Weights) -> Match:
     """Refuses one that is of another model, or has no place for a quantized layer."""
-    match, namer, drafts = Match(), _namer(file), range(file.blocks - file.draft_blocks, file.blocks)
-    blocks = {*map(block_of, weights.packed), *(b for b in map(block_of, file.tensors) if b not in drafts)}
-    for number in track(sorted(blocks, key=lambda block: (block == OUTSIDE, block)), "Matching the template"):
+    match, namer = Match(), _namer(file)
+    blocks = {*map(weights.block, weights.packed), *map(weights.block, file.tensors)}
+    for number in track(sorted(blocks, key=lambda block: (block < 0, block)), "Matching the template"):
         block = _Block(file, weights, number, match, namer)
         block.place_matrices()
-        block.check_layers()
         block.place_vectors()
-        block.copy_the_rest()
-    match.copied += [name for name in file.tensors if block_of(name) not in blocks]
-    match.left_out += weights.foreign
+        block.place_matrices(transposed=True)
+        block.check_numbers_in_keys()
+        block.check_template_is_used_up()
+        block.check_places()
+        block.check_model_is_used_up()
+    _check_quantizable(file, weights, match)
+    match.left_out += [*weights.foreign, *(name for name in weights.floats if weights.block(name) not in blocks)]
     return match

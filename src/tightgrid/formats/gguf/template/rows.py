@@ -1,19 +1,19 @@
 """Finding a matrix's rows among those of others, by their values."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
 import torch
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
+from tightgrid.formats.gguf.template.orders import regular_order
 from tightgrid.model.packed.scheme import PIECE
 from tightgrid.solver.rotation import random_signs
 
 _PROBES = 8
-_TIE = 1e-5  # of squared relative distances, which is above the rounding of the product that gives them
+_TIE = 1e-10  # of squared relative distances
 _PAIRS_AT_ONCE = 2**24
 
 
@@ -89,20 +89,21 @@ class Pool:
     def _span(self, owner: int) -> Tensor:
         return torch.arange(self._starts[owner], self._starts[owner + 1])
 
-    def taken(self) -> dict[Origin, int]:
-        """How many rows of each."""
-        counts = torch.bincount(self._owners[~self.free], minlength=len(self.candidates)).tolist()
-        return {each.origin: count for each, count in zip(self.candidates, counts, strict=True)}
+    def take(
+        self, stack: Iterable[Tensor], rounding: float, named: Collection[str] = (), may_move: bool = True
+    ) -> list[Run] | None:
+        """`stack` has the sketch of each matrix, whose values had that relative `rounding`. All are taken, or none.
 
-    def take(self, stack: Iterable[Tensor], rounding: float) -> list[Run] | None:
-        """`stack` has the sketch of each matrix, whose values had that relative `rounding`. All are taken, or none."""
+        Of equal tensors, one of those `named` is taken. Rows that `may_move` may be in any order that is regular.
+        """
         before, places = self.free.clone(), list[Tensor]()
         for rows in stack:
-            found = None
-            if rows.isfinite().all():
-                guess = 2 * places[-1] - places[-2] if places[1:] else None  # experts come at even steps
-                found = guess if guess is not None and self._fits(rows, guess, rounding) else self._find(rows, rounding)
-            if found is None:
+            found, is_expert = None, len(rows) > 1  # experts come at even steps, and stacked vectors in any order
+            if is_expert and places[1:]:
+                found = guess if self._fits(rows, guess := 2 * places[-1] - places[-2], rounding) else None
+            elif rows.isfinite().all():
+                found = self._find(rows, rounding, named, may_move)
+            if found is None or is_expert and places and found[0] < places[-1][0]:
                 self.free = before
                 return None
             self.free[found] = False
@@ -129,15 +130,16 @@ class Pool:
             rows
         )
 
-    def _find(self, rows: Tensor, rounding: float) -> Tensor | None:
+    def _find(self, rows: Tensor, rounding: float, named: Collection[str], may_move: bool) -> Tensor | None:
         """Gathers the candidates that hold some of the rows, until they hold all."""
         energy = _energy(rows)
         open_rows, left, found = self.free.clone(), torch.arange(len(rows)), None
         while len(left) and open_rows.any():
             probes = left[:: -(-len(left) // _PROBES)]
-            distances = _squared_distances(rows[probes], self._rows).div_(energy[probes, None])
+            distances = torch.cdist(rows[probes], self._rows, compute_mode="donot_use_mm_for_euclid_dist")
+            distances.square_().div_(energy[probes, None])
             distances.nan_to_num_(torch.inf).masked_fill_(~open_rows, torch.inf)
-            if (owner := self._likeliest(distances, rounding)) is None:
+            if (owner := self._likeliest(distances, rounding, named)) is None:
                 break
             span = self._span(owner)
             if found is None:
@@ -146,30 +148,40 @@ class Pool:
                     if self._fits(rows, guess := span[start : start + len(rows)], rounding):
                         return guess
             open_rows[span] = False
+            if not may_move:
+                continue
             chosen = (self.free & ~open_rows).nonzero()[:, 0]
             parts = rows.split(max(1, _PAIRS_AT_ONCE // len(chosen)))
             found = chosen[torch.cat([_squared_distances(part, self._rows[chosen]).argmin(1) for part in parts])]
             left = self._missed(rows, found, rounding).nonzero()[:, 0]
         if found is None or len(left) > self._slack * len(rows):
             return None
-        found = self._each_once(rows, found, chosen)
+        # Of rows that are alike, as pruned ones are, any may have been found. The order of the others decides.
+        _, kinds, counts = self._rows[chosen].sum(1).unique(return_inverse=True, return_counts=True)
+        unsure = torch.isin(found, chosen[counts[kinds] > 1]) | (torch.bincount(found)[found] > 1)
+        found = self._regular(found, unsure.index_fill_(0, left, True))
         return found if found is not None and self._fits(rows, found, rounding) else None
 
-    def _likeliest(self, distances: Tensor, rounding: float) -> int | None:
+    def _likeliest(self, distances: Tensor, rounding: float, named: Collection[str]) -> int | None:
         """The candidate that is nearest to the probes, of those that hold one."""
         least = torch.full((len(distances), len(self.candidates)), torch.inf)
         least.scatter_reduce_(1, self._owners.expand_as(distances), distances, "amin")
         holds = (least <= self._tolerances.clamp(min=rounding).square() + _TIE).any(0)
         costs = least.clamp(max=1).mean(0).masked_fill_(~holds, torch.inf)
-        return int((costs <= costs.min() + _TIE).int().argmax()) if holds.any() else None
+        nearest = (costs <= costs.min() + _TIE).nonzero()[:, 0].tolist() if holds.any() else []
+        return min(nearest, key=lambda owner: self.candidates[owner].origin.tensor not in named, default=None)
 
-    def _each_once(self, rows: Tensor, found: Tensor, chosen: Tensor) -> Tensor | None:
-        """Rows that are alike, as pruned ones are, all found the same."""
-        contested = torch.bincount(found)[found] > 1
-        spare = chosen[~torch.isin(chosen, found[~contested])]
-        if len(spare) < contested.sum():
+    def _regular(self, found: Tensor, unsure: Tensor) -> Tensor | None:
+        """The order that a converter would make, if the rows that are sure lie in one. Each candidate has its own."""
+        sure = (~unsure).nonzero()[:, 0]
+        owners, counts = self._owners[found[sure]].unique_consecutive(return_counts=True)
+        if not len(owners) or len(owners) > len(owners.unique()):
             return None
-        if contested.any():
-            distances = _squared_distances(rows[contested], self._rows[spare])
-            found[contested] = spare[linear_sum_assignment(distances.numpy())[1]]
-        return found
+        order, parts, start = found.double().masked_fill_(unsure, torch.nan).numpy(), [], 0
+        for owner, following in zip(owners.tolist(), [*sure[counts.cumsum(0)[:-1]].tolist(), None], strict=True):
+            end = len(order) if following is None else min(following, start + int(self.free[self._span(owner)].sum()))
+            if end == start or (part := regular_order(order[start:end])) is None:
+                return None
+            parts.append(torch.from_numpy(part).long())
+            start = end
+        return torch.cat(parts)

@@ -13,15 +13,20 @@ from tightgrid.formats.gguf.template.rows import Candidate, Origin
 from tightgrid.formats.native import Checkpoint
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.residency import release_pages
+from tightgrid.model.source import Source
 from tightgrid.model.source.deferred import computed
 
 OUTSIDE = -1  # the block of a table or the last norm
+DRAFT = -2  # that of all of a draft head's tensors
 _NUMBERED = re.compile(r"(.*?(?:^|\.))(\d{1,9})\.")
-_TUNING = 0.2  # how far distillation may have moved a norm or a bias
 
 
 def block_of(name: str) -> int:
     return int(found[2]) if (found := _NUMBERED.match(name)) else OUTSIDE
+
+
+def _by_number(candidate: Candidate) -> list[str | int]:
+    return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", candidate.origin.tensor)]
 
 
 def rounding(dtype: torch.dtype) -> float:
@@ -54,24 +59,39 @@ def _of_floats(name: str, tensor: Tensor, transposed: bool) -> Iterator[Candidat
 class Weights:
     """The language model's, under their names in a checkpoint."""
 
+    source: Source
+    blocks: int  # the template's, without a draft head's
     packed: dict[str, Candidate]  # what is quantized, or is sure to be
     floats: dict[str, Tensor]
-    tuning: float = 0.0
+    layers: dict[str, Tensor] = field(default_factory=dict)  # the exact values of `packed`, if they are at hand
+    distilled: bool = False
     foreign: list[str] = field(init=False)  # in other numbered modules, such as a vision tower's
+    used: set[str] = field(init=False)  # by the model as it runs. Its files may hold others
 
     def __post_init__(self) -> None:
+        self.used = set(self.source.skeleton().state_dict())
         stacks = {found[1] for name in self.packed if (found := _NUMBERED.match(name))}
-        self.foreign = [name for name in self.floats if (found := _NUMBERED.match(name)) and found[1] not in stacks]
+        numbered = {name: found[1] for name in self.floats if (found := _NUMBERED.match(name))}
+        self.foreign = [name for name, stack in numbered.items() if stack not in stacks and "mtp" not in stack]
         own = self.floats.keys() - self.foreign
-        self.floats = {name: t for name, t in self.floats.items() if name in own and t.is_floating_point() and t.ndim}
+        self.floats = {name: t for name, t in self.floats.items() if name in own and t.is_floating_point()}
+
+    def block(self, name: str) -> int:
+        """Of a tensor of the model's or of the template's."""
+        return DRAFT if "mtp" in name or block_of(name) >= self.blocks else block_of(name)
+
+    def is_tuned(self, name: str) -> bool:
+        is_tunable = self.floats[name].ndim == 1 and name.endswith((".weight", ".bias"))
+        return self.distilled and is_tunable and self.block(name) != DRAFT
 
     @classmethod
-    def of_model(cls, model: FloatModel) -> "Weights":
-        layers = (next(_of_floats(f"{layer.name}.weight", layer.weight.detach(), False)) for layer in model.layers)
-        return cls({each.origin.tensor: each for each in layers}, model.float_tensors())
+    def of_model(cls, model: FloatModel, blocks: int) -> "Weights":
+        layers = {f"{layer.name}.weight": layer.weight.detach() for layer in model.layers}
+        packed = {name: next(_of_floats(name, weight, False)) for name, weight in layers.items()}
+        return cls(model.source, blocks, packed, model.float_tensors(), layers)
 
     @classmethod
-    def of_checkpoint(cls, checkpoint: Checkpoint) -> "Weights":
+    def of_checkpoint(cls, checkpoint: Checkpoint, source: Source, blocks: int) -> "Weights":
         def pieces(layer: str) -> Iterator[Tensor]:
             yield from (checkpoint.matrix(layer, rows).dequantize() for rows in checkpoint.schemes[layer].pieces())
             release_pages([checkpoint.tensor(f"{layer}.codes")])
@@ -82,12 +102,13 @@ class Weights:
             Candidate(Origin(f"{layer}.weight"), (scheme.rows, scheme.columns), partial(pieces, layer), tolerance, True)
             for layer, scheme in checkpoint.schemes.items()
         )
-        tuning = _TUNING * bool(checkpoint.contents.recipe.get("distill"))
-        return cls({each.origin.tensor: each for each in packed}, dict(checkpoint.float_tensors()), tuning)
+        floats, distilled = dict(checkpoint.float_tensors()), bool(checkpoint.contents.recipe.get("distill"))
+        return cls(source, blocks, {each.origin.tensor: each for each in packed}, floats, distilled=distilled)
 
     def matrices(self, block: int) -> list[Candidate]:
         """Float ones both ways round, since some families store theirs [in, out]."""
-        floats = [(name, t) for name, t in self.floats.items() if t.ndim > 1 and block_of(name) == block]
+        floats = [(name, t) for name, t in self.floats.items() if t.ndim > 1 and self.block(name) == block]
         ways = (False,) if block == OUTSIDE else (False, True)
         found = [each for name, each in self.packed.items() if block_of(name) == block]
-        return found + [each for way in ways for name, tensor in floats for each in _of_floats(name, tensor, way)]
+        found += [each for way in ways for name, tensor in floats for each in _of_floats(name, tensor, way)]
+        return sorted(found, key=lambda each: (each.origin.transposed, _by_number(each)))
