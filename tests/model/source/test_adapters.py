@@ -77,6 +77,11 @@ KINDS = {
     "pissa": ("llama", {"init_lora_weights": "pissa"}),
     "olora": ("llama", {"init_lora_weights": "olora"}),
     "mica": ("llama", {"init_lora_weights": "mica"}),
+    "nora": ("llama", {"init_lora_weights": "nora"}),
+    "pissa on the head": ("llama", {"init_lora_weights": "pissa", "target_modules": ["q_proj", "lm_head"]}),
+    "olora on a tied head": ("tied", {"init_lora_weights": "olora", "target_modules": ["lm_head"]}),
+    "velora": ("llama", {"velora_config": {"num_groups": 4}}),
+    "monteclora": ("llama", {"monteclora_config": peft.MontecloraConfig()}),
     "saved modules": ("llama", {"modules_to_save": [*ENDS, "input_layernorm"]}),
     "resized": ("llama", {"vocabulary": 330}),
     "resized and targeted": ("llama", {"vocabulary": 330, "target_modules": ENDS}),
@@ -199,6 +204,8 @@ def test_the_adapter_and_its_settings_are_part_of_the_jobs_identity(llama, adapt
         ({"peft_type": "LOHA"}, "merge_and_unload"),
         ({"init_lora_weights": "loftq"}, "merge_and_unload"),
         ({"layer_replication": [[0, 2], [1, 2]]}, "merge_and_unload"),
+        ({"kasa_config": {"beta": 1}}, "kasa_config.*merge_and_unload"),
+        ({"use_next_years_variant": True}, "use_next_years_variant.*merge_and_unload"),
         ({"task_type": "SEQ_CLS"}, "not for a causal"),
         ({"use_dora": True}, "damaged"),
     ],
@@ -208,6 +215,21 @@ def test_refusals(monkeypatch, adapter, settings, message):
     tiny.edit_json(adapter / "adapter_config.json", lambda config: config.update(settings))
     with pytest.raises(TightgridError, match=message):
         tightgrid.load(adapter)
+
+
+def test_lora_bias_on_a_layer_without_one(tmp_path, llama):
+    tuned = train(llama, tmp_path, lora_bias=True)
+    with pytest.raises(RuntimeError, match="no bias"):
+        tuned.merge_and_unload()
+    with pytest.raises(TightgridError, match="lora_bias, and .*q_proj has no bias"):
+        tightgrid.load(tmp_path)
+
+
+def test_pissa_on_a_tied_head_that_was_not_saved(tmp_path, bases):
+    tuned = train(bases["tied"], tmp_path, init_lora_weights="pissa", target_modules=["lm_head"])
+    tuned.save_pretrained(tmp_path, save_embedding_layers=False)
+    with pytest.raises(TightgridError, match="save_embedding_layers=True"):
+        tightgrid.load(tmp_path)
 
 
 def test_the_wrong_base(tmp_path, bases, adapter):

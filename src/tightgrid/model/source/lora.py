@@ -24,8 +24,15 @@ _NOT_WEIGHTS = (
     "POLY",
 )
 _DEPEND_ON_THE_INPUT = ("alora_invocation_tokens", "arrow_config")
-_OTHER_MATHS = ("layer_replication", "use_qalora", "use_bdlora", "kasa_config", "megatron_config")
+# peft turns a variant on with a setting named `use_...` or `..._config`. We merge these, or they only affect training.
+_KNOWN_VARIANTS = re.compile(r"use_(dora|rslora)|(runtime|loftq|eva|corda|astra|lora_ga|velora|monteclora)_config")
 _LEAVE_THE_BASE = ("true", "false", "none", "gaussian", "eva", "orthogonal", "nora", "mica")
+
+
+def _is_other_maths(setting: str) -> bool:
+    return bool(re.fullmatch(r"use_\w+|\w+_config|layer_replication", setting)) and not _KNOWN_VARIANTS.fullmatch(
+        setting
+    )
 
 
 def check_mergeable(settings: dict[str, Any], name: str) -> None:
@@ -38,7 +45,8 @@ def check_mergeable(settings: dict[str, Any], name: str) -> None:
     if task not in (None, "CAUSAL_LM"):
         raise TightgridError(f"{name} is an adapter for {task}, not for a causal language model.")
     start = str(settings.get("init_lora_weights", True)).lower()
-    other = [*filter(settings.get, _OTHER_MATHS)] if kind in ("LORA", "TRAINABLE_TOKENS") else [f"peft_type {kind}"]
+    other = [] if kind in ("LORA", "TRAINABLE_TOKENS") else [f"peft_type {kind}"]
+    other += [setting for setting, value in settings.items() if value and _is_other_maths(setting)]
     other += [] if start in (*_LEAVE_THE_BASE, "pissa", "olora") else [f"init_lora_weights {start}"]
     if other:
         raise TightgridError(

@@ -18,6 +18,7 @@ from tightgrid.errors import TightgridError, first_line
 from tightgrid.model.source.lora import MERGE_IT_YOURSELF, Change, LowRank, scale_of
 
 _PART = re.compile(r"(.+?)\.(?:token_adapter\.)?(lora_\w+|trainable_tokens_\w+)(?:\.default)?(\.weight|\.bias)?")
+_ONLY_FOR_TRAINING = re.compile(r"\.lora_(velora_embed|monteclora_sampler)\b")
 _WRAPPERS = re.compile(r"\.(base_layer|token_adapter|original_module|modules_to_save(\.default)?)(?=\.)")
 
 
@@ -57,6 +58,8 @@ class Merger:
         # A module's trained copy comes last, and so wins over its original.
         for key in sorted(tensors, key=lambda key: ".original_module." not in key):
             name = key.removeprefix("base_model.model.")
+            if _ONLY_FOR_TRAINING.search(name):
+                continue
             if match := _PART.fullmatch(name):
                 part = match[2].replace("_embedding", "") + (".bias" if match[3] == ".bias" else "")
                 layers[match[1]][part] = tensors[key]
@@ -107,7 +110,16 @@ class Merger:
         scale = scale_of(self.settings, known_as, len(down) // (len(self.state[target]) if is_stack else 1))
         magnitude = parts.pop("lora_magnitude_vector") if self.settings.get("use_dora") else None
         transposed = isinstance(owner, Conv1D | torch.nn.Embedding)
-        start = "" if isinstance(owner, torch.nn.Embedding) else str(self.settings.get("init_lora_weights")).lower()
+        if getattr(owner, "groups", 1) > 1:
+            raise TightgridError(f"{self.name} changes {path}, a grouped convolution, which peft cannot merge either.")
+        # A weight that the adapter saved, as it does the head's, has had PiSSA's or OLoRA's first factors taken out.
+        is_original = self.changes[target].replacement is None and not isinstance(owner, torch.nn.Embedding)
+        start = str(self.settings.get("init_lora_weights")).lower() if is_original else ""
+        if start in ("pissa", "olora") and target == self.head and target in self.skeleton.all_tied_weights_keys:
+            raise TightgridError(
+                f"{self.name} was started with {start} on a tied head, which changes the embeddings too. "
+                "Save it again with save_embedding_layers=True."
+            )
         low_rank = LowRank(down, up, scale, transposed, magnitude, start)
         if is_stack:
             shape = self.state[target].shape
@@ -155,6 +167,11 @@ class Merger:
             elif name not in places:
                 del changes[name]
         for name, change in changes.items():
+            if name.endswith(".bias") and change.replacement is None and name not in places and name not in self.state:
+                raise TightgridError(
+                    f"{self.name} was trained with lora_bias, and {name.removesuffix('.bias')} has no bias to merge "
+                    "that into. Quantize its base model, and apply the adapter to the result."
+                )
             try:
                 for place, part in self._as_stored(name, change, places, stored).items():
                     changed = part.applied(tensors.get(place, originals[place]))
