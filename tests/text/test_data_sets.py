@@ -12,7 +12,8 @@ import pytest
 
 from tightgrid import TightgridError
 from tightgrid.text.chats import Chat
-from tightgrid.text.documents import Text, hub_rows, read_documents
+from tightgrid.text.data_sets import streamed_rows
+from tightgrid.text.documents import Text, read_documents, texts_of
 
 TEXTS = [f"Document {number}." for number in range(6)]
 ROWS = [{"text": text} for text in TEXTS]
@@ -91,6 +92,17 @@ REPOSITORIES = {
         "en/c4-validation.00000-of-00001.json.gz": OTHER,
         "multilingual/c4-af.00000-of-00001.json.gz": OTHER,
     },
+    "citation": {"test.jsonl": ROWS, "CITATION.md": "Cite us."},
+    "about": {"test.jsonl": ROWS, "about.txt": "Who we are.", "paper.md": "What we found."},
+    "datasheet": {"DATASHEET.md": "Motivation.", "0.parquet": ROWS[:2], "1.parquet": ROWS[2:], "stats.json": OTHER},
+    "field": {
+        "README.md": card({"config_name": "default", "data_files": "set.json", "field": "kept"}),
+        "set.json": json.dumps({"version": "1", "data": OTHER, "kept": ROWS}),
+    },
+    "no header": {
+        "README.md": card({"config_name": "default", "data_files": "set.csv", "column_names": ["text"]}),
+        "set.csv": "\n".join(TEXTS),
+    },
     "plain": {"a.jsonl": ROWS[:2], "b.jsonl": ROWS[2:], ".cache/c.jsonl": OTHER},
 }
 
@@ -101,10 +113,11 @@ def test_a_repository_gives_the_same_rows_cloned_or_streamed(tmp_path, monkeypat
     for path, rows in REPOSITORIES[name].items():
         write(tmp_path / "set" / path, rows)
     source = f"{tmp_path / 'set'}{':en' * name.endswith(':en')}"
-    assert read(source) == [row["text"] for _, row in hub_rows(source)] == TEXTS
+    streamed = streamed_rows(str(tmp_path / "set"), name.partition(":")[2], "")
+    assert read(source) == [row["text"] for _, row in streamed] == TEXTS
     if name == "c4:en":
         assert read(f"{source}:validation") == ["Another."]
-        for reader in (read, lambda source: list(hub_rows(source))):
+        for reader in (read, lambda source: list(streamed_rows(source, "", ""))):
             with pytest.raises(TightgridError, match="en'?, '?af"):
                 reader(str(tmp_path / "set"))
 
@@ -115,6 +128,89 @@ def test_a_folder_of_files_of_several_kinds(tmp_path):
         write(tmp_path / path, rows)
     assert read(tmp_path) == ["One.\nTwo.", "Three.", "Another."]
     assert read(f"{tmp_path}::test") == TEXTS
+
+
+FOLDERS = {
+    "notes": (
+        {f"{n}.{'md' if n % 2 else 'txt'}": text for n, text in enumerate(TEXTS)} | {"README.md": "Mine."},
+        TEXTS,
+    ),
+    "notes with splits": ({"a.md": "One.", "b/c.md": "Two.", "Test.md": "Three."}, ["One.", "Two."]),
+    "notes and rows": (
+        {"a.md": "A long note. " * 3, "b.md": "Two.", "c.jsonl": OTHER},
+        ["A long note. " * 3, "Two.", "Another."],
+    ),
+    "more paperwork than data": ({"data.jsonl": ROWS, "CITATION.md": "Cite us.", "NOTES.md": "Our notes."}, TEXTS),
+    "splits in capitals": ({"Train.jsonl": ROWS, "Test.jsonl": OTHER}, TEXTS),
+    "a script for training": ({"data.parquet": ROWS, "train.py": "pass", "training.md": "How to."}, TEXTS),
+    "a clone of one configuration": (
+        {
+            "README.md": "\ufeff" + card(config("a", train="a/*"), config("b", train="b/*")),
+            "b/0.jsonl": ROWS,
+            "0.jsonl": OTHER,
+        },
+        TEXTS,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FOLDERS)
+def test_folders_that_the_datasets_library_would_not_read(tmp_path, name):
+    files, expected = FOLDERS[name]
+    for path, rows in files.items():
+        write(tmp_path / "set [1]" / path, rows)
+    assert read(tmp_path / "set [1]") == expected
+
+
+def test_no_code_of_a_data_sets_runs(tmp_path, monkeypatch):
+    monkeypatch.setattr(datasets.config, "HF_DATASETS_CACHE", tmp_path / "cache")
+    write(tmp_path / "set/set.py", f"open({str(tmp_path / 'ran')!r}, 'w')")
+    write(tmp_path / "set/train.jsonl", ROWS)
+    assert read(tmp_path / "set") == TEXTS
+    with pytest.raises(TightgridError, match="scripts are no longer supported"):
+        list(streamed_rows(str(tmp_path / "set"), "", ""))
+    write(tmp_path / "set/README.md", card(config("default", train="memory://train.jsonl")))
+    with pytest.raises(TightgridError, match="no file of that folder"):
+        read(tmp_path / "set")
+    assert not (tmp_path / "ran").exists()
+
+
+def read_held(given, column=None):
+    return read_documents(*texts_of(given, column), None)[0]
+
+
+@pytest.mark.parametrize("form", ["parquet", "saved", "streamed", "Table", "Dataset", "IterableDataset"])
+def test_recordings_and_far_dates_are_not_decoded(tmp_path, monkeypatch, form):
+    monkeypatch.setattr(datasets.config, "HF_DATASETS_CACHE", tmp_path / "cache")
+    far = pyarrow.array([2**52] * 6, pyarrow.timestamp("ms"))
+    audio = [{"bytes": b"no recording", "path": "a.wav"}] * 6
+    columns = {"audio": audio, "at": far, "meta": pyarrow.StructArray.from_arrays([far], ["at"]), "sentence": TEXTS}
+    boxes = datasets.Dataset.from_dict(
+        {"box": [[[1, 2]]] * 6}, datasets.Features(box=datasets.Array2D((1, 2), "int64"))
+    )
+    table = pyarrow.table(columns | {"box": boxes.data["box"]})
+    features = datasets.Features.from_arrow_schema(table.schema)
+    features["audio"] = datasets.Audio()
+    data = datasets.Dataset(table, datasets.DatasetInfo(features=features))
+    data.save_to_disk(tmp_path / "saved")
+    data.to_parquet(tmp_path / "set/train.parquet")
+    readers = {
+        "parquet": lambda: read(tmp_path / "set/train.parquet"),
+        "saved": lambda: read(tmp_path / "saved"),
+        "streamed": lambda: [row["sentence"] for _, row in streamed_rows(str(tmp_path / "set"), "", "")],
+        "Table": lambda: read_held(table),
+        "Dataset": lambda: read_held(data),
+        "IterableDataset": lambda: read_held(data.to_iterable_dataset()),
+    }
+    assert readers[form]() == TEXTS
+
+
+def test_a_column_that_the_format_hides_is_read_only_if_it_is_named(tmp_path):
+    data = datasets.Dataset.from_dict({"text": TEXTS, "input_ids": [[1, 2]] * 6}).with_format("torch", ["text"])
+    data.save_to_disk(tmp_path)
+    assert read_held(data) == read(tmp_path) == TEXTS
+    assert read_held(data, "input_ids") == read(tmp_path, column="input_ids") == [[1, 2]] * 6
+    assert read_held(data.select([4, 1])) == [TEXTS[4], TEXTS[1]]
 
 
 def test_a_folder_without_its_data(tmp_path):
@@ -139,6 +235,9 @@ def test_compression(tmp_path, suffix):
 ANSWERED, INSTRUCTED = Chat([USER, ASSISTANT]), Chat([SYSTEM, USER, ASSISTANT])
 PUBLIC = {
     "ultrachat": ({"prompt": "Why?", "prompt_id": "f0", "messages": [USER, ASSISTANT]}, ANSWERED),
+    "dict of lists": ({"messages": {"role": ["user", "assistant"], "content": ["Why?", "So."]}}, ANSWERED),
+    "dict of lists, unknown": ({"turns": {"from": ["human", "gpt"], "value": ["Why?", "So."]}, "kind": "a"}, ANSWERED),
+    "columns of lists": ({"role": ["user", "assistant"], "content": ["Why?", "So."]}, ANSWERED),
     "pile": ({"text": "So.", "meta": {"pile_set_name": "Pile-CC"}}, "So."),
     "platypus": ({"input": "", "output": "So.", "instruction": "Why?", "data_source": "MATH"}, ANSWERED),
     "neuralmagic": ({"text": "So.", "messages": [USER, ASSISTANT], "source": "a"}, "So."),
@@ -168,6 +267,37 @@ PUBLIC = {
 def test_a_public_sets_rows_need_no_column(tmp_path, name, suffix):
     row, expected = PUBLIC[name]
     assert read(write(tmp_path / f"a{suffix}", [row, row])) == [expected] * 2
+
+
+def test_conversations_as_dicts_of_lists_in_memory():
+    row = PUBLIC["dict of lists"][0]
+    assert read_held([row] * 2) == read_held({"messages": [row["messages"]] * 2}) == [ANSWERED] * 2
+
+
+WRAPPED = {
+    "version first": ({"version": "v1", "tags": ["a"], "data": ROWS, "more": 1}, TEXTS),
+    "splits": ({"test": OTHER, "train": ROWS}, TEXTS),
+    "another name": ({"name": "My set", "samples": ROWS}, TEXTS),
+    "one row": ({"items": ["a", "b"], "text": "So."}, ["So."]),
+    "one chat": ({"system": "Be brief.", "turns": [USER, ASSISTANT]}, [INSTRUCTED]),
+}
+
+
+@pytest.mark.parametrize("name", WRAPPED)
+def test_rows_within_a_json_object(tmp_path, name):
+    content, expected = WRAPPED[name]
+    assert read(write(tmp_path / "a.json", json.dumps(content, indent=1))) == expected
+
+
+def test_a_json_object_with_two_lists_is_not_read_as_its_title(tmp_path):
+    with pytest.raises(TightgridError, match="a.json: its rows could be in first or second"):
+        read(write(tmp_path / "a.json", json.dumps({"name": "My set", "first": ROWS, "second": ROWS})))
+
+
+def test_a_wrapped_list_is_streamed_and_a_list_in_each_line_is_no_wrapper(tmp_path):
+    path = write(tmp_path / "a.json", json.dumps({"version": "1", "data": ROWS * 40000})[:-9])
+    assert read_documents(Text(path), 22) == (TEXTS[:2], True)
+    assert read(write(path, [{"data": ["a"], "sentence": text} for text in TEXTS])) == TEXTS
 
 
 def test_two_columns_are_a_prompt_and_its_answer(tmp_path):

@@ -150,6 +150,22 @@ def test_windows_do_not_overlap_follow_the_seed_and_start_with_bos(text):
     assert drawn[0] == drawn[1] != drawn[2]
 
 
+def test_text_that_has_been_through_the_template_has_bos_once(tmp_path):
+    tokenizer = tiny.tokenizer(chat_template="<s>{% for m in messages %}<{{ m.role }}>{{ m.content }}{% endfor %}")
+    tokenizer.backend_tokenizer.post_processor = processors.TemplateProcessing("<s> $A", special_tokens=[("<s>", 0)])
+    rendered = tokenizer.apply_chat_template(CHAT, tokenize=False)
+    (tmp_path / "chats.json").write_text(json.dumps([{"messages": CHAT}] * 20))
+    (tmp_path / "texts.json").write_text(json.dumps([{"text": rendered}] * 20))
+    (tmp_path / "all.txt").write_text(rendered * 20)
+    length = len(tokenizer(rendered)["input_ids"])  # so that a BOS of the text would open every window
+    chats, texts, joined = (
+        torch.stack(cutter(tokenizer).first(Text(tmp_path / name), length - 1, None))
+        for name in ("chats.json", "texts.json", "all.txt")
+    )
+    assert torch.equal(texts, chats)
+    assert joined.tolist() == [tokenizer(rendered, add_special_tokens=False)["input_ids"]] * 20
+
+
 def test_batches_are_never_padded():
     found = batches([torch.ones(length) for length in (4, 4, 4, 2, 4)], 8)
     assert [tuple(batch.shape) for batch in found] == [(2, 4), (1, 4), (1, 2), (1, 4)]

@@ -57,8 +57,16 @@ def as_json(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)
 
 
+def records(value: Any) -> Any:
+    """A dict of lists of one length as a list of dicts, which datasets' Sequence stores that way. Else the value."""
+    is_columns = isinstance(value, dict) and all(isinstance(cells, list) for cells in value.values())
+    if is_columns and len({len(cells) for cells in value.values()}) == 1:
+        return [dict(zip(value, cells, strict=True)) for cells in zip(*value.values(), strict=True)]
+    return value
+
+
 def _listed(value: Any) -> list[Any]:
-    value = parsed(value)
+    value = records(parsed(value))
     return [] if value in (None, "") else [parsed(item) for item in (value if isinstance(value, list) else [value])]
 
 
@@ -144,6 +152,8 @@ def _messages(item: Any, where: str) -> list[Message]:
         fields.pop("role", None) or fields.pop("from", None),
         fields.get("content", fields.pop("value", None)),
     )
+    if isinstance(content, dict) and isinstance(content.get("type"), list):
+        content = records(content)
     calls = _listed(fields.pop("tool_calls", None)) + _listed(fields.pop("function_call", None))
     if not isinstance(role, str) or not (has_content or content is not None or calls):
         raise TightgridError(f"{where}: a message needs `role` and `content`, or `from` and `value`.")

@@ -7,14 +7,15 @@ import io
 import lzma
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, cast
+from typing import IO, Any
 
 from tightgrid.errors import TightgridError, first_line
 
 MAX_ROW = 2**26  # characters in a line or a row, and in a stretch of a file that holds no text
+READ_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError)
 _SNIFF = 2**22
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,20 +26,33 @@ _MARKS = (
 )
 
 
-def open_bytes(path: Path) -> IO[bytes]:
+def _zstd(path: Path) -> IO[bytes]:
+    import pyarrow
+
+    return io.BufferedReader(pyarrow.CompressedInputStream(path.open("rb"), "zstd"))
+
+
+def _decompressor(path: Path) -> Callable[[Path], Any] | None:
     """Compression is told from the first bytes, not from the name."""
     with path.open("rb") as file:
         start = file.read(64)
     if start.startswith(b"version https://git-lfs"):
         raise TightgridError(f"{path} is only a Git LFS pointer. Fetch its content with `git lfs pull`.")
-    if re.match(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", start):
-        import pyarrow
+    marks: dict[bytes, Callable[[Path], Any]] = {
+        rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": _zstd,
+        rb"\x1f\x8b": gzip.open,
+        rb"\xfd7zXZ\x00": lzma.open,
+        rb"BZh\d1AY&SY": bz2.open,
+    }
+    return next((opener for mark, opener in marks.items() if re.match(mark, start)), None)
 
-        return io.BufferedReader(pyarrow.CompressedInputStream(path.open("rb"), "zstd"))
-    for mark, module in ((rb"\x1f\x8b", gzip), (rb"\xfd7zXZ\x00", lzma), (rb"BZh\d1AY&SY", bz2)):
-        if re.match(mark, start):
-            return cast(IO[bytes], module.open(path))
-    return path.open("rb")
+
+def is_compressed(path: Path) -> bool:
+    return _decompressor(path) is not None
+
+
+def open_bytes(path: Path) -> IO[bytes]:
+    return decompress(path) if (decompress := _decompressor(path)) else path.open("rb")
 
 
 def _undecodable(path: Path, encoding: str) -> TightgridError:
@@ -100,7 +114,7 @@ def open_text(path: Path, encoding: str | None) -> Iterator[IO[str]]:
             yield text
     except UnicodeError as error:
         raise _undecodable(path, encoding or "utf-8") from error
-    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+    except READ_ERRORS as error:
         raise TightgridError(f"Cannot read {path}: {first_line(error)}.") from error
 
 

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tightgrid.errors import TightgridError, first_line, optional
+from tightgrid.errors import TightgridError
 from tightgrid.text.chats import Chat
-from tightgrid.text.files import MAX_EMPTY_ROWS, SUFFIXES, Rows, file_rows, suffix_of
-from tightgrid.text.folders import files_of, holds_only_archives, pick_split
+from tightgrid.text.data_sets import shown_columns, streamed_rows
+from tightgrid.text.files import MAX_EMPTY_ROWS, SUFFIXES, file_rows, suffix_of
+from tightgrid.text.folders import files_of
 from tightgrid.text.held import Held, is_table, items_of, rows_of
 from tightgrid.text.names import FEW, Name, are_names, looks_like
 from tightgrid.text.rows import Document, RowReader, conversations
@@ -50,7 +51,7 @@ def texts_of(given: Calibration, column: str | None = None, encoding: str | None
         return []
     if isinstance(given, str | os.PathLike):
         return [Text(given, column, encoding)]
-    rest = iter(items_of(given))
+    rest = iter(items_of(given, column))
     head = [] if is_table(given) else list(itertools.islice(rest, 4 * FEW))
     items = itertools.chain(head, rest)
     if head and _are_sources(head):
@@ -58,38 +59,15 @@ def texts_of(given: Calibration, column: str | None = None, encoding: str | None
     return [Text(Held(f"the {type(given).__name__} given", rows_of(items)), column, encoding)]
 
 
-def hub_rows(name: str) -> Rows:
-    datasets = optional("datasets", f"No such file: {name}. Reading a hub data set")
-    repository, config, split = [*name.split(":"), "", ""][:3]
-    try:
-        splits = datasets.load_dataset(repository, config or None, streaming=True)
-        stream = splits[pick_split(list(splits), split, repository, f"Name one, as in {repository}:{config}:SPLIT")]
-        for number, row in enumerate(stream, 1):
-            yield f"{name}, row {number}", row
-    except TightgridError:
-        raise
-    except Exception as error:  # the library's failures share no base class
-        if configs := re.search(r"available configs: \[(.{1,300})", str(error)):
-            raise TightgridError(
-                f"Name one of its configurations, as {name}:CONFIG: {configs[1].rstrip(']')}."
-            ) from error
-        raise TightgridError(
-            f"No such file: {name} is neither a file nor a data set that can be read: {first_line(error)}."
-        ) from error
-
-
-def _files(name: str) -> list[Path] | None:
-    """None for what the datasets library is to read: a name on the hub, or a folder of archives."""
+def _located(name: str) -> tuple[str, str, str]:
+    """The folder or the hub data set that a name stands for, with its configuration and its split."""
     path = os.path.expanduser(name)
-    if os.path.isfile(path):
-        return [Path(path)]
     parts = re.fullmatch(r"(.+?)(?::([\w.-]*))?(?::([\w.-]*))?", path)
-    folder, config, split = parts.groups("") if parts and not os.path.isdir(path) else (path, "", "")
-    if os.path.isdir(folder):
-        return None if holds_only_archives(Path(folder)) else files_of(Path(folder), config, split)
-    if re.fullmatch(r"\w[\w.-]*/[\w.-]+(:[\w.-]*){0,2}", name) and suffix_of(Path(name)) not in set(SUFFIXES) - {""}:
-        return None
-    shown = name if len(name) < 300 and "\n" not in name else f"{name[:60]!r}..."
+    place, config, split = parts.groups("") if parts and not os.path.isdir(path) else (path, "", "")
+    on_hub = re.fullmatch(r"\w[\w.-]*/[\w.-]+", place, re.A) and suffix_of(Path(name)) not in set(SUFFIXES) - {""}
+    if os.path.isdir(place) or on_hub:
+        return place, config, split
+    shown = name if len(name) < 300 and name.isprintable() else f"{name[:60]!r}..."
     may_be_text = not isinstance(name, Name) and looks_like(name) != "name"
     literal = " From Python, give text itself as a list of rows: [{'text': ...}]." if may_be_text else ""
     raise TightgridError(
@@ -100,11 +78,18 @@ def _files(name: str) -> list[Path] | None:
 def _rows(text: Text, characters: int | None) -> Generator[tuple[str, Any], None, None]:
     if isinstance(text.source, Held):
         yield from ((f"Row {number} of {text.name}", row) for number, row in enumerate(text.source, 1))
-    elif (files := _files(text.name)) is None:
-        yield from hub_rows(text.name)
-    else:
-        for path in files:
-            yield from file_rows(path, text.column, text.encoding, characters)
+        return
+    if os.path.isfile(path := os.path.expanduser(text.name)):
+        yield from file_rows(Path(path), text.column, text.encoding, characters)
+        return
+    place, config, split = _located(text.name)
+    if not os.path.isdir(place) or (files := files_of(Path(place), config, split)) is None:
+        yield from streamed_rows(place, config, split, text.column)
+        return
+    for file in files:
+        shown = shown_columns(file) if file.suffix == ".arrow" and text.column is None else None
+        for where, row in file_rows(file, text.column, text.encoding, characters):
+            yield where, {name: value for name, value in row.items() if name in shown} if shown else row
 
 
 def read_documents(text: Text, characters: int | None, longest: int | None = None) -> tuple[list[Document], bool]:

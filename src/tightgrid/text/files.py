@@ -4,24 +4,29 @@ import csv
 import itertools
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
 from tightgrid.errors import TightgridError, first_line
-from tightgrid.text.chats import column_key, parsed
-from tightgrid.text.decoding import MAX_ROW, lines, open_bytes, open_text
-from tightgrid.text.rows import KNOWN_COLUMNS
-from tightgrid.text.shapes import pair_in
+from tightgrid.text.arrow import arrow_rows
+from tightgrid.text.chats import column_key
+from tightgrid.text.decoding import MAX_ROW, lines, open_text
+from tightgrid.text.rows import BODIES, KNOWN_COLUMNS
+from tightgrid.text.shapes import messages_in, pair_in
 
 Rows = Iterator[tuple[str, Any]]
 MAX_DEPTH = 100
 MAX_EMPTY_ROWS = 10**6
-_PLAIN = (".txt", ".text", ".md", ".raw", ".utf8", ".tokens", "")
-SUFFIXES = (".jsonl", ".json", ".csv", ".tsv", ".parquet", ".arrow", *_PLAIN, ".ndjson", ".feather")
+PLAIN = (".txt", ".text", ".md", ".raw", ".utf8", ".tokens", "")
+SUFFIXES = (".jsonl", ".json", ".csv", ".tsv", ".parquet", ".arrow", *PLAIN, ".ndjson", ".feather")
 _CHUNK = 2**16
 _SPACE = re.compile(r"[\s\ufeff]*")
-_WRAPPER = re.compile(r'\{\s*"(?:data|rows|train|examples|records|items)"\s*:\s*(?=\[)')
+_HEAD = 2**22  # characters at the start of a JSON file in which its list of rows is looked for
+_KEY = re.compile(r'\s*[{,]\s*"((?:[^"\\]|\\.)*)"\s*:\s*')
+_LIST_OF_ROWS = re.compile(r'\[\s*[\[{"]')
+_WRAPPERS = ("data", "rows", "train", "examples", "records", "items")
 
 
 def suffix_of(path: Path) -> str:
@@ -56,6 +61,9 @@ class _JsonValues:
         self.text, self.at = self.text[self.at :] + more, 0
         return bool(more)
 
+    def read_ahead(self, characters: int) -> None:
+        self.text += self.file.read(characters)
+
     def move_to(self, index: int) -> None:
         self.line += self.text.count("\n", self.at, index)
         self.at = index
@@ -88,12 +96,45 @@ class _JsonValues:
                 return where, value
 
 
-def json_rows(path: Path, file: IO[str], one_a_line: bool) -> Rows:
+def _members(text: str, at: int) -> tuple[dict[str, slice], bool]:
+    """Where the values of the object at `at` lie, as far as `text` goes, and whether another object follows it."""
+    members: dict[str, slice] = {}
+    with suppress(ValueError, RecursionError):  # the text ends within the value, or reading it will name the fault
+        while key := _KEY.match(text, at):
+            members[column_key(key[1])] = slice(key.end(), len(text))
+            at = json.JSONDecoder(strict=False).raw_decode(text, key.end())[1]
+            members[column_key(key[1])] = slice(key.end(), at)
+        return members, bool(text[at:].strip().removeprefix("}"))
+    return members, False
+
+
+def _wrapped_rows(path: Path, text: str, at: int, column: str | None) -> int | None:
+    """Where the list starts in a file such as {"version": 1, "data": [...]}. None if the object is itself a row.
+
+    A list under another name than the usual ones must be most of the file.
+    """
+    members, is_one_of_many = _members(text, at)
+    own = {*KNOWN_COLUMNS, *BODIES, *map(column_key, (column or "text").split(","))} - set(_WRAPPERS)
+    if is_one_of_many or members.keys() & own or pair_in(members):
+        return None
+    lists = {name: place for name, place in members.items() if _LIST_OF_ROWS.match(text, place.start)}
+    if named := [lists[name] for name in _WRAPPERS if name in lists]:
+        return named[0].start
+    shares = {name: len(text[place]) / len(text) for name, place in lists.items() if not messages_in(text[place])}
+    if sum(shares.values()) <= 0.5:
+        return None
+    if len(large := [name for name, share in shares.items() if share > max(shares.values()) / 4]) > 1:
+        raise TightgridError(f"{path}: its rows could be in {' or '.join(large[:5])}. Save one list by itself.")
+    return lists[large[0]].start
+
+
+def json_rows(path: Path, file: IO[str], column: str | None, one_a_line: bool) -> Rows:
     """JSON Lines or a JSON list, whatever the suffix says; the list may be wrapped, as in {"data": [...]}."""
-    values = _JsonValues(path, file)
-    values.peek()
-    if wrapper := None if one_a_line else _WRAPPER.match(values.text, values.at):
-        values.move_to(wrapper.end())
+    values, wrapper = _JsonValues(path, file), None
+    if values.peek() == "{" and not one_a_line:
+        values.read_ahead(_HEAD)
+        wrapper = _wrapped_rows(path, values.text, values.at, column)
+        values.move_to(wrapper or values.at)
     # A list of numbers, or a line that is a list of messages, is one row and not a list of rows.
     one_row = r'\[\s*(\d|\{\s*"(role|from|content)")' if one_a_line else r"\[\s*\d"
     if values.peek() != "[" or re.compile(one_row).match(values.text, values.at):
@@ -166,45 +207,15 @@ def csv_rows(path: Path, file: IO[str], column: str | None, tabs: bool) -> Rows:
         raise TightgridError(f"{path}, line {line}: not valid CSV ({error}); check its quotes.") from error
 
 
-def _decoded(value: Any, kind: Any) -> Any:
-    """Arrow holds a field whose type varies as JSON."""
-    if isinstance(value, dict) and hasattr(kind, "field"):
-        return {key: _decoded(item, kind.field(key).type) for key, item in value.items()}
-    if isinstance(value, list) and hasattr(kind, "value_type"):
-        return [_decoded(item, kind.value_type) for item in value]
-    return parsed(value) if getattr(kind, "extension_name", "") == "arrow.json" else value
-
-
-def batch_rows(batches: Iterable[Any]) -> Iterator[Any]:
-    for batch in batches:
-        has_json = any("arrow.json" in str(kind) for kind in batch.schema.types)
-        for start in range(0, len(batch), 64):
-            for row in batch.slice(start, 64).to_pylist():
-                yield _decoded(row, batch.schema) if has_json else row
-
-
-def _batches(file: IO[bytes], is_parquet: bool) -> Iterable[Any]:
-    import pyarrow.ipc
-    import pyarrow.parquet
-
-    if is_parquet:
-        return pyarrow.parquet.ParquetFile(file, buffer_size=2**20, pre_buffer=False).iter_batches(batch_size=64)
-    if not file.peek(6).startswith(b"ARROW1"):  # type: ignore[attr-defined]
-        return pyarrow.ipc.open_stream(file)
-    reader = pyarrow.ipc.open_file(file)
-    return map(reader.get_batch, range(reader.num_record_batches))
-
-
-def _arrow_rows(path: Path, is_parquet: bool) -> Rows:
-    import pyarrow
-
-    try:
-        with open_bytes(path) as file:
-            for number, row in enumerate(batch_rows(_batches(file, is_parquet)), 1):
-                yield f"{path}, row {number}", row
-    except (pyarrow.ArrowException, OSError, EOFError) as error:
-        kind = "Parquet" if is_parquet else "Arrow"
-        raise TightgridError(f"Cannot read {path} as {kind}: {first_line(error)}.") from error
+def _start_of(file: IO[str], characters: int | None) -> str:
+    """In pieces, since a read takes the memory for all that it is asked for."""
+    if characters is None:
+        return file.read()
+    pieces = []
+    while piece := file.read(min(characters, _HEAD)):
+        pieces.append(piece)
+        characters -= len(piece)
+    return "".join(pieces)
 
 
 def file_rows(path: Path, column: str | None, encoding: str | None, characters: int | None) -> Rows:
@@ -213,13 +224,13 @@ def file_rows(path: Path, column: str | None, encoding: str | None, characters: 
     if suffix not in SUFFIXES:
         raise TightgridError(f"Cannot tell how to read {path}: its suffix is none of {', '.join(SUFFIXES[:7])}.")
     if suffix in (".parquet", ".arrow", ".feather"):
-        yield from _arrow_rows(path, suffix == ".parquet")
+        yield from arrow_rows(path, column, suffix == ".parquet")
         return
     with open_text(path, encoding) as file:
-        if suffix in _PLAIN:
-            start = file.read(-1 if characters is None else characters)
+        if suffix in PLAIN:
+            start = _start_of(file, characters)
             yield str(path), start + file.read(MAX_EMPTY_ROWS) if start.isspace() else start  # blank is not empty
         elif suffix in (".csv", ".tsv"):
             yield from csv_rows(path, file, column, tabs=suffix == ".tsv")
         else:
-            yield from json_rows(path, file, one_a_line=suffix != ".json")
+            yield from json_rows(path, file, column, one_a_line=suffix != ".json")

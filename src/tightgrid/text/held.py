@@ -8,8 +8,10 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from tightgrid.errors import TightgridError
-from tightgrid.text.files import MAX_DEPTH, batch_rows
-from tightgrid.text.folders import pick_split
+from tightgrid.text.arrow import BATCH, batch_rows
+from tightgrid.text.data_sets import pick_split, stream_rows
+from tightgrid.text.files import MAX_DEPTH
+from tightgrid.text.shapes import is_chat_of_lists
 
 _TABLES = (
     "datasets.Dataset",
@@ -105,7 +107,7 @@ def _of_mapping(given: Mapping[Any, Any]) -> Iterable[Any]:
     columns = _plain(given)
     if not columns or not all(isinstance(cells, list) for cells in columns.values()):
         return [columns]
-    firsts = [cells[0] for cells in columns.values() if cells]
+    firsts = [cells[0] for cells in columns.values() if cells and not is_chat_of_lists(cells[0])]
     is_chat = any(isinstance(first, dict) and ("role" in first or "from" in first) for first in firsts)
     if "input_ids" in columns or is_chat:
         return [columns]
@@ -129,20 +131,30 @@ def _of_loader(loader: Any) -> Iterator[Any]:
         yield from (loader.dataset[index] for batch in loader.batch_sampler for index in batch)
 
 
-def items_of(given: Any) -> Iterable[Any]:
+def _of_data_set(data: Any, column: str | None) -> Iterable[Any]:
+    """Without the columns that its format hides, unless one is asked for."""
+    shown = data.format
+    if shown["type"] == "custom":
+        return data
+    columns = None if shown["output_all_columns"] or column else shown["columns"]
+    return batch_rows(data.with_format("arrow", columns).iter(BATCH), column, "The Dataset")
+
+
+def items_of(given: Any, column: str | None = None) -> Iterable[Any]:
     """What `given` holds, one by one."""
     if _is(given, "datasets.DatasetDict", "datasets.IterableDatasetDict"):
-        return items_of(given[pick_split(list(given), None, "The DatasetDict", "Give one, as in data['SPLIT']")])
+        split = pick_split(list(given), None, "The DatasetDict", "Give one, as in data['SPLIT']")
+        return items_of(given[split], column)
     if _is(given, "datasets.Dataset"):
-        return given if given.format["type"] == "custom" else given.with_format(None)
-    if _is(given, "datasets.IterableDataset"):
-        return given.with_format(None)
+        return _of_data_set(given, column)
+    if _is(given, "datasets.IterableDataset"):  # one with no features may yield what Arrow cannot hold
+        return stream_rows(given, column, "The IterableDataset") if given.features else given.with_format(None)
     if _is(given, "pandas.DataFrame"):
         return (dict(zip(given.columns, cells, strict=True)) for cells in given.itertuples(index=False, name=None))
     if _is(given, "polars.DataFrame"):
         return given.iter_rows(named=True)
     if _is(given, "pyarrow.Table"):
-        return batch_rows(given.to_batches())
+        return batch_rows(given.to_batches(), column, "The Table")
     if _is(given, "torch.utils.data.DataLoader"):
         return _of_loader(given)
     if _is(given, "torch.utils.data.Dataset") and not isinstance(given, Iterable) and hasattr(given, "__len__"):

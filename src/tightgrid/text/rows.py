@@ -5,10 +5,10 @@ from typing import Any
 
 from tightgrid.errors import TightgridError
 from tightgrid.text import shapes
-from tightgrid.text.chats import Chat, clean, column_key, parsed
+from tightgrid.text.chats import Chat, clean, column_key, parsed, records
 
 _CHATS = ("messages", "conversations", "conversation")
-_BODIES = ("article", "content", "document", "raw_content", "chosen")  # taken before the other text columns of a row
+BODIES = ("article", "content", "document", "raw_content", "chosen")  # taken before the other text columns of a row
 _NOT_TEXT = {
     "id",
     "idx",
@@ -68,7 +68,7 @@ class RowReader:
 
     def document(self, row: Any, where: str) -> Document | None:
         """None for an empty row. `where` names the row in errors."""
-        if not isinstance(row, dict):
+        if not isinstance(row, dict) or (self.asked is None and shapes.is_chat_of_lists(row)):
             return _value(row, {}, where)
         fields = {column_key(name): value for name, value in row.items()}
         if self.asked is None and not any(fields.get(name) for name in KNOWN_COLUMNS):
@@ -101,7 +101,7 @@ class RowReader:
             return shapes.logged(chats.get("chosen") or chats.popitem()[1], filled, where)
         texts = [name for name, value in filled.items() if isinstance(value, str) and not _is_number(value)]
         texts = [name for name in texts if name not in _NOT_TEXT and not name.endswith("_id")]
-        texts = [name for name in texts if name in _BODIES] or texts
+        texts = [name for name in texts if name in BODIES] or texts
         if len(texts) != 1:
             cause = f"text could be in {' or '.join(texts)}" if texts else f"no text in {', '.join(fields)}"
             both = f", or a prompt's and its answer's with --column {','.join(texts)}" if len(texts) == 2 else ""
@@ -134,7 +134,7 @@ def _only(value: Any) -> Any:
 
 
 def _value(value: Any, row: dict[str, Any], where: str) -> Document | None:
-    value = _only(value)
+    value = _only(records(value))
     if value is None or value == []:
         return None
     if isinstance(value, str):

@@ -5,7 +5,7 @@ import re
 from collections.abc import Container
 from typing import Any
 
-from tightgrid.text.chats import ROLES, Chat, Message, as_json, chat_of, clean, parsed
+from tightgrid.text.chats import ROLES, Chat, Message, as_json, chat_of, clean, parsed, records
 
 _PAIRS = {
     "prompt": ("completion", "response", "output", "chosen"),
@@ -28,9 +28,18 @@ def is_message(value: Any) -> bool:
 
 def messages_in(value: Any) -> list[Any]:
     """Empty unless the value is a message or a list of them, perhaps as JSON."""
-    value = parsed(value)
+    value = records(parsed(value))
     items = value if isinstance(value, list) else [value]
     return items if any(is_message(parsed(item)) for item in items) else []
+
+
+def is_chat_of_lists(value: Any) -> bool:
+    """As in {"role": [...], "content": [...]}."""
+    return (
+        isinstance(value, dict)
+        and isinstance(value.get("role") or value.get("from"), list)
+        and bool(messages_in(value))
+    )
 
 
 def request_of(row: dict[str, Any]) -> dict[str, Any]:

@@ -5,6 +5,7 @@ import inspect
 import itertools
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +13,7 @@ from typing import Any
 from tightgrid.errors import TightgridError, first_line
 from tightgrid.progress import log
 from tightgrid.text.chats import REASONING, Chat, Message, as_json, clean, parsed
+from tightgrid.text.template_limits import MAX_STEPS, PastLimit, bounded
 
 _TAGGED_ANSWER = re.compile(r"\s*<tool_response>\n?(.*?)\n?</tool_response>\s*", re.S)
 _CALL = {
@@ -36,6 +38,25 @@ def _is_mistral(tokenizer: Any) -> bool:
 
 def has_template(tokenizer: Any) -> bool:
     return bool(getattr(tokenizer, "chat_template", None)) or _is_mistral(tokenizer)
+
+
+def check_template(tokenizer: Any, name: str) -> None:
+    """Refuse the model `name` if one of its chat templates does not finish with a short chat."""
+    found = getattr(tokenizer, "chat_template", None)
+    system = {"role": "system", "content": "a"}
+    chats = ((_PROBE[:1], None), ([system, _PROBE[0], _PROBE[-1]], None), (_PROBE, _PROBED_TOOLS))
+    for template in filter(None, found.values() if isinstance(found, dict) else [found]):
+        for (messages, tools), is_open in itertools.product(chats, (True, False)):
+            try:
+                with suppress(Exception), bounded():  # it may refuse any of them
+                    tokenizer.apply_chat_template(
+                        messages, tools=tools, chat_template=template, add_generation_prompt=is_open, tokenize=False
+                    )
+            except PastLimit as error:
+                raise TightgridError(
+                    f"The chat template of {name} is past the limit: it takes {error} for a short chat. "
+                    "Mend it, in chat_template.jinja or tokenizer_config.json."
+                ) from None
 
 
 def _without(message: Message, *keys: str) -> Message:
@@ -158,6 +179,10 @@ class Template:
             try:
                 chat = concede(chat)
                 prompt = self._mistral_ids(chat) if _is_mistral(self.tokenizer) else self._text(chat)
+            except PastLimit as error:
+                raise TightgridError(
+                    f"{chat.where}: the model's chat template takes {error}, which is past the limit."
+                ) from None
             except Exception as error:  # a template may raise anything
                 refusals.append(error)
                 continue
@@ -192,9 +217,11 @@ class Template:
             messages = [message | {"content": [{"type": "text", "text": message["content"]}]} for message in messages]
         if form.no_content is None:  # transformers drops a null from a message, but not from a variable
             template, options = "{% set messages = with_nulls %}" + template, options | {"with_nulls": messages}
-        return self.tokenizer.apply_chat_template(
-            messages, tools=chat.tools, chat_template=template, tokenize=False, **options
-        )
+        # A template may go through all the turns for each of them, and through every character.
+        with bounded(MAX_STEPS + 100 * len(messages) ** 2 + 20 * chat.characters):
+            return self.tokenizer.apply_chat_template(
+                messages, tools=chat.tools, chat_template=template, tokenize=False, **options
+            )
 
     def _form(self, template: str, has_tools: bool) -> _Form:
         """The first in which the template shows a probing conversation as it should."""

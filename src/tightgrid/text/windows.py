@@ -35,6 +35,17 @@ class _Pool(NamedTuple):
     more: bool  # the source may hold more
 
 
+def _without_second_bos(tokens: list[int], opening: list[int], step: int) -> list[int]:
+    """Without each BOS in the text that would come right after a window's own. Windows start `step` tokens apart."""
+    if not opening or opening[0] not in tokens:
+        return tokens
+    kept: list[int] = []
+    for token in tokens:
+        if token != opening[0] or len(kept) % step:
+            kept.append(token)
+    return kept
+
+
 @dataclass(frozen=True)
 class WindowCutter:
     """Cuts text as one model reads it."""
@@ -48,11 +59,11 @@ class WindowCutter:
         return Template(self.tokenizer)
 
     def _parts(self, documents: list[str | Chat], opening: list[int]) -> list[str | list[int]]:
-        """Each as text or tokens. A chat's own BOS is left to the window."""
+        """Each as text or tokens. The BOS that a chat template puts first, here or earlier, is left to the window."""
         parts = []
         for document in documents:
             part = self._template.prompt(document) if isinstance(document, Chat) else document
-            if isinstance(document, Chat) and opening:
+            if opening:
                 start = self.tokenizer.bos_token if isinstance(part, str) else opening
                 part = part[len(start) :] if part[: len(start)] == start else part
             parts.append(part)
@@ -99,7 +110,8 @@ class WindowCutter:
                 )
             opening = self.opening()
             parts = self._parts([document for document in documents if not isinstance(document, list)], opening)
-            tokens, step = self._joined(parts), length - len(opening)
+            step = length - len(opening)
+            tokens = _without_second_bos(self._joined(parts), opening, step)
             # Where the source was cut off, the last few tokens may not be the whole text's.
             starts = range(0, max(len(tokens) - 16 * more, 0) // step * step or int(bool(tokens) and not more), step)
             rows += [opening + tokens[start : start + step] for start in starts]
