@@ -20,6 +20,7 @@ from tightgrid.model.source.deferred import Deferred, computed, held_back, is_on
 from tightgrid.model.source.folder import changed_during_the_run, check_not_a_pointer
 from tightgrid.model.source.holes import check_no_holes
 from tightgrid.model.source.repository import Repository
+from tightgrid.text.templates import check_template
 from tightgrid.text.windows import WindowCutter
 
 _TOKENIZER_FILES = ("tokenizer*", "vocab.*", "*.model", "*.tiktoken", "tekken.json")
@@ -238,11 +239,13 @@ class Source:
         for path in companions(self._origin.folder).values():
             check_not_a_pointer(path)
         try:
-            return transformers.AutoTokenizer.from_pretrained(
+            tokenizer = transformers.AutoTokenizer.from_pretrained(
                 self._origin.folder, trust_remote_code=self.trust_remote_code
             )
         except Exception as error:
             raise TightgridError(f"Cannot load the tokenizer of {self.name}: {first_line(error)}.") from error
+        check_template(tokenizer, self.name)
+        return tokenizer
 
     @property
     def vocabulary(self) -> int:
