@@ -33,11 +33,11 @@ def frontier(files: Files) -> list[tuple[int, float]]:
 
 
 def peer_kl(files: Files, size: float) -> float | None:
-    """llama.cpp's lowest KL within `size` bytes, log KL interpolated between two files. None if all are larger.
+    """llama.cpp's lowest KL within `size` bytes, log KL interpolated between two files.
 
-    Its smallest file may be 0.5% above the size, which favours it, so that a tensor or two do not decide.
+    None outside the sizes of its best files. Those reach 0.5% further, so that a tensor or two do not decide.
     """
-    if not (best := frontier(files)) or size < 0.995 * best[0][0]:
+    if not (best := frontier(files)) or not 0.995 * best[0][0] <= size <= 1.005 * best[-1][0]:
         return None
     sizes, losses = zip(*best, strict=True)
     return math.exp(np.interp(size, sizes, np.log(losses)))
