@@ -133,8 +133,8 @@ def test_the_commands_that_look_into_a_model(both, tmp_path, text):
         re.search("about <strong>(.*?)<", (tmp_path / f"{n}.html").read_text())[1] for n in ("device", "cpu")
     )
     assert float(ours) == pytest.approx(float(theirs), rel=0.02)
-    for name in ("landscape", "preprocessing", "local-sensitivity"):
-        words = ["--model", source, "--calibration", text, "--bits", 3, "--repeats", 1, "--candidates", 4, *FEW]
+    for name, *once in (["landscape"], ["preprocessing"], ["local-sensitivity", "--repeats", 1]):
+        words = ["--model", source, "--calibration", text, "--bits", 3, *once, "--candidates", 4, *FEW]
         both("study", name, "-o", tmp_path / "{}", *words)
         ours, theirs = ((tmp_path / n / f"{name}.csv").read_text().splitlines() for n in ("device", "cpu"))
         assert len(ours) == len(theirs) > 1

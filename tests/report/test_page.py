@@ -28,6 +28,7 @@ def test_the_page_leads_with_the_layer_that_matters_and_its_command_runs(inspect
     assert re.search(r'<a href="#layer-\d+">(.*?)</a>', page)[1] == OUTLYING
     assert (page.count("<section"), page.count("<svg"), page.count("<circle")) == (14, 28, 28 * 7)
     assert not re.search(r"<img|<script|https?:|\bnan\b", page)
+    assert tmp_path.parent.name not in page and "--calibration text.txt" in page
     monkeypatch.chdir(tmp_path)
     words = shlex.split(done.out.splitlines()[1])
     assert words[:2] == ["tightgrid", "quantize"]
@@ -61,10 +62,10 @@ def estimate_of(page):
 
 def test_little_text_does_not_flatter_the_estimate(command, tmp_path, llama, text):
     few = ("--bits", 5, "--calibration", text, "--seq-len", 32)
-    for samples in (1, 2):  # both fit one window, and only the second has another to judge on
+    for samples in (1, 2):  # the first is fitted to half a window, and judged on the other half
         assert command("inspect", llama, "-o", tmp_path / f"{samples}.html", *few, "--samples", samples).status == 0
-    assert "none to judge on" in (tmp_path / "1.html").read_text("utf-8")
-    assert estimate_of(tmp_path / "2.html") > 2 * estimate_of(tmp_path / "1.html")
+    assert "judged on 16 other tokens" in (tmp_path / "1.html").read_text("utf-8")
+    assert estimate_of(tmp_path / "1.html") > 0.7 * estimate_of(tmp_path / "2.html")
 
 
 def test_a_size_shows_its_neighbours_and_the_file_that_its_command_writes(command, tmp_path, llama, monkeypatch):
@@ -90,6 +91,8 @@ def test_a_size_shows_its_neighbours_and_the_file_that_its_command_writes(comman
         (("--size", "1MB", "--bits", 3), "exclude each other"),
         (("--type", "NVFP4"), "nothing to choose"),
         (("--type", "Q9"), "Q4_K_M"),
+        (("--samples", 10**9), "--samples must be at most"),
+        (("--samples", 1, "--seq-len", 4), "4 tokens are too few"),
     ],
 )
 def test_an_amount_that_cannot_be_shown_is_refused(command, tmp_path, llama, amount, cause):

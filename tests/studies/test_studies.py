@@ -9,6 +9,7 @@ import torch
 
 import tightgrid
 from tightgrid import theory
+from tightgrid.studies import STUDIES
 from tightgrid.studies.experiments import gaussian, random_mlp, stored_scales
 from tightgrid.studies.experiments.local_sensitivity import paired_ratios
 from tightgrid.studies.experiments.spread import spreads
@@ -20,10 +21,16 @@ ONE_SETTING = ("--engine", "gptq", "--group-size", -1, "--rotate", "none")
 
 @pytest.fixture
 def study(command, tmp_path, llama, text):
-    def run(name, *options, model=llama):
-        small = ("--calibration", text, "--text", text, "--samples", 4, "--seq-len", 64, "--windows", 2)
-        done = command("study", name, "-o", tmp_path / "out", "--model", model, *small, "--candidates", 24, *options)
+    def run(name, *options, model=llama, text=text):
+        """With those of the small settings that it takes. It must then have read every option that it takes."""
+        small = {"models": ("--model", model), "calibration": ("--calibration", text), "texts": ("--text", text)}
+        small |= {"samples": ("--samples", 4), "seq_len": ("--seq-len", 64), "windows": ("--windows", 2)}
+        small |= {"candidates": ("--candidates", 24)}
+        words = [word for option in STUDIES[name].options for word in small.get(option, ())]
+        done = command("study", name, "-o", tmp_path / "out", *words, *options)
         assert done.status == 0, done.err
+        record = json.loads((tmp_path / "out" / f"{name}.json").read_text())
+        assert record["settings"].keys() == set(STUDIES[name].options)
         with (tmp_path / "out" / f"{name}.csv").open(encoding="utf-8") as file:
             done.rows = list(csv.DictReader(file))
         return done
@@ -129,7 +136,8 @@ def test_preprocessing_repeats_with_other_rotations(study):
 def test_zero_shot(study, tmp_path):
     rows = [{"goal": "the grid", "sol1": "scale", "sol2": "row", "label": label} for label in (0, 1)]
     (tmp_path / "piqa.jsonl").write_text("\n".join(map(json.dumps, rows)))
-    done = study("zero-shot", "--tasks", tmp_path / "piqa.jsonl", "--bits", 3, "--rule", "wmse", *ONE_SETTING)
+    setting = ("--bits", 3, "--rule", "wmse", "--engine", "gptq", "--rotate", "none")
+    done = study("zero-shot", "--tasks", tmp_path / "piqa.jsonl", *setting)
     assert [(row["bits"], row["score"]) for row in done.rows if row["task"]] == [("", "0.5"), ("3", "0.5")]
 
 
@@ -146,8 +154,16 @@ def test_ray_gives_the_same_rows(study, tmp_path):
     [
         (["sprad"], "Did you mean spread?"),
         (["spread", "--bits", 1], "--bits must be"),
-        (["spread", "--text", "absent.txt"], "No such file: absent.txt"),
-        (["gaussian", "--repeats", 0], "--repeats must be at least 1"),
+        (["spread", "--calibration", "absent.txt"], "No such file: absent.txt"),
+        (["spread", "--repeats", 0], "--repeats must be at least 1"),
+        (["spread", "--repeats", 10**9], "--repeats must be at most"),
+        (["landscape", "--samples", 10**9], "--samples must be at most"),
+        (["perturbation", "--engine", "rtn", "--rule", "minmax"], "has no use for --rule, --engine"),
+        (["landscape", "--rotate", "fused"], "cannot apply --rotate fused"),
+        (["local-sensitivity", "--rotate", "auto"], "cannot apply --rotate auto"),
+        (["preprocessing", "--row", 0], "has no use for --row"),
+        (["stored-scales", "--revision", "v1"], "--revision needs a --model that is a hub name"),
+        (["gaussian"], "has no use for --model"),
     ],
 )
 def test_a_mistake_is_named_before_any_run(command, tmp_path, llama, words, message):
@@ -170,7 +186,7 @@ def test_a_spread_over_other_rules_is_warned_of(study):
 @pytest.mark.parametrize(("words", "mixed"), [((), False), (("--mixed-precision",), True)])
 def test_a_study_calibrates_in_fp32_unless_asked(study, tmp_path, words, mixed):
     study("landscape", "--bits", 3, "--rotate", "none", *words)
-    (run,) = (tmp_path / "out/runs").iterdir()
+    (run,) = (tmp_path / "out/runs").glob("*.json")
     assert json.loads(run.read_text())["arguments"]["recipe"]["mixed_precision"] is mixed
 
 

@@ -33,6 +33,7 @@ def study(
     row: Annotated[int | None, Option(help="For landscape.")] = None,
     ray: Annotated[str | None, Option(metavar="ADDRESS", help="Spread the runs over a Ray cluster, or local.")] = None,
     device: options.Device = None,
+    revision: options.Revision = None,
     trust_remote_code: options.Trust = False,
 ) -> None:
     given: dict[str, Any] = dict(locals()) | {"tasks": tasks and tasks.split(",")}
@@ -45,6 +46,7 @@ def study(
 
 STUDY_HELP = (
     "Redo one of the paper's figures or tables.\n\n"
-    "Defaults are the paper's, and options from --model to --text may be repeated. Each finished run is kept: "
-    "a stopped study goes on, and studies in one folder share their runs.\n\n\b\n"
-) + "\n".join(f"{name:19}{what}" for name, what in STUDIES.items())
+    "Defaults are the paper's, and options from --model to --text may be repeated. A study refuses an option that "
+    "it has no use for. Each finished run is kept: a stopped study goes on, and studies in "
+    "one folder share their runs.\n\n\b\n"
+) + "\n".join(f"{name:19}{study.what}" for name, study in STUDIES.items())

@@ -5,7 +5,6 @@ import os
 import shlex
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 from statistics import mean
 from typing import Any
 
@@ -15,6 +14,7 @@ from torch import Tensor
 
 from tightgrid import __version__
 from tightgrid.errors import TightgridError
+from tightgrid.evaluation.score import check_written
 from tightgrid.formats.destination import Destination
 from tightgrid.machine import free_memory, pick_device
 from tightgrid.model.float_model import FloatModel
@@ -31,10 +31,11 @@ from tightgrid.report.sizes import Wanted, measure_sizes, wanted_file
 from tightgrid.runtime.memory import plan_memory
 from tightgrid.runtime.sharing import ALONE
 from tightgrid.runtime.streams import Streams
+from tightgrid.studies.lab import public_name
 from tightgrid.text.documents import Calibration, texts_of
 
 _BITS, _SAMPLES, _SEQ_LEN, _CANDIDATES = 3, 16, 512, 48
-_BACKWARD_WINDOWS = 4
+_BACKWARD_WINDOWS, _MOST_SAMPLES, _SHORTEST_HALVED = 4, 2**16, 8
 _LEADING = 5
 _PLOT = (44, 8, 352, 178)  # left, top, right and bottom of the axes
 
@@ -80,13 +81,17 @@ def write_report(
     if planned.bits % 1:
         raise TightgridError(f"inspect looks at one width: --bits must be a whole number, not {bits}.")
     recipe = resolve("paper", samples=samples, seq_len=seq_len, seed=seed, candidates=_CANDIDATES)
+    if recipe.samples > _MOST_SAMPLES:
+        raise TightgridError(f"--samples must be at most {_MOST_SAMPLES:,}, not {samples}.")
     destination, texts = Destination(output, is_file=True), texts_of(calibration, column, encoding)
-    passed = [("--calibration", text.name) for text in texts if not text.in_memory]
-    passed += [("--column", column or ""), ("--encoding", encoding or ""), ("--revision", revision or "")]
+    files = [text.name for text in texts if not text.in_memory]
+    passed = [("--column", column or ""), ("--encoding", encoding or ""), ("--revision", revision or "")]
     words = [word for pair in passed if pair[1] for word in pair] + ["--trust-remote-code"] * trust_remote_code
     with destination.claimed():
-        source, name = Source(model, revision, trust_remote_code), Path(model).resolve().name
+        source, name = Source(model, revision, trust_remote_code), public_name(model).rpartition("/")[2]
         recipe = replace(recipe, samples=samples or _SAMPLES, seq_len=source.window_length(seq_len, _SEQ_LEN))
+        if not texts:
+            check_written(recipe.samples, recipe.seq_len, "--samples", "--calibration")
         windows = read_windows(source, texts, recipe, samples is not None).windows
         float_model = FloatModel(source, pick_device(device))
         wanted = wanted_file(float_model, given, destination) if planned.size or planned.type else None
@@ -94,12 +99,35 @@ def write_report(
         findings, described = _measure(float_model, replace(recipe, bits=bits), windows, wanted)
         advice = advise_file(given) if wanted else advise(findings, bits)
         target = f"{name}.gguf" if wanted else f"{name}-w{bits}"
-        command = shlex.join(["tightgrid", "quantize", model, "-o", target, *advice.options, *words])
-        page = _render(findings, model=model, bits=bits, command=command, reasons=advice.reasons, **described)
+        command = _command(model, target, files, [*advice.options, *words])
+        shown = _command(public_name(model), target, list(map(public_name, files)), [*advice.options, *words])
+        reasons = advice.reasons + ["Files and folders are named here without their paths."] * (shown != command)
+        page = _render(findings, model=public_name(model), bits=bits, command=shown, reasons=reasons, **described)
         draft = destination.fresh("page") / "report.html"
         draft.write_text(page, "utf-8", "backslashreplace")
         destination.publish(draft)
     return command
+
+
+def _command(model: str, target: str, calibration: list[str], options: list[str]) -> str:
+    def path(name: str) -> str:
+        return os.path.join(".", name) if name.startswith("-") else name
+
+    texts = [word for name in calibration for word in ("--calibration", path(name))]
+    return shlex.join(["tightgrid", "quantize", path(model), "-o", path(target), *options, *texts])
+
+
+def _fitted_and_held(windows: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
+    """A layer's loss on the text that it was fitted to is too low, so a quarter is held out. One window is halved."""
+    if len(windows) > 1:
+        return windows[: 3 * len(windows) // 4], windows[3 * len(windows) // 4 :]
+    if len(windows[0]) < _SHORTEST_HALVED:
+        raise TightgridError(
+            f"{len(windows[0])} tokens are too few to fit the layers on some and judge them on others. Give more text, "
+            "or raise --samples or --seq-len."
+        )
+    fitted, held = windows[0].tensor_split(2)
+    return [fitted], [held]
 
 
 def _measure(
@@ -111,18 +139,15 @@ def _measure(
     check_differentiable(model, "The page needs that to rank the layers")
     origin = "of the text given" if windows else "that the model wrote"
     windows = windows or own_windows(model, recipe, memory, recipe.samples, recipe.seed)
-    warnings, cut = shortage_warnings(model, windows, recipe), max(1, 3 * len(windows) // 4)
-    fitted, held = windows[:cut], windows[cut:]
-    if not held:
-        warnings.append("One window leaves none to judge on, so these losses are too low.")
+    fitted, held = _fitted_and_held(windows)
     some, tables = fitted[:_BACKWARD_WINDOWS], TableStatistics(model, wanted.goal.tables if wanted else [])
     found = measure_sensitivity(model, some, torch.float32, recipe, memory, tables=tables)
     with Streams(model, fitted, memory, apart=held) as streams:
-        findings = survey.survey(streams, recipe, found, mean(map(len, held or fitted)))
+        findings = survey.survey(streams, recipe, found, mean(map(len, held)))
     described: dict[str, Any] = {
-        "warnings": warnings,
+        "warnings": shortage_warnings(model, windows, recipe),
         "calibration": f"{sum(map(len, fitted)):,} tokens {origin}",
-        "judged": f"{sum(map(len, held)):,} other tokens" if held else "the same",
+        "judged": f"{sum(map(len, held)):,} other tokens",
     }
     if wanted:
         with Streams(model, fitted, memory, apart=held) as streams:

@@ -5,10 +5,9 @@ import tempfile
 from collections.abc import Sequence
 from typing import Any
 
-from tightgrid.evaluation.score import evaluate
+from tightgrid.evaluation.score import evaluate, split_revision
 from tightgrid.job.quantize import quantize
-from tightgrid.studies.lab import Lab, Row, short_name, split_revision
-from tightgrid.text.documents import Text, read_documents
+from tightgrid.studies.lab import Lab, Row, labels_of
 
 WIKITEXT = "Salesforce/wikitext:wikitext-2-raw-v1:test"
 C4 = "allenai/c4:en:validation"
@@ -34,8 +33,8 @@ def quantize_and_score(
         if recipe is not None:
             quantize(folder, folder := os.path.join(scratch, "model"), calibration=calibration, **shared, **recipe)
         rows = [
-            {"text": short_name(text)} | evaluate(folder, text, seq_len=seq_len, windows=windows, **shared)
-            for text in texts
+            {"text": label} | evaluate(folder, text, seq_len=seq_len, windows=windows, **shared)
+            for text, label in labels_of(texts).items()
         ]
         scores = evaluate(folder, tasks=tasks, limit=limit, **shared)["tasks"] if tasks else {}
     return rows + [{"task": name} | score for name, score in scores.items()]
@@ -44,17 +43,13 @@ def quantize_and_score(
 def scored(lab: Lab, runs: Sequence[tuple[str, Row | None]], **extra: Any) -> list[Row]:
     """For each model and its recipe's options, the rows of its scores, each with those options."""
     texts, windows = lab.option("texts", [WIKITEXT, C4]), lab.option("windows", 256)
-    for text in texts:
-        read_documents(Text(text), 1)  # better to hear of a missing text now than after the first run
     every: list[Row] = []
     for model, options in runs:
         arguments = lab.calibrated(model, **options or {})
         arguments |= {"texts": texts, "windows": windows, "seq_len": arguments["recipe"]["seq_len"], **extra}
         every.append(arguments if options is not None else arguments | {"recipe": None})
     return [
-        {"model": short_name(arguments["model"])}
-        | {key: (arguments["recipe"] or {}).get(key) for key in _DESCRIBED}
-        | row
+        {"model": row["model"]} | {key: (arguments["recipe"] or {}).get(key) for key in _DESCRIBED} | row
         for arguments, rows in zip(every, lab.run(quantize_and_score, every), strict=True)
         for row in rows
     ]

@@ -14,9 +14,10 @@ def run_study(name: str, folder: str | os.PathLike[str], settings: Settings, ray
     """Return the files written."""
     if name not in STUDIES:
         raise unknown("study", name, STUDIES)
-    settings.check()
+    settings.check(name)
     optional("matplotlib", "A study")
-    lab = Lab(name, Path(folder), settings, ray)
+    lab = Lab(name, Path(folder).expanduser(), settings, ray)
+    lab.outputs.check_free()
     importlib.import_module(f"tightgrid.studies.experiments.{name.replace('-', '_')}").study(lab)
     lab.save_record()
-    return lab.written
+    return lab.outputs.publish()

@@ -24,7 +24,8 @@ from tightgrid.runtime.memory import plan_memory
 from tightgrid.runtime.streams import Streams
 from tightgrid.solver.matrix import Solver, reads_float_inputs
 from tightgrid.solver.sweep import sweep
-from tightgrid.studies.lab import Row, open_source
+from tightgrid.studies.inputs import open_source
+from tightgrid.studies.lab import Row
 from tightgrid.text.documents import texts_of
 
 Visitor = Callable[[int, list[Layer], Tensor], None]  # a block's number, layers that share an input, and its Hessian

@@ -1,9 +1,31 @@
 """What the user asks of a study. Importing this does not import torch."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, fields
 
 from tightgrid.errors import TightgridError
 from tightgrid.recipe import resolve
+from tightgrid.studies import STUDIES
+
+_RANGES = (
+    ("windows", 1, math.inf),  # more than there are means all
+    ("limit", 1, math.inf),
+    ("row", 0, math.inf),
+    ("repeats", 1, 1000),
+    ("samples", 1, 2**16),
+)
+_SINGULARS = {
+    "models": "model",
+    "rules": "rule",
+    "engines": "engine",
+    "rotations": "rotate",
+    "group_sizes": "group_size",
+    "texts": "text",
+}
+
+
+def _flag(option: str) -> str:
+    return "--" + _SINGULARS.get(option, option).replace("_", "-")
 
 
 @dataclass(frozen=True)
@@ -11,6 +33,7 @@ class Settings:
     """What the user asked for. Whatever is None, each study fills with the paper's choice."""
 
     models: list[str] | None = None  # each may end in @REVISION
+    revision: str | None = None  # of those that do not
     bits: list[int] | None = None
     rules: list[str] | None = None
     engines: list[str] | None = None
@@ -31,12 +54,24 @@ class Settings:
     trust_remote_code: bool = False
     mixed_precision: bool | None = None
 
-    def check(self) -> None:
+    def check(self, name: str) -> None:
+        """For the study of that name."""
+        study = STUDIES[name]
+        given = [field.name for field in fields(self) if getattr(self, field.name) is not field.default]
+        if unused := [_flag(option) for option in given if option not in study.options]:
+            raise TightgridError(
+                f"The study {name} has no use for {', '.join(unused)}. It takes {', '.join(map(_flag, study.options))}."
+            )
         lists = {"bits": self.bits, "rule": self.rules, "engine": self.engines, "rotate": self.rotations}
-        for name, values in (lists | {"group_size": self.group_sizes}).items():
+        for option, values in (lists | {"group_size": self.group_sizes}).items():
             for value in values or ():
-                resolve("paper", **{name: value})
+                resolve("paper", **{option: value})
         resolve("paper", samples=self.samples, seq_len=self.seq_len, candidates=self.candidates)
-        for name in ("windows", "limit", "repeats"):
-            if (value := getattr(self, name)) is not None and value < 1:
-                raise TightgridError(f"--{name} must be at least 1, not {value}.")
+        for rotation in self.rotations or ():
+            if rotation == "auto" or (rotation == "fused" and not study.whole_model):
+                takes = "none, hadamard, diagonal" + (", whiten or fused" if study.whole_model else " or whiten")
+                raise TightgridError(f"The study {name} cannot apply --rotate {rotation}. It takes {takes}.")
+        for option, least, most in _RANGES:
+            if (value := getattr(self, option)) is not None and not least <= value <= most:
+                wanted = f"at least {least}" if value < least else f"at most {most:,}"
+                raise TightgridError(f"{_flag(option)} must be {wanted}, not {value}.")

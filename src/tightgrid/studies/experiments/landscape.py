@@ -11,7 +11,7 @@ from tightgrid.errors import TightgridError
 from tightgrid.model.structure import Layer, matches
 from tightgrid.solver.matrix import Solver
 from tightgrid.studies.figures import line_panels
-from tightgrid.studies.lab import Lab, Row, grouped, short_name
+from tightgrid.studies.lab import Lab, Row, grouped
 from tightgrid.studies.row_landscapes import Landscape, gaussian_minimum, prepare, relative_scales, walk
 
 _REACH = (0.25, 4.0)  # of the analytic scale
@@ -26,13 +26,7 @@ def curves(layer: str | None, row: int | None, **arguments: Any) -> list[Row]:
     index, bits = min(150, target.rows - 1) if row is None else row, int(recipe.bits)
     if not 0 <= index < target.rows:
         raise TightgridError(f"--row must be from 0 to {target.rows - 1} for {target.name}, not {index}.")
-    shared = {
-        "model": short_name(arguments["model"]),
-        "layer": target.name,
-        "row": index,
-        "bits": bits,
-        "rotate": recipe.rotate,
-    }
+    shared = {"layer": target.name, "row": index, "bits": bits, "rotate": recipe.rotate}
     rows: list[Row] = []
 
     def visit(block: int, stage: list[Layer], hessian: Tensor) -> None:

@@ -13,7 +13,7 @@ from tightgrid.grids import grid_named
 from tightgrid.model.structure import Layer
 from tightgrid.solver.matrix import Solver
 from tightgrid.studies.figures import line_panels
-from tightgrid.studies.lab import PAPER_BITS, Lab, Row, grouped, short_name
+from tightgrid.studies.lab import PAPER_BITS, Lab, Row, grouped
 from tightgrid.studies.row_landscapes import Landscape, prepare, spread_rows, walk
 
 DELTAS = (0.02, 0.05, 0.1)
@@ -23,12 +23,7 @@ ROWS = 32
 def about_best_scales(**arguments: Any) -> list[Row]:
     """C_sym(δ) = (L(ŝ(1 + δ)) + L(ŝ(1 - δ)) - 2L(ŝ)) / δ² and log(ŝ / analytic), for some rows of each matrix."""
     float_model, recipe, windows = prepare(**arguments)
-    shared = {
-        "model": short_name(arguments["model"]),
-        "bits": recipe.bits,
-        "rotate": recipe.rotate,
-        "seed": recipe.seed,
-    }
+    shared = {"bits": recipe.bits, "rotate": recipe.rotate, "seed": recipe.seed}
     rows: list[Row] = []
 
     def visit(block: int, stage: list[Layer], hessian: Tensor) -> None:

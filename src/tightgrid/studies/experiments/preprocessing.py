@@ -14,7 +14,7 @@ from tightgrid.model.structure import Layer
 from tightgrid.recipe import Recipe
 from tightgrid.solver.matrix import Solver
 from tightgrid.studies.figures import ROTATION_NAMES, line_panels
-from tightgrid.studies.lab import Lab, Row, grouped, short_name
+from tightgrid.studies.lab import Lab, Row, grouped
 from tightgrid.studies.row_landscapes import Landscape, prepare, walk
 
 BINS = 10
@@ -44,7 +44,7 @@ def hardest_rows(rotations: int, **arguments: Any) -> list[Row]:
     """In each bin of depth, the worst row of the matrix that loses most of its signal, in four bases."""
     float_model, recipe, windows = prepare(**arguments)
     grid, hardest = grid_named("narrow", int(recipe.bits)), dict[int, _Target]()
-    shared = {"model": short_name(arguments["model"]), "bits": grid.bits}
+    shared = {"bits": grid.bits}
 
     def visit(block: int, stage: list[Layer], hessian: Tensor) -> None:
         solver, depth = Solver(hessian, recipe), block * BINS // len(float_model.blocks)

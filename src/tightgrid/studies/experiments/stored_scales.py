@@ -17,7 +17,8 @@ from tightgrid.machine import pick_device
 from tightgrid.model.float_model import FloatModel
 from tightgrid.solver.matrix import ROOM
 from tightgrid.studies.figures import grid_of, literal, save
-from tightgrid.studies.lab import Lab, Row, grouped, open_source, short_name
+from tightgrid.studies.inputs import open_source
+from tightgrid.studies.lab import Lab, Row, grouped
 from tightgrid.studies.row_landscapes import spread_rows
 
 TYPES = {
@@ -94,7 +95,7 @@ def layer_costs(model: str, candidates: int, device: str | None, trust_remote_co
             for layer in block.layers:
                 weight = layer.weight[spread_rows(layer, ROWS)]
                 rows += [
-                    {"model": short_name(model), "layer": layer.name, "type": name} | costs(weight, name, candidates)
+                    {"layer": layer.name, "type": name} | costs(weight, name, candidates)
                     for name in TYPES
                     if layer.columns % ALL_TYPES[name].span == 0 and weight.any()
                 ]
@@ -115,7 +116,7 @@ def _summary(rows: list[Row]) -> list[Row]:
 
 
 def study(lab: Lab) -> None:
-    shared = {"device": lab.settings.device, "trust_remote_code": lab.settings.trust_remote_code}
+    shared = lab.loading()
     runs = [{"model": model, "candidates": lab.method("candidates", 128)} | shared for model in lab.models("Llama-1B")]
     if not (rows := [row for found in lab.run(layer_costs, runs) for row in found]):
         raise TightgridError("No layer has rows of a multiple of 16 weights, which the shortest of these types needs.")

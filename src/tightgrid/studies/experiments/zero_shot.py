@@ -30,7 +30,7 @@ def _recipes(lab: Lab) -> list[Row]:
 
 def study(lab: Lab) -> None:
     tasks, recipes = task_names(lab.option("tasks", list(PAPER_TASKS))), _recipes(lab)
-    load_tasks(tasks)  # better to hear of a missing task now than after the first run
+    groups = load_tasks(tasks)["groups"]
     runs = [(model, recipe) for model in lab.models("Llama-8B", "Llama-3B", "Qwen3-8B") for recipe in (None, *recipes)]
     rows = scored(lab, runs, tasks=tasks, limit=lab.option("limit", None))
     lab.save_rows(rows)
@@ -39,7 +39,11 @@ def study(lab: Lab) -> None:
         accuracies = {row["task"]: 100 * row["score"] for row in group if "task" in row}
         perplexities = {f"{row['text']} perplexity": row["perplexity"] for row in group if "text" in row}
         described = dict(zip(_SETTING, setting, strict=True)) | {"bits": setting[1] or "float"}
-        errors = [100 * row.get(f"{row['metric']}_stderr", math.nan) for row in group if "task" in row]
-        overall = {"mean": mean(accuracies.values()), "standard error": math.hypot(*errors) / len(errors)}
+        single = [row for row in group if "task" in row and row["task"] not in groups]  # so that none counts twice
+        errors = [100 * row.get(f"{row['metric']}_stderr", math.nan) for row in single]
+        overall = {
+            "mean": mean(100 * row["score"] for row in single),
+            "standard error": math.hypot(*errors) / len(errors),
+        }
         table.append(described | perplexities | accuracies | overall)
     lab.save_table(table)
