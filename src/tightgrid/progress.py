@@ -5,6 +5,8 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import TypeVar
 
+from tightgrid.stopping import check_not_stopped
+
 Item = TypeVar("Item")
 Display = Callable[[str, int], AbstractContextManager[Callable[[], None]]]
 
@@ -46,9 +48,16 @@ def muted() -> Iterator[None]:
         log.disabled = before
 
 
-def task(description: str, total: int) -> AbstractContextManager[Callable[[], None]]:
+@contextmanager
+def task(description: str, total: int) -> Iterator[Callable[[], None]]:
     """A context whose value is called once for each of `total` finished steps."""
-    return _display(description, total)
+    with _display(description, total) as show:
+
+        def advance() -> None:
+            check_not_stopped()
+            show()
+
+        yield advance
 
 
 def track(items: Collection[Item], description: str) -> Iterator[Item]:

@@ -39,6 +39,8 @@ FORMATS = {
 GROUPS = ("static", "ordered")
 ROTATIONS = ("auto", "none", "hadamard", "diagonal", "whiten", "fused")
 GROUP_SIZES = (128, 64, 32)
+# Far above any use. Beyond them a run would only exhaust the memory, or never end.
+_LIMITS = {"candidates": 10**4, "refine": 1000, "distill": 1000, "samples": 10**6, "teacher_samples": 10**6}
 
 
 @dataclass(frozen=True)
@@ -189,7 +191,10 @@ def each_amount(options: dict[str, Any]) -> dict[str, dict[str, Any]]:
     for name in ("size", "type"):
         given = options.get(name)
         if values := list(given) if isinstance(given, list | tuple) else [given] * (given is not None):
-            return {str(value).upper().replace(" ", ""): {name: value} for value in values}
+            labels = [str(value).upper().replace(" ", "") for value in values]
+            for label in (label for label in labels if labels.count(label) > 1):
+                raise TightgridError(f"--{name} {label} is given twice. Each names one file.")
+            return {label: {name: value} for label, value in zip(labels, values, strict=True)}
     return {"": {}}
 
 
@@ -238,6 +243,9 @@ def _check_numbers(recipe: Recipe) -> None:
         value, floor = getattr(recipe, field.name), least.get(field.name, 0)
         if field.type is int and (not isinstance(value, int) or not floor <= value < 2**63):
             raise _bad(field.name, value, f"a whole number, at least {floor}")
+    for name, most in _LIMITS.items():
+        if getattr(recipe, name) > most:
+            raise _bad(name, getattr(recipe, name), f"at most {most:,}")
     for name, low, high in (("bits", 2, 8), ("damping", 0, 1000), ("drift", 0, 1), ("tokens_per_column", 0, 1000)):
         value = getattr(recipe, name)
         if not isinstance(value, int | float) or not low <= value <= high:

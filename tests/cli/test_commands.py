@@ -79,6 +79,8 @@ def assert_refused(done, message):
         (["--max-memory", "lots"], "such as 16GB"),
         (["--max-memory", "10MB"], "Too little memory"),
         (["--calibration", "absent.txt"], "No such file: absent.txt"),
+        (["--candidates", "1000000000"], "--candidates must be at most"),
+        (["--distill", "1000000000"], "--distill must be at most"),
         (["--colour"], "--colour"),
     ],
 )

@@ -105,7 +105,7 @@ def test_finished_blocks_are_not_solved_again(tmp_path, llama, text, monkeypatch
     assert len(sys.modules["counting"].calls) == 8  # four stages in each of two blocks
 
 
-@pytest.mark.parametrize("change", ["bits", "source", "text"])
+@pytest.mark.parametrize("change", ["--bits", "source", "text"])
 def test_changed_work_is_noticed_and_never_mixed_in(tmp_path, change, caplog):
     source, text = tiny.save(tmp_path / "source"), tmp_path / "text.txt"
     text.write_text(tiny.prose(500))
@@ -114,7 +114,7 @@ def test_changed_work_is_noticed_and_never_mixed_in(tmp_path, change, caplog):
     text.write_text(tiny.prose(500, seed=int(change == "text")))
     with caplog.at_level(logging.WARNING):
         for name in ("out", "fresh"):
-            tiny.quantize(source, tmp_path / name, calibration=text, bits=3 if change == "bits" else 4)
+            tiny.quantize(source, tmp_path / name, calibration=text, bits=3 if change == "--bits" else 4)
     assert f"differs in {change}," in caplog.text
     assert tiny.files(tmp_path / "out") == tiny.files(tmp_path / "fresh")
 

@@ -10,8 +10,9 @@ import typer
 from tightgrid import __version__
 from tightgrid.cli import display, evaluate, export, generate, inspect, quantize, study, theory
 from tightgrid.cli.help import GroupedHelp
-from tightgrid.cli.process import prepare_process
+from tightgrid.cli.process import explain_bus_errors, prepare_process
 from tightgrid.errors import TightgridError, explaining_shortage
+from tightgrid.stopping import stoppable
 
 app = typer.Typer(
     help="Quantize the weights of Hugging Face language models to 2-8 bits.",
@@ -39,7 +40,7 @@ def _root(context: typer.Context, version: bool = typer.Option(False, "--version
 def run(arguments: list[str]) -> int:
     """Run one command; return its exit status."""
     try:
-        with display.installed(), explaining_shortage("Use fewer or shorter windows, or another --device"):
+        with stoppable(), display.installed(), explaining_shortage("Use fewer or shorter windows, or another --device"):
             status = app(arguments, prog_name="tightgrid", standalone_mode=False)
     except (KeyboardInterrupt, typer.Abort):
         status = 130
@@ -66,5 +67,6 @@ def main() -> None:
     os.environ.setdefault("DATASETS_VERBOSITY", "error")
     logging.getLogger("lm_eval").setLevel(logging.ERROR)
     prepare_process()
+    explain_bus_errors()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # torchrun and schedulers stop us so: treat it as Ctrl-C
     sys.exit(run(sys.argv[1:]))

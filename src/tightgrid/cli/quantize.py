@@ -100,7 +100,7 @@ def _run(model: str, output: str, as_json: bool, **given: Any) -> None:
         for forecast in results:
             summaries.show_forecast(forecast, output)
     else:
-        summaries.show_summaries(results, model)
+        summaries.show_summaries(results, model, given["revision"], given["trust_remote_code"])
 
 
 def _memory(size: str | None) -> int | None:

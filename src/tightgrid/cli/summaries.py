@@ -4,6 +4,7 @@ import shlex
 from typing import TYPE_CHECKING, Any
 
 from tightgrid.cli import display
+from tightgrid.formats.naming import as_argument
 from tightgrid.progress import size_text
 
 if TYPE_CHECKING:
@@ -42,19 +43,21 @@ def _listed(title: str, lines: list[str]) -> list[tuple[str, str]]:
     return [("" if index else title, line) for index, line in enumerate(lines)]
 
 
-def show_summaries(summaries: list["Summary"], model: str) -> None:
+def show_summaries(summaries: list["Summary"], model: str, revision: str | None, trust_remote_code: bool) -> None:
     for summary in summaries:
         _show_summary(summary)
     commands = summaries[0].commands
-    if summaries[0].format in ("native", "dense", "gguf"):
-        outputs = [summary.output for summary in summaries]
-        commands = commands | {"score it": shlex.join(["tightgrid", "eval", *outputs, "--reference", model])}
-    display.show_commands(commands)
+    words = ["tightgrid", "eval", *(summary.output for summary in summaries), "--reference", as_argument(model)]
+    words += [f"--revision={revision}"] if revision else []
+    words += ["--trust-remote-code"] if trust_remote_code else []
+    display.show_commands(commands | {"score it": shlex.join(words)})
 
 
 def _show_summary(summary: "Summary") -> None:
     check, kept = summary.check, summary.float_layers
-    layers = ", ".join(f"{count} layers at {bits} bits" for bits, count in summary.layers.items())
+    layers = ", ".join(
+        f"{count} {'layer' if count == 1 else 'layers'} at {bits} bits" for bits, count in summary.layers.items()
+    )
     checked = f"KL {check['kl']:.4f}, top-1 {check['top1']:.1%}, on {check['tokens']} unseen tokens"
     worst = [f"{name} ({loss:.2%} of its output's energy is error)" for name, loss in summary.worst_layers.items()]
     rows = [

@@ -8,12 +8,14 @@ from typing import NamedTuple
 import yaml
 
 from tightgrid.formats.naming import hub_name
+from tightgrid.local_paths import without_paths
 from tightgrid.model.source.card import read_card
+from tightgrid.model.source.companions import copy_all, licences
 from tightgrid.progress import size_text
 
 _CARD, _TAG = "README.md", "tightgrid"
 _SOURCES_CARD = "\n## The source's own card\n"
-_INHERITED = ("license", "license_name", "license_link", "language", "pipeline_tag")
+_INHERITED = ("license", "license_name", "license_link", "extra_gated_prompt", "language", "pipeline_tag")
 
 
 class Listed(NamedTuple):
@@ -34,8 +36,19 @@ def _row(file: Listed) -> str:
     return f"| {name} | {size_text(file.bytes)} | {file.bits_per_weight:.2f} | {kl} |\n"
 
 
-def write_card(folder: Path, origin: Path, location: str, format: str, files: Sequence[Listed]) -> None:
-    """`origin` is the folder of the model at `location`, which is a float one or a checkpoint with a card of ours."""
+def _sentence(words: str) -> str:
+    """As Markdown that shows just these words."""
+    return re.sub(r"[\\`*_\[\]<>&|~$#!]", r"\\\g<0>", " ".join(without_paths(words).split()))
+
+
+def write_card(
+    folder: Path, origin: Path, location: str, format: str, files: Sequence[Listed], limits: Sequence[str]
+) -> None:
+    """`origin` is the folder of the model at `location`, which is a float one or a checkpoint with a card of ours.
+
+    `limits` are what someone who uses the files must know. The source's licence files are put beside the card.
+    """
+    copy_all(licences(origin), folder)
     earlier, text = read_card(origin)
     base = hub_name(location)
     if earlier.get("quantized_by") == _TAG and isinstance(named := earlier.get("base_model"), str):
@@ -50,4 +63,6 @@ def write_card(folder: Path, origin: Path, location: str, format: str, files: Se
         "Bits a weight count the layers in the blocks. KL is the divergence from the source in nats a token, on one "
         "short window that nothing was fitted to; lower is better. `tightgrid eval` measures it on more text.\n"
     )
+    if limits:
+        card += "\n## Before you use it\n\n" + "".join(f"- {_sentence(limit)}\n" for limit in dict.fromkeys(limits))
     (folder / _CARD).write_text(card + (_SOURCES_CARD + text if text.strip() else ""), "utf-8")

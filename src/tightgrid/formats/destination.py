@@ -3,21 +3,27 @@
 import errno
 import gc
 import os
+import re
 import shutil
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock, Timeout
 
 from tightgrid.errors import TightgridError
-from tightgrid.formats.files import parts_of, shards_of
+from tightgrid.formats.files import MANIFEST, parts_of, shards_of
+from tightgrid.formats.naming import as_argument
+from tightgrid.formats.publication import Publication
 from tightgrid.progress import log, size_text
 
-_LOCK = "tightgrid.lock"
-_HELD = "held"
-_INSIDE = ".partial"
+_MARK = "tightgrid.lock"  # shows that the work folder is ours
+_HELD = "held"  # locked while a run works there
+_WORK = ".partial"
+_OUR_FOLDERS = re.compile(r"drafts|job-[0-9a-f]{20}")
+_OF_A_MODEL = re.compile(rf"README\.md|config\.json|{re.escape(MANIFEST)}|.*\.(safetensors|gguf)")
 _MAPS = Path("/proc/self/maps")
 
 
@@ -29,42 +35,57 @@ def _close_mappings(path: Path) -> None:
 
 def empty_folder(path: Path) -> Path:
     shutil.rmtree(path, ignore_errors=True)
-    path.mkdir()
+    path.mkdir(parents=True)
     return path
 
 
 class Destination:
-    def __init__(self, output: str | os.PathLike[str], is_file: bool = False, may_split: bool = False) -> None:
-        self.name, self.is_file, self._may_split = os.fspath(output), is_file, is_file and may_split
-        self.path = Path(self.name).expanduser().resolve()
-        # A folder that exists may be a mount point or the current one, which cannot be replaced; work inside it.
-        self._inside = not is_file and os.path.isdir(self.path)
-        self.work = self.path / _INSIDE if self._inside else self.path.with_name(self.path.name + _INSIDE)
+    """No file of another program's is ever removed, replaced or moved, in the output or in the work folder."""
 
-    def _half_moved_shards(self) -> list[Path]:
-        """Ours, of a run that was killed before it had moved the first."""
-        shards = [path for path in shards_of(self.path) if (self.work / "moving" / path.name).exists()]
-        return [] if any(path.name[-20:-10] == "-00001-of-" for path in shards) else shards
+    def __init__(self, output: str | os.PathLike[str], is_file: bool = False, may_split: bool = False) -> None:
+        self.name, self.is_file, self._may_split = as_argument(output), is_file, is_file and may_split
+        self.path = Path(self.name).resolve()
+        if re.search("[\ud800-\udfff]", str(self.path)):
+            raise TightgridError(f"The path {str(self.path)!a} is not valid UTF-8, as readers need. Choose another -o.")
+        self._home = self.path.parent if is_file else self.path  # where the result's files go
+        beside = Path(f"{self.path}{_WORK}")
+        has_begun = os.path.exists(beside / _MARK) or Publication.read(Path(f"{beside}.json"))
+        # A folder that exists may be a mount point or the current one, which cannot be replaced; work inside it.
+        self.work = self.path / _WORK if not is_file and os.path.isdir(self.path) and not has_begun else beside
+        self._record = Path(f"{self.work}.json")
+
+    def _half_moved(self) -> Publication | None:
+        earlier = Publication.read(self._record)
+        return earlier if earlier and not earlier.is_complete(self.work, self._home) else None
+
+    @property
+    def is_half_moved(self) -> bool:
+        return self._half_moved() is not None
+
+    def unreported(self) -> Publication | None:
+        """The whole result of a run that was stopped after it had moved the last file."""
+        earlier = Publication.read(self._record)
+        return earlier if earlier and len(earlier.placed(self._home)) == len(earlier.files) else None
+
+    def _taken(self, name: object, state: str = "already exists") -> TightgridError:
+        return TightgridError(f"{name} {state}, and nothing is overwritten. Choose another -o, or remove it.")
 
     def check_free(self) -> None:
-        for shard in sorted({*shards_of(self.path)} - {*self._half_moved_shards()}) if self._may_split else ():
-            raise TightgridError(
-                f"{shard} already exists, and nothing is overwritten. Choose another -o, or remove it."
-            )
-        half_moved = self._inside and (self.work / "moving").is_dir() and not (self.path / "config.json").exists()
-        if self._inside:
-            taken = not half_moved and any(entry != self.work for entry in self.path.iterdir())
-        else:
-            taken = self.path.exists()
-        if taken:
-            state = "already holds something else" if self._inside else "already exists"
-            raise TightgridError(f"{self.name} {state}, and nothing is overwritten. Choose another -o, or remove it.")
-        if (
-            self.work.exists()
-            and not (self.work / _LOCK).exists()
-            and (self.work.is_file() or any(self.work.iterdir()))
-        ):
-            raise TightgridError(f"{self.work} is in the way of the work folder. Choose another -o, or remove it.")
+        """A run that has begun goes on beside files that were saved in its folder since, unless they are a model's."""
+        ours = {self.work, self._record, *(earlier.placed(self._home) if (earlier := self._half_moved()) else ())}
+        for shard in sorted({*shards_of(self.path)} - ours) if self._may_split else ():
+            raise self._taken(shard)
+        has_begun = (self.work / _MARK).exists()
+        if not self.is_file and self.path.is_dir():
+            others = {*self.path.iterdir()} - ours
+            if any(not has_begun or _OF_A_MODEL.fullmatch(entry.name) for entry in others):
+                raise self._taken(self.name, "already holds something else")
+        elif self.path.exists():
+            raise self._taken(self.name)
+        if os.path.lexists(self._record) and not Publication.read(self._record):
+            raise self._taken(self._record, "is in the way of the work folder")
+        if self.work.exists() and not has_begun and (self.work.is_file() or any(self.work.iterdir())):
+            raise self._taken(self.work, "is in the way of the work folder")
 
     def _nearest_folder(self) -> Path:
         return next(path for path in (self.work, *self.work.parents) if path.exists())
@@ -114,13 +135,14 @@ class Destination:
         with self.explaining_faults():
             self.check_free()
             self.work.mkdir(parents=True, exist_ok=True)
-            (self.work / _LOCK).touch()
+            (self.work / _MARK).touch()
             lock = self._locked()
             try:
                 self.check_free()
+                self._withdraw()
                 yield
             except BaseException as error:
-                if not any(self.work.glob("job-*/*.safetensors")) and not (self.work / "moving").exists():
+                if not any(self.work.glob("job-*/*.safetensors")) and not self._record.exists():
                     if isinstance(error, TightgridError):  # the frames that it came through hold mapped files
                         traceback.clear_frames(error.__traceback__)
                     self._remove_work(lock)
@@ -130,21 +152,43 @@ class Destination:
             finally:
                 lock.release()
 
+    def _withdraw(self) -> None:
+        """Take back the files of a result that was not moved whole, and forget the last publication."""
+        if earlier := self._half_moved():
+            earlier.withdraw(self._home)
+        self._forget()
+
+    def _forget(self) -> None:
+        if Publication.read(self._record):
+            self._record.unlink()
+
+    def tidy(self) -> None:
+        """Remove what a run left when it was stopped after its result was whole."""
+        with self.explaining_faults():
+            if (self.work / _MARK).exists():
+                self._remove_work(self._locked())
+            elif self._record.exists():
+                with suppress(OSError):  # it is gone, or holds something of the user's
+                    self.work.rmdir()
+                self._forget()
+
     def _remove_work(self, lock: FileLock) -> None:
-        """Windows and NFS remove no file that is open, so the lock's own goes last, once it is released."""
+        """Windows and NFS remove no file that is open, so the lock's own goes once it is released."""
         _close_mappings(self.work)
-        for entry in self.work.iterdir():
-            if entry.is_dir():
-                shutil.rmtree(entry, ignore_errors=True)
+        for folder in (folders := [entry for entry in self.work.iterdir() if _OUR_FOLDERS.fullmatch(entry.name)]):
+            shutil.rmtree(folder, ignore_errors=True)
         lock.release()
-        shutil.rmtree(self.work, ignore_errors=True)
+        with suppress(OSError):
+            (self.work / _HELD).unlink(missing_ok=True)
+            if not any(folder.exists() for folder in folders):
+                (self.work / _MARK).unlink()
+                self.work.rmdir()
+        self._forget()
         if self.work.exists():
-            with suppress(OSError):
-                (self.work / _LOCK).touch()  # which marks the folder as ours
-            log.warning("Could not remove the work folder %s; it can be deleted.", self.work)
+            log.warning("The work folder %s is left, since it holds files that are in use or are not ours.", self.work)
 
     def fresh(self, name: str) -> Path:
-        return empty_folder(self.work / name)
+        return empty_folder(self.work / "drafts" / name)
 
     def move(self, draft: Path, place: Path) -> None:
         """Within the work folder. Shards keep their names."""
@@ -152,26 +196,22 @@ class Destination:
         for part in parts_of(draft):
             part.rename(place if part == draft else place.with_name(part.name))
 
-    def _publish_beside(self, draft: Path) -> None:
-        """The first shard, which has the metadata, comes last: nothing opens the others without it."""
-        self.check_free()
-        for leftover in self._half_moved_shards():
-            leftover.unlink()
-        if draft.exists():
-            draft.rename(self.path)
-            return
-        moving = self.fresh("moving")
-        for shard in reversed(shards_of(draft)):
-            (moving / shard.name).touch()
-            shard.rename(self.path.with_name(shard.name))
-
-    def publish(self, draft: Path) -> None:
+    def publish(self, draft: Path, job: str = "", report: Any = None) -> None:
+        """If the run is stopped before it ends, `unreported` gives the next one `job` and `report`."""
         _close_mappings(draft)
-        if not self._inside:
-            self._publish_beside(draft)
-            return
-        self.fresh("moving")
-        for leftover in set(self.path.iterdir()) - {self.work}:  # of a run that was killed while moving
-            leftover.rename(self.work / "moving" / leftover.name)
-        for entry in sorted(draft.iterdir(), key=lambda entry: entry.name == "config.json"):  # no model without it
-            entry.rename(self.path / entry.name)
+        if self.is_file and draft.exists():
+            draft = draft.rename(draft.with_name(self.path.name))
+        files = parts_of(draft) if self.is_file else [path for path in draft.rglob("*") if path.is_file()]
+        publication = Publication.of(self.work, draft.parent if self.is_file else draft, files, job, report)
+        try:
+            publication.write(self._record, self.work)
+            if self.is_file or os.path.lexists(self.path):
+                publication.carry_out(self.work, self._home)
+            else:
+                draft.rename(self.path)
+        except FileExistsError as error:
+            self._withdraw()
+            raise TightgridError(
+                f"{error.filename} appeared during the run, and nothing is overwritten. Move it away and give the "
+                "same command again; finished work is kept."
+            ) from error

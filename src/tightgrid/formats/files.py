@@ -1,6 +1,7 @@
 """Writing a model folder: its shards, its JSON, and the source's other files."""
 
 import glob
+import hashlib
 import json
 import os
 import re
@@ -41,6 +42,11 @@ def parts_of(path: Path) -> list[Path]:
 def disk_bytes(path: Path) -> int:
     """Of a file or its shards, or of all in a folder."""
     return sum(each.stat().st_size for each in (*parts_of(path), *path.rglob("*")) if each.is_file())
+
+
+def file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def write_json(path: Path, value: Any) -> None:
@@ -96,5 +102,5 @@ def write_shards(folder: Path, tensors: Iterable[tuple[str, Tensor]], expected_b
 
 
 def copy_companions(source: Path, folder: Path) -> None:
-    """Everything but the weights and the configuration: tokenizer, processor, chat template, code, licence."""
+    """What consumers need beside the weights and the configuration: tokenizer, templates, code, card and licence."""
     copy_all(companions(source), folder)

@@ -16,3 +16,9 @@ def hub_name(location: str) -> str:
 
 def model_name(location: str) -> str:
     return hub_name(location).rpartition("/")[2]
+
+
+def as_argument(location: str | os.PathLike[str]) -> str:
+    """As a printed command must have it: quoting would hide a ~ from the shell, and a leading - begins an option."""
+    name = os.path.expanduser(location)
+    return os.path.join(os.curdir, name) if name.startswith("-") else name

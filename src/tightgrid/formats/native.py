@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError, first_line
-from tightgrid.formats.files import MANIFEST, copy_companions, write_json, write_shards
+from tightgrid.formats.files import MANIFEST, copy_companions, file_digest, write_json, write_shards
 from tightgrid.grids.matrix import QuantizedMatrix
 from tightgrid.model.packed import Scheme
 from tightgrid.model.source.folder import inside, open_tensors, read_json, weight_files
+from tightgrid.model.source.scrubbing import scrubbed_report, scrubbed_settings
 
 if TYPE_CHECKING:
     from tightgrid.model.source import Source
@@ -101,11 +102,6 @@ class Contents:
         return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()
 
 
-def _file_digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
 def write_native(
     folder: Path,
     source: Path,
@@ -121,7 +117,7 @@ def write_native(
     """
     size = write_shards(folder, itertools.chain([(contents.decoy, torch.zeros(0))], tensors), expected_bytes)
     copy_companions(source, folder)
-    digests = {path.name: _file_digest(path) for path in weight_files(folder)}
+    digests = {path.name: file_digest(path) for path in weight_files(folder)}
     recorded = {name: " ".join(map(str, shape)) for name, shape in sorted((shapes or {}).items())}
     write_json(folder / MANIFEST, {"sha256": digests, "schemes_sha256": contents.digest(), "source_tensors": recorded})
     write_json(folder / "config.json", config | {"quantization_config": contents.as_json()})
@@ -149,7 +145,7 @@ class Checkpoint:
     """A native checkpoint, checked to be whole and unaltered. Tensors are read when asked for."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self.config = folder, read_json(folder / "config.json")
+        self.folder, self.config = folder, scrubbed_settings(read_json(folder / "config.json"))
         if not is_native(self.config):
             raise TightgridError(f"{folder} is not a native tightgrid checkpoint; `tightgrid quantize` makes one.")
         self.contents = Contents.from_json(self.config["quantization_config"], folder)
@@ -167,7 +163,7 @@ class Checkpoint:
         if not isinstance(digests, dict):
             raise TightgridError(f"{self.folder / MANIFEST} is damaged: it lists no checksums.")
         for path in sorted({*paths, *(inside(self.folder, name, MANIFEST) for name in digests)}):
-            if digests.get(path.name) != _file_digest(path):
+            if digests.get(path.name) != file_digest(path):
                 raise TightgridError(f"{path} has been altered: its checksum is wrong. Copy or download it again.")
         if manifest.get("schemes_sha256") != self.contents.digest():
             raise TightgridError(f"The quantization_config in {self.folder / 'config.json'} has been altered.")
@@ -206,9 +202,14 @@ class Checkpoint:
 
     def copy_weights(self, folder: Path) -> int:
         """Copy the tensors' files, their index and their checksums; return the tensors' bytes."""
-        for path in (*weight_files(self.folder), self.folder / "model.safetensors.index.json", self.folder / MANIFEST):
+        for path in (*weight_files(self.folder), self.folder / "model.safetensors.index.json"):
             if path.exists():
                 shutil.copyfile(path, folder / path.name)
+        if (self.folder / MANIFEST).exists():  # the copy is no run's result, and its other files may differ
+            kept = {
+                key: value for key, value in read_json(self.folder / MANIFEST).items() if key not in ("job", "files")
+            }
+            write_json(folder / MANIFEST, scrubbed_report(kept))
         return sum(self.tensor(name).nbytes for name in self._files)
 
     def float_config(self) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """`export`: from a native checkpoint to another format, checked before it is published."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 import torch
@@ -13,10 +13,16 @@ from tightgrid.formats.card import Listed, write_card
 from tightgrid.formats.destination import Destination
 from tightgrid.formats.files import MANIFEST, parts_of
 from tightgrid.formats.native import Checkpoint
+from tightgrid.job.request import check_own_class
 from tightgrid.machine import pick_device
+from tightgrid.model.residency import check_finite
 from tightgrid.model.source import Source
-from tightgrid.model.source.folder import read_json
+from tightgrid.model.source.companions import licences
+from tightgrid.model.source.folder import check_stamps, read_json, stamp
+from tightgrid.passes.fusing import RULED_OUT
 from tightgrid.recipe import FORMATS
+from tightgrid.runtime.journal import fingerprint
+from tightgrid.stopping import check_not_stopped, stoppable
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,18 @@ def shard_names(draft: Path, output: str) -> list[str]:
     return [os.path.join(os.path.dirname(output), part.name) for part in parts_of(draft) if part != draft]
 
 
+def limits_of(target: Format, outline: Outline) -> list[str]:
+    """What someone who uses the result must know, for its card."""
+    notes, warnings = target.remarks(outline)
+    return ([RULED_OUT] if outline.contents.recipe["rotate"] == "fused" else []) + notes + warnings
+
+
+def licence_notes(source: Path) -> list[str]:
+    """For an output that is one file, and so has no room for them."""
+    names = " and ".join(licences(source))
+    return [f"A GGUF cannot hold the source's {names}: pass that on with the file."] if names else []
+
+
 def _recorded_kl(folder: Path) -> float | None:
     try:
         return float(read_json(folder / MANIFEST)["summary"]["check"]["kl"]) if (folder / MANIFEST).exists() else None
@@ -51,6 +69,7 @@ def _recorded_kl(folder: Path) -> float | None:
         return None
 
 
+@stoppable()
 @explaining_shortage("Free some, or use another --device")
 def export(
     model: str | os.PathLike[str],
@@ -71,30 +90,52 @@ def export(
     if embedding_bits is not None:
         target.round_tables(embedding_bits)
     destination = Destination(output, target.is_file, bool(target.shard_size))
+    if not (unreported := destination.unreported()):
+        destination.check_usable()
+    source = Source(model, revision, trust_remote_code)
+    inputs = [*source.defining_files, *source.papers, *(target.template.paths if target.template else ())]
+    stamps = {path: stamp(path) for path in inputs}
+    job = fingerprint({"files": [*stamps.values()], "options": [format, embedding_bits, target.shard_size]})
+    if unreported and unreported.job == job:
+        destination.tidy()
+        return Exported(**unreported.report)
     with destination.claimed():
-        source = Source(model, revision, trust_remote_code)
-        target.check_source(source)
-        checkpoint = Checkpoint(source.folder)
-        checkpoint.check_complete(source.skeleton())
-        target.study(checkpoint)
-        outline = Outline.of(checkpoint, source)
-        target.check(outline)
-        destination.check_room(target.expected_bytes(outline))
-        draft, written = convert(source, checkpoint, target, destination, destination.path.name)
-        check, remarks = check_export(target, parts_of(draft)[0], source, where), target.remarks(outline)
-        shards = shard_names(draft, destination.name)
-        commands = target.commands(outline, shards[0] if shards else destination.name)
-        if not target.is_file:
-            weights = Listed(
-                "weights", written.bytes, written.stored_bits / outline.weights, _recorded_kl(source.folder)
-            )
-            write_card(draft, source.folder, source.name, format, [weights])
-        destination.publish(draft)
-    return Exported(
+        try:
+            draft, done = _checked_draft(source, target, format, destination, where)
+        finally:  # a change may make anything fail, and is then the cause to name
+            source.check_unchanged()
+            check_stamps(stamps)
+        check_not_stopped()
+        destination.publish(draft, job, asdict(done))
+    return done
+
+
+def _checked_draft(
+    source: Source, target: Format, format: str, destination: Destination, device: torch.device
+) -> tuple[Path, Exported]:
+    check_own_class(source, format, target)
+    target.check_source(source)
+    checkpoint = Checkpoint(source.folder)
+    checkpoint.check_complete(source.skeleton())
+    target.study(checkpoint)
+    outline = Outline.of(checkpoint, source)
+    target.check(outline)
+    if target.is_file:
+        check_finite({name: tensor for name, tensor in outline.floats.items() if tensor.ndim == 2})
+    destination.check_room(target.expected_bytes(outline))
+    draft, written = convert(source, checkpoint, target, destination, destination.path.name)
+    check, remarks = check_export(target, parts_of(draft)[0], source, device), target.remarks(outline)
+    shards, bits = shard_names(draft, destination.name), written.stored_bits / outline.weights
+    commands = target.commands(outline, shards[0] if shards else destination.name)
+    if not target.is_file:
+        weights = Listed("weights", written.bytes, bits, _recorded_kl(source.folder))
+        write_card(draft, source.folder, source.name, format, [weights], limits_of(target, outline))
+    notes = [RULED_OUT] if outline.contents.recipe["rotate"] == "fused" else []
+    return draft, Exported(
         bytes=written.bytes,
-        bits_per_weight=written.stored_bits / outline.weights,
+        bits_per_weight=bits,
         commands={name: command for name, command in commands.items() if name not in check.failed_commands},
-        notes=remarks.notes,
+        notes=notes + remarks.notes + (licence_notes(source.folder) if target.is_file else []),
         warnings=remarks.warnings + check.warnings,
         checked_by=check.reader,
         shards=shards,

@@ -8,15 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tightgrid import __version__
 from tightgrid.errors import TightgridError
 from tightgrid.formats.base import Format
+from tightgrid.job.finished import check_whole, earlier_result
 from tightgrid.job.goals import Goal, goal_of
-from tightgrid.job.request import Request
-from tightgrid.job.summary import Summary, earlier_result
+from tightgrid.job.identity import job_of, result_fingerprint
+from tightgrid.job.request import Request, check_own_class
+from tightgrid.job.summary import Summary
 from tightgrid.kernels.precision import product_dtype
 from tightgrid.machine import free_memory
 from tightgrid.model.float_model import FloatModel
+from tightgrid.model.residency import check_finite
 from tightgrid.model.running.backward import check_differentiable
 from tightgrid.model.sketch import Sketch
 from tightgrid.model.source import Source
@@ -25,7 +27,6 @@ from tightgrid.passes.fusing import check_family, check_fusable, second_table_by
 from tightgrid.passes.text import missing_windows, read_windows, with_enough_text
 from tightgrid.progress import log, muted
 from tightgrid.recipe import Recipe, with_bits
-from tightgrid.runtime.journal import digest_of_files, digest_of_windows, fingerprint
 from tightgrid.runtime.memory import MemoryPlan, plan_memory
 from tightgrid.runtime.ranks import Ranks
 from tightgrid.solver.matrix import engine_of, reads_float_inputs, rule_of
@@ -39,9 +40,10 @@ class Plan:
     windows: list[Tensor]  # of the user's text; the model writes what is missing
     memory: MemoryPlan
     disk_bytes: int  # at the fullest, the result included
-    job: dict[str, Any] = field(default_factory=dict)  # all that decides the result
+    job: dict[str, Any] = field(default_factory=dict)  # all that decides the quantized weights
+    fingerprint: str = ""  # of all that decides the result
     spare: list[Tensor] = field(default_factory=list)  # windows of the user's text that the run does not use
-    finished: Summary | None = None  # if this very job has written the output already
+    finished: list[Summary] | None = None  # if this very job has written the output already
 
     @property
     def recipe(self) -> Recipe:
@@ -51,6 +53,9 @@ class Plan:
     @property
     def target(self) -> Format:
         return self.request.target
+
+    def check_inputs(self) -> None:
+        self.request.check_unchanged(self.model.source)
 
     @property
     def dtype(self) -> torch.dtype:
@@ -80,23 +85,23 @@ def make_plan(request: Request, ranks: Ranks) -> Plan:
             sketched = _with_room(fit(Sketch(source, request.device, request.ignore)), ranks)
         if request.dry_run:
             return sketched
-    job = {
-        "version": __version__,
-        "source": ranks.from_leader(lambda: digest_of_files(source.defining_files)),
-        "text": digest_of_windows(windows),
-        "ignore": request.ignore,
-        "format": request.format,
-        "ranks": ranks.count,
-        "outputs": [[each.size, each.type] for each in request.recipes.values()],
-    } | recipe.as_dict()
-    job |= {"template": ranks.from_leader(template.digest)} if template else {}
-    job |= {"shard_size": request.target.shard_size} if request.target.shard_size and recipe.size else {}
-    if earlier is not None and earlier.job != fingerprint(job):
-        ranks.from_leader(request.destination.check_free)
-    plan = replace(fit(FloatModel(source, request.device, request.ignore)), job=job, spare=spare)
+    with request.watching(source):
+        job = ranks.from_leader(lambda: job_of(request, source, recipe, windows, ranks.count))
+        fingerprint = ranks.from_leader(lambda: result_fingerprint(job, request, source))
+        if earlier is not None and earlier.job != fingerprint:
+            raise TightgridError(
+                f"{request.destination.name} already holds something else: the result of another command, or of this "
+                "one before its source, text or code changed. Nothing is overwritten. Choose another -o, or remove it."
+            )
+        plan = fit(FloatModel(source, request.device, request.ignore))
+    budgets = {"the bytes left for weights": [goal.budget for goal in plan.goals]}
+    plan = replace(plan, job=job | budgets, fingerprint=fingerprint, spare=spare)
     if earlier is not None:
+        ranks.from_leader(lambda: check_whole(earlier, request.destination))
         log.info("%s already holds the result of this very command.", request.destination.name)
-        return replace(plan, finished=earlier.summary)
+        return replace(plan, finished=earlier.summaries)
+    if plan.target.is_file or plan.goals[0].tables:  # the first pass has met only a few rows of a table
+        ranks.from_leader(lambda: check_finite({k: t for k, t in plan.model.float_tensors().items() if t.ndim == 2}))
     if plan.recipe.runs_backwards:
         check_differentiable(plan.model, "Use --preset fast, with whole --bits and float tables")
     return _with_room(plan, ranks)
@@ -106,6 +111,7 @@ def _judge_source(request: Request, source: Source) -> Recipe:
     """What all outputs share. Where that depends on the width, the smallest decides."""
     recipe = min(request.recipes.values(), key=lambda each: (each.size, each.bits))
     source.check_quantizable()
+    check_own_class(source, request.format, request.target)
     request.target.check_source(source)
     if recipe.rotate == "fused":
         check_family(source)
@@ -156,7 +162,7 @@ def _joined(choices: list[Choice], groups: list[set[str]]) -> list[Choice]:
 
 
 def _with_room(plan: Plan, ranks: Ranks) -> Plan:
-    advice = " --rotate none saves a copy of the source." if plan.recipe.rotate == "fused" else ""
+    advice = " Without --rotate fused, no copy of the source is made." if plan.recipe.rotate == "fused" else ""
     ranks.from_leader(lambda: plan.request.destination.check_room(plan.disk_bytes, advice))
     return plan
 

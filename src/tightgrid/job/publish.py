@@ -13,14 +13,15 @@ from tightgrid.formats.files import disk_bytes, parts_of
 from tightgrid.formats.naming import model_name
 from tightgrid.formats.native import Checkpoint, source_shapes, write_native
 from tightgrid.job.execute import Quantized
-from tightgrid.job.export import convert, shard_names
+from tightgrid.job.export import convert, licence_notes, limits_of, shard_names
+from tightgrid.job.finished import record_result, record_results
 from tightgrid.job.outline import outline_with
 from tightgrid.job.plan import Plan
-from tightgrid.job.summary import Summary, damage_warnings, layer_notes, record_result, spending, text_advice
+from tightgrid.job.summary import Summary, check_not_ruined, damage_warnings, layer_notes, spending, text_advice
 from tightgrid.model.source import Source
 from tightgrid.passes.fusing import fusing_notes
-from tightgrid.runtime.journal import fingerprint
 from tightgrid.runtime.workspace import Workspace
+from tightgrid.stopping import check_not_stopped
 
 _WORST_LAYERS = 3
 
@@ -29,49 +30,61 @@ def publish(plan: Plan, results: list[Quantized], workspace: Workspace) -> list[
     """`results` are the first rank's."""
     destination, source = plan.request.destination, plan.model.source
 
-    def one() -> list[Summary]:
-        draft, summary = _finished_draft(plan, results[0], workspace, destination.name)
-        destination.publish(draft)
-        return [summary]
+    def one() -> tuple[Path, list[Summary]]:
+        draft, summary, _ = _finished_draft(plan, results[0], workspace, destination.name)
+        beside = licence_notes(source.folder) if plan.target.is_file else []
+        return draft, [replace(summary, notes=summary.notes + beside)]
 
-    def several() -> list[Summary]:
-        folder, summaries = destination.fresh("several"), []
+    def several() -> tuple[Path, list[Summary]]:
+        folder, summaries, limits = destination.fresh("several"), [], list[str]()
         for result in results:
             name = f"{model_name(source.name)}-{result.goal.label}" + ".gguf" * plan.target.is_file
-            draft, summary = _finished_draft(plan, result, workspace, os.path.join(destination.name, name))
+            draft, summary, own = _finished_draft(plan, result, workspace, os.path.join(destination.name, name))
             destination.move(draft, folder / name)
             summaries.append(summary)
+            limits += own
         files = [
             Listed(Path(s.output).name, s.file_bytes, s.bits_per_weight, s.check["kl"], len(s.shards))
             for s in summaries
         ]
-        write_card(folder, source.folder, source.name, plan.request.format, files)
-        destination.publish(folder)
+        write_card(folder, source.folder, source.name, plan.request.format, files, limits)
+        record_results(folder, plan.fingerprint, summaries)
+        return folder, summaries
+
+    def published() -> list[Summary]:
+        draft, summaries = several() if plan.request.is_several else one()
+        plan.check_inputs()
+        check_not_stopped()
+        destination.publish(draft, plan.fingerprint, [summary.as_dict() for summary in summaries])
         return summaries
 
-    return workspace.ranks.from_leader(several if plan.request.is_several else one)
+    return workspace.ranks.from_leader(published)
 
 
-def _finished_draft(plan: Plan, quantized: Quantized, workspace: Workspace, output: str) -> tuple[Path, Summary]:
-    (draft, summary), source, limit = (
-        _checked_draft(plan, quantized, workspace, output),
-        plan.model.source,
-        quantized.goal.limit,
-    )
+def _finished_draft(
+    plan: Plan, quantized: Quantized, workspace: Workspace, output: str
+) -> tuple[Path, Summary, list[str]]:
+    """The draft, its summary, and the limits that its card must tell of."""
+    source, goal = plan.model.source, quantized.goal
+    outline = outline_with(quantized.model, goal.recipe, quantized.layers.schemes | quantized.tables.schemes)
+    draft, summary = _checked_draft(plan, quantized, outline, workspace, output)
+    check_not_ruined(summary.check, goal.recipe, plan.request.explicit)
+    limits = limits_of(plan.target, outline)
     if not plan.target.is_file:
         weights = Listed("weights", summary.bytes, summary.bits_per_weight, summary.check["kl"])
-        write_card(draft, source.folder, source.name, plan.request.format, [weights])
-        record_result(draft, fingerprint(plan.job), summary)
-    if (size := disk_bytes(draft)) > (limit or size):
+        write_card(draft, source.folder, source.name, plan.request.format, [weights], limits)
+        record_result(draft, plan.fingerprint, summary)
+    if (size := disk_bytes(draft)) > (goal.limit or size):
         raise TightgridError(
-            f"The result takes {size:,} bytes, not {limit:,}, and was not kept. Please report this model."
+            f"The result takes {size:,} bytes, not {goal.limit:,}, and was not kept. Please report this model."
         )
-    return draft, replace(summary, file_bytes=size)
+    return draft, replace(summary, file_bytes=size), limits
 
 
-def _checked_draft(plan: Plan, quantized: Quantized, workspace: Workspace, output: str) -> tuple[Path, Summary]:
+def _checked_draft(
+    plan: Plan, quantized: Quantized, outline: Outline, workspace: Workspace, output: str
+) -> tuple[Path, Summary]:
     request, text = plan.request, quantized.text
-    outline = outline_with(quantized.model, quantized.goal.recipe, quantized.layers.schemes | quantized.tables.schemes)
     with workspace.timed("writing"):
         draft = request.destination.fresh("native")
         written = Written(_assemble(draft, quantized, outline), outline.stored_bits)
@@ -129,7 +142,10 @@ def _summary(plan: Plan, quantized: Quantized, outline: Outline, written: Writte
         worst_layers={name: loss for loss, name in losses[:_WORST_LAYERS]},
         check=check.scores,
         notes=notes + layer_notes(facts, recipe) + quantized.notes + remarks.notes + advice,
-        warnings=text.warnings + damage_warnings(check.scores, recipe) + remarks.warnings + check.warnings,
+        warnings=text.warnings
+        + damage_warnings(check.scores, recipe, plan.request.format)
+        + remarks.warnings
+        + check.warnings,
         commands={},
         phases={},
         checked_by=check.reader,

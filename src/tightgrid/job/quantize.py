@@ -18,9 +18,12 @@ from tightgrid.job.publish import publish
 from tightgrid.job.request import Request, format_for, recipes_for
 from tightgrid.job.summary import Summary
 from tightgrid.machine import pick_device
+from tightgrid.model.source.folder import stamp
 from tightgrid.progress import size_text
+from tightgrid.recipe import byte_count
 from tightgrid.runtime.ranks import Ranks, joined
 from tightgrid.runtime.workspace import open_workspace
+from tightgrid.stopping import stoppable
 from tightgrid.text.documents import Calibration, texts_of
 
 _Path = str | os.PathLike[str]
@@ -46,7 +49,7 @@ def quantize(
     encoding: str | None = None,
     ignore: str | Sequence[str] = (),
     device: str | torch.device | None = None,
-    max_memory: int | None = None,
+    max_memory: int | str | None = None,
     revision: str | None = None,
     trust_remote_code: bool = False,
     dry_run: bool = False,
@@ -61,7 +64,8 @@ def quantize(
         time.perf_counter(),
         {name: value for name, value in options.items() if value not in (None, [], ())},
     )
-    target = format_named(format := format_for(output, format, given), max_memory, template, shard_size)
+    cap = None if max_memory is None else byte_count(max_memory, "max_memory")
+    target = format_named(format := format_for(output, format, given), cap, template, shard_size)
     recipes = recipes_for(format, target, given)
     request = Request(
         model=model,
@@ -75,25 +79,40 @@ def quantize(
         recipes=recipes,
         explicit=frozenset(given),
         device=pick_device(device),
-        max_memory=max_memory,
+        max_memory=cap,
         dry_run=dry_run,
+        stamps={path: stamp(path) for path in (target.template.paths if target.template else ())},
     )
     results = _carry_out(request, started)
     return results if any(isinstance(given.get(name), list | tuple) for name in ("size", "type")) else results[0]
 
 
+@stoppable()
 def _carry_out(request: Request, started: float) -> list[Summary] | list[Forecast]:
     with explaining_shortage("Free some, or use another --device"), joined(request.device) as ranks:
         plan = make_plan(request, ranks)
         if request.dry_run:
             return [forecast(plan, goal) for goal in plan.goals]
-        summaries = [plan.finished] if plan.finished else _run(plan, ranks)
+        summaries = _finished(plan, plan.finished, ranks) if plan.finished else _run(plan, ranks)
         seconds = ranks.from_leader(lambda: time.perf_counter() - started)
         return [replace(summary, seconds=seconds) for summary in summaries]
 
 
+def _finished(plan: Plan, summaries: list[Summary], ranks: Ranks) -> list[Summary]:
+    ranks.from_leader(plan.request.destination.tidy)
+    return [
+        replace(summary, commands=plan.target.commands(goal.outline, summary.output))
+        for summary, goal in zip(summaries, plan.goals, strict=True)
+    ]
+
+
 def _run(plan: Plan, ranks: Ranks) -> list[Summary]:
-    with explaining_shortage(_way_out(plan)), open_workspace(plan.request.destination, plan.job, ranks) as workspace:
+    request = plan.request
+    with (
+        explaining_shortage(_way_out(plan)),
+        open_workspace(request.destination, plan.job, plan.check_inputs, ranks) as workspace,
+        request.watching(plan.model.source),
+    ):
         return publish(plan, execute(plan, workspace), workspace)
 
 

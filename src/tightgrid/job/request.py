@@ -1,8 +1,10 @@
 """What the user asked for, checked as far as it can be without a model."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -12,6 +14,8 @@ from tightgrid.formats.base import Format
 from tightgrid.formats.destination import Destination
 from tightgrid.formats.gguf.mixes import MIXES
 from tightgrid.grids import TYPES
+from tightgrid.model.source import Source
+from tightgrid.model.source.folder import check_stamps
 from tightgrid.recipe import Recipe, each_amount, resolve
 from tightgrid.text.documents import Text
 
@@ -34,11 +38,26 @@ class Request:
     device: torch.device
     max_memory: int | None
     dry_run: bool
+    stamps: dict[Path, Any] = field(default_factory=dict)  # of the template's files
 
     @property
     def is_several(self) -> bool:
         """Whether the destination is a folder of outputs."""
         return len(self.recipes) > 1
+
+    def check_unchanged(self, source: Source) -> None:
+        """Stop if the source or the template has changed since the request was made."""
+        source.check_unchanged()
+        check_stamps(self.stamps)
+
+    @contextmanager
+    def watching(self, source: Source) -> Iterator[None]:
+        """Such a change may make anything fail, and is then the cause to name."""
+        try:
+            yield
+        except Exception:
+            self.check_unchanged(source)
+            raise
 
 
 def format_for(output: str | os.PathLike[str], format: str | None, options: dict[str, Any]) -> str:
@@ -73,3 +92,11 @@ def _check_amount(recipe: Recipe, format: str, target: Format, own_grid: Sequenc
     if recipe.size and format == "gguf" and own_grid:
         option = own_grid[0].replace("_", "-")
         raise TightgridError(f"With --size, a GGUF's types have their own groups and levels: leave out --{option}.")
+
+
+def check_own_class(source: Source, format: str, target: Format) -> None:
+    if format in ("gguf", "mlx") and not target.template and (kind := source.own_class):
+        raise TightgridError(
+            f"{source.name} is a {kind}, which runs its own code, and readers of {format} would compute the plain "
+            "family's model instead. Use --format native or compressed-tensors."
+        )

@@ -2,21 +2,16 @@
 
 import re
 from collections import Counter
-from contextlib import suppress
 from dataclasses import asdict, dataclass, field
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
+from tightgrid.errors import TightgridError
 from tightgrid.formats.base import Stored
-from tightgrid.formats.destination import Destination
-from tightgrid.formats.files import MANIFEST, disk_bytes, write_json
-from tightgrid.formats.native import Checkpoint
-from tightgrid.model.source.folder import read_json
+from tightgrid.grids import FLOAT_TYPES
 from tightgrid.recipe import Recipe
 
 BADLY_DAMAGED = 1.0  # nats a token
 BY_HEART = 10  # times the KL on the calibration text. With ample text it is about 6
-_PASSING = ("seconds", "phases", "commands", "file_bytes", "output", "shards")
 
 
 @dataclass(frozen=True)
@@ -50,39 +45,12 @@ class Summary:
         return self.as_dict()[key]
 
 
-class EarlierResult(NamedTuple):
-    job: str  # its fingerprint
-    summary: Summary
-
-
-def record_result(folder: Path, job: str, summary: Summary) -> None:
-    """Without the times and the output's name, so that the same job always writes the same bytes."""
-    lasting = {key: value for key, value in summary.as_dict().items() if key not in _PASSING}
-    manifest = read_json(folder / MANIFEST) if (folder / MANIFEST).exists() else {}
-    write_json(folder / MANIFEST, manifest | {"job": job, "summary": lasting})
-
-
-def earlier_result(destination: Destination) -> EarlierResult | None:
-    """A finished result that is in the way. Anything else in the way is refused."""
-    with destination.explaining_faults():
-        if (destination.path / MANIFEST).is_file() and (destination.path / "config.json").is_file():
-            record = read_json(destination.path / MANIFEST)
-            if record.keys() >= {"job", "summary"}:
-                if "sha256" in record:
-                    Checkpoint(destination.path)
-                with suppress(TypeError):  # of another release
-                    now: dict[str, Any] = {"file_bytes": disk_bytes(destination.path), "output": destination.name}
-                    summary = Summary(**record["summary"], seconds=0, commands={}, phases={}, **now)
-                    return EarlierResult(record["job"], summary)
-    destination.check_usable()
-    return None
-
-
 def spending(tensors: dict[str, Stored]) -> dict[str, dict[str, Any]]:
     """Where the bytes went, the most first. Tensors whose names differ only in their numbers are of one kind."""
     kinds: dict[str, list[Stored]] = {}
     for name, stored in tensors.items():
         parts = [part for part in re.split(r"\.\d+\.", name)[-1].split(".") if part != "weight"]
+        parts = parts or re.sub(r"\.\d+(?=\.)", "", name).split(".")[:-1]  # one of a stack of experts
         is_small = "bias" in parts or any("norm" in part or part.startswith("ln_") for part in parts)
         kinds.setdefault("norms and biases" if is_small else ".".join(parts[-2:]), []).append(stored)
     found: dict[str, dict[str, Any]] = {
@@ -121,14 +89,30 @@ def text_advice(check: dict[str, float], recipe: Recipe, tokens: int, widest: in
     ]
 
 
-def damage_warnings(check: dict[str, float], recipe: Recipe) -> list[str]:
+def check_not_ruined(check: dict[str, float], recipe: Recipe, explicit: frozenset[str]) -> None:
+    """A user who has named an amount gets it, whatever it loses. The default must give a model that works."""
+    if check["kl"] <= BADLY_DAMAGED or explicit & {"bits", "size", "type"}:
+        return
+    enough, default = ("--type Q8_0", f"--type {recipe.type}") if recipe.type else ("--bits 8", f"--bits {recipe.bits}")
+    raise TightgridError(
+        f"The default size ruins this model: its KL from the source is {check['kl']:.2f} nats a token, so nothing was "
+        f"written. Give {enough}, which loses least. The work is kept: to have this result all the same, add {default}."
+    )
+
+
+def damage_warnings(check: dict[str, float], recipe: Recipe, format: str) -> list[str]:
+    """Each piece of advice is one that the format takes."""
     if check["kl"] <= BADLY_DAMAGED:
         return []
+    is_plain = not (recipe.size or recipe.type)
     remedies = {
-        "a larger --size" if recipe.size or recipe.type else "more --bits": recipe.bits < 8,
-        "a smaller --group-size": not 0 < recipe.group_size <= 32,
+        "a larger --size": bool(recipe.size),
+        "--type FP8": recipe.type in FLOAT_TYPES and recipe.bits < 8 and format != "gguf",
+        "--type Q8_0": bool(recipe.type) and recipe.bits < 8 and (recipe.type not in FLOAT_TYPES or format == "gguf"),
+        "more --bits": is_plain and recipe.bits < 8,
+        "--group-size 32": is_plain and recipe.groups == "static" and recipe.group_size > 32 and not recipe.bits % 1,
         "--preset best": recipe.preset != "best",
-        "--rotate hadamard": recipe.rotate == "none" and not recipe.type,
+        "--rotate hadamard": is_plain and recipe.rotate == "none" and format in ("native", "dense"),
         "more --calibration text": True,
     }
     advice = ", ".join(remedy for remedy, applies in remedies.items() if applies)

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from tightgrid.errors import TightgridError
 from tightgrid.model.packed import Packed
 from tightgrid.model.source.deferred import computed, ingredients
 from tightgrid.model.tables import RestingTable
@@ -29,17 +30,26 @@ def release_pages(tensors: Iterable[Tensor]) -> None:
     if sys.platform != "linux" or not large:
         return
     mapped = []
-    for line in Path("/proc/self/maps").read_text(errors="replace").splitlines():
+    for line in Path("/proc/self/maps").read_bytes().split(b"\n")[:-1]:  # a path may hold any other byte
         span, modes, _, _, inode, *path = line.split(maxsplit=5)
         # A private mapping that was written to would lose the change, so only those of weight files count.
-        if inode != "0" and (modes[3] == "s" or path[0].endswith(".safetensors") or "/blobs/" in path[0]):
-            mapped.append([int(end, 16) for end in span.split("-")])
+        if inode != b"0" and (modes.endswith(b"s") or path[0].endswith(b".safetensors") or b"/blobs/" in path[0]):
+            mapped.append([int(end, 16) for end in span.split(b"-")])
     advise = ctypes.CDLL(None).madvise
     for tensor in large:
         start = tensor.data_ptr()
         if any(low <= start and start + tensor.nbytes <= high for low, high in mapped):
             lead = start % mmap.PAGESIZE
             advise(ctypes.c_void_p(start - lead), ctypes.c_size_t(tensor.nbytes + lead), mmap.MADV_DONTNEED)
+
+
+def check_finite(tensors: Mapping[str, Tensor]) -> None:
+    """A piece at a time, since a table is large."""
+    for name, tensor in tensors.items():
+        if tensor.is_floating_point() and tensor.itemsize > 1:
+            if not all(piece.isfinite().all() for piece in computed(tensor).flatten().split(2**24)):
+                raise TightgridError(f"The source is damaged: {name} holds NaN or infinity.")
+            release_pages([tensor])
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves
 from transformers.pytorch_utils import Conv1D
 
 from tightgrid.errors import TightgridError, first_line
-from tightgrid.model.residency import Residency, listed_modules, patched
+from tightgrid.model.residency import Residency, check_finite, listed_modules, patched
 
 _EXPERT = re.compile(r"experts?[._]([\w.]+\.)?(expert_)?\d+(\.|$)")
 _MAY_NOT_RUN = re.compile(r"dt_proj|o_a_proj|cross_?att|encoder_attn|vision|audio")  # as a plain product, on text
@@ -208,6 +208,7 @@ def find_structure(residency: Residency, vocabulary: int, ignore: Sequence[str] 
     versions = {name: tensor._version for name, tensor in residency.stored.items()}
     logits, plain_head = _probe(residency, watcher, ids)
     if not logits.isfinite().all():
+        check_finite(residency.stored)
         raise TightgridError("The model's logits hold NaN or infinity: its last norm or its head is damaged.")
     if logits.shape[:-1] == ids.shape and bool((logits == logits[0, 0]).all()):
         raise TightgridError("The source is damaged: its logits ignore the text, as when its last norm is all zeros.")

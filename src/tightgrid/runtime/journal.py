@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -39,13 +39,14 @@ def fingerprint(job: dict[str, Any]) -> str:
 class Journal:
     """Work of another job stays beside this one's, untouched, until a run finishes."""
 
-    def __init__(self, root: Path, job: dict[str, Any]) -> None:
-        self.folder = root / f"job-{fingerprint(job)}"
+    def __init__(self, root: Path, job: dict[str, Any], check_inputs: Callable[[], None]) -> None:
+        """`check_inputs` raises if a file that `job` stands for has changed. Nothing is kept once it does."""
+        self.folder, self.check_inputs = root / f"job-{fingerprint(job)}", check_inputs
         if self.folder.exists():
             log.info("Going on from the work in %s.", root)
         else:
-            for other in sorted(root.glob("job-*/job.json"))[:1]:
-                changed = ", ".join(name for name, value in read_json(other).items() if job.get(name) != value)
+            for other in map(read_json, sorted(root.glob("job-*/job.json"))[:1]):
+                changed = ", ".join(name for name in job | other if job.get(name) != other.get(name))
                 log.warning("The unfinished work in %s differs in %s, so this run starts afresh.", root, changed)
         self.folder.mkdir(exist_ok=True)
         write_json(self.folder / "job.draft", job)
@@ -55,6 +56,7 @@ class Journal:
         return empty_folder(self.folder / name)
 
     def save(self, name: str, entry: Entry) -> None:
+        self.check_inputs()
         save_tensors(self.folder / f"{name}.safetensors", entry.tensors, {"facts": json.dumps(entry.facts)})
 
     def find(self, name: str) -> Entry | None:

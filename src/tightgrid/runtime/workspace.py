@@ -73,6 +73,8 @@ class Workspace:
     def keep(self, name: str, entry: Entry) -> None:
         if self.ranks.leads:
             self.journal.save(name, entry)
+        else:
+            self.journal.check_inputs()  # a rank on another machine reads its own copy
 
     def folder(self, name: str, fill: Callable[[Path], None]) -> Path:
         """Filled once. Ranks that see the first's share it: the job's fingerprint is in its path."""
@@ -81,6 +83,7 @@ class Workspace:
             if not (folder := self.journal.folder / name).exists():
                 draft = self.journal.fresh(f"{name}.draft")
                 fill(draft)
+                self.journal.check_inputs()
                 draft.rename(folder)
             return folder
 
@@ -104,13 +107,15 @@ class Workspace:
 
 
 @contextmanager
-def open_workspace(destination: Destination, job: dict[str, Any], ranks: Ranks) -> Iterator[Workspace]:
+def open_workspace(
+    destination: Destination, job: dict[str, Any], check_inputs: Callable[[], None], ranks: Ranks
+) -> Iterator[Workspace]:
     with ExitStack() as stack:
         ranks.from_leader(lambda: stack.enter_context(destination.claimed()))
         root = destination.work
         if not ranks.leads:
             root = Path(stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)))
-        yield Workspace(ranks, Journal(root, job))
+        yield Workspace(ranks, Journal(root, job, check_inputs))
         if ranks.count > 1:  # before the first removes a folder that the others may have mapped files of
             gc.collect()
             ranks.gather(None)

@@ -1,7 +1,5 @@
 """`--shard-size`."""
 
-from pathlib import Path
-
 import gguf
 import pytest
 import tiny
@@ -26,23 +24,6 @@ def test_llama_cpp_and_generate_run_the_shards(tmp_path, quantized, command):
     assert max(path.stat().st_size for path in shards) <= 85_000
     assert contents(shards) == contents([tmp_path / "whole.gguf"])
     assert command("generate", shards[0], "the", "--max-new-tokens", 2).status == 0
-
-
-def test_a_set_that_was_half_moved_has_no_first_shard_and_is_replaced(tmp_path, quantized, monkeypatch):
-    def rename(path, place):
-        if "-00001-" in place.name:
-            raise KeyboardInterrupt
-        return path.replace(place)
-
-    monkeypatch.setenv("PATH", "")
-    with monkeypatch.context() as stopping, pytest.raises(KeyboardInterrupt):
-        stopping.setattr(Path, "rename", rename)
-        tightgrid.export(quantized, tmp_path / "a.gguf", shard_size="85kB")
-    assert [path.name[2:7] for path in sorted(tmp_path.glob("*.gguf"))] == ["00002", "00003", "00004"]
-    done = tightgrid.export(quantized, tmp_path / "a.gguf", shard_size="150kB")
-    assert [*map(str, sorted(tmp_path.iterdir()))] == done.shards
-    with pytest.raises(TightgridError, match=r"a-00001-of-00002\.gguf already exists"):
-        tightgrid.export(quantized, tmp_path / "a.gguf", shard_size="85kB")
 
 
 def test_several_sizes_count_all_shards_and_the_card_names_the_first(tmp_path, text, monkeypatch, caplog):

@@ -10,7 +10,7 @@ import peft
 import pytest
 import tiny
 import torch
-from huggingface_hub import constants
+from huggingface_hub import constants, hf_hub_download
 
 import tightgrid
 from tightgrid import TightgridError
@@ -27,6 +27,7 @@ class Hub(ThreadingHTTPServer):
     def __init__(self):
         super().__init__(("127.0.0.1", 0), Handler)
         self.commits, self.branches, self.served = {}, {}, []
+        self.lists = True
 
     def push(self, name, files, branch="main"):
         commit = digest(b"".join(files.values()))
@@ -41,6 +42,8 @@ class Handler(BaseHTTPRequestHandler):
     """A repository that is named after an error answers with it."""
 
     def do_GET(self):
+        if self.path.startswith("/api/") and not self.server.lists:
+            return self.answer(404, b"", {})
         path = unquote(urlsplit(self.path).path).removeprefix("/api/models")
         code = next((code for code in REFUSALS if code in path), "RepoNotFound")
         _, _, name, verb, revision, *file = [*path.split("/"), "", "", ""]
@@ -49,11 +52,12 @@ class Handler(BaseHTTPRequestHandler):
             return self.answer(403 if code == "GatedRepo" else 404, b"", {"X-Error-Code": code})
         if verb == "resolve":
             file = "/".join(filter(None, file))
+            if file not in files:
+                return self.answer(404, b"", {"X-Error-Code": "EntryNotFound"} if self.server.lists else {})
             self.server.served += [file] * (self.command == "GET")
             return self.answer(200, files[file], {"X-Repo-Commit": commit, "ETag": digest(files[file])})
-        tree = [{"type": "file", "path": file, "size": len(each), "oid": digest(each)} for file, each in files.items()]
         info = {"id": name, "sha": commit, "siblings": [{"rfilename": file} for file in files]}
-        return self.answer(200, json.dumps(tree if verb == "tree" else info).encode(), {})
+        return self.answer(200, json.dumps(info).encode(), {})
 
     do_HEAD = do_GET
 
@@ -139,6 +143,31 @@ def test_the_weights_are_of_the_commit_that_the_small_files_came_from(tmp_path, 
     source = Source("owner/model")
     hub.push("model", tiny.files(tiny.save(tmp_path / "newer", seed=3)))
     assert source.files[0].read_bytes() == tiny.files(llama)["model.safetensors"]
+
+
+@pytest.mark.parametrize("lists", [True, False])
+def test_a_sharded_model_and_its_licence_come_from_a_hub_with_or_without_listings(tmp_path, hub, text, lists):
+    papers = {"README.md": b"---\nlicense: cc-by-nc-4.0\n---\n", "USE_POLICY.md": b"Be kind.", "license.txt": b"Terms."}
+    hub.push("model", tiny.files(source := tiny.save(tmp_path / "model", shard="200kB")) | papers, "v1")
+    hub.lists = lists
+    tiny.quantize("owner/model", out := tmp_path / "out", calibration=text, bits=8, revision="v1")
+    assert tiny.distance(tiny.logits(tightgrid.load(out)), tiny.logits(tiny.plain(source))) < 0.03
+    assert "license: cc-by-nc-4.0" in (out / "README.md").read_text()
+    assert [(out / name).read_text() for name in ("USE_POLICY.md", "license.txt")] == ["Be kind.", "Terms."]
+    hub.push("model", tiny.files(tiny.save(tmp_path / "newer", seed=3)) | papers, "v1")
+    with pytest.raises(TightgridError, match="already holds something else"):
+        tiny.quantize("owner/model", out, calibration=text, bits=8, revision="v1")
+
+
+def test_a_cache_that_transformers_filled_serves_offline_and_the_missing_card_is_noted(tmp_path, hub, llama, text):
+    hub.push("model", tiny.files(llama) | {"README.md": b"---\nlicense: mit\n---\n"})
+    for name in tiny.files(llama):
+        hf_hub_download("owner/model", name)
+    hub.stop()
+    assert (
+        "add its licence before you publish"
+        in tiny.quantize("owner/model", tmp_path / "out", calibration=text).notes[0]
+    )
 
 
 def test_weights_that_are_not_in_the_cache(hub, llama):

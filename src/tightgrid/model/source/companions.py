@@ -93,8 +93,17 @@ def named_files(folder: Path) -> set[str]:
             pending += [f"{home}{module}.py" for module in re.findall(r"(?m)^\s*from\s+\.(\w+)\s+import", code)]
             pending += re.findall(r"""["']\w+_file["']\s*:\s*["']([\w.-]+)["']""", code)  # as in VOCAB_FILES_NAMES
         named.add(name)
+    return named | _linked_licence(folder)
+
+
+def _linked_licence(folder: Path) -> set[str]:
     link = str(read_card(folder).fields.get("license_link", ""))
-    return named | ({link} if re.fullmatch(r"\w[\w -]*(\.\d)?(\.(txt|md|pdf))?", link) else set())
+    return {link} if re.fullmatch(r"\w[\w -]*(\.\d)?(\.(txt|md|pdf))?", link) else set()
+
+
+def licences(folder: Path) -> dict[str, Path]:
+    linked = _linked_licence(folder)
+    return {name: folder / name for name in names_in(folder) if is_licence(name) or name in linked}
 
 
 def names_in(folder: Path) -> list[str]:
@@ -148,5 +157,6 @@ def _scrubbed(name: str, path: Path) -> bytes | None:
     if name.endswith("config.json") or name == "config_sentence_transformers.json":
         with suppress(TightgridError):  # transformers goes on without generation settings that are damaged
             if (public := scrubbed_settings(settings := read_json(path))) != settings:
-                return json.dumps(public, indent=2).encode() + b"\n"
+                indent = 2 if b"\n " in path.read_bytes() else None  # so that it does not grow past a --size
+                return json.dumps(public, indent=indent, ensure_ascii=False).encode(errors="backslashreplace")
     return None

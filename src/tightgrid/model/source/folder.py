@@ -29,6 +29,12 @@ def changed_during_the_run(path: Path) -> TightgridError:
     )
 
 
+def check_stamps(stamps: dict[Path, Any]) -> None:
+    for path, before in stamps.items():
+        if stamp(path) != before:
+            raise changed_during_the_run(path)
+
+
 def check_not_a_pointer(path: Path) -> None:
     if path.is_file() and path.stat().st_size < 1024 and path.read_bytes().startswith(b"version https://git-lfs"):
         raise TightgridError(f"{path} is only a Git LFS pointer. Install git-lfs, and run `git lfs pull` there.")

@@ -21,8 +21,7 @@ from tightgrid.model.source.side_weights import SideWeights, side_weights
 
 _QUANTIZATION = ("quantization_config", "compression_config")
 _OF_ONE_RANK = re.compile(r"shard-\d{5}-model-\d{5}-of-\d{5}\.safetensors")
-# The first two are followed here. The third makes mlx-lm run a Python file without asking.
-_NOT_PASSED_ON = ("transformers_weights", "configuration_files", "model_file")
+_FOLLOWED_HERE = ("transformers_weights", "configuration_files")
 
 
 def _without_quantization(config: dict[str, Any]) -> dict[str, Any]:
@@ -49,7 +48,7 @@ class Release:
             self._configs.append(inside(self.folder, get_configuration_file(versions), "config.json"))
         published = read_json(self._configs[-1])
         self._weights = self._named_weights(published.get("transformers_weights")) or WEIGHTS
-        config = scrubbed_settings({key: value for key, value in published.items() if key not in _NOT_PASSED_ON})
+        config = scrubbed_settings({key: value for key, value in published.items() if key not in _FOLLOWED_HERE})
         declared = _quantization(config)
         described, self._said_in = (declared, "config.json") if declared else self._undeclared(config)
         if described and not isinstance(described, dict):

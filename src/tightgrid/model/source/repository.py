@@ -29,6 +29,8 @@ class Repository:
         if os.path.isfile(self.folder):
             raise TightgridError(f"{name} is a file; give the model's folder, the one that holds config.json.")
         self.is_local = os.path.isdir(self.folder)
+        if self.is_local and re.search("[\ud800-\udfff]", name):
+            raise TightgridError(f"The name {name!a} is not valid UTF-8, as safetensors needs. Rename the folder.")
         self._hub: HubModel | None = None  # if it can be reached
         self._is_listed = True  # whether `_names` are all that there are
         if not self.is_local:

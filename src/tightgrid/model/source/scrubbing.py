@@ -3,9 +3,10 @@
 import re
 from typing import Any
 
-from tightgrid.local_paths import is_local_path, last_part
+from tightgrid.local_paths import is_local_path, last_part, without_paths
 
-_ORIGIN = ("_name_or_path", "name_or_path")  # transformers fills these in anew whenever it loads a model
+# transformers fills in the first two whenever it loads a model. The third makes mlx-lm run a Python file unasked.
+_DROPPED = ("_name_or_path", "name_or_path", "model_file")
 _PLACE = re.compile(r"(^|_)(file|path|dir|folder)$")
 # Text that the model reads or writes may look like a path, as /think does.
 _TEXT = re.compile(r"(^|_)(tokens?|template|prompts?|content|decoder|strings|words|prefix|suffix|labels?|id2label)$")
@@ -25,7 +26,7 @@ def scrubbed_settings(value: Any, key: str = "") -> Any:
 
 
 def _is_dropped(key: str, value: Any) -> bool:
-    if key in _ORIGIN:
+    if key in _DROPPED:
         return True
     return (
         bool(_PLACE.search(key))
@@ -49,3 +50,12 @@ def scrubbed_sentencepiece(content: bytes) -> bytes | None:
     if model.normalizer_spec.normalization_rule_tsv:
         model.normalizer_spec.ClearField("normalization_rule_tsv")
     return model.SerializeToString() if model.pieces and model.ByteSize() < before else None
+
+
+def scrubbed_report(value: Any) -> Any:
+    """A summary, whose messages may quote those of other libraries."""
+    if isinstance(value, dict):
+        return {name: scrubbed_report(each) for name, each in value.items()}
+    if isinstance(value, list):
+        return [*map(scrubbed_report, value)]
+    return without_paths(value) if isinstance(value, str) else value

@@ -1,0 +1,93 @@
+"""What a result records of the run that made it, by which the same command knows that nothing is left to do."""
+
+import os
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from tightgrid.errors import TightgridError
+from tightgrid.formats.destination import Destination
+from tightgrid.formats.files import MANIFEST, disk_bytes, file_digest, write_json
+from tightgrid.job.summary import Summary
+from tightgrid.model.source.folder import read_json
+from tightgrid.model.source.scrubbing import scrubbed_report
+
+# Left out, so that the same job always writes the same bytes.
+_OF_ONE_RUN = ("seconds", "phases", "commands", "file_bytes", "output", "shards")
+
+
+class EarlierResult(NamedTuple):
+    job: str  # its fingerprint
+    summaries: list[Summary]
+    digests: dict[str, str]  # of the files in its folder
+
+
+def _lasting(summary: Summary) -> dict[str, Any]:
+    return scrubbed_report({key: value for key, value in summary.as_dict().items() if key not in _OF_ONE_RUN})
+
+
+def _record(folder: Path, job: str, report: dict[str, Any]) -> None:
+    """The card has no digest, since it is the user's to edit. A native checkpoint has those of its weights already."""
+    manifest = read_json(folder / MANIFEST) if (folder / MANIFEST).exists() else {}
+    files = {path.relative_to(folder).as_posix(): path for path in sorted(folder.rglob("*")) if path.is_file()}
+    digests = {
+        name: file_digest(path)
+        for name, path in files.items()
+        if path.name != "README.md" and name != MANIFEST and name not in manifest.get("sha256", ())
+    }
+    write_json(folder / MANIFEST, manifest | {"job": job, "files": digests} | report)
+
+
+def record_result(folder: Path, job: str, summary: Summary) -> None:
+    _record(folder, job, {"summary": _lasting(summary)})
+
+
+def record_results(folder: Path, job: str, summaries: list[Summary]) -> None:
+    """Of a folder that holds several outputs."""
+    outputs = [
+        {"names": [*map(os.path.basename, summary.shards or [summary.output])], "summary": _lasting(summary)}
+        for summary in summaries
+    ]
+    _record(folder, job, {"outputs": outputs})
+
+
+def _summary(lasting: dict[str, Any], paths: list[str]) -> Summary:
+    size, shards = sum(disk_bytes(Path(path)) for path in paths), paths if paths[1:] else []
+    return Summary(**lasting, seconds=0, commands={}, phases={}, file_bytes=size, output=paths[0], shards=shards)
+
+
+def _recorded(destination: Destination) -> EarlierResult | None:
+    if not os.path.isfile(destination.path / MANIFEST):
+        return None
+    with suppress(TightgridError, LookupError, TypeError):  # it is another release's, or no manifest at all
+        record = read_json(destination.path / MANIFEST)
+        summaries = [
+            _summary(output["summary"], [os.path.join(destination.name, name) for name in output["names"]])
+            for output in record.get("outputs", ())
+        ]
+        summaries = summaries or [_summary(record["summary"], [destination.name])]
+        return EarlierResult(record["job"], summaries, record.get("sha256", {}) | record["files"])
+    return None
+
+
+def earlier_result(destination: Destination) -> EarlierResult | None:
+    """A finished result that is in the way. Anything else in the way is refused."""
+    with destination.explaining_faults():
+        if (unreported := destination.unreported()) and isinstance(unreported.report, list):
+            summaries = [replace(Summary(**summary), phases={}) for summary in unreported.report]
+            return EarlierResult(unreported.job, summaries, {})
+        if not destination.is_half_moved and (recorded := _recorded(destination)):
+            return recorded
+    destination.check_usable()
+    return None
+
+
+def check_whole(earlier: EarlierResult, destination: Destination) -> None:
+    for name, digest in earlier.digests.items():
+        if not (path := destination.path / name).is_file() or file_digest(path) != digest:
+            state = "truncated, damaged or altered" if path.is_file() else "missing"
+            raise TightgridError(
+                f"{destination.name} holds an earlier result of this command, but its {name} is {state}. Nothing is "
+                "overwritten: remove the folder, or choose another -o."
+            )
