@@ -109,8 +109,9 @@ def _parts(item: str | _Config, index: dict[str, Any], above: tuple[str, ...] = 
         within = f", which the group {above[-1]} lists" if above else ""
         raise _UnknownTask(f"lm-eval has no task {name!r}{within}; `lm-eval ls tasks` lists them.")
     yield name, (config := (entry and entry.cfg or {}) | own)
-    is_tag = entry is not None and entry.cfg is None
-    members = sorted(entry.tags) if is_tag else config["task"] if isinstance(config.get("task"), list) else []
+    members = config["task"] if isinstance(config.get("task"), list) else []
+    if entry is not None and entry.cfg is None:  # a tag
+        members = sorted(entry.tags)
     for member in members:
         yield from _parts(member if isinstance(member, dict) else str(member), index, (*above, name))
 

@@ -109,3 +109,10 @@ def test_generate_follows_the_files_template_and_ends(command, tmp_path):
         done = written({"tokenizer.chat_template": template})
         assert (done.status, done.out) == (2, "") and "Give --no-chat" in done.err
     assert "its pre-tokenizer is 'tomorrow'" in written({"tokenizer.ggml.pre": "tomorrow"}).err
+
+
+def test_a_chat_template_that_does_not_finish_is_refused(command, tmp_path):
+    endless = "{% for a in range(100000) %}{% for b in range(100000) %}{% endfor %}{% endfor %}"
+    path = handmade.write(tmp_path / "m.gguf", tiny.model(), {"tokenizer.chat_template": endless})
+    done = command("generate", path, "the grid")
+    assert done.status == 2 and "chat template" in done.err

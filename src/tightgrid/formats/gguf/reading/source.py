@@ -16,6 +16,7 @@ from tightgrid.formats.gguf.reading.tokenizer import Tokens
 from tightgrid.machine import free_memory
 from tightgrid.model.source import Source, is_gguf
 from tightgrid.progress import log, size_text
+from tightgrid.text.templates import check_template
 
 _WEIGHTS_SHARE, _RESERVE = 0.8, 2**30  # of the memory while writing text, less the bytes that the libraries take
 
@@ -37,7 +38,10 @@ class GgufSource(Source):
 
     @cached_property
     def tokenizer(self) -> Any:
-        return self.tokens and self.tokens.tokenizer()
+        if self.tokens is None:
+            return None
+        check_template(tokenizer := self.tokens.tokenizer(), self.name)
+        return tokenizer
 
     def skeleton(self) -> Any:
         return skeleton_of(self._file)
