@@ -11,9 +11,11 @@ import gguf
 import releases
 import sentencepiece
 import tiny
+import torch
 import transformers
 from tokenizers import AddedToken, Regex, Tokenizer, decoders, models, normalizers, pre_tokenizers, processors, trainers
 
+from tightgrid.evaluation.check import check_export
 from tightgrid.formats.base import Outline
 from tightgrid.formats.gguf.tokenizer import probes
 from tightgrid.formats.gguf.writer import Gguf
@@ -151,19 +153,22 @@ def of_a_family(folder, family, tokenizer, **changes):
     return converted(folder / "native", folder)
 
 
-def converted(bare, folder, tokenizer=None, files=(), **config):
+def converted(bare, folder, tokenizer=None, files=(), checked=False, **config):
     """The checkpoint with this tokenizer, these files and these changes to its config, as a GGUF."""
     native, path = shutil.copytree(bare, folder / "model"), folder / "model.gguf"
     if tokenizer:
         tokenizer.save_pretrained(native)
     for name, content in dict(files).items():
         (native / name).parent.mkdir(exist_ok=True)
-        content = json.dumps(content) if isinstance(content, dict) else content
+        content = json.dumps(content) if isinstance(content, dict | list) else content
         (native / name).write_bytes(content.encode() if isinstance(content, str) else content)
     tiny.edit_json(native / "config.json", lambda value: value.update(config))
     source, checkpoint, target = Source(native), Checkpoint(native), Gguf()
     outline = Outline.of(checkpoint, source)
+    if checked:
+        target.check_source(source)
     target.write(checkpoint, source, path)
+    notes, warnings = target.remarks(outline)
     reader = cache(lambda: gguf.GGUFReader(path))
     return SimpleNamespace(
         path=path,
@@ -171,5 +176,9 @@ def converted(bare, folder, tokenizer=None, files=(), **config):
         tokenizer=source.tokenizer,
         key=lambda name: reader().fields[name].contents(),
         command=target.commands(outline, str(path))["llama.cpp"],
-        **target.remarks(outline)._asdict(),
+        keys=lambda: reader().fields.keys(),
+        check=lambda: check_export(target, path, source, torch.device("cpu")),
+        notes=notes,
+        warnings=warnings,
+        differences=[note for note in notes if "llama.cpp differs" in note],
     )

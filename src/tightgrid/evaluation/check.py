@@ -14,6 +14,8 @@ from tightgrid.model.source import Source
 from tightgrid.progress import task
 
 _TOKENS = 256
+_CHAT_TOKENS = 48
+_CHAT = [{"role": "user", "content": "When does the ferry leave?"}, {"role": "assistant", "content": "At seven."}]
 _LEAST_LOG_PROBABILITY = -60.0
 _PROSE = (
     "The ferry left the harbour at seven, an hour late, with 43 passengers and a piano on board. By noon the wind had "
@@ -52,9 +54,8 @@ def check_result(
     """
     ids, known = _most_varied([w for w in unseen if len(w) > 1] or [_passage(native)]), _most_varied(fitted)
     with task("Checking the result", 2) as advance:
-        reading = target.read_back(path, native, ids, device) or Reading("tightgrid", ids, None)
-        ours, ours_known = _predictions(native, [reading.ids, known], device)
-        _check_faithful(reading, ours)
+        reading = _read(target, path, native, ids, device)
+        ours, ours_known = _check_faithful(reading, native, device, known)
         advance()
         theirs, theirs_known = _predictions(original, [reading.ids, known], device)
         advance()
@@ -66,10 +67,33 @@ def check_export(target: Format, path: Path, native: Source, device: torch.devic
     """The same where the source and its text are gone, so there are no scores."""
     ids = _passage(native)
     with task("Checking the result", 1):
-        reading = target.read_back(path, native, ids, device) or Reading("tightgrid", ids, None)
+        reading = _read(target, path, native, ids, device)
         if reading.logits is not None:
-            _check_faithful(reading, *_predictions(native, [reading.ids], device))
+            _check_faithful(reading, native, device)
     return _check(reading, {})
+
+
+def _chat(source: Source) -> list[int]:
+    """The end of a short chat in the source's template. Empty if it has none that takes ours."""
+    try:
+        ids = source.tokenizer.apply_chat_template(_CHAT, return_dict=True)["input_ids"]
+    except Exception:  # a template may raise anything
+        return []
+    return [index for index in ids if index < source.vocabulary][-_CHAT_TOKENS:]
+
+
+def _read(target: Format, path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading:
+    """A GGUF's consumer lays out a chat itself. A folder's reader gets one after the window, in the same pass."""
+    room = native.window_length(None, _TOKENS + _CHAT_TOKENS) - len(ids)
+    chat = [] if target.is_file else _chat(native)[: max(room, 0)]
+    both = torch.cat([ids, ids.new_tensor(chat)])
+    reading = target.read_back(path, native, both, device) or Reading("tightgrid", both, None)
+    if not chat or (read := len(reading.ids) - len(ids)) <= 0:
+        return reading
+    if reading.logits is None:
+        return reading._replace(ids=ids)
+    of_chat = reading._replace(logits=reading.logits[-read:])
+    return reading._replace(ids=ids, logits=reading.logits[:-read], chat=of_chat)
 
 
 def _most_varied(windows: list[Tensor]) -> Tensor:
@@ -97,15 +121,26 @@ def _scores(found: Tensor, expected: Tensor) -> dict[str, float]:
 
 def _check(reading: Reading, scores: dict[str, float]) -> Check:
     warnings = [f"{reader} cannot run the result: {cause}." for reader, cause in reading.failures]
+    warnings += [reading.warning] if reading.warning else []
     return Check(scores, reading.reader, warnings, [reader for reader, _ in reading.failures])
 
 
-def _check_faithful(reading: Reading, expected: Tensor) -> None:
-    if reading.logits is not None and not (found := drift(reading.logits, expected)) <= reading.tolerance:
-        raise TightgridError(
-            f"The export does not compute what the quantized model does: read by {reading.reader}, its logits are "
-            f"{found:.0%} off. It was not kept. Use another --format, such as native, and report this model."
-        )
+def _check_faithful(reading: Reading, native: Source, device: torch.device, *others: Tensor) -> list[Tensor]:
+    """Returns the quantized model's predictions for the reading's window and for `others`, which share the pass."""
+    windows = [reading.ids, *others]
+    predictions = _predictions(native, windows + ([reading.chat.ids] if reading.chat else []), device)
+    for each, expected, where in ((reading, predictions[0], ""), (reading.chat, predictions[-1], " in a chat")):
+        if each is None or each.logits is None:
+            continue
+        if each is reading.chat:  # a server gives only the likeliest tokens
+            expected = expected[-len(each.logits) :, : each.logits.shape[1]]
+            expected = expected.masked_fill(each.logits[:, : expected.shape[1]].isneginf(), -torch.inf)
+        if not (found := drift(each.logits, expected)) <= each.tolerance:
+            raise TightgridError(
+                f"The export does not compute what the quantized model does: read by {each.reader}, its logits are "
+                f"{found:.0%} off{where}. It was not kept. Use another --format, such as native, and report this model."
+            )
+    return predictions[: len(windows)]
 
 
 @torch.no_grad()

@@ -83,6 +83,8 @@ class Reading(NamedTuple):
     logits: Tensor | None
     tolerance: float = 0.25  # the `drift` that its rounding may cause; this much suits 8-bit activations
     failures: tuple[tuple[str, str], ...] = ()  # readers that failed on the file, by their key in `commands`, and why
+    chat: "Reading | None" = None  # of a chat that the consumer laid out itself. Logits that it does not give are -inf
+    warning: str | None = None  # for the summary, such as why the real consumer was passed over
 
 
 class Format:

@@ -29,14 +29,6 @@ def tables_of(outline: Outline) -> list[Table]:
     return found
 
 
-def check_plain_layers(format: str, outline: Outline, ordered_groups: bool = False) -> None:
-    if stacks := outline.contents.expert_stacks:
-        raise refuse(
-            format, f"experts stored as one tensor, as {next(iter(stacks))} is", "Use --format native or dense"
-        )
-    check_unrotated(format, outline, ordered_groups)
-
-
 def check_unrotated(format: str, outline: Outline, ordered_groups: bool = False) -> None:
     for scheme in outline.contents.schemes.values():
         if scheme.rotation != "none":

@@ -3,7 +3,10 @@
 import llama
 import pytest
 import tiny
+from tokenizers import AddedToken
 from vocabularies import CHAT, TURNS, byte_level, sentencepiece_files, tekken_file
+
+from tightgrid import TightgridError
 
 TOOLS = [{"type": "function", "function": {"name": "f", "description": "g", "parameters": {"type": "object"}}}]
 
@@ -38,17 +41,33 @@ def test_the_printed_command_answers_a_chat_and_stops_at_an_end_that_only_the_co
     assert summary.warnings == []
 
 
-def test_stops_from_every_file_and_those_that_llama_cpp_has_no_key_for(convert):
-    tokenizer, ids = with_special(["<|im_end|>", *(f"<end{n}>" for n in range(6)), "<|endoftext|>", "<|file_sep|>"])
+def test_stops_from_every_file(convert):
+    tokenizer, ids = with_special(["<|im_end|>", *(f"<end{n}>" for n in range(4)), "<|endoftext|>", "<|file_sep|>"])
     named, *ends, extra, infill = ids
-    generation = {"eos_token_id": [named, *ends[:3]], "stop_strings": ["User:"]}
-    done = convert(tokenizer, {"generation_config.json": generation}, eos_token_id=ends[3:])
+    generation = {"eos_token_id": [named, *ends[:2]], "stop_strings": ["a,a\n", "\\n"]}
+    done = convert(tokenizer, {"generation_config.json": generation}, eos_token_id=ends[2:])
     with llama.serving(done.command) as server:
-        assert [token for token in [0, 1, 2, 11, *ids] if server.stops_at(token)] == [1, named, *ends[:4], *ids[-2:]]
-    missed, added, strings = done.warnings
-    assert f"does not stop at '<end4>' (token {ends[4]}), '<end5>' (token {ends[5]}), as" in missed
-    assert f"also stops at '<|endoftext|>' (token {extra}), '<|file_sep|>' (token {infill}), where" in added
-    assert "['User:']" in strings
+        assert [token for token in [0, 1, 2, 11, *ids] if server.stops_at(token)] == [1, *ids]
+        answer = server.ask("/completion", prompt="a", n_predict=1, logit_bias=[["a", 1e3]])
+    assert answer["generation_settings"]["stop"] == generation["stop_strings"]
+    assert f"also stops at '<|endoftext|>' (token {extra}), '<|file_sep|>' (token {infill}), " in str(done.notes)
+
+
+@pytest.mark.parametrize("count", [4, 5])
+def test_end_tokens_beside_qwens_for_filling_in_code(convert, count):
+    own = [f"<end{n}>" for n in range(count)]
+    infill = ["<|fim_pad|>", "<|repo_name|>", "<|file_sep|>"]
+    tokenizer, ids = with_special([*own, "<|im_end|>", *infill], eos_token="<|im_end|>", chat_template=TURNS)
+    files = {"generation_config.json": {"eos_token_id": ids[:count]}}
+    if count == 5:
+        with pytest.raises(TightgridError, match="run on past '<end4>'"):
+            convert(tokenizer, files)
+        return
+    done = convert(tokenizer, files)
+    with llama.serving(done.command) as server:
+        assert all(map(server.stops_at, ids[: count + 1]))
+        assert server.prompt(CHAT) == prompt(done.tokenizer)
+    assert not {"tokenizer.ggml.fim_rep_token_id", "tokenizer.ggml.fim_sep_token_id"} & done.keys()
 
 
 def test_an_ordinary_token_that_the_generation_settings_overrule_is_no_stop(convert):
@@ -71,10 +90,7 @@ def test_named_templates_with_one_bos_and_no_closing_eos(convert):
     done = convert(byte_level(frame="<s> $A <e>", chat_template=templates | {"rag-v2": "R"}))
     assert done.key("tokenizer.chat_templates") == ["rag_v2", "tool_use"]
     assert done.key("tokenizer.chat_template.rag_v2") == "R"
-    assert done.warnings == [
-        "llama.cpp puts other tokens around a plain text: 'a' gives ['<s>', 'a'] in llama.cpp and ['<s>', 'a', '<e>'] "
-        "in the source."
-    ]
+    assert "Outside a chat" in done.notes[0] and "'<e>'] in the source" in done.notes[0]
     with llama.serving(done.command) as server:
         assert server.prompt(CHAT) == prompt(done.tokenizer)
         assert server.prompt(CHAT, tools=TOOLS) == prompt(done.tokenizer, tools=TOOLS)
@@ -96,18 +112,36 @@ def test_the_template_is_found_wherever_it_is_kept(convert, files):
     assert (done.key("tokenizer.chat_template"), done.notes, done.warnings) == (TURNS, [], [])
 
 
-def test_named_templates_without_a_default(convert):
+def test_the_only_template_is_served_whatever_its_name(convert):
     done = convert(byte_level(), {"additional_chat_templates/rag.jinja": TURNS})
-    assert done.key("tokenizer.chat_template.rag") == TURNS
-    assert "llama.cpp uses ChatML" in done.warnings[0]
+    with llama.serving(done.command) as server:
+        assert server.prompt(CHAT) == prompt(done.tokenizer, chat_template=TURNS)
 
 
-@pytest.mark.parametrize("opening", ["{{ bos_token }}", "{{ eos_token }}"])
-def test_the_advice_gives_a_sentencepiece_chat_the_sources_tokens(convert, opening):
-    done = convert(files=sentencepiece_files(legacy=False, chat_template=opening + TURNS))
-    warning = next(warning for warning in done.warnings if warning.startswith("A chat's prompt"))
-    assert ("add_bos_token" in warning) == ("eos" in opening)
-    with llama.serving(done.command, *warning.split()[-2:]) as server:
+def test_several_templates_without_a_default_are_refused(convert):
+    with pytest.raises(TightgridError, match="none is the default"):
+        convert(byte_level(chat_template={"rag": TURNS, "plain": TURNS}))
+
+
+@pytest.mark.parametrize("opening", ["{{ bos_token }}", "{{ eos_token }}", ""])
+def test_a_sentencepiece_chat_has_the_sources_tokens(convert, opening):
+    done = convert(files=sentencepiece_files(legacy=False, chat_template=opening + TURNS), checked=True)
+    assert done.key("tokenizer.ggml.add_bos_token") == ("bos" in opening)
+    assert any(note.startswith("Outside a chat") for note in done.notes)
+    with llama.serving(done.command) as server:
+        assert server.prompt(CHAT) == prompt(done.tokenizer)
+
+
+def test_a_chat_that_no_keys_make_exact_is_refused(convert):
+    tokenizer = byte_level(chat_template="<r>\n" + TURNS)
+    tokenizer.add_tokens([AddedToken("<r>", rstrip=True, special=True)])
+    with pytest.raises(TightgridError, match="a chat's prompt would be"):
+        convert(tokenizer)
+
+
+def test_a_template_that_thinks_only_when_asked(convert):
+    done = convert(byte_level(chat_template=TURNS + "{% if enable_thinking %}<think>{% endif %}"), checked=True)
+    with llama.serving(done.command) as server:
         assert server.prompt(CHAT) == prompt(done.tokenizer)
 
 

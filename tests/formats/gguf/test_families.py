@@ -160,6 +160,25 @@ def test_settings_that_llama_cpp_would_not_follow(name, changes, message):
         families.settings(releases.config(name, **changes))
 
 
+@pytest.mark.parametrize("name", ["qwen3-moe", "gemma2"])
+def test_a_context_beyond_llama_cpps_integers(name):
+    with pytest.raises(TightgridError, match="max_position_embeddings = 1000000000000"):
+        families.settings(releases.config(name, max_position_embeddings=10**12))
+
+
+def test_a_router_that_chooses_all_its_groups(tmp_path, text):
+    llama.program("llama-results")
+    releases.save(tmp_path / "source", "glm4-moe", n_group=2, topk_group=2)
+    summary = tiny.quantize(tmp_path / "source", tmp_path / "m.gguf", calibration=text, **ROUNDED)
+    assert summary.checked_by == "llama.cpp" and summary.check["kl"] < 1e-3
+
+
+def test_the_lists_of_blocks_that_the_converter_writes():
+    assert families.settings(releases.config("qwen3.5"))["attention.recurrent_layers"] == [True, False]
+    usual = families.settings(releases.config("olmo3", num_hidden_layers=4, layer_types=None))
+    assert usual["attention.sliding_window_pattern"] == [True, True, True, False]
+
+
 @pytest.mark.parametrize(("name", "blocks", "scalar"), [("gemma2", 46, 144), ("gemma3", 62, 168)])
 def test_the_largest_gemmas_scale_their_attention_otherwise(name, blocks, scalar):
     sizes = {"hidden_size": 32 * scalar, "num_attention_heads": 32, "head_dim": 128, "query_pre_attn_scalar": scalar}

@@ -90,18 +90,20 @@ def test_each_family_without_llama_cpp(natives, tmp_path, monkeypatch, family):
         ("qwen2", YARN),
         ("qwen3", YARN | {"attention_factor": 0.8}),
         ("mistral", YARN | {"mscale": 0.5, "mscale_all_dim": 2.0, "beta_fast": 32}),
-        ("qwen3", BETAS),
     ],
     ids=str,
 )
 def test_scaled_rotary_embeddings(natives, tmp_path, family, rope):
     path, native = written(natives, tmp_path, family, rope_parameters=rope | {"rope_theta": 500.0})
     assert error(read_by_llama_cpp(path, native), native.folder) < 0.01
-    command, warnings = Gguf().commands(outline(native), str(path))["llama.cpp"], Gguf().remarks(outline(native))[1]
-    assert command.endswith("--yarn-beta-fast 4 --yarn-beta-slow 2") == ("YaRN" in str(warnings)) == (rope == BETAS)
-    if rope == BETAS:
-        with llama.serving(command) as server:
-            assert server.ask("/completion", prompt="the", n_predict=2, logit_bias=[["a", 1e3]])["content"] == "aa"
+
+
+@pytest.mark.parametrize(
+    ("rope", "cause"), [(BETAS, "beta_fast = 4"), (YARN | {"truncate": False}, "truncate = false")]
+)
+def test_yarn_that_the_file_could_not_describe_is_refused(natives, tmp_path, rope, cause):
+    with pytest.raises(TightgridError, match=cause):
+        written(natives, tmp_path, "qwen3", rope_parameters=rope | {"rope_theta": 500.0})
 
 
 @pytest.mark.parametrize(
@@ -111,9 +113,10 @@ def test_scaled_rotary_embeddings(natives, tmp_path, family, rope):
         ("qwen2", {"use_sliding_window": True, "layer_types": ["full_attention", "sliding_attention"]}),
     ],
 )
-def test_a_sliding_window_is_noted_and_agrees_within_it(natives, tmp_path, family, config):
+def test_a_sliding_window_is_the_files_context(natives, tmp_path, family, config):
     path, native = written(natives, tmp_path, family, sliding_window=24, **config)
-    assert any("sliding window of 24 tokens" in note for note in Gguf().remarks(outline(native)).notes)
+    assert gguf.GGUFReader(path).fields[f"{family.replace('mistral', 'llama')}.context_length"].contents() == 24
+    assert any("window of 24 tokens" in note for note in Gguf().remarks(outline(native)).notes)
     reading = read_by_llama_cpp(path, native)
     assert len(reading.ids) == 24
     assert error(reading, native.folder) < 0.01
@@ -146,4 +149,5 @@ def test_a_program_that_does_not_start_is_passed_over(natives, tmp_path, monkeyp
     path, native = written(natives, tmp_path, "llama")
     (tmp_path / "llama-results").touch(0o755)
     monkeypatch.setenv("PATH", str(tmp_path))
-    assert Gguf().read_back(path, native, IDS, CPU).reader == "the gguf package"
+    reading = Gguf().read_back(path, native, IDS, CPU)
+    assert reading.reader == "the gguf package" and "does not start" in reading.warning

@@ -48,9 +48,9 @@ def assert_same(done, text=EVERYTHING):
     assert llama.tokenize(done.path, text) == done.tokenizer(text)["input_ids"]
 
 
-def assert_shown_truly(done, warning):
-    """The warning's example gives the tokens that it says, on both sides."""
-    text, *shown = re.search(r"as in ('.*?')(?: \(.*\))?, which gives (.*) in llama.cpp and (.*) in", warning).groups()
+def assert_shown_truly(done, note):
+    """The note's example gives the tokens that it says, on both sides."""
+    text, *shown = re.search(r"as in ('.*?')(?: \(.*\))?, which gives (.*) in llama.cpp and (.*) in", note).groups()
     text = ast.literal_eval(text)
     both = llama.tokenize(done.path, text), done.tokenizer(text)["input_ids"]
     assert both[0] != both[1]
@@ -81,7 +81,7 @@ def test_each_splitter_is_predicted_as_llama_cpp_runs_it(convert, monkeypatch, n
 )
 def test_the_splitter_is_found_by_its_behaviour(convert, name, patterns, options):
     done = convert(byte_level(*patterns, **options))
-    assert (done.key("tokenizer.ggml.pre"), done.warnings) == (name, [])
+    assert (done.key("tokenizer.ggml.pre"), done.differences) == (name, [])
     assert_same(done, EVERYTHING + "a zebra")
 
 
@@ -101,19 +101,24 @@ def test_splitters_that_llama_cpp_follows_only_in_ascii(convert, name, pattern):
     ("kind", "make"),
     [
         (r"decomposed accents, as in 'cafe\u0301'", lambda: byte_level(words(ONE), normalizer=normalizers.NFC())),
-        ("symbols", lambda: byte_level(normalizer=normalizers.NFKC())),
-        ("the source replaces, as in 'a--b'", lambda: byte_level(normalizer=normalizers.Replace("--", "-"))),
-        ("no space in front", lambda: byte_level(space=True)),
         ("white space beside", lambda: with_added(byte_level(), AddedToken("<r>", rstrip=True, special=True))),
         ("white space beside", lambda: with_added(byte_level(), AddedToken("<l>", lstrip=True))),
         ("inside a word", lambda: with_added(byte_level(), AddedToken("zoo", single_word=True))),
-        ("some words", lambda: byte_level(edit=unreachable_word)),
         ("takes for a special", lambda: byte_level(edit=lambda m: m["vocab"].update({"</s>": len(m["vocab"])}))),
     ],
 )
 def test_a_difference_is_shown_with_a_true_example(convert, kind, make):
     done = convert(make())
-    assert_shown_truly(done, next(warning for warning in done.warnings if re.search(kind, warning)))
+    assert_shown_truly(done, next(note for note in done.differences if re.search(kind, note)))
+
+
+def test_tokenizer_json_overrules_the_steps_of_its_class(convert):
+    """As with SmolLM2, whose class is GPT2Tokenizer."""
+    saved, text = byte_level(pre_tokenizers.Digits(individual_digits=True)), "Steps:\n\n1. Mix 1234567"
+    done = convert(saved, {"tokenizer_config.json": {"tokenizer_class": "GPT2Tokenizer", "eos_token": "<e>"}})
+    assert transformers.AutoTokenizer.from_pretrained(done.source.folder).encode(text) != saved.encode(text)
+    assert done.key("tokenizer.ggml.pre") == "smollm"
+    assert llama.tokenize(done.path, text) == saved.encode(text) == done.tokenizer.encode(text)
 
 
 def test_tokens_that_would_make_llama_cpp_abort(convert):
@@ -125,7 +130,7 @@ def test_tokens_that_would_make_llama_cpp_abort(convert):
 def test_a_folder_with_only_a_sentencepiece_model(convert, settings):
     done = convert(files=sentencepiece_files(**settings))
     assert_same(done, " ".join(TEXTS))
-    after = [warning for warning in done.warnings if "straight after" in warning]
+    after = [note for note in done.differences if "straight after" in note]
     if settings == {"legacy": False}:
         assert_shown_truly(done, after[0])
     else:
@@ -149,7 +154,7 @@ def test_gemmas_tokenizer(tmp_path, family, model):
     text = EVERYTHING.replace("<turn>", "<|channel>") + "a\n\n\nb  c<table>"
     assert_same(done, text)
     assert GgufSource(done.path).tokenizer(text)["input_ids"] == done.tokenizer(text)["input_ids"]
-    assert (done.key("tokenizer.ggml.model"), done.warnings) == (model, [])
+    assert (done.key("tokenizer.ggml.model"), done.differences) == (model, [])
     kinds = dict(zip(done.key("tokenizer.ggml.tokens"), done.key("tokenizer.ggml.token_type"), strict=True))
     assert (kinds["<|channel>"], kinds["<bos>"]) == (4, 3)  # the first is shown in an answer
 
@@ -163,13 +168,13 @@ def test_phi_3_strips_white_space_after_its_tokens(tmp_path):
     done, text = of_a_family(tmp_path, "phi", phi3()), "<|user|>\nthe grid<|end|> \n<|endoftext|>\na"
     assert_same(done, text)
     assert GgufSource(done.path).tokenizer(text)["input_ids"] == done.tokenizer(text)["input_ids"]
-    assert done.key("general.name") == "model (Phi-3)" and "white space" not in str(done.warnings)
+    assert done.key("general.name") == "model (Phi-3)" and "white space" not in str(done.differences)
 
 
 def test_tekken_with_mistral_commons_class(convert):
     done = convert(files=tekken_file(), model_type="mistral")
     assert type(done.tokenizer).__name__ == "MistralCommonBackend"
-    assert (done.key("tokenizer.ggml.pre"), done.warnings) == ("tekken", [])
+    assert (done.key("tokenizer.ggml.pre"), done.differences) == ("tekken", [])
     assert_same(done, " ".join(TEXTS))
 
 
@@ -178,6 +183,13 @@ def test_tekken_with_mistral_commons_class(convert):
     [
         (lambda: byte_level(normalizer=normalizers.Lowercase()), "ordinary text wrongly, as in 'Hello world'"),
         (lambda: byte_level(".."), "ordinary text wrongly"),
+        (lambda: byte_level(space=True), "ordinary text wrongly, as in 'Hello world'"),
+        (lambda: byte_level(normalizer=normalizers.NFKC()), "would split .* wrongly"),
+        (lambda: byte_level(cased_words(ONE), normalizer=normalizers.NFKC()), "would split .* wrongly"),
+        (lambda: byte_level(normalizer=normalizers.NFD()), "would split .* wrongly"),
+        (lambda: byte_level(normalizer=normalizers.Replace("--", "-")), "the source replaces wrongly, as in 'a--b'"),
+        (lambda: byte_level(words(r"\p{N}{1,2}")), "would split .* wrongly"),
+        (lambda: byte_level(edit=unreachable_word), "some words wrongly"),
         (
             lambda: transformers.PreTrainedTokenizerFast(tokenizer_object=Tokenizer(models.WordLevel({"a": 0}, "a"))),
             "WordLevel, not BPE",

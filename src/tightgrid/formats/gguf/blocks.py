@@ -154,6 +154,9 @@ def block_type(scheme: Scheme, narrow: bool) -> str:
         raise refuse("gguf", what, "Use --format compressed-tensors, or quantize with --type Q4_K_M")
     if scheme.type:
         return scheme.type
+    if scheme.columns % 32:
+        what = f"a quantized layer whose width of {scheme.columns} is no multiple of 32"
+        raise refuse("gguf", what, "Leave it float with --ignore, or use --format compressed-tensors")
     grids = (TYPES[name] for name in ("Q2_K", "Q3_K", "Q4_0", "Q5_0", "Q6_K", "Q8_0"))
     name = next(
         g.name for g in grids if scheme.bits <= g.bits and scheme.columns % g.span == scheme.group_size % g.span == 0

@@ -65,6 +65,25 @@ def header_bytes(architecture: str, keys: dict[str, Any], entries: list[Entry]) 
         return padded(path.stat().st_size)
 
 
+def _append(path: Path, entries: list[Entry], written: Callable[[Entry], None]) -> None:
+    """The gguf package's own way goes through numpy, whose error on a full disk does not say so."""
+    with path.open("ab") as file:
+        for entry in entries:
+            file.write(bytes(padded(file.tell()) - file.tell()))
+            for piece in entry.pieces():
+                file.write(piece.contiguous().numpy().data)
+            written(entry)
+        file.write(bytes(padded(file.tell()) - file.tell()))
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def write_stub(path: Path, architecture: str, keys: dict[str, Any], entries: list[Entry]) -> None:
+    """A small file that the user never sees, and so without a progress bar."""
+    _write_header(path, architecture, keys, entries)
+    _append(path, entries, lambda entry: None)
+
+
 def _split_keys(index: int, count: int, tensors: int) -> dict[str, Any]:
     short, long = gguf.GGUFValueType.UINT16, gguf.GGUFValueType.INT32
     values = {"no": (index, short), "count": (count, short), "tensors.count": (tensors, long)}
@@ -103,22 +122,17 @@ def write_files(
     """Write `path`, or in its place shards of at most `limit` bytes. No tensor is cut."""
     shards = _shared_out(architecture, keys, entries, limit) if limit else [entries]
     with task("Writing GGUF", len(entries)) as advance:
+
+        def count(entry: Entry) -> None:
+            written(entry)
+            advance()
+
         for index, shard in enumerate(shards):
             place, split = path, {}
             if shards[1:]:
                 place, split = shard_path(path, index, len(shards)), _split_keys(index, len(shards), len(entries))
             _write_header(place, architecture, split if index else keys | split, shard)
-            # The writer's own way goes through numpy, whose error on a full disk does not say so.
-            with place.open("ab") as file:
-                for entry in shard:
-                    file.write(bytes(padded(file.tell()) - file.tell()))
-                    for piece in entry.pieces():
-                        file.write(piece.contiguous().numpy().data)
-                    written(entry)
-                    advance()
-                file.write(bytes(padded(file.tell()) - file.tell()))
-                file.flush()
-                os.fsync(file.fileno())
+            _append(place, shard, count)
             if limit and (size := place.stat().st_size) > limit:
                 what = shard[0].name if shard else "the metadata"
                 log.warning("%s takes %s, more than --shard-size: %s cannot be cut.", place.name, size_text(size), what)

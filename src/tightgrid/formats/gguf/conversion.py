@@ -48,12 +48,6 @@ class Conversion(Protocol):
     def entries(self, outline: Outline, rounds_tables: bool, checkpoint: Checkpoint | None = None) -> list[Entry]:
         """Only with the `checkpoint` need they have their bytes."""
 
-    def left_out(self, outline: Outline) -> list[str]:
-        """The float tensors that are not written, if the user should hear of it."""
-
-    def arguments(self) -> list[str]:
-        """That llama.cpp's programs must be given."""
-
     def remarks(self, outline: Outline) -> Remarks: ...
 
     def read_back(self, path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading: ...
@@ -68,7 +62,7 @@ class ByFamily:
         return families.architecture(self.config)
 
     @cached_property
-    def _tokenizer(self) -> Converted:
+    def tokenizer(self) -> Converted:
         return convert_tokenizer(self.source)
 
     @cached_property
@@ -86,6 +80,9 @@ class ByFamily:
         matrices = matrices_of(contents)
         for name in (name for name in matrices if name not in self._shapes):
             raise refusal(f"{name}, for which llama.cpp has no place")
+        if unplaced := self.left_out(outline):
+            for name in sorted(self.source.skeleton().state_dict().keys() & set(unplaced)):
+                raise refusal(f"{name}, for which llama.cpp has no place")
         for stack in contents.expert_stacks:
             experts = matrices.get(stack, [])
             if len(experts) < self._shapes[stack][0] or len({schemes[layer] for layer in experts}) > 1:
@@ -103,8 +100,8 @@ class ByFamily:
         return families.settings(self.config)
 
     def keys(self) -> dict[str, Any]:
-        found = {f"{self.architecture}.{key}": value for key, value in self.settings().items()} | self._tokenizer.keys
-        if self._tokenizer.needs_phi3_name:
+        found = {f"{self.architecture}.{key}": value for key, value in self.settings().items()} | self.tokenizer.keys
+        if self.tokenizer.needs_phi3_name:
             name = model_name(self.source.name)
             found["general.name"] = name if re.search("(?i)phi-?3", name) else f"{name} (Phi-3)"
         return found
@@ -118,19 +115,15 @@ class ByFamily:
         return not _SENSES.search(name) and (is_beyond or "mtp" in name.split("."))
 
     def left_out(self, outline: Outline) -> list[str]:
+        """The float tensors that are not written, other than a draft head's and those for images and sound."""
         shares = self.settings().get("attention.shared_kv_layers")
         others = (name for name in outline.floats if name not in self._shapes and not self._is_draft(name))
         return [name for name in others if not (_SENSES.search(name) or shares and _SHARED_KEYS.search(name))]
 
-    def arguments(self) -> list[str]:
-        return families.rope(self.config).arguments
-
     def _notes(self, outline: Outline) -> Iterator[str]:
-        if window := families.window(self.config):
-            yield (
-                f"The source attends to a sliding window of {window} tokens, and llama.cpp to all. They agree up to "
-                f"that length; -c {window} keeps llama.cpp within it."
-            )
+        if unused := self.left_out(outline):
+            names = ", ".join(unused[:5]) + (f" and {len(unused) - 5} more" if unused[5:] else "")
+            yield f"The source's files hold tensors that its model does not use, which are left out: {names}."
         if any(map(_SENSES.search, outline.floats)):
             is_rotated = outline.contents.recipe["rotate"] == "fused"
             yield (
@@ -143,9 +136,8 @@ class ByFamily:
             yield "The source's layers for predicting several tokens at once (MTP) are left out."
 
     def remarks(self, outline: Outline) -> Remarks:
-        (notes, warnings), rope = self._tokenizer.remarks, families.rope(self.config)
-        return Remarks([*notes, *self._notes(outline), *rope.notes], warnings + rope.warnings)
+        return Remarks([*self._notes(outline), *families.rope(self.config).notes], [])
 
     def read_back(self, path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading:
-        reading = read_with_llama_cpp(path, native, ids, families.window(self.config), self.arguments())
+        reading = read_with_llama_cpp(path, native, ids, families.window(self.config))
         return reading or read_with_package(path, native, ids, device)

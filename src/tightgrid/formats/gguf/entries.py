@@ -68,8 +68,10 @@ def _float_entries(outline: Outline, place: Place, tensor: Tensor) -> Iterator[E
     for name, rows in place.parts.items():
         keeps = tensor.ndim > 1 and tensor.dtype in (torch.float16, torch.bfloat16) and not _IN_FP32.search(name)
         dtype = tensor.dtype if keeps else torch.float32
-        if name.startswith("position") and any(scheme.type for scheme in outline.contents.schemes.values()):
-            dtype = torch.float16  # it is only looked up, and is 4% of a small file
+        # GPT-2's positions are 4% of a small file. llama-quantize too gives fp16 to a matrix that fits no type.
+        fits_no_type = tensor.ndim > 1 and tensor.shape[-1] % 32 and not keeps and not _IN_FP32.search(name)
+        if (name.startswith("position") or fits_no_type) and any(s.type for s in outline.contents.schemes.values()):
+            dtype = torch.float16
         shape = (*tensor.shape[:-2], len(rows), *tensor.shape[1:][-1:])
         yield Entry(name, dtype_name(dtype), shape, partial(_plain, place, rows, tensor, dtype))
 

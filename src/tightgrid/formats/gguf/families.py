@@ -16,6 +16,7 @@ from tightgrid.formats.limits import refuse
 
 ARCHITECTURES = {model_type: name for name, family in FAMILIES.items() for model_type in family.model_types}
 _SLIDE_THROUGHOUT = ("mistral", "mixtral", "ministral3", "phi3", "qwen3_moe")  # if they have a window
+_LARGEST = (2**31 - 1, 3.4e38)  # of llama.cpp's integers and floats
 
 
 def language(config: Any) -> Any:
@@ -81,7 +82,11 @@ def settings(config: Any) -> dict[str, Any]:
     for key, (setting, absent) in family.optional.items():
         if (value := getattr(config, setting, None)) is not None or (value := absent) is not None:
             found[key] = kind_of(key)(value)
-    if not family.rotary:
-        return found
-    found |= {"attention.value_length": width, "vocab_size": config.vocab_size} | rope(config).keys
-    return found | keys.further(config, name, found)
+    if family.rotary:
+        found |= {"attention.value_length": width, "vocab_size": config.vocab_size} | rope(config).keys
+        found |= keys.further(config, name, found)
+    found["context_length"] = window(config) or found["context_length"]
+    for key, value in found.items():
+        if isinstance(value, int | float) and not abs(value) <= _LARGEST[isinstance(value, float)]:
+            raise keys.refusal(f"a model with {family.keys.get(key, key)} = {value}")
+    return found

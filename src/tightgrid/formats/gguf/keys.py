@@ -51,12 +51,21 @@ def _period(config: Any) -> int:
 def _linear_attention(config: Any) -> dict[str, Any]:
     require(config, linear_value_head_dim=(config.linear_key_head_dim,))
     width = config.linear_value_head_dim * config.linear_num_value_heads
-    return {"ssm.inner_size": width, "full_attention_interval": _period(config)}
+    recurrent = [kind != _FULL for kind in kinds_of_blocks(config)]
+    # Older builds read only the interval.
+    return {
+        "ssm.inner_size": width,
+        "full_attention_interval": _period(config),
+        "attention.recurrent_layers": recurrent,
+    }
 
 
-def _sliding(config: Any) -> dict[str, Any]:
+def _sliding(config: Any, usual_period: int) -> dict[str, Any]:
+    """Older builds pass over a list of blocks without a word, and take the family's usual period."""
     window = {"attention.sliding_window": config.sliding_window} if (period := _period(config)) > 1 else {}
-    return window | {"attention.sliding_window_pattern": period}
+    slides = [kind != _FULL for kind in kinds_of_blocks(config)]
+    is_listed = config.model_type == "olmo3" and period == usual_period  # as the converter has it
+    return window | {"attention.sliding_window_pattern": slides if is_listed else period}
 
 
 def _one_or_each(values: list[int]) -> int | list[int]:
@@ -100,7 +109,10 @@ def further(config: Any, architecture: str, found: dict[str, Any]) -> dict[str, 
         case "gemma4":
             return _gemma4(config)
         case "glm4moe":
-            return {"expert_gating_func": _SIGMOID}
+            # To choose all groups is to have none, and llama.cpp aborts unless it chooses fewer than there are.
+            all_groups = found["expert_group_used_count"] >= found["expert_group_count"]
+            groups = {"expert_group_count": 1, "expert_group_used_count": 1} if all_groups else {}
+            return {"expert_gating_func": _SIGMOID} | groups
         case "phi3":  # some builds insist on it
             return {"attention.sliding_window": config.sliding_window or 0}
         case "smollm3":
@@ -111,4 +123,4 @@ def further(config: Any, architecture: str, found: dict[str, Any]) -> dict[str, 
             return _linear_attention(config) | {"rope.dimension_sections": [*turns, 0]}
     if family.is_hybrid:
         return _linear_attention(config)
-    return _sliding(config) if family.period and config.model_type != "olmo2" else {}
+    return _sliding(config, family.period) if family.period and config.model_type != "olmo2" else {}

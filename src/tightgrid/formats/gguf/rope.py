@@ -13,20 +13,43 @@ from tightgrid.formats.gguf.keys import refusal
 
 _BETAS = {"beta_fast": 32, "beta_slow": 1}  # llama.cpp reads them only from a file of Mistral 3
 _STILL = 1e30  # slows a frequency to nothing
+_CONTEXT_STEP = 256  # tokens; llama.cpp rounds its context up to a multiple
 
 
 @dataclass
 class Rope:
     keys: dict[str, Any] = field(default_factory=dict)
     tensors: dict[str, Tensor] = field(default_factory=dict)
-    arguments: list[str] = field(default_factory=list)  # that llama.cpp's programs must be given
-    warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
 
 def _parameters(config: Any) -> dict[str, Any]:
     """Of the blocks with full attention, where those have their own."""
-    return config.rope_parameters.get("full_attention", config.rope_parameters)
+    parameters = getattr(config, "rope_parameters", None) or {}
+    return parameters.get("full_attention", parameters)
+
+
+def longrope_context(config: Any) -> int | None:
+    """The length beyond which LongRoPE takes its long factors."""
+    rope = _parameters(config)
+    return int(rope["original_max_position_embeddings"]) if rope.get("rope_type") == "longrope" else None
+
+
+def short_context(config: Any) -> int:
+    """The longest context with which llama.cpp takes LongRoPE's short factors, or 0 if there is none."""
+    return (longrope_context(config) or 0) // _CONTEXT_STEP * _CONTEXT_STEP
+
+
+def _unusual_yarn(config: Any) -> list[str]:
+    if (rope := _parameters(config)).get("rope_type") != "yarn":
+        return []
+    betas = [f"{name} = {rope[name]}" for name, usual in _BETAS.items() if (rope.get(name) or usual) != usual]
+    return betas + ["truncate = false"] * (not rope.get("truncate", True))
+
+
+def check_usual_yarn(config: Any) -> None:
+    if unusual := _unusual_yarn(config):
+        raise refusal(f"a {config.model_type} model whose YaRN has {' and '.join(unusual)}")
 
 
 def _computed(config: Any) -> tuple[Tensor, float]:
@@ -45,10 +68,9 @@ def _by_frequency(config: Any, width: int) -> Rope:
 
 def _yarn(config: Any, width: int, takes_frequencies: bool) -> Rope:
     rope, found = _parameters(config), Rope()
-    betas = {name: rope[name] for name, usual in _BETAS.items() if (rope.get(name) or usual) != usual}
-    rounds = rope.get("truncate", True)
-    if takes_frequencies and (betas or not rounds):
+    if takes_frequencies and _unusual_yarn(config):
         return _by_frequency(config, width)
+    check_usual_yarn(config)
     context = rope["original_max_position_embeddings"]
     factor = float(rope["factor"] or config.max_position_embeddings / context)
     found.keys = {"rope.scaling.type": "yarn", "rope.scaling.factor": factor}
@@ -57,14 +79,6 @@ def _yarn(config: Any, width: int, takes_frequencies: bool) -> Rope:
     attention = _computed(config)[1] / (1 + 0.1 * math.log(max(factor, 1)))
     if not math.isclose(attention, 1):
         found.keys["rope.scaling.attn_factor"] = attention
-    for name, value in betas.items():
-        found.keys[f"rope.scaling.yarn_{name}"] = float(value)
-        found.arguments += [f"--yarn-{name.replace('_', '-')}", str(value)]
-    if betas:
-        given = " ".join(found.arguments)
-        found.warnings.append(f"llama.cpp does not read YaRN's betas from a {config.model_type} file. Give it {given}.")
-    if not rounds:
-        found.warnings.append("llama.cpp rounds the ends of YaRN's ramp, which the source (truncate = false) does not.")
     return found
 
 
@@ -74,10 +88,6 @@ def _long_and_short(config: Any) -> Rope:
     return Rope(
         {"rope.scaling.original_context_length": context, "rope.scaling.attn_factor": float(_computed(config)[1])},
         {f"rope_factors_{kind}.weight": torch.tensor(rope[f"{kind}_factor"]).float() for kind in ("long", "short")},
-        notes=[
-            f"The source stretches its rotary embedding once a text is longer than {context} tokens, and llama.cpp "
-            f"whenever its context is. For shorter texts, -c {context} makes them agree."
-        ],
     )
 
 
@@ -99,8 +109,8 @@ def _scaled(config: Any, width: int, architecture: str) -> Rope:
         case "default":
             return Rope()
         case "dynamic":
-            beyond = f"which the source uses beyond {config.max_position_embeddings} tokens"
-            return Rope(warnings=[f"llama.cpp has no dynamic rotary scaling, {beyond}."])
+            context = config.max_position_embeddings
+            return Rope(notes=[f"llama.cpp has no dynamic rotary scaling, so the file's context is {context} tokens."])
         case "linear":
             return Rope({"rope.scaling.type": kind, "rope.scaling.factor": float(rope["factor"])})
         case "yarn":

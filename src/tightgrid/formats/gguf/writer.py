@@ -14,10 +14,14 @@ import torch
 from torch import Tensor
 
 from tightgrid.formats.base import Format, Outline, Reading, Remarks, Stored, Written
+from tightgrid.formats.gguf.author.card import size_label
 from tightgrid.formats.gguf.blocks import block_type
 from tightgrid.formats.gguf.container import Entry, header_bytes, padded, shard_overhead, tensor_bytes, write_files
 from tightgrid.formats.gguf.conversion import ByFamily, Conversion
+from tightgrid.formats.gguf.metadata import Metadata, metadata_of
 from tightgrid.formats.gguf.mixes import mixed_types
+from tightgrid.formats.gguf.programs import TooOld, why_unread
+from tightgrid.formats.gguf.server import check_before_the_work, check_served
 from tightgrid.formats.gguf.template.conversion import ByTemplate
 from tightgrid.formats.gguf.template.file import DTYPES, TemplateFile
 from tightgrid.formats.limits import check_groups, refuse
@@ -73,6 +77,7 @@ class Gguf(Format):
     model_name: str | None = None  # a hub name or a path; by default that of the source that was checked first
     _rounds_tables = False
     _conversion: Conversion | None = None  # that source's; later sources are copies in the work folder
+    _metadata: Metadata | None = None  # that source's too
     _header: tuple[set[str], int] = set(), 0  # its bytes, for these tensors
 
     def round_tables(self, bits: int) -> None:
@@ -91,6 +96,9 @@ class Gguf(Format):
     def conversion(self, source: Source) -> Conversion:
         return self._conversion or ByFamily(source)
 
+    def metadata(self, source: Source) -> Metadata:
+        return self._metadata or metadata_of(source, self.conversion(source))
+
     def _entries(self, outline: Outline, checkpoint: Checkpoint | None = None) -> list[Entry]:
         return self.conversion(outline.source).entries(outline, self._rounds_tables, checkpoint)
 
@@ -98,6 +106,10 @@ class Gguf(Format):
         self._conversion = ByTemplate(self.template, source) if self.template else ByFamily(source)
         self.model_name = self.model_name or source.name
         self._conversion.check_source()
+        self._metadata = metadata = metadata_of(source, self._conversion)
+        # Our prediction of llama.cpp covers neither its Jinja nor a template's vocabulary.
+        if self.template or "tokenizer.chat_template" in metadata.keys:
+            check_before_the_work(metadata.keys, metadata.arguments, metadata.expected)
 
     def study(self, model: FloatModel | Checkpoint) -> None:
         if isinstance(self._conversion, ByTemplate):
@@ -108,6 +120,8 @@ class Gguf(Format):
 
     def check(self, outline: Outline) -> None:
         self.conversion(outline.source).check(outline)
+        if outline.contents.recipe["rotate"] == "fused" and self.metadata(outline.source).is_pooled:
+            raise refuse(NAME, "an embedding model with --rotate fused, which turns its vectors", "Give --rotate none")
         for name, scheme in outline.contents.packed.items():
             if scheme.columns % 32:
                 what = f"{name}, whose width of {scheme.columns} is no multiple of 32"
@@ -139,7 +153,9 @@ class Gguf(Format):
             "general.name": _general_name(self.model_name or outline.source.name),
             "general.quantization_version": 2,
             "general.file_type": _file_type(outline, entries),
-            **conversion.keys(),
+            "general.type": "model",
+            "general.size_label": size_label(entries),
+            **self.metadata(outline.source).keys,
         }
         return conversion.architecture, keys, entries
 
@@ -183,18 +199,25 @@ class Gguf(Format):
 
     def write(self, checkpoint: Checkpoint, source: Source, path: Path) -> Written:
         outline = Outline.of(checkpoint, source)
-        for name in self.conversion(source).left_out(outline):
-            log.warning("GGUF has no place for %s, which is left out.", name)
         entries = self._entries(outline, checkpoint)
         size = sum(entry.bytes for entry in entries)
         write_files(path, *self._header_of(outline, entries), self.shard_size, _releasing(checkpoint, outline, size))
         return Written(size, _stored_bits(outline))
 
     def read_back(self, path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading:
-        return self.conversion(native).read_back(path, native, ids, device)
+        reading, metadata = self.conversion(native).read_back(path, native, ids, device), self.metadata(native)
+        if reading.reader != "llama.cpp":
+            return reading._replace(warning=why_unread())
+        try:
+            return reading._replace(chat=check_served(path, metadata.arguments, metadata.expected, native.vocabulary))
+        except TooOld:
+            return reading._replace(
+                warning="The llama-server on the PATH is too old for this file, so no chat was run."
+            )
 
     def remarks(self, outline: Outline) -> Remarks:
-        return self.conversion(outline.source).remarks(outline)
+        notes, warnings = self.conversion(outline.source).remarks(outline)
+        return Remarks(self.metadata(outline.source).notes + notes, warnings)
 
     def commands(self, outline: Outline, path: str) -> dict[str, str]:
-        return {"llama.cpp": shlex.join(["llama-server", "-m", path, *self.conversion(outline.source).arguments()])}
+        return {"llama.cpp": shlex.join(["llama-server", "-m", path, *self.metadata(outline.source).arguments])}

@@ -1,13 +1,21 @@
-"""The source's tokens against llama.cpp's on the probing texts: which settings come closest, and what still differs."""
+"""The source's tokens against llama.cpp's on the probing texts: which settings to write, and what is refused."""
 
 import os
 import unicodedata
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
-from tightgrid.formats.gguf.tokenizer.original import Original, refuse_tokenizer
-from tightgrid.formats.gguf.tokenizer.prediction import FAILURE, ByteLevel, Prediction, SentencePiece, candidates
-from tightgrid.formats.gguf.tokenizer.probes import ORDINARY, probes
+from tightgrid.formats.gguf.tokenizer.original import Chat, Original, refuse_tokenizer
+from tightgrid.formats.gguf.tokenizer.prediction import (
+    FAILURE,
+    ByteLevel,
+    Gemma4,
+    Prediction,
+    SentencePiece,
+    candidates,
+)
+from tightgrid.formats.gguf.tokenizer.probes import AT_THE_START, ORDINARY, OWN_TOKENS, probes
 from tightgrid.formats.gguf.tokenizer.splitters import SPLITTERS
 from tightgrid.formats.gguf.tokenizer.vocabulary import Vocabulary
 
@@ -19,21 +27,30 @@ def _quoted(text: str) -> str:
     return repr(text) if unicodedata.is_normalized("NFKC", text) else f"{text!r} ({text!a})"
 
 
+class Framing(NamedTuple):
+    prediction: Prediction
+    opening: list[int]  # the tokens that llama.cpp puts before every text
+    closing: list[int]
+    spaced_chats: bool = False  # the chat templates begin with a space
+
+
+def _is_approximate(prediction: Prediction) -> bool:
+    return isinstance(prediction, ByteLevel) and SPLITTERS[prediction.splitter].is_approximate
+
+
 class Comparison:
     def __init__(self, original: Original, vocabulary: Vocabulary) -> None:
         self.original, self.vocabulary = original, vocabulary
         self.probes = probes(original, vocabulary)
         texts = [*ORDINARY, *(text for group in self.probes.values() for text in group)]
         self.expected = {text: original.encode(text) for text in texts}
-        # A byte-level tokenizer's space in front of each text is one difference, and must not hide the others.
-        first = original.backend.encode("a", add_special_tokens=False).tokens[:1]
-        self.lead = " " if vocabulary.is_byte_level and "".join(first).startswith("Ġ") else ""
+        self._lead = ""  # a space, once the one in front of a plain text is given up for chats
 
     def _differing(self, prediction: Prediction, texts: Iterable[str]) -> list[str]:
         return [
             text
             for text in texts
-            if self.expected[text] not in (prediction.encode(lead + text) for lead in {"", self.lead})
+            if all(prediction.encode(lead + text) != self.expected[text] for lead in {"", self._lead})
         ]
 
     def _other_words(self, prediction: Prediction, texts: Iterable[str]) -> int:
@@ -41,7 +58,7 @@ class Comparison:
         if not isinstance(prediction, ByteLevel) or (steps := self.original.backend.pre_tokenizer) is None:
             return 0
         words = SPLITTERS[prediction.splitter].words
-        return sum(words(self.lead + text) != [w for w, _ in steps.pre_tokenize_str(text)] for text in texts)
+        return sum(words(text) != [w for w, _ in steps.pre_tokenize_str(text)] for text in texts)
 
     def _distance(self, prediction: Prediction) -> list[int]:
         """ASCII counts first: in other scripts llama.cpp only comes near some of the splitters that it names."""
@@ -53,9 +70,15 @@ class Comparison:
         ]
 
     def closest(self) -> Prediction:
+        """Refuses a tokenizer from which it differs in a way that common models do not."""
         every = candidates(self.vocabulary, self.original.config.model_type)
-        if fitting := [candidate for candidate in every if not self._differing(candidate, ORDINARY)]:
-            return min(fitting, key=self._distance)
+        fitting = []
+        for candidate in (each for each in every if not self._differing(each, ORDINARY)):
+            if not any(distance := self._distance(candidate)):
+                return candidate
+            fitting.append((distance, candidate))
+        if fitting:
+            return self._accepted(min(fitting, key=lambda pair: pair[0])[1])
         nearest = min(every, key=lambda one: len(self._differing(one, ORDINARY)))
         example = self._example(nearest, self._differing(nearest, ORDINARY)[0])
         raise refuse_tokenizer(f"llama.cpp would split ordinary text wrongly, as in {example}")
@@ -75,37 +98,69 @@ class Comparison:
     def _example(self, prediction: Prediction, text: str) -> str:
         return f"{_quoted(text)}, which gives {self._contrast(prediction.encode(text), self.original.encode(text))}"
 
+    def _is_tolerated(self, prediction: Prediction, kind: str, text: str) -> bool:
+        """Whether common models differ so too, for a limit of llama.cpp's that no file can lift."""
+        found = prediction.encode(text)
+        if FAILURE in found:
+            return False
+        if prediction.encode(unicodedata.normalize("NFC", text)) == self.expected[text]:
+            return True
+        added = (token["content"] for token in self.original.parts["added_tokens"])
+        if any(token in text for token in (*self.vocabulary.whole, *added, "▁")):
+            return True
+        if not self.vocabulary.is_byte_level:
+            return kind in (AT_THE_START, OWN_TOKENS)
+        normalizer = self.original.backend.normalizer
+        is_changed = normalizer and normalizer.normalize_str(text) != unicodedata.normalize("NFC", text)
+        return _is_approximate(prediction) and not is_changed and (kind == OWN_TOKENS or not text.isascii())
+
+    def _accepted(self, prediction: Prediction) -> Prediction:
+        for kind, texts in self.probes.items():
+            for text in self._differing(prediction, texts):
+                if not self._is_tolerated(prediction, kind, text):
+                    example = self._example(prediction, text)
+                    raise refuse_tokenizer(f"llama.cpp would split {kind} wrongly, as in {example}")
+        return prediction
+
     def of_texts(self, prediction: Prediction) -> Iterator[str]:
-        if self.lead:
-            yield f"llama.cpp puts no space in front of a text, as in {self._example(prediction, ORDINARY[0])}."
         for kind, texts in self.probes.items():
             if differing := self._differing(prediction, texts):
                 yield f"llama.cpp differs from the source on {kind}, as in {self._example(prediction, differing[0])}."
 
-    def of_framing(self, prediction: Prediction, opening: list[int], closing: list[int]) -> Iterator[str]:
-        if (opening, closing) != (self.original.opening, self.original.closing):
-            text = prediction.encode("a")
-            contrast = self._contrast(opening + text + closing, self.original.opening + text + self.original.closing)
-            yield f"llama.cpp puts other tokens around a plain text: 'a' gives {contrast}."
+    def agreeing(self, prediction: Prediction) -> dict[str, list[int]]:
+        """Texts for which every build of llama.cpp should give the source's tokens, and those tokens."""
+        texts = (text for text in self.expected if text.isascii() or not _is_approximate(prediction))
+        pairs = ((lead + text, self.expected[text]) for text in texts for lead in {"", self._lead})
+        return {text: ids for text, ids in sorted(pairs) if prediction.encode(text) == ids}
 
-    def of_chat(self, prediction: Prediction, template: str | None, opening: list[int]) -> Iterator[str]:
-        if template is None or (chat := self.original.chat(template)) is None:
-            return
-        text, expected = chat
+    def _framings(self, plain: Framing) -> Iterator[Framing]:
+        """Those that keep most of plain text come first."""
+        prediction = plain.prediction
+        openings = [plain.opening] if isinstance(prediction, Gemma4) else [plain.opening, []]
+        yield from (plain._replace(opening=opening) for opening in openings)
+        if isinstance(prediction, SentencePiece) and prediction.adds_space:
+            unspaced = replace(prediction, adds_space=False)
+            yield from (Framing(unspaced, opening, plain.closing) for opening in openings)
+            yield Framing(unspaced, [], plain.closing, spaced_chats=True)
 
-        def served(prediction: Prediction, opening: list[int]) -> list[int]:
-            """llama-server drops the template's BOS if it adds one itself."""
-            return opening + prediction.encode(text.removeprefix("".join(self.vocabulary.tokens[i] for i in opening)))
+    def _served(self, framing: Framing, chat: Chat) -> list[int]:
+        """llama-server drops the template's BOS if it adds one itself."""
+        text = chat.text.removeprefix("".join(self.vocabulary.tokens[index] for index in framing.opening))
+        return framing.opening + framing.prediction.encode(" " * framing.spaced_chats + text)
 
-        if (found := served(prediction, opening)) == expected:
-            return
-        remedies = {"add_bos_token=bool:false": served(prediction, [])}
-        if isinstance(prediction, SentencePiece):
-            remedies["add_space_prefix=bool:false"] = served(replace(prediction, adds_space=False), opening)
-            remedies[",tokenizer.ggml.".join(remedies)] = served(replace(prediction, adds_space=False), [])
-        advice = (
-            f" For the source's tokens in chats, though not in plain text, add --override-kv tokenizer.ggml.{remedy}"
-            for remedy, ids in remedies.items()
-            if ids == expected
-        )
-        yield f"A chat's prompt is {self._contrast(found, expected)}.{next(advice, '')}"
+    def for_chats(self, plain: Framing, chat: Chat) -> Framing:
+        """llama.cpp frames a chat as it does a plain text. Where the source does not, chats decide."""
+        for framing in self._framings(plain):
+            if self._served(framing, chat) == chat.ids:
+                self._lead = "" if framing.prediction is plain.prediction else " "
+                return framing
+        raise refuse_tokenizer(f"a chat's prompt would be {self._contrast(self._served(plain, chat), chat.ids)}")
+
+    def of_plain_text(self, framing: Framing, must_agree: bool) -> list[str]:
+        found = framing.opening + framing.prediction.encode(text := ORDINARY[0]) + framing.closing
+        if found == (expected := self.original.opening + self.expected[text] + self.original.closing):
+            return []
+        difference = f"{text!r} gives {self._contrast(found, expected)}"
+        if must_agree:
+            raise refuse_tokenizer(difference)
+        return [f"Outside a chat, llama.cpp begins or ends a text otherwise than the source: {difference}."]

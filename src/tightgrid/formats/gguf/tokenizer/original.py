@@ -1,6 +1,8 @@
 """The source's tokenizer, whatever its class: what it does to a text, and its parts in the form of tokenizer.json."""
 
 import json
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import transformers
@@ -8,12 +10,38 @@ import transformers
 from tightgrid.errors import TightgridError, first_line
 from tightgrid.formats.limits import refuse
 from tightgrid.model.source import Source
+from tightgrid.model.source.tokenizer import restore_saved_steps
+from tightgrid.text.template_limits import PastLimit, bounded
 
-_CHAT = [
-    {"role": "user", "content": "Hello there"},
-    {"role": "assistant", "content": "Good day."},
-    {"role": "user", "content": "What is 2 + 2?"},
-]
+_TURNS = (("user", "Hello there"), ("assistant", "Good day."), ("user", "What is 2 + 2?"))
+# The first that a template takes is used. Some take only one turn, or only content in parts.
+_CONVERSATIONS = (
+    [{"role": role, "content": text} for role, text in _TURNS],
+    [{"role": role, "content": [{"type": "text", "text": text}]} for role, text in _TURNS],
+    [{"role": role, "content": text} for role, text in _TURNS[:1]],
+)
+
+
+@dataclass(frozen=True)
+class Chat:
+    """A short conversation, and the source's prompt for it."""
+
+    original: "Original"
+    template: str
+    messages: list[dict[str, Any]]
+    text: str
+    ids: list[int]
+
+    def rendered(self, **variables: Any) -> str:
+        return self.original.rendered(self.template, self.messages, **variables)
+
+    @property
+    def arguments(self) -> list[str]:
+        """llama-server switches thinking on unless it is told not to. Some templates leave it off."""
+        if "enable_thinking" not in self.template:
+            return []
+        is_off = self.rendered(enable_thinking=True) != self.rendered() == self.rendered(enable_thinking=False)
+        return ["--reasoning", "off"] if is_off else []
 
 
 def refuse_tokenizer(why: str) -> TightgridError:
@@ -22,8 +50,6 @@ def refuse_tokenizer(why: str) -> TightgridError:
 
 def _twin(source: Source) -> Any:
     """The tokenizer on the `tokenizers` library, which shows its vocabulary and merges."""
-    if source.tokenizer is None:
-        raise refuse_tokenizer("it is missing")
     if getattr(source.tokenizer, "backend_tokenizer", None) is not None:
         return source.tokenizer
     try:
@@ -40,32 +66,55 @@ def _twin(source: Source) -> Any:
 
 class Original:
     def __init__(self, source: Source) -> None:
-        self.tokenizer, self.twin = source.tokenizer, _twin(source)
+        if source.tokenizer is None:
+            raise refuse_tokenizer("it is missing")
+        self._source, self.tokenizer = source, restore_saved_steps(source.tokenizer, source.folder)
         self.config = source.config.get_text_config(decoder=True)
-        self.backend = self.twin.backend_tokenizer
-        self.parts = json.loads(self.backend.to_str())
         # mistral-common builds a chat from ids, and reads a special token's name as plain text.
         self._builds_chats = hasattr(getattr(self.tokenizer, "tokenizer", None), "encode_chat_completion")
+        self.reader = self.twin if self._builds_chats else self.tokenizer
         bare, framed = self.encode("a"), list(self.tokenizer("a")["input_ids"])
         start = next((at for at in range(len(framed)) if framed[at : at + len(bare)] == bare), 0)
         self.opening, self.closing = framed[:start], framed[start + len(bare) :]
 
+    @cached_property
+    def twin(self) -> Any:
+        return _twin(self._source)
+
+    @property
+    def backend(self) -> Any:
+        return self.twin.backend_tokenizer
+
+    @cached_property
+    def parts(self) -> dict[str, Any]:
+        return json.loads(self.backend.to_str())
+
     def encode(self, text: str) -> list[int]:
         """Without the tokens that frame a text."""
-        reader = self.twin if self._builds_chats else self.tokenizer
-        return list(reader(text, add_special_tokens=False, verbose=False)["input_ids"])
+        return list(self.reader(text, add_special_tokens=False, verbose=False)["input_ids"])
 
-    def chat(self, template: str) -> tuple[str, list[int]] | None:
-        """A short conversation's prompt and its ids. None if the template wants another kind of conversation."""
-        try:
-            text = self.twin.apply_chat_template(
-                _CHAT, chat_template=template, tokenize=False, add_generation_prompt=True
+    def rendered(self, template: str, messages: list[dict[str, Any]], **variables: Any) -> str:
+        with bounded():
+            return self.reader.apply_chat_template(
+                messages, chat_template=template, tokenize=False, add_generation_prompt=True, **variables
             )
-            if self._builds_chats:
-                return text, list(self.tokenizer.apply_chat_template(_CHAT, return_dict=True)["input_ids"])
-        except Exception:  # a template may raise anything
+
+    def chat(self, template: str | None) -> Chat | None:
+        """None if the template wants another kind of conversation than ours."""
+        if template is None:
             return None
-        return text, self.encode(text)
+        for messages in _CONVERSATIONS:
+            try:
+                ids = self.encode(text := self.rendered(template, messages))
+                if self._builds_chats:
+                    ids = list(self.tokenizer.apply_chat_template(messages, return_dict=True)["input_ids"])
+            except PastLimit as error:
+                raise refuse_tokenizer(f"its chat template takes {error} for a short chat") from None
+            except Exception:  # a template may raise anything
+                continue
+            if any(said in text for _, said in _TURNS):
+                return Chat(self, template, messages, text, ids)
+        return None
 
     def special_ids(self, count: int, eos: int) -> dict[str, int]:
         """There is always a BOS, since llama.cpp would take token 11 for a missing one."""

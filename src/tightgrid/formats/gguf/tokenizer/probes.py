@@ -18,12 +18,14 @@ ORDINARY = (
     "In 2024 there were 42 of them.",
     "One line.\nAnother line",
 )
+EVERYDAY = (*ORDINARY, "Steps:\n\n1. Mix", "café", "Привет, Мир", "你好，世界。")
+AT_THE_START, OWN_TOKENS = "a space at the start", "some words"
 WRITTEN = {
     "apostrophes": ("it's", "I'LL go", "don't we've", "l'eau", "it’s"),
-    "numbers": ("1234567", "pi is 3.14159", "a 1,000,000", "x86 2nd", "x  42", "٣٤٥٦ ½²"),
+    "numbers": ("1234567", "pi is 3.14159", "a 1,000,000", "x86 2nd", "x  42", "Steps:\n\n1. Mix", "٣٤٥٦ ½²"),
     "code": ("camelCase HTTPServer", "f(x_1[i]) += y;\n", "a://b/c.d\n/e", "$x <= `y`", '{"k": [1]}\n\n#'),
     "white space": ("a  b", "a   \n\n  b", "a\tb\t\tc", "a\r\nb", "a ", "a  ", "a\n\n\n", "a\xa0b\u3000c", "a \n"),
-    "a space at the start": (" a", "  a", "\na"),
+    AT_THE_START: (" a", "  a", "\na"),
     "decomposed accents": ("cafe\u0301", "nai\u0308ve", "\u1112\u1161\u11ab"),
     "accented letters": ("café", "naïve", "Élan ÉCOLE", "Straße", "Tiếng Việt"),
     "other scripts": (
@@ -54,7 +56,8 @@ def _normalized(original: Original) -> list[str]:
         return []
     texts = (f"a{letter}a" for letter in map(chr, range(0x21, 0x3100)) if not unicodedata.combining(letter))
     around = normalizer.normalize_str("aa")  # it may put something in front of every text
-    changed = (text for text in texts if normalizer.normalize_str(text) != around[:-1] + text[1:])
+    composed = (text for text in texts if unicodedata.is_normalized("NFC", text))  # NFC has its own probes
+    changed = (text for text in composed if normalizer.normalize_str(text) != around[:-1] + text[1:])
     return [*(f"a{text}b" for text in _replaced(original.parts["normalizer"])), *islice(changed, _FEW)]
 
 
@@ -95,5 +98,5 @@ def probes(original: Original, vocabulary: Vocabulary) -> dict[str, list[str]]:
         **_beside_added(original, vocabulary),
         "text that it takes for a special token": [f"a {token}" for token in named],
         "characters that the source replaces": _normalized(original),
-        "some words": _own_tokens(original, vocabulary),
+        OWN_TOKENS: _own_tokens(original, vocabulary),
     }

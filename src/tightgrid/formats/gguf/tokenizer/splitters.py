@@ -10,6 +10,7 @@ from tokenizers import Regex, pre_tokenizers
 class Splitter:
     patterns: tuple[str, ...]  # each cuts the pieces that the one before has left
     whole_words: bool = False  # a word that is a token is taken as it is, whatever the merges would make of it
+    is_approximate: bool = False  # beyond ASCII, llama.cpp only comes near the splitter that it is named after
 
     @cached_property
     def steps(self) -> pre_tokenizers.PreTokenizer:
@@ -59,12 +60,12 @@ SPLITTERS = {
     "llama-bpe": Splitter((_words(_THREE_DIGITS),), whole_words=True),
     "qwen2": Splitter((_words(_DIGIT),)),
     "dbrx": Splitter((_words(_THREE_DIGITS),)),
-    "tekken": Splitter((_cased_words(_DIGIT),), whole_words=True),
-    "gpt-4o": Splitter((_cased_words(_THREE_DIGITS, f"(?:{_CLITIC})?"),)),
+    "tekken": Splitter((_cased_words(_DIGIT),), whole_words=True, is_approximate=True),
+    "gpt-4o": Splitter((_cased_words(_THREE_DIGITS, f"(?:{_CLITIC})?"),), is_approximate=True),
     "qwen35": Splitter((_words(_DIGIT, r"[\p{L}\p{M}]+", r" ?[^\s\p{L}\p{M}\p{N}]+[\r\n]*"),)),
     "seed-coder": Splitter((_words(_DIGIT, signs=_SIGNS),)),
     "falcon": Splitter((r"[\p{P}$+<=>^~|`]+", _GPT2, "[0-9]{3}")),
-    "deepseek-llm": Splitter((r"[\r\n]", *_DEEPSEEK_LLM)),
+    "deepseek-llm": Splitter((r"[\r\n]", *_DEEPSEEK_LLM), is_approximate=True),
     "deepseek-coder": Splitter((r"[\r\n]", r"\s?\p{L}+", r"\s?\p{P}+", _ASIAN, _DIGIT)),
     "deepseek-v3": Splitter((_THREE_DIGITS, "[\u4e00-\u9fa5\u3040-\u30ff]+", _DEEPSEEK)),
     "bloom": Splitter((_CLAUSE,)),

@@ -1,18 +1,12 @@
 """The tokens that end generation: the source's, the keys that tell llama.cpp of them, and those it adds itself."""
 
-from collections.abc import Iterator
-from typing import Any
-
+from tightgrid.formats.gguf.author.sampling import generation_settings, listed
+from tightgrid.formats.gguf.keys import refusal
 from tightgrid.formats.gguf.tokenizer import names
 from tightgrid.formats.gguf.tokenizer.vocabulary import Kind, Vocabulary
 from tightgrid.model.source import Source
-from tightgrid.model.source.folder import read_json
 
 _SLOTS = ("eos", "eot", "eom")
-
-
-def _listed(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [] if value is None else [value]
 
 
 def _never_written(vocabulary: Vocabulary) -> int:
@@ -31,45 +25,59 @@ def stops_of_llama_cpp(vocabulary: Vocabulary, slots: dict[str, int]) -> set[int
     return found - {ids[text] for text, others in names.NOT_ENDS if {text, *others} <= ids.keys()}
 
 
+def _end_tokens(source: Source, vocabulary: Vocabulary) -> list[int]:
+    def valid(ids: object) -> list[int]:
+        return [index for index in listed(ids) if isinstance(index, int) and 0 <= index < len(vocabulary.tokens)]
+
+    if (source.folder / "generation_config.json").is_file() and (generation := generation_settings(source)):
+        generations, parts = valid(generation.get("eos_token_id")), [source.raw_config]
+        parts.append(source.raw_config.get("text_config") or {})
+    else:
+        generations, parts = [], [vars(source.config), vars(source.config.get_text_config(decoder=True))]
+    configs = valid(next((ids for part in parts if (ids := part.get("eos_token_id")) is not None), None))
+    # One ordinary token that the generation settings overrule is a leftover, such as a class's default of 2.
+    if generations and [vocabulary.kinds[index] for index in configs] == [Kind.NORMAL]:
+        configs = []
+    return valid(source.tokenizer.eos_token_id) + generations + configs
+
+
 class Stops:
-    def __init__(self, source: Source) -> None:
-        path = source.folder / "generation_config.json"
-        generation = read_json(path) if path.is_file() else {}
-        self._tokenizers = _listed(source.tokenizer.eos_token_id)
-        self._generations = _listed(generation.get("eos_token_id"))
-        parts = [source.raw_config, source.raw_config.get("text_config") or {}]
-        parts = parts if generation else [vars(source.config), vars(source.config.get_text_config(decoder=True))]
-        self._configs = _listed(next((ids for part in parts if (ids := part.get("eos_token_id")) is not None), None))
-        self._strings = _listed(generation.get("stop_strings"))
+    def __init__(self, source: Source, vocabulary: Vocabulary) -> None:
+        generation, self._vocabulary = generation_settings(source), vocabulary
+        strings = [text for text in listed(generation.get("stop_strings")) if text and isinstance(text, str)]
+        added = [vocabulary.ids[text] for text in strings if text in vocabulary.whole]
+        self.ids = list(dict.fromkeys(_end_tokens(source, vocabulary) + added))
+        self.written = [index for index in self.ids if index not in listed(generation.get("suppress_tokens"))]
+        self._strings = [text for text in strings if text not in vocabulary.whole]
 
-    def ids(self, vocabulary: Vocabulary) -> list[int]:
-        def valid(ids: list[Any]) -> list[int]:
-            return [index for index in ids if isinstance(index, int) and 0 <= index < len(vocabulary.tokens)]
+    def _shown(self, ids: set[int]) -> str:
+        return ", ".join(f"{self._vocabulary.tokens[index]!r} (token {index})" for index in sorted(ids))
 
-        configs = valid(self._configs)
-        # One ordinary token that the generation settings overrule is a leftover, such as a class's default of 2.
-        if self._generations and [vocabulary.kinds[index] for index in configs] == [Kind.NORMAL]:
-            configs = []
-        added = [vocabulary.ids[text] for text in self._strings if text in vocabulary.whole]
-        return list(dict.fromkeys(valid(self._tokenizers + self._generations) + configs + added))
-
-    def slots(self, vocabulary: Vocabulary) -> dict[str, int]:
-        """Tokens that llama.cpp stops at by itself give way to the others."""
-        eos, *others = self.ids(vocabulary) or [_never_written(vocabulary)]
+    def slots(self) -> dict[str, int]:
+        """Each key's token. Those that llama.cpp stops at by itself give way to the others; too many are refused."""
+        vocabulary = self._vocabulary
+        eos, *others = self.ids or [_never_written(vocabulary)]
         free = stops_of_llama_cpp(vocabulary, {}) - {vocabulary.ids.get(text) for text in names.RECENT_ENDS}
-        others.sort(key=free.__contains__)
-        slots = dict(zip(_SLOTS, [eos, *others], strict=False))
-        spare = [slot for slot, texts in names.INFILL_ENDS.items() if not vocabulary.ids.keys() & texts]
-        return slots | dict(zip(spare, (index for index in others[2:] if index not in free), strict=False))
+        # llama.cpp lays out code to be filled in with the tokens of fim_rep and fim_sep, and never uses fim_pad's.
+        spare = [s for s, texts in names.INFILL_ENDS.items() if s == "fim_pad" or not vocabulary.ids.keys() & texts]
+        own = [index for index in others if index not in free]
+        if eos in free and len(own) > len(_SLOTS[1:]) + len(spare):
+            eos, *own = own
+        slots = dict(zip(_SLOTS, [eos, *own, *(index for index in others if index in free)], strict=False))
+        slots |= dict(zip(spare, own[len(_SLOTS[1:]) :], strict=False))
+        if missed := set(self.ids) - stops_of_llama_cpp(vocabulary, slots):
+            raise refusal(f"all {len(self.ids)} end tokens: llama.cpp would run on past {self._shown(missed)}")
+        return slots
 
-    def warnings(self, vocabulary: Vocabulary, slots: dict[str, int]) -> Iterator[str]:
-        def shown(ids: set[int]) -> str:
-            return ", ".join(f"{vocabulary.tokens[index]!r} (token {index})" for index in sorted(ids))
+    def arguments(self) -> list[str]:
+        """llama.cpp reads backslashes in them as C does."""
+        escaped = (text.replace("\\", "\\\\").replace("\n", "\\n").replace("\r", "\\r") for text in self._strings)
+        return [word for text in escaped for word in ("-r", text)]
 
-        wanted, found = set(self.ids(vocabulary)), stops_of_llama_cpp(vocabulary, slots)
-        if missed := wanted - found:
-            yield f"llama.cpp does not stop at {shown(missed)}, as the source does: a GGUF has no key left for it."
-        if extra := found - wanted:
-            yield f"llama.cpp also stops at {shown(extra)}, where the source goes on."
-        if strings := [text for text in self._strings if text not in vocabulary.whole]:
-            yield f'A GGUF cannot hold the stop strings {strings!r}. Send them as "stop" with each request.'
+    def notes(self, slots: dict[str, int]) -> list[str]:
+        notes = []
+        if extra := stops_of_llama_cpp(self._vocabulary, slots) - {*self.ids, slots["eos"]}:
+            notes.append(f"llama.cpp also stops at {self._shown(extra)}, whatever a file says. The source goes on.")
+        if self._strings:
+            notes.append(f"A GGUF cannot hold the stop strings {self._strings!r}, so llama-server needs -r for each.")
+        return notes

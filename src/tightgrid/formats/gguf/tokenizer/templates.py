@@ -4,8 +4,8 @@ import json
 import re
 from typing import Any
 
-from tightgrid.formats.base import Remarks
 from tightgrid.formats.gguf.tokenizer.original import Original
+from tightgrid.formats.limits import refuse
 from tightgrid.model.source import Source
 from tightgrid.model.source.folder import read_json
 
@@ -26,12 +26,20 @@ def find(source: Source, original: Original) -> dict[str, str]:
         found |= _by_name(read_json(path).get("chat_template")) if path.is_file() else {}
     for path in sorted(source.folder.glob("additional_chat_templates/*.jinja")):
         found |= _by_name({path.stem: path.read_text("utf-8")})
-    return found | _by_name(original.twin.chat_template)
+    found |= _by_name(original.reader.chat_template)
+    if not found or "default" in found:
+        return found
+    # llama.cpp would serve ChatML. It takes the one for tools by itself when a request has some.
+    first, *others = [name for name in found if name != "tool_use"] or found
+    if others:
+        what = f"chat templates of which none is the default ({', '.join(found)})"
+        raise refuse("gguf", what, "Save the one to serve as the source's chat_template.jinja")
+    return found | {"default": found[first]}
 
 
 def _with_variables(template: str, original: Original, given: dict[str, str]) -> str:
     """transformers gives a template every special token; llama.cpp gives it the file's BOS and EOS."""
-    wanted = dict.fromkeys(given, "") | original.twin.special_tokens_map
+    wanted = dict.fromkeys(given, "") | original.reader.special_tokens_map
     lines = [
         f"{{% set {name} = {json.dumps(value, ensure_ascii=False)} %}}\n"
         for name, value in wanted.items()
@@ -40,21 +48,12 @@ def _with_variables(template: str, original: Original, given: dict[str, str]) ->
     return "".join(lines) + template
 
 
-def keys(templates: dict[str, str], original: Original, given: dict[str, str]) -> dict[str, Any]:
+def keys(templates: dict[str, str], original: Original, given: dict[str, str], spaced: bool = False) -> dict[str, Any]:
+    """If `spaced`, each begins with the space that the source's tokenizer adds and llama.cpp's is told not to."""
     named = {
-        re.sub("[^A-Za-z0-9]", "_", name): _with_variables(text, original, given)
+        re.sub("[^A-Za-z0-9]", "_", name): _with_variables("{{ ' ' }}" * spaced + text, original, given)
         for name, text in sorted(templates.items())
     }
     found: dict[str, Any] = {"tokenizer.chat_template": named.pop("default")} if "default" in named else {}
     found |= {f"tokenizer.chat_template.{name}": text for name, text in named.items()}
     return found | ({"tokenizer.chat_templates": list(named)} if named else {})
-
-
-def remarks(templates: dict[str, str]) -> Remarks:
-    if "default" in templates:
-        return Remarks([], [])
-    if not templates:
-        return Remarks(["The source has no chat template, so llama.cpp will lay out chats as ChatML."], [])
-    used = "tool_use" if "tool_use" in templates else "ChatML"
-    advice = "Choose one with --chat-template-file"
-    return Remarks([], [f"No chat template ({', '.join(templates)}) is the default; llama.cpp uses {used}. {advice}."])

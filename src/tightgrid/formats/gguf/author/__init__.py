@@ -1,0 +1,1 @@
+"""What the source's author has set beside the weights: card, sampling and pooling."""

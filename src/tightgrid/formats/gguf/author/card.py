@@ -1,0 +1,33 @@
+"""The keys that describe a model to people: those of its card, and its size."""
+
+import math
+from typing import Any
+
+import gguf
+
+from tightgrid.formats.gguf.container import Entry
+from tightgrid.model.source import Source
+from tightgrid.model.source.card import read_card
+
+_LICENCE = ("license", "license_name", "license_link")
+_LISTS = ("language", "tags", "pipeline_tag", "base_model", "datasets")
+
+
+def card_keys(source: Source) -> dict[str, Any]:
+    """The licence, languages, tags, base models and data sets, under the keys that llama.cpp's converter gives them."""
+    card = read_card(source.folder).fields
+    fields = {name: card[name] for name in _LISTS if name in card}
+    fields |= {n: card[n] if isinstance(card[n], str) else ",".join(card[n]) for n in _LICENCE if n in card}
+    if card.get("quantized_by") == "tightgrid":
+        fields.pop("tags", None)  # they name the checkpoint's format
+    writer = gguf.GGUFWriter(None, "")
+    gguf.Metadata.apply_metadata_heuristic(gguf.Metadata(name=""), fields).set_gguf_meta_model(writer)
+    return dict(writer.kv_data[0])
+
+
+def size_label(entries: list[Entry]) -> str:
+    """Such as 135M, or 8x7.2B for a mixture of experts."""
+    total = sum(math.prod(entry.shape) for entry in entries)
+    stacks = [entry.shape for entry in entries if entry.name.endswith("_exps.weight")]
+    in_experts, count = sum(map(math.prod, stacks)), stacks[0][0] if stacks else 0
+    return gguf.size_label(total, total - in_experts, in_experts // max(count, 1), count)
