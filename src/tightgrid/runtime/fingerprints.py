@@ -12,15 +12,13 @@ from functools import cache
 from pathlib import Path
 from types import CodeType
 
-import tightgrid
-
 _LIBRARIES = {"site-packages", "dist-packages"}
 
 
 @cache
 def digest_of_tightgrid() -> str:
     """The version number is not enough, since a checkout changes with every pull."""
-    files = sorted(Path(tightgrid.__file__).parent.rglob("*.py"))
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
 
 

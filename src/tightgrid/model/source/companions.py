@@ -31,9 +31,9 @@ _TOKENS = ("added_tokens.json", "special_tokens_map.json")
 _TEMPLATES = ("chat_template.jinja", "chat_template.json")
 _GENERATE = "custom_generate/generate.py"
 _OTHERS = ("SYSTEM_PROMPT.txt", _GENERATE, "custom_generate/requirements.txt")
-_USUAL_PAPERS = ("README.md", "USE_POLICY.md", "Notice")
-_USUAL_PAPERS += tuple(
-    stem + suffix for stem in ("LICENSE", "license", "LICENCE", "NOTICE") for suffix in ("", ".txt", ".md")
+_USUAL_PAPERS = (
+    *("README.md", "USE_POLICY.md", "Notice"),
+    *(stem + suffix for stem in ("LICENSE", "license", "LICENCE", "NOTICE") for suffix in ("", ".txt", ".md")),
 )
 # What to ask a hub for when it cannot list its files.
 USUAL_NAMES = (*_SETTINGS, *_VOCABULARIES, *_TOKENS, *_TEMPLATES, *_OTHERS, *_USUAL_PAPERS)

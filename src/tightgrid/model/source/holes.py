@@ -9,7 +9,7 @@ import json
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -31,8 +31,10 @@ class _Placed(NamedTuple):
 def _tensors(file: BinaryIO) -> list[_Placed]:
     header = json.loads(file.read(int.from_bytes(file.read(8), "little")))
     header.pop("__metadata__", None)
-    spans = {name: [file.tell() + offset for offset in each["data_offsets"]] for name, each in header.items()}
-    placed = (_Placed(*spans[name][:2], name, each["shape"], each["dtype"]) for name, each in header.items())  # type: ignore[call-arg]
+    placed = []
+    for name, each in header.items():
+        start, stop = (file.tell() + offset for offset in each["data_offsets"])
+        placed.append(_Placed(start, stop, name, each["shape"], each["dtype"]))
     return sorted(each for each in placed if each.stop > each.start)
 
 
@@ -46,7 +48,7 @@ def _zero_runs(file: BinaryIO, start: int, stop: int) -> Iterator[tuple[int, int
     start += (stop - start) % _CELL
     edges, before = [], False
     for offset in range(start, stop, _CHUNK):
-        is_zero = ~_read(file, offset, min(offset + _CHUNK, stop)).view(np.uint64).reshape(-1, _CELL // 8).any(1)
+        is_zero: Any = ~_read(file, offset, min(offset + _CHUNK, stop)).view(np.uint64).reshape(-1, _CELL // 8).any(1)
         edges.append(offset + _CELL * np.flatnonzero(np.diff(is_zero, prepend=before)))
         before = is_zero[-1]
     runs = np.concatenate([*edges, np.full(int(before), stop)]).astype(np.int64).reshape(-1, 2)
@@ -65,7 +67,7 @@ def _is_torn(file: BinaryIO, tensor: _Placed, edge: int, zeros_follow: bool) -> 
     width = tensor.shape[-1] * size
     row = edge - (edge - tensor.start) % width
     span = (max(tensor.start, row - width), row + width) if zeros_follow else (row, min(tensor.stop, row + 2 * width))
-    is_set = _read(file, *span).reshape(-1, size).any(1)[:: 1 if zeros_follow else -1]
+    is_set = np.count_nonzero(_read(file, *span).reshape(-1, size), axis=1).astype(bool)[:: 1 if zeros_follow else -1]
     intact = np.trim_zeros(is_set, "b")
     lost, columns = len(is_set) - len(intact), tensor.shape[-1]
     if not 0 < lost < columns or len(intact) < min(_LEAST_CONTEXT, columns // 2):

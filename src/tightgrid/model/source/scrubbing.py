@@ -38,7 +38,7 @@ def _is_dropped(key: str, value: Any) -> bool:
 def scrubbed_sentencepiece(content: bytes) -> bytes | None:
     """Without the names of the files that it was trained on. None if it names none, or is another kind of file."""
     from google.protobuf.message import DecodeError
-    from sentencepiece.sentencepiece_model_pb2 import ModelProto
+    from sentencepiece.sentencepiece_model_pb2 import ModelProto  # type: ignore[attr-defined]
 
     try:
         model = ModelProto.FromString(content)
