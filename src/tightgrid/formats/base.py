@@ -119,6 +119,10 @@ class Format:
     def check_source(self, source: Source) -> None:
         """Refuse what can be refused from config.json and the tokenizer, before any weights are fetched."""
 
+    def unfit_layers(self, source: Source) -> list[str]:
+        """The layers and stacks of experts that fit none of the types among which it chooses, and so stay float."""
+        return []
+
     def study(self, model: FloatModel | Checkpoint) -> None:
         """Refuse what takes the weights' values to see. It follows `check_source`."""
 

@@ -12,7 +12,7 @@ from vocabularies import TURNS, byte_level
 
 from tightgrid import TightgridError
 from tightgrid.evaluation.check import check_export
-from tightgrid.formats.base import format_named
+from tightgrid.formats.base import Outline, format_named
 from tightgrid.formats.native import Checkpoint
 
 
@@ -96,6 +96,14 @@ def test_the_users_settings_for_llama_cpp_stay_out(done, tmp_path, monkeypatch):
     monkeypatch.setenv("LLAMA_ARG_CHAT_TEMPLATE", "chatml")
     check = done.check()
     assert (check.reader, check.warnings) == ("llama.cpp", [])
+
+
+def test_the_printed_command_for_an_awkward_name(done, monkeypatch):
+    monkeypatch.chdir(done.path.parent)
+    done.path.rename("-w4 $x~.gguf")
+    outline = Outline.of(Checkpoint(done.source.folder), done.source)
+    with llama.serving(format_named("gguf").commands(outline, "./-w4 $x~.gguf")["llama.cpp"]) as server:
+        assert server.stops_at(40)
 
 
 def test_a_tensor_that_is_left_out_is_in_the_summary(tmp_path, text):

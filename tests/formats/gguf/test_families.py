@@ -173,6 +173,12 @@ def test_a_router_that_chooses_all_its_groups(tmp_path, text):
     assert summary.checked_by == "llama.cpp" and summary.check["kl"] < 1e-3
 
 
+def test_the_layers_that_fit_no_type(tmp_path):
+    releases.config("glm4-moe", intermediate_size=176, moe_intermediate_size=48).save_pretrained(tmp_path)
+    parts = ("0.mlp.down_proj", "1.mlp.shared_experts.down_proj", "1.mlp.experts.down_proj")
+    assert Gguf().unfit_layers(Source(tmp_path)) == [f"model.layers.{part}" for part in parts]
+
+
 def test_the_lists_of_blocks_that_the_converter_writes():
     assert families.settings(releases.config("qwen3.5"))["attention.recurrent_layers"] == [True, False]
     usual = families.settings(releases.config("olmo3", num_hidden_layers=4, layer_types=None))

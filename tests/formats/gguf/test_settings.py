@@ -101,6 +101,15 @@ def test_settings_that_are_refused(convert, files, message):
         convert(byte_level(), files)
 
 
+def test_a_fused_rotation_would_turn_an_embedding_models_vectors(tmp_path):
+    source = tiny.save(tmp_path / "source", num_hidden_layers=1)
+    (source / "1_Pooling").mkdir()
+    for name, content in modules(pooling_mode="lasttoken").items():
+        (source / name).write_text(json.dumps(content))
+    with pytest.raises(TightgridError, match="an embedding model with --rotate fused"):
+        tiny.quantize(source, tmp_path / "m.gguf", rotate="fused")
+
+
 def test_longrope_is_served_with_its_short_factors(tmp_path):
     rope = {"rope_type": "longrope", "short_factor": [1.0] * 8, "long_factor": [4.0] * 8, "rope_theta": 1e4}
     sizes = {"max_position_embeddings": 2048, "original_max_position_embeddings": 256}

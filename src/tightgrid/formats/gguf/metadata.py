@@ -12,9 +12,8 @@ from tightgrid.formats.gguf.tokenizer import Expected
 from tightgrid.formats.gguf.tokenizer.overlay import over_template
 from tightgrid.model.source import Source
 
-# Keys that only make sense together: if the source has one, the template keeps none.
-_GROUPS = ("general.license", "general.base_model.", "general.dataset.", "tokenizer.chat_template")
-_GROUPS += ("tokenizer.ggml.eo",)
+# Keys that only make sense together: if the source has one, the template keeps none. The last are eos, eot and eom.
+_GROUPS = ("general.license", "general.base_model.", "general.dataset.", "tokenizer.chat_template", "tokenizer.ggml.eo")
 _SAMPLING = re.compile(r"general\.sampling\.|tokenizer\.ggml\.suppress_tokens")
 
 

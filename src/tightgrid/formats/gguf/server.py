@@ -44,7 +44,7 @@ class _Server:
 
     def request(self, route: str, body: dict[str, Any] | None = None) -> tuple[int, Any]:
         with closing(http.client.HTTPConnection("127.0.0.1", self.port)) as connection:
-            connection.request("POST" if body else "GET", route, body and json.dumps(body))
+            connection.request("POST" if body else "GET", route, json.dumps(body) if body else None)
             answer = connection.getresponse()
             return answer.status, json.loads(answer.read().decode(errors="replace"))
 

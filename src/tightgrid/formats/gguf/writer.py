@@ -11,7 +11,8 @@ from typing import Any
 
 import gguf
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from transformers.pytorch_utils import Conv1D
 
 from tightgrid.formats.base import Format, Outline, Reading, Remarks, Stored, Written
 from tightgrid.formats.gguf.author.card import size_label
@@ -27,6 +28,7 @@ from tightgrid.formats.gguf.template.file import DTYPES, TemplateFile
 from tightgrid.formats.limits import check_groups, refuse
 from tightgrid.formats.naming import model_name
 from tightgrid.formats.native import Checkpoint
+from tightgrid.model.experts import stacked_experts
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme
 from tightgrid.model.residency import release_pages
@@ -110,6 +112,17 @@ class Gguf(Format):
         # Our prediction of llama.cpp covers neither its Jinja nor a template's vocabulary.
         if self.template or "tokenizer.chat_template" in metadata.keys:
             check_before_the_work(metadata.keys, metadata.arguments, metadata.expected)
+
+    def unfit_layers(self, source: Source) -> list[str]:
+        """As in llama-quantize. Where the model's own width is unfit, too little would be left: that is refused."""
+        model = source.skeleton()
+        if model.get_input_embeddings().weight.shape[1] % 32:
+            return []
+        widths = {name: layer.in_features for name, layer in model.named_modules() if isinstance(layer, nn.Linear)}
+        widths |= {name: layer.nx for name, layer in model.named_modules() if isinstance(layer, Conv1D)}
+        for name, is_transposed in stacked_experts(model).items():
+            widths[name] = model.get_parameter(name).shape[1 if is_transposed else 2]
+        return [name for name, width in widths.items() if width % 32]
 
     def study(self, model: FloatModel | Checkpoint) -> None:
         if isinstance(self._conversion, ByTemplate):

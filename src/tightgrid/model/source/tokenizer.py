@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import tokenizers
-import transformers
+
+from tightgrid.model.source.folder import read_json
 
 _STEPS = ("normalizer", "pre_tokenizer", "decoder")
 
@@ -18,11 +19,11 @@ def restore_saved_steps(tokenizer: Any, folder: Path) -> Any:
     file, and still does.
     """
     backend, path = getattr(tokenizer, "backend_tokenizer", None), folder / "tokenizer.json"
-    is_rebuilt = type(tokenizer) is not transformers.TokenizersBackend and "__init__" in vars(type(tokenizer))
+    is_rebuilt = type(tokenizer).__module__.startswith("transformers.models.")
     if backend is None or not is_rebuilt or not path.is_file():
         return tokenizer
-    settings = folder / "tokenizer_config.json"
-    settings = json.loads(settings.read_bytes()) if settings.is_file() else {}
+    config = folder / "tokenizer_config.json"
+    settings = read_json(config) if config.is_file() else {}
     if settings.get("add_prefix_space") or settings.get("fix_mistral_regex"):
         return tokenizer
     saved = json.loads(path.read_bytes())

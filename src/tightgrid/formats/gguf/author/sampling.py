@@ -23,10 +23,21 @@ _KEYS = {
 _UNSAID = {"temperature": 1.0, "top_k": 50, "top_p": 1.0, "min_p": 0.0}
 # transformers applies the temperature before it drops unlikely tokens, and llama.cpp after unless it is told.
 _SEQUENCE = "penalties;dry;temperature;top_n_sigma;top_k;top_p;min_p;typ_p;xtc"
-_FLAGS = {"typical_p": ("--typical", 1), "presence_penalty": ("--presence-penalty", 0)}
-_FLAGS |= {"frequency_penalty": ("--frequency-penalty", 0)}
-_LACKING = ("bad_words_ids", "begin_suppress_tokens", "no_repeat_ngram_size", "sequence_bias", "epsilon_cutoff")
-_LACKING += ("eta_cutoff", "min_new_tokens", "penalty_alpha")
+_FLAGS = {
+    "typical_p": ("--typical", 1),
+    "presence_penalty": ("--presence-penalty", 0),
+    "frequency_penalty": ("--frequency-penalty", 0),
+}
+_LACKING = (
+    "bad_words_ids",
+    "begin_suppress_tokens",
+    "no_repeat_ngram_size",
+    "sequence_bias",
+    "epsilon_cutoff",
+    "eta_cutoff",
+    "min_new_tokens",
+    "penalty_alpha",
+)
 _LONGEST_PENALTY = 2**20  # tokens; llama.cpp sets aside room for them
 
 
