@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, contextmanager
 from typing import TypeVar
 
 from tightgrid.stopping import check_not_stopped
+from tightgrid.time_left import Schedule
 
 Item = TypeVar("Item")
 Display = Callable[[str, int], AbstractContextManager[Callable[[], None]]]
@@ -19,6 +20,22 @@ def _silent(description: str, total: int) -> Iterator[Callable[[], None]]:
 
 
 _display: Display = _silent
+_schedules: list[Schedule] = []
+
+
+def schedule() -> Schedule:
+    """That of the run in progress."""
+    return _schedules[-1] if _schedules else Schedule()
+
+
+@contextmanager
+def scheduled() -> Iterator[None]:
+    """For a run of several phases, whose time left is to be that of them all."""
+    _schedules.append(Schedule())
+    try:
+        yield
+    finally:
+        _schedules.pop()
 
 
 def show_with(display: Display | None) -> Display:

@@ -74,32 +74,44 @@ def duration(seconds: float) -> str:
     return f"{seconds:.0f} s" if seconds < 120 else f"{minutes} min" if minutes < 120 else f"{seconds / 3600:.1f} h"
 
 
+class _Timer:
+    """Of one task's steps."""
+
+    def __init__(self, total: int) -> None:
+        self.total, self.steps = total, list[float]()
+        self._last = time.monotonic()
+
+    def advance(self) -> str:
+        """What to say of the time, after one more step. The time left is the whole run's."""
+        self.steps.append((now := time.monotonic()) - self._last)
+        self._last, left = now, progress.schedule().seconds_left(self.steps, self.total)
+        if len(self.steps) == self.total:
+            return f"took {duration(sum(self.steps))}"
+        return "" if left is None else f"{duration(left)} left"
+
+
 @contextmanager
 def _bar(description: str, total: int) -> Iterator[Callable[[], None]]:
     from rich import progress as rich
     from rich.console import Console
 
-    columns = (rich.BarColumn(), rich.MofNCompleteColumn(), rich.TimeRemainingColumn(elapsed_when_finished=True))
-    title = rich.TextColumn("{task.description:24}", markup=False)
-    options: dict[str, Any] = {"refresh_per_second": 2, "speed_estimate_period": 3600, "redirect_stdout": False}
-    with rich.Progress(title, *columns, console=Console(stderr=True), **options) as bars:
-        bar = bars.add_task(plain(description), total=total)
-        yield lambda: bars.advance(bar)
+    title, timer = rich.TextColumn("{task.description:24}", markup=False), _Timer(total)
+    columns = (title, rich.BarColumn(), rich.MofNCompleteColumn(), rich.TextColumn("{task.fields[time]}"))
+    with rich.Progress(*columns, console=Console(stderr=True), refresh_per_second=2, redirect_stdout=False) as bars:
+        bar = bars.add_task(plain(description), total=total, time="")
+        yield lambda: bars.update(bar, advance=1, time=timer.advance())
 
 
 @contextmanager
 def _lines(description: str, total: int) -> Iterator[Callable[[], None]]:
-    start = last = time.monotonic()
-    done = 0
+    timer, last = _Timer(total), time.monotonic()
 
     def advance() -> None:
-        nonlocal done, last
-        done, now = done + 1, time.monotonic()
-        if done == total:
-            say(f"{description}: {done}/{total}, took {duration(now - start)}")
-        elif now - last > _LINE_EVERY:
-            say(f"{description}: {done}/{total}, {duration((now - start) / done * (total - done))} left")
-            last = now
+        nonlocal last
+        words, done = timer.advance(), len(timer.steps)
+        if done == total or time.monotonic() - last > _LINE_EVERY:
+            say(f"{description}: {done}/{total}" + (f", {words}" if words else ""))
+            last = time.monotonic()
 
     yield advance
 

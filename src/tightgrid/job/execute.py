@@ -1,14 +1,15 @@
 """The passes, in order."""
 
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
 
+from tightgrid import progress
 from tightgrid.errors import TightgridError
 from tightgrid.grids import Grid
+from tightgrid.job.costs import phase_costs
 from tightgrid.job.goals import Goal
 from tightgrid.job.plan import Plan
 from tightgrid.model.float_model import FloatModel
@@ -63,6 +64,9 @@ class _Measured(NamedTuple):
 def execute(plan: Plan, workspace: Workspace) -> list[Quantized]:
     """One for each goal; none on all ranks but the first."""
     model = _fuse(plan, workspace) if plan.recipe.rotate == "fused" else plan.model
+    count = len(plan.windows) + missing_windows(plan.windows, plan.recipe) + plan.recipe.teacher_samples
+    strides = _backward_thinning(plan, workspace, count), _thinning(plan, workspace, count)
+    progress.schedule().phases = phase_costs(plan, workspace.ranks.count, *strides)
     text = _gather_text(plan, workspace, model)
     if unfinished := [goal for goal in plan.goals if not workspace.finished(sum(_steps(plan, goal), []))]:
         measured = _measure(plan, workspace, model, text.fitted + text.added)
@@ -70,8 +74,7 @@ def execute(plan: Plan, workspace: Workspace) -> list[Quantized]:
             damages = _damages(plan, workspace, measured) if plan.recipe.is_budget else {}
         for goal in unfinished:
             grids = allocate(goal.choices, damages, goal.budget, bool(goal.tables))
-            with workspace.timed("tables") if goal.tables else nullcontext():
-                _solve_tables(plan, workspace, measured, goal, grids)
+            _solve_tables(plan, workspace, measured, goal, grids)
             with workspace.timed("blocks"):
                 _sweep(plan, workspace, measured, goal, grids)
     results = []
@@ -116,18 +119,18 @@ def _gather_text(plan: Plan, workspace: Workspace, model: FloatModel) -> Calibra
     return Calibrated(given, fitted, held, added, warnings)
 
 
-def _thinning(plan: Plan, workspace: Workspace, windows: list[Tensor]) -> int:
+def _thinning(plan: Plan, workspace: Workspace, windows: int) -> int:
     """Only every n-th window is needed to price the grids of a size or a type, and for the tables' Hessians."""
-    enough = len(windows) // max(_FEWEST_WINDOWS, workspace.ranks.count)
+    enough = windows // max(_FEWEST_WINDOWS, workspace.ranks.count)
     return 1 if plan.recipe.bits % 1 else max(1, min(enough, _THINNEST))
 
 
-def _backward_thinning(plan: Plan, workspace: Workspace, windows: list[Tensor]) -> int:
+def _backward_thinning(plan: Plan, workspace: Workspace, windows: int) -> int:
     """A backward pass costs as much as the sweep, and Fisher blocks from half of it lose no more."""
     if plan.recipe.distill:
         return 1
     if plan.recipe.fisher:
-        return 2 if len(windows) >= 2 * max(_FEWEST_BACKWARDS, workspace.ranks.count) else 1
+        return 2 if windows >= 2 * max(_FEWEST_BACKWARDS, workspace.ranks.count) else 1
     return _thinning(plan, workspace, windows)
 
 
@@ -136,7 +139,7 @@ def _measure(plan: Plan, workspace: Workspace, model: FloatModel, windows: list[
     recipe, ranks = plan.recipe, workspace.ranks
     if not recipe.needs_sensitivity:
         return _Measured(model, windows, {}, {})
-    every = _backward_thinning(plan, workspace, windows)
+    every = _backward_thinning(plan, workspace, len(windows))
     states = list[Tensor]() if recipe.distill and ranks.leads and not plan.memory.spilled_bytes else None
     tables = TableStatistics(model, plan.goals[0].tables)
     with workspace.timed("sensitivity"):
@@ -150,7 +153,7 @@ def _damages(plan: Plan, workspace: Workspace, measured: _Measured) -> Damages:
     (model, windows, sensitivities, hessians), goal, ranks = measured, plan.goals[0], workspace.ranks
 
     def measure() -> tuple[dict[str, Tensor], Damages]:
-        every, scratch = _thinning(plan, workspace, windows), workspace.journal.folder
+        every, scratch = _thinning(plan, workspace, len(windows)), workspace.journal.folder
         with Streams(model, windows, plan.memory, plan.dtype, sharing=ranks, scratch=scratch, every=every) as streams:
             means = [each.mean_bits for each in plan.goals]
             damages = measure_damage(streams, goal.recipe, goal.choices, sensitivities, means)
@@ -163,9 +166,9 @@ def _damages(plan: Plan, workspace: Workspace, measured: _Measured) -> Damages:
 def _solve_tables(plan: Plan, workspace: Workspace, measured: _Measured, goal: Goal, grids: dict[str, Grid]) -> None:
     for step, table in zip(_steps(plan, goal)[1], goal.tables, strict=True):
         hessian, grid = measured.table_hessians[table.name], grids[table.name]
-        workspace.jointly(
-            step, partial(solve_table, measured.model, table, hessian, goal.recipe, grid, workspace.ranks)
-        )
+        solve = partial(solve_table, measured.model, table, hessian, goal.recipe, grid, workspace.ranks)
+        with workspace.timed("tables"):
+            workspace.jointly(step, solve)
 
 
 def _sweep(plan: Plan, workspace: Workspace, measured: _Measured, goal: Goal, grids: dict[str, Grid]) -> None:

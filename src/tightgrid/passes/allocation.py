@@ -17,7 +17,7 @@ from tightgrid.recipe import Recipe
 from tightgrid.runtime.streams import Streams
 from tightgrid.solver.matrix import Solver
 
-_ROWS = 192  # of each stage, on which its damage is measured
+PRICED_ROWS = 192  # of each stage, on which its damage is measured
 _BELOW, _ABOVE, _DEARLY = 1.75, 2.25, 5
 _LUMP = 0.02  # of the budget
 
@@ -124,7 +124,9 @@ def _of_stage(
     solver = Solver(statistics.hessian, recipe, None, stage[0].name, typed)
     for names, members in own.items():
         weight, costs = torch.cat([layer.weight for layer, _ in members]), torch.cat([each for _, each in members])
-        step = max(1, len(weight) * len(own) // _ROWS) | 1  # odd, so as not to keep meeting one place in each head
+        step = (
+            max(1, len(weight) * len(own) // PRICED_ROWS) | 1
+        )  # odd, so as not to keep meeting one place in each head
         energy, choice = weight.square().sum(1), choices[names[0]]
         share = float((energy @ costs) / (energy[::step] @ costs[::step]).clamp(min=1e-37))
         found = losses(solver, weight[::step], choice.grids, judge, costs[::step], means)

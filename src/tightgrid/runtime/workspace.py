@@ -12,7 +12,7 @@ from typing import Any, Protocol
 from torch import Tensor
 
 from tightgrid.formats.destination import Destination
-from tightgrid.progress import task
+from tightgrid.progress import schedule, scheduled, task
 from tightgrid.runtime.journal import Entry, Journal
 from tightgrid.runtime.ranks import Ranks
 
@@ -40,6 +40,7 @@ class Workspace:
 
     @contextmanager
     def timed(self, phase: str) -> Iterator[None]:
+        schedule().begin(phase)
         start = time.perf_counter()
         yield
         self.phases[phase] = self.phases.get(phase, 0) + time.perf_counter() - start
@@ -110,7 +111,7 @@ class Workspace:
 def open_workspace(
     destination: Destination, job: dict[str, Any], check_inputs: Callable[[], None], ranks: Ranks
 ) -> Iterator[Workspace]:
-    with ExitStack() as stack:
+    with scheduled(), ExitStack() as stack:
         ranks.from_leader(lambda: stack.enter_context(destination.claimed()))
         root = destination.work
         if not ranks.leads:
