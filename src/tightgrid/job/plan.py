@@ -69,6 +69,8 @@ def make_plan(request: Request, ranks: Ranks) -> Plan:
     earlier = ranks.from_leader(lambda: earlier_result(request.destination))
     source = Source(request.model, request.revision, request.trust_remote_code)
     recipe = _judge_source(request, source)
+    if recipe.size or recipe.type:
+        request = replace(request, ignore=[*request.ignore, *request.target.unfit_layers(source)])
     exact = "samples" in request.explicit
     windows, spare = ranks.from_leader(lambda: read_windows(source, request.texts, recipe, exact))
     if len(windows) + missing_windows(windows, recipe) - bool(recipe.distill) < ranks.count > 1:

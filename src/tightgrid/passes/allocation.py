@@ -7,6 +7,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from tightgrid.errors import TightgridError
 from tightgrid.grids import Grid
 from tightgrid.grids.codebooks import Codebook
 from tightgrid.model.structure import Layer
@@ -129,7 +130,10 @@ def _of_stage(
         )  # odd, so as not to keep meeting one place in each head
         energy, choice = weight.square().sum(1), choices[names[0]]
         share = float((energy @ costs) / (energy[::step] @ costs[::step]).clamp(min=1e-37))
-        found = losses(solver, weight[::step], choice.grids, judge, costs[::step], means)
+        try:
+            found = losses(solver, weight[::step], choice.grids, judge, costs[::step], means)
+        except TightgridError as error:
+            raise TightgridError(f"{' or '.join(layer.name for layer, _ in members)}: {error}") from error
         yield choice, [share * loss for loss in found]
 
 

@@ -139,7 +139,10 @@ def table_damages(
         hessian, grids = hessians[table.name], next(each.grids for each in choices if table.name in each.names)
         rows = table_rows(model, table, tokens[:: max(1, len(tokens) // _ROWS) | 1].clamp(max=table.rows - 1))
         solver = _solver(hessian, quick(recipe), grids[0])
-        damages[table.name] = losses(solver, rows, grids, hessian, rows.new_ones(len(rows)) / len(rows))
+        try:
+            damages[table.name] = losses(solver, rows, grids, hessian, rows.new_ones(len(rows)) / len(rows))
+        except TightgridError as error:
+            raise TightgridError(f"{table.name}: {error}") from error
     return damages
 
 

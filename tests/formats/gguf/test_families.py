@@ -179,6 +179,13 @@ def test_the_layers_that_fit_no_type(tmp_path):
     assert Gguf().unfit_layers(Source(tmp_path)) == [f"model.layers.{part}" for part in parts]
 
 
+def test_a_layer_that_fits_no_type_stays_float(tmp_path, text):
+    releases.save(tmp_path / "source", "glm4-moe", intermediate_size=176)
+    summary = tiny.quantize(tmp_path / "source", tmp_path / "m.gguf", calibration=text, type="Q8_0", samples=1)
+    assert (summary.types["blk.0.ffn_down.weight"], summary.types["blk.0.ffn_up.weight"]) == ("F16", "Q8_0")
+    assert summary.check["kl"] < 1e-3
+
+
 def test_the_lists_of_blocks_that_the_converter_writes():
     assert families.settings(releases.config("qwen3.5"))["attention.recurrent_layers"] == [True, False]
     usual = families.settings(releases.config("olmo3", num_hidden_layers=4, layer_types=None))

@@ -136,6 +136,13 @@ def test_what_it_cannot_hold_is_refused_before_any_work(tmp_path, family, option
     assert list(tmp_path.iterdir()) == [source]
 
 
+def test_a_weight_beyond_every_scale_is_refused_by_its_layer(tmp_path, text):
+    source = tiny.save(tmp_path / "source", num_hidden_layers=1)
+    tiny.edit_tensors(source, lambda tensors: tensors["model.layers.0.mlp.up_proj.weight"][:, 5].fill_(1e8))
+    with pytest.raises(TightgridError, match=r"^model\.layers\.0\.mlp\.up_proj: A weight of 1e"):
+        tiny.quantize(source, tmp_path / "m.gguf", calibration=text, samples=1)
+
+
 def test_a_family_is_refused_before_its_weights_are_read(tmp_path):
     source = tiny.save(tmp_path / "source", "opt")
     (source / "model.safetensors").unlink()

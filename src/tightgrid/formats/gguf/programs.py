@@ -117,17 +117,16 @@ def why_unread() -> str | None:
     return f"The llama.cpp on the PATH {cause}, so the gguf package has checked the file. Update llama.cpp to run it."
 
 
-def read_with_llama_cpp(
-    path: Path, native: Source, ids: Tensor, window: int | None, arguments: Sequence[str] = ()
-) -> Reading | None:
+def read_with_llama_cpp(path: Path, native: Source, ids: Tensor, window: int | None) -> Reading | None:
     """None if it is missing, broken or too old. Beyond `window` tokens it is known to differ from the source."""
     if (program := shutil.which(_PROGRAM)) is None or not starts(program):
         return None
     config = native.config.get_text_config()
     context = getattr(config, "max_position_embeddings", None) or 2 * max(len(ids), _SHORTEST)
     # llama.cpp picks LongRoPE's factors by its context, and the source by the text's length.
+    arguments: list[str] = []
     if short := rope.short_context(config):
-        arguments, context = ["-c", str(short), *arguments], short
+        arguments, context = ["-c", str(short)], short
     elif (original := rope.longrope_context(config)) and len(ids) < 2 * original:
         ids = ids.repeat(2 * original)[: 2 * original]
     length = max(len(ids), _SHORTEST)

@@ -20,6 +20,7 @@ from tightgrid.model.source.deferred import Deferred, computed, held_back, is_on
 from tightgrid.model.source.folder import changed_during_the_run, check_not_a_pointer
 from tightgrid.model.source.holes import check_no_holes
 from tightgrid.model.source.repository import Repository
+from tightgrid.model.source.tokenizer import restore_saved_steps
 from tightgrid.text.templates import check_template
 from tightgrid.text.windows import WindowCutter
 
@@ -245,7 +246,7 @@ class Source:
         except Exception as error:
             raise TightgridError(f"Cannot load the tokenizer of {self.name}: {first_line(error)}.") from error
         check_template(tokenizer, self.name)
-        return tokenizer
+        return restore_saved_steps(tokenizer, self._origin.folder)
 
     @property
     def vocabulary(self) -> int:

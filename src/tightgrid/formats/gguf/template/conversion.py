@@ -185,12 +185,6 @@ class ByTemplate:
             entries.append(Entry(name, kind, tensor.shape, pieces))
         return entries
 
-    def left_out(self, outline: Outline) -> list[str]:
-        return []  # the remarks count them
-
-    def arguments(self) -> list[str]:
-        return []
-
     def remarks(self, outline: Outline) -> Remarks:
         match, notes = (
             self._match,
@@ -208,7 +202,7 @@ class ByTemplate:
 
     def read_back(self, path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading:
         window = getattr(native.config.get_text_config(), "sliding_window", None)  # llama.cpp may have none
-        if reading := read_with_llama_cpp(path, native, ids, window, self.arguments()):
+        if reading := read_with_llama_cpp(path, native, ids, window):
             return reading
         checkpoint, written = Checkpoint(native.folder), read_shards(path).tensors
         for name, matrix in self._matrices(Outline.of(checkpoint, native)).items():

@@ -10,7 +10,6 @@ import transformers
 from tightgrid.errors import TightgridError, first_line
 from tightgrid.formats.limits import refuse
 from tightgrid.model.source import Source
-from tightgrid.model.source.tokenizer import restore_saved_steps
 from tightgrid.text.template_limits import PastLimit, bounded
 
 _TURNS = (("user", "Hello there"), ("assistant", "Good day."), ("user", "What is 2 + 2?"))
@@ -68,7 +67,7 @@ class Original:
     def __init__(self, source: Source) -> None:
         if source.tokenizer is None:
             raise refuse_tokenizer("it is missing")
-        self._source, self.tokenizer = source, restore_saved_steps(source.tokenizer, source.folder)
+        self._source, self.tokenizer = source, source.tokenizer
         self.config = source.config.get_text_config(decoder=True)
         # mistral-common builds a chat from ids, and reads a special token's name as plain text.
         self._builds_chats = hasattr(getattr(self.tokenizer, "tokenizer", None), "encode_chat_completion")
