@@ -9,7 +9,7 @@ import torch
 
 from tightgrid.formats.gguf import families
 from tightgrid.formats.gguf.tokenizer import convert_tokenizer
-from tightgrid.model.residency import release_pages
+from tightgrid.model.pages import release_pages
 from tightgrid.model.source import Source
 
 KEY_TYPES = {bool: "bool", int: "uint32", float: "float32", str: "string", list: "array"}

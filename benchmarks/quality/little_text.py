@@ -9,7 +9,7 @@ Of smollm2-1.7b only the first blocks are quantized, which takes minutes and not
 import argparse
 import re
 import tempfile
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import torch
@@ -22,6 +22,7 @@ from benchmarks.quality.compare import MODELS, recipe_of
 from benchmarks.quality.protocol import Scorer
 from tightgrid.formats.native import Checkpoint
 from tightgrid.model.float_model import FloatModel
+from tightgrid.model.patching import patched
 from tightgrid.model.source import Source
 
 SCORED_WINDOWS = 8
@@ -50,7 +51,12 @@ def wide_predictions(data: Path, result: Path | None) -> torch.Tensor:
     if result is not None:
         checkpoint = Checkpoint(result)
         weights = {name: checkpoint.matrix(name).dequantize() for name in checkpoint.schemes}
-    with model.residency.streaming(), model.with_weights(weights):
+    forwards = {
+        layer.module: partial(torch.nn.functional.linear, weight=weights[layer.name], bias=layer.module.bias)
+        for layer in model.layers
+        if layer.name in weights
+    }
+    with model.residency.streaming(), patched(forwards):
         ids = windows(MODELS[WIDE], data, "wikitext2", WIDE_SCORED_WINDOWS)
         return model.module(input_ids=ids, use_cache=False).logits[:, :-1].log_softmax(-1)
 

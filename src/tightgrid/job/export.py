@@ -15,7 +15,7 @@ from tightgrid.formats.files import MANIFEST, parts_of
 from tightgrid.formats.native import Checkpoint
 from tightgrid.job.request import check_own_class
 from tightgrid.machine import pick_device
-from tightgrid.model.residency import check_finite
+from tightgrid.model.finite import check_finite
 from tightgrid.model.source import Source
 from tightgrid.model.source.companions import licences
 from tightgrid.model.source.folder import check_stamps, read_json, stamp

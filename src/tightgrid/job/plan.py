@@ -17,8 +17,8 @@ from tightgrid.job.request import Request, check_own_class
 from tightgrid.job.summary import Summary
 from tightgrid.kernels.precision import product_dtype
 from tightgrid.machine import free_memory
+from tightgrid.model.finite import check_finite
 from tightgrid.model.float_model import FloatModel
-from tightgrid.model.residency import check_finite
 from tightgrid.model.running.backward import check_differentiable
 from tightgrid.model.sketch import Sketch
 from tightgrid.model.source import Source

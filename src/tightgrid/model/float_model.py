@@ -11,7 +11,8 @@ from torch import Tensor
 from tightgrid.kernels.precision import Rounded, held, linear
 from tightgrid.model.columns import column_order
 from tightgrid.model.experts import stacked_experts, unstack
-from tightgrid.model.residency import Residency, patched
+from tightgrid.model.patching import patched
+from tightgrid.model.residency import Residency
 from tightgrid.model.source import Source
 from tightgrid.model.source.deferred import computed
 from tightgrid.model.structure import Layer, Structure, find_structure, matches
@@ -65,11 +66,6 @@ class FloatModel:
         """Of the whole model, in its own dtypes."""
         layers = (self.residency.stored[f"{layer.name}.weight"] for layer in self.layers)
         return sum(tensor.nbytes for tensor in (*layers, *self.float_tensors().values()))
-
-    def with_weights(self, weights: dict[str, Tensor]) -> AbstractContextManager[None]:
-        """A context in which these layers multiply by other [out, in] weights, in those weights' dtype."""
-
-        return _multiplying({layer.module: weights[layer.name] for layer in self.layers if layer.name in weights})
 
     def in_precision(self, dtype: torch.dtype, whole: bool, few_tokens: bool = False) -> AbstractContextManager[None]:
         """A context in which all layers multiply in `dtype`.

@@ -1,70 +1,20 @@
 """Which weights are in memory. They rest in their files, and visit the device in fp32 one unit at a time."""
 
-import ctypes
-import mmap
-import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from tightgrid.errors import TightgridError
 from tightgrid.model.packed import Packed
-from tightgrid.model.source.deferred import computed, ingredients
+from tightgrid.model.pages import release_pages
+from tightgrid.model.patching import patched
+from tightgrid.model.source.deferred import computed
 from tightgrid.model.tables import RestingTable
 
 _LARGE_TABLE = 2**14  # rows
-_WORTH_RELEASING = 2**17  # bytes: reading the list of mappings takes milliseconds
-
-
-def release_pages(tensors: Iterable[Tensor]) -> None:
-    """Stop holding the pages of those tensors that are views of a file; they are read again when touched.
-
-    The system would reclaim them under pressure anyway. This keeps the process's size an honest figure.
-    """
-    large = [tensor for tensor in ingredients(tensors) if tensor.is_cpu and tensor.nbytes >= _WORTH_RELEASING]
-    if sys.platform != "linux" or not large:
-        return
-    mapped = []
-    for line in Path("/proc/self/maps").read_bytes().split(b"\n")[:-1]:  # a path may hold any other byte
-        span, modes, _, _, inode, *path = line.split(maxsplit=5)
-        # A private mapping that was written to would lose the change, so only those of weight files count.
-        if inode != b"0" and (modes.endswith(b"s") or path[0].endswith(b".safetensors") or b"/blobs/" in path[0]):
-            mapped.append([int(end, 16) for end in span.split(b"-")])
-    advise = ctypes.CDLL(None).madvise
-    for tensor in large:
-        start = tensor.data_ptr()
-        if any(low <= start and start + tensor.nbytes <= high for low, high in mapped):
-            lead = start % mmap.PAGESIZE
-            advise(ctypes.c_void_p(start - lead), ctypes.c_size_t(tensor.nbytes + lead), mmap.MADV_DONTNEED)
-
-
-def check_finite(tensors: Mapping[str, Tensor]) -> None:
-    """A piece at a time, since a table is large."""
-    for name, tensor in tensors.items():
-        if tensor.is_floating_point() and tensor.itemsize > 1:
-            if not all(piece.isfinite().all() for piece in computed(tensor).flatten().split(2**24)):
-                raise TightgridError(f"The source is damaged: {name} holds NaN or infinity.")
-            release_pages([tensor])
-
-
-@contextmanager
-def patched(forwards: Mapping[nn.Module, Callable[..., Any]]) -> Iterator[None]:
-    """Run these modules by other functions for a while."""
-    before = {module: module.__dict__.get("forward") for module in forwards}
-    try:
-        for module, forward in forwards.items():
-            module.__dict__["forward"] = forward
-        yield
-    finally:
-        for module, previous in before.items():
-            module.__dict__.pop("forward", None)
-            if previous is not None:
-                module.__dict__["forward"] = previous
 
 
 def listed_modules(module: nn.Module) -> Iterator[nn.Module]:

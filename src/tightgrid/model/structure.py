@@ -14,7 +14,9 @@ from torch.utils._pytree import tree_leaves
 from transformers.pytorch_utils import Conv1D
 
 from tightgrid.errors import TightgridError, first_line
-from tightgrid.model.residency import Residency, check_finite, listed_modules, patched
+from tightgrid.model.finite import check_finite
+from tightgrid.model.patching import patched
+from tightgrid.model.residency import Residency, listed_modules
 
 _EXPERT = re.compile(r"experts?[._]([\w.]+\.)?(expert_)?\d+(\.|$)")
 _MAY_NOT_RUN = re.compile(r"dt_proj|o_a_proj|cross_?att|encoder_attn|vision|audio")  # as a plain product, on text

@@ -17,7 +17,7 @@ from tightgrid.errors import TightgridError
 from tightgrid.formats.files import copy_companions, write_json, write_shards
 from tightgrid.formats.folders.names import Names
 from tightgrid.model.float_model import FloatModel
-from tightgrid.model.residency import release_pages
+from tightgrid.model.pages import release_pages
 from tightgrid.model.source import Source
 from tightgrid.model.source.deferred import computed
 from tightgrid.progress import size_text, track

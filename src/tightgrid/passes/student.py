@@ -15,7 +15,8 @@ from tightgrid.kernels.precision import factor_dtype, linear, product
 from tightgrid.kernels.tuning import adam_direction, step_codes, unbiased
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme
-from tightgrid.model.residency import patched, release_pages
+from tightgrid.model.pages import release_pages
+from tightgrid.model.patching import patched
 from tightgrid.recipe import Recipe
 from tightgrid.solver.rotation import Rotation
 

@@ -18,7 +18,7 @@ from tightgrid.errors import TightgridError
 from tightgrid.grids import Grid
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme, packed_tensors
-from tightgrid.model.residency import release_pages
+from tightgrid.model.pages import release_pages
 from tightgrid.model.source.deferred import computed
 from tightgrid.model.vocabulary import Table
 from tightgrid.passes.allocation import Choice, Damages, losses, quick

@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from tightgrid.model.residency import release_pages
+from tightgrid.model.pages import release_pages
 
 
 class Spill:

@@ -20,7 +20,7 @@ from tightgrid.errors import TightgridError
 from tightgrid.grids.inputs import Rounding
 from tightgrid.kernels.precision import factor_dtype, linear
 from tightgrid.model.float_model import FloatModel
-from tightgrid.model.residency import patched
+from tightgrid.model.patching import patched
 from tightgrid.model.structure import Block, Layer, first_tensor
 from tightgrid.runtime.memory import BATCH_TOKENS, MemoryPlan
 from tightgrid.runtime.sharing import ALONE, Sharing

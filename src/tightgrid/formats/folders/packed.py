@@ -19,7 +19,7 @@ from tightgrid.formats.limits import refuse, table_refusal, tables_of
 from tightgrid.formats.native import Checkpoint
 from tightgrid.grids import FLOAT_TYPES, TYPES
 from tightgrid.model.packed import Scheme
-from tightgrid.model.residency import release_pages
+from tightgrid.model.pages import release_pages
 from tightgrid.model.source import Source
 from tightgrid.model.source.folder import open_tensors, read_json, weight_files
 

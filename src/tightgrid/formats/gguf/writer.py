@@ -31,7 +31,7 @@ from tightgrid.formats.native import Checkpoint
 from tightgrid.model.experts import stacked_experts
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme
-from tightgrid.model.residency import release_pages
+from tightgrid.model.pages import release_pages
 from tightgrid.model.source import Source
 from tightgrid.model.vocabulary import Table
 from tightgrid.progress import log

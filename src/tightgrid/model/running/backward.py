@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 from tightgrid.errors import TightgridError, first_line
 from tightgrid.model.float_model import FloatModel
-from tightgrid.model.residency import patched
+from tightgrid.model.patching import patched
 from tightgrid.model.running.head import Head
 from tightgrid.model.structure import first_tensor, probe_ids
 

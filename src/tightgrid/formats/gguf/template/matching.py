@@ -21,7 +21,7 @@ from tightgrid.formats.gguf.template.file import DTYPES, ROTARY, TemplateFile, a
 from tightgrid.formats.gguf.template.rows import Origin, Pool, Run, sketch
 from tightgrid.formats.gguf.template.weights import DRAFT, OUTSIDE, Weights, matrix_of, rounding
 from tightgrid.model.packed.scheme import PIECE
-from tightgrid.model.residency import release_pages
+from tightgrid.model.pages import release_pages
 from tightgrid.progress import track
 
 # Some norms multiply by 1 + w and llama.cpp's by w, and a state space keeps the logarithm of its decay.

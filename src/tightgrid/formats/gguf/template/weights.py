@@ -12,7 +12,7 @@ from tightgrid.formats.gguf.template.file import spans
 from tightgrid.formats.gguf.template.rows import Candidate, Origin
 from tightgrid.formats.native import Checkpoint
 from tightgrid.model.float_model import FloatModel
-from tightgrid.model.residency import release_pages
+from tightgrid.model.pages import release_pages
 from tightgrid.model.source import Source
 from tightgrid.model.source.deferred import computed
 
