@@ -4,11 +4,11 @@ import torch
 
 import tightgrid
 from tightgrid.solver.drift import corrected
-from tightgrid.solver.shrinkage import JUDGES, LastRows, judges_among, shrinkage
+from tightgrid.solver.shrinkage import HELD_OUT_TOKENS, LastRows, held_out_rows, shrinkage
 
 
 def added(x):
-    return shrinkage(x.T @ x, judges_among(x[-JUDGES:], len(x)), len(x), flat=0.3)
+    return shrinkage(x.T @ x, held_out_rows(x[-HELD_OUT_TOKENS:], len(x)), len(x), flat=0.3)
 
 
 def strength(x):
@@ -49,10 +49,10 @@ def test_a_drift_is_corrected_only_if_it_holds_on_tokens_that_were_left_out(real
 
 
 def test_the_last_rows_of_a_stream():
-    rows, last = torch.randn(JUDGES + 70, 3), LastRows(3, torch.device("cpu"))
+    rows, last = torch.randn(HELD_OUT_TOKENS + 70, 3), LastRows(3, torch.device("cpu"))
     for part in rows.split(100):
         last.add(part)
-    assert torch.equal(last.padded(True), rows[-JUDGES:])
+    assert torch.equal(last.padded(True), rows[-HELD_OUT_TOKENS:])
     assert not last.padded(False).any()
 
 

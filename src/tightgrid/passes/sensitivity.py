@@ -18,7 +18,7 @@ from tightgrid.recipe import Recipe
 from tightgrid.runtime.memory import MemoryPlan
 from tightgrid.runtime.sharing import ALONE, Sharing
 from tightgrid.solver.hessian import Gram
-from tightgrid.solver.shrinkage import LastRows, judges_among, shrinkage
+from tightgrid.solver.shrinkage import LastRows, held_out_rows, shrinkage
 
 if TYPE_CHECKING:
     from tightgrid.passes.tables import TableStatistics
@@ -111,7 +111,7 @@ class _Gradients:
             sharing.total(gram.lower)
         blocks = [gram.matrix() for gram in self.grams]
         if self.last is not None:
-            judges = judges_among(sharing.total(self.last.padded(has_last)), int(count))
+            judges = held_out_rows(sharing.total(self.last.padded(has_last)), int(count))
             for block, own in zip(blocks, judges.split(self.widths, 1), strict=True):
                 block.diagonal().add_(shrinkage(block, own, int(count), flat=0))
         known = dict(zip(seen, weights.mul_(count / total).split(met), strict=True))

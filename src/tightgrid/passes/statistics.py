@@ -17,7 +17,7 @@ from tightgrid.recipe import Recipe
 from tightgrid.runtime.streams import Sample, Streams
 from tightgrid.solver.hessian import Gram
 from tightgrid.solver.matrix import engine_of
-from tightgrid.solver.shrinkage import JUDGES, LastRows, judges_among, shrinkage
+from tightgrid.solver.shrinkage import HELD_OUT_TOKENS, LastRows, held_out_rows, shrinkage
 
 CLIP = 4.0  # times the median norm. Without it a few tokens with huge activations own the Hessian
 DRIFT_CLIP = 2.0  # an attention sink's residual drifts a thousand times further than others', and norms undo that
@@ -84,7 +84,7 @@ class Statistics:
             self.drift = product((sample.float_inputs - x).T, scaled, self.dtype, self.drift)
 
     def _keep_last(self, sample: Sample, scaled: Tensor, factors: Tensor | None) -> None:
-        last, drifts = slice(-JUDGES, None), []
+        last, drifts = slice(-HELD_OUT_TOKENS, None), []
         if self.weight is not None and sample.float_inputs is not None:
             drifts.append(sample.float_inputs[last] - sample.inputs[last])
             if (drift := sample.residual_drift) is not None:
@@ -121,7 +121,7 @@ class Statistics:
 
     def _shrink(self, streams: Streams) -> None:
         last = streams.sharing.total(self._last.padded(streams.sharing.has_last(streams.window_count)))
-        judges = judges_among(last, self.tokens) * (2 / streams.window_count) ** 0.5
+        judges = held_out_rows(last, self.tokens) * (2 / streams.window_count) ** 0.5
         inputs, *drifts = judges.split(self._widths, 1)
         self._added = shrinkage(self.hessian, inputs, self.tokens, FLAT)
         self.hessian.diagonal().add_(self._added)

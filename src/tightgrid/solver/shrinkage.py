@@ -10,7 +10,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-JUDGES = 512  # the last tokens of a sample, which are left out to judge it
+HELD_OUT_TOKENS = 512  # the last tokens of a sample, which are left out to judge it
 _FEWEST = 4
 _STEP, _LEAST, _MOST = 4.0, -4, 2  # the strengths tried are these powers
 _CAUTION = 2.0  # the judges are more like the sample than the model's real input will be
@@ -24,15 +24,17 @@ class LastRows:
         self.rows = torch.zeros(0, width, device=device)
 
     def add(self, rows: Tensor) -> None:
-        self.rows = torch.cat([self.rows[max(0, len(self.rows) + len(rows) - JUDGES) :], rows[-JUDGES:]])
+        self.rows = torch.cat(
+            [self.rows[max(0, len(self.rows) + len(rows) - HELD_OUT_TOKENS) :], rows[-HELD_OUT_TOKENS:]]
+        )
 
     def padded(self, wanted: bool) -> Tensor:
-        """[JUDGES, width], zeros first. All zeros unless `wanted`, so that a sum over processes has one's rows."""
+        """[HELD_OUT_TOKENS, width], padded with zeros at the start. All zeros unless `wanted`."""
         rows = self.rows if wanted else self.rows[:0]
-        return torch.nn.functional.pad(rows, (0, 0, JUDGES - len(rows), 0))
+        return torch.nn.functional.pad(rows, (0, 0, HELD_OUT_TOKENS - len(rows), 0))
 
 
-def judges_among(last: Tensor, tokens: int) -> Tensor:
+def held_out_rows(last: Tensor, tokens: int) -> Tensor:
     """Of a sample's last rows, as many as it can spare."""
     return last[len(last) - min(len(last), tokens // 3) :]
 
