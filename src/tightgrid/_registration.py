@@ -1,4 +1,4 @@
-"""Makes `import tightgrid` enough for transformers to open our checkpoints, without paying for its import."""
+"""Makes `import tightgrid` enough for transformers to open our checkpoints, without importing transformers."""
 
 import importlib
 import importlib.abc
@@ -15,7 +15,7 @@ _PLUGIN = "tightgrid.formats.plugin"
 class _AfterRegistry(importlib.abc.MetaPathFinder):
     """Imports the plug-in as soon as transformers has its table of quantizers."""
 
-    searching = False
+    searching = False  # set while the other finders are asked, so that this one does not recurse
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         if name != _REGISTRY or self.searching:

@@ -1,4 +1,4 @@
-"""The one exception that means "the input is at fault", and the wording that goes with it."""
+"""The exception for mistakes in the input, and helpers for its messages."""
 
 import difflib
 import errno
@@ -16,6 +16,7 @@ class TightgridError(ValueError):
 
 
 def unknown(what: str, value: object, choices: Iterable[str]) -> TightgridError:
+    """The error for a value that is none of `choices`, with the nearest as a hint."""
     choices = list(choices)
     near = difflib.get_close_matches(str(value), choices, n=1)
     hint = f" Did you mean {near[0]}?" if near else ""
@@ -42,7 +43,7 @@ class OutOfMemory(TightgridError, MemoryError):
 
 
 def is_out_of_memory(error: BaseException | None) -> bool:
-    """Whether that is the root of `error`. torch says so in several ways, and our own messages may wrap those."""
+    """Whether `error` or one of its causes is a lack of memory, which torch reports in several ways."""
     while error is not None:
         if isinstance(error, MemoryError) or (isinstance(error, OSError) and error.errno == errno.ENOMEM):
             return True
@@ -54,6 +55,7 @@ def is_out_of_memory(error: BaseException | None) -> bool:
 
 @contextmanager
 def explaining_shortage(way_out: str) -> Iterator[None]:
+    """Within the context, a lack of memory becomes an `OutOfMemory` whose message ends with `way_out`."""
     try:
         yield
     except Exception as error:

@@ -1,14 +1,17 @@
-"""How long work tells whoever is watching. Silent until the command line installs a display."""
+"""Progress and messages from long work. No progress is shown until the command line installs a display."""
 
 import logging
 from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import TypeVar
 
+from rich import filesize
+
 from tightgrid.stopping import check_not_stopped
 from tightgrid.time_left import Schedule
 
 Item = TypeVar("Item")
+# Given a task's description and its number of steps, a display opens a context whose value it wants called per step.
 Display = Callable[[str, int], AbstractContextManager[Callable[[], None]]]
 
 log = logging.getLogger("tightgrid")
@@ -24,13 +27,13 @@ _schedules: list[Schedule] = []
 
 
 def schedule() -> Schedule:
-    """That of the run in progress."""
+    """The schedule of the run in progress, or an empty one."""
     return _schedules[-1] if _schedules else Schedule()
 
 
 @contextmanager
 def scheduled() -> Iterator[None]:
-    """For a run of several phases, whose time left is to be that of them all."""
+    """A context for a run of several phases, in which the time left covers them all."""
     _schedules.append(Schedule())
     try:
         yield
@@ -47,7 +50,7 @@ def show_with(display: Display | None) -> Display:
 
 @contextmanager
 def quiet() -> Iterator[None]:
-    """For work that is one step of a larger task."""
+    """A context that shows no progress, for work that is one step of a larger task."""
     before = show_with(None)
     try:
         yield
@@ -57,7 +60,7 @@ def quiet() -> Iterator[None]:
 
 @contextmanager
 def muted() -> Iterator[None]:
-    """No message is shown."""
+    """A context in which nothing is logged."""
     before, log.disabled = log.disabled, True
     try:
         yield
@@ -85,7 +88,5 @@ def track(items: Collection[Item], description: str) -> Iterator[Item]:
 
 
 def size_text(count: float) -> str:
-    for unit, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
-        if count >= size:
-            return f"{count / size:.1f} {unit}"
-    return f"{count / 1e3:.1f} kB"
+    """Such as `7.5 GB`. Rich writes `1,000.0 MB` just under 1 GB, and options do not take the comma."""
+    return filesize.decimal(round(count)).replace(",", "")

@@ -7,9 +7,11 @@ import pytest
 import tiny
 import torch
 import transformers
+from rich.text import Text
 
 import tightgrid
 from tightgrid.cli import display
+from tightgrid.cli.quantize import quantize
 from tightgrid.recipe import PRESETS
 
 QUICK = ("--preset", "fast", "--samples", 4, "--seq-len", 64)
@@ -159,9 +161,12 @@ def test_distilgpt2_by_its_hub_name(command, tmp_path):
     assert (theirs.exp() * (theirs - ours)).sum(-1).mean() < 0.3
 
 
-def test_the_help_opens_with_examples_and_groups_every_option(command):
-    opening, *groups = re.split(r"\n(?=\S.*:\n)", command("quantize", "--help").out)
-    assert opening.count("  tightgrid quantize MODEL -o") == 3
-    for group, option in zip(groups, ("--bits", "--calibration", "--device", "--damping"), strict=True):
-        assert f"\n  {option} " in group
-    assert all(f"  --{name.replace('_', '-')} " in "".join(groups) for name in PRESETS["paper"].as_dict())
+def test_the_help_opens_with_examples_and_groups_every_option(command, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    shown = Text.from_ansi(command("quantize", "--help").out).plain
+    opening, _, _, *groups = shown.split("╭")  # the argument and --help have a panel each
+    examples = [line.strip() for line in opening.splitlines() if "tightgrid quantize MODEL -o" in line]
+    assert len(examples) == 3 and {*examples} < {line.strip() for line in quantize.__doc__.splitlines()}
+    for group, option in zip(groups, ("--bits", "--calibration", "--damping", "--device"), strict=True):
+        assert re.search(f"\n│ +{option} ", group)
+    assert all(f" --{name.replace('_', '-')} " in "".join(groups) for name in PRESETS["paper"].as_dict())

@@ -9,7 +9,7 @@ import typer
 
 from tightgrid import __version__
 from tightgrid.cli import display, evaluate, export, generate, inspect, quantize, study, theory
-from tightgrid.cli.help import GroupedHelp
+from tightgrid.cli.live import showing_progress
 from tightgrid.cli.process import explain_bus_errors, prepare_process
 from tightgrid.errors import TightgridError, explaining_shortage
 from tightgrid.stopping import stoppable
@@ -18,10 +18,10 @@ app = typer.Typer(
     help="Quantize the weights of Hugging Face language models to 2-8 bits.",
     add_completion=False,
     pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    rich_markup_mode="rich",
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command(cls=GroupedHelp)(quantize.quantize)
+app.command()(quantize.quantize)
 app.command("eval")(evaluate.evaluate)
 app.command()(generate.generate)
 app.command()(export.export)
@@ -40,7 +40,7 @@ def _root(context: typer.Context, version: bool = typer.Option(False, "--version
 def run(arguments: list[str]) -> int:
     """Run one command; return its exit status."""
     try:
-        with stoppable(), display.installed(), explaining_shortage("Use fewer or shorter windows, or another --device"):
+        with stoppable(), showing_progress(), explaining_shortage("Use fewer or shorter windows, or another --device"):
             status = app(arguments, prog_name="tightgrid", standalone_mode=False)
     except (KeyboardInterrupt, typer.Abort):
         status = 130
@@ -55,13 +55,15 @@ def run(arguments: list[str]) -> int:
             raise
         return display.fail(f"{error.format_message().rstrip('.')}. See --help.")
     if status == 130:
-        resumes = arguments[:1] in (["quantize"], ["study"])
-        display.say("Stopped." + resumes * " Finished work is kept: give the same command again to go on.")
+        if arguments[:1] in (["quantize"], ["study"]):
+            display.say("Stopped. Finished work is kept: give the same command again to go on.")
+        else:
+            display.say("Stopped.")
     return status or 0
 
 
 def main() -> None:
-    # We draw our own progress, and turn what matters of the libraries' warnings into errors.
+    # We draw our own progress, and raise errors of our own where a library's warning matters.
     os.environ.setdefault("TRANSFORMERS_VERBOSITY", "critical")
     os.environ.setdefault("HF_HUB_VERBOSITY", "error")
     os.environ.setdefault("DATASETS_VERBOSITY", "error")

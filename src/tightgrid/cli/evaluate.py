@@ -12,7 +12,10 @@ _FORMS = {"perplexity": "{:.3f}", "nll": "{:.4f}", "kl": "{:.4f}", "top1": "{:.2
 
 
 def _cells(scores: dict[str, Any]) -> list[tuple[str, str]]:
-    cells = [("model", scores["model"]), ("size", size_text(scores["file_bytes"]))] if "model" in scores else []
+    """The title and the text of each of one model's scores."""
+    cells = []
+    if "model" in scores:
+        cells += [("model", scores["model"]), ("size", size_text(scores["file_bytes"]))]
     cells += [(name, form.format(scores[name])) for name, form in _FORMS.items() if name in scores]
     return cells + [(name, f"{task['score']:.4f} ({task['metric']})") for name, task in scores.get("tasks", {}).items()]
 
@@ -31,7 +34,7 @@ def evaluate(
     ] = None,
     reference: Annotated[str | None, Option(metavar="MODEL", help="Also measure the distance from this model.")] = None,
     seq_len: options.SeqLen = None,
-    windows: Annotated[int | None, Option(help="Score only this many, from the start.")] = None,
+    windows: Annotated[int | None, Option(help="Score only this many windows, from the start.")] = None,
     tasks: options.Tasks = None,
     limit: options.Limit = None,
     column: options.Column = None,
@@ -41,12 +44,12 @@ def evaluate(
     trust_remote_code: options.Trust = False,
     as_json: options.AsJson = False,
 ) -> None:
-    """Perplexity, tasks, and KL divergence and top-1 agreement against a reference."""
+    """Score models: perplexity, tasks, and KL divergence and top-1 agreement with a reference."""
     from tightgrid.formats.gguf.reading.file import check_files
 
     check_files([*models, reference])
     scores: Any = tightgrid.evaluate(
-        models if models[1:] else models[0],
+        models if len(models) > 1 else models[0],
         text,
         reference=reference,
         seq_len=seq_len,
@@ -61,7 +64,7 @@ def evaluate(
     )
     if as_json:
         display.show_json(scores)
-    elif models[1:]:
+    elif len(models) > 1:
         titles = tuple(title for title, _ in _cells(scores[0]))
         display.show_table([titles, *(tuple(cell for _, cell in _cells(each)) for each in scores)])
     else:

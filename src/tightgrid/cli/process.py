@@ -1,4 +1,4 @@
-"""How the process gets its memory and its cores, and what it says as it dies. Importing this does not import torch."""
+"""Settings for the whole process: huge pages, OpenMP's waiting, and SIGBUS. Importing this does not import torch."""
 
 import ctypes
 import os
@@ -7,12 +7,14 @@ from contextlib import suppress
 from pathlib import Path
 
 _HUGE_PAGES = Path("/sys/kernel/mm/transparent_hugepage/enabled")
-_SPINS = 2000  # tens of microseconds, which spans the gap between two small products. OpenMP's own is 300,000
+# An idle thread spins for tens of microseconds, the gap between two small products. OpenMP's default is 300,000.
+_SPINS = 2000
 
 
 def prepare_process() -> None:
-    """torch reads these variables once, as it starts. They hold for the whole process, so only a program should call
-    this, not the library.
+    """Set the environment variables that torch reads once, as it is imported.
+
+    They hold for the whole process, so only a program should call this, and never the library.
     """
     with suppress(OSError):  # large tensors come and go all the time, and faulting them in 4 kB at a time is slow
         if "[madvise]" in _HUGE_PAGES.read_text():
@@ -29,9 +31,10 @@ def _on_bus_error(number: int) -> None:
 
 
 def explain_bus_errors() -> None:
-    """Weights are memory-mapped, and touching those of a file that has been cut short kills the process with SIGBUS.
+    """Print an error, in place of dying in silence, when a memory-mapped file is cut short and then read.
 
-    Copying over a file cuts it short first. Python's own handlers run only after the faulting instruction, so never.
+    Copying over a file cuts it short first. The handler is installed through C, because Python's own handlers wait
+    for the faulting instruction to finish, which it never does.
     """
     if hasattr(signal, "SIGBUS"):
         ctypes.CDLL(None).signal(int(signal.SIGBUS), _on_bus_error)

@@ -2,11 +2,9 @@
 
 from typing import Annotated, Any
 
-from typer import Option
-
 import tightgrid
 from tightgrid.cli import display, options, summaries
-from tightgrid.cli.options import detail, result, text
+from tightgrid.cli.options import detail, machine, result, text
 from tightgrid.errors import TightgridError
 from tightgrid.grids import GRIDS
 from tightgrid.recipe import ENGINES, PRESETS, ROTATIONS, RULES, byte_count, each_amount, resolve
@@ -33,7 +31,7 @@ def quantize(
     bits: Annotated[
         float | None, result(help="2 to 8, default 4. A fraction is a budget in bits a weight, scales included.")
     ] = None,
-    preset: Annotated[str, result(help=f"{', '.join(PRESETS)}. Fills the options left out.")] = "balanced",
+    preset: Annotated[str, result(help=f"{', '.join(PRESETS)}. Sets the options that are left out.")] = "balanced",
     group_size: Annotated[int | None, result(help="Columns that share a scale; -1 is one scale a row.")] = None,
     format: options.FormatName = None,
     template: options.Template = None,
@@ -43,59 +41,69 @@ def quantize(
     samples: options.Samples = None,
     seq_len: options.SeqLen = None,
     tokens_per_column: Annotated[
-        float | None, text(help="Without --samples: text for each column of the widest layer.")
+        float | None, text(help="Without --samples: calibration tokens for each column of the widest layer.")
     ] = None,
     seed: options.Seed = None,
-    varied: Annotated[bool | None, text(help="Draw on many documents; write chats and code too.")] = None,
+    varied: Annotated[
+        bool | None, text(help="Draw on many documents. The model's own text includes chats and code.")
+    ] = None,
     column: options.Column = None,
     encoding: options.Encoding = None,
     ignore: Annotated[list[str] | None, result(metavar="PATTERN", help="Leave these layers float.")] = None,
-    grid: Annotated[str | None, detail(help=f"{', '.join(GRIDS)}: full has one more code, affine an offset.")] = None,
-    groups: Annotated[str | None, detail(help="static (adjacent columns) or ordered (the paper's).")] = None,
+    grid: Annotated[
+        str | None, detail(help=f"{', '.join(GRIDS)}. full has one more code than narrow, and affine has an offset.")
+    ] = None,
+    groups: Annotated[
+        str | None, detail(help="static: adjacent columns. ordered: adjacent after --act-order, as in the paper.")
+    ] = None,
     rule: Annotated[str | None, detail(help=f"How scales are chosen: {', '.join(RULES)}.")] = None,
     engine: Annotated[str | None, detail(help=f"How codes are chosen: {', '.join(ENGINES)}.")] = None,
-    rotate: Annotated[str | None, detail(help=f"{', '.join(ROTATIONS)}.")] = None,
-    rotation_seed: Annotated[int | None, detail(help="Draws the rotation's signs.")] = None,
+    rotate: Annotated[str | None, detail(help=f"How layers are rotated first: {', '.join(ROTATIONS)}.")] = None,
+    rotation_seed: Annotated[int | None, detail(help="Seed for the rotation's random signs.")] = None,
     act_order: Annotated[bool | None, detail(help="Sweep the columns with the largest inputs first.")] = None,
     damping: Annotated[float | None, detail(help="Added to the Hessian, as a fraction of its mean diagonal.")] = None,
     search_window: Annotated[
-        tuple[float, float] | None, detail(metavar="LOW HIGH", help="Of log(scale / min-max scale).")
+        tuple[float, float] | None,
+        detail(metavar="LOW HIGH", help="The range of log(scale / min-max scale) that is searched."),
     ] = None,
-    candidates: Annotated[int | None, detail(help="Scales that a rule tries.")] = None,
+    candidates: Annotated[int | None, detail(help="How many scales a rule tries.")] = None,
     mixed_precision: Annotated[bool | None, detail(help="Multiply in 16 bits where that is faster.")] = None,
-    clip_tokens: Annotated[bool | None, detail(help="Keep huge activations from owning the Hessian.")] = None,
-    shrinkage: Annotated[bool | None, detail(help="Trust what few tokens show only as far as it holds.")] = None,
+    clip_tokens: Annotated[
+        bool | None, detail(help="Clip tokens with huge activations, which would dominate the Hessian.")
+    ] = None,
+    shrinkage: Annotated[bool | None, detail(help="Shrink a Hessian of few tokens towards its diagonal.")] = None,
     fisher: Annotated[bool | None, detail(help="Weight errors by their effect on the predictions.")] = None,
     drift: Annotated[float | None, detail(help="0 to 1: how far to make up for earlier layers' errors.")] = None,
     refine: Annotated[int | None, detail(help="Rounds of refitting scales and codes after the sweep.")] = None,
     distill: Annotated[int | None, detail(help="Passes of distillation over the calibration windows.")] = None,
     teacher_samples: Annotated[int | None, text(help="More calibration windows, written by the model.")] = None,
     device: options.Device = None,
-    max_memory: Annotated[str | None, Option(metavar="SIZE", help="Plan for this much memory, such as 16GB.")] = None,
+    max_memory: Annotated[str | None, machine(metavar="SIZE", help="Plan for this much memory, such as 16GB.")] = None,
     revision: options.Revision = None,
     trust_remote_code: options.Trust = False,
     dry_run: Annotated[bool, result("--dry-run", help="Print the size, memory, disk and passes, and stop.")] = False,
     as_json: options.AsJson = False,
 ) -> None:
-    """Quantize MODEL, a hub name or a folder. If it is stopped, the same command goes on.
+    """Quantize MODEL, a hub name or a folder. If it is stopped, the same command resumes.
 
-    \b
-    tightgrid quantize MODEL -o model.gguf --size 7.5GB               # for llama.cpp
-    tightgrid quantize MODEL -o model-w4 --format compressed-tensors  # for vLLM
-    tightgrid quantize MODEL -o model-w3 --bits 3 --preset best --calibration chats.jsonl
+    For llama.cpp, for vLLM, and at 3 bits on your own text:
+
+    tightgrid quantize MODEL -o model.gguf --size 7.5GB
+    tightgrid quantize MODEL -o model-w4 --format compressed-tensors
+    tightgrid quantize MODEL -o model-w3 --bits 3 --calibration chats.jsonl
     """
     _run(**locals())
 
 
 def _run(model: str, output: str, as_json: bool, **given: Any) -> None:
     given |= {name: given[name] or None for name in ("size", "type", "pure", "activations")}
-    for amount in each_amount(given).values():  # a typing mistake need not wait for torch
+    for amount in each_amount(given).values():  # this reports a mistyped option before torch is imported
         resolve(**{name: given.get(name) for name in PRESETS["paper"].as_dict()} | amount)
     given |= {"max_memory": _memory(given["max_memory"]), "ignore": given["ignore"] or ()}
     done = tightgrid.quantize(model, output, **given)
     results: list[Any] = done if isinstance(done, list) else [done]
     if as_json:
-        display.show_json([result.as_dict() for result in results] if results[1:] else results[0].as_dict())
+        display.show_json([result.as_dict() for result in results] if len(results) > 1 else results[0].as_dict())
     elif given["dry_run"]:
         for forecast in results:
             summaries.show_forecast(forecast, output)
@@ -104,6 +112,7 @@ def _run(model: str, output: str, as_json: bool, **given: Any) -> None:
 
 
 def _memory(size: str | None) -> int | None:
+    """A bare number is refused, since `--max-memory 16` does not mean 16 bytes."""
     if size is None:
         return None
     if not size.strip()[-1:].isalpha():

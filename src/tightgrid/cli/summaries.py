@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from tightgrid.job.forecast import Forecast
     from tightgrid.job.summary import Summary
 
-_KINDS = 10
+_MOST_KINDS = 10  # of tensors, in the account of where the bytes went
 
 
 def _recipe_line(recipe: dict[str, Any]) -> str:
@@ -26,9 +26,10 @@ def _recipe_line(recipe: dict[str, Any]) -> str:
 
 
 def _spending_lines(summary: "Summary") -> list[str]:
-    """Of the largest kinds, where a size or a type has chosen."""
-    kinds = list(summary.spending.items())[:_KINDS] if summary.recipe.get("size") or summary.recipe.get("type") else []
-    lines = []
+    """The bytes and types of the largest kinds of tensor. Empty unless --size or --type chose the types."""
+    if not (summary.recipe.get("size") or summary.recipe.get("type")):
+        return []
+    kinds, lines = list(summary.spending.items())[:_MOST_KINDS], []
     for kind, spent in kinds:
         types = ", ".join(
             f"{count} {name}" if count > 1 or len(spent["types"]) > 1 else name
@@ -40,7 +41,15 @@ def _spending_lines(summary: "Summary") -> list[str]:
 
 
 def _listed(title: str, lines: list[str]) -> list[tuple[str, str]]:
+    """Rows of a table, of which only the first has the title."""
     return [("" if index else title, line) for index, line in enumerate(lines)]
+
+
+def _first_few(names: list[str]) -> list[str]:
+    """One line, or none if there are no names."""
+    if len(names) > 3:
+        return [f"{', '.join(names[:3])} and {len(names) - 3} more"]
+    return [", ".join(names)] if names else []
 
 
 def show_summaries(summaries: list["Summary"], model: str, revision: str | None, trust_remote_code: bool) -> None:
@@ -48,13 +57,15 @@ def show_summaries(summaries: list["Summary"], model: str, revision: str | None,
         _show_summary(summary)
     commands = summaries[0].commands
     words = ["tightgrid", "eval", *(summary.output for summary in summaries), "--reference", as_argument(model)]
-    words += [f"--revision={revision}"] if revision else []
-    words += ["--trust-remote-code"] if trust_remote_code else []
+    if revision:
+        words.append(f"--revision={revision}")
+    if trust_remote_code:
+        words.append("--trust-remote-code")
     display.show_commands(commands | {"score it": shlex.join(words)})
 
 
 def _show_summary(summary: "Summary") -> None:
-    check, kept = summary.check, summary.float_layers
+    check = summary.check
     layers = ", ".join(
         f"{count} {'layer' if count == 1 else 'layers'} at {bits} bits" for bits, count in summary.layers.items()
     )
@@ -67,7 +78,7 @@ def _show_summary(summary: "Summary") -> None:
         ("Recipe", _recipe_line(summary.recipe)),
         ("Calibration", summary.calibration),
         ("Check", f"{checked}; opened by {summary.checked_by}"),
-        *([("Left float", ", ".join(kept[:3]) + (f" and {len(kept) - 3} more" if kept[3:] else ""))] if kept else []),
+        *_listed("Left float", _first_few(summary.float_layers)),
         *_listed("Worst layers", worst),
         *display.remark_rows(summary.notes, summary.warnings),
     ]
