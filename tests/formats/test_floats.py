@@ -86,14 +86,18 @@ def test_a_head_of_integers_beside_nvfp4(tmp_path, run, source, command):
     assert command("generate", tmp_path / "out", "the grid", "--max-new-tokens", 2).out.startswith("the grid")
 
 
-def test_nvfp4_experts_are_for_vllm_alone(tmp_path, run, command):
+def test_transformers_refuses_nvfp4_experts_and_we_read_them(tmp_path, run, command):
     run("qwen3_moe", type="NVFP4", ignore="self_attn")
     done, tensors = exported(tmp_path), load_file(tmp_path / "out/model.safetensors")
     assert list(done.commands) == ["vLLM, on a GPU"]
     assert "Not for transformers: it drops the tensor scale" in done.notes[0]
-    with pytest.raises(TightgridError, match="Score its native checkpoint"):
-        tightgrid.evaluate(tmp_path / "out", IDS)
-    assert "misreads the NVFP4 experts" in command("generate", tmp_path / "out", "the grid").err
+    with pytest.raises(ValueError, match="transformers misreads this folder: use vLLM"):
+        tiny.plain(tmp_path / "out")
+    assert tightgrid.evaluate(tmp_path / "out", IDS, reference=tmp_path / "native")["kl"] < 1e-6
+    ours, native = (
+        command("generate", tmp_path / name, "the grid", "--max-new-tokens", 4) for name in ("out", "native")
+    )
+    assert (ours.status, ours.out) == (0, native.out)
     config = json.loads((tmp_path / "out/config.json").read_text())["quantization_config"]
     (scheme,) = QuantizationConfig.model_validate(config).config_groups.values()
     expert, reader = "model.layers.0.mlp.experts.1.up_proj.", BaseCompressor.get_value_from_registry(config["format"])

@@ -73,7 +73,8 @@ def built(tmp_path_factory, rough):
                 lambda name: re.sub(r"^vision_tower\.(vision_model\.)?", "vision_tower.vision_model.", name),
             )
         rows = [list(range(3, 67)), list(range(100, 164))]
-        tiny.quantize(folder / "source", folder / "native", calibration=rows, **ROUGH | {"group_size": 16})
+        size = 32 if family in ("gpt_neox", "gemma3", "mixtral") else 16  # vLLM reads no gptq in groups of 16
+        tiny.quantize(folder / "source", folder / "native", calibration=rows, **ROUGH | {"group_size": size})
         return folder
 
     return build
@@ -94,14 +95,15 @@ def test_a_checkpoint_that_records_no_names_gets_those_that_transformers_saves(t
     assert modules(tmp_path / "out") == modules(built("mixtral") / "source")
 
 
-def test_a_source_in_the_loaded_models_own_names_keeps_those(tmp_path, rough):
+def test_a_source_in_the_loaded_models_own_names_gets_those_that_vllm_wants(tmp_path, rough):
     tiny.model("mixtral").save_pretrained(tmp_path / "source", save_original_format=False)
     tiny.tokenizer().save_pretrained(tmp_path / "source")
     rough(tmp_path / "source", tmp_path / "native")
     tightgrid.export(tmp_path / "native", tmp_path / "dense", format="dense")
     assert modules(tmp_path / "dense") == modules(tmp_path / "source")
-    done = tightgrid.export(tmp_path / "native", tmp_path / "packed", format="compressed-tensors")
-    assert (done.checked_by, list(done.commands)) == ("transformers", ["transformers"])
+    for format in PACKED:
+        assert "vLLM, on a GPU" in tightgrid.export(tmp_path / "native", tmp_path / format, format=format).commands
+        assert "model.layers.1.block_sparse_moe.experts.3.w1" in modules(tmp_path / format)
 
 
 def test_a_bare_stack_of_blocks_gets_its_prefix_only_for_gptqmodel(tmp_path, rough):
@@ -131,8 +133,12 @@ def test_experts_that_the_source_stacks_are_written_one_by_one(tmp_path, rough):
     experts = "model.layers.1.block_sparse_moe.experts"
     halves = [written[f"{experts}.2.{part}.weight_packed"] for part in ("gate_proj", "up_proj")]
     assert torch.equal(torch.cat(halves), ours[f"{experts}.gate_up_proj.2.codes"])
-    assert list(done.commands) == ["vLLM"]
+    assert list(done.commands) == ["vLLM, on a GPU"]
     assert "Not for transformers" in done.notes[0]
+    with pytest.raises(ValueError, match="use vLLM"):  # or it would fill the experts at random
+        tiny.plain(tmp_path / "out")
+    ids = torch.arange(40)[None]
+    assert tightgrid.evaluate(tmp_path / "out", ids, reference=tmp_path / "native")["kl"] < 1e-6
 
 
 @pytest.mark.parametrize("format", PACKED)
@@ -151,7 +157,7 @@ def test_draft_heads_and_ignored_layers_are_declared_float(tmp_path, rough):
     rough(source, tmp_path / "native", ignore="layers.1.self_attn")
     fused = ["mtp.layers.0.self_attn.qkv_proj", "model.layers.2.mlp.experts", "model.layers.1.self_attn.qkv_proj"]
     for format in PACKED:
-        assert "vLLM" in tightgrid.export(tmp_path / "native", tmp_path / format, format=format).commands
+        assert "vllm serve" in str(tightgrid.export(tmp_path / "native", tmp_path / format, format=format).commands)
         assert modules(tmp_path / format) == modules(source)
         assert {width(tmp_path / format, name) for name in [*drafts, *fused, "model.layers.0.mlp.gate"]} == {None}
         assert width(tmp_path / format, "model.layers.0.self_attn.qkv_proj") == 4
@@ -162,7 +168,7 @@ def test_mixed_widths_are_stated_under_the_fused_names(tmp_path, rough, family):
     rough(tiny.save(tmp_path / "source", family), tmp_path / "native", bits=4.1)
     bits = {layer: group["bits"] for group in described(tmp_path / "native")["schemes"] for layer in group["layers"]}
     assert len(set(bits.values())) > 1
-    for format in PACKED:
+    for format in PACKED[: 1 if family == "mixtral" else 2]:  # nothing reads Mixtral in gptq at 3 bits
         tightgrid.export(tmp_path / "native", tmp_path / format, format=format)
         experts = "block_sparse_moe.experts" + ".0.w1" * (format != "gptq")
         for layer, expected in bits.items():
@@ -202,11 +208,15 @@ def test_the_printed_line_runs(tmp_path, built, family):
     assert ("vllm serve" in str(done.commands)) == (family not in ("mamba", "falcon_mamba", "recurrent_gemma"))
 
 
-def test_a_line_that_fails_is_not_printed(tmp_path, built, monkeypatch):
+def test_a_readers_refusal_fails_the_run_unless_the_reader_is_too_old(tmp_path, built, monkeypatch):
     monkeypatch.setattr(compressed_tensors, "_needs_floats", lambda layout: False)
-    done = tightgrid.export(built("falcon") / "native", tmp_path, format="compressed-tensors")
-    assert (list(done.commands), done.checked_by) == (["vLLM"], "tightgrid, tensor by tensor")
-    assert done.warnings[0].startswith("transformers cannot run the result")
+    with pytest.raises(TightgridError, match="transformers cannot run the result, so it was not kept: 'FalconLinear'"):
+        tightgrid.export(built("falcon") / "native", tmp_path / "out", format="compressed-tensors")
+    assert not (tmp_path / "out").exists()
+    monkeypatch.setattr(compressed_tensors.CompressedTensors, "tested", {"transformers": "99"})
+    done = tightgrid.export(built("falcon") / "native", tmp_path / "out", format="compressed-tensors")
+    assert done.checked_by == "tightgrid, tensor by tensor"
+    assert done.warnings[0].startswith(f"transformers {transformers.__version__} is too old for this folder")
 
 
 def test_a_model_too_large_to_load_is_read_back_tensor_by_tensor(quantized, tmp_path):

@@ -20,10 +20,13 @@ def generate(
     from tightgrid.formats.gguf.reading.file import check_files
 
     check_files([model])
+    from tightgrid.evaluation.runner import writer
     from tightgrid.formats.gguf.reading.source import open_source
     from tightgrid.machine import pick_device
     from tightgrid.model.running import generation
 
     source, where = open_source(model, revision, trust_remote_code), pick_device(device)
-    generation.generate(source, prompt, max_new_tokens, where, chat, lambda text: display.show(text, end=""))
+    generation.generate(
+        source, lambda: writer(source, where), prompt, max_new_tokens, chat, lambda text: display.show(text, end="")
+    )
     display.show("")

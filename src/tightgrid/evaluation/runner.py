@@ -1,4 +1,4 @@
-"""A model ready to be scored in fp32, whole if it fits in memory and one block at a time if not."""
+"""Any folder or GGUF as a model: to be scored in fp32, one block at a time if it must be, or to write text."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -6,7 +6,9 @@ from typing import Any
 
 import torch
 
-from tightgrid.evaluation.served import in_mlx_lm, in_other_layers, is_mlx, round_fp8_inputs
+from tightgrid.errors import TightgridError
+from tightgrid.evaluation.served import decoded, in_mlx_lm, in_other_layers, is_mlx, round_inputs
+from tightgrid.formats.folders.unpacking import is_mlx_folder
 from tightgrid.formats.gguf.reading.source import GgufSource
 from tightgrid.formats.native import is_native
 from tightgrid.model.experts import loop_over_experts
@@ -14,23 +16,44 @@ from tightgrid.model.residency import Residency
 from tightgrid.model.source import Source
 
 
+def _loadable(source: Source) -> Source | None:
+    """None if it is packed in a way that takes another library."""
+    is_packed = "quantization_config" in source.raw_config and not is_native(source.raw_config)
+    return decoded(source) if is_packed or is_mlx_folder(source) else source
+
+
 @contextmanager
 def runnable(source: Source, device: torch.device, memory: int, served: bool = False) -> Iterator[Any]:
-    """An FP8 folder stands for its floats as a source or a reference. Only when `served` does it round its inputs."""
+    """A quantized folder stands for its floats as a source or a reference. It rounds its inputs only if `served`."""
     if isinstance(source, GgufSource):
         yield source.runnable(device, memory // 2)
         return
     if is_mlx(source):
         yield in_mlx_lm(source, device)
         return
-    if "quantization_config" in source.raw_config and not is_native(source.raw_config):
+    if (floats := _loadable(source)) is None:
         yield in_other_layers(source).to(device)  # which we cannot move about
         return
-    model = source.load_deferred()
-    source.restore_dtypes(model)
+    model = floats.load_deferred()
+    floats.restore_dtypes(model)
     loop_over_experts(model)
     if served:
-        round_fp8_inputs(model, source)
+        round_inputs(model, source)
     residency = Residency(model, device)
     with residency.runnable(whole=residency.float_bytes() < memory / 2):
         yield model
+
+
+def writer(source: Source, device: torch.device) -> Any:
+    """The whole model on the device, computing what its server would."""
+    if isinstance(source, GgufSource):
+        return source.load_to_write(device)
+    if (floats := _loadable(source)) is not None:
+        model = floats.load_to_write(device)
+        round_inputs(model, source)
+        return model
+    if is_mlx_folder(source):
+        raise TightgridError(f"{source.name} is an MLX folder that we cannot decode. Run it with mlx_lm.generate.")
+    if "fp4-pack-quantized" in str(source.raw_config["quantization_config"]):
+        return in_other_layers(source).to(device)
+    return source.load_to_write(device)

@@ -62,7 +62,17 @@ class Brain:
         return scales.bfloat16()
 
 
-FP16, BF16 = Half(), Brain()
+@dataclass(frozen=True)
+class HalfWithinBrain(Half):
+    """Those fp16 values that are bf16 values too, so that a server's cast to bf16 changes none."""
+
+    largest = 65280.0
+
+    def nearest(self, scales: Tensor) -> Tensor:
+        return super().nearest(scales).bfloat16().to(scales.dtype)
+
+
+FP16, BF16, FP16_AND_BF16 = Half(), Brain(), HalfWithinBrain()
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from tightgrid.kernels.packing import pack, packed_words, unpack
 from tightgrid.model.packed import Scheme
 
 _INTEGERS, _FP8, _NVFP4, _MXFP4 = "pack-quantized", "float-quantized", "nvfp4-pack-quantized", "mxfp4-pack-quantized"
+PARTS = ("weight", "weight_packed", "weight_scale", "weight_global_scale", "weight_zero_point", "weight_shape")
 _FLOATS: dict[str, tuple[str, dict[str, Any]]] = {
     "NVFP4": (_NVFP4, {"strategy": "tensor_group", "group_size": 16, "scale_dtype": "torch.float8_e4m3fn"}),
     "MXFP4": (_MXFP4, {"strategy": "group", "group_size": 32, "scale_dtype": "torch.uint8"}),
@@ -23,10 +24,34 @@ _INPUTS: dict[str, dict[str, Any]] = {
 }
 
 
-def type_of_inputs(group: dict[str, Any]) -> str | None:
-    """The type whose inputs are rounded as this config group's are."""
-    said = (group.get("input_activations") or {}).items()
-    return next((name for name, own in _INPUTS.items() if own.items() <= said and ("type", "float") in said), None)
+def _is_rounded_as_we_can(inputs: dict[str, Any] | None) -> bool:
+    return not inputs or (inputs.get("type") == "float" and (inputs["num_bits"] == 8 or inputs["group_size"] == 16))
+
+
+def is_known(description: dict[str, Any]) -> bool:
+    """Whether a folder asks for nothing beyond packed weights and FP8 or NVFP4 inputs."""
+    sparse = (description.get("sparsity_config") or {}).get("format", "dense") != "dense"
+    groups = description["config_groups"].values()
+    plain = (_is_rounded_as_we_can(g.get("input_activations")) and not g.get("output_activations") for g in groups)
+    return not sparse and not description.get("transform_config") and all(plain)
+
+
+def shape_of(group: dict[str, Any], tensors: dict[str, Tensor]) -> tuple[int, int] | None:
+    """Of the matrix that `decode` gives. None if it does not know this layout."""
+    format, weights, scales = group["format"], group["weights"], tensors["weight_scale"]
+    if "weight_g_idx" in tensors or scales.ndim != 2 or (weights.get("group_size") or 0) < 0:
+        return None
+    if format == _FP8 and scales.is_floating_point():
+        return len(tensors["weight"]), tensors["weight"].shape[1]
+    if format in (_NVFP4, _MXFP4):
+        return len(tensors["weight_packed"]), 2 * tensors["weight_packed"].shape[1]
+    if format != _INTEGERS or not 2 <= weights["num_bits"] <= 8:
+        return None
+    rows, columns = tensors["weight_shape"].tolist()
+    # Before version 0.18, odd widths had another layout, and zero points were not always packed.
+    is_stream = tensors["weight_packed"].shape[1] == packed_words(columns, weights["num_bits"])
+    has_points = weights.get("symmetric", True) or tensors["weight_zero_point"].dtype == torch.int32
+    return (rows, columns) if is_stream and has_points else None
 
 
 def described(scheme: Scheme, group_size: int) -> dict[str, Any]:
@@ -67,9 +92,9 @@ def decode(group: dict[str, Any], tensors: dict[str, Tensor]) -> Tensor:
         if tensors["weight_packed"].shape[1] != packed_words(columns, bits):
             raise ValueError("not what the configuration says")
         levels = unpack(tensors["weight_packed"], bits, columns).float()
-        if not weights["symmetric"]:
+        if not weights.get("symmetric", True):
             points = unpack(tensors["weight_zero_point"].T, bits, len(levels)).T
-            levels -= points.repeat_interleave(weights["group_size"] or columns, 1)
+            levels -= points.repeat_interleave(weights.get("group_size") or columns, 1)
     elif format == _FP8:
         levels = tensors["weight"].float()
     else:

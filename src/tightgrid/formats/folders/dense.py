@@ -52,7 +52,7 @@ class Dense(Format):
         outline = Outline.of(checkpoint, source)
         size = write_shards(path, _tensors(checkpoint, source), self.expected_bytes(outline))
         copy_companions(checkpoint.folder, path)
-        write_json(path / "config.json", checkpoint.float_config())
+        write_json(path / "config.json", readers.float_config(checkpoint, source))
         return Written(size, 8 * source.dtype.itemsize * outline.weights)
 
     def packed(self, source: Source, scheme: Scheme) -> Stored:
@@ -64,9 +64,7 @@ class Dense(Format):
         written.restore_dtypes(model)
         with Residency(model, device).streaming():
             logits = readers.predictions(model, ids.to(device))
-        return Reading(
-            "transformers", ids, logits, readers.EXACT if native.dtype.itemsize > 2 else readers.SIXTEEN_BITS
-        )
+        return Reading("transformers", ids, logits, readers.tolerance(native.dtype))
 
     def commands(self, outline: Outline, path: str) -> dict[str, str]:
-        return {"transformers": readers.from_pretrained_line(outline.source.skeleton(), path)}
+        return {"transformers": readers.from_pretrained_line(outline.source, path)}

@@ -3,6 +3,7 @@
 import importlib.util
 import re
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,15 +17,16 @@ from tightgrid.formats.folders import readers, vllm
 from tightgrid.formats.folders.declaring import Declaration, experts_of
 from tightgrid.formats.folders.gptqmodel_run import gptqmodel_predictions
 from tightgrid.formats.folders.layout import Layout
+from tightgrid.formats.folders.names import Names
 from tightgrid.formats.folders.packed import PackedFolder
 from tightgrid.formats.limits import check_groups, check_unrotated, refuse
 from tightgrid.formats.native import Checkpoint
 from tightgrid.kernels.packing import pack, packed_words, unpack
+from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme
 from tightgrid.model.source import Source
 from tightgrid.model.source.folder import read_json
 from tightgrid.model.vocabulary import Table
-from tightgrid.progress import log
 
 _FLOAT_IN_GPTQMODEL = ("in_proj_ba", "in_proj_b", "in_proj_a")
 
@@ -61,17 +63,46 @@ def _gptqmodel_objection(layout: Layout) -> str | None:
             return f"it does not find {module} under that name, which is the source's"
         if module.endswith(_FLOAT_IN_GPTQMODEL):
             return f"it reads {module} only as floats. Quantize with --ignore 'in_proj_[ab]*'"
-    for name in sorted(layout.stored_floats - layout.names.loaded.keys()):
-        if not (experts_of(name.removesuffix(".weight")) and name.endswith("_proj.weight")):
-            return f"it does not find {name} under that name, which is the source's"
+    if name := _first_renamed(layout.stored_floats, layout.names):
+        return f"it does not find {name} under that name, which is the source's"
     return None
+
+
+def _first_renamed(stored: Iterable[str], names: Names) -> str | None:
+    """Of these tensors, the first that GPTQModel would not find."""
+    others = sorted(set(stored) - names.loaded.keys())
+    return next((n for n in others if not (experts_of(n.removesuffix(".weight")) and n.endswith("_proj.weight"))), None)
+
+
+def decoded(tensors: dict[str, Tensor], bits: int, checkpoint_format: str) -> Tensor:
+    """fp32 [out, in]."""
+    groups, scales = tensors["g_idx"].long(), tensors["scales"].float()
+    if len(tensors["qweight"]) != packed_words(len(groups), bits):
+        raise ValueError("not what the configuration says")
+    zeros = unpack(tensors["qzeros"], bits, scales.shape[1]).float() + (checkpoint_format == "gptq")
+    zeros = zeros.where(zeros < 2 ** (bits - 1), zeros - 2**bits)  # version 1 wraps the lowest zero point around
+    return (unpack(tensors["qweight"].T.contiguous(), bits, len(groups)) - zeros[groups].T) * scales[groups].T
 
 
 class Gptq(PackedFolder):
     name, library = "gptq", "GPTQModel"
-    widths = (2, 3, 4, 8)
+    widths: tuple[int, ...] = (2, 3, 4, 8)
     types = ("ZERO_POINT",)
-    prefixed = True  # GPTQModel would leave GPT-2's weights unread, in silence
+    tested = {"gptqmodel": "7.6"}
+
+    def names(self, source: Source) -> Names:
+        return vllm.names(source, prefixed=True)  # GPTQModel would leave GPT-2's weights unread, in silence
+
+    def unfit_layers(self, source: Source) -> list[str]:
+        return [name for name, _ in source.skeleton().named_modules() if name.endswith(_FLOAT_IN_GPTQMODEL)]
+
+    def study(self, model: FloatModel | Checkpoint) -> None:
+        """Where only vLLM can read the result, a size is reached with the widths that vLLM reads."""
+        if not isinstance(model, Checkpoint):
+            names = self.names(model.source)
+            matrices = {name: tensor for name, tensor in names.loaded.items() if tensor.ndim > 1}
+            needs_floats = any(layer.name.endswith(_FLOAT_IN_GPTQMODEL) for layer in model.layers)
+            self.widths = (4, 8) if needs_floats or _first_renamed(names.stored(matrices), names) else Gptq.widths
 
     def table_objection(self, source: Source, table: Table) -> str | None:
         return "its readers take only float tables"
@@ -98,8 +129,7 @@ class Gptq(PackedFolder):
                 what = f"{name} at this width: {scheme.rows} × {scheme.columns} are not multiples of {multiple}"
                 raise refuse(self.name, what, "Leave it float with --ignore, or use --format compressed-tensors")
         check_groups(self.name, outline, lambda size: 16 <= size <= 1024 and size.bit_count() == 1)
-        if causes := self.unreadable(layout, declaration):  # no refusal: the format has more readers than these two
-            log.warning("%s", causes)
+        self.check_readable(layout, declaration)
 
     def packed(self, source: Source, scheme: Scheme) -> Stored:
         wide, groups = (
@@ -117,18 +147,14 @@ class Gptq(PackedFolder):
         return {
             "qweight": pack(matrix.codes, bits).T,
             "qzeros": pack(zeros, bits),
-            "scales": matrix.scales.T,
+            "scales": matrix.scales.T.to(native["scales"].dtype),
             "g_idx": matrix.column_groups().int(),
         }
 
     def decode(self, description: dict[str, Any], module: str, tensors: dict[str, Tensor]) -> Tensor:
         rules = description.get("dynamic", {})
         bits = next((rule for pattern, rule in rules.items() if re.match(pattern[2:], module)), description)["bits"]
-        groups, scales = tensors["g_idx"].long(), tensors["scales"].float()
-        if len(tensors["qweight"]) != packed_words(len(groups), bits):
-            raise ValueError("not what the configuration says")
-        zeros = unpack(tensors["qzeros"], bits, scales.shape[1]).float() + (description["checkpoint_format"] == "gptq")
-        return (unpack(tensors["qweight"].T.contiguous(), bits, len(groups)) - zeros[groups].T) * scales[groups].T
+        return decoded(tensors, bits, description["checkpoint_format"])
 
     def describe(self, layout: Layout, declaration: Declaration) -> dict[str, Any]:
         widths = self._widths(layout)
@@ -157,14 +183,16 @@ class Gptq(PackedFolder):
         server = vllm.objection(layout, declaration) or _vllm_objection(layout, self._widths(layout))
         return {"vLLM": server, self.library: _gptqmodel_objection(layout)}
 
-    def run(self, path: Path, native: Source, ids: Tensor) -> Reading | None:
-        if importlib.util.find_spec("gptqmodel") is None:
-            return None
+    def is_installed(self) -> bool:
+        return importlib.util.find_spec("gptqmodel") is not None
+
+    def run(self, path: Path, native: Source, ids: Tensor) -> Reading:
         logits = gptqmodel_predictions(path, ids, native.trust_remote_code)
         return Reading(self.library, ids, logits, readers.SIXTEEN_BITS)
 
     def commands(self, outline: Outline, path: str) -> dict[str, str]:
         layout, declaration = self.laid_out(outline)
-        trust = ", trust_remote_code=True" * layout.names.skeleton.is_custom_code()
-        commands = {"vLLM": vllm.command(layout, path), self.library: f"GPTQModel.load({path!r}{trust})"}
-        return {reader: commands[reader] for reader, cause in self.objections(layout, declaration).items() if not cause}
+        objections, trust = self.objections(layout, declaration), readers.needs_trust(outline.source)
+        line = f"GPTQModel.load({path!r}{', trust_remote_code=True' * trust})"
+        commands = {} if objections["vLLM"] else vllm.commands(layout, path)
+        return commands if objections[self.library] else commands | {self.library: line}

@@ -6,7 +6,6 @@ import sys
 import tempfile
 from pathlib import Path
 
-import torch
 from safetensors.torch import load_file, save_file
 from torch import Tensor
 
@@ -19,7 +18,8 @@ def gptqmodel_predictions(path: Path, ids: Tensor, trust_remote_code: bool) -> T
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
         work = Path(folder).resolve()
         save_file({"ids": ids.cpu().contiguous()}, work / "ids")
-        command = [sys.executable, "-m", __name__, str(path.resolve()), str(work), str(trust_remote_code)]
+        # -P keeps the working folder, which may be a model's own, off the path that Python imports from.
+        command = [sys.executable, "-P", "-m", __name__, str(path.resolve()), str(work), str(trust_remote_code)]
         done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True)
         if (work / "fault").exists():
             raise RuntimeError((work / "fault").read_text("utf-8"))
@@ -31,17 +31,14 @@ def gptqmodel_predictions(path: Path, ids: Tensor, trust_remote_code: bool) -> T
 def _run(path: Path, ids: Tensor, trust_remote_code: bool) -> Tensor:
     library = importlib.import_module("gptqmodel")
     # Its preferred CPU kernel rounds the scales to bf16.
-    options = {"backend": library.BACKEND.GPTQ_TORCH, "device": "cpu", "dtype": torch.float16}
+    options = {"backend": library.BACKEND.GPTQ_TORCH, "device": "cpu"}
     model = library.GPTQModel.load(str(path), trust_remote_code=trust_remote_code, **options).model
     known = model.state_dict()
     for file in map(open_tensors, weight_files(path)):
         for name in file.keys():  # noqa: SIM118
             if name.endswith(".qweight") and name not in known:  # it would only log that
                 raise ValueError(f"it has no place for {name}")
-    logits = predictions(model, ids)
-    if not logits.isfinite().all():
-        raise ValueError("its logits overflow in fp16")
-    return logits
+    return predictions(model, ids)
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ from tightgrid.model.packed.scheme import OF_ALL_ROWS
 
 # Their files hold experts as one tensor, [gate; up] by rows, and vLLM's loader also takes them one by one.
 _STACKED_FAMILIES = ("gemma4", "granitemoe", "llama4", "qwen3_vl_moe", "qwen3_5_moe")
-_EXPERT_PARTS = {"gate_up_proj": ("gate_proj", "up_proj"), "down_proj": ("down_proj",)}
+EXPERT_PARTS = {"gate_up_proj": ("gate_proj", "up_proj"), "down_proj": ("down_proj",)}
 _MARKS = 3  # columns of a stand-in
 
 
@@ -56,8 +56,8 @@ class Matrix:
 class Layout:
     """Found by passing stand-ins, whose rows hold their own numbers, through transformers' conversion."""
 
-    def __init__(self, format: str, outline: Outline, prefixed: bool = False) -> None:
-        self.format, self.outline, self.names = format, outline, Names(outline.source, prefixed)
+    def __init__(self, format: str, outline: Outline, names: Names) -> None:
+        self.format, self.outline, self.names = format, outline, names
         self.schemes, self.stacks = outline.contents.packed, outline.contents.expert_stacks
         self._layers = {f"{name}.weight": [name] for name in self.schemes if name.rpartition(".")[0] not in self.stacks}
         for stack in self.stacks:
@@ -123,10 +123,10 @@ class Layout:
         on_disk = re.match(r"(.*?\.\d+\.\w+)\.", stored)
         apart = self.names.taken_apart(stack, stand_in)
         if any(tensor.ndim == 3 for tensor in apart.values()):
-            if leaf not in _EXPERT_PARTS or not self.model_type.startswith(_STACKED_FAMILIES):
+            if leaf not in EXPERT_PARTS or not self.model_type.startswith(_STACKED_FAMILIES):
                 what = f"experts stored as one tensor, as {stored} is: no server reads them packed"
                 raise refuse(self.format, what, "Use --format native or dense")
-            parts = _EXPERT_PARTS[leaf]
+            parts = EXPERT_PARTS[leaf]
             apart = {
                 f"{parent}.{index}.{part}.weight": rows
                 for index, expert in enumerate(stand_in)
@@ -156,13 +156,18 @@ class Layout:
         return Matrix(scheme, runs)
 
     @cached_property
-    def passed_through(self) -> list[str]:
-        """Matrices in the files that the loaded model has no place for, such as a draft head's."""
+    def spare(self) -> dict[str, tuple[int, ...]]:
+        """The shapes of the source's tensors that the loaded model has no place for, such as a draft head's."""
         source = self.outline.source
-        shapes = source_shapes(source) or {name: tensor.shape for name, tensor in source.raw_tensors().items()}
-        return [
-            name
+        shapes = source_shapes(source) or {name: tuple(tensor.shape) for name, tensor in source.raw_tensors().items()}
+        return {
+            name: shape
             for name, shape in shapes.items()
-            if len(shape) > 1 and name.rpartition(".")[0] not in self.schemes and not self.names.loaded_name(name)
-            if not name.endswith(("_scale", "_scale_inv", "_scales", "_blocks", "bias"))
-        ]
+            if name.rpartition(".")[0] not in self.schemes and not self.names.loaded_name(name)
+        }
+
+    @cached_property
+    def passed_through(self) -> list[str]:
+        """The matrices among those."""
+        others = ("_scale", "_scale_inv", "_scales", "_blocks", "bias")
+        return [name for name, shape in self.spare.items() if len(shape) > 1 and not name.endswith(others)]

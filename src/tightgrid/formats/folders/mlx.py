@@ -1,23 +1,24 @@
 """MLX's affine layers, which mlx-lm reads."""
 
-import importlib
-import importlib.util
 import json
+import re
 import shlex
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from tightgrid.errors import TightgridError
 from tightgrid.formats.base import Outline, Reading, Remarks, Stored
-from tightgrid.formats.folders import mlx_families, readers
+from tightgrid.formats.folders import mlx_families, mlx_run, readers, tokens
 from tightgrid.formats.folders.declaring import Declaration
 from tightgrid.formats.folders.layout import Layout
-from tightgrid.formats.folders.packed import PackedFolder
+from tightgrid.formats.folders.mlx_names import EXPERT_MARK, MlxNames, multiplied
+from tightgrid.formats.folders.names import by_block
+from tightgrid.formats.folders.packed import PackedFolder, cause_of
 from tightgrid.formats.limits import check_unrotated, refuse
 from tightgrid.formats.native import Checkpoint
 from tightgrid.grids import AFFINE, Grid
@@ -29,46 +30,85 @@ from tightgrid.model.vocabulary import Table
 _GROUPS = (64, 32, 128)
 
 
-def is_installed() -> bool:
-    return all(map(importlib.util.find_spec, ("mlx", "mlx_lm")))
+def _scale_dtype(scheme: Scheme, source: Source, is_table: bool = False) -> torch.dtype:
+    """Of its scales and offsets. MLX computes in the type of the input table's, unless a wider one meets it."""
+    own = scheme.layout()["scales"][1]
+    if scheme.type == "ZERO_POINT" or (own == torch.float16 and source.dtype == torch.float32 and is_table):
+        return torch.float32  # a zero point times a scale needs it, and fp16 lacks the source's range
+    return torch.bfloat16 if source.dtype == torch.bfloat16 else own
 
 
-def predictor(path: Path) -> Callable[[Tensor], Tensor]:
-    """From windows to mlx-lm's logits for them, in fp32."""
-    core, loading = importlib.import_module("mlx.core"), importlib.import_module("mlx_lm.utils")
-    model, _ = loading.load_model(path)
-    model.set_dtype(core.float32)
-    if core.default_device() == core.cpu:  # where its packed product is very slow
-        model = loading.dequantize_model(model)
-    return lambda ids: torch.from_numpy(np.array(model(core.array(ids.cpu().numpy())).astype(core.float32)))
+def _stored(scheme: Scheme, source: Source, is_table: bool = False) -> Stored:
+    groups, itemsize = -(-scheme.columns // scheme.group_size), _scale_dtype(scheme, source, is_table).itemsize
+    return Stored(
+        f"UINT{scheme.bits}", scheme.rows * (4 * packed_words(scheme.columns, scheme.bits) + 2 * groups * itemsize)
+    )
 
 
-def with_real_offsets(grid: Grid, source: Source) -> Grid:
-    """The affine grid as MLX stores it. Beside bf16 activations, fp16 scales would make it compute in fp32."""
-    kind = "OFFSET_BF16" if source.dtype == torch.bfloat16 else "OFFSET_F16"
-    return AFFINE[kind](grid.bits, grid.group) if grid.name in AFFINE else grid
+def _names(layout: Layout) -> MlxNames:
+    assert isinstance(layout.names, MlxNames)
+    return layout.names
 
 
-def _scale_dtype(scheme: Scheme) -> torch.dtype:
-    """That holds its scales and offsets exactly. A zero point times an fp16 scale is no fp16."""
-    return torch.float32 if scheme.type == "ZERO_POINT" else scheme.layout()["scales"][1]
-
-
-def _bytes(scheme: Scheme) -> int:
-    groups = -(-scheme.columns // scheme.group_size)
-    return scheme.rows * (4 * packed_words(scheme.columns, scheme.bits) + 2 * groups * _scale_dtype(scheme).itemsize)
+def decoded(tensors: dict[str, Tensor], bits: int, group_size: int) -> Tensor:
+    """fp32 [out, in]."""
+    scales, offsets = (tensors[part].float().repeat_interleave(group_size, 1) for part in ("scales", "biases"))
+    codes = unpack(tensors["weight"].view(torch.int32), bits, scales.shape[1])
+    return (codes.float() + 2 ** (bits - 1)) * scales + offsets
 
 
 class Mlx(PackedFolder):
     name, library, key = "mlx", "mlx-lm", "quantization"
     widths = (2, 3, 4, 5, 6, 8)
     types = (*AFFINE,)
-    prefixed = True
+    tested = {"mlx-lm": "0.32.2"}
+
+    def names(self, source: Source) -> MlxNames:
+        return MlxNames(source)
 
     def check_source(self, source: Source) -> None:
-        if kind := mlx_families.dropped_rope_scaling(source.config):
-            what = f"{kind} rope scaling, which mlx-lm ignores in {source.config.model_type} models"
-            raise refuse(self.name, what, "Take it out of the source's config.json, or use --format gguf")
+        family = source.config.model_type
+        if cause := mlx_families.objection(source.config):
+            raise refuse(self.name, f"this {family} model: {cause}", "Use another --format")
+        if setting := mlx_families.ignored_setting(source.config):
+            raise refuse(self.name, f"{setting}, which mlx-lm ignores in {family} models", "Use another --format")
+        is_known, names = family in mlx_families.FAMILIES, self.names(source)
+        if not is_known and not (self.is_installed() and readers.fits_whole(names.skeleton, self.max_memory)):
+            needs = "more free memory" if self.is_installed() else "mlx-lm: pip install mlx-lm, and on Linux 'mlx[cpu]'"
+            raise refuse(self.name, f"{family} models unless mlx-lm checks the result", f"That needs {needs}")
+        if self.is_installed() and not (is_known and readers.outdated(self.tested)):
+            self._rehearse(source, names)
+
+    def _rehearse(self, source: Source, names: MlxNames) -> None:
+        if readers.has_model_file(source):  # then mlx-lm runs that file's model
+            return
+        tied = names.skeleton.all_tied_weights_keys
+        state = {name: tensor for name, tensor in names.loaded.items() if name not in tied}
+        try:
+            with readers.silenced():
+                mlx_run.rehearse(mlx_families.settings(source), names.floats(state))
+        except Exception as error:  # another library may raise anything
+            what = f"this {source.config.model_type} model, which mlx-lm does not open ({cause_of(error)})"
+            raise refuse(self.name, what, "Use another --format") from error
+
+    def unfit_layers(self, source: Source) -> list[str]:
+        """mlx-lm cuts each kv_b_proj in two as it loads it, and would round one half a second time."""
+        if source.config.model_type in ("deepseek_v2", "minicpm3"):
+            return []
+        return [name for name, _ in source.skeleton().named_modules() if name.endswith(".kv_b_proj")]
+
+    def served_grid(self, grid: Grid, source: Source) -> Grid:
+        """Its affine grid has real offsets. In fp16 they would make a model of a wider range compute in fp16."""
+        kind = "OFFSET_F16" if source.dtype == torch.float16 else "OFFSET_BF16"
+        return AFFINE[kind](grid.bits, grid.group) if grid.name in AFFINE else super().served_grid(grid, source)
+
+    def served_tensors(self, layout: Layout, module: str, native: dict[str, Tensor]) -> dict[str, Tensor]:
+        matrix, factors = layout.matrices[module], _names(layout).multiplier(f"{module}.weight")
+        dtype = _scale_dtype(
+            matrix.scheme, layout.outline.source, matrix.rows[0].layer in layout.outline.contents.tables
+        )
+        parts = {"scales", "offsets"} & native.keys()
+        return native | {part: multiplied(native[part], factors).to(dtype) for part in parts}
 
     def table_objection(self, source: Source, table: Table) -> str | None:
         return "its width is no multiple of 32" if table.columns % 32 else None
@@ -79,9 +119,11 @@ class Mlx(PackedFolder):
     def check(self, outline: Outline) -> None:
         self.check_held(outline)
         check_unrotated(self.name, outline)
-        schemes = outline.contents.packed
+        schemes, floats = outline.contents.packed, self.unfit_layers(outline.source)
         fits = [size for size in _GROUPS if not any(scheme.columns % size for scheme in schemes.values())]
         for name, scheme in schemes.items():
+            if name in floats:
+                raise refuse(self.name, "a packed kv_b_proj, which mlx-lm would round again", "Give --ignore kv_b_proj")
             if scheme.bits not in self.widths:
                 raise refuse(self.name, f"{scheme.bits} bits, which {name} has", "Quantize with --bits 6 or 8")
             if scheme.columns % 32:
@@ -94,10 +136,15 @@ class Mlx(PackedFolder):
         self.laid_out(outline)
 
     def packed(self, source: Source, scheme: Scheme) -> Stored:
-        return Stored(f"UINT{scheme.bits}", _bytes(scheme))
+        return _stored(scheme, source)
+
+    def tensors(self, outline: Outline) -> dict[str, Stored]:
+        tables = {f"{name}.weight": _stored(s, outline.source, True) for name, s in outline.contents.tables.items()}
+        left_out = self.laid_out(outline)[0].spare
+        return {name: stored for name, stored in (super().tensors(outline) | tables).items() if name not in left_out}
 
     def stored_bits(self, outline: Outline) -> int:
-        return 8 * sum(map(_bytes, outline.contents.schemes.values()))
+        return 8 * sum(_stored(scheme, outline.source).bytes for scheme in outline.contents.schemes.values())
 
     def most_bytes(self, outline: Outline) -> int:
         spelled_out = mlx_families.settings(outline.source)
@@ -105,28 +152,24 @@ class Mlx(PackedFolder):
         return super().most_bytes(outline) + more
 
     def place(self, layout: Layout, module: str) -> tuple[str, int | None]:
-        return mlx_families.place(layout.model_type, module)
+        stack, _, index = module.partition(EXPERT_MARK)
+        return stack, int(index) if index else None
 
     def float_tensors(self, layout: Layout, checkpoint: Checkpoint) -> Iterator[tuple[str, Tensor]]:
         """Without those that transformers has no place for, such as a draft head's: mlx-lm has none either."""
-        family = layout.model_type
-        for name, tensor in layout.float_tensors(checkpoint):
-            if layout.names.loaded_name(name):
-                yield mlx_families.own_name(family, name), mlx_families.own_floats(family, name, tensor)
+        floats = dict(checkpoint.float_tensors())
+        for block in by_block(floats.keys() & layout.names.loaded.keys()):
+            yield from _names(layout).floats({name: floats[name] for name in block})
 
     def encode(self, scheme: Scheme, native: dict[str, Tensor]) -> dict[str, Tensor]:
         """Its codes start at 0, so a symmetric grid's offset is its lowest level."""
-        scales, offsets = native["scales"].to(_scale_dtype(scheme)), scheme.per_group(native, "offset")
+        scales, offsets = native["scales"], scheme.per_group(native, "offset")
         offsets = scales * -(2 ** (scheme.bits - 1)) if offsets is None else offsets
         return {"weight": native["codes"].view(torch.uint32), "scales": scales, "biases": offsets}
 
     def decode(self, description: dict[str, Any], module: str, tensors: dict[str, Tensor]) -> Tensor:
         own = description.get(module, description)
-        scales, offsets = (
-            tensors[part].float().repeat_interleave(own["group_size"], 1) for part in ("scales", "biases")
-        )
-        codes = unpack(tensors["weight"].view(torch.int32), own["bits"], scales.shape[1])
-        return (codes.float() + 2 ** (own["bits"] - 1)) * scales + offsets
+        return decoded(tensors, own["bits"], own["group_size"])
 
     def describe(self, layout: Layout, declaration: Declaration) -> dict[str, Any]:
         kinds = {
@@ -143,27 +186,65 @@ class Mlx(PackedFolder):
         return {self.library: None}
 
     def remarks(self, outline: Outline) -> Remarks:
-        remarks, family, dtype = Remarks([], []), outline.source.config.model_type, outline.source.dtype
-        if family not in mlx_families.FAMILIES:
-            remarks.warnings.append(
-                f"mlx-lm is not known to read {family} models as they are written here. Trust the result only if "
-                "its check says that mlx-lm opened it."
+        source, notes = outline.source, super().remarks(outline).notes
+        spare = self.laid_out(outline)[0].spare.keys() & outline.floats.keys()
+        if parts := sorted({re.sub(r"(\.\d+\.).*", r"\1*", name) for name in spare}):
+            notes.append(
+                f"mlx-lm has no place for these tensors of the source, which are left out: {', '.join(parts)}."
             )
-        if window := mlx_families.missing_window(outline.source.config):
-            remarks.notes.append(f"mlx-lm leaves out this family's sliding window, so it agrees up to {window} tokens.")
-        if dtype.itemsize == 2 and any(_scale_dtype(scheme) != dtype for scheme in outline.contents.packed.values()):
-            remarks.notes.append(
-                "These scales do not have the model's dtype, so MLX will compute in fp32. Those of `tightgrid "
-                "quantize --format mlx` on its own grid do, and lose less."
+        if window := mlx_families.missing_window(source.config):
+            notes.append(f"mlx-lm leaves out this family's sliding window, so it agrees up to {window} tokens.")
+        if length := mlx_families.short_rope_length(source.config):
+            notes.append(
+                f"mlx-lm always takes LongRoPE's long factors. The source takes the short ones up to {length} tokens, "
+                "so on shorter texts the two differ."
             )
-        return remarks
+        if tokens.default_thinking(source):
+            notes.append(
+                "mlx-lm decides by itself whether this model thinks before it answers. The printed command's "
+                "--chat-template-config gives it the chat template's own default."
+            )
+        schemes = outline.contents.packed.values()
+        if source.dtype.itemsize == 2 and any(_scale_dtype(scheme, source) != source.dtype for scheme in schemes):
+            notes.append(
+                "These scales do not have the model's dtype, so MLX will compute in fp32, which is slower. Those of "
+                "`tightgrid quantize --format mlx` do."
+            )
+        return Remarks(notes, [])
 
-    def run(self, path: Path, native: Source, ids: Tensor) -> Reading | None:
-        if not is_installed():
-            return None
-        ids = ids[: mlx_families.missing_window(native.config)]
-        with readers.silenced():
-            return Reading(self.library, ids, predictor(path)(ids[None])[0, :-1], readers.SIXTEEN_BITS)
+    def is_installed(self) -> bool:
+        return mlx_run.is_installed()
+
+    def check_tokens(self, path: Path, native: Source) -> None:
+        if self.is_installed():
+            theirs = mlx_run.tokenizer(path, native.trust_remote_code)
+            tokens.check_tokens(theirs, set(theirs.eos_token_ids), native, **tokens.default_thinking(native))
+
+    def run(self, path: Path, native: Source, ids: Tensor) -> Reading:
+        """Within the limits that `remarks` tells of, so that all else is checked."""
+        ids, changes = ids[: mlx_families.missing_window(native.config)], None
+        if length := mlx_families.short_rope_length(native.config):
+            ids, changes = ids[:length], mlx_families.with_short_factors(mlx_families.settings(native))
+        logits = mlx_run.predictor(path, native.trust_remote_code, changes)(ids[None])[0, :-1]
+        return Reading(self.library, ids, logits, readers.SIXTEEN_BITS)
+
+    def read_back(self, path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading:
+        reading, family = super().read_back(path, native, ids, device), native.config.model_type
+        if reading.logits is None and family not in mlx_families.FAMILIES:
+            raise TightgridError(
+                f"mlx-lm is not known to read {family} models, and could not check this one, so it was not kept. "
+                "Upgrade mlx-lm and free some memory, or use another --format."
+            )
+        return reading
 
     def commands(self, outline: Outline, path: str) -> dict[str, str]:
-        return {self.library: f'mlx_lm.generate --model {shlex.quote(path)} --prompt "Once upon a time"'}
+        source, words = outline.source, ["mlx_lm.generate", "--model", path]
+        if readers.needs_trust(source) or readers.has_model_file(source):
+            words.append("--trust-remote-code")
+        if thinking := tokens.default_thinking(source):
+            words += ["--chat-template-config", json.dumps(thinking)]
+        return {self.library: f'{shlex.join(words)} --prompt "Once upon a time"'}
+
+
+def with_real_offsets(grid: Grid, source: Source) -> Grid:
+    return Mlx().served_grid(grid, source)

@@ -30,16 +30,17 @@ def by_block(names: Iterable[str]) -> list[list[str]]:
 class Names:
     """`source` is a float model, or a native checkpoint of one. Where that records no names, transformers chooses.
 
-    With `prefixed`, a source that was saved as the bare stack of blocks gets its class's prefix.
+    With `prefixed`, a source that was saved as the bare stack of blocks gets its class's prefix. With `as_saved`,
+    the names are those that transformers would save, whatever the source's files have.
     """
 
-    def __init__(self, source: Source, prefixed: bool = False) -> None:
+    def __init__(self, source: Source, prefixed: bool = False, as_saved: bool = False) -> None:
         self.skeleton: Any = source.skeleton()
         self.loaded: dict[str, Tensor] = self.skeleton.state_dict()  # on the meta device
         self._transforms = get_model_conversion_mapping(self.skeleton)
         self._renamings = [each for each in self._transforms if isinstance(each, WeightRenaming)]
         self._converters = [each for each in self._transforms if isinstance(each, WeightConverter)]
-        self._shapes = source_shapes(source)
+        self._shapes = {} if as_saved else source_shapes(source)
         self._renamed: dict[str, str] = {}  # loaded name to stored name, of tensors that are loaded as they are
         self._converted: dict[tuple[str, ...], str] = {}
         for stored in self._shapes:
@@ -73,6 +74,11 @@ class Names:
     def is_converted(self, stored: str) -> bool:
         """Whether loading does more to it than rename it."""
         return self._follow(stored)[1] is not None
+
+    @property
+    def are_as_loaded(self) -> bool:
+        """Whether the source's files have the loaded model's own names."""
+        return not self._converted and all(name == stored for name, stored in self._renamed.items())
 
     def renamed_and_dropped(self) -> list[str]:
         """Weights that transformers has no place for, but reports under another name: a draft layer's experts."""

@@ -9,15 +9,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tightgrid.errors import TightgridError, first_line
+from tightgrid.errors import TightgridError, first_line, is_out_of_memory
 from tightgrid.formats.base import Format, Outline, Reading, Remarks, Written
 from tightgrid.formats.files import copy_companions, write_json, write_shards
-from tightgrid.formats.folders import readers
+from tightgrid.formats.folders import readers, tokens
 from tightgrid.formats.folders.declaring import Declaration, Width
-from tightgrid.formats.folders.layout import Layout, Matrix
+from tightgrid.formats.folders.layout import Layout
+from tightgrid.formats.folders.names import Names
 from tightgrid.formats.limits import refuse, table_refusal, tables_of
 from tightgrid.formats.native import Checkpoint
-from tightgrid.grids import FLOAT_TYPES, TYPES
+from tightgrid.grids import FLOAT_TYPES, TYPES, Grid
+from tightgrid.grids.scales import FP16, FP16_AND_BF16
+from tightgrid.local_paths import without_paths
 from tightgrid.model.packed import Scheme
 from tightgrid.model.pages import release_pages
 from tightgrid.model.source import Source
@@ -30,7 +33,7 @@ class PackedFolder(Format, ABC):
     holds_types = False
     types: tuple[str, ...] = ()  # those that it holds, beside plain integers
     key = "quantization_config"  # of its description in config.json
-    prefixed = False  # as `Names` takes it
+    tested: dict[str, str]  # the oldest version of each of that reader's packages that is known to read all we write
     _last: tuple[Layout, Declaration] | None = None  # with many experts it takes seconds, and is asked for often
 
     def check_held(self, outline: Outline) -> None:
@@ -48,6 +51,24 @@ class PackedFolder(Format, ABC):
                 raise refuse(self.name, f"{table.name} in {contents.tables[table.name].type_name}", again)
             if not self.table_grids([grid]):
                 raise table_refusal(self, self.name, table.name, grid.bits)
+
+    def check_readable(self, layout: Layout, declaration: Declaration) -> None:
+        if all((objections := self.objections(layout, declaration)).values()):
+            causes = " ".join(_not_for(objections))
+            raise refuse(self.name, "this model so that anything reads it", f"{causes} Or use --format native or dense")
+
+    def names(self, source: Source) -> Names:
+        return Names(source)
+
+    def served_grid(self, grid: Grid, source: Source) -> Grid:
+        """With scales that its readers hold exactly. They cast them to the model's dtype."""
+        return replace(grid, scale=FP16_AND_BF16) if grid.scale == FP16 and source.dtype == torch.bfloat16 else grid
+
+    def served_tensors(self, layout: Layout, module: str, native: dict[str, Tensor]) -> dict[str, Tensor]:
+        """A native layer's tensors, with the values that its readers will hold."""
+        if layout.outline.source.dtype != torch.bfloat16 or native["scales"].dtype != torch.float16:
+            return native
+        return native | {"scales": FP16_AND_BF16.nearest(native["scales"].float()).bfloat16()}
 
     def stored_width(self, scheme: Scheme) -> Width:
         return scheme.bits
@@ -72,8 +93,17 @@ class PackedFolder(Format, ABC):
         """Each of the format's readers, and why it would not run the result."""
 
     @abstractmethod
-    def run(self, path: Path, native: Source, ids: Tensor) -> Reading | None:
-        """By `library`, on the CPU. None if that is not installed."""
+    def is_installed(self) -> bool:
+        """Whether `library` is."""
+
+    @abstractmethod
+    def run(self, path: Path, native: Source, ids: Tensor) -> Reading:
+        """By `library`, in the files' own types."""
+
+    def check_tokens(self, path: Path, native: Source) -> None:
+        """vLLM and GPTQModel leave the tokenizer and the stop tokens to transformers."""
+        written = Source(path, None, native.trust_remote_code)
+        tokens.check_tokens(written.tokenizer, set(tokens.stop_tokens(written)), native)
 
     def place(self, layout: Layout, module: str) -> tuple[str, int | None]:
         """The name that a matrix is stored under, and its index if it is stacked with others."""
@@ -90,52 +120,68 @@ class PackedFolder(Format, ABC):
         if self._last is None or self._last[0].outline != outline:
             # Shapes alone, so that no file stays mapped.
             shapes = {name: torch.empty(t.shape, dtype=t.dtype, device="meta") for name, t in outline.floats.items()}
-            layout = Layout(self.name, replace(outline, floats=shapes), self.prefixed)
+            layout = Layout(self.name, replace(outline, floats=shapes), self.names(outline.source))
             widths = {module: self.stored_width(matrix.scheme) for module, matrix in layout.matrices.items()}
             self._last = layout, Declaration(layout, widths)
         return self._last
 
-    def unreadable(self, layout: Layout, declaration: Declaration) -> str | None:
-        """Why, if none of its readers would run the result."""
-        objections = self.objections(layout, declaration)
-        return " ".join(_not_for(objections)) if all(objections.values()) else None
-
     def write(self, checkpoint: Checkpoint, source: Source, path: Path) -> Written:
         outline = Outline.of(checkpoint, source)
-        layout, places = self.laid_out(outline)[0], dict[str, dict[int | None, Matrix]]()
-        for module, matrix in layout.matrices.items():
+        self.check_readable(*self.laid_out(outline))  # again, now that each layer's width is known
+        layout, places = self.laid_out(outline)[0], dict[str, dict[int | None, str]]()
+        for module in layout.matrices:
             name, index = self.place(layout, module)
-            places.setdefault(name, {})[index] = matrix
+            places.setdefault(name, {})[index] = module
+
+        def encode(module: str) -> dict[str, Tensor]:
+            matrix = layout.matrices[module]
+            return self.encode(matrix.scheme, self.served_tensors(layout, module, matrix.tensors(checkpoint)))
 
         def tensors() -> Iterator[tuple[str, Tensor]]:
             yield from self.float_tensors(layout, checkpoint)
-            for name, matrices in places.items():
-                encoded = {index: self.encode(m.scheme, m.tensors(checkpoint)) for index, m in matrices.items()}
+            for name, modules in places.items():
+                encoded = {index: encode(module) for index, module in modules.items()}
                 for part, tensor in next(iter(encoded.values())).items():
                     stack = [] if None in encoded else [encoded[index][part] for index in range(len(encoded))]
                     yield f"{name}.{part}", torch.stack(stack) if stack else tensor
 
         size = write_shards(path, tensors(), self.expected_bytes(outline))
         copy_companions(checkpoint.folder, path)
-        write_json(path / "config.json", checkpoint.float_config() | self.config(outline))
+        write_json(path / "config.json", readers.float_config(checkpoint, source) | self.config(outline))
         return Written(size, self.stored_bits(outline))
 
     def remarks(self, outline: Outline) -> Remarks:
-        objections = self.objections(*self.laid_out(outline))
-        return Remarks([], _not_for(objections)) if all(objections.values()) else Remarks(_not_for(objections), [])
+        notes = _not_for(self.objections(*self.laid_out(outline)))
+        if strings := tokens.generation_settings(outline.source).get("stop_strings"):
+            notes.append(
+                f"Servers do not read the model's stop_strings. Send them as `stop` in a request: {strings!r}."
+            )
+        return Remarks(notes, [])
 
     def read_back(self, path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading:
         checkpoint = Checkpoint(native.folder)
         layout, declaration = self.laid_out(Outline.of(checkpoint, native))
         self._compare(path, checkpoint, layout)
-        ours, objections = Reading("tightgrid, tensor by tensor", ids, None), self.objections(layout, declaration)
-        if objections[self.library] or not readers.fits_whole(layout.names.skeleton, self.max_memory):
-            return ours
+        objection = self.objections(layout, declaration)[self.library]
+        fits = readers.fits_whole(layout.names.skeleton, self.max_memory)
+        runs = fits and not objection and self.is_installed()
+        old = None if runs or objection or not fits else readers.outdated(self.tested)
         try:
-            return self.run(path, native, ids.cpu()) or ours
+            with readers.silenced():
+                if native.tokenizer is not None:
+                    self.check_tokens(path, native)
+                if runs:
+                    return self.run(path, native, ids.cpu())
         except Exception as error:  # another library may raise anything
-            cause = first_line(error.__cause__ or error).replace(str(path), "OUTPUT")
-            return ours._replace(failures=((self.library, cause),))
+            if is_out_of_memory(error):
+                raise
+            if not (old := readers.outdated(self.tested)):
+                raise TightgridError(
+                    f"{self.library} cannot run the result, so it was not kept: {cause_of(error)}. "
+                    "Use another --format, such as native, and report this model."
+                ) from error
+        warning = f"{old} is too old for this folder, so our own decoder checked it. Upgrade it." if old else None
+        return Reading("tightgrid, tensor by tensor", ids, None, warning=warning)
 
     def _compare(self, path: Path, checkpoint: Checkpoint, layout: Layout) -> None:
         """Every tensor, one at a time. Unlike a run on one window, this reaches every expert."""
@@ -156,8 +202,18 @@ class PackedFolder(Format, ABC):
                 found = self.decode(description, home, own)
             except (LookupError, RuntimeError, ValueError) as error:
                 raise _unfaithful(module) from error
-            if not torch.equal(found, matrix.scheme.matrix(matrix.tensors(checkpoint)).dequantize()):
+            served = self.served_tensors(layout, module, matrix.tensors(checkpoint))
+            if not torch.equal(found, matrix.scheme.matrix(served).dequantize()):
                 raise _unfaithful(module)
+
+
+def cause_of(error: BaseException) -> str:
+    """A library's message, without the paths in it. mlx-lm lists the tensors at fault on the lines that follow."""
+    error = error.__cause__ or error
+    said, *rest = str(error).strip().splitlines() or [""]
+    return without_paths(
+        f"{said.strip()} {rest[0].strip(' ,.')}" if said.strip().endswith(":") and rest else first_line(error)
+    )
 
 
 def _not_for(objections: dict[str, str | None]) -> list[str]:

@@ -2,8 +2,12 @@
 
 import shlex
 
+from tightgrid.formats.folders import readers
 from tightgrid.formats.folders.declaring import Declaration, experts_of
 from tightgrid.formats.folders.layout import Layout
+from tightgrid.formats.folders.names import Names
+from tightgrid.formats.limits import tables_of
+from tightgrid.model.source import Source
 
 MARLIN_GROUPS = (-1, 32, 64, 128)
 # It runs any model that transformers marks as fit for a server, and has code of its own for these.
@@ -12,8 +16,14 @@ _OWN_FAMILIES = (
     *("qwen3_5", "qwen3_5_text", "qwen3_5_moe", "qwen3_5_moe_text", "qwen3_next", "qwen4_exp", "stablelm", "zamba2"),
 )
 _RECURRENT = ("recurrent_gemma",)  # marked as fit, but it keeps no state for them
-_NEEDS_PUBLISHED_NAMES = ("mixtral", "phimoe", "minimax_m2")
+_NEEDS_SAVED_NAMES = ("mixtral", "phimoe", "minimax_m2", "granitemoe", "granitemoeshared", "granitemoehybrid")
 _ALWAYS_FLOAT = ("indexer.wk", "indexer.weights_proj")
+
+
+def names(source: Source, prefixed: bool = False) -> Names:
+    """The source's, unless those are the loaded model's names and vLLM knows only the ones that transformers saves."""
+    own = Names(source, prefixed)
+    return Names(source, as_saved=True) if source.config.model_type in _NEEDS_SAVED_NAMES and own.are_as_loaded else own
 
 
 def objection(layout: Layout, declaration: Declaration) -> str | None:
@@ -21,8 +31,6 @@ def objection(layout: Layout, declaration: Declaration) -> str | None:
     marked = layout.names.skeleton.is_backend_compatible() and layout.model_type not in _RECURRENT
     if not marked and layout.model_type not in _OWN_FAMILIES:
         return f"it is not known to run {layout.model_type} models"
-    if layout.model_type in _NEEDS_PUBLISHED_NAMES and any(".mlp.experts." in name for name in layout.matrices):
-        return "the source's files say mlp where it looks for block_sparse_moe"
     for module in layout.matrices:
         if module.endswith(_ALWAYS_FLOAT):
             return f"it reads {module} only as floats. Quantize with --ignore indexer"
@@ -53,5 +61,17 @@ def experts_beyond_marlin(layout: Layout, widths: dict[str, int]) -> set[int]:
     return {width for module, width in widths.items() if experts_of(module) and not (fits and width in (4, 8))}
 
 
-def command(layout: Layout, path: str) -> str:
-    return f"vllm serve {shlex.quote(path)}" + " --trust-remote-code" * layout.names.skeleton.is_custom_code()
+def _runs_on_a_cpu(layout: Layout) -> bool:
+    """Its CPU build has kernels for 4-bit layers and for FP8 by row with FP8 inputs, but for no experts or table."""
+    if layout.stacks or any(table.is_input for table in tables_of(layout.outline)):
+        return False
+    return all(
+        (scheme.type_name in ("INT4", "UINT4") and scheme.rows % 32 == scheme.columns % 32 == 0)
+        or (scheme.type == "FP8" and scheme.activations)
+        for scheme in (matrix.scheme for matrix in layout.matrices.values())
+    )
+
+
+def commands(layout: Layout, path: str) -> dict[str, str]:
+    trust = " --trust-remote-code" * readers.needs_trust(layout.outline.source)
+    return {"vLLM" if _runs_on_a_cpu(layout) else "vLLM, on a GPU": f"vllm serve {shlex.quote(path)}{trust}"}

@@ -7,7 +7,6 @@ import torch
 import transformers
 
 from tightgrid.errors import TightgridError, first_line
-from tightgrid.model.experts import stacked_experts
 from tightgrid.model.source import Source
 from tightgrid.text.templates import has_template
 
@@ -24,21 +23,9 @@ def _as_a_turn(source: Source, prompt: str) -> list[int]:
     return ids
 
 
-def _loaded(source: Source, device: torch.device) -> Any:
-    """compressed-tensors unpacks FP4 to bf16, whatever the model's dtype."""
-    if isinstance(said := getattr(source.config, "quantization", None), dict) and "bits" in said:
-        raise TightgridError(f"{source.name} is an MLX folder. Run it with mlx_lm.generate.")
-    described = str(getattr(source.config, "quantization_config", None))
-    if "nvfp4-pack-quantized" in described and stacked_experts(source.skeleton()):
-        raise TightgridError(f"transformers misreads the NVFP4 experts of {source.name}. Use its native checkpoint.")
-    if "fp4-pack-quantized" in described:
-        return source.load(dtype=torch.bfloat16).to(device)
-    return source.load_to_write(device)
-
-
 @torch.no_grad()
 def generate(
-    source: Source, prompt: str, max_new_tokens: int, device: torch.device, chat: bool, emit: Callable[[str], None]
+    source: Source, load: Callable[[], Any], prompt: str, max_new_tokens: int, chat: bool, emit: Callable[[str], None]
 ) -> None:
     """With `chat`, the prompt is a user's turn if the tokenizer has a chat template. If not it is echoed."""
     tokenizer = source.tokenizer
@@ -52,9 +39,9 @@ def generate(
     room = (source.context or 2**31) - len(ids)
     if room < 1:
         raise TightgridError(f"The prompt has {len(ids)} tokens, and the model's context is {source.context}.")
-    model = _loaded(source, device)
+    model = load()
     streamer = transformers.TextStreamer(tokenizer, skip_prompt=chat, skip_special_tokens=True)
     streamer.on_finalized_text = lambda text, stream_end=False: emit(text)
-    start = torch.tensor([ids], device=device)
+    start = torch.tensor([ids], device=model.device)
     options = {"max_new_tokens": min(max_new_tokens, room), "do_sample": False, "num_beams": 1, "streamer": streamer}
     model.generate(input_ids=start, attention_mask=torch.ones_like(start), **options)
