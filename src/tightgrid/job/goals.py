@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from tightgrid.errors import TightgridError
 from tightgrid.formats.base import Format, Outline
 from tightgrid.formats.folders import mlx_families
-from tightgrid.formats.folders.mlx import with_real_offsets
+from tightgrid.formats.folders.packed import PackedFolder
 from tightgrid.formats.gguf.writer import Gguf
 from tightgrid.formats.limits import refuse, table_refusal
 from tightgrid.grids import FLOAT_TYPES, TYPES, Grid, fitting, type_for_bits, types_worth_trying
@@ -110,7 +110,9 @@ def _choices(model: FloatModel, recipe: Recipe, request: Request, tables: list[T
         return 8 * (Gguf() if recipe.type else target).packed(model.source, scheme).bytes if typed or recipe.size else 0
 
     def choice(matrices: list[Layer] | list[Table], grids: list[Grid]) -> Choice:
-        grids = [with_real_offsets(grid, model.source) for grid in grids] if request.format == "mlx" else grids
+        grids = (
+            [target.served_grid(grid, model.source) for grid in grids] if isinstance(target, PackedFolder) else grids
+        )
         sizes = [sum(bits(matrix, grid) for matrix in matrices) for grid in grids]
         return Choice(tuple(matrix.name for matrix in matrices), grids, sizes)
 

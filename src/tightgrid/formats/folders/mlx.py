@@ -244,7 +244,3 @@ class Mlx(PackedFolder):
         if thinking := tokens.default_thinking(source):
             words += ["--chat-template-config", json.dumps(thinking)]
         return {self.library: f'{shlex.join(words)} --prompt "Once upon a time"'}
-
-
-def with_real_offsets(grid: Grid, source: Source) -> Grid:
-    return Mlx().served_grid(grid, source)
