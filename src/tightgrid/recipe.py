@@ -12,10 +12,10 @@ from tightgrid.grids import ALL_TYPES, FLOAT_TYPES, FOR_INPUTS, GRIDS, Grid, gri
 
 # Named, not imported, so that --help stays quick. An option may also be such a "module:function" of the user's.
 RULES = {
-    "minmax": "tightgrid.solver.rules:minmax",
+    "minmax": "tightgrid.solver.gptq:minmax",
     "shrink": "tightgrid.solver.rules:shrink",
     "wmse": "tightgrid.solver.rules:wmse",
-    "proxy-static": "tightgrid.solver.rules:proxy_static",
+    "proxy-static": "tightgrid.solver.gptq:proxy_static",
     "rtnh": "tightgrid.solver.rules:rtnh",
     "rtnh-cross": "tightgrid.solver.rules:rtnh_cross",
     "analytic": "tightgrid.solver.rules:analytic",
@@ -23,7 +23,7 @@ RULES = {
 }
 ENGINES = {
     "rtn": "tightgrid.solver.engines.rtn:rtn",
-    "gptq": "tightgrid.solver.engines.gptq:gptq",
+    "gptq": "tightgrid.solver.gptq:gptq",
     "gptaq": "tightgrid.solver.engines.paired:gptaq",
     "rescomp": "tightgrid.solver.engines.paired:rescomp",
     "qronos": "tightgrid.solver.engines.qronos:qronos",

@@ -14,7 +14,7 @@ from tightgrid import TightgridError, progress
 from tightgrid.runtime.fingerprints import digest_of_code
 from tightgrid.stopping import stoppable
 
-RULE = "from tightgrid.solver.rules import minmax\ndef rule(*given):\n    {}\n    return minmax(*given)\n"
+RULE = "from tightgrid.solver.gptq import minmax\ndef rule(*given):\n    {}\n    return minmax(*given)\n"
 
 
 @pytest.fixture

@@ -8,8 +8,7 @@ from torch.testing import assert_close
 
 from tightgrid.grids import TYPES
 from tightgrid.kernels import packing, vectors
-from tightgrid.solver.hessian import factorize
-from tightgrid.solver.sweep import sweep
+from tightgrid.solver.gptq import factorize, sweep
 
 BOOKS = pytest.mark.parametrize("name", ["IQ2_XXS", "IQ2_XS", "IQ2_S", "IQ3_XXS", "IQ3_S"])
 

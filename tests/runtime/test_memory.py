@@ -71,7 +71,7 @@ def test_the_ranks_of_a_machine_share_its_memory(monkeypatch):
 
 GREEDY = """
 import os, torch
-from tightgrid.solver.rules import minmax
+from tightgrid.solver.gptq import minmax
 calls = []
 def rule(*given):
     calls.append(1)

@@ -16,7 +16,7 @@ OPTIONS = {"preset": "best", "bits": 3.5, "samples": 16, "seq_len": 64, "distill
 LOOPBACK = {"GLOO_SOCKET_IFNAME": socket.if_nameindex()[0][1], "OMP_NUM_THREADS": "1"}
 MORTAL = """
 import os
-from tightgrid.solver.rules import proxy_static
+from tightgrid.solver.gptq import proxy_static
 
 def rule(*given):
     finished = any(name.startswith("block-0") for _, _, names in os.walk("out.partial") for name in names)

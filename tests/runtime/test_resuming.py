@@ -95,7 +95,7 @@ def test_the_teacher_runs_only_where_its_states_were_not_kept(tmp_path, llama, u
 
 def test_finished_blocks_are_not_solved_again(tmp_path, llama, text, monkeypatch):
     (tmp_path / "counting.py").write_text(
-        "from tightgrid.solver.rules import minmax\ncalls = []\n"
+        "from tightgrid.solver.gptq import minmax\ncalls = []\n"
         "def rule(*given): return calls.append(1) or minmax(*given)"
     )
     monkeypatch.syspath_prepend(tmp_path)
@@ -152,7 +152,7 @@ def test_too_little_disk_is_refused_with_the_amount(tmp_path):
 )
 def test_a_process_that_is_killed(tmp_path, llama, text, number, status, monkeypatch):
     (tmp_path / "fatal.py").write_text(
-        "import os\nfrom tightgrid.solver.rules import minmax\ncalls = []\n"
+        "import os\nfrom tightgrid.solver.gptq import minmax\ncalls = []\n"
         "def rule(*given):\n    calls.append(1)\n"
         "    if len(calls) == 6 and 'SIGNAL' in os.environ: os.kill(os.getpid(), int(os.environ['SIGNAL']))\n"
         "    return minmax(*given)"

@@ -41,9 +41,9 @@ def test_a_wide_output_search_drops_only_candidates_that_cannot_win(rule, bits, 
 @pytest.mark.parametrize("lowest", [0, -1])
 def test_the_least_error_is_found_under_a_hessian_that_does_not_factor(lowest):
     torch.manual_seed(0)
-    diagonal, errors, pull = torch.linspace(lowest, -2 * lowest, 200), torch.randn(6, 9, 200), torch.randn(6, 200)
-    expected = (errors * (errors * diagonal + pull[:, None])).sum(2).argmin(1)
-    assert torch.equal(Quadratic(diagonal.diag()).least(errors, pull), expected)
+    diagonal, errors, linear = torch.linspace(lowest, -2 * lowest, 200), torch.randn(6, 9, 200), torch.randn(6, 200)
+    expected = (errors * (errors * diagonal + linear[:, None])).sum(2).argmin(1)
+    assert torch.equal(Quadratic(diagonal.diag()).least(errors, linear), expected)
 
 
 @pytest.mark.parametrize("engine", ["rtn", "gptq", "gptaq", "rescomp", "qronos"])

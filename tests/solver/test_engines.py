@@ -7,10 +7,8 @@ from tightgrid import quantize_matrix
 from tightgrid.grids import grid_named
 from tightgrid.recipe import resolve
 from tightgrid.solver.engines import Problem
-from tightgrid.solver.engines.gptq import gptq
 from tightgrid.solver.engines.paired import paired_sweep
-from tightgrid.solver.hessian import factorize
-from tightgrid.solver.rules import minmax
+from tightgrid.solver.gptq import Group, factorize, gptq, minmax, stored_scales
 
 WIDTH = 48
 
@@ -25,9 +23,12 @@ def problem_of(streams, bits=3, rule=minmax):
     weight, floats, ours = streams
     factor = factorize(ours.T @ ours, 0.01, drift=(floats - ours).T @ ours)
     groups, scales = torch.zeros(WIDTH, dtype=torch.long), weight.new_ones(1, len(weight))
-    return Problem(
-        weight.T[factor.order], factor, grid_named("narrow", bits), rule, resolve("paper"), WIDTH, groups, True, scales
-    )
+
+    def apply_rule(weights, steps, grid):
+        return stored_scales(rule, Group(weights.T, steps, factor, (-1, 1), 128), grid), None
+
+    grid = grid_named("narrow", bits)
+    return Problem(weight.T[factor.order], factor, grid, apply_rule, resolve("paper"), WIDTH, groups, True, scales)
 
 
 def test_the_regression_matrix_and_the_shortcut(streams):

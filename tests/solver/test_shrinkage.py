@@ -44,8 +44,8 @@ def test_a_shrunk_hessian_loses_less_on_other_tokens():
 def test_a_drift_is_corrected_only_if_it_holds_on_tokens_that_were_left_out(real, low, high):
     weight, x = tiny.layer_problem(rows=40, columns=40, tokens=150)
     missing = x @ torch.randn_like(weight).T if real else torch.randn(150, 40, dtype=x.dtype)
-    whole, judged = (corrected(weight, x.T @ x, missing.T @ x, 1, j) for j in (None, (x[-50:], missing[-50:])))
-    assert low - 1e-6 <= (judged - weight).norm() / (whole - weight).norm() <= high + 1e-6
+    whole, validated = (corrected(weight, x.T @ x, missing.T @ x, 1, j) for j in (None, (x[-50:], missing[-50:])))
+    assert low - 1e-6 <= (validated - weight).norm() / (whole - weight).norm() <= high + 1e-6
 
 
 def test_the_last_rows_of_a_stream():

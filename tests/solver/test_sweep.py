@@ -5,8 +5,8 @@ from torch.testing import assert_close
 
 from tightgrid import quantize_matrix
 from tightgrid.grids import grid_named
-from tightgrid.solver.hessian import Gram, factorize
-from tightgrid.solver.sweep import sweep
+from tightgrid.solver.gptq import factorize, sweep
+from tightgrid.solver.hessian import Gram
 
 
 @pytest.fixture

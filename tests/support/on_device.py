@@ -75,7 +75,7 @@ def starve(group, grid):
     """A rule during which another program takes the device's memory, once a block is finished."""
     from emulated import memory
 
-    from tightgrid.solver.rules import minmax
+    from tightgrid.solver.gptq import minmax
 
     starve.calls = getattr(starve, "calls", 0) + 1
     if starve.calls == 6:

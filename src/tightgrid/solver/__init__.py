@@ -1,1 +1,1 @@
-"""One matrix: tensors in, codes out. Knows no model and no file."""
+"""Quantizing one matrix: tensors in, codes out, with no model and no file. Start with gptq.py."""

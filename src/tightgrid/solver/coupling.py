@@ -9,19 +9,19 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from tightgrid.solver.hessian import factorize
+from tightgrid.solver.gptq import factorize
 
 WAVES = 8
-SHRINKAGE = 0.3  # of the diagonal, added to it: G is estimated from few, heavy-tailed samples
+SHRINKAGE = 0.3  # G's diagonal is raised by this fraction, since G comes from few, heavy-tailed samples
 
 
 def solve_in_waves(weights: Tensor, fisher: Sequence[Tensor], solve: Callable[[Tensor, Tensor], Tensor]) -> None:
-    """weights: [columns, rows]. `solve(rows, targets)` quantizes those rows and returns their new values."""
-    sizes = weights.square().mean(0).sqrt().clamp(min=1e-12)
+    """`weights` is [columns, rows]. `solve(rows, targets)` quantizes those rows and returns their new values."""
+    row_rms = weights.square().mean(0).sqrt().clamp(min=1e-12)
     blocks, start = [], 0
     for block in fisher:
-        size = sizes[start : start + len(block)]
-        scaled = block.to(weights) * size * size[:, None]  # a row's error follows its size
+        rms = row_rms[start : start + len(block)]
+        scaled = block.to(weights) * rms * rms[:, None]  # a row's rounding error is in proportion to its RMS
         scaled /= scaled.diagonal().mean().clamp(min=1e-37)
         scaled.diagonal().mul_(1 + SHRINKAGE)
         factor = factorize(scaled, 1e-3)
@@ -32,6 +32,7 @@ def solve_in_waves(weights: Tensor, fisher: Sequence[Tensor], solve: Callable[[T
         rows = torch.cat([order[span] for (order, _, _), span in zip(blocks, spans, strict=True)])
         if not len(rows):
             continue
+        # How far each row's target moves to make up for the rows of earlier waves.
         shifts = [
             torch.linalg.solve_triangular(
                 feedback[span, span],
@@ -42,6 +43,6 @@ def solve_in_waves(weights: Tensor, fisher: Sequence[Tensor], solve: Callable[[T
             for (_, feedback, errors), span in zip(blocks, spans, strict=True)
         ]
         original = weights[:, rows]
-        missed = (original - solve(rows, original + torch.cat(shifts).T * sizes[rows])).div_(sizes[rows]).T
-        for (_, _, errors), span, part in zip(blocks, spans, missed.split([len(s) for s in shifts]), strict=True):
+        new_errors = (original - solve(rows, original + torch.cat(shifts).T * row_rms[rows])).div_(row_rms[rows]).T
+        for (_, _, errors), span, part in zip(blocks, spans, new_errors.split([len(s) for s in shifts]), strict=True):
             errors[span] = part

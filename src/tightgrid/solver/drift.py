@@ -3,28 +3,36 @@
 import torch
 from torch import Tensor
 
-from tightgrid.solver.hessian import Factor, factorize
+from tightgrid.solver.gptq import factorize
+from tightgrid.solver.hessian import Factor
 
-RIDGE = 0.1  # of the Hessian's mean diagonal. With less, the correction fits the calibration text and little else
-_JUDGED_ROWS = 256
+RIDGE = 0.1  # as a fraction of the Hessian's mean diagonal. With less, the correction overfits the calibration text
+_CHECKED_ROWS = 256
 
 
 def corrected(
-    weight: Tensor, hessian: Tensor, pull: Tensor, strength: float, judges: tuple[Tensor, Tensor] | None = None
+    weight: Tensor,
+    hessian: Tensor,
+    cross_covariance: Tensor,
+    strength: float,
+    held_out: tuple[Tensor, Tensor] | None = None,
 ) -> Tensor:
-    """`pull` [out, in] is (the float model's output - ours)ᵀ·inputs, scaled as the Hessian is.
+    """`weight` [out, in], moved so that the layer's output on its drifted inputs comes closer to the float model's.
 
-    `judges` are those inputs and those differences for some of the tokens. The correction is then trusted only as far
-    as one that was fitted without them holds for them.
+    `cross_covariance` [out, in] is (the float model's output - ours)ᵀ·inputs, scaled as the Hessian is. `held_out` has
+    the inputs and those output errors for some of the tokens; given them, the correction is cross-validated.
     """
     factor = factorize(hessian, RIDGE, act_order=False)
-    correction = factor.solve(pull)
-    return weight + strength * (1 if judges is None else _trust(factor, correction, *judges)) * correction
+    correction = factor.solve(cross_covariance)
+    if held_out is not None:
+        strength *= _trust(factor, correction, *held_out)
+    return weight + strength * correction
 
 
-def _trust(factor: Factor, correction: Tensor, inputs: Tensor, missing: Tensor) -> float:
-    some = slice(None, None, -(-len(correction) // _JUDGED_ROWS))
-    correction, missing, leverage = correction[some], missing[:, some], factor.solve(inputs) @ inputs.T
+def _trust(factor: Factor, correction: Tensor, inputs: Tensor, output_errors: Tensor) -> float:
+    """From 0 to 1: how much of a correction that is fitted without these tokens best predicts their errors."""
+    some = slice(None, None, -(-len(correction) // _CHECKED_ROWS))
+    correction, output_errors, leverage = correction[some], output_errors[:, some], factor.solve(inputs) @ inputs.T
     rest = torch.eye(len(inputs), dtype=inputs.dtype, device=inputs.device) - leverage
-    predicted = torch.linalg.solve(rest, inputs @ correction.T - leverage @ missing)  # by Woodbury's identity
-    return float(((predicted * missing).sum() / predicted.square().sum()).nan_to_num(0).clamp(0, 1))
+    predicted = torch.linalg.solve(rest, inputs @ correction.T - leverage @ output_errors)  # by Woodbury's identity
+    return float(((predicted * output_errors).sum() / predicted.square().sum()).nan_to_num(0).clamp(0, 1))

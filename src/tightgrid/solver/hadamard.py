@@ -1,4 +1,4 @@
-"""A flat orthogonal matrix of any width, applied without forming it.
+"""An orthogonal matrix of any width whose entries are all small, applied without forming it.
 
 Checkpoints store only a rotation's signs, so the matrix chosen for each width is part of the checkpoint format.
 """
@@ -79,7 +79,7 @@ def _factors(width: int, dtype: torch.dtype, device: torch.device) -> tuple[tupl
 
 
 def hadamard(x: Tensor, inverse: bool = False) -> Tensor:
-    """x·M along the last dimension, or x·Mᵀ. M is a Hadamard matrix over √width where Paley gives one."""
+    """x·M along the last dimension, or x·Mᵀ. M is a normalized Hadamard matrix, if Paley's constructions give one."""
     shape, inner = x.shape, x.shape[-1]
     if not x.numel():
         return x

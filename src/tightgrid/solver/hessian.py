@@ -1,4 +1,4 @@
-"""A layer's input statistics, and the one factorization that every engine and rule works from."""
+"""Summing a layer's Hessian, ordering its columns, and holding the factorization that engines and rules read."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -7,8 +7,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from tightgrid.errors import TightgridError
-from tightgrid.grids.grid import peak_of
 from tightgrid.kernels.precision import in_integers
 
 
@@ -16,7 +14,7 @@ class Gram:
     """Sums xᵀx over batches. Only strips of the lower triangle are multiplied, which nearly halves the work."""
 
     def __init__(self, width: int, device: torch.device, dtype: torch.dtype = torch.float32) -> None:
-        """bf16 is too coarse for it, so only a `dtype` of int16 is heeded."""
+        """Products are in fp32 unless `dtype` asks for 16-bit integers. bf16 would be too coarse."""
         self.dtype = dtype
         self.lower = torch.zeros(width, width, device=device)
         self.tokens = 0
@@ -46,47 +44,53 @@ class Gram:
 
 
 def sweep_order(importance: Tensor, keep_together: Iterable[int] = (), vector: int = 1) -> Tensor:
-    """Columns by falling importance. Runs of each length in `keep_together` stay adjacent, led by their largest.
+    """The columns by falling importance, which is GPTQ's activation order.
 
-    Runs of `vector` columns move as they are.
+    For each length in `keep_together`, groups of that many columns stay together, and go where their most important
+    column would. Runs of `vector` columns also keep their inner order.
     """
     importance = importance.view(-1, vector).amax(1).repeat_interleave(vector)
     order = importance.argsort(descending=True, stable=True)
     for length in sorted(keep_together):
         run, width = order // length, len(order)
         lead = torch.full_like(order, width).scatter_reduce_(0, run, torch.arange(width, device=order.device), "amin")
-        lead[width // length :] = width  # a shorter last run goes last, so that all runs start at a multiple
+        lead[width // length :] = width  # a short last group goes last, so that the others stay aligned
         order = order[lead[run].argsort(stable=True)]
     return order
 
 
 @dataclass
 class Factor:
-    """A = H + λI = VVᵀ with V upper triangular, columns in sweep order. GPTQ's U is V⁻¹, which is rarely needed."""
+    """The damped Hessian A = H + λI = VVᵀ, with V upper triangular and the columns in sweep order."""
 
     order: Tensor  # [d], the original column at each step
     dead: Tensor  # bool [d], columns that no input reaches
     feedback: Tensor  # [d, d], unit lower triangular: feedback[j, i] = V[i, j] / V[j, j]
     column_cost: Tensor  # [d], V[j, j]² = 1 / U[j, j]², what a unit of squared rounding error costs at step j
-    damping: float  # the fraction of the mean diagonal that made it factor
+    damping: float  # λ, as a fraction of the mean diagonal
     original_hessian: Tensor
     original_drift: Tensor | None  # D = (X - X̃)X̃ᵀ
 
     def hessian(self, columns: Tensor | slice = slice(None)) -> Tensor:
         """The undamped H among these steps' columns."""
-        return _submatrix(self.original_hessian, self.order[columns])
+        return submatrix(self.original_hessian, self.order[columns])
 
     def drift(self, columns: Tensor | slice = slice(None)) -> Tensor:
         if self.original_drift is None:
             return torch.zeros_like(self.hessian(columns))
-        return _submatrix(self.original_drift, self.order[columns])
+        return submatrix(self.original_drift, self.order[columns])
+
+    @cached_property
+    def steps(self) -> Tensor:
+        """The step at which each original column is swept."""
+        return self.order.argsort()
 
     @cached_property
     def has_dead(self) -> bool:
         return bool(self.dead.any())
 
     @cached_property
-    def added(self) -> Tensor:
+    def added_diagonal(self) -> Tensor:
         """The diagonal of A - H, in sweep order. A dead column's own entry counts as 1."""
         diagonal = self.original_hessian.diagonal()[self.order].masked_fill_(self.dead, 1)
         return self.damping * diagonal.mean() + self.dead
@@ -95,7 +99,7 @@ class Factor:
     def damped(self) -> Tensor:
         """A, in sweep order."""
         damped = self.hessian()
-        damped.diagonal().add_(self.added)
+        damped.diagonal().add_(self.added_diagonal)
         return damped
 
     @cached_property
@@ -112,35 +116,5 @@ class Factor:
         return torch.linalg.solve_triangular(self.feedback.T, half, upper=True, left=False, unitriangular=True)
 
 
-def _submatrix(matrix: Tensor, index: Tensor) -> Tensor:
+def submatrix(matrix: Tensor, index: Tensor) -> Tensor:
     return matrix.index_select(0, index).index_select(1, index)
-
-
-def factorize(
-    hessian: Tensor,
-    damping: float,
-    act_order: bool = True,
-    keep_together: Iterable[int] = (),
-    drift: Tensor | None = None,
-    vector: int = 1,
-) -> Factor:
-    """Order, damp and factor `hessian`, raising the damping tenfold until it factors."""
-    if not peak_of(hessian) < torch.inf:
-        raise TightgridError("The inputs' Hessian holds NaN or infinity.")
-    dead = hessian.diagonal() == 0
-    diagonal = hessian.diagonal().masked_fill(dead, 1)
-    order = sweep_order(diagonal, keep_together, vector) if act_order else torch.arange(len(dead), device=dead.device)
-    backwards = order.flip(0)  # the Cholesky factor of the reversed matrix, reversed, is V
-    while True:
-        damped = _submatrix(hessian, backwards)
-        damped.diagonal().copy_(diagonal[backwards] + damping * diagonal.mean())
-        # Transposed, the symmetric matrix already has the layout that LAPACK wants, so nothing is copied.
-        status = torch.empty((), dtype=torch.int32, device=damped.device)
-        torch.linalg.cholesky_ex(damped.T, out=(damped.T, status))
-        pivots = damped.diagonal().flip(0)
-        if status == 0 and pivots.isfinite().all():
-            feedback = damped.flip(0, 1).div_(pivots[:, None])
-            return Factor(order, dead[order], feedback, pivots**2, damping, hessian, drift)
-        if damping > 1e4:
-            raise TightgridError("The Hessian is far from positive semi-definite; it should be XᵀX.")
-        damping = max(10 * damping, 1e-6)

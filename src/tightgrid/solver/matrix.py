@@ -4,7 +4,6 @@ import copy
 import pkgutil
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -20,14 +19,19 @@ from tightgrid.kernels.layout import transposed
 from tightgrid.recipe import ENGINES, RULES, Recipe, resolve
 from tightgrid.solver.coupling import solve_in_waves
 from tightgrid.solver.engines import Engine, Problem
-from tightgrid.solver.hessian import factorize
+from tightgrid.solver.gptq import Group, Rule, factorize, stored_scales, to_layer_order, to_sweep_order
+from tightgrid.solver.offsets import scales_and_offsets
 from tightgrid.solver.refine import refine
 from tightgrid.solver.rotation import choose_rotation
-from tightgrid.solver.rules import Rule, true_loss
+from tightgrid.solver.rules import true_loss
+from tightgrid.solver.tiles import shared_scales
 from tightgrid.solver.units import nested_grids
 
 _GROUPS_OF_TYPES = {grid.group for grid in TYPES.values()}
-ROOM = 3.0  # above a tensor's largest weight: feedback widens it, and its best scale may be twice the min-max one
+# A tensor scale must reach so many times the largest weight. Error feedback widens the weights, and a group's best
+# scale may be twice its min-max scale.
+TENSOR_HEADROOM = 3.0
+_CROWDING_FOR_TYPES = 2.0  # a type's short groups gain from a scale that happens to fit, and seldom from one that clips
 
 
 def _look_up(option: str, name: str, table: dict[str, str]) -> Any:
@@ -52,7 +56,11 @@ def reads_float_inputs(recipe: Recipe) -> bool:
 
 
 def _kept_together(recipe: Recipe) -> set[int]:
-    """The lengths of the groups that gain by it. Longer ones, and MXFP4's coarse scales, prefer the freer order."""
+    """The group sizes whose columns the sweep keeps together, so that each group can choose its scale on entry.
+
+    That loses 5 to 10% less than plain activation order with scales that are chosen beforehand. Longer groups, and
+    MXFP4 with its coarse scales, do better in plain activation order.
+    """
     if recipe.type in FLOAT_TYPES:
         return {recipe.group_size} & {16}
     if recipe.grid == "affine":
@@ -65,7 +73,7 @@ class _Grouping(NamedTuple):
     groups: Tensor  # [columns], the group of each step of the sweep
     on_entry: bool  # groups are runs of steps
     adjacent: bool  # groups are runs of the layer's own columns
-    spans: list[int]  # of each group, where scales are nested
+    spans: list[int]  # the span that each group lies in, where scales are nested
 
 
 class Solver:
@@ -74,27 +82,27 @@ class Solver:
     def __init__(
         self, hessian: Tensor, recipe: Recipe, drift: Tensor | None = None, name: str = "", typed: bool = False
     ) -> None:
-        """If it is to solve for types, their groups are kept together, so that each can choose its scale on entry.
-
-        That loses 5 to 10% less than the freer order does with scales that were chosen beforehand.
-        """
+        """`name` seeds the rotation. `typed` says that the grids will be named types, such as Q4_K."""
         self.recipe, self.rule, self.engine = recipe, rule_of(recipe), engine_of(recipe)
         self.rotation = choose_rotation(recipe.rotate, hessian, recipe.damping, recipe.rotation_seed, name)
         if self.rotation is not None:
-            hessian, drift = self.rotation.gram(hessian), None if drift is None else self.rotation.gram(drift)
-        # A group's true loss exists only if the sweep takes its columns one after another.
-        keeps_groups = self.rule is true_loss and recipe.groups == "static" and 0 < recipe.group_size < len(hessian)
-        self._together = _kept_together(recipe) if typed else {recipe.group_size} if keeps_groups else set()
-        vector = VECTOR if self._together == _GROUPS_OF_TYPES and len(hessian) % 256 == 0 else 1  # others lose no more
+            hessian = self.rotation.gram(hessian)
+            drift = None if drift is None else self.rotation.gram(drift)
+        self._together: set[int] = set()
+        if typed:
+            self._together = _kept_together(recipe)
+        elif self.rule is true_loss and recipe.groups == "static" and 0 < recipe.group_size < len(hessian):
+            self._together = {recipe.group_size}  # a group has a true loss only if its columns are swept in a row
+        # Codebooks round runs of adjacent columns. Keeping those runs whole costs the other types nothing.
+        vector = VECTOR if self._together == _GROUPS_OF_TYPES and len(hessian) % 256 == 0 else 1
         self.factor = factorize(hessian, recipe.damping, recipe.act_order, self._together, drift, vector)
-        self.steps = self.factor.order.argsort()  # each original column's step
 
     def _grouping(self, grid: Grid) -> _Grouping:
-        width = len(self.steps)
+        width = len(self.factor.steps)
         size = grid.group_size(width)
         static = (self.recipe.groups == "static" or bool(grid.name)) and size < width
         on_entry = not static or size in self._together
-        numbering = torch.arange(width, device=self.steps.device) if on_entry else self.factor.order
+        numbering = torch.arange(width, device=self.factor.steps.device) if on_entry else self.factor.order
         spans = []
         if isinstance(grid.scale, Nested):
             firsts = self.factor.order[::size].tolist() if on_entry else range(0, width, size)
@@ -103,23 +111,23 @@ class Solver:
         return _Grouping(size, numbering // size, on_entry, adjacent, spans)
 
     def with_rule(self, name: str) -> "Solver":
-        """Another rule on the same factorization."""
+        """A solver with another rule, which shares this one's factorization."""
         other = copy.copy(self)
         other.rule = _look_up("rule", name, RULES)
         return other
 
     def in_sweep_order(self, weight: Tensor) -> Tensor:
-        """[out, in] in the layer's own basis to the engines' [columns, rows]."""
+        """Rotate and reorder a layer's weight [out, in] into the [columns, rows] that engines take."""
         weight = weight.to(self.factor.feedback.dtype)
-        return transposed(weight if self.rotation is None else self.rotation.weights(weight), self.factor.order)
+        return to_sweep_order(weight if self.rotation is None else self.rotation.weights(weight), self.factor)
 
-    def reach(self, weight: Tensor, beside: Tensor | None = None) -> Tensor:
-        """How far a tensor scale must let groups reach, for this matrix and the largest weight `beside` it."""
+    def reach(self, weight: Tensor, shared_peak: Tensor | None = None) -> Tensor:
+        """The largest value that a tensor scale must cover. `shared_peak` is the peak of layers that share it."""
         peak = peak_of(weight if self.rotation is None else self.rotation.weights(weight))
-        return ROOM * (peak if beside is None else peak.maximum(beside))
+        return TENSOR_HEADROOM * (peak if shared_peak is None else peak.maximum(shared_peak))
 
     def tile_scales(self, weight: Tensor, grid: Grid) -> Tensor:
-        """[out, groups], for a whole matrix on a grid whose rows share scales."""
+        """The scales [out, groups] of a whole matrix, on a grid whose rows share scales."""
         problem = self._problem(self.in_sweep_order(weight), grid, self._grouping(grid))
         for span in problem.spans():
             problem.choose_scales(span, problem.weights[span])
@@ -130,41 +138,66 @@ class Solver:
     ) -> QuantizedMatrix:
         """`fisher`, the diagonal blocks of the outputs' Fisher matrix, lets rows make up for each other's errors.
 
-        For a part of a matrix, give what it shares with the rest: a grid with its tensor scale, or its `tiles`' scales.
+        For some rows of a matrix, give what they share with the rest: a grid with its tensor scale, or `tiles`, the
+        result of `tile_scales` for these rows.
         """
         weights, grouping = self.in_sweep_order(weight), self._grouping(grid)
         grid.check_reach(weights)
-        grid = grid.reaching(self.reach(weight)) if grid.lacks_tensor_scale else grid
-        tiles = self.tile_scales(weight, grid) if tiles is None and grid.rows > 1 else tiles
-        solve = self._solve_rows if fisher is None else partial(self._solve_coupled, fisher=fisher)
-        codes, *by_group = solve(weights, grid, grouping, tiles)
-        index = None if grouping.adjacent else grouping.groups[self.steps].int()
-        if grouping.adjacent:
-            by_group = [each[grouping.groups[self.steps[:: grouping.size]]] for each in by_group]
+        if grid.lacks_tensor_scale:
+            grid = grid.reaching(self.reach(weight))
+        if tiles is None and grid.rows > 1:
+            tiles = self.tile_scales(weight, grid)
+        if fisher is None:
+            codes, *by_group = self._solve_rows(weights, grid, grouping, tiles)
+        else:
+            codes, *by_group = self._solve_coupled(weights, grid, grouping, tiles, fisher)
+
+        group_of_column, index = grouping.groups[self.factor.steps], None
+        if grouping.adjacent:  # put the groups back in the layer's order, and no index needs to be stored
+            by_group = [each[group_of_column[:: grouping.size]] for each in by_group]
+        else:
+            index = group_of_column.int()
         forms = filter(None, (grid.scale, grid.offset))
         scales, *offsets = (form.stored(each.T).contiguous() for form, each in zip(forms, by_group, strict=True))
-        return QuantizedMatrix(
-            transposed(codes.index_select(0, self.steps)), scales, grid, index, self.rotation, *offsets
-        )
+        return QuantizedMatrix(to_layer_order(codes, self.factor), scales, grid, index, self.rotation, *offsets)
+
+    def _apply_rule(self, weights: Tensor, steps: Tensor | slice, grid: Grid) -> tuple[Tensor, Tensor | None]:
+        crowding = _CROWDING_FOR_TYPES if grid.name else 1
+        recipe = self.recipe
+        group = Group(transposed(weights), steps, self.factor, recipe.search_window, recipe.candidates, crowding)
+        if grid.rows > 1:
+            return shared_scales(self.rule, group, grid), None
+        if grid.offset is not None:
+            return scales_and_offsets(self.rule, group, grid)
+        return stored_scales(self.rule, group, grid), None
 
     def _nested_grids(self, weights: Tensor, grid: Grid, grouping: _Grouping) -> list[Grid]:
         if not isinstance(grid.scale, Nested):
             return []
-        spans = nested_grids(weights[self.steps], grid)
+        spans = nested_grids(weights[self.factor.steps], grid)
         return [spans[span] for span in grouping.spans]
 
     def _problem(self, weights: Tensor, grid: Grid, grouping: _Grouping) -> Problem:
-        size, groups, on_entry, *_ = grouping
-        scales = weights.new_ones(-(-len(weights) // size), weights.shape[1])
-        offsets = None if grid.offset is None else torch.zeros_like(scales)
-        shared = weights, self.factor, grid, self.rule, self.recipe, size, groups, on_entry, scales
-        return Problem(*shared, offsets, self._nested_grids(weights, grid, grouping))
+        scales = weights.new_ones(-(-len(weights) // grouping.size), weights.shape[1])
+        return Problem(
+            weights=weights,
+            factor=self.factor,
+            grid=grid,
+            apply_rule=self._apply_rule,
+            recipe=self.recipe,
+            group_size=grouping.size,
+            groups=grouping.groups,
+            on_entry=grouping.on_entry,
+            scales=scales,
+            offsets=None if grid.offset is None else torch.zeros_like(scales),
+            grids=self._nested_grids(weights, grid, grouping),
+        )
 
     def _solve_rows(self, weights: Tensor, grid: Grid, grouping: _Grouping, tiles: Tensor | None) -> list[Tensor]:
         """Codes, scales and, if the grid has them, offsets."""
         problem = self._problem(weights, grid, grouping)
         if tiles is not None:
-            problem = replace(problem, scales=tiles.T.contiguous(), is_given=True)
+            problem = replace(problem, scales=tiles.T.contiguous(), has_fixed_scales=True)
         scales, offsets = problem.scales, problem.offsets
         if offsets is not None and not self.engine.takes_offsets:
             for span in problem.spans():
@@ -178,12 +211,13 @@ class Solver:
     def _solve_coupled(
         self, weights: Tensor, grid: Grid, grouping: _Grouping, tiles: Tensor | None, fisher: Sequence[Tensor]
     ) -> list[Tensor]:
-        whole: list[Tensor] = []
+        whole: list[Tensor] = []  # what `_solve_rows` returns, for all rows; each wave fills in its own
 
         def solve(rows: Tensor, targets: Tensor) -> Tensor:
             given = None if tiles is None else tiles[rows]
             codes, scales, *offsets = parts = self._solve_rows(targets.contiguous(), grid, grouping, given)
-            whole[:] = whole or [part.new_empty(len(part), weights.shape[1]) for part in parts]
+            if not whole:
+                whole.extend(part.new_empty(len(part), weights.shape[1]) for part in parts)
             for each, part in zip(whole, parts, strict=True):
                 each[:, rows] = part
             values = grid.values(codes, scales[grouping.groups])

@@ -1,4 +1,4 @@
-"""A group's scale and offset, on a grid that has both."""
+"""Choosing a group's scale and offset, on a grid that has both."""
 
 import math
 from dataclasses import replace
@@ -11,16 +11,20 @@ from tightgrid.grids import Grid
 from tightgrid.grids.levels import constant
 from tightgrid.grids.scales import ZeroPoint
 from tightgrid.kernels.search import shifted_losses
-from tightgrid.solver.rules import Group, Rule, best, factors_between, log_steps, minmax, proxy_static, wmse
+from tightgrid.solver.gptq import Group, Rule, best, log_steps, minmax, proxy_static, search_factors
+from tightgrid.solver.rules import wmse
 
-_TRIMS = (-0.6, 1.2)  # steps by which an end of the grid may fall short of a group's range. Below 0 it passes it
-_SHORT = 32  # columns in a group for which those trims are enough
-_NEAR = 0.5  # steps by which the second search moves each end
+_TRIMS = (
+    -0.6,
+    1.2,
+)  # by how many grid steps an end of the grid may fall short of a group's range; below 0 it overshoots
+_SHORT_GROUP = 32  # those trims are enough for groups of up to so many columns
+_FINE_MOVE = 0.5  # by how many grid steps the second search may move each end
 
 
 @cache
 def _trims(count: int, steps: float, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """As fractions of that range; 0 comes first."""
+    """The trims to try, as fractions of a group's range, starting with 0."""
     trims = torch.linspace(*_TRIMS, count)
     trims = trims[trims.abs().argsort(stable=True)]
     trims[0] = 0
@@ -28,19 +32,20 @@ def _trims(count: int, steps: float, dtype: torch.dtype, device: torch.device) -
 
 
 def scales_and_offsets(rule: Rule, group: Group, grid: Grid) -> tuple[Tensor, Tensor]:
-    """[rows] each, as they can be stored.
+    """Each row's scale and offset, rounded to ones that can be stored.
 
-    The rules that weigh squared rounding errors search for both at once. Any other chooses the scale of the weights
-    less their lowest, and gets the offset that suits it.
+    WMSE and Proxy-static search for both at once. Any other rule chooses a scale for the weights minus their lowest,
+    and the offset is then searched for at that scale.
     """
     assert grid.offset is not None
-    weights, cost = group.weights, torch.ones_like(group.column_cost) if rule is wmse else group.column_cost
+    weights = group.weights
+    cost = torch.ones_like(group.column_cost) if rule is wmse else group.column_cost
     lowest, highest = weights.amin(1, keepdim=True), weights.amax(1, keepdim=True)
     if isinstance(grid.offset, ZeroPoint):
         lowest, highest = lowest.clamp(max=0), highest.clamp(min=0)
     count = round(math.sqrt(2 * group.candidates))
     trims = _trims(count, grid.high, weights.dtype, weights.device) * (highest - lowest)
-    if rule in (wmse, proxy_static) and (isinstance(grid.offset, ZeroPoint) or not 0 < grid.group <= _SHORT):
+    if rule in (wmse, proxy_static) and (isinstance(grid.offset, ZeroPoint) or not 0 < grid.group <= _SHORT_GROUP):
         return _searched_twice(group, cost, grid, lowest, highest, count)
     if rule in (wmse, proxy_static):
         offsets = grid.offset.nearest(lowest + trims).repeat_interleave(trims.shape[1], 1)
@@ -51,13 +56,13 @@ def scales_and_offsets(rule: Rule, group: Group, grid: Grid) -> tuple[Tensor, Te
         centred = (lowest + highest - scale * grid.high) / 2
         offsets = floor if rule is minmax else grid.offset.nearest(torch.cat([lowest + trims, centred + trims], 1))
         scales = scale.expand_as(offsets)
-        offsets = _beside(offsets, scales, grid)
+        offsets = _stored_offsets(offsets, scales, grid)
     losses = shifted_losses(weights, scales, offsets, cost, grid)
     return best(scales, losses), best(offsets, losses)
 
 
-def _beside(offsets: Tensor, scales: Tensor, grid: Grid) -> Tensor:
-    """The nearest that can be stored with these scales."""
+def _stored_offsets(offsets: Tensor, scales: Tensor, grid: Grid) -> Tensor:
+    """The nearest offsets that can be stored with these scales."""
     assert grid.offset is not None
     if isinstance(grid.offset, ZeroPoint):
         return grid.offset.points(offsets, scales).mul_(-scales)
@@ -65,10 +70,10 @@ def _beside(offsets: Tensor, scales: Tensor, grid: Grid) -> Tensor:
 
 
 def _best_ends(weights: Tensor, cost: Tensor, grid: Grid, lows: Tensor, highs: Tensor) -> tuple[Tensor, Tensor]:
-    """The best scale and offset, of the grids from any of `lows` to any of `highs`, [rows, n] each."""
+    """The best scale and offset among the grids that run from one of `lows` to one of `highs`, both [rows, n]."""
     lows, highs = lows.repeat_interleave(highs.shape[1], 1), highs.repeat(1, lows.shape[1])
     scales = grid.scale.nearest((highs - lows).abs_() / grid.high)
-    offsets = _beside(lows, scales, grid)
+    offsets = _stored_offsets(lows, scales, grid)
     losses = shifted_losses(weights, scales, offsets, cost, grid)
     return best(scales, losses), best(offsets, losses)
 
@@ -76,10 +81,10 @@ def _best_ends(weights: Tensor, cost: Tensor, grid: Grid, lows: Tensor, highs: T
 def _searched_twice(
     group: Group, cost: Tensor, grid: Grid, lowest: Tensor, highest: Tensor, count: int
 ) -> tuple[Tensor, Tensor]:
-    """A long group may be clipped far, so each end crosses the search window, then looks near its best place."""
+    """A long group may need much clipping, so a coarse search of both ends is followed by a fine one."""
     weights, mean = group.weights, group.weights.mean(1, keepdim=True)
-    factors = factors_between(*group.search_window, count, group.crowding, weights)
+    factors = search_factors(*group.search_window, count, group.crowding, weights)
     ends = (mean + (end - mean) * factors for end in (lowest, highest))
     scale, offset = (each[:, None] for each in _best_ends(weights, cost, grid, *ends))
-    moves = constant(log_steps(-_NEAR, _NEAR, count | 1, 1), weights.dtype, weights.device) * scale
+    moves = constant(log_steps(-_FINE_MOVE, _FINE_MOVE, count | 1, 1), weights.dtype, weights.device) * scale
     return _best_ends(weights, cost, grid, offset + moves, offset + grid.high * scale + moves)

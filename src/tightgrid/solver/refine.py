@@ -13,7 +13,7 @@ from tightgrid.grids.codebooks import Codebook
 from tightgrid.grids.scales import ZeroPoint
 from tightgrid.kernels.sweep import round_columns
 from tightgrid.solver.engines import Problem
-from tightgrid.solver.sweep import BLOCK
+from tightgrid.solver.gptq import BLOCK
 
 
 def refit(
@@ -25,7 +25,7 @@ def refit(
     grid: Grid,
     grids: Sequence[Grid] = (),
 ) -> Tensor:
-    """Each group's least-squares scale in turn, the others held. A group whose codes are all zero keeps its own."""
+    """Give each group in turn its least-squares scale, with the others fixed. All-zero codes keep their scale."""
     scales, values = scales.clone(), grid.levels.values(codes.to(weights.dtype))
     slope = damped @ (weights - values * scales[groups])
     for index, steps in enumerate(groups.argsort(stable=True).split(groups.bincount().tolist())):
@@ -52,14 +52,15 @@ def descend(weights: Tensor, codes: Tensor, scales: Tensor, groups: Tensor, damp
 
 
 def refine(problem: Problem, codes: Tensor) -> Tensor:
-    """New codes; the problem's scales change in place."""
+    """Return better codes, and update `problem.scales` in place."""
     factor, weights = problem.factor, problem.live(problem.weights)
     if factor.original_drift is not None:  # aim where the paired engines aim, not back at the float weights
         weights = problem.live(problem.weights + factor.solve(problem.weights.T @ factor.drift()).T)
-    if not problem.is_given and not isinstance(problem.grid.offset, ZeroPoint):  # which would move with its scale
+    # With a zero point, a new scale would move the offset too.
+    if not problem.has_fixed_scales and not isinstance(problem.grid.offset, ZeroPoint):
         problem.scales.copy_(
             refit(weights, codes, problem.scales, problem.groups, factor.damped, problem.grid, problem.grids)
         )
-    if isinstance(problem.grid.levels, Codebook):  # no code can move alone
+    if isinstance(problem.grid.levels, Codebook):  # a codebook's weights cannot change one at a time
         return codes
     return descend(weights, codes, problem.scales, problem.groups, factor.damped, problem.grid)

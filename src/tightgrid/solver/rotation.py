@@ -1,6 +1,6 @@
 """The paper's preprocessing: W → W·T·R and x → x·T⁻¹·R, which leaves the layer's output as it was.
 
-R is random signs, then a Hadamard matrix. T is symmetric: nothing, a diagonal, or the Hessian's square root.
+R is random signs, then a Hadamard matrix. T is symmetric: the identity, a diagonal, or the Hessian's square root.
 """
 
 import hashlib
@@ -38,7 +38,7 @@ class Rotation:
         return hadamard(weights * self.signs)
 
     def restore(self, weights: Tensor) -> Tensor:
-        """Undo `weights`."""
+        """The inverse of the method `weights`."""
         return self._whiten(hadamard(weights, inverse=True) * self.signs)
 
     def tensors(self) -> dict[str, Tensor]:
@@ -52,6 +52,7 @@ def random_signs(count: int, seed: int, name: str) -> Tensor:
 
 
 def choose_rotation(kind: str, hessian: Tensor, damping: float, seed: int, name: str) -> Rotation | None:
+    """The preprocessings of Table 9: HIP alone, or after diagonal scaling or whitening. Any other kind gives None."""
     if kind not in ("hadamard", "diagonal", "whiten"):
         return None
     signs = random_signs(len(hessian), seed, name).to(hessian.device)

@@ -1,7 +1,7 @@
-"""Second moments that know how little they have seen.
+"""Shrinking a Gram matrix that was summed over few tokens.
 
-A sample's smallest eigenvalues are too small, and error feedback hides its error just there. So a Gram matrix of few
-tokens is shrunk towards its diagonal, by as much as serves some of its tokens best when they are left out of it.
+A small sample's lowest eigenvalues are too low, and error feedback pushes its error into just those directions. So the
+matrix is shrunk towards its diagonal, by the amount that does best on tokens that are held out of it.
 """
 
 import math
@@ -10,15 +10,15 @@ from functools import cache
 import torch
 from torch import Tensor
 
-HELD_OUT_TOKENS = 512  # the last tokens of a sample, which are left out to judge it
-_FEWEST = 4
-_STEP, _LEAST, _MOST = 4.0, -4, 2  # the strengths tried are these powers
-_CAUTION = 2.0  # the judges are more like the sample than the model's real input will be
-_FLOOR = 0.01  # of the mean diagonal, as the sweep's usual damping
+HELD_OUT_TOKENS = 512  # at most so many of a sample's last tokens are held out
+_MIN_HELD_OUT = 4
+_BASE, _MIN_POWER, _MAX_POWER = 4.0, -4, 2  # the strengths that are tried are these powers of the base
+_SAFETY_FACTOR = 2.0  # held-out tokens are more like the sample than the model's real input will be
+_DAMPING = 0.01  # the sweep's usual damping, as a fraction of the mean diagonal
 
 
 class LastRows:
-    """The last rows of a stream of them."""
+    """Keeps the last HELD_OUT_TOKENS of all the rows that are added."""
 
     def __init__(self, width: int, device: torch.device) -> None:
         self.rows = torch.zeros(0, width, device=device)
@@ -29,13 +29,16 @@ class LastRows:
         )
 
     def padded(self, wanted: bool) -> Tensor:
-        """[HELD_OUT_TOKENS, width], padded with zeros at the start. All zeros unless `wanted`."""
+        """The rows as [HELD_OUT_TOKENS, width], padded with zeros at the start.
+
+        Unless `wanted` all are zeros, so that a sum over processes gives the rows of the one that wants them.
+        """
         rows = self.rows if wanted else self.rows[:0]
         return torch.nn.functional.pad(rows, (0, 0, HELD_OUT_TOKENS - len(rows), 0))
 
 
 def held_out_rows(last: Tensor, tokens: int) -> Tensor:
-    """Of a sample's last rows, as many as it can spare."""
+    """The last rows of a sample of `tokens` tokens, up to a third of the sample."""
     return last[len(last) - min(len(last), tokens // 3) :]
 
 
@@ -43,39 +46,41 @@ def _addition(diagonal: Tensor, flat: float) -> Tensor:
     return diagonal + flat * diagonal.mean()
 
 
-def shrinkage(gram: Tensor, judges: Tensor, tokens: int, flat: float) -> Tensor:
-    """What to add to the diagonal of `gram`, a sum over `tokens` tokens of which `judges` [n, width] are some.
+def shrinkage(gram: Tensor, held_out: Tensor, tokens: int, flat: float) -> Tensor:
+    """What to add to the diagonal of `gram`, a sum over `tokens` tokens that include `held_out` [n, width].
 
-    It is a multiple of the diagonal plus `flat` times its mean. A sweep's rounding errors are white, so its loss on a
-    token is what is left of each input once it is regressed on the inputs that are swept later.
+    The result is a multiple of the diagonal plus `flat` times its mean. A sweep's rounding errors are uncorrelated, so
+    its loss on a token is the residual of each input after regression on the inputs that are swept later.
     """
     addition = _addition(gram.diagonal(), flat)
-    if int(judges.any(1).sum()) < _FEWEST:
-        return addition * _STEP**_MOST
-    order = gram.diagonal().argsort(stable=True)  # the sweep's, backwards
-    judges = judges[:, order]
-    fitted = gram.index_select(0, order).index_select(1, order).addmm_(judges.T, judges, alpha=-1)
+    if int(held_out.any(1).sum()) < _MIN_HELD_OUT:
+        return addition * _BASE**_MAX_POWER
+    order = gram.diagonal().argsort(stable=True)  # the reverse of the sweep's order
+    held_out = held_out[:, order]
+    fitted = gram.index_select(0, order).index_select(1, order).addmm_(held_out.T, held_out, alpha=-1)
     diagonal, shrunk = fitted.diagonal().clamp(min=0), torch.empty_like(fitted)
     failed = torch.empty((), dtype=torch.int32, device=gram.device)
 
     @cache
     def loss(power: int) -> float:
         shrunk.copy_(fitted).diagonal().copy_(
-            diagonal + _STEP**power * _addition(diagonal, flat) + _FLOOR * diagonal.mean()
+            diagonal + _BASE**power * _addition(diagonal, flat) + _DAMPING * diagonal.mean()
         )
         factor, _ = torch.linalg.cholesky_ex(shrunk.T, out=(shrunk.T, failed))  # in place: it may take gigabytes
-        left = torch.linalg.solve_triangular(factor, judges[::2].T, upper=False).mul_(factor.diagonal()[:, None])
-        return math.inf if failed or not (total := float(left.square_().sum())) < math.inf else total
+        residuals = torch.linalg.solve_triangular(factor, held_out[::2].T, upper=False).mul_(factor.diagonal()[:, None])
+        total = float(residuals.square_().sum())
+        return total if not failed and math.isfinite(total) else math.inf
 
-    power = min(max(round(math.log(len(gram) / tokens, _STEP)), _LEAST + 1), _MOST - 1)
+    power = min(max(round(math.log(len(gram) / tokens, _BASE)), _MIN_POWER + 1), _MAX_POWER - 1)
     for step in (1, -1):
-        while _LEAST <= power + step <= _MOST and loss(power + step) < loss(power):
+        while _MIN_POWER <= power + step <= _MAX_POWER and loss(power + step) < loss(power):
             power += step
-    between = _vertex(loss(power - 1), loss(power), loss(power + 1)) if _LEAST < power < _MOST else 0
-    return addition * _CAUTION * _STEP ** (power + round(4 * between) / 4)  # in steps, which no rounding moves
+    between = _vertex(loss(power - 1), loss(power), loss(power + 1)) if _MIN_POWER < power < _MAX_POWER else 0
+    # The power is rounded to quarters, so that floating-point noise does not change the result.
+    return addition * _SAFETY_FACTOR * _BASE ** (power + round(4 * between) / 4)
 
 
 def _vertex(before: float, least: float, after: float) -> float:
-    """Of the parabola through three evenly spaced values, from the middle one."""
+    """Where the parabola through three evenly spaced values is lowest, in steps from the middle one."""
     bend = before - 2 * least + after
     return (before - after) / (2 * bend) if 0 < bend < math.inf else 0

@@ -1,4 +1,4 @@
-"""The scales of a grid on which several rows share each. They are chosen first, since rows are solved apart."""
+"""Choosing scales that a tile of several rows shares. They are chosen first, since rows are solved separately."""
 
 from dataclasses import replace
 
@@ -7,7 +7,8 @@ from torch import Tensor
 
 from tightgrid.grids import Grid
 from tightgrid.kernels.search import rounding_losses
-from tightgrid.solver.rules import Group, Rule, best, candidates, proxy_static, wmse
+from tightgrid.solver.gptq import Group, Rule, best, candidates, proxy_static
+from tightgrid.solver.rules import wmse
 
 
 def _by_tile(values: Tensor, grid: Grid) -> Tensor:
@@ -16,9 +17,9 @@ def _by_tile(values: Tensor, grid: Grid) -> Tensor:
 
 
 def shared_scales(rule: Rule, group: Group, grid: Grid) -> Tensor:
-    """[rows], as they can be stored.
+    """For each row, its tile's scale, rounded to one that can be stored.
 
-    The rules that weigh squared rounding errors add them up over a tile. Any other gets its rows' largest scale.
+    WMSE and Proxy-static add up their losses over a tile. With any other rule a tile gets its rows' largest scale.
     """
     tiles = torch.arange(len(group.weights), device=group.weights.device) // grid.rows
     if rule not in (wmse, proxy_static):

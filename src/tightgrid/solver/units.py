@@ -1,4 +1,7 @@
-"""The units of nested scales and offsets. They are chosen first, and each group then chooses among their multiples."""
+"""Choosing the units of nested scales and offsets, as GGUF's K-quants have.
+
+Each span of columns gets its unit first, and each group in it then chooses among that unit's multiples.
+"""
 
 import torch
 from torch import Tensor
@@ -8,7 +11,7 @@ from tightgrid.grids.codebooks import Codebook
 from tightgrid.grids.scales import Nested
 
 HEADROOM = 1.06  # error feedback widens the values that a group will really round
-CODEBOOK_HEADROOM = 1.25  # and the more, the coarser the levels
+CODEBOOK_HEADROOM = 1.25  # it widens them more on a codebook's coarse levels
 
 
 def nested_grids(weights: Tensor, grid: Grid) -> list[Grid]:

@@ -22,8 +22,8 @@ from tightgrid.progress import track
 from tightgrid.recipe import Recipe, resolve
 from tightgrid.runtime.memory import plan_memory
 from tightgrid.runtime.streams import Streams
+from tightgrid.solver.gptq import sweep
 from tightgrid.solver.matrix import Solver, reads_float_inputs
-from tightgrid.solver.sweep import sweep
 from tightgrid.studies.inputs import open_source
 from tightgrid.studies.lab import Row
 from tightgrid.text.documents import texts_of
@@ -71,7 +71,7 @@ class Landscape:
             swept = sweep(stacked, factor.feedback, factor.column_cost, flat, self.grid) if gptq else None
             errors = stacked - self.grid.project(stacked, flat) if swept is None else swept.errors
             if swept is not None and self.judge is None:  # the sweep knows its loss, with the damping in it
-                found.append((swept.losses - factor.added @ errors.square_()).view(len(some), -1))
+                found.append((swept.losses - factor.added_diagonal @ errors.square_()).view(len(some), -1))
             else:
                 found.append((self.hessian @ errors).mul_(errors).sum(0).view(len(some), -1))
         return torch.cat(found).T / self.unit[:, None]

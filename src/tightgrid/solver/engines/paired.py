@@ -13,12 +13,13 @@ from torch import Tensor
 
 from tightgrid.kernels.sweep import round_columns
 from tightgrid.solver.engines import Engine, Problem
-from tightgrid.solver.sweep import BLOCK
+from tightgrid.solver.gptq import BLOCK
 
 RATE = 0.25
 
 
 def paired_sweep(problem: Problem, drift_rate: float, residual_rate: float, allw: bool, block: int = BLOCK) -> Tensor:
+    """GPTAQ, or with a `residual_rate` ResComp: an engine of Figure 6 and Table 8."""
     inverse, grid = problem.factor.inverse_factor, problem.grid
     # Transposed like the weights: entry [k, j] acts on column k.
     update = (inverse / inverse.diagonal()[:, None]).triu(1).T

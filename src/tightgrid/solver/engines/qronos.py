@@ -3,15 +3,15 @@
 from torch import Tensor
 
 from tightgrid.solver.engines import Engine, Problem
-from tightgrid.solver.engines.gptq import sweep_groups
+from tightgrid.solver.gptq import sweep_groups
 
 
 def _qronos(problem: Problem) -> Tensor:
     factor, weights = problem.factor, problem.weights
-    pull = weights.T @ factor.drift()
+    cross_covariance = weights.T @ factor.drift()
     # The first column is rounded with the others held at their float values, and undamped.
-    first = (weights[0] + pull[:, 0] / factor.hessian(slice(1))[0]).masked_fill(factor.dead[0], 0)
-    return sweep_groups(problem, problem.live(weights + factor.solve(pull).T), first)
+    first = (weights[0] + cross_covariance[:, 0] / factor.hessian(slice(1))[0]).masked_fill(factor.dead[0], 0)
+    return sweep_groups(problem, problem.live(weights + factor.solve(cross_covariance).T), first)
 
 
 qronos = Engine(_qronos, paired=True, reset=True)

@@ -1,4 +1,4 @@
-"""Round to nearest."""
+"""RTN: each weight is rounded to its nearest level, with no error feedback."""
 
 import torch
 from torch import Tensor

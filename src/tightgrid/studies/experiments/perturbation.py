@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from tightgrid.grids import Grid
+from tightgrid.solver.gptq import Group, Rule
 from tightgrid.solver.rotation import random_signs
-from tightgrid.solver.rules import Group, Rule, wmse
+from tightgrid.solver.rules import wmse
 from tightgrid.studies.end_to_end import scored
 from tightgrid.studies.figures import line_panels
 from tightgrid.studies.lab import PAPER_BITS, Lab, Row, combinations, grouped

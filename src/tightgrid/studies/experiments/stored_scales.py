@@ -15,7 +15,7 @@ from tightgrid.grids import ALL_TYPES, Grid
 from tightgrid.grids.scales import Byte, Nested
 from tightgrid.machine import pick_device
 from tightgrid.model.float_model import FloatModel
-from tightgrid.solver.matrix import ROOM
+from tightgrid.solver.matrix import TENSOR_HEADROOM
 from tightgrid.studies.figures import grid_of, literal, save
 from tightgrid.studies.inputs import open_source
 from tightgrid.studies.lab import Lab, Row, grouped
@@ -51,7 +51,7 @@ def _form_for(scales: Tensor, grid: Grid) -> Byte | Nested:
     if isinstance(form := grid.scale, Nested):
         return replace(form, unit=form.units_for(scales))
     assert isinstance(form, Byte)
-    return form.reaching(ROOM * scales.max()) if form.has_unit else form
+    return form.reaching(TENSOR_HEADROOM * scales.max()) if form.has_unit else form
 
 
 def _spacing(scales: Tensor, form: Byte | Nested) -> Tensor:

@@ -1,0 +1,287 @@
+"""Algorithm 2 of the paper, "GPTQ with Proxy-static scale selection". docs/paper.md cites the paper.
+
+The functions stand in the order of the algorithm's lines:
+
+    lines 3-8     `factorize`, `to_sweep_order`   order the columns, then damp and factor the Hessian
+    lines 9-10    `log_steps`                     lay out the search
+    lines 11-33   `sweep_groups`                  for each group of columns:
+      13-26       `stored_scales`, `proxy_static`     choose each row's scale
+      27-32       `sweep`                             round the columns, and feed their errors forward
+    line 34       `to_layer_order`                undo the ordering
+
+Lines 1 and 2 are the `Grid`. `Solver`, in matrix.py, calls `factorize` once for all the layers that read one input,
+and the rest for each layer.
+
+The sweep is GPTQ in its LDLQ form (Chee et al. 2023), which gives the same codes with no matrix inverse. The paper
+factors the damped Hessian A as A⁻¹ = UᵀU, and we factor it as A = VVᵀ, so V = U⁻¹ and 1/U[j, j]² = V[j, j]².
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tightgrid.errors import TightgridError
+from tightgrid.grids import Grid
+from tightgrid.grids.codebooks import Codebook
+from tightgrid.grids.grid import peak_of
+from tightgrid.grids.levels import Floats, constant
+from tightgrid.grids.scales import Byte
+from tightgrid.kernels.layout import transposed
+from tightgrid.kernels.search import rounding_losses
+from tightgrid.kernels.sweep import round_columns
+from tightgrid.solver.engines import Engine, Problem
+from tightgrid.solver.hessian import Factor, submatrix, sweep_order
+
+BLOCK = 128  # columns in one of GPTQ's lazy blocks
+_BLOCKS_PER_PRODUCT = 4  # so many blocks get all earlier errors in one product, since BLAS is faster on large ones
+_CODEBOOK_WINDOW, _CODEBOOK_CANDIDATES = (-0.3, 0.3), 7
+
+
+def factorize(
+    hessian: Tensor,
+    damping: float,
+    act_order: bool = True,
+    keep_together: Iterable[int] = (),
+    drift: Tensor | None = None,
+    vector: int = 1,
+) -> Factor:
+    """Algorithm 2, lines 3-8: order, damp and factor `hessian` [columns, columns].
+
+    Beyond the paper, the damping rises tenfold until the matrix factors.
+    """
+    if not peak_of(hessian) < torch.inf:
+        raise TightgridError("The inputs' Hessian holds NaN or infinity.")
+    dead = hessian.diagonal() == 0  # line 3
+    diagonal = hessian.diagonal().masked_fill(dead, 1)  # line 4
+    order = torch.arange(len(dead), device=dead.device)
+    if act_order:
+        order = sweep_order(diagonal, keep_together, vector)  # line 5
+    backwards = order.flip(0)  # reversing the matrix, and then its Cholesky factor, gives V
+    while True:
+        damped = submatrix(hessian, backwards)  # line 6
+        damped.diagonal().copy_(diagonal[backwards] + damping * diagonal.mean())  # line 7
+        # Line 8, in place. The transpose of the symmetric matrix has the layout that LAPACK wants.
+        status = torch.empty((), dtype=torch.int32, device=damped.device)
+        torch.linalg.cholesky_ex(damped.T, out=(damped.T, status))
+        pivots = damped.diagonal().flip(0)  # V[j, j]
+        if status == 0 and pivots.isfinite().all():
+            feedback = damped.flip(0, 1).div_(pivots[:, None])
+            return Factor(order, dead[order], feedback, pivots**2, damping, hessian, drift)
+        if damping > 1e4:
+            raise TightgridError("The Hessian is far from positive semi-definite; it should be XᵀX.")
+        damping = max(10 * damping, 1e-6)
+
+
+def to_sweep_order(weight: Tensor, factor: Factor) -> Tensor:
+    """Algorithm 2, line 6. The weight [rows, columns] also becomes [columns, rows], so a column is contiguous."""
+    return transposed(weight, factor.order)
+
+
+@cache
+def log_steps(low: float, high: float, count: int, crowding: float) -> tuple[float, ...]:
+    """Algorithm 2, lines 9-10: the steps η, nearest to zero first, so that a tie goes to the smallest |η|."""
+    if crowding == 1:
+        steps = torch.linspace(low, high, count, dtype=torch.float64)
+    else:
+        first, last = (math.copysign(abs(end) ** (1 / crowding), end) for end in (low, high))
+        even = torch.linspace(first, last, count, dtype=torch.float64)
+        steps = even.abs().pow(crowding).copysign(even)
+    steps = steps[steps.abs().argsort(stable=True)]
+    return 0.0, *steps[1:].tolist()
+
+
+def search_factors(low: float, high: float, count: int, crowding: float, like: Tensor) -> Tensor:
+    """exp(η) for each step. The tensor is cached on the device, since a copy to a GPU waits for all its work."""
+    return constant(tuple(map(math.exp, log_steps(low, high, count, crowding))), like.dtype, like.device)
+
+
+def sweep_groups(problem: Problem, weights: Tensor, first: Tensor | None = None) -> Tensor:
+    """Algorithm 2, lines 11-33: the codes of `weights` [columns, rows]. The scales go into `problem.scales`.
+
+    A span is one group, as in the paper, unless all scales are chosen before the sweep. `first` is as in `sweep`.
+    """
+    feedback, column_cost = problem.factor.feedback, problem.factor.column_cost
+    codes, errors = torch.empty_like(weights, dtype=torch.int8), torch.empty_like(weights)
+    for span in problem.spans():
+        # Line 12: the group's weights on entry, which make up for the errors of all earlier groups.
+        entry, within = weights[span], feedback[span, span]
+        if span.start:
+            carried = feedback[span, : span.start] @ errors[: span.start]
+            entry = entry + torch.linalg.solve_triangular(within, carried, upper=False, unitriangular=True)
+
+        problem.choose_scales(span, entry)  # lines 13-26: on the paper's grid, `stored_scales`
+
+        groups = problem.groups[span]
+        centred = entry if problem.offsets is None else entry - problem.offsets[groups]
+        swept = sweep(centred, within, column_cost[span], problem.scales, problem.grid, groups, first)  # lines 27-32
+        codes[span], first = swept.codes, None
+        if span.stop < len(weights):
+            errors[span] = weights[span] - entry + swept.errors
+    return codes
+
+
+def _gptq(problem: Problem) -> Tensor:
+    return sweep_groups(problem, problem.live(problem.weights))  # line 4: dead columns become zero
+
+
+gptq = Engine(_gptq, takes_offsets=True)
+
+
+@dataclass(frozen=True)
+class Group:
+    """What a rule is given: the weights of one group of columns, V in line 12."""
+
+    weights: Tensor  # [rows, columns]
+    columns: Tensor | slice  # their steps in the sweep
+    factor: Factor
+    search_window: tuple[float, float]  # the range of η = log(scale / min-max scale)
+    candidates: int
+    crowding: float = 1  # above 1, the candidates lie closer together near the min-max scale
+
+    @property
+    def column_cost(self) -> Tensor:
+        """1/U[j, j]² for each column."""
+        return self.factor.column_cost[self.columns]
+
+    @property
+    def hessian(self) -> Tensor:
+        return self.factor.hessian(self.columns)
+
+    def sweep_losses(self, scales: Tensor, grid: Grid) -> Tensor:
+        """The loss of a GPTQ sweep over this group, at each of `scales` [rows, candidates]."""
+        rows, count = scales.shape
+        feedback, columns = self.factor.feedback[self.columns][:, self.columns], self.weights.T.contiguous()
+        at_once = max(1, min(count, 2**22 // self.weights.numel()))  # candidates are swept together, as further rows
+        losses = [
+            sweep(columns.repeat(1, len(some)), feedback, self.column_cost, some.reshape(1, -1), grid).losses
+            for some in scales.T.split(at_once)
+        ]
+        return torch.cat(losses).view(count, rows).T
+
+
+Rule = Callable[[Group, Grid], Tensor]  # returns a scale for each row. rules.py has the others
+
+
+def stored_scales(rule: Rule, group: Group, grid: Grid) -> Tensor:
+    """Algorithm 2, lines 13-26, for all rows at once. The paper's `rule` is `proxy_static`."""
+    scales = grid.scale.nearest(rule(group, grid).to(group.weights.dtype))
+    if grid.name:  # a named type may be unable to store a scale of 1
+        return scales
+    return torch.where(peak_of(group.weights, 1) != 0, scales, 1)  # lines 14-16
+
+
+def minmax(group: Group, grid: Grid) -> Tensor:
+    """Min-max, of Table 5, and line 18 of Algorithm 2: the smallest scale that clips nothing."""
+    lowest, highest = group.weights.amin(1), group.weights.amax(1)
+    far, near = torch.maximum(-lowest, highest), torch.minimum(-lowest, highest)
+    scales = torch.maximum(far / -grid.low, near / grid.high) if grid.low else far / grid.high
+    if isinstance(grid.scale, Byte):  # round up: the nearest scale of one byte might clip a third of the range
+        return grid.scale.at(grid.scale.places(scales).ceil_())
+    if grid.full:  # a negative scale gives the grid's extra code to the positive weights
+        return torch.where(highest > -lowest, -scales, scales)
+    return scales
+
+
+def multiples_of_minmax(group: Group, grid: Grid, factors: Tensor) -> Tensor:
+    scales = grid.scale.nearest(minmax(group, grid)[:, None] * factors)
+    return torch.cat([scales, -scales], 1) if grid.full else scales
+
+
+def candidates(group: Group, grid: Grid) -> Tensor:
+    """Algorithm 2, line 20: the scales to try, [rows, candidates]. Each branch is for a grid beyond the paper."""
+    if isinstance(grid.levels, Codebook):
+        return _codebook_candidates(group, grid, grid.levels)
+    low, high = group.search_window
+    if isinstance(grid.levels, Floats):  # at twice the scale, only the smallest levels differ
+        high += math.log(2)
+    if isinstance(grid.scale, Byte):
+        return _byte_candidates(group, grid, grid.scale, low, high)
+    return multiples_of_minmax(group, grid, search_factors(low, high, group.candidates, group.crowding, group.weights))
+
+
+def proxy_static(group: Group, grid: Grid) -> Tensor:
+    """Proxy-static, of Table 5 and Algorithm 2: the least rounding error, each column weighted as GPTQ charges it."""
+    scales = candidates(group, grid)
+    losses = rounding_losses(group.weights, scales, group.column_cost, grid)  # line 21: Σ (V - Q_s(V))² / U[j, j]²
+    return best(scales, losses)
+
+
+def best(scales: Tensor, losses: Tensor) -> Tensor:
+    """Algorithm 2, lines 23-24: each row's scale of least loss. A tie goes to the first."""
+    return scales.gather(1, losses.argmin(1, keepdim=True))[:, 0]
+
+
+class Swept(NamedTuple):
+    codes: Tensor  # int8
+    errors: Tensor  # the weights minus their quantized values
+    losses: Tensor  # [rows], ‖error‖²_A
+
+
+def sweep(
+    weights: Tensor,
+    feedback: Tensor,
+    column_cost: Tensor,
+    scales: Tensor,
+    grid: Grid,
+    groups: Tensor | None = None,
+    first: Tensor | None = None,
+    block: int = BLOCK,
+) -> Swept:
+    """Algorithm 2, lines 27-32, in lazy blocks. For each column j of `weights` [columns, rows] in turn:
+
+        z = weights[j] + Σ_{i<j} feedback[j, i]·errors[i]     lines 29-30, gathered from the earlier columns
+        codes[j] = z, rounded at scales[groups[j]]            line 28
+        errors[j] = weights[j] - the value of codes[j]
+
+    `first`, if given, is rounded in place of the first column's z.
+    """
+    columns, rows = weights.shape
+    if groups is None:
+        groups = weights.new_zeros(columns, dtype=torch.long)
+    errors = weights.clone(memory_format=torch.contiguous_format)  # a column holds its weights until it is rounded
+    codes, losses = torch.empty_like(errors, dtype=torch.int8), weights.new_zeros(rows)
+    for start in range(0, columns, block):
+        # Matrix products bring in the errors of earlier blocks.
+        here, offset = slice(start, start + block), start % (_BLOCKS_PER_PRODUCT * block)
+        if offset == 0:
+            some = slice(start, start + _BLOCKS_PER_PRODUCT * block)
+            fed = torch.addmm(errors[some], feedback[some, :start], errors[:start]) if start else errors[some].clone()
+        z = fed[offset : offset + block]
+        if offset:
+            z.addmm_(feedback[here, start - offset : start], errors[start - offset : start])
+        shift = None
+        if first is not None and start == 0:
+            shift = first - z[0]
+            z[0] = first
+
+        # The kernel goes through this block's columns, and updates z, errors and codes in place.
+        round_columns(z, errors[here], feedback[here, here], scales, groups[here], grid, codes[here], column_cost[here])
+
+        if shift is not None:
+            z[0] -= shift
+        losses.addmv_(z.sub_(weights[here]).add_(errors[here]).square_().T, column_cost[here])
+    return Swept(codes, errors, losses)
+
+
+def to_layer_order(codes: Tensor, factor: Factor) -> Tensor:
+    """Algorithm 2, line 34: the inverse of `to_sweep_order`."""
+    return transposed(codes.index_select(0, factor.steps))
+
+
+def _codebook_candidates(group: Group, grid: Grid, codebook: Codebook) -> Tensor:
+    """Each candidate costs a search of the codebook, so only a few near its usual scale are tried."""
+    factors = search_factors(*_CODEBOOK_WINDOW, min(group.candidates, _CODEBOOK_CANDIDATES), 1, group.weights)
+    return grid.scale.nearest(codebook.usual_scale(group.weights, 1)[:, None] * factors)
+
+
+def _byte_candidates(group: Group, grid: Grid, form: Byte, low: float, high: float) -> Tensor:
+    """A byte can hold so few scales that each one in the window is tried."""
+    density = 2**form.mantissa / math.log(2)
+    moves = sorted({0, *range(math.ceil(low * density), math.floor(high * density) + 1)}, key=abs)
+    start = form.places(minmax(group, grid)).round_()
+    return form.at(start[:, None] + constant(tuple(moves[: group.candidates]), start.dtype, start.device))
