@@ -1,16 +1,15 @@
 """Every option that decides the result, and the presets that fill them. Importing this does not import torch."""
 
 import math
-import re
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, fields, replace
-from decimal import Decimal
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
+from tightgrid.amounts import Amount, Budget, Size, Type, Width, byte_count
 from tightgrid.errors import TightgridError, unknown
 from tightgrid.grids import ALL_TYPES, FLOAT_TYPES, FOR_INPUTS, GRIDS, Grid, grid_named
 
-# Named, not imported, so that --help stays quick. An option may also be such a "module:function" of the user's.
+# These are named and not imported, so that --help stays quick. An option may also be a user's own "module:function".
 RULES = {
     "minmax": "tightgrid.solver.gptq:minmax",
     "shrink": "tightgrid.solver.rules:shrink",
@@ -39,6 +38,7 @@ FORMATS = {
 GROUPS = ("static", "ordered")
 ROTATIONS = ("auto", "none", "hadamard", "diagonal", "whiten", "fused")
 GROUP_SIZES = (128, 64, 32)
+_FOUR_BITS = Width(4)
 # Far above any use. Beyond them a run would only exhaust the memory, or never end.
 _LIMITS = {"candidates": 10**4, "refine": 1000, "distill": 1000, "samples": 10**6, "teacher_samples": 10**6}
 
@@ -48,10 +48,7 @@ class Recipe:
     """The defaults are the paper's set-up, and never change. docs/reference.md describes each option."""
 
     preset: str = "paper"
-    bits: float = 4  # with a size or a type, the whole number that is about what it leaves for a weight
-    size: int = 0  # bytes of the whole output
-    type: str = ""  # one of llama-quantize's names, or with `pure` a tensor type
-    pure: bool = False  # a float type always is
+    amount: Amount = _FOUR_BITS
     activations: bool = False  # each layer's inputs are rounded to its type too
     embedding_bits: int = 0  # 0 leaves the tables to the size or the type, and otherwise float
     group_size: int = -1  # 0 until `with_group_size` has seen the widths
@@ -79,10 +76,29 @@ class Recipe:
     distill: int = 0
     teacher_samples: int = 0
 
+    # The amount, under the names of the options that gave it. A user's engine may read these.
+
     @property
-    def is_budget(self) -> bool:
+    def bits(self) -> float:
+        """With a size or a type, this is the whole number that is about what they leave for a weight."""
+        return self.amount.bits
+
+    @property
+    def size(self) -> int:
+        return self.amount.bytes if isinstance(self.amount, Size) else 0
+
+    @property
+    def type(self) -> str:
+        return self.amount.name if isinstance(self.amount, Type) else ""
+
+    @property
+    def pure(self) -> bool:
+        return isinstance(self.amount, Type) and self.amount.pure
+
+    @property
+    def chooses_grids(self) -> bool:
         """Whether each layer's grid is chosen by its damage."""
-        return self.bits != int(self.bits) or bool(self.size or (self.type and not self.pure))
+        return not (isinstance(self.amount, Width) or self.pure)
 
     @property
     def quantizes_tables(self) -> bool:
@@ -90,7 +106,7 @@ class Recipe:
 
     @property
     def needs_sensitivity(self) -> bool:
-        return self.fisher or self.is_budget or self.quantizes_tables
+        return self.fisher or self.chooses_grids or self.quantizes_tables
 
     @property
     def runs_backwards(self) -> bool:
@@ -107,9 +123,11 @@ class Recipe:
         return replace(self, group_size=next((size for size in GROUP_SIZES if common % size == 0), GROUP_SIZES[-1]))
 
     def as_dict(self) -> dict[str, Any]:
-        """As options that `resolve` takes."""
-        unset = {name: None for name in ("size", "type", "embedding_bits") if not getattr(self, name)}
-        return asdict(self) | unset | {"search_window": list(self.search_window)}
+        """The options from which `resolve` makes this recipe."""
+        amount = {"bits": self.bits, "size": self.size or None, "type": self.type or None, "pure": self.pure}
+        others = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "amount"}
+        others |= {"embedding_bits": self.embedding_bits or None, "search_window": list(self.search_window)}
+        return {"preset": self.preset} | amount | others
 
 
 _FAST = Recipe(
@@ -145,17 +163,18 @@ def resolve(preset: str | None = None, **options: Any) -> Recipe:
     if preset not in PRESETS:
         raise unknown("preset", preset, PRESETS)
     given = {name: value for name, value in options.items() if value is not None}
-    for name in given.keys() - (known := {field.name for field in fields(Recipe)}):
-        raise unknown("option", name, sorted(known))
+    if misspelt := given.keys() - (known := Recipe().as_dict().keys()):
+        raise unknown("option", min(misspelt), sorted(known))
     if given.get("embedding_bits") == 0:
         raise _bad("embedding_bits", 0, "from 2 to 8")
     if given.get("group_size") == 0:
         raise _bad("group_size", 0, "a positive number of columns, or -1 for one scale a row")
-    recipe = replace(PRESETS[preset], **given | _amount(given))
+    amount = _amount(given)
+    others = {name: value for name, value in given.items() if name not in ("bits", "size", "type", "pure")}
+    recipe = with_amount(replace(PRESETS[preset], **others | _groups_of(amount)), amount, given)
     _check_choices(recipe)
     _check_numbers(recipe)
     _check_activations(recipe)
-    recipe = with_bits(recipe, recipe.bits, given)
     if recipe.grid == "affine":
         if given.get("groups") == "ordered" and recipe.group_size >= 0:
             raise TightgridError("The groups of --grid affine are adjacent columns: leave out --groups ordered.")
@@ -168,59 +187,59 @@ def resolve(preset: str | None = None, **options: Any) -> Recipe:
     return replace(recipe, search_window=(float(low), float(high)))
 
 
-def with_bits(recipe: Recipe, bits: float, explicit: Iterable[str]) -> Recipe:
-    """And with what the preset does at that width, but for the `explicit` options."""
-    recipe = replace(recipe, bits=bits if bits % 1 else int(bits))
+def with_amount(recipe: Recipe, amount: Amount, explicit: Iterable[str] = ()) -> Recipe:
+    """The amount decides whether `best` distills or reads more text, unless those options are `explicit`."""
+    recipe = replace(recipe, amount=amount)
     if recipe.preset != "best":
         return recipe
-    preset = _FINE_BEST if bits >= _FINE_BITS else PRESETS["best"]
+    preset = _FINE_BEST if amount.bits >= _FINE_BITS else PRESETS["best"]
     return replace(recipe, **{name: getattr(preset, name) for name in {"distill", "teacher_samples"} - {*explicit}})
 
 
-def byte_count(size: object, option: str) -> int:
-    """Of a number of bytes, or of a text such as 7.5GB or 900MiB."""
-    found = re.fullmatch(r"(\d{1,18}(?:\.\d+)?(?:E\+?\d\d?)?) ?(?:([KMGT])(I?))?B?", str(size).strip().upper())
-    unit = (1024 if found[3] else 1000) ** (1 + "KMGT".index(found[2])) if found and found[2] else 1
-    if not found or not 1 <= (count := int(Decimal(found[1]) * unit)) < 2**63:
-        raise _bad(option, size, "a size such as 16GB or 1500MB")
-    return count
-
-
 def each_amount(options: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    """`size` or `type` may be a list. Each one, as an option, under its own words; or nothing under none."""
+    """Split a list of sizes or types into one option for each, by its label: {"3GB": {"size": "3gb"}, ...}."""
     for name in ("size", "type"):
         given = options.get(name)
-        if values := list(given) if isinstance(given, list | tuple) else [given] * (given is not None):
+        if given is not None and (values := list(given) if isinstance(given, list | tuple) else [given]):
             labels = [str(value).upper().replace(" ", "") for value in values]
-            for label in (label for label in labels if labels.count(label) > 1):
-                raise TightgridError(f"--{name} {label} is given twice. Each names one file.")
+            if repeated := [label for label in labels if labels.count(label) > 1]:
+                raise TightgridError(f"--{name} {repeated[0]} is given twice. Each names one file.")
             return {label: {name: value} for label, value in zip(labels, values, strict=True)}
     return {"": {}}
 
 
-def _amount(given: dict[str, Any]) -> dict[str, Any]:
-    """What follows from a size or a type."""
+def _amount(given: dict[str, Any]) -> Amount:
     if len(named := [f"--{name}" for name in ("size", "type", "bits") if name in given]) > 1:
         raise TightgridError(f"{' and '.join(named)} exclude each other: give one of them.")
     if given.get("pure") and "type" not in given:
         raise TightgridError("--pure needs a --type, such as Q4_K.")
     if "size" in given:
-        return {"size": byte_count(given["size"], "size")}
-    if "type" not in given:
-        return {}
-    name, own = str(given["type"]).upper(), {"group_size", "grid"}
+        return Size(byte_count(given["size"], "size"))
+    if "type" in given:
+        return _type(given)
+    if not isinstance(bits := given.get("bits", 4), int | float) or not 2 <= bits <= 8:
+        raise _bad("bits", bits, "a number from 2 to 8")
+    return Budget(bits) if bits % 1 else Width(int(bits))
+
+
+def _type(given: dict[str, Any]) -> Type:
+    name, excluded = str(given["type"]).upper(), {"group_size", "grid"}
     if name == "FP8" and given.get("group_size") == 128:
         name = "FP8_BLOCK"
     if name in FLOAT_TYPES and given.get("group_size") == FLOAT_TYPES[name].group:
-        own.remove("group_size")
-    for option in sorted(given.keys() & own):
-        raise TightgridError(f"A --type has its own groups and levels: leave out --{option.replace('_', '-')}.")
-    if grid := FLOAT_TYPES.get(name):
-        return {"type": name, "pure": True, "bits": grid.bits, "group_size": grid.group, "groups": "static"}
+        excluded.remove("group_size")
+    if clashing := given.keys() & excluded:
+        raise TightgridError(f"A --type has its own groups and levels: leave out --{min(clashing).replace('_', '-')}.")
     if given.get("pure") and name not in ALL_TYPES:
         raise unknown("--type for --pure", given["type"], ALL_TYPES)
-    width = max(2, min(int(digit[0]), 8)) if (digit := re.search(r"\d", name)) else 4
-    return {"type": name or "?", "bits": width, "group_size": 32, "groups": "static"}
+    return Type(name or "?", name in FLOAT_TYPES or bool(given.get("pure")))
+
+
+def _groups_of(amount: Amount) -> dict[str, Any]:
+    """A type brings its own groups."""
+    if not isinstance(amount, Type):
+        return {}
+    return {"group_size": FLOAT_TYPES[amount.name].group if amount.name in FLOAT_TYPES else 32, "groups": "static"}
 
 
 def _bad(name: str, value: object, wanted: str) -> TightgridError:
@@ -246,7 +265,7 @@ def _check_numbers(recipe: Recipe) -> None:
     for name, most in _LIMITS.items():
         if getattr(recipe, name) > most:
             raise _bad(name, getattr(recipe, name), f"at most {most:,}")
-    for name, low, high in (("bits", 2, 8), ("damping", 0, 1000), ("drift", 0, 1), ("tokens_per_column", 0, 1000)):
+    for name, low, high in (("damping", 0, 1000), ("drift", 0, 1), ("tokens_per_column", 0, 1000)):
         value = getattr(recipe, name)
         if not isinstance(value, int | float) or not low <= value <= high:
             raise _bad(name, value, f"a number from {low} to {high}")

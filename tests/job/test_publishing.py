@@ -10,7 +10,7 @@ import tiny
 
 import tightgrid
 from tightgrid import TightgridError, progress
-from tightgrid.formats.destination import Destination
+from tightgrid.runtime.destination import Destination
 
 SIZES = ["60kB", "70kB"]
 

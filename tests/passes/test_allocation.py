@@ -1,7 +1,7 @@
 import torch
 
 from tightgrid.grids import types_worth_trying
-from tightgrid.passes.allocation import losses
+from tightgrid.passes.damage import losses
 from tightgrid.recipe import resolve
 from tightgrid.solver.matrix import Solver
 

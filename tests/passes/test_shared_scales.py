@@ -30,10 +30,8 @@ def layers(*names):
 def swept(stages, block, name, sharing=ALONE, sensitivities=None):
     """Each layer's tensors. They must hold the weights that later layers were calibrated on."""
     used, recipe = {}, resolve("fast", type=name, fisher=bool(sensitivities))
-    known = SimpleNamespace(hessian=torch.eye(32), pull=None, drift=None, tokens=1, input_scale=None)
-    streams = SimpleNamespace(
-        sharing=sharing, block=block, substitute=lambda layer, weight: used.update({layer: weight})
-    )
+    known = SimpleNamespace(hessian=torch.eye(32), cross_covariance=None, drift=None, tokens=1, input_scale=None)
+    streams = SimpleNamespace(sharing=sharing, block=block, weights=SimpleNamespace(substitute=used.__setitem__))
     grids = {layer.name: FLOAT_TYPES[name] for layer in block.layers}
     solved = sweep_stages(((stage, known) for stage in stages), streams, recipe, grids, sensitivities or {})
     for layer, weight in used.items():

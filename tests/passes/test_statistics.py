@@ -23,7 +23,9 @@ def test_the_pull_is_the_same_from_the_float_outputs_as_from_the_drift_of_the_in
             parameter.data = torch.randn(parameter.shape)
     windows, pulls = list(torch.randint(256, (4, 24))), {False: [], True: []}
     for with_outputs, found in pulls.items():
-        with Streams(model, windows, plan_memory(model, recipe, 96, True, 10**10), paired=True) as streams:
+        with Streams(
+            model, windows, memory=plan_memory(model, recipe, 96, True, 10**10), with_float_twin=True
+        ) as streams:
             for block in model.blocks:
                 with streams.through(block):
                     for stage in block.stages:
@@ -32,9 +34,9 @@ def test_the_pull_is_the_same_from_the_float_outputs_as_from_the_drift_of_the_in
                             assert (sample.float_outputs is not None) == (with_outputs and stage[0].writes_residual)
                             statistics.add(sample)
                         statistics.finish(streams)
-                        found.append(statistics.pull)
+                        found.append(statistics.cross_covariance)
                         for layer in stage:
-                            streams.substitute(layer, (layer.weight * 50).round() / 50)
+                            streams.weights.substitute(layer, (layer.weight * 50).round() / 50)
     assert any(layer.writes_residual for layer in model.layers)
     for direct, shortened in zip(pulls[False][1:], pulls[True][1:], strict=True):
         assert (direct - shortened).norm() < 1e-3 * direct.norm()

@@ -56,7 +56,7 @@ def test_windows_that_are_not_run_backwards_get_the_mean_weights_of_their_places
     lengths, random = [40, 24, 32, 16, 8], torch.Generator().manual_seed(0)
     windows = [torch.randint(tiny.VOCABULARY, (length,), generator=random) for length in lengths]
     shared = torch.float32, recipe, plan_memory(float_model, recipe, 1024, False, 10**10)
-    thinned = measure_sensitivity(float_model, windows, *shared, every=2)
+    thinned = measure_sensitivity(float_model, windows, *shared, stride=2)
     for name, alone in measure_sensitivity(float_model, windows[::2], *shared).items():
         by_window = thinned[name].tokens.split(lengths)
         assert torch.cat(by_window[::2]).equal(alone.tokens)

@@ -10,8 +10,8 @@ import tiny
 
 import tightgrid
 from tightgrid import TightgridError, progress
-from tightgrid.formats.destination import Destination
 from tightgrid.runtime import workspace
+from tightgrid.runtime.destination import Destination
 
 EVERYTHING = {"preset": "best", "bits": 3.6, "distill": 2, "teacher_samples": 2}
 

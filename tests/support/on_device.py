@@ -88,7 +88,7 @@ def reads(folder):
     from emulated import DEVICE
 
     model, recipe, found = FloatModel(Source(folder), DEVICE), resolve(), []
-    with Streams(model, [torch.arange(8)], plan_memory(model, recipe, 8, False, 10**10)) as streams:
+    with Streams(model, [torch.arange(8)], memory=plan_memory(model, recipe, 8, False, 10**10)) as streams:
         for block in model.blocks:
             waiting = model.residency._ahead
             for read in waiting.values():

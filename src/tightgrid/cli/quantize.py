@@ -3,11 +3,12 @@
 from typing import Annotated, Any
 
 import tightgrid
+from tightgrid.amounts import byte_count
 from tightgrid.cli import display, options, summaries
 from tightgrid.cli.options import detail, machine, result, text
 from tightgrid.errors import TightgridError
 from tightgrid.grids import GRIDS
-from tightgrid.recipe import ENGINES, PRESETS, ROTATIONS, RULES, byte_count, each_amount, resolve
+from tightgrid.recipe import ENGINES, PRESETS, ROTATIONS, RULES, each_amount, resolve
 
 
 def quantize(

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from tightgrid.amounts import byte_count
 from tightgrid.errors import TightgridError, unknown
 from tightgrid.formats.files import copy_companions, disk_bytes, write_json
 from tightgrid.formats.native import Checkpoint, Contents
@@ -21,7 +22,7 @@ from tightgrid.model.packed import Scheme
 from tightgrid.model.source import Source
 from tightgrid.model.source.companions import companions
 from tightgrid.model.vocabulary import Table
-from tightgrid.recipe import FORMATS, byte_count
+from tightgrid.recipe import FORMATS
 
 _FOR_PROSE = 8000  # bytes of a folder: the recipe, the summary's notes and the model card
 
@@ -92,6 +93,7 @@ class Format:
 
     is_file = False
     widths: tuple[int, ...] = (2, 3, 4, 5, 6, 7, 8)  # those that it stores without widening
+    moves_columns = False  # whether it stores some layers' columns in llama.cpp's order
     holds_types = True  # llama.cpp's, beside integers with fp16 scales
     shrinks_input_table = True  # to reach a size, unasked
     max_memory: int | None = None  # that a reader may take

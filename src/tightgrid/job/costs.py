@@ -2,7 +2,7 @@
 
 from tightgrid.job.plan import Plan
 from tightgrid.model.experts import routed_share
-from tightgrid.passes.allocation import PRICED_ROWS
+from tightgrid.passes.damage import PRICED_ROWS
 from tightgrid.passes.text import missing_windows
 from tightgrid.solver.matrix import reads_float_inputs
 
@@ -26,7 +26,7 @@ def phase_costs(plan: Plan, ranks: int, backward_stride: int, pricing_stride: in
     costs = [("writing text", _WRITING * count * (active + head)) for count in (missing, teachers) if count]
     if recipe.needs_sensitivity:
         costs.append(("sensitivity", _BACKWARDS * fisher * tokens / backward_stride * (active + head)))
-    if recipe.is_budget:
+    if recipe.chooses_grids:
         priced = PRICED_ROWS * sum(stage[0].columns for stage in model.structure.stages)
         costs.append(("allocation", _FORWARDS * tokens / pricing_stride * active + _PRICING * priced))
     forwards = _FORWARDS * tokens * active * (_WITH_FLOAT_STREAM if reads_float_inputs(recipe) else 1)

@@ -10,7 +10,6 @@ from tightgrid.errors import TightgridError, explaining_shortage
 from tightgrid.evaluation.check import check_export
 from tightgrid.formats.base import Format, Outline, Written, format_named
 from tightgrid.formats.card import Listed, write_card
-from tightgrid.formats.destination import Destination
 from tightgrid.formats.files import MANIFEST, parts_of
 from tightgrid.formats.native import Checkpoint
 from tightgrid.job.request import check_own_class
@@ -21,6 +20,7 @@ from tightgrid.model.source.companions import licences
 from tightgrid.model.source.folder import check_stamps, read_json, stamp
 from tightgrid.passes.fusing import RULED_OUT
 from tightgrid.recipe import FORMATS
+from tightgrid.runtime.destination import Destination
 from tightgrid.runtime.journal import fingerprint
 from tightgrid.stopping import check_not_stopped, stoppable
 

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from tightgrid.errors import TightgridError
-from tightgrid.formats.destination import Destination
 from tightgrid.formats.files import MANIFEST, disk_bytes, file_digest, write_json
 from tightgrid.job.summary import Summary
 from tightgrid.model.source.folder import read_json
 from tightgrid.model.source.scrubbing import scrubbed_report
+from tightgrid.runtime.destination import Destination
 
 # Left out, so that the same job always writes the same bytes.
 _OF_ONE_RUN = ("seconds", "phases", "commands", "file_bytes", "output", "shards")

@@ -43,7 +43,7 @@ def _passes(plan: Plan, goal: Goal) -> dict[str, str]:
         "fuse": recipe.rotate == "fused" and "fold a rotation into a copy of the source",
         "text": text + (f"; the model writes {recipe.teacher_samples} more" if recipe.teacher_samples else ""),
         "sensitivity": recipe.needs_sensitivity and "one backward pass" + ("" if memory.fits_whole else ", by block"),
-        "allocation": recipe.is_budget and spread,
+        "allocation": recipe.chooses_grids and spread,
         "tables": ", ".join(table.name for table in goal.tables),
         "sweep": f"{len(model.layers)} layers in {len(model.blocks)} blocks"
         + ("; activations wait on disk" if memory.spilled_bytes else ""),

@@ -51,7 +51,7 @@ def _layer_grids(recipe: Recipe, target: Format, typed: bool, columns: int) -> l
         return [FLOAT_TYPES[recipe.type]]
     if typed and columns % 32 == 0:
         return [fitting(TYPES[recipe.type], columns)] if recipe.pure else types_worth_trying(columns)
-    if recipe.pure or not recipe.is_budget:
+    if recipe.pure or not recipe.chooses_grids:
         return [recipe.grid_at(recipe.bits)]
     widths = target.widths
     if recipe.bits % 1:
@@ -168,7 +168,7 @@ def goal_of(label: str, recipe: Recipe, model: FloatModel, request: Request) -> 
     grids = {name: choice.grids[_usual(choice, recipe)] for choice in choices for name in choice.names}
     target.check(outline := _with_activations(outline_of(model, recipe, grids), recipe))
     goal = Goal(label, recipe, choices, tables, outline, bytes=target.expected_bytes(outline))
-    if not recipe.is_budget:
+    if not recipe.chooses_grids:
         return goal
     if recipe.bits % 1:
         more = int(recipe.bits * outline.weights) - outline.stored_bits if request.format != "dense" else 0

@@ -22,7 +22,9 @@ def job_of(request: Request, source: Source, recipe: Recipe, windows: Sequence[T
         "ignore": request.ignore,
         "format": request.format,
         "template": template and template.digest(),
-        "shard_size": request.target.shard_size if recipe.is_budget else None,  # each shard takes some of the budget
+        "shard_size": request.target.shard_size
+        if recipe.chooses_grids
+        else None,  # each shard takes some of the budget
         "trust_remote_code": request.trust_remote_code and "auto_map" in source.raw_config,
     }
     return {

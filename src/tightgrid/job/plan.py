@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tightgrid.amounts import Amount, Size
 from tightgrid.errors import TightgridError
 from tightgrid.formats.base import Format
 from tightgrid.job.finished import check_whole, earlier_result
@@ -26,7 +27,7 @@ from tightgrid.passes.allocation import Choice
 from tightgrid.passes.fusing import check_family, check_fusable, second_table_bytes
 from tightgrid.passes.text import missing_windows, read_windows, with_enough_text
 from tightgrid.progress import log, muted
-from tightgrid.recipe import Recipe, with_bits
+from tightgrid.recipe import Recipe, with_amount
 from tightgrid.runtime.memory import MemoryPlan, plan_memory
 from tightgrid.runtime.ranks import Ranks
 from tightgrid.solver.matrix import engine_of, reads_float_inputs, rule_of
@@ -120,14 +121,16 @@ def _judge_source(request: Request, source: Source) -> Recipe:
     asked = recipe.seq_len if "seq_len" in request.explicit else None
     recipe = replace(recipe, seq_len=source.window_length(asked, recipe.seq_len))
     if recipe.size:
-        recipe = with_bits(recipe, _bits_within(recipe.size, source), request.explicit)
+        recipe = with_amount(recipe, _for_model(recipe.amount, source), request.explicit)
     if not recipe.tokens_per_column:
         return recipe
     return with_enough_text(recipe, source, Sketch(source, request.device, request.ignore).layers)
 
 
-def _bits_within(size: int, source: Source) -> int:
-    return max(2, min(8 * size // sum(parameter.numel() for parameter in source.skeleton().parameters()), 8))
+def _for_model(amount: Amount, source: Source) -> Amount:
+    if not isinstance(amount, Size):
+        return amount
+    return replace(amount, weights=sum(parameter.numel() for parameter in source.skeleton().parameters()))
 
 
 def _fit(request: Request, recipe: Recipe, windows: list[Tensor], ranks: int, free: int, model: FloatModel) -> Plan:
@@ -147,8 +150,7 @@ def goals_of(request: Request, recipe: Recipe, model: FloatModel) -> list[Goal]:
     recipe = recipe.with_group_size(layer.columns for layer in model.layers)
     goals, joined = [], request.target.joined_layers()
     for label, own in request.recipes.items():
-        bits = _bits_within(own.size, model.source) if own.size else own.bits
-        goal = goal_of(label, replace(recipe, bits=bits, size=own.size, type=own.type), model, request)
+        goal = goal_of(label, replace(recipe, amount=_for_model(own.amount, model.source)), model, request)
         goals.append(replace(goal, choices=_joined(goal.choices, joined)))
     return goals
 
@@ -171,7 +173,7 @@ def _with_room(plan: Plan, ranks: Ranks) -> Plan:
 
 def _packed_bytes(goal: Goal) -> int:
     bits = sum(scheme.stored_bits for scheme in goal.outline.contents.packed.values())
-    return (bits + goal.recipe.is_budget * goal.outline.weights) // 8
+    return (bits + goal.recipe.chooses_grids * goal.outline.weights) // 8
 
 
 def _disk_bytes(model: FloatModel, goals: list[Goal], memory: MemoryPlan) -> int:

@@ -12,12 +12,13 @@ from tightgrid.formats.card import Listed, write_card
 from tightgrid.formats.files import disk_bytes, parts_of
 from tightgrid.formats.naming import model_name
 from tightgrid.formats.native import Checkpoint, source_shapes, write_native
-from tightgrid.job.execute import Quantized
 from tightgrid.job.export import convert, licence_notes, limits_of, shard_names
 from tightgrid.job.finished import record_result, record_results
 from tightgrid.job.outline import outline_with
 from tightgrid.job.plan import Plan
-from tightgrid.job.summary import Summary, check_not_ruined, damage_warnings, layer_notes, spending, text_advice
+from tightgrid.job.remarks import check_not_ruined, damage_warnings, layer_notes, text_advice
+from tightgrid.job.solving import Quantized
+from tightgrid.job.summary import Summary, spending
 from tightgrid.model.source import Source
 from tightgrid.passes.fusing import fusing_notes
 from tightgrid.runtime.workspace import Workspace
@@ -26,8 +27,7 @@ from tightgrid.stopping import check_not_stopped
 _WORST_LAYERS = 3
 
 
-def publish(plan: Plan, results: list[Quantized], workspace: Workspace) -> list[Summary]:
-    """`results` are the first rank's."""
+def publish(plan: Plan, workspace: Workspace, results: list[Quantized]) -> list[Summary]:
     destination, source = plan.request.destination, plan.model.source
 
     def one() -> tuple[Path, list[Summary]]:
@@ -51,14 +51,11 @@ def publish(plan: Plan, results: list[Quantized], workspace: Workspace) -> list[
         record_results(folder, plan.fingerprint, summaries)
         return folder, summaries
 
-    def published() -> list[Summary]:
-        draft, summaries = several() if plan.request.is_several else one()
-        plan.check_inputs()
-        check_not_stopped()
-        destination.publish(draft, plan.fingerprint, [summary.as_dict() for summary in summaries])
-        return summaries
-
-    return workspace.ranks.from_leader(published)
+    draft, summaries = several() if plan.request.is_several else one()
+    plan.check_inputs()
+    check_not_stopped()
+    destination.publish(draft, plan.fingerprint, [summary.as_dict() for summary in summaries])
+    return summaries
 
 
 def _finished_draft(
@@ -95,7 +92,7 @@ def _checked_draft(
     first, shards = parts_of(draft)[0], shard_names(draft, output)
     output = shards[0] if shards else output
     with workspace.timed("checking"):
-        unseen = plan.spare or text.held
+        unseen = plan.spare or text.held_out
         check = check_result(plan.target, first, native, plan.model.source, unseen, text.fitted, request.device)
     commands = plan.target.commands(outline, output)
     commands = {name: command for name, command in commands.items() if name not in check.failed_commands}
@@ -127,7 +124,7 @@ def _summary(plan: Plan, quantized: Quantized, outline: Outline, written: Writte
         origin = f"{len(plan.windows)} windows {origin}, which is too short, and {own} written by the model"
     remarks, tensors = plan.target.remarks(outline), plan.target.tensors(outline)
     notes = source.notes + (fusing_notes(plan.model) if recipe.rotate == "fused" else [])
-    widest, tokens = max(layer.columns for layer in plan.model.layers), sum(map(len, text.fitted + text.added))
+    widest, tokens = max(layer.columns for layer in plan.model.layers), sum(map(len, text.fitted + text.teachers))
     advice = text_advice(check.scores, recipe, tokens, widest)
     return Summary(
         bits_per_weight=written.stored_bits / outline.weights,

@@ -8,19 +8,18 @@ from typing import Any, Literal, overload
 
 import torch
 
+from tightgrid.amounts import byte_count
 from tightgrid.errors import explaining_shortage
 from tightgrid.formats.base import format_named
-from tightgrid.formats.destination import Destination
 from tightgrid.job.execute import execute
 from tightgrid.job.forecast import Forecast, forecast
 from tightgrid.job.plan import Plan, make_plan
-from tightgrid.job.publish import publish
 from tightgrid.job.request import Request, format_for, recipes_for
 from tightgrid.job.summary import Summary
 from tightgrid.machine import pick_device
 from tightgrid.model.source.folder import stamp
 from tightgrid.progress import size_text
-from tightgrid.recipe import byte_count
+from tightgrid.runtime.destination import Destination
 from tightgrid.runtime.ranks import Ranks, joined
 from tightgrid.runtime.workspace import open_workspace
 from tightgrid.stopping import stoppable
@@ -113,7 +112,7 @@ def _run(plan: Plan, ranks: Ranks) -> list[Summary]:
         open_workspace(request.destination, plan.job, plan.check_inputs, ranks) as workspace,
         request.watching(plan.model.source),
     ):
-        return publish(plan, execute(plan, workspace), workspace)
+        return execute(plan, workspace)
 
 
 def _way_out(plan: Plan) -> str:

@@ -11,12 +11,12 @@ import torch
 
 from tightgrid.errors import TightgridError, unknown
 from tightgrid.formats.base import Format
-from tightgrid.formats.destination import Destination
 from tightgrid.formats.gguf.mixes import MIXES
 from tightgrid.grids import TYPES
 from tightgrid.model.source import Source
 from tightgrid.model.source.folder import check_stamps
 from tightgrid.recipe import Recipe, each_amount, resolve
+from tightgrid.runtime.destination import Destination
 from tightgrid.text.documents import Text
 
 DEFAULT_TYPE = "Q4_K_M"

@@ -16,7 +16,7 @@ from tightgrid.progress import track
 
 FULL_RATE_STEPS = 64  # a longer run takes smaller steps
 
-Lesson = tuple[Tensor, Tensor]  # a window, and what reaches the float model's head for it
+Example = tuple[Tensor, Tensor]  # a window, and what reaches the float model's head for it
 
 
 class Tuned(NamedTuple):
@@ -39,16 +39,16 @@ def _gradient(head: Head, teacher: Tensor, logits: Tensor, span: slice) -> Tenso
 
 
 @torch.no_grad()
-def _divergence(head: Head, lessons: Sequence[Lesson]) -> float:
+def _divergence(head: Head, examples: Sequence[Example]) -> float:
     total = 0.0
-    for window, wanted in lessons:
-        hidden, wanted = head.inputs(window[None]), wanted.to(head.model.device)
+    for window, teacher in examples:
+        hidden, teacher = head.inputs(window[None]), teacher.to(head.model.device)
         for span in head.spans(len(hidden)):
-            ours, theirs = (head.logits(each[span]).log_softmax(-1) for each in (hidden, wanted))
+            ours, theirs = (head.logits(each[span]).log_softmax(-1) for each in (hidden, teacher))
             total += float(
                 (theirs - ours).nan_to_num_(math.nan, 0).mul_(theirs.exp()).masked_fill_(theirs == -math.inf, 0).sum()
             )
-    return total / sum(len(window) for window, _ in lessons)
+    return total / sum(len(window) for window, _ in examples)
 
 
 def schedule(passes: int, real: int, written: int, seed: int) -> list[int]:
@@ -61,7 +61,7 @@ def schedule(passes: int, real: int, written: int, seed: int) -> list[int]:
 
 
 def rate_factor(step: int, steps: int) -> float:
-    """Decays linearly to nothing.
+    """The learning rate, which decays linearly to zero.
 
     A real-valued code feels no pull until it rounds to its neighbour, so until then the gradients' noise walks it
     about freely, as far as rate·√steps. If that reaches half a step, codes flip at random and the model gets worse.
@@ -77,19 +77,21 @@ def teacher_states(model: FloatModel, windows: Sequence[Tensor], dtype: torch.dt
         return [head.inputs(window[None]).cpu() for window in track(windows, "Running the teacher")]
 
 
-def distill(student: Student, lessons: list[Lesson], held: list[Lesson], whole: bool, steps: Iterable[int]) -> Tuned:
-    """Take each of `steps`, which count through `lessons`. The `held` ones only judge the result."""
+def distill(
+    student: Student, examples: list[Example], held_out: list[Example], whole: bool, steps: Iterable[int]
+) -> Tuned:
+    """Tune on `examples`, at each index that `steps` gives. The `held_out` ones only judge the result."""
     model = student.model
     with student.installed(), differentiable(model, whole):
         head = Head(model, student.dtype)
-        before = _divergence(head, held)
+        before = _divergence(head, held_out)
         for step in steps:
-            student.pace.step, student.pace.factor = step + 1, rate_factor(step, len(lessons))
-            window, wanted = lessons[step]
-            head.backward(head.inputs(window[None]), partial(_gradient, head, wanted.to(model.device)))
+            student.learning_rate.step, student.learning_rate.factor = step + 1, rate_factor(step, len(examples))
+            window, teacher = examples[step]
+            head.backward(head.inputs(window[None]), partial(_gradient, head, teacher.to(model.device)))
             student.finish_step()
         tuned = student.settle()
-        after = _divergence(head, held)
+        after = _divergence(head, held_out)
     verdict = "" if after < before else ", so the untuned model was kept"
     notes = [f"Distillation took the KL on held-out windows from {before:.4g} to {after:.4g}{verdict}."]
     if not student.tunes_codes:

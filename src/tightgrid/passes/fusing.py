@@ -74,16 +74,18 @@ def check_family(source: Source) -> None:
         raise TightgridError(f"--rotate fused covers {covered}, not {other}. Use --rotate hadamard.")
 
 
-def _unrun(model: FloatModel) -> list[str]:
-    """What the model's class skips on purpose, and a block after the last: a draft head, which would no longer fit."""
+def _unused_tensors(model: FloatModel) -> list[str]:
+    """Tensors that the model's class skips, or of a block after the last: a draft head, which would no longer fit."""
     after_last = rf"\.layers\.{model.source.config.get_text_config().num_hidden_layers}\."
     patterns = [after_last, *(model.module._keys_to_ignore_on_load_unexpected or ())]
     return [name for name in model.unknown_tensors if any(re.search(pattern, name) for pattern in patterns)]
 
 
 def check_fusable(model: FloatModel) -> None:
-    for name in sorted(model.unknown_tensors.keys() - {*_unrun(model)}):
-        raise TightgridError(f"--rotate fused cannot tell how to rotate {name}, which the model's class does not know.")
+    if unknown := model.unknown_tensors.keys() - {*_unused_tensors(model)}:
+        raise TightgridError(
+            f"--rotate fused cannot tell how to rotate {min(unknown)}, which the model's class does not know."
+        )
     for name in model.source.skeleton().state_dict():
         if _role(name) is None:
             raise TightgridError(f"--rotate fused cannot tell how to rotate {name}. Use --rotate none.")
@@ -102,14 +104,14 @@ def fusing_notes(model: FloatModel) -> list[str]:
     notes = []
     if extra := second_table_bytes(model):
         notes.append(f"Fusing the rotation untied the head from the embeddings: {size_text(extra)} more.")
-    if unrun := _unrun(model):
-        notes.append(f"Fusing the rotation left out {len(unrun)} tensors that the model does not run, as {unrun[0]}.")
+    if unused := _unused_tensors(model):
+        notes.append(f"Fusing the rotation left out {len(unused)} tensors that the model does not run, as {unused[0]}.")
     if model.source.config.model_type in _WRAPPERS:
         notes.append("The vision part's output is rotated too, so an mmproj file made from the source does not fit.")
     return [*notes, RULED_OUT]
 
 
-class _Turner:
+class _Rotator:
     def __init__(self, stored: dict[str, Tensor], config: Any, seed: int) -> None:
         self.stored, self.is_gated = stored, config.model_type in _GATED
         self.head_width = getattr(config, "head_dim", None) or config.hidden_size // config.num_attention_heads
@@ -124,7 +126,7 @@ class _Turner:
     def _each_head(self, values: Tensor) -> Tensor:
         return values if self.is_gated else self.heads(values.unflatten(-1, (-1, self.head_width))).flatten(-2)
 
-    def _turned(self, name: str, role: str, values: Tensor) -> Tensor:
+    def _rotated_piece(self, name: str, role: str, values: Tensor) -> Tensor:
         """`values` are a vector, a matrix, or some of a table's rows."""
         layer, is_matrix = _module(name).rpartition(".")[2], values.ndim == 2
         if role == "norm":
@@ -144,24 +146,24 @@ class _Turner:
         tensor, role = self.stored[name], str(_role(name))
         if role == "stays":
             return tensor
-        turned = torch.empty(tensor.shape, dtype=tensor.dtype)
+        rotated = torch.empty(tensor.shape, dtype=tensor.dtype)
         if tensor.ndim == 3:
-            pieces = zip(tensor.unbind(), turned, strict=True)
+            pieces = zip(tensor.unbind(), rotated, strict=True)
         else:
             step = _ROWS if role in ("table", "head") else len(tensor)
-            pieces = zip(computed(tensor).split(step), turned.split(step), strict=True)
+            pieces = zip(computed(tensor).split(step), rotated.split(step), strict=True)
         for piece, place in pieces:
-            place.copy_(self._turned(name, role, piece.double()))
+            place.copy_(self._rotated_piece(name, role, piece.double()))
         release_pages([tensor])
-        return turned
+        return rotated
 
 
 def _rotated(source: Source, seed: int) -> Iterator[tuple[str, Tensor]]:
-    """As the source's files hold them, since the exports keep those names."""
+    """The rotated tensors, named as in the source's files, since the exports keep those names."""
     source.restore_dtypes(module := source.load_deferred())
-    turner, names = _Turner(module.state_dict(), source.config.get_text_config(), seed), Names(source, prefixed=True)
-    for name in track(list(turner.stored), "Folding the rotation in"):
-        yield from names.stored({name: turner(name)}).items()
+    rotator, names = _Rotator(module.state_dict(), source.config.get_text_config(), seed), Names(source, prefixed=True)
+    for name in track(list(rotator.stored), "Folding the rotation in"):
+        yield from names.stored({name: rotator(name)}).items()
 
 
 def write_fused(model: FloatModel, seed: int, folder: Path) -> None:

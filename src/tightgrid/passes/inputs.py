@@ -14,7 +14,7 @@ from tightgrid.runtime.streams import Streams
 
 
 def _peaks(layers: list[Layer], streams: Streams) -> dict[Layer, Tensor]:
-    """Each one's largest input. A server wants one for a stage, and one for a block's experts of one kind."""
+    """Each layer's largest input. A server wants one for a stage, and one for a block's experts of one kind."""
     if not layers[0].is_expert:
         peak = torch.stack([peak_of(sample.inputs) for sample in streams.samples(layers)]).max()
         return dict.fromkeys(layers, peak)
@@ -29,7 +29,7 @@ def _peaks(layers: list[Layer], streams: Streams) -> dict[Layer, Tensor]:
 
 
 def round_inputs(layers: list[Layer], streams: Streams, recipe: Recipe) -> dict[Layer, Tensor]:
-    """Of a stage, or of a block's experts. Returns their input scales, where the type has those."""
+    """`layers` are a stage, or a block's experts. Returns their input scales, where the type has those."""
     if not (recipe.activations and layers):
         return {}
     grid, scales = FLOAT_TYPES[recipe.type], {}
@@ -37,5 +37,5 @@ def round_inputs(layers: list[Layer], streams: Streams, recipe: Recipe) -> dict[
         peaks = streams.sharing.largest(torch.stack([*_peaks(layers, streams).values()]))
         scales = {layer: input_scale(grid, peak) for layer, peak in zip(layers, peaks, strict=True)}
     for layer in layers:
-        streams.round_inputs(layer, partial(rounded_inputs, grid, scales.get(layer)))
+        streams.weights.roundings[layer] = partial(rounded_inputs, grid, scales.get(layer))
     return scales

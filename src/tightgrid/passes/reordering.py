@@ -12,11 +12,14 @@ from tightgrid.model.structure import Layer
 from tightgrid.recipe import Recipe
 
 
-def solving_order(layer: Layer, recipe: Recipe, grid: Grid, for_gguf: bool = False) -> Tensor | None:
-    """None where its own order will do. llama.cpp's types get that order in any format, to be exported later."""
+def solving_order(layer: Layer, recipe: Recipe, grid: Grid, moves_columns: bool = False) -> Tensor | None:
+    """The order of the layer's columns in llama.cpp, or None where its own will do.
+
+    It applies if the format `moves_columns`, and to llama.cpp's types in any format, since those may be exported later.
+    """
     if layer.order is None or recipe.rotate not in ("none", "fused"):
         return None
-    if not (for_gguf or grid.name.startswith(("Q", "IQ"))):
+    if not (moves_columns or grid.name.startswith(("Q", "IQ"))):
         return None
     return (
         None if keeps_blocks(layer.order, grid.span if grid.name else grid.group_size(layer.columns)) else layer.order

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +13,8 @@ from tightgrid.model.float_model import FloatModel
 from tightgrid.model.running.backward import differentiable
 from tightgrid.model.running.head import Head
 from tightgrid.model.structure import Layer
+from tightgrid.passes.table_statistics import TableStatistics
+from tightgrid.passes.token_weights import faint_input_factors
 from tightgrid.progress import track
 from tightgrid.recipe import Recipe
 from tightgrid.runtime.memory import MemoryPlan
@@ -20,27 +22,24 @@ from tightgrid.runtime.sharing import ALONE, Sharing
 from tightgrid.solver.hessian import Gram
 from tightgrid.solver.shrinkage import LastRows, held_out_rows, shrinkage
 
-if TYPE_CHECKING:
-    from tightgrid.passes.tables import TableStatistics
-
 WIDEST_BLOCK = 1024
 TOKEN_POWER = 0.5  # a token counts by this power of its squared gradient; at 1, a few tokens would decide everything
 GRAM_POWER = 0.5
-_PLENTY = 5  # tokens a row of a block, from which the waves' own shrinkage is enough
-_EARLY = 8  # places at a window's start, which all later tokens attend to. The rest count as one
-_FAINT = 0.1  # of the median input's norm
+_ENOUGH_TOKENS = 5  # for each row of a Fisher block, from which it is not shrunk here
+_EARLY_POSITIONS = 8  # of a window, to which all later tokens attend. The positions after them count as one
 
 
 @dataclass
 class Sensitivity:
-    """Of the layers that share an input, their rows one after another."""
+    """What an error costs in the layers that share an input. Their rows follow one another."""
 
     rows: Tensor  # [rows], the mean squared gradient of each output
-    # Experts have no more than that, since tokens reach them in no fixed order.
+    # Experts have only `rows`, since tokens reach them in no fixed order.
     tokens: Tensor | None = None  # [tokens], each one's weight in the Hessian, with mean 1
     fisher: list[Tensor] | None = None  # the diagonal blocks of the outputs' Fisher matrix, up to a factor
 
-    def among(self, rows: slice) -> list[Tensor] | None:
+    def fisher_of(self, rows: slice) -> list[Tensor] | None:
+        """The Fisher blocks, cut down to these rows."""
         if self.fisher is None:
             return None
         blocks, start = [], 0
@@ -54,34 +53,30 @@ class Sensitivity:
 Sensitivities = dict[str, Sensitivity]  # by the name of each stage's first layer
 
 
-def reach_of(x: Tensor) -> Tensor:
-    """[tokens, 1]. No error in the weights reaches a token whose `x` is zero, yet a norm gives it a huge gradient."""
-    norms = torch.linalg.vector_norm(x, dim=1, keepdim=True)
-    return (norms / norms.nanmedian() / _FAINT).nan_to_num_(0).clamp_(max=1)
-
-
 class _Gradients:
+    """Sums up the gradients at one stage's outputs, as the backward pass delivers them."""
+
     def __init__(
-        self, stage: list[Layer], widest: int, device: torch.device, dtype: torch.dtype, shrunk_from: int | None
+        self, stage: list[Layer], widest: int, device: torch.device, dtype: torch.dtype, tokens: int | None
     ) -> None:
-        """`widest` is 0 for no blocks. `shrunk_from` is the tokens to come, if short blocks are to be shrunk."""
+        """`widest` is the width of a Fisher block, or 0 for none. Give the `tokens` to come to have blocks shrunk."""
         rows = sum(layer.rows for layer in stage)
         self.stage, self.arrived = stage, dict[Layer, Tensor]()
         parts = torch.arange(rows).tensor_split(-(-rows // widest)) if widest and not stage[0].is_expert else ()
         self.widths = [len(part) for part in parts]
         self.grams = [Gram(width, device, dtype) for width in self.widths]
-        is_short = self.grams and shrunk_from is not None and shrunk_from < _PLENTY * self.widths[-1]
+        is_short = self.grams and tokens is not None and tokens < _ENOUGH_TOKENS * self.widths[-1]
         self.last = LastRows(rows, device) if is_short else None
         self.energies: list[Tensor] = []
         self.rows = torch.zeros(rows, device=device)
 
     def watch(self, layer: Layer, module: Any, arguments: Any, output: Tensor) -> None:
         if output.requires_grad:
-            reach = reach_of(arguments[0].detach().reshape(-1, layer.columns))
-            output.register_hook(partial(self._arrive, layer, reach))
+            factors = faint_input_factors(arguments[0].detach().reshape(-1, layer.columns))
+            output.register_hook(partial(self._arrive, layer, factors))
 
-    def _arrive(self, layer: Layer, reach: Tensor, gradient: Tensor) -> None:
-        self.arrived[layer] = gradient.reshape(-1, layer.rows) * reach
+    def _arrive(self, layer: Layer, factors: Tensor, gradient: Tensor) -> None:
+        self.arrived[layer] = gradient.reshape(-1, layer.rows) * factors
         if len(self.arrived) < len(self.stage):
             return
         joined = torch.cat([self.arrived.pop(member) for member in self.stage], 1)
@@ -100,8 +95,11 @@ class _Gradients:
     def sensitivity(self, seen: list[int], lengths: dict[int, int], has_last: bool, sharing: Sharing) -> Sensitivity:
         """`lengths` are of this process's windows, by their numbers, and `seen` those that were run backwards."""
         weights = torch.cat([self.rows[:0], *self.energies]).pow(TOKEN_POWER)
-        met = [*map(len, self.energies)]
-        is_regular = len(met) == len(seen) if len(seen) == len(lengths) else met == [lengths[each] for each in seen]
+        counts_met = [*map(len, self.energies)]
+        if len(seen) == len(lengths):
+            is_regular = len(counts_met) == len(seen)  # the stage ran once for each window
+        else:
+            is_regular = counts_met == [lengths[each] for each in seen]  # and on each of its tokens
         counts = weights.new_tensor([len(weights), not is_regular])
         total, count, irregular = sharing.total(torch.cat([weights.sum()[None], counts]))
         rows = sharing.total(self.rows).nan_to_num_(0, 0) / count.clamp(min=1)
@@ -111,24 +109,26 @@ class _Gradients:
             sharing.total(gram.lower)
         blocks = [gram.matrix() for gram in self.grams]
         if self.last is not None:
-            judges = held_out_rows(sharing.total(self.last.padded(has_last)), int(count))
-            for block, own in zip(blocks, judges.split(self.widths, 1), strict=True):
+            held_out = held_out_rows(sharing.total(self.last.padded(has_last)), int(count))
+            for block, own in zip(blocks, held_out.split(self.widths, 1), strict=True):
                 block.diagonal().add_(shrinkage(block, own, int(count), flat=0))
-        known = dict(zip(seen, weights.mul_(count / total).split(met), strict=True))
+        known = dict(zip(seen, weights.mul_(count / total).split(counts_met), strict=True))
         return Sensitivity(rows, _with_unseen(known, lengths, weights.device, sharing), blocks)
 
 
 def _with_unseen(known: dict[int, Tensor], lengths: dict[int, int], device: torch.device, sharing: Sharing) -> Tensor:
-    """The weights of all windows' tokens. One that was not run gets the mean of those at its place."""
+    """The weights of all windows' tokens. A token that was not run backwards gets the mean at its position."""
 
-    def places(length: int) -> Tensor:
-        return torch.arange(length, device=device).clamp_(max=_EARLY)
+    def positions(length: int) -> Tensor:
+        return torch.arange(length, device=device).clamp_(max=_EARLY_POSITIONS)
 
-    sums = torch.zeros(2, _EARLY + 1, device=device)
+    sums = torch.zeros(2, _EARLY_POSITIONS + 1, device=device)
     for weights in known.values():
-        sums.index_add_(1, places(len(weights)), torch.stack([weights, torch.ones_like(weights)]))
+        sums.index_add_(1, positions(len(weights)), torch.stack([weights, torch.ones_like(weights)]))
     usual = (sharing.total(sums)[0] / sums[1]).nan_to_num_(1)
-    return torch.cat([usual[:0], *(known[n] if n in known else usual[places(length)] for n, length in lengths.items())])
+    return torch.cat(
+        [usual[:0], *(known[n] if n in known else usual[positions(length)] for n, length in lengths.items())]
+    )
 
 
 def _random_gradient(signs: Tensor, random: torch.Generator, logits: Tensor, span: slice) -> Tensor:
@@ -148,20 +148,18 @@ def measure_sensitivity(
     dtype: torch.dtype,
     recipe: Recipe,
     memory: MemoryPlan,
+    *,
     sharing: Sharing = ALONE,
     states: list[Tensor] | None = None,
-    tables: "TableStatistics | None" = None,
-    every: int = 1,
+    tables: TableStatistics | None = None,
+    stride: int = 1,
 ) -> Sensitivities:
-    """What reaches the head for each of our part of the windows is added to `states`, and `tables` are filled.
-
-    Only `every` n-th window is run.
-    """
-    stages, tokens = model.structure.stages, sum(map(len, windows[::every])) if recipe.shrinkage else None
+    """Run one window in `stride` backwards. The same pass fills `tables`, and adds the head's inputs to `states`."""
+    stages, tokens = model.structure.stages, sum(map(len, windows[::stride])) if recipe.shrinkage else None
     lengths = {number: len(windows[number]) for number in sharing.part(range(len(windows)))}
-    seen = [number for number in lengths if number % every == 0]
+    seen = [number for number in lengths if number % stride == 0]
     rows = sum(layer.rows for layer in model.layers if not layer.is_expert)
-    widest = max(32, min(WIDEST_BLOCK, memory.spare // 5 // (4 * max(rows, 1)))) * recipe.fisher
+    widest = max(32, min(WIDEST_BLOCK, memory.spare // 5 // (4 * max(rows, 1)))) if recipe.fisher else 0
     watched = [_Gradients(stage, widest, model.device, dtype, tokens) for stage in stages]
     random, signs = torch.Generator().manual_seed(recipe.seed), None
     with ExitStack() as stack:

@@ -13,53 +13,47 @@ from tightgrid.kernels.precision import product, product_dtype
 from tightgrid.model.structure import Block, Layer
 from tightgrid.passes.inputs import round_inputs
 from tightgrid.passes.sensitivity import Sensitivities
+from tightgrid.passes.token_weights import clipping, flat_prior, token_factors
 from tightgrid.recipe import Recipe
 from tightgrid.runtime.streams import Sample, Streams
 from tightgrid.solver.hessian import Gram
 from tightgrid.solver.matrix import engine_of
 from tightgrid.solver.shrinkage import HELD_OUT_TOKENS, LastRows, held_out_rows, shrinkage
 
-CLIP = 4.0  # times the median norm. Without it a few tokens with huge activations own the Hessian
-DRIFT_CLIP = 2.0  # an attention sink's residual drifts a thousand times further than others', and norms undo that
-PRIOR = 0.1
-PLENTY = 64  # tokens a column, from which a sample is taken as it is. At 16, a tenth of the loss is still overfitting
-SINK = 0.25  # of the Hessian's trace, added along the direction that the windows' first tokens share
-FLAT = 0.3  # the share of the mean in what a short Hessian is shrunk towards: its diagonal too is only a sample's
-
-
-def _clipping(x: Tensor, limit: float) -> Tensor:
-    """[tokens]: what brings each token's norm under `limit` times the median."""
-    norms = torch.linalg.vector_norm(x, dim=1)
-    return (limit * norms.nanmedian() / norms).nan_to_num_(1.0).clamp_(max=1)
-
-
-def token_factors(x: Tensor, importance: Tensor | None) -> Tensor:
-    """[tokens, 1]: what to multiply each token's input by, to clip its norm and weight it by `importance`."""
-    factors = _clipping(x, CLIP).clamp_(min=1e-3)
-    return (factors if importance is None else factors * importance.sqrt())[:, None]
+_DRIFT_CLIP = 2.0  # an attention sink's residual drifts a thousand times further than others', and norms undo that
+_ENOUGH_TOKENS = 64  # for each column, from which a Hessian is not shrunk. At 16, a tenth of the loss is overfitting
+_SINK_SHARE = 0.25  # of the Hessian's trace, added along the direction that the windows' first tokens share
+_MEAN_SHARE = 0.3  # of the mean in the diagonal that a Hessian is shrunk towards, since that too is only a sample
 
 
 class Statistics:
-    """H = c·X̃ᵀX̃ and, from paired streams, D = c·(X - X̃)ᵀX̃ and the pull (wanted output - ours)ᵀX̃."""
+    """The sums over a stage's tokens that the solver needs. X̃ are our inputs and X the float model's.
+
+    `hessian` is c·X̃ᵀX̃. From a float twin come `drift`, c·(X - X̃)ᵀX̃, for the engines that want it, or else
+    `cross_covariance`, c·(the float model's output - ours)ᵀX̃. The factor c is 2 over the number of windows.
+    """
 
     def __init__(self, layer: Layer, device: torch.device, recipe: Recipe, weight: Tensor | None = None) -> None:
-        """With `weight` [out, in], the pull is gathered too."""
+        """With `weight` [out, in], the cross-covariance is gathered too."""
         self.name, self.recipe, self.weight = layer.name, recipe, weight
         self.dtype = product_dtype(device, recipe.mixed_precision)
         self.gram = Gram(layer.columns, device, self.dtype)
         self.drift: Tensor | None = None
-        self.pull: Tensor | None = None
-        self.judges: tuple[Tensor, Tensor] | None = None  # some tokens' inputs and wanted output - ours, if it is short
+        self.cross_covariance: Tensor | None = None
+        self.held_out: tuple[Tensor, Tensor] | None = None  # with little text, some tokens' inputs and output errors
         self.input_scale: Tensor | None = None  # under which its inputs were rounded
-        self._added: Tensor | None = None
-        self._first = torch.zeros(layer.columns, device=device)  # the direction of the windows' first inputs
-        self._trace = self._first.new_zeros(())  # of the Hessian, before anything is added to it
-        self._holds_ours = False  # the pull is still that of the wanted output alone
-        self._widths = [layer.columns] * (1 + (weight is not None))  # of inputs, their drift and the residual's
-        self._widths += [layer.rows] * (weight is not None and layer.writes_residual)
+        self._added: Tensor | None = None  # to the diagonal, by shrinkage or the prior
+        self._sink = torch.zeros(layer.columns, device=device)  # the direction of the windows' first inputs
+        self._trace = self._sink.new_zeros(())  # of the Hessian, before anything is added to it
+        self._includes_our_output = False  # whether our own output has yet to be subtracted
+        self._widths = [layer.columns]  # of what is kept of the last tokens: their inputs,
+        if weight is not None:
+            self._widths.append(layer.columns)  # their inputs' drift,
+            if layer.writes_residual:
+                self._widths.append(layer.rows)  # and their residual's drift
         self._last = LastRows(sum(self._widths), device)
 
-    def add(self, sample: Sample, importance: Tensor | None = None, wants_drift: bool = False) -> None:
+    def add(self, sample: Sample, importance: Tensor | None = None, with_drift: bool = False) -> None:
         x = sample.inputs.float()
         if not len(x):
             return
@@ -67,20 +61,20 @@ class Statistics:
         scaled = x if factors is None else x * factors
         self.gram.add(scaled)
         if self.recipe.clip_tokens and sample.window:
-            self._first += torch.nn.functional.normalize(x[:: sample.window], dim=1).sum(0)
-        if self.recipe.shrinkage and self.gram.tokens < PLENTY * x.shape[1]:
+            self._sink += torch.nn.functional.normalize(x[:: sample.window], dim=1).sum(0)
+        if self.recipe.shrinkage and self.gram.tokens < _ENOUGH_TOKENS * x.shape[1]:
             self._keep_last(sample, scaled, factors)
         if sample.float_inputs is None:
             return
         scaled = scaled if factors is None else scaled.mul_(factors)
-        if self.weight is not None and (wants_drift or sample.residual_drift is not None):
-            self._holds_ours = sample.float_outputs is not None
+        if self.weight is not None and (with_drift or sample.residual_drift is not None):
+            self._includes_our_output = sample.float_outputs is not None
             if (missing := sample.float_outputs) is None:
                 missing = product(sample.float_inputs - x, self.weight.T, self.dtype)
             if (drift := sample.residual_drift) is not None:
-                missing = missing.addcmul(drift, _clipping(drift, DRIFT_CLIP)[:, None])
-            self.pull = product(missing.T, scaled, self.dtype, self.pull)
-        if wants_drift or (self.weight is not None and self.pull is None):
+                missing = missing.addcmul(drift, clipping(drift, _DRIFT_CLIP)[:, None])
+            self.cross_covariance = product(missing.T, scaled, self.dtype, self.cross_covariance)
+        if with_drift or (self.weight is not None and self.cross_covariance is None):
             self.drift = product((sample.float_inputs - x).T, scaled, self.dtype, self.drift)
 
     def _keep_last(self, sample: Sample, scaled: Tensor, factors: Tensor | None) -> None:
@@ -88,11 +82,11 @@ class Statistics:
         if self.weight is not None and sample.float_inputs is not None:
             drifts.append(sample.float_inputs[last] - sample.inputs[last])
             if (drift := sample.residual_drift) is not None:
-                drifts.append(drift[last] * _clipping(drift, DRIFT_CLIP)[last, None])
+                drifts.append(drift[last] * clipping(drift, _DRIFT_CLIP)[last, None])
         self._last.add(torch.cat([scaled[last], *(d if factors is None else d * factors[last] for d in drifts)], 1))
 
     def finish(self, streams: Streams) -> None:
-        for total in (self.gram.lower, self.drift, self.pull):
+        for total in (self.gram.lower, self.drift, self.cross_covariance):
             if total is not None:
                 streams.sharing.total(total).mul_(2 / streams.window_count)
         self.tokens = int(streams.sharing.total(torch.tensor(self.gram.tokens, device=self.gram.lower.device)))
@@ -100,42 +94,41 @@ class Statistics:
         diagonal = self.hessian.diagonal()
         if not diagonal.isfinite().all():
             raise TightgridError(f"The activations at {self.name} hold NaN or infinity, or overflow fp32.")
-        if self.weight is not None and self.pull is None and self.drift is not None:
-            self.pull, self.drift = self.weight @ self.drift, None
-        if self.weight is not None and self.pull is not None and self._holds_ours:
-            self.pull.addmm_(self.weight, self.hessian, alpha=-1)  # cheaper than our output for every token
+        if self.weight is not None and self.cross_covariance is None and self.drift is not None:
+            self.cross_covariance, self.drift = self.weight @ self.drift, None
+        if self.weight is not None and self.cross_covariance is not None and self._includes_our_output:
+            self.cross_covariance.addmm_(self.weight, self.hessian, alpha=-1)  # cheaper than our output for every token
         self._trace = diagonal.sum()
         if not self.tokens or not diagonal.any():
             diagonal.fill_(1)  # nothing is known of the inputs, so all count alike
-        elif self.recipe.shrinkage and self.tokens < PLENTY * len(diagonal):
+        elif self.recipe.shrinkage and self.tokens < _ENOUGH_TOKENS * len(diagonal):
             self._shrink(streams)
         elif self.recipe.clip_tokens:
-            # Inputs that few tokens did not show are not dead. The fewer the tokens, the more is left to a flat prior.
-            self._added = PRIOR * min(len(diagonal) / self.tokens, 10) * diagonal.mean()
+            self._added = flat_prior(diagonal, self.tokens)
             diagonal += self._added
         if self.recipe.clip_tokens:
             # Every token attends to the first, so an error in its keys and values reaches all of them alike. It is
             # nearly one vector in all windows, and keeping one direction exact costs the others almost nothing.
-            streams.sharing.total(self._first).mul_((SINK * diagonal.sum()).sqrt() / streams.window_count)
-            self.hessian.addr_(self._first, self._first)
+            streams.sharing.total(self._sink).mul_((_SINK_SHARE * diagonal.sum()).sqrt() / streams.window_count)
+            self.hessian.addr_(self._sink, self._sink)
 
     def _shrink(self, streams: Streams) -> None:
         last = streams.sharing.total(self._last.padded(streams.sharing.has_last(streams.window_count)))
-        judges = held_out_rows(last, self.tokens) * (2 / streams.window_count) ** 0.5
-        inputs, *drifts = judges.split(self._widths, 1)
-        self._added = shrinkage(self.hessian, inputs, self.tokens, FLAT)
+        held_out = held_out_rows(last, self.tokens) * (2 / streams.window_count) ** 0.5
+        inputs, *drifts = held_out.split(self._widths, 1)
+        self._added = shrinkage(self.hessian, inputs, self.tokens, _MEAN_SHARE)
         self.hessian.diagonal().add_(self._added)
         if self.weight is not None:
-            self.judges = inputs, sum(drifts[1:], drifts[0] @ self.weight.T)
+            self.held_out = inputs, sum(drifts[1:], drifts[0] @ self.weight.T)
 
     def as_with_more_text(self, times: float) -> Tensor:
-        """What unseen inputs' Hessian is likely to be, had that many times the tokens been read.
+        """The Hessian to expect of unseen inputs, had `times` as many tokens been read.
 
         Shrinking spreads the inputs' energy and adds none, so the trace is the sample's.
         """
         if self._added is None and not self.recipe.clip_tokens:
             return self.hessian
-        expected = self.hessian.addr(self._first, self._first, alpha=-1)
+        expected = self.hessian.addr(self._sink, self._sink, alpha=-1)
         if self._added is not None:
             expected.diagonal().sub_(self._added, alpha=1 - 1 / times)
             expected *= self._trace / expected.trace()
@@ -146,7 +139,7 @@ Stages = Iterator[tuple[list[Layer], Statistics]]  # layers that share an input,
 
 
 def gather_statistics(block: Block, streams: Streams, recipe: Recipe, sensitivities: Sensitivities) -> Stages:
-    """Each stage's, gathered when it is asked for, so after whatever the caller has substituted."""
+    """A stage's statistics are gathered only when asked for, so they reflect the weights substituted until then."""
     paired = engine_of(recipe).paired
     for stage in block.stages:
         weight = torch.cat([layer.weight for layer in stage]) if recipe.drift and not paired else None
@@ -160,25 +153,25 @@ def gather_statistics(block: Block, streams: Streams, recipe: Recipe, sensitivit
             start = stop
         statistics.finish(streams)
         yield stage, statistics
-    yield from _of_experts(block.experts, streams, recipe)
+    yield from _expert_statistics(block.experts, streams, recipe)
 
 
-def with_judges(
+def with_test_hessians(
     block: Block, streams: Streams, recipe: Recipe, sensitivities: Sensitivities
 ) -> Iterator[tuple[list[Layer], Statistics, Tensor]]:
-    """Each stage's statistics, and the Hessian by which to judge a sweep: that of the windows kept apart, if any."""
+    """Each stage's statistics, and a Hessian on which to test a sweep: that of the held-out windows, if any."""
     others = gather_statistics(block, streams, replace(recipe, shrinkage=False, fisher=False), sensitivities)
     for stage, statistics in gather_statistics(block, streams, recipe, sensitivities):
-        with streams.showing_apart():
-            unseen = next(others)[1] if streams.apart else None
+        with streams.showing_held_out():
+            unseen = next(others)[1] if streams.held_out else None
         if unseen is not None and unseen.tokens:
             yield stage, statistics, unseen.as_with_more_text(math.inf)
         else:
-            yield stage, statistics, statistics.as_with_more_text(streams.every)
+            yield stage, statistics, statistics.as_with_more_text(streams.stride)
 
 
-def _of_experts(experts: list[Layer], streams: Streams, recipe: Recipe) -> Stages:
-    """As many at a time as there is room for."""
+def _expert_statistics(experts: list[Layer], streams: Streams, recipe: Recipe) -> Stages:
+    """One run of the block gathers those of as many experts as there is room for."""
     together = max(1, streams.memory.spare // 3 // max((4 * layer.columns**2 for layer in experts), default=1))
     input_scales = round_inputs(experts, streams, recipe)
     for start in range(0, len(experts), together):

@@ -27,8 +27,8 @@ BIAS_RATE = 0.002
 
 
 @dataclass
-class Pace:
-    """Where the schedule stands."""
+class LearningRate:
+    """The number of the optimizer's step, and the schedule's factor at that step."""
 
     step: int = 0
     factor: float = 0.0
@@ -41,16 +41,16 @@ class _Tuned:
         self.state = torch.stack([value, torch.zeros_like(value), torch.zeros_like(value)])
         self.value, self.rates = self.state[0], rates
 
-    def step(self, gradient: Tensor, pace: Pace) -> None:
+    def step(self, gradient: Tensor, learning_rate: LearningRate) -> None:
         direction = adam_direction(gradient, self.state[1:])
-        self.value.addcmul_(direction, self.rates, value=-unbiased(pace.factor, pace.step))
+        self.value.addcmul_(direction, self.rates, value=-unbiased(learning_rate.factor, learning_rate.step))
 
 
 class _Layer:
-    """Columns are kept sorted by group and padded to whole groups, so that a weight is [rows, groups, size].
+    """A quantized layer in training. Its columns are sorted by group and padded, so its weight is [rows, groups, size].
 
-    Of a nested scale only the unit is tuned, since its small integers could not follow. Offsets stay as they are,
-    and so do scales of one byte, those that rows share and those with a zero point, and a codebook's vectors.
+    Where scales are small integers times a float unit, only the unit is tuned. Offsets and a codebook's vectors are
+    not tuned, nor are scales that take one byte, are shared by rows, or have a zero point.
     """
 
     def __init__(
@@ -89,44 +89,48 @@ class _Layer:
             self.scales.value if self.multiples is None else (self.scales.value[:, :, None] * self.multiples).flatten(1)
         )
 
-    def _step_scales(self, by_group: Tensor, pace: Pace) -> None:
+    def _step_scales(self, by_group: Tensor, learning_rate: LearningRate) -> None:
         nested = self.multiples
         if self.tunes_scales:
-            self.scales.step(by_group if nested is None else (by_group.view(nested.shape) * nested).sum(2), pace)
+            self.scales.step(
+                by_group if nested is None else (by_group.view(nested.shape) * nested).sum(2), learning_rate
+            )
 
     def weight(self, dtype: torch.dtype) -> Tensor:
         values = self.grid.levels.values(self.current_codes().float()).mul_(self._group_scales()[:, :, None])
         return (values if self.offsets is None else values.add_(self.offsets[:, :, None])).flatten(1).to(dtype)
 
-    def step(self, gradient: Tensor, pace: Pace) -> None:
+    def step(self, gradient: Tensor, learning_rate: LearningRate) -> None:
         gradient = gradient.float().view(self.scheme.rows, -1, self.scheme.group_size)
         if self.codes is None or self.state is None:
-            self._step_scales(gradient.mul_(self.grid.levels.values(self._unpacked().float())).sum(2), pace)
+            self._step_scales(gradient.mul_(self.grid.levels.values(self._unpacked().float())).sum(2), learning_rate)
             release_pages([self.words])
             return
-        rate = unbiased(CODE_RATE * pace.factor, pace.step)
-        self._step_scales(step_codes(gradient, self._group_scales(), self.state, self.codes, self.grid, rate), pace)
+        rate = unbiased(CODE_RATE * learning_rate.factor, learning_rate.step)
+        self._step_scales(
+            step_codes(gradient, self._group_scales(), self.state, self.codes, self.grid, rate), learning_rate
+        )
 
     def packed(self) -> Tensor:
         codes = self.current_codes().flatten(1)[:, : self.scheme.columns]
         return self.scheme.words(codes if self.order is None else codes[:, self.order.argsort()])
 
 
-class _Product(torch.autograd.Function):
+class _SteppingProduct(torch.autograd.Function):
     """x·Wᵀ. Its backward pass also steps the layer, so that no more than one weight's gradient is ever held."""
 
     @staticmethod
-    def forward(context: Any, x: Tensor, layer: _Layer, pace: Pace, dtype: torch.dtype) -> Tensor:
+    def forward(context: Any, x: Tensor, layer: _Layer, learning_rate: LearningRate, dtype: torch.dtype) -> Tensor:
         x, weight = x.to(factor_dtype(dtype)), layer.weight(factor_dtype(dtype))
         context.save_for_backward(x, weight)
-        context.layer, context.pace, context.dtype = layer, pace, dtype
+        context.layer, context.learning_rate, context.dtype = layer, learning_rate, dtype
         return linear(x, weight, None, dtype)
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None, None, None]:
         x, weight = context.saved_tensors
         gradient = gradients[0].to(x.dtype).reshape(-1, len(weight))
-        context.layer.step(product(gradient.T, x.reshape(-1, x.shape[-1]), context.dtype), context.pace)
+        context.layer.step(product(gradient.T, x.reshape(-1, x.shape[-1]), context.dtype), context.learning_rate)
         return product(gradient, weight, context.dtype).float().view_as(x), None, None, None
 
 
@@ -140,8 +144,8 @@ class Student:
         tunes_codes: bool,
         dtype: torch.dtype,
     ) -> None:
-        """`tensors`: the packed layers."""
-        self.model, self.dtype, self.pace, self.tunes_codes = model, dtype, Pace(), tunes_codes
+        """`tensors` are those of the packed layers."""
+        self.model, self.dtype, self.learning_rate, self.tunes_codes = model, dtype, LearningRate(), tunes_codes
         self.layers = {}
         for name, scheme in schemes.items():
             parts = {part: tensors[f"{name}.{part}"] for part in scheme.layout()}
@@ -165,7 +169,7 @@ class Student:
         layer = self.layers[name]
         x = x if layer.rounding is None else layer.rounding(x)
         x = layer.arranged(x if layer.rotation is None else layer.rotation.inputs(x))
-        y = _Product.apply(x, layer, self.pace, self.dtype)
+        y = _SteppingProduct.apply(x, layer, self.learning_rate, self.dtype)
         return y if module.bias is None else y + module.bias
 
     @contextmanager
@@ -192,7 +196,7 @@ class Student:
     def finish_step(self) -> None:
         for name, leaf in self._leaves.items():
             if leaf.grad is not None:
-                self.floats[name].step(leaf.grad, self.pace)
+                self.floats[name].step(leaf.grad, self.learning_rate)
                 leaf.grad = None
 
     def state(self) -> dict[str, Tensor]:

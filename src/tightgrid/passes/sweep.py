@@ -15,7 +15,7 @@ from tightgrid.grids.grid import peak_of
 from tightgrid.grids.matrix import QuantizedMatrix
 from tightgrid.model.packed import Scheme, packed_tensors
 from tightgrid.model.structure import Block, Layer
-from tightgrid.passes.reordering import in_own_order, solving_order
+from tightgrid.passes.reordering import in_own_order
 from tightgrid.passes.sensitivity import Sensitivities, Sensitivity
 from tightgrid.passes.statistics import Stages, Statistics
 from tightgrid.recipe import Recipe
@@ -49,17 +49,20 @@ def sweep_stages(
     recipe: Recipe,
     grids: Mapping[str, Grid],
     sensitivities: Sensitivities,
-    for_gguf: bool = False,
+    orders: Mapping[str, Tensor | None] | None = None,
 ) -> SolvedLayers:
-    """Quantize each stage as it comes, and send `streams` through the result. `grids` overrule the recipe's."""
-    solved, fused = SolvedLayers({}, {}), cache(partial(_peak_of_experts, streams.block))
+    """Quantize each stage as it comes, and send `streams` through the result.
+
+    `grids` overrule the recipe's, and `orders` are those in which a format stores some layers' columns.
+    """
+    solved, experts_peak = SolvedLayers({}, {}), cache(partial(_peak_of_experts, streams.block))
     for stage, statistics in stages:
         name, own = stage[0].name, [grids.get(layer.name) or recipe.grid_at(recipe.bits) for layer in stage]
         sensitivity = sensitivities[name] if recipe.fisher else None
-        order = solving_order(stage[0], recipe, own[0], for_gguf)
+        order = orders[name] if orders else None
         try:
-            beside = fused() if stage[0].is_expert and own[0].has_tensor_scale else None
-            matrices, damping = _solve(stage, statistics, recipe, own, sensitivity, streams.sharing, order, beside)
+            shared_peak = experts_peak() if stage[0].is_expert and own[0].has_tensor_scale else None
+            matrices, damping = _solve(stage, statistics, recipe, own, sensitivity, streams.sharing, order, shared_peak)
         except TightgridError as error:
             raise TightgridError(f"{name}: {error}") from error
         for layer, matrix in zip(stage, matrices, strict=True):
@@ -73,7 +76,7 @@ def sweep_stages(
             solved.tensors.update({f"{layer.name}.{part}": t for part, t in packed_tensors(matrix).items()})
             if statistics.input_scale is not None:
                 solved.tensors[f"{layer.name}.input_scale"] = statistics.input_scale.clone()
-            streams.substitute(layer, weight)
+            streams.weights.substitute(layer, weight)
     return solved
 
 
@@ -91,12 +94,12 @@ def solve_shared(
     sharing: Sharing,
     tiles: Tensor | None = None,
 ) -> QuantizedMatrix:
-    """These rows of `target`, of which each process solves its part."""
+    """Solve these rows of `target`. Each process solves its share of them, and all get the whole."""
     parts = []
 
     def solve_rows(part: slice) -> tuple[Tensor, ...]:
         ours = slice(rows.start + part.start, rows.start + part.stop)
-        fisher = None if sensitivity is None else sensitivity.among(ours)
+        fisher = None if sensitivity is None else sensitivity.fisher_of(ours)
         parts.append(solver.solve(target[ours], grid, fisher, None if tiles is None else tiles[part]))
         return parts[0].by_row
 
@@ -112,15 +115,15 @@ def _solve(
     sensitivity: Sensitivity | None,
     sharing: Sharing,
     order: Tensor | None,
-    beside: Tensor | None,
+    shared_peak: Tensor | None,
 ) -> tuple[list[QuantizedMatrix], float]:
-    """The stage's layers, and the damping that its Hessian needed.
+    """The stage's quantized layers, and the damping that its Hessian needed.
 
-    Neighbours on one grid are solved as one matrix, so they share a tensor scale. It reaches the weight `beside` too.
+    Layers on one grid share a tensor scale, which must also cover `shared_peak`: servers fuse them with other layers.
     """
     target = torch.cat([layer.weight for layer in stage])
-    if statistics.pull is not None:
-        target = corrected(target, statistics.hessian, statistics.pull, recipe.drift, statistics.judges)
+    if statistics.cross_covariance is not None:
+        target = corrected(target, statistics.hessian, statistics.cross_covariance, recipe.drift, statistics.held_out)
     hessian, drift = statistics.hessian, statistics.drift
     if order is not None:
         order = order.to(target.device)
@@ -135,7 +138,7 @@ def _solve(
         counts = [layer.rows for _, layer in run]
         rows, tiles = slice(start, start + sum(counts)), None
         if grid.has_tensor_scale:
-            grid = grid.reaching(sharing.largest(solver.reach(target[rows], beside)))
+            grid = grid.reaching(sharing.largest(solver.reach(target[rows], shared_peak)))
         if grid.rows > 1:
             tiles = sharing.largest(torch.cat([solver.tile_scales(own, grid) for own in target[rows].split(counts)]))
         whole = solve_shared(solver, target, rows, grid, sensitivity, sharing, tiles)
@@ -146,12 +149,12 @@ def _solve(
 
 
 def substitute_solved(block: Block, streams: Streams, solved: SolvedLayers) -> None:
-    """Send `streams` through those of the block's solved layers that they do not meet already."""
+    """Give `streams` the block's quantized weights, where they were read from the journal and not just solved."""
     schemes = solved.schemes
     for layer in block.layers:
-        if layer not in streams.substituted:
+        if layer not in streams.weights.substituted:
             scheme = schemes[layer.name]
             parts = {part: solved.tensors[f"{layer.name}.{part}"].to(streams.model.device) for part in scheme.layout()}
-            streams.substitute(layer, scheme.matrix(parts).dequantize())
+            streams.weights.substitute(layer, scheme.matrix(parts).dequantize())
             if rounding := scheme.rounding(parts):
-                streams.round_inputs(layer, rounding)
+                streams.weights.roundings[layer] = rounding

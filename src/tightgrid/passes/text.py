@@ -25,7 +25,7 @@ _MOST_TOKENS = 2**18  # that the amount rises to by itself; it is what the paper
 
 
 def with_enough_text(recipe: Recipe, source: Source, layers: Sequence[Layer]) -> Recipe:
-    """With `samples` raised until every layer gets its `tokens_per_column`. An expert meets only some of the tokens."""
+    """Raise `samples` until every layer gets its `tokens_per_column`. An expert meets only some of the tokens."""
     share = routed_share(source.config)
     columns = max(layer.columns / (share if layer.is_expert else 1) for layer in layers)
     tokens = min(recipe.tokens_per_column * columns, _MOST_TOKENS)
@@ -33,7 +33,7 @@ def with_enough_text(recipe: Recipe, source: Source, layers: Sequence[Layer]) ->
 
 
 def missing_windows(windows: Sequence[Tensor], recipe: Recipe) -> int:
-    """How many the model is to write, beside these of the user's."""
+    """How many windows the model is to write, beside the user's `windows`."""
     if not windows:
         return recipe.samples
     is_short = recipe.tokens_per_column and len(windows) < recipe.samples
@@ -41,7 +41,7 @@ def missing_windows(windows: Sequence[Tensor], recipe: Recipe) -> int:
 
 
 def read_windows(source: Source, texts: Sequence[Text], recipe: Recipe, exact: bool) -> Drawn:
-    """Empty if there is no text to read. With `exact`, the user asked for this many windows, and fewer will not do."""
+    """Draw windows from `texts`, if any. With `exact`, the user asked for this many, and fewer will not do."""
     if not texts:
         return Drawn([], [])
     windows, _ = drawn = source.cutter.draw(texts, recipe.seq_len, recipe.samples, recipe.seed, recipe.varied)
@@ -70,7 +70,7 @@ def shortage_warnings(model: FloatModel, windows: Sequence[Tensor], recipe: Reci
 def own_windows(
     model: FloatModel, recipe: Recipe, memory: MemoryPlan, count: int, seed: int, like: Sequence[Tensor] = ()
 ) -> list[Tensor]:
-    """Written by the float model: from nothing, or going on from snippets of the windows `like`."""
+    """Have the float model write windows: from nothing, or going on from snippets of the windows `like`."""
     whole, prompts = model.residency.float_bytes() * 1.5 < memory.spare * 0.7, None
     if not whole:
         quicker = "--teacher-samples 0" if like else "--calibration FILE"

@@ -13,21 +13,22 @@ import torch
 from torch import Tensor
 
 from tightgrid import __version__
+from tightgrid.amounts import Width
 from tightgrid.errors import TightgridError
 from tightgrid.evaluation.score import check_written
-from tightgrid.formats.destination import Destination
 from tightgrid.machine import free_memory, pick_device
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.running.backward import check_differentiable
 from tightgrid.model.source import Source
 from tightgrid.passes.sensitivity import measure_sensitivity
-from tightgrid.passes.tables import TableStatistics
+from tightgrid.passes.table_statistics import TableStatistics
 from tightgrid.passes.text import own_windows, read_windows, shortage_warnings
 from tightgrid.progress import size_text
 from tightgrid.recipe import Recipe, resolve
 from tightgrid.report import survey
 from tightgrid.report.advice import advise, advise_file
 from tightgrid.report.sizes import Wanted, measure_sizes, wanted_file
+from tightgrid.runtime.destination import Destination
 from tightgrid.runtime.memory import plan_memory
 from tightgrid.runtime.sharing import ALONE
 from tightgrid.runtime.streams import Streams
@@ -96,7 +97,7 @@ def write_report(
         float_model = FloatModel(source, pick_device(device))
         wanted = wanted_file(float_model, given, destination) if planned.size or planned.type else None
         bits = int(wanted.goal.recipe.bits) if wanted else bits or _BITS
-        findings, described = _measure(float_model, replace(recipe, bits=bits), windows, wanted)
+        findings, described = _measure(float_model, replace(recipe, amount=Width(int(bits))), windows, wanted)
         advice = advise_file(given) if wanted else advise(findings, bits)
         target = f"{name}.gguf" if wanted else f"{name}-w{bits}"
         command = _command(model, target, files, [*advice.options, *words])
@@ -142,7 +143,7 @@ def _measure(
     fitted, held = _fitted_and_held(windows)
     some, tables = fitted[:_BACKWARD_WINDOWS], TableStatistics(model, wanted.goal.tables if wanted else [])
     found = measure_sensitivity(model, some, torch.float32, recipe, memory, tables=tables)
-    with Streams(model, fitted, memory, apart=held) as streams:
+    with Streams(model, fitted, memory=memory, held_out=held) as streams:
         findings = survey.survey(streams, recipe, found, mean(map(len, held)))
     described: dict[str, Any] = {
         "warnings": shortage_warnings(model, windows, recipe),
@@ -150,7 +151,7 @@ def _measure(
         "judged": f"{sum(map(len, held)):,} other tokens",
     }
     if wanted:
-        with Streams(model, fitted, memory, apart=held) as streams:
+        with Streams(model, fitted, memory=memory, held_out=held) as streams:
             described["sizes"] = measure_sizes(streams, wanted, found, tables.hessians(len(some), ALONE), fitted)
     return findings, described
 

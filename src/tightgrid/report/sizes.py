@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
-from tightgrid.formats.destination import Destination
 from tightgrid.formats.gguf.writer import Gguf
 from tightgrid.job.goals import Goal
 from tightgrid.job.outline import outline_of
@@ -14,9 +13,11 @@ from tightgrid.job.plan import goals_of
 from tightgrid.job.request import Request, recipes_for
 from tightgrid.job.summary import spending
 from tightgrid.model.float_model import FloatModel
-from tightgrid.passes.allocation import Damages, allocate, measure_damage
+from tightgrid.passes.allocation import Damages, allocate
+from tightgrid.passes.damage import measure_damage
 from tightgrid.passes.sensitivity import Sensitivities
 from tightgrid.passes.tables import table_damages
+from tightgrid.runtime.destination import Destination
 from tightgrid.runtime.streams import Streams
 
 _STEPS = (0.7, 0.8, 0.9, 1, 1.1, 1.25, 1.5)  # of the size that was asked for
@@ -43,7 +44,7 @@ class Wanted(NamedTuple):
 def wanted_file(model: FloatModel, amount: dict[str, Any], destination: Destination) -> Wanted:
     """The GGUF of this size or type, with no rotation. It is refused as `quantize` would refuse it."""
     (recipe,) = (recipes := recipes_for("gguf", target := Gguf(), amount | {"rotate": "none"})).values()
-    if not recipe.is_budget:
+    if not recipe.chooses_grids:
         raise TightgridError(
             f"{recipe.type} leaves nothing to choose. inspect takes llama-quantize's names, or --size."
         )

@@ -7,7 +7,7 @@ from torch import Tensor
 from tightgrid import theory
 from tightgrid.model.structure import Layer
 from tightgrid.passes.sensitivity import Sensitivities
-from tightgrid.passes.statistics import with_judges
+from tightgrid.passes.statistics import with_test_hessians
 from tightgrid.progress import track
 from tightgrid.recipe import RULES, Recipe
 from tightgrid.runtime.streams import Streams
@@ -78,7 +78,7 @@ def survey(streams: Streams, recipe: Recipe, sensitivities: Sensitivities, lengt
     findings = []
     for block in track(streams.model.blocks, "Inspecting blocks"):
         with streams.through(block):
-            for stage, statistics, judge in with_judges(block, streams, recipe, sensitivities):
+            for stage, statistics, judge in with_test_hessians(block, streams, recipe, sensitivities):
                 hessian, name = statistics.hessian, stage[0].name
                 solvers = {r: Solver(hessian, replace(recipe, rotate=r), None, name) for r in SHOWN_ROTATIONS}
                 rank = theory.effective_rank(hessian.cpu().numpy())

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
-from tightgrid.formats.destination import empty_folder
-from tightgrid.formats.files import save_tensors, write_json
+from tightgrid.formats.files import file_digest, save_tensors, write_json
 from tightgrid.model.source.folder import read_json
 from tightgrid.progress import log
+from tightgrid.runtime.work_folder import empty_folder
 
 
 class Entry(NamedTuple):
@@ -23,8 +23,7 @@ class Entry(NamedTuple):
 def digest_of_files(paths: Iterable[Path]) -> str:
     digest = hashlib.sha256()
     for path in paths:
-        with path.open("rb") as file:
-            digest.update(hashlib.file_digest(file, "sha256").digest())
+        digest.update(file_digest(path).encode())
     return digest.hexdigest()
 
 
@@ -60,7 +59,7 @@ class Journal:
         save_tensors(self.folder / f"{name}.safetensors", entry.tensors, {"facts": json.dumps(entry.facts)})
 
     def find(self, name: str) -> Entry | None:
-        """Memory-mapped. None if it is not there, or is damaged and must be made again."""
+        """The entry, memory-mapped. None if it is not there, or is damaged and must be made again."""
         try:
             with safe_open(self.folder / f"{name}.safetensors", "pt") as file:
                 tensors = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
@@ -69,7 +68,7 @@ class Journal:
             return None
 
     def merged(self, names: Iterable[str]) -> Entry:
-        """Entries whose facts are dictionaries, as one."""
+        """Join entries whose facts are dictionaries."""
         merged = Entry({}, {})
         for entry in map(self.load, names):
             merged.tensors.update(entry.tensors)

@@ -17,15 +17,16 @@ _TUNED_BYTES = 17  # for each weight whose code is tuned: the code, a real-value
 
 @dataclass(frozen=True)
 class MemoryPlan:
-    least: int  # that the run needs
-    spare: int  # beyond that
-    held: int  # batches that stay paused inside a block; the rest run it again for each stage
+    least: int  # bytes that the run needs
+    spare: int  # bytes that are free beyond those
+    paused_batches: int  # that stay paused inside a block; the rest run it again for each stage
     spilled_bytes: int  # of activations that wait on disk
     fits_whole: bool  # the float model can stay on the device, with a window's activations for the backward pass
     tunes_codes: bool
 
 
 def _least(model: FloatModel, recipe: Recipe, paired: bool, batch: int, products: torch.dtype) -> int:
+    """The peak of the sweep, of the head or of the backward pass. `batch` is the bytes of one batch's activations."""
     block = max(4 * sum(parameter.numel() for parameter in block.module.parameters()) for block in model.blocks)
     solving = max(
         (12 + 8 * paired) * stage[0].columns ** 2 + 24 * stage[0].columns * sum(layer.rows for layer in stage)
@@ -39,7 +40,7 @@ def _least(model: FloatModel, recipe: Recipe, paired: bool, batch: int, products
 
 
 def plan_memory(model: FloatModel, recipe: Recipe, tokens: int, paired: bool, memory: int) -> MemoryPlan:
-    """For `tokens` of calibration text in this process. `paired`: the float model's activations go beside ours."""
+    """Plan for `tokens` of calibration text in this process. If `paired`, the float model's activations go along."""
     activations = 4 * max(block.activations for block in model.blocks)  # a token's, inside a block
     batch = (1 + paired) * max(BATCH_TOKENS, recipe.seq_len) * activations
     products = product_dtype(model.device, recipe.mixed_precision)
@@ -56,7 +57,7 @@ def plan_memory(model: FloatModel, recipe: Recipe, tokens: int, paired: bool, me
     return MemoryPlan(
         least=least,
         spare=spare,
-        held=0 if spills else (3 * spare // 4 - waiting) // batch,  # a fifth may go to the Fisher blocks
+        paused_batches=0 if spills else (3 * spare // 4 - waiting) // batch,  # a fifth may go to the Fisher blocks
         spilled_bytes=2 * waiting if spills else 0,
         fits_whole=whole + narrow_copy < spare * 0.7,
         tunes_codes=whole + _TUNED_BYTES * weights < spare * 0.7,

@@ -9,26 +9,26 @@ Item = TypeVar("Item")
 
 
 class Sharing:
-    """Of one process, which has it all."""
+    """A single process: reductions do nothing. `Ranks` does the same for several."""
 
     def part(self, items: Sequence[Item]) -> Sequence[Item]:
-        """Those that are this process's to work on."""
+        """The items that this process works on."""
         return items
 
     def has_last(self, count: int) -> bool:
-        """Whether its part of `count` items ends with the last."""
+        """Whether this process's part of `count` items includes the last one."""
         return count - 1 in self.part(range(count))
 
     def total(self, tensor: Tensor) -> Tensor:
-        """A sum over `part` becomes, in place, the sum over all items."""
+        """Turn a sum over this process's part into the sum over all items, in place."""
         return tensor
 
     def largest(self, tensor: Tensor) -> Tensor:
-        """Each entry's largest in any process. All get the same, though a rounding may have tipped one's own."""
+        """The maximum over all processes, entry by entry, so that all go on with the same values."""
         return tensor
 
     def by_rows(self, count: int, compute: Callable[[slice], tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
-        """`compute` of all `count` rows, which may be put together from runs of them."""
+        """Call `compute` on this process's share of `count` rows, and join the results of all processes."""
         return compute(slice(0, count))
 
 

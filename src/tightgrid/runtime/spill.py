@@ -13,7 +13,17 @@ from torch import Tensor
 from tightgrid.model.pages import release_pages
 
 
-class Spill:
+class NoSpill:
+    """For activations that fit in memory."""
+
+    def put_away(self, key: Hashable, tensor: Tensor) -> None: ...
+
+    def bring_back(self, key: Hashable) -> None: ...
+
+    def release(self, key: Hashable) -> None: ...
+
+
+class Spill(NoSpill):
     """Tensors are changed in place, so that the model's own references to them follow.
 
     On the CPU a tensor becomes a view of its file. On another device it holds nothing until it is brought back.

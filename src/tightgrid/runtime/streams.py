@@ -1,8 +1,8 @@
 """Calibration windows on their way through the model, held back until the layer ahead of them is quantized.
 
 Each batch runs the model's own forward pass in a greenlet that pauses at every block's entry, so each block gets the
-arguments that the model means it to have. A second greenlet runs the block and pauses at a layer's input. When all
-batches wait at one layer its Hessian is complete; it is quantized, and they go on. So each block runs only once.
+arguments that the model means it to have. A second greenlet, a `Visit`, runs the block and pauses at a layer's input.
+When all batches wait at one layer its Hessian is complete; it is quantized, and they go on. So each block runs once.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -14,156 +14,85 @@ from typing import Any, NamedTuple
 import torch
 from greenlet import getcurrent, greenlet
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
-from tightgrid.errors import TightgridError
-from tightgrid.grids.inputs import Rounding
-from tightgrid.kernels.precision import factor_dtype, linear
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.patching import patched
 from tightgrid.model.structure import Block, Layer, first_tensor
 from tightgrid.runtime.memory import BATCH_TOKENS, MemoryPlan
 from tightgrid.runtime.sharing import ALONE, Sharing
-from tightgrid.runtime.spill import Spill
+from tightgrid.runtime.spill import NoSpill, Spill
+from tightgrid.runtime.visits import BlockCall, BlockWeights, Visit, pause_at_layer
 from tightgrid.text.windows import batches
 
 
-class _Call(NamedTuple):
-    forward: Callable[..., Any]
-    arguments: tuple[Any, ...]
-    options: dict[str, Any]
-
-
-class _Visit(greenlet):
-    """One batch inside one block."""
-
-    def __init__(
-        self,
-        call: _Call,
-        weights: dict[Layer, Tensor],
-        roundings: dict[Layer, Rounding],
-        device: torch.device,
-        dtype: torch.dtype,
-    ) -> None:
-        super().__init__()
-        self.call, self.weights, self.roundings = call, weights, roundings
-        self.residual = first_tensor(call.arguments, call.options).to(device)
-        self.dtype = dtype
-        self.target: Layer | None = None
-        self._input: Any = None  # the target's
-        self._product: Tensor | None = None  # of that input and the target's weight, if it was asked for early
-        self.observer: Callable[[Layer, Tensor], None] | None = None
-
-    def run(self) -> Any:  # type: ignore[override]
-        hidden = first_tensor(self.call.arguments, self.call.options)
-        # A copy of the hidden states, since some blocks add to them in place and a visit may be made again.
-        arguments, options = tree_map_only(
-            Tensor, lambda t: self.residual.clone() if t is hidden else t, (self.call.arguments, self.call.options)
-        )
-        return self.call.forward(*arguments, **options)
-
-    def reach(self, layer: Layer) -> Tensor:
-        """Run up to `layer`, and return its input as [tokens, width]."""
-        if self.target is not layer:  # else it waits there already
-            self.target, self._input = layer, None
-            self._input = self.switch()
-        if self.dead:
-            raise TightgridError(
-                f"{layer.name} runs for some windows and not for others; leave it float with --ignore."
-            )
-        return self.rounded(layer, self._input).reshape(-1, layer.columns)
-
-    def rounded(self, layer: Layer, x: Tensor) -> Tensor:
-        return self.roundings[layer](x) if layer in self.roundings else x
-
-    def product(self) -> Tensor:
-        """The target's output without its bias, [tokens, width]. It is not computed again when the visit goes on."""
-        assert self.target is not None
-        self._product = linear(self._input, self.weights[self.target], None, self.dtype)
-        return self._product.reshape(-1, self.target.rows)
-
-    def output(self, layer: Layer, x: Tensor) -> Tensor:
-        known, self._product, bias = self._product, None, layer.module.bias
-        if known is None:
-            return linear(x, self.weights[layer], bias, self.dtype)
-        return known if bias is None else known + bias
-
-    def finish(self) -> Any:
-        self.target = self._input = None
-        return self.switch()
-
-
 class Sample(NamedTuple):
-    """One batch at one layer: [tokens, width] each."""
+    """One batch at one layer. Each tensor is [tokens, width]."""
 
     inputs: Tensor
     float_inputs: Tensor | None  # in the model with no quantized layer
     residual_drift: Tensor | None  # the float model's residual stream minus ours, if the layer adds to it
     float_outputs: Tensor | None = None  # of such a layer, without its bias, where they are exact and were asked for
-    window: int = 0  # the tokens of each window, where they come in order
+    window: int = 0  # the length of the batch's windows, or 0 where tokens come in no order
+
+
+class _Key(NamedTuple):
+    batch: int
+    is_float: bool  # whether it is the float twin's
 
 
 def _pause_at_block(forward: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-    return getcurrent().parent.switch(_Call(forward, arguments, options))  # type: ignore[union-attr]
+    return getcurrent().parent.switch(BlockCall(forward, arguments, options))  # type: ignore[union-attr]
 
 
-def _pause_at_layer(layer: Layer, track_residual: bool, x: Tensor) -> Tensor:
-    current: Any = getcurrent()
-    if current.target is layer:
-        current.parent.switch(x)
-    x = current.rounded(layer, x)
-    if current.observer is not None:
-        current.observer(layer, x.reshape(-1, layer.columns))
-    y = current.output(layer, x)
-    if track_residual and layer.writes_residual:
-        current.residual = current.residual + y.view_as(current.residual)
-    return y
+def _abandon(paused: dict[_Key, Any]) -> None:
+    while paused:
+        paused.popitem()[1].throw()
 
 
 class Streams:
-    """Use as a context, and inside it take `through` every block in order.
+    """Use it as a context, and inside that take `through` every block in order.
 
-    `paired` adds a second stream that meets no quantized weight. With `reset`, ours restarts from it at each block.
-    Activations that `memory` has no room for wait in the folder `scratch`, if there is one. Only `every` n-th
-    window of each process takes part. Windows that are kept `apart` go along, and are seen only in `showing_apart`.
+    `with_float_twin` adds a second stream that meets no quantized weight, and with `restarts_from_float` ours starts
+    from that one at each block. Activations that `memory` has no room for wait in the folder `scratch`. Only one window
+    in `stride` takes part. The `held_out` windows go along, and are seen only within `showing_held_out`.
     """
 
     def __init__(
         self,
         model: FloatModel,
         windows: Sequence[Tensor],
+        *,
         memory: MemoryPlan,
         dtype: torch.dtype = torch.float32,
-        paired: bool = False,
-        reset: bool = False,
+        with_float_twin: bool = False,
+        restarts_from_float: bool = False,
         sharing: Sharing = ALONE,
         scratch: Path | None = None,
-        every: int = 1,
-        apart: Sequence[Tensor] = (),
+        stride: int = 1,
+        held_out: Sequence[Tensor] = (),
     ) -> None:
-        self.model, self.memory, self.dtype, self.paired, self.reset = model, memory, dtype, paired, reset
-        self.sharing, self.every, ours = sharing, every, sharing.part(windows)
-        self._lengths, self._batches = [len(window) for window in ours], batches(ours[::every], BATCH_TOKENS)
-        self.window_count = int(sharing.total(torch.tensor(len(ours[::every]), device=model.device)))
-        self.apart, self._shown = apart, range(len(self._batches))
-        self._batches += batches(apart, BATCH_TOKENS)
-        self._spill = Spill(scratch) if scratch is not None and memory.spilled_bytes else None
+        self.model, self.memory, self.dtype, self.sharing = model, memory, dtype, sharing
+        self.stride, self.held_out = stride, held_out
+        self._with_float_twin, self._restarts_from_float = with_float_twin, restarts_from_float
+        ours = sharing.part(windows)
+        self.window_count = int(sharing.total(torch.tensor(len(ours[::stride]), device=model.device)))
+        self._lengths, self._batches = [len(window) for window in ours], batches(ours[::stride], BATCH_TOKENS)
+        self._shown = range(len(self._batches))
+        self._batches += batches(held_out, BATCH_TOKENS)
+        self._spill = Spill(scratch) if scratch is not None and memory.spilled_bytes else NoSpill()
         self._stack = ExitStack()
-        self._journeys: dict[tuple[int, bool], greenlet] = {}  # by batch, and whether it is the float stream
-        self._calls: dict[tuple[int, bool], _Call] = {}
-        self._visits: dict[tuple[int, bool], _Visit] = {}
-        self._weights: dict[bool, dict[Layer, Tensor]] = {}
-        self._roundings: dict[Layer, Rounding] = {}
-        self.substituted: set[Layer] = set()
+        self._forward_passes: dict[_Key, greenlet] = {}
+        self._calls: dict[_Key, BlockCall] = {}
+        self._paused_visits: dict[_Key, Visit] = {}
 
     def of_our_tokens(self, values: Tensor) -> Tensor:
-        """Of one value for each token of this process's windows, those of the windows that take part."""
-        return values if self.every == 1 else torch.cat(values.split(self._lengths)[:: self.every])
+        """From one value for each token of this process's windows, pick those of the windows that take part."""
+        return values if self.stride == 1 else torch.cat(values.split(self._lengths)[:: self.stride])
 
     @contextmanager
-    def showing_apart(self) -> Iterator[None]:
+    def showing_held_out(self) -> Iterator[None]:
         before = self._shown, self.window_count
-        self._shown, self.window_count = range(self._shown.stop, len(self._batches)), len(self.apart)
+        self._shown, self.window_count = range(self._shown.stop, len(self._batches)), len(self.held_out)
         try:
             yield
         finally:
@@ -171,15 +100,18 @@ class Streams:
 
     def __enter__(self) -> "Streams":
         model, blocks = self.model, [block.module for block in self.model.blocks]
+        kinds = [False, True] if self._with_float_twin else [False]
+        if self._restarts_from_float:
+            kinds = [True]
         with self._stack as stack:
             stack.enter_context(torch.no_grad())
             stack.enter_context(model.residency.streaming(u for u in model.residency.units if u not in blocks))
             stack.enter_context(patched({block: partial(_pause_at_block, block.forward) for block in blocks}))
-            stack.callback(self._abandon, self._journeys)
-            for index, ids in enumerate(self._batches):
-                for is_float in (True,) if self.reset else (False, True) if self.paired else (False,):
-                    journey = self._journeys[index, is_float] = greenlet(model.module)
-                    self._arrive((index, is_float), journey.switch(input_ids=ids.to(model.device), use_cache=False))
+            stack.callback(_abandon, self._forward_passes)
+            for batch, ids in enumerate(self._batches):
+                for key in (_Key(batch, is_float) for is_float in kinds):
+                    forward_pass = self._forward_passes[key] = greenlet(model.module)
+                    self._wait(key, forward_pass.switch(input_ids=ids.to(model.device), use_cache=False))
             self._stack = stack.pop_all()
         return self
 
@@ -187,88 +119,74 @@ class Streams:
         self._calls.clear()
         self._stack.close()
 
-    @staticmethod
-    def _abandon(paused: dict[tuple[int, bool], Any]) -> None:
-        while paused:
-            paused.popitem()[1].throw()
-
-    def _arrive(self, key: tuple[int, bool], call: _Call) -> None:
+    def _wait(self, key: _Key, call: BlockCall) -> None:
+        """Keep a batch at a block's entry."""
         self._calls[key] = call
-        if self._spill is not None:
-            self._spill.put_away(key, first_tensor(call.arguments, call.options))
+        self._spill.put_away(key, first_tensor(call.arguments, call.options))
 
-    def _visit(self, index: int, is_float: bool) -> _Visit:
-        if (index, is_float) in self._visits:
-            return self._visits.pop((index, is_float))
-        if self._spill is not None:
-            self._spill.bring_back((index, is_float or self.reset))
-        call, roundings = self._calls[index, is_float or self.reset], {} if is_float else self._roundings
-        return _Visit(call, self._weights[is_float], roundings, self.model.device, self.dtype)
+    def _entry(self, key: _Key) -> _Key:
+        """The stream from whose input a visit starts."""
+        return _Key(key.batch, key.is_float or self._restarts_from_float)
 
-    def _rest(self, key: tuple[int, bool], paused: _Visit) -> None:
-        if key[0] < self.memory.held:
-            self._visits[key] = paused
+    def _visit(self, key: _Key) -> Visit:
+        if key in self._paused_visits:
+            return self._paused_visits.pop(key)
+        self._spill.bring_back(self._entry(key))
+        weights = self._float_weights if key.is_float else self.weights
+        return Visit(self._calls[self._entry(key)], weights, self.model.device)
+
+    def _keep_or_drop(self, key: _Key, visit: Visit) -> None:
+        """A visit that there is no room for is made again for the next stage."""
+        if key.batch < self.memory.paused_batches:
+            self._paused_visits[key] = visit
         else:
-            paused.throw()
-            self._release(key)
-
-    def _release(self, key: tuple[int, bool]) -> None:
-        if self._spill is not None:
-            self._spill.release((key[0], key[1] or self.reset))
+            visit.throw()
+            self._spill.release(self._entry(key))
 
     @contextmanager
     def through(self, block: Block) -> Iterator[None]:
-        """Inside, the block is resident and its stages can be sampled in order. On leaving, all windows pass it."""
+        """Inside, the block's stages can be sampled in order and its `weights` changed. Then all windows pass it."""
         self.block = block
-        layers = {layer.module: partial(_pause_at_layer, layer, self.paired) for layer in block.layers}
+        layers = {layer.module: partial(pause_at_layer, layer, self._with_float_twin) for layer in block.layers}
         residency, later = self.model.residency, self.model.blocks[self.model.blocks.index(block) + 1 :]
         with (
             residency.resident(block.module),
             residency.reading_ahead(later[0].module if later else None),
             patched(layers),
         ):
-            self._weights[False] = {layer: layer.weight.to(factor_dtype(self.dtype)) for layer in block.layers}
-            self._weights[True] = dict(self._weights[False]) if self.paired else {}
+            self.weights = BlockWeights(block, self.dtype)
+            self._float_weights = self.weights.float_twin() if self._with_float_twin else self.weights
             try:
                 yield
-                if block is not self.model.blocks[-1]:
-                    for key, journey in self._journeys.items():
-                        self._arrive(key, journey.switch(self._visit(*key).finish()))
+                if later:
+                    for key, forward_pass in self._forward_passes.items():
+                        self._wait(key, forward_pass.switch(self._visit(key).finish()))
             finally:
-                self._abandon(self._visits)
-                self._weights.clear()
-                self._roundings.clear()
-
-    def substitute(self, layer: Layer, weight: Tensor) -> None:
-        """From now on our stream multiplies by this [out, in] weight."""
-        self._weights[False][layer] = weight.to(factor_dtype(self.dtype))
-        self.substituted.add(layer)
-
-    def round_inputs(self, layer: Layer, rounding: Rounding) -> None:
-        """From now on our stream's input to this layer is rounded, also as it is sampled."""
-        self._roundings[layer] = rounding
+                _abandon(self._paused_visits)
+                self.weights.clear()
+                self._float_weights.clear()
 
     def samples(self, stage: list[Layer], with_outputs: bool = False) -> Iterator[Sample]:
         """The input that the layers of `stage` share, batch by batch."""
         layer, is_exact = stage[0], self.dtype != torch.bfloat16
-        for index in self._shown:
-            ours = self._visit(index, False)
-            sample = Sample(ours.reach(layer), None, None, window=self._batches[index].shape[1])
-            if self.paired:
-                theirs = self._visit(index, True)
-                float_inputs = theirs.reach(layer)
-                drift = (theirs.residual - ours.residual).reshape(-1, layer.rows) if layer.writes_residual else None
-                outputs = theirs.product() if with_outputs and drift is not None and is_exact else None
+        for batch in self._shown:
+            ours = self._visit(_Key(batch, False))
+            sample = Sample(ours.run_up_to(layer), None, None, window=self._batches[batch].shape[1])
+            if self._with_float_twin:
+                twin = self._visit(_Key(batch, True))
+                float_inputs = twin.run_up_to(layer)
+                drift = (twin.residual - ours.residual).reshape(-1, layer.rows) if layer.writes_residual else None
+                outputs = twin.target_product() if with_outputs and drift is not None and is_exact else None
                 sample = Sample(sample.inputs, float_inputs, drift, outputs, sample.window)
-                self._rest((index, True), theirs)
-            self._rest((index, False), ours)
+                self._keep_or_drop(_Key(batch, True), twin)
+            self._keep_or_drop(_Key(batch, False), ours)
             yield sample
 
     def observe(self, observer: Callable[[Layer, Tensor], None]) -> None:
         """Run the whole block once more, showing every layer's input. Experts get their tokens in no fixed order."""
-        self._abandon(self._visits)
-        for index in self._shown:
-            whole = self._visit(index, False)
-            whole.observer = observer
-            whole.finish()
-            self._release((index, False))
+        _abandon(self._paused_visits)
+        for key in (_Key(batch, False) for batch in self._shown):
+            visit = self._visit(key)
+            visit.observer = observer
+            visit.finish()
+            self._spill.release(self._entry(key))

@@ -11,8 +11,8 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
-from tightgrid.formats.destination import Destination
 from tightgrid.progress import schedule, scheduled, task
+from tightgrid.runtime.destination import Destination
 from tightgrid.runtime.journal import Entry, Journal
 from tightgrid.runtime.ranks import Ranks
 
@@ -55,7 +55,7 @@ class Workspace:
         return self.journal.load(name)
 
     def windows(self, name: str, write: Callable[[], list[Tensor]]) -> list[Tensor]:
-        """The first rank writes them, once, and all get them."""
+        """Windows of text that the first rank writes, unless they are on disk, and that all ranks get."""
 
         def kept() -> list[Tensor]:
             found = self.once(name, lambda: numbered(write())).tensors
@@ -78,7 +78,7 @@ class Workspace:
             self.journal.check_inputs()  # a rank on another machine reads its own copy
 
     def folder(self, name: str, fill: Callable[[Path], None]) -> Path:
-        """Filled once. Ranks that see the first's share it: the job's fingerprint is in its path."""
+        """A folder that is filled once. A rank that cannot see the first rank's fills one of its own."""
 
         def filled() -> Path:
             if not (folder := self.journal.folder / name).exists():
@@ -91,7 +91,7 @@ class Workspace:
         return first if (first := self.ranks.from_leader(filled)).exists() else filled()
 
     def steps(self, name: str, title: str, count: int, learner: Stateful) -> Iterator[int]:
-        """Counts up to `count`, from where `learner` was last saved, and saves it now and then."""
+        """Count up to `count` from where `learner` was last saved, and save it now and then."""
         done = 0
         if (saved := self.journal.find(name)) is not None:
             learner.restore(saved.tensors)

@@ -252,7 +252,7 @@ def quantize_matrix(
     if recipe.type and width % grid.span:
         other = "" if width % 32 else f" {fitting(grid, width).name} fits them."
         raise TightgridError(f"{grid.name} needs rows of a multiple of {grid.span} weights, not of {width}.{other}")
-    if recipe.is_budget:
+    if recipe.chooses_grids:
         raise TightgridError(f"A budget of {recipe.bits} bits is spread over a model; one matrix takes a whole number.")
     weight = weight.to(torch.promote_types(weight.dtype, torch.float32))
     hessian = torch.as_tensor(torch.eye(width) if hessian is None else hessian).to(weight)

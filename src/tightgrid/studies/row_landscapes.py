@@ -109,7 +109,8 @@ def walk(model: FloatModel, recipe: Recipe, windows: list[Tensor], visit: Visito
 
     paired = reads_float_inputs(recipe)
     memory = plan_memory(model, recipe, sum(map(len, windows)), paired, free_memory(model.device))
-    with Streams(model, windows, memory, product_dtype(model.device, recipe.mixed_precision), paired) as streams:
+    dtype = product_dtype(model.device, recipe.mixed_precision)
+    with Streams(model, windows, memory=memory, dtype=dtype, with_float_twin=paired) as streams:
         for number, block in enumerate(track(model.blocks[:blocks], "Visiting blocks")):
             with streams.through(block):
                 sweep_stages(shown(number, gather_statistics(block, streams, recipe, {})), streams, recipe, {}, {})

@@ -74,7 +74,7 @@ def _releasing(checkpoint: Checkpoint, outline: Outline, total: int) -> Callable
 
 
 class Gguf(Format):
-    is_file = True
+    is_file = moves_columns = True
     widths = (4, 5, 8)
     model_name: str | None = None  # a hub name or a path; by default that of the source that was checked first
     _rounds_tables = False

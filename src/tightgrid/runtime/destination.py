@@ -1,7 +1,6 @@
 """Where a result goes. It is built in a work folder, and appears only when it is whole."""
 
 import errno
-import gc
 import os
 import re
 import shutil
@@ -11,32 +10,15 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from tightgrid.errors import TightgridError
 from tightgrid.formats.files import MANIFEST, parts_of, shards_of
 from tightgrid.formats.naming import as_argument
-from tightgrid.formats.publication import Publication
-from tightgrid.progress import log, size_text
+from tightgrid.progress import size_text
+from tightgrid.runtime.publication import Publication
+from tightgrid.runtime.work_folder import WorkFolder, close_mappings, empty_folder
 
-_MARK = "tightgrid.lock"  # shows that the work folder is ours
-_HELD = "held"  # locked while a run works there
 _WORK = ".partial"
-_OUR_FOLDERS = re.compile(r"drafts|job-[0-9a-f]{20}")
 _OF_A_MODEL = re.compile(rf"README\.md|config\.json|{re.escape(MANIFEST)}|.*\.(safetensors|gguf)")
-_MAPS = Path("/proc/self/maps")
-
-
-def _close_mappings(path: Path) -> None:
-    """A tensor that nothing uses keeps its file mapped until the collector has found it."""
-    if not _MAPS.exists() or os.fsencode(path) in _MAPS.read_bytes():
-        gc.collect()
-
-
-def empty_folder(path: Path) -> Path:
-    shutil.rmtree(path, ignore_errors=True)
-    path.mkdir(parents=True)
-    return path
 
 
 class Destination:
@@ -49,10 +31,10 @@ class Destination:
             raise TightgridError(f"The path {str(self.path)!a} is not valid UTF-8, as readers need. Choose another -o.")
         self._home = self.path.parent if is_file else self.path  # where the result's files go
         beside = Path(f"{self.path}{_WORK}")
-        has_begun = os.path.exists(beside / _MARK) or Publication.read(Path(f"{beside}.json"))
+        has_begun = WorkFolder(beside, self.name).is_ours or Publication.read(Path(f"{beside}.json"))
         # A folder that exists may be a mount point or the current one, which cannot be replaced; work inside it.
         self.work = self.path / _WORK if not is_file and os.path.isdir(self.path) and not has_begun else beside
-        self._record = Path(f"{self.work}.json")
+        self._folder, self._record = WorkFolder(self.work, self.name), Path(f"{self.work}.json")
 
     def _half_moved(self) -> Publication | None:
         earlier = Publication.read(self._record)
@@ -73,41 +55,31 @@ class Destination:
     def check_free(self) -> None:
         """A run that has begun goes on beside files that were saved in its folder since, unless they are a model's."""
         ours = {self.work, self._record, *(earlier.placed(self._home) if (earlier := self._half_moved()) else ())}
-        for shard in sorted({*shards_of(self.path)} - ours) if self._may_split else ():
-            raise self._taken(shard)
-        has_begun = (self.work / _MARK).exists()
+        if self._may_split and (shards := {*shards_of(self.path)} - ours):
+            raise self._taken(min(shards))
         if not self.is_file and self.path.is_dir():
             others = {*self.path.iterdir()} - ours
-            if any(not has_begun or _OF_A_MODEL.fullmatch(entry.name) for entry in others):
+            if any(not self._folder.is_ours or _OF_A_MODEL.fullmatch(entry.name) for entry in others):
                 raise self._taken(self.name, "already holds something else")
         elif self.path.exists():
             raise self._taken(self.name)
         if os.path.lexists(self._record) and not Publication.read(self._record):
             raise self._taken(self._record, "is in the way of the work folder")
-        if self.work.exists() and not has_begun and (self.work.is_file() or any(self.work.iterdir())):
+        if self._folder.is_someone_elses:
             raise self._taken(self.work, "is in the way of the work folder")
 
     def _nearest_folder(self) -> Path:
         return next(path for path in (self.work, *self.work.parents) if path.exists())
 
-    def _locked(self) -> FileLock:
-        lock = FileLock(self.work / _HELD, timeout=0)
-        try:
-            lock.acquire()
-        except Timeout as error:
-            raise TightgridError(f"Another run is writing {self.name}; wait for it, or choose another -o.") from error
-        return lock
-
     def check_usable(self) -> None:
-        """All that `claimed` would refuse, with nothing written."""
+        """Refuse all that `claimed` would refuse, and write nothing."""
         with self.explaining_faults():
             self.check_free()
             if not (folder := self._nearest_folder()).is_dir():
                 raise TightgridError(f"Cannot write {self.name}: {folder} is not a folder.")
             if not os.access(folder, os.W_OK | os.X_OK):
                 raise TightgridError(f"Cannot write {self.name}: there is no permission to write in {folder}.")
-            if (self.work / _HELD).exists():
-                self._locked().release()
+            self._folder.check_not_locked()
 
     def check_room(self, needed: int, advice: str = "") -> None:
         """`needed` includes whatever an earlier run has left in the work folder."""
@@ -131,24 +103,24 @@ class Destination:
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
-        """Holds the work folder against other runs. It is kept after a failure, unless it holds no finished work."""
+        """Hold the work folder against other runs. It is kept after a failure, unless it holds no finished work."""
         with self.explaining_faults():
             self.check_free()
-            self.work.mkdir(parents=True, exist_ok=True)
-            (self.work / _MARK).touch()
-            lock = self._locked()
+            self._folder.create()
+            lock = self._folder.lock()
             try:
                 self.check_free()
                 self._withdraw()
                 yield
             except BaseException as error:
-                if not any(self.work.glob("job-*/*.safetensors")) and not self._record.exists():
+                if not self._folder.holds_finished_work and not self._record.exists():
                     if isinstance(error, TightgridError):  # the frames that it came through hold mapped files
                         traceback.clear_frames(error.__traceback__)
-                    self._remove_work(lock)
+                    self._folder.remove(lock)
                 raise
             else:
-                self._remove_work(lock)
+                self._folder.remove(lock)
+                self._forget()
             finally:
                 lock.release()
 
@@ -165,40 +137,25 @@ class Destination:
     def tidy(self) -> None:
         """Remove what a run left when it was stopped after its result was whole."""
         with self.explaining_faults():
-            if (self.work / _MARK).exists():
-                self._remove_work(self._locked())
+            if self._folder.is_ours:
+                self._folder.remove(self._folder.lock())
             elif self._record.exists():
                 with suppress(OSError):  # it is gone, or holds something of the user's
                     self.work.rmdir()
-                self._forget()
-
-    def _remove_work(self, lock: FileLock) -> None:
-        """Windows and NFS remove no file that is open, so the lock's own goes once it is released."""
-        _close_mappings(self.work)
-        for folder in (folders := [entry for entry in self.work.iterdir() if _OUR_FOLDERS.fullmatch(entry.name)]):
-            shutil.rmtree(folder, ignore_errors=True)
-        lock.release()
-        with suppress(OSError):
-            (self.work / _HELD).unlink(missing_ok=True)
-            if not any(folder.exists() for folder in folders):
-                (self.work / _MARK).unlink()
-                self.work.rmdir()
-        self._forget()
-        if self.work.exists():
-            log.warning("The work folder %s is left, since it holds files that are in use or are not ours.", self.work)
+            self._forget()
 
     def fresh(self, name: str) -> Path:
         return empty_folder(self.work / "drafts" / name)
 
     def move(self, draft: Path, place: Path) -> None:
-        """Within the work folder. Shards keep their names."""
-        _close_mappings(draft)
+        """Move a draft within the work folder. Shards keep their names."""
+        close_mappings(draft)
         for part in parts_of(draft):
             part.rename(place if part == draft else place.with_name(part.name))
 
     def publish(self, draft: Path, job: str = "", report: Any = None) -> None:
         """If the run is stopped before it ends, `unreported` gives the next one `job` and `report`."""
-        _close_mappings(draft)
+        close_mappings(draft)
         if self.is_file and draft.exists():
             draft = draft.rename(draft.with_name(self.path.name))
         files = parts_of(draft) if self.is_file else [path for path in draft.rglob("*") if path.is_file()]

@@ -1,0 +1,46 @@
+"""`--distill` as steps of a run, which can be stopped and taken up again."""
+
+from dataclasses import replace
+from functools import partial
+
+from torch import Tensor
+
+from tightgrid.job.plan import Plan
+from tightgrid.job.solving import Quantized, step_name
+from tightgrid.model.float_model import FloatModel
+from tightgrid.passes.distill import Tuned, distill, schedule, teacher_states
+from tightgrid.passes.student import Student
+from tightgrid.passes.sweep import SolvedLayers
+from tightgrid.runtime.workspace import Workspace, numbered
+
+
+def distilled(plan: Plan, workspace: Workspace, quantized: Quantized) -> Quantized:
+    if not quantized.text.held_out:
+        note = "Distillation was skipped: it needs two windows, one of them to check itself on."
+        return replace(quantized, notes=[note])
+    with workspace.timed("distillation"):
+        step = step_name(plan, quantized.goal, "tuned")
+        tensors, notes = workspace.once(step, partial(_tune, plan, workspace, quantized))
+    layers = quantized.layers
+    return replace(quantized, layers=SolvedLayers(layers.tensors | tensors, layers.facts), notes=notes)
+
+
+def _tune(plan: Plan, workspace: Workspace, quantized: Quantized) -> Tuned:
+    model, text, layers, recipe = quantized.model, quantized.text, quantized.layers, quantized.goal.recipe
+    windows = text.fitted + text.teachers + text.held_out
+    examples = list(zip(windows, _teacher_states(plan, workspace, model, windows), strict=True))
+    order = schedule(recipe.distill, len(text.fitted), len(text.teachers), recipe.seed)
+    student = Student(model, layers.tensors, layers.schemes, recipe, plan.memory.tunes_codes, plan.dtype)
+    name = step_name(plan, quantized.goal, "tuning-codes" if student.tunes_codes else "tuning-scales")
+    steps = workspace.steps(name, "Distilling", len(order), student)
+    held_out = examples[-len(text.held_out) :]
+    return distill(student, [examples[index] for index in order], held_out, plan.memory.fits_whole, steps)
+
+
+def _teacher_states(plan: Plan, workspace: Workspace, model: FloatModel, windows: list[Tensor]) -> list[Tensor]:
+    """The backward pass may have kept those of the first windows."""
+    kept = workspace.journal.find("teacher-start")
+    states = {} if kept is None else kept.tensors
+    run = partial(teacher_states, model, windows[len(states) :], plan.dtype, plan.memory.fits_whole)
+    states |= workspace.once(f"teacher-from-{len(states)}", lambda: numbered(run(), len(states))).tensors
+    return [states[str(index)] for index in range(len(windows))]
