@@ -50,6 +50,7 @@ SHAPES = {
     "comma.csv": table(),
     "semicolon.csv": table(";", ("ID", "Text")),
     "tab.csv": table("\t", above="My corpus, exported\r\n\r\n"),
+    "titled.csv": table(",", ("id", "sentence"), above="My corpus,\r\n,\r\n"),
     "named.tsv": table("\t", ("id", "sentence")),
 }
 

@@ -12,8 +12,8 @@ import tiny
 from tightgrid import TightgridError, evaluate
 from tightgrid.model.source import Source
 from tightgrid.text.chats import Chat
-from tightgrid.text.decoding import MAX_ROW
 from tightgrid.text.documents import Text, read_documents
+from tightgrid.text.limits import MAX_ROW
 from tightgrid.text.templates import Template
 
 LOOP = "{% for a in range(100000) %}{% for b in range(100000) %}{% endfor %}{% endfor %}"

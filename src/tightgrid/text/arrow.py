@@ -7,11 +7,12 @@ from typing import IO, Any
 
 from tightgrid.errors import TightgridError, first_line
 from tightgrid.text.chats import column_key, parsed
-from tightgrid.text.decoding import MAX_ROW, READ_ERRORS, is_compressed, open_bytes
-from tightgrid.text.rows import BODIES, KNOWN_COLUMNS
+from tightgrid.text.compression import READ_ERRORS, is_compressed, open_bytes
+from tightgrid.text.limits import MAX_ROW
+from tightgrid.text.rows import BODY_COLUMNS, KNOWN_COLUMNS, Rows
 
 BATCH = 64  # rows
-_MAX_HELD = 2**28  # bytes in a batch of Parquet, or in a compressed file that cannot be read from its start
+_MAX_HELD = 2**28  # bytes in a batch of Parquet, or in a compressed table that must be unpacked whole
 
 
 def _may_be_text(field: Any, column: str | None) -> bool:
@@ -21,17 +22,21 @@ def _may_be_text(field: Any, column: str | None) -> bool:
     while hasattr(kind, "value_field"):
         kind = kind.value_type
     is_media = "binary" in str(kind) and (not types.is_struct(kind) or kind.get_field_index("bytes") >= 0)
-    named = (*KNOWN_COLUMNS, *BODIES) if column is None else map(column_key, (column, *column.split(",")))
+    named = (*KNOWN_COLUMNS, *BODY_COLUMNS) if column is None else map(column_key, (column, *column.split(",")))
     return column_key(field.name) in named or not (is_media or types.is_temporal(kind))
 
 
-def text_columns(schema: Any, column: str | None) -> list[str]:
-    """All but those of dates and of media. A table with nothing else keeps them, so that its refusal names them."""
+def _text_columns(schema: Any, column: str | None) -> list[str]:
+    """The columns other than dates and media. If there are none, all are kept, so that the refusal can name them."""
     return [field.name for field in schema if _may_be_text(field, column)] or schema.names
 
 
 def _plain_type(kind: Any) -> Any:
-    """With dates as text, since Python has no year past 9999, and with no value that rows share."""
+    """The type to cast a column to before it is read.
+
+    Dates become text, since Python has no year past 9999. Dictionaries and views, whose rows share their values, are
+    expanded, so that one row can be measured.
+    """
     import pyarrow
     from pyarrow import types
 
@@ -47,7 +52,7 @@ def _plain_type(kind: Any) -> Any:
 
 
 def _decoded(value: Any, kind: Any) -> Any:
-    """Arrow holds a field whose type varies as JSON."""
+    """The value with its JSON fields parsed. Arrow stores a field as JSON if its type varies from row to row."""
     if isinstance(value, dict) and hasattr(kind, "field"):
         return {key: _decoded(item, kind.field(key).type) for key, item in value.items()}
     if isinstance(value, list) and hasattr(kind, "value_type"):
@@ -60,13 +65,13 @@ def _too_long(name: object) -> TightgridError:
 
 
 def batch_rows(batches: Iterable[Any], column: str | None, name: object) -> Iterator[Any]:
-    """The rows of record batches or tables. `name` is their source's, for errors."""
+    """The rows of record batches or tables. `name` is what errors call their source."""
     import pyarrow
 
     schema = None
     for batch in batches:
         if schema is None or batch.schema != schema:
-            schema, names = batch.schema, text_columns(batch.schema, column)
+            schema, names = batch.schema, _text_columns(batch.schema, column)
             kept = [index for index, field in enumerate(schema) if field.name in names]
             plain = pyarrow.schema([(schema[index].name, _plain_type(schema[index].type)) for index in kept])
             has_json = any("arrow.json" in str(kind) for kind in plain.types)
@@ -81,7 +86,7 @@ def batch_rows(batches: Iterable[Any], column: str | None, name: object) -> Iter
 
 
 def _seekable(path: Path, file: IO[bytes]) -> IO[bytes]:
-    """For a format whose index is at the end of the file."""
+    """The file, unpacked into memory if it is compressed, since Parquet and Feather have their index at the end."""
     if not is_compressed(path):
         return file
     if len(content := file.read(_MAX_HELD + 1)) > _MAX_HELD:
@@ -97,7 +102,7 @@ def _parquet_batches(path: Path, file: IO[bytes], column: str | None) -> Iterato
     if not file.peek(4).startswith(b"PAR"):  # type: ignore[attr-defined]
         raise OSError("it does not start as one does")
     reader = pyarrow.parquet.ParquetFile(_seekable(path, file), buffer_size=2**20, pre_buffer=False)
-    names = text_columns(reader.schema_arrow, column)
+    names = _text_columns(reader.schema_arrow, column)
     leaves = [index for index, parts in enumerate(reader.reader.column_paths) if parts[0] in names]
     for index in range(reader.num_row_groups):
         group = reader.metadata.row_group(index)
@@ -118,7 +123,7 @@ def _ipc_batches(path: Path, file: IO[bytes]) -> Iterable[Any]:
     return map(reader.get_batch, range(reader.num_record_batches))
 
 
-def arrow_rows(path: Path, column: str | None, is_parquet: bool) -> Iterator[tuple[str, Any]]:
+def arrow_rows(path: Path, column: str | None, is_parquet: bool) -> Rows:
     import pyarrow
 
     try:

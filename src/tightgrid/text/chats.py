@@ -1,4 +1,4 @@
-"""A conversation in any provider's form, as OpenAI's messages and tools."""
+"""Converting a conversation from any provider's form to OpenAI's messages and tools."""
 
 import json
 import re
@@ -9,6 +9,7 @@ from typing import Any
 from tightgrid.errors import TightgridError
 
 Message = dict[str, Any]
+# Each spelling of a role, and ours. "call" marks a tool call that was logged as a message of its own.
 ROLES = {
     **{role: role for role in ("system", "developer", "user", "assistant", "tool")},
     **dict.fromkeys(("human", "prompter"), "user"),
@@ -23,12 +24,12 @@ _PYTHON_TYPES |= dict.fromkeys(("list", "tuple", "set"), "array")
 
 @dataclass(frozen=True)
 class Chat:
-    """A call's `arguments` are as they were logged: a mapping, or a JSON string. `options` are for the template."""
+    """A conversation. A tool call's `arguments` stay as they were logged: a mapping, or a JSON string."""
 
     messages: list[Message]
     tools: list[dict[str, Any]] | None = None
-    options: dict[str, Any] = field(default_factory=dict)
-    where: str = field(default="", compare=False)
+    options: dict[str, Any] = field(default_factory=dict)  # variables for the chat template
+    where: str = field(default="", compare=False)  # its file and line, for messages
 
     @property
     def characters(self) -> int:
@@ -41,12 +42,12 @@ def column_key(name: object) -> str:
 
 
 def clean(text: str) -> str:
-    """One kind of line end, and no half of a surrogate pair, which JSON allows and tokenizers refuse."""
+    """The text with \\n line ends and no half of a surrogate pair, which JSON allows and tokenizers refuse."""
     return text.replace("\r\n", "\n").replace("\r", "\n").encode("utf-8", "replace").decode()
 
 
 def parsed(value: Any) -> Any:
-    """What a string of JSON stands for. Anything else is itself."""
+    """The value that a string of JSON stands for. Anything else is returned as it is."""
     try:
         return json.loads(value, strict=False) if isinstance(value, str) else value
     except (ValueError, RecursionError):
@@ -58,7 +59,7 @@ def as_json(value: Any) -> str:
 
 
 def records(value: Any) -> Any:
-    """A dict of lists of one length as a list of dicts, which datasets' Sequence stores that way. Else the value."""
+    """Turn a dict of equally long lists, as a datasets `Sequence` stores them, into a list of dicts."""
     is_columns = isinstance(value, dict) and all(isinstance(cells, list) for cells in value.values())
     if is_columns and len({len(cells) for cells in value.values()}) == 1:
         return [dict(zip(value, cells, strict=True)) for cells in zip(*value.values(), strict=True)]
@@ -66,19 +67,25 @@ def records(value: Any) -> Any:
 
 
 def _listed(value: Any) -> list[Any]:
+    """A cell as a list, whether it holds a list, one item, nothing, or JSON for any of those."""
     value = records(parsed(value))
-    return [] if value in (None, "") else [parsed(item) for item in (value if isinstance(value, list) else [value])]
+    if value in (None, ""):
+        return []
+    return [parsed(item) for item in (value if isinstance(value, list) else [value])]
 
 
 def _null_keys(value: Any) -> Iterator[str]:
+    """The keys whose value is null, at any depth."""
     if isinstance(value, dict):
         yield from (key for key, item in value.items() if item is None)
-    for item in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
-        yield from _null_keys(item)
+        yield from _null_keys(list(value.values()))
+    elif isinstance(value, list):
+        for item in value:
+            yield from _null_keys(item)
 
 
 def _without_nulls(value: Any) -> Any:
-    """But for the default of a parameter that may be null."""
+    """Drop null fields at any depth, except the `default` of a tool's parameter that may be null."""
     if isinstance(value, list):
         return [_without_nulls(item) for item in value]
     if not isinstance(value, dict):
@@ -88,12 +95,12 @@ def _without_nulls(value: Any) -> Any:
 
 
 def _is_padded(items: list[Any], tools: Any) -> bool:
-    """Whether the row has been through Arrow, which gives each object the keys of all its like, as nulls."""
+    """Whether the row has been through Arrow, which fills in with nulls the keys that only other rows have."""
     asked = (item for item in items if isinstance(item, dict) and item.get("role") == "user")
     return any(any(_null_keys(item)) for item in asked) or bool(set(_null_keys(tools)) - {"default", "const"})
 
 
-def _call(given: Any, where: str) -> dict[str, Any]:
+def _tool_call(given: Any, where: str) -> dict[str, Any]:
     given = {key: value for key, value in given.items() if value is not None} if isinstance(given, dict) else {}
     function = parsed(given.get("function", given))
     if not isinstance(function, dict) or not isinstance(function.get("name"), str):
@@ -106,7 +113,7 @@ def _call(given: Any, where: str) -> dict[str, Any]:
 
 
 def _text(content: Any) -> str:
-    """Of a list of parts only the text counts. A tool may answer with any JSON."""
+    """A message's content as text. Of a list of parts only the text is kept, and other JSON is written out."""
     if isinstance(content, dict) and content.get("type") == "text":
         content = [content]
     if isinstance(content, list) and all(_is_part(part) for part in content):
@@ -119,21 +126,22 @@ def _is_part(part: Any) -> bool:
 
 
 def _parts(content: Any, kind: str) -> list[dict[str, Any]]:
-    parts = content if isinstance(content, list) else ()
-    return [part for part in parts if isinstance(part, dict) and part.get("type") == kind]
+    if not isinstance(content, list):
+        return []
+    return [part for part in content if isinstance(part, dict) and part.get("type") == kind]
 
 
-def _answer(content: Any, name: Any) -> Message:
+def _tool_result(content: Any, name: Any) -> Message:
     return {"role": "tool", "content": clean(_text(content))} | ({"tool_call_id": name} if name else {})
 
 
 def _from_responses_api(fields: Message) -> Message:
-    """Its calls, results and reasoning are items with a type and no role."""
+    """Convert an item of OpenAI's Responses API, where calls, results and reasoning have a type and no role."""
     match fields.get("type"):
         case "function_call":
             return {"role": "call", "content": fields}
         case "function_call_output":
-            return _answer(fields.get("output"), fields.get("call_id"))
+            return _tool_result(fields.get("output"), fields.get("call_id"))
         case "reasoning":
             thought = _text(fields.get("content") or fields.get("summary"))
             return {"role": "call", "content": [], "reasoning_content": thought}
@@ -141,7 +149,7 @@ def _from_responses_api(fields: Message) -> Message:
 
 
 def _messages(item: Any, where: str) -> list[Message]:
-    """One message, after the tool results that it carries."""
+    """Convert one logged message. Any tool results inside it, as Anthropic has them, become messages before it."""
     item = parsed(item)
     fields = {column_key(key): value for key, value in item.items()} if isinstance(item, dict) else {}
     has_content = "content" in fields or "value" in fields
@@ -165,34 +173,38 @@ def _messages(item: Any, where: str) -> list[Message]:
             thoughts, content = [tagged[1].strip()], tagged[2]
         calls, content = calls + _listed(content), None
     calls += _parts(content, "tool_use")
-    answers = [_answer(part.get("content"), part.get("tool_use_id")) for part in _parts(content, "tool_result")]
-    is_data = role == "tool" and isinstance(content, list) and not _parts(content, "text") and not answers
+    results = [_tool_result(part.get("content"), part.get("tool_use_id")) for part in _parts(content, "tool_result")]
+    is_data = role == "tool" and isinstance(content, list) and not _parts(content, "text") and not results
     message = fields | {"role": role, "content": clean(as_json(content) if is_data else _text(content))}
     if calls:
-        message["tool_calls"] = [_call(call, where) for call in calls]
+        message["tool_calls"] = [_tool_call(call, where) for call in calls]
     if any(thoughts):
         message["reasoning_content"] = clean("".join(thoughts))
-    return answers if answers and not message["content"] else [*answers, message]
+    return results if results and not message["content"] else [*results, message]
 
 
 def _turns(items: list[Any], where: str) -> list[Message]:
-    """A call that is logged as a message of its own joins the assistant's turn."""
+    """Convert all messages. A tool call that is logged as a message of its own joins the assistant's turn."""
     turns: list[Message] = []
-    is_open = False
+    follows_call = False
     for message in (message for item in items for message in _messages(item, where)):
         is_call = message["role"] == "call"
-        if turns and turns[-1]["role"] == "assistant" and (is_call or (is_open and message["role"] == "assistant")):
+        if (
+            turns
+            and turns[-1]["role"] == "assistant"
+            and (is_call or (follows_call and message["role"] == "assistant"))
+        ):
             calls = turns[-1].get("tool_calls", []) + message.get("tool_calls", [])
             turns[-1] |= message | {"role": "assistant", "content": turns[-1]["content"] + message["content"]}
             turns[-1] |= {"tool_calls": calls} if calls else {}
         else:
             turns.append(message | {"role": "assistant"} if is_call else message)
-        is_open = is_call
+        follows_call = is_call
     return turns
 
 
 def _schema(parameters: Any) -> Any:
-    """xLAM lists parameters by name, with Python's types, where others give a JSON schema."""
+    """A tool's parameters as a JSON schema. xLAM lists them by name, with Python's types."""
     if not parameters or not isinstance(parameters, dict) or "properties" in parameters:
         return parameters
     if not all(isinstance(item, dict) and isinstance(item.get("type"), str) for item in parameters.values()):
@@ -217,7 +229,7 @@ def _tool(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _tools(given: Any, messages: list[Message], where: str) -> list[dict[str, Any]] | None:
-    """None also where the system prompt spells them out already, as Hermes's does."""
+    """The tools in OpenAI's form. None if there are none, or if the system prompt lists them already, as in Hermes."""
     system = "".join(message["content"] for message in messages if message["role"] == "system")
     if "<tools>" in system:
         return None
@@ -229,7 +241,7 @@ def _tools(given: Any, messages: list[Message], where: str) -> list[dict[str, An
 
 
 def chat_of(items: list[Any], row: dict[str, Any], where: str) -> Chat:
-    """`row` holds what stands beside the messages: a system prompt, tools, and options for the template."""
+    """The chat of the messages `items`. The rest of their `row` may hold a system prompt, tools and options."""
     options = parsed(row.get("chat_template_kwargs"))
     options = _without_nulls(options) if isinstance(options, dict) else {}
     if isinstance(row.get("reasoning_effort"), str):

@@ -14,15 +14,16 @@ from typing import Any
 
 from tightgrid.errors import TightgridError, first_line, unknown
 from tightgrid.text.arrow import batch_rows
-from tightgrid.text.files import SUFFIXES, Rows, suffix_of
+from tightgrid.text.files import has_data_suffix, suffix_of
+from tightgrid.text.rows import Rows
 
 Splits = dict[str, list[Path]]
-# A card's other settings, such as `field` or `column_names`, say how to read the files. We find the separator.
+# With only these settings in a card, we read the files ourselves. Others, such as `field`, need the library's reader.
 _PLAIN_SETTINGS = {"data_files", "data_dir", "default", "description", "version", "features", "sep", "delimiter"}
 
 
 def pick_split(splits: Sequence[str], asked: str | None, name: str, advice: str) -> str:
-    """The one asked for; else `train`, the only one, or the first that is for training, such as `train_sft`."""
+    """The split asked for. By default `train`, the only split, or the first one for training, such as `train_sft`."""
     if asked:
         if asked not in splits:
             raise TightgridError(f"{name} has no split {asked!r}, only {', '.join(splits)}.")
@@ -37,6 +38,7 @@ def pick_split(splits: Sequence[str], asked: str | None, name: str, advice: str)
 
 @contextmanager
 def _explained(problem: str) -> Iterator[None]:
+    """A context in which the library's errors become ours, with `problem` before their message."""
     try:
         yield
     except (TightgridError, MemoryError):
@@ -46,12 +48,13 @@ def _explained(problem: str) -> Iterator[None]:
 
 
 def is_saved(folder: Path) -> bool:
-    """By `save_to_disk`."""
+    """Whether the folder was written by `save_to_disk`."""
     has_rows = (folder / "dataset_info.json").is_file() or any(folder.glob("*.arrow"))
     return (folder / "dataset_dict.json").is_file() or ((folder / "state.json").is_file() and has_rows)
 
 
 def saved_files(folder: Path, split: str, advice: str) -> list[Path]:
+    """The Arrow files of one split of a saved data set."""
     with _explained(f"Cannot read the data set saved in {folder}"):
         if (folder / "dataset_dict.json").is_file():
             names = json.loads((folder / "dataset_dict.json").read_bytes())["splits"]
@@ -66,7 +69,7 @@ def saved_files(folder: Path, split: str, advice: str) -> list[Path]:
 
 
 def shown_columns(shard: Path) -> list[str] | None:
-    """Those that the format of a saved data set shows, if it hides any."""
+    """The columns that a saved data set's format shows. None if it hides none."""
     if not is_saved(shard.parent) or not (shard.parent / "state.json").is_file():
         return None
     with _explained(f"Cannot read the data set saved in {shard.parent}"):
@@ -75,7 +78,7 @@ def shown_columns(shard: Path) -> list[str] | None:
 
 
 def _resolved(folder: Path, listed: Any = None) -> Splits:
-    """Each split's files that are there: those that a card lists, or else those that the library takes by name."""
+    """The existing files of each split, by a card's `listed` patterns or else by the library's default ones."""
     from datasets.data_files import get_data_patterns, resolve_pattern, sanitize_patterns
 
     base, splits = glob.escape(folder.resolve().as_posix()), Splits()
@@ -94,17 +97,17 @@ def _resolved(folder: Path, listed: Any = None) -> Splits:
 
 
 def _of_main_kind(files: list[Path]) -> list[Path]:
-    """As the library does, it leaves out what lies beside the shards, such as their statistics in JSON."""
+    """The files of the commonest kind. Like the library, this leaves out statistics in JSON beside Parquet shards."""
     from datasets.load import infer_module_for_data_files_list
 
-    readable = [file for file in files if suffix_of(file) in set(SUFFIXES) - {""}]
+    readable = [file for file in files if has_data_suffix(file)]
     data = [file for file in readable if suffix_of(file) != ".md"] or readable
     kind = infer_module_for_data_files_list([file.name for file in data])[0]
     return [file for file in data if infer_module_for_data_files_list([file.name])[0] == kind]
 
 
 def splits_among(folder: Path, rows: list[Path]) -> Splits:
-    """Of a data set whose card lists no files. `rows` are its files of rows."""
+    """Divide the files `rows` into splits, for a data set whose card lists no files."""
     allowed = set(rows)
     with _explained(f"Cannot read the data set in {folder}"):
         splits = {split: [file for file in files if file in allowed] for split, files in _resolved(folder).items()}
@@ -112,6 +115,7 @@ def splits_among(folder: Path, rows: list[Path]) -> Splits:
 
 
 def card_configs(folder: Path) -> dict[str, dict[str, Any]]:
+    """The configurations that the folder's README.md declares, by name."""
     from huggingface_hub import DatasetCard
 
     try:
@@ -127,7 +131,7 @@ def card_configs(folder: Path) -> dict[str, dict[str, Any]]:
 
 
 def splits_by_card(folder: Path, configs: dict[str, dict[str, Any]], asked: str) -> Splits | None:
-    """None where only the library can read the files."""
+    """The splits of the configuration `asked` for, or of the default one. None if only the library can read them."""
     if asked and asked not in configs:
         raise unknown("configuration", asked, configs)
     with _explained(f"Cannot read the data set in {folder}"):
@@ -149,12 +153,12 @@ def splits_by_card(folder: Path, configs: dict[str, dict[str, Any]], asked: str)
 
 
 def stream_rows(stream: Any, column: str | None, name: str) -> Iterator[Any]:
-    """Of an IterableDataset. Taken as Arrow, its recordings and images stay undecoded."""
+    """The rows of an IterableDataset. They are taken as Arrow, so that recordings and images are not decoded."""
     return batch_rows(stream.with_format("arrow").iter(batch_size=1), column, name)
 
 
 def streamed_rows(repository: str, config: str, split: str, column: str | None = None) -> Rows:
-    """Of a data set on the hub, or in a folder."""
+    """The rows of a data set on the hub or in a folder, as the library streams them."""
     import datasets
 
     is_local = os.path.isdir(repository)

@@ -12,10 +12,11 @@ from typing import Any
 from tightgrid.errors import TightgridError
 from tightgrid.text.chats import Chat
 from tightgrid.text.data_sets import shown_columns, streamed_rows
-from tightgrid.text.files import MAX_EMPTY_ROWS, SUFFIXES, file_rows, suffix_of
+from tightgrid.text.files import file_rows, has_data_suffix
 from tightgrid.text.folders import files_of
 from tightgrid.text.held import Held, is_table, items_of, rows_of
-from tightgrid.text.names import FEW, Name, are_names, looks_like
+from tightgrid.text.limits import MAX_EMPTY_ROWS
+from tightgrid.text.names import MOST_NAMES, Name, are_names, looks_like
 from tightgrid.text.rows import Document, RowReader, conversations
 
 Calibration = str | os.PathLike[str] | Iterable[Any] | None
@@ -39,32 +40,32 @@ class Text:
 
 
 def _are_sources(items: list[Any]) -> bool:
-    """Whether these name sources, and are not rows."""
+    """Whether the items are sources of rows, such as files or tables, and not rows themselves."""
     if any(isinstance(item, Name | os.PathLike) or is_table(item) for item in items):
         return True
     return all(isinstance(item, str) for item in items) and are_names(items)
 
 
 def texts_of(given: Calibration, column: str | None = None, encoding: str | None = None) -> list[Text]:
-    """The sources that `given` stands for. Call it once: it starts on an iterator."""
+    """The sources that `given` stands for. Call this only once for an iterator, since it takes items from it."""
     if given is None or (isinstance(given, list | tuple) and not given):
         return []
     if isinstance(given, str | os.PathLike):
         return [Text(given, column, encoding)]
     rest = iter(items_of(given, column))
-    head = [] if is_table(given) else list(itertools.islice(rest, 4 * FEW))
+    head = [] if is_table(given) else list(itertools.islice(rest, 4 * MOST_NAMES))
     items = itertools.chain(head, rest)
     if head and _are_sources(head):
         return [text for item in items for text in texts_of(item, column, encoding)]
     return [Text(Held(f"the {type(given).__name__} given", rows_of(items)), column, encoding)]
 
 
-def _located(name: str) -> tuple[str, str, str]:
+def _parse_name(name: str) -> tuple[str, str, str]:
     """The folder or the hub data set that a name stands for, with its configuration and its split."""
     path = os.path.expanduser(name)
     parts = re.fullmatch(r"(.+?)(?::([\w.-]*))?(?::([\w.-]*))?", path)
     place, config, split = parts.groups("") if parts and not os.path.isdir(path) else (path, "", "")
-    on_hub = re.fullmatch(r"\w[\w.-]*/[\w.-]+", place, re.A) and suffix_of(Path(name)) not in set(SUFFIXES) - {""}
+    on_hub = re.fullmatch(r"\w[\w.-]*/[\w.-]+", place, re.A) and not has_data_suffix(Path(name))
     if os.path.isdir(place) or on_hub:
         return place, config, split
     shown = name if len(name) < 300 and name.isprintable() else f"{name[:60]!r}..."
@@ -82,7 +83,7 @@ def _rows(text: Text, characters: int | None) -> Generator[tuple[str, Any], None
     if os.path.isfile(path := os.path.expanduser(text.name)):
         yield from file_rows(Path(path), text.column, text.encoding, characters)
         return
-    place, config, split = _located(text.name)
+    place, config, split = _parse_name(text.name)
     if not os.path.isdir(place) or (files := files_of(Path(place), config, split)) is None:
         yield from streamed_rows(place, config, split, text.column)
         return
@@ -108,12 +109,14 @@ def read_documents(text: Text, characters: int | None, longest: int | None = Non
                 continue
             empty = 0
             if isinstance(document, str):
-                document = document[:longest][: None if characters is None else characters - size]
+                document = document[:longest]
+                if characters is not None:
+                    document = document[: characters - size]
                 size += len(document)
             elif isinstance(document, Chat):
                 size += document.characters
             else:
-                size += 4 * len(document)
+                size += 4 * len(document)  # token ids, at about four characters each
             documents.append(document)
             if characters is not None and size >= characters:
                 return documents, True

@@ -10,7 +10,7 @@ from typing import Any
 from tightgrid.errors import TightgridError
 from tightgrid.text.arrow import BATCH, batch_rows
 from tightgrid.text.data_sets import pick_split, stream_rows
-from tightgrid.text.files import MAX_DEPTH
+from tightgrid.text.limits import MAX_DEPTH
 from tightgrid.text.shapes import is_chat_of_lists
 
 _TABLES = (
@@ -27,7 +27,7 @@ _TABLES = (
 
 
 class Held:
-    """Rows that can be read again, even from an iterator. No more of it is used up than is read."""
+    """Rows that can be read again, even from an iterator. The iterator is advanced only as far as rows are read."""
 
     def __init__(self, name: str, rows: Iterable[Any]) -> None:
         self.name = name
@@ -43,17 +43,18 @@ class Held:
             yield self._seen[index]
 
 
-def _is(value: object, *classes: str) -> bool:
-    """Imports nothing: whoever holds such a value has imported its library."""
+def _is_instance(value: object, *classes: str) -> bool:
+    """`isinstance` by dotted class names. It imports nothing: whoever holds such a value has imported its library."""
     places = (name.rpartition(".") for name in classes)
     return any(isinstance(value, getattr(sys.modules.get(module), name, ())) for module, _, name in places)
 
 
 def is_table(value: object) -> bool:
-    return _is(value, *_TABLES)
+    return _is_instance(value, *_TABLES)
 
 
 def _plain(value: Any, depth: int = 0) -> Any:
+    """The value as dicts, lists, strings and numbers, with None for a missing cell."""
     if depth > MAX_DEPTH:
         raise TightgridError(f"A row nested deeper than {MAX_DEPTH} is past the limit.")
     if hasattr(value, "tolist"):
@@ -66,7 +67,7 @@ def _plain(value: Any, depth: int = 0) -> Any:
         return [item if type(item) is int else _plain(item, depth + 1) for item in value]
     if hasattr(value, "model_dump"):  # a message from the OpenAI or Anthropic client
         return _plain(value.model_dump(), depth + 1)
-    if (isinstance(value, float) and math.isnan(value)) or _is(value, "pandas.api.typing.NAType"):
+    if (isinstance(value, float) and math.isnan(value)) or _is_instance(value, "pandas.api.typing.NAType"):
         return None
     return value
 
@@ -76,6 +77,7 @@ def _is_matrix(value: Any) -> bool:
 
 
 def _transposed(columns: Mapping[Any, Any], count: int) -> Iterator[dict[Any, Any]]:
+    """Turn columns of `count` cells into rows. A value that is not such a column goes into every row."""
     for index in range(count):
         yield {
             key: cells[index] if isinstance(cells, list) and len(cells) == count else cells
@@ -102,8 +104,8 @@ def _is_mask(values: Any) -> bool:
     return bool(((values == 0) | (values == 1)).all() and values.any())
 
 
-def _of_mapping(given: Mapping[Any, Any]) -> Iterable[Any]:
-    """Columns, or else one row."""
+def _mapping_rows(given: Mapping[Any, Any]) -> Iterable[Any]:
+    """The rows of a dict of columns. Any other mapping is one row."""
     columns = _plain(given)
     if not columns or not all(isinstance(cells, list) for cells in columns.values()):
         return [columns]
@@ -116,13 +118,14 @@ def _of_mapping(given: Mapping[Any, Any]) -> Iterable[Any]:
     return _transposed(columns, lengths.pop())
 
 
-def _of_loader(loader: Any) -> Iterator[Any]:
+def _loader_items(loader: Any) -> Iterator[Any]:
+    """The items of a DataLoader, in its own order."""
     from torch.utils.data import IterableDataset, default_collate
 
     if loader.collate_fn is not default_collate:
         for batch in loader:
             if isinstance(batch, Mapping):
-                yield from _of_mapping(batch)
+                yield from _mapping_rows(batch)
             elif batch is not None:
                 yield from batch if isinstance(batch, list) and loader.batch_sampler is not None else [batch]
     elif isinstance(loader.dataset, IterableDataset):  # default_collate would turn rows that are lists into columns
@@ -131,8 +134,8 @@ def _of_loader(loader: Any) -> Iterator[Any]:
         yield from (loader.dataset[index] for batch in loader.batch_sampler for index in batch)
 
 
-def _of_data_set(data: Any, column: str | None) -> Iterable[Any]:
-    """Without the columns that its format hides, unless one is asked for."""
+def _data_set_rows(data: Any, column: str | None) -> Iterable[Any]:
+    """The rows of a Dataset. Columns that its format hides are left out, unless a `column` is asked for."""
     shown = data.format
     if shown["type"] == "custom":
         return data
@@ -141,26 +144,30 @@ def _of_data_set(data: Any, column: str | None) -> Iterable[Any]:
 
 
 def items_of(given: Any, column: str | None = None) -> Iterable[Any]:
-    """What `given` holds, one by one."""
-    if _is(given, "datasets.DatasetDict", "datasets.IterableDatasetDict"):
+    """The items of any container that `calibration=` takes. An item is a row, a batch of rows, or a source."""
+    if _is_instance(given, "datasets.DatasetDict", "datasets.IterableDatasetDict"):
         split = pick_split(list(given), None, "The DatasetDict", "Give one, as in data['SPLIT']")
         return items_of(given[split], column)
-    if _is(given, "datasets.Dataset"):
-        return _of_data_set(given, column)
-    if _is(given, "datasets.IterableDataset"):  # one with no features may yield what Arrow cannot hold
+    if _is_instance(given, "datasets.Dataset"):
+        return _data_set_rows(given, column)
+    if _is_instance(given, "datasets.IterableDataset"):  # one with no features may yield what Arrow cannot hold
         return stream_rows(given, column, "The IterableDataset") if given.features else given.with_format(None)
-    if _is(given, "pandas.DataFrame"):
+    if _is_instance(given, "pandas.DataFrame"):
         return (dict(zip(given.columns, cells, strict=True)) for cells in given.itertuples(index=False, name=None))
-    if _is(given, "polars.DataFrame"):
+    if _is_instance(given, "polars.DataFrame"):
         return given.iter_rows(named=True)
-    if _is(given, "pyarrow.Table"):
+    if _is_instance(given, "pyarrow.Table"):
         return batch_rows(given.to_batches(), column, "The Table")
-    if _is(given, "torch.utils.data.DataLoader"):
-        return _of_loader(given)
-    if _is(given, "torch.utils.data.Dataset") and not isinstance(given, Iterable) and hasattr(given, "__len__"):
+    if _is_instance(given, "torch.utils.data.DataLoader"):
+        return _loader_items(given)
+    if (
+        _is_instance(given, "torch.utils.data.Dataset")
+        and not isinstance(given, Iterable)
+        and hasattr(given, "__len__")
+    ):
         return (given[index] for index in range(len(given)))
     if isinstance(given, Mapping):
-        return _of_mapping(given)
+        return _mapping_rows(given)
     if isinstance(given, set | frozenset):
         return sorted(given, key=str)
     if (
@@ -176,7 +183,7 @@ def items_of(given: Any, column: str | None = None) -> Iterable[Any]:
 
 
 def rows_of(items: Iterable[Any]) -> Iterator[Any]:
-    """Numbers in a run are one row of token ids."""
+    """The items as plain rows. A run of bare integers is one row of token ids."""
     rows = (row for item in items for row in _unbatched(item))
     for is_id, run in itertools.groupby(rows, key=lambda row: type(row) is int):
         if is_id:

@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Sequence
 
-FEW = 8  # a list of more bare words than this is no list of mistyped names
+MOST_NAMES = 8  # a longer list of bare words is text, and not a list of mistyped names
 _DATA_FILE = re.compile(r"\S\.(te?xt|md|jsonl?|ndjson|[ct]sv|parquet|arrow|feather)(\.(gz|zstd?|xz|bz2))?$", re.I)
 
 
@@ -13,7 +13,7 @@ class Name(str):
 
 
 def looks_like(string: str) -> str:
-    """`name`, `text`, or one of the two that could be either: `word` and `words`."""
+    """`name` or `text` if that is clear. Otherwise `word` for a single word, and `words` for a few."""
     lines = string.splitlines()
     if lines and all(_DATA_FILE.search(line) and len(line.split()) <= 5 and len(line) < 256 for line in lines):
         return "name"
@@ -28,13 +28,17 @@ def looks_like(string: str) -> str:
         return "name"
     if words > 5 or (words == 1 and len(string.encode(errors="replace")) > 255):
         return "text"
-    return "name" if re.search(r"\w[/\\]\w", string) else "word" if words == 1 else "words"
+    if re.search(r"\w[/\\]\w", string):
+        return "name"
+    return "word" if words == 1 else "words"
 
 
 def are_names(strings: Sequence[str]) -> bool:
-    """In doubt they are names, so that a typing error is reported."""
+    """Whether a list holds names and not text. In doubt it holds names, so that a typing error is reported."""
     kinds = [looks_like(string) for string in strings]
     names, texts = kinds.count("name"), kinds.count("text")
-    if len(strings) > FEW:
+    if len(strings) > MOST_NAMES:
         return names >= len(strings) / 2
-    return names >= texts if names or texts else len(strings) == 1 or "words" not in kinds
+    if names or texts:
+        return names >= texts
+    return len(strings) == 1 or "words" not in kinds

@@ -1,4 +1,4 @@
-"""How a model's own text begins, so that it covers what people use the model for."""
+"""The first tokens of the text that a model writes for its own calibration, chosen to cover what it is used for."""
 
 import itertools
 import os
@@ -9,7 +9,7 @@ from tightgrid.text.chats import Chat
 from tightgrid.text.windows import WindowCutter
 
 _REQUESTS = ("Write", "How", "Explain", "What", "Can you", "Solve", "Why", "I need", "Translate", "Given", "Please")
-# A word or two would not do: a small model falls back into English prose.
+# These openings are long, since after a word or two a small model falls back into English prose.
 _CODE = (
     "import os\nimport sys\n\n\ndef",
     "#include <stdio.h>\n#include <stdlib.h>\n\n",
@@ -41,9 +41,10 @@ def _request(cutter: WindowCutter, words: str) -> list[int]:
 
 
 def openings(cutter: WindowCutter, count: int) -> list[list[int]]:
-    """Of every eight, four are empty, which gives prose, two are chats, one is code and one another language.
+    """`count` lists of token ids to start writing from.
 
-    Without a template, a chat is a plain request.
+    Of every eight, four are empty, which gives prose; two are chats, one is code, and one is in another language.
+    Without a chat template, a chat is a plain request.
     """
     if cutter.tokenizer is None:
         return [[]] * count

@@ -7,6 +7,7 @@ from typing import Any
 
 from tightgrid.text.chats import ROLES, Chat, Message, as_json, chat_of, clean, parsed, records
 
+# The column of a prompt, and the columns in which its answer may be.
 _PAIRS = {
     "prompt": ("completion", "response", "output", "chosen"),
     "question": ("response", "chosen", "solution"),
@@ -27,14 +28,14 @@ def is_message(value: Any) -> bool:
 
 
 def messages_in(value: Any) -> list[Any]:
-    """Empty unless the value is a message or a list of them, perhaps as JSON."""
+    """The messages in a value that is one message or a list of them, perhaps as JSON. Empty for any other value."""
     value = records(parsed(value))
     items = value if isinstance(value, list) else [value]
     return items if any(is_message(parsed(item)) for item in items) else []
 
 
 def is_chat_of_lists(value: Any) -> bool:
-    """As in {"role": [...], "content": [...]}."""
+    """Whether the value is a chat stored as {"role": [...], "content": [...]}."""
     return (
         isinstance(value, dict)
         and isinstance(value.get("role") or value.get("from"), list)
@@ -43,7 +44,7 @@ def is_chat_of_lists(value: Any) -> bool:
 
 
 def request_of(row: dict[str, Any]) -> dict[str, Any]:
-    """The request in a line of a server's log or of a batch file, beside the rest of the line."""
+    """A line of a server's log or of a batch file, with the fields of its request moved to the top."""
     for key in ("request", "request_body", "body", "params", "kwargs"):
         if isinstance(inner := parsed(row.get(key)), dict):
             inner = request_of({name: value for name, value in inner.items() if value is not None})
@@ -70,7 +71,7 @@ def reply_in(value: Any) -> list[Any]:
 
 
 def logged(items: list[Any], row: dict[str, Any], where: str) -> Chat:
-    """Messages, with the response that was logged beside them."""
+    """The chat of the messages `items`, ending with the response that their `row` holds, if it holds one."""
     chat = chat_of(items, row, where)
     replies = (reply_in(row.get(key)) for key in ("response", "response_body", "choices", "completion", "output"))
     if chat.messages[-1]["role"] != "assistant" and (reply := next(filter(None, replies), None)):
@@ -79,6 +80,7 @@ def logged(items: list[Any], row: dict[str, Any], where: str) -> Chat:
 
 
 def alpaca(row: dict[str, Any], where: str) -> Chat:
+    """The chat of a row with `instruction`, and perhaps `input`, `output` and `history`."""
     history = parsed(row.get("history"))
     pairs = [pair for pair in history if isinstance(pair, list) and len(pair) == 2] if isinstance(history, list) else []
     turns = [turn for pair in pairs for turn in zip(("user", "assistant"), pair, strict=True)]
@@ -88,7 +90,7 @@ def alpaca(row: dict[str, Any], where: str) -> Chat:
 
 
 def pair_in(columns: Container[str]) -> tuple[str, str] | None:
-    """The columns of a prompt and its answer."""
+    """The names of a prompt's column and its answer's, if `columns` has such a pair."""
     return next(((a, b) for a, answers in _PAIRS.items() for b in answers if a in columns and b in columns), None)
 
 
@@ -97,21 +99,17 @@ def exchange(prompt: Any, answer: Any, row: dict[str, Any], where: str) -> Chat 
     asked, reply = messages_in(prompt), reply_in(answer if isinstance(answer, dict | list | None) else as_json(answer))
     if not asked and isinstance(prompt, str) and isinstance(answer, str) and "prompt" in row:
         is_alone = not row.keys() & {"system", "system_prompt", "tools", "response", "output"}
-        if (
-            is_alone
-            and not answer.isspace()
-            and not prompt.startswith(" ")
-            and (prompt[-1:].isspace() or answer[:1].isspace())
-        ):
+        is_spaced = prompt[-1:].isspace() or answer[:1].isspace()
+        if is_alone and is_spaced and not answer.isspace() and not prompt.startswith(" "):
             return clean(prompt + answer)
     if "tools" in row and isinstance(calls := parsed(answer), list) and not messages_in(calls):
         reply = [{"role": "assistant", "content": "", "tool_calls": calls}]
     if not asked and prompt is not None:
         asked = [{"role": "user", "content": prompt}]
-    is_whole = any(
+    repeats_prompt = any(
         isinstance(item, dict) and ROLES.get(str(item.get("role") or item.get("from"))) == "user" for item in reply[:2]
     )
-    items = reply if is_whole else asked + reply
+    items = reply if repeats_prompt else asked + reply
     return chat_of(items, row, where) if items else None
 
 
@@ -120,7 +118,7 @@ def is_transcript(value: Any) -> bool:
 
 
 def transcript(row: dict[str, Any], where: str) -> Chat:
-    """Glaive's form: turns that start with `USER:` and the like, and tools as JSON after the system prompt."""
+    """Read Glaive's form: turns that start with `USER:` and the like, and tools as JSON after the system prompt."""
     system, brace, rest = str(row.get("system", "")).removeprefix("SYSTEM:").partition("{")
     tools = parsed("[" + re.sub(r"(?m)^\}\s*\{|\}\s*\n\{", "},{", brace + rest) + "]")
     if not isinstance(tools, list):

@@ -1,4 +1,4 @@
-"""A chat template is a program that comes with the model. Jinja's sandbox does not bound its time or its memory."""
+"""Bounding a chat template's time and memory. It is a program from the model, and Jinja's sandbox bounds neither."""
 
 import sys
 from collections.abc import Iterator
@@ -6,18 +6,18 @@ from contextlib import contextmanager
 from types import FrameType
 from typing import Any
 
-from tightgrid.text.decoding import MAX_ROW
+from tightgrid.text.limits import MAX_ROW
 
 MAX_STEPS = 10**6  # for a short chat
 
 
 class PastLimit(BaseException):
-    """Not an Exception: Jinja's filters and our own retries would swallow that."""
+    """A template ran too long or grew too large. Jinja's filters and our retries would swallow an `Exception`."""
 
 
 @contextmanager
 def bounded(steps: int = MAX_STEPS) -> Iterator[None]:
-    """Stops a template that is rendered within, once it has run that many lines and calls, or built a huge value."""
+    """A context in which a template raises `PastLimit` after `steps` lines and calls, or if it builds a huge value."""
     left, has_started = steps, False
 
     def trace(frame: FrameType, event: str, value: Any) -> Any:

@@ -1,4 +1,4 @@
-"""A conversation as the prompt that one model reads."""
+"""Rendering a conversation with a model's chat template."""
 
 import hashlib
 import inspect
@@ -16,6 +16,7 @@ from tightgrid.text.chats import REASONING, Chat, Message, as_json, clean, parse
 from tightgrid.text.template_limits import MAX_STEPS, PastLimit, bounded
 
 _TAGGED_ANSWER = re.compile(r"\s*<tool_response>\n?(.*?)\n?</tool_response>\s*", re.S)
+# A small conversation with a tool call, which is rendered to learn what a template takes.
 _CALL = {
     "id": "probecall",
     "type": "function",
@@ -32,7 +33,7 @@ _PROBE: list[Message] = [
 
 
 def _is_mistral(tokenizer: Any) -> bool:
-    """mistral-common keeps its template in code, and never reads a control token from text."""
+    """Whether this is mistral-common's tokenizer, whose template is code, and which reads no control token in text."""
     return hasattr(getattr(tokenizer, "tokenizer", None), "encode_chat_completion")
 
 
@@ -63,14 +64,15 @@ def _without(message: Message, *keys: str) -> Message:
     return {key: value for key, value in message.items() if key not in keys}
 
 
-def _in_words(message: Message) -> str:
+def _as_text(message: Message) -> str:
+    """The message as plain text, with its tool calls written out as JSON."""
     calls = (call["function"] for call in message.get("tool_calls", ()))
     written = [clean(as_json(call | {"arguments": parsed(call["arguments"])})) for call in calls]
     return "\n".join(filter(None, [message["content"], *written]))
 
 
 def _with_short_ids(chat: Chat) -> Chat:
-    """Mistral's templates want nine letters or digits on each call and on its result, and some want its name."""
+    """Give each call and its result an id of nine letters or digits, and the result a name, as Mistral requires."""
     messages, waiting = [], list[tuple[Any, dict[str, Any]]]()
     for turn, message in enumerate(chat.messages):
         if calls := message.get("tool_calls"):
@@ -100,6 +102,7 @@ def _with_bare_calls(chat: Chat) -> Chat:
 
 
 def _with_single_calls(chat: Chat) -> Chat:
+    """Split a turn with several tool calls into one turn for each, followed by its result."""
     messages, later = list[Message](), list[Message]()
     for message in chat.messages:
         if "tool_calls" in message:
@@ -115,17 +118,19 @@ def _with_single_calls(chat: Chat) -> Chat:
 def _with_one_system_prompt(chat: Chat) -> Chat:
     system = "\n\n".join(m["content"] for m in chat.messages if m["role"] in ("system", "developer") and m["content"])
     rest = [message for message in chat.messages if message["role"] not in ("system", "developer")]
-    return replace(chat, messages=[{"role": "system", "content": system}] * bool(system) + rest)
+    if system:
+        rest.insert(0, {"role": "system", "content": system})
+    return replace(chat, messages=rest)
 
 
 def _as_two_speakers(chat: Chat) -> Chat:
     turns = itertools.groupby(chat.messages, lambda message: "assistant" if message["role"] == "assistant" else "user")
-    messages = [{"role": role, "content": "\n\n".join(filter(None, map(_in_words, run)))} for role, run in turns]
+    messages = [{"role": role, "content": "\n\n".join(filter(None, map(_as_text, run)))} for role, run in turns]
     return replace(chat, messages=messages, tools=None)
 
 
-# What is tried, each on top of the last, while the template refuses; and what the user is then told.
-_CONCESSIONS: list[tuple[Callable[[Chat], Chat], str]] = [
+# While the template refuses a chat, these are applied one on top of another. Each has its words for the warning.
+_SIMPLIFICATIONS: list[tuple[Callable[[Chat], Chat], str]] = [
     (lambda chat: chat, ""),
     (_with_short_ids, ""),
     (_with_one_system_prompt, "with one system prompt, at the start"),
@@ -137,11 +142,13 @@ _CONCESSIONS: list[tuple[Callable[[Chat], Chat], str]] = [
 
 
 def _as_mapping(arguments: Any) -> Any:
-    """Servers put an empty mapping for arguments that are not one."""
+    """A call's arguments as a mapping. Like servers, we put an empty one for arguments that do not parse as such."""
     return found if isinstance(found := parsed(parsed(arguments)), dict) else {}
 
 
 def _with_calls(messages: list[Message], write: Callable[[Any], Any], empty: str | None) -> list[Message]:
+    """Pass each call's arguments through `write`, and put `empty` as the content of a turn that only calls."""
+
     def call_of(call: dict[str, Any]) -> dict[str, Any]:
         return call | {"function": call["function"] | {"arguments": write(call["function"]["arguments"])}}
 
@@ -168,16 +175,16 @@ class Template:
     def __init__(self, tokenizer: Any) -> None:
         self.tokenizer = tokenizer
         self._forms: dict[str, _Form] = {}
-        self._told = {""}
+        self._told = {""}  # the simplifications that need no warning, or have had theirs
 
     def prompt(self, chat: Chat) -> str | list[int]:
-        """Token ids where text could not hold the control tokens."""
+        """The rendered chat: text, or token ids from mistral-common, whose control tokens cannot be written as text."""
         if not has_template(self.tokenizer):
-            return "\n\n".join(map(_in_words, chat.messages))
+            return "\n\n".join(map(_as_text, chat.messages))
         refusals = []
-        for concede, how in _CONCESSIONS:
+        for simplify, how in _SIMPLIFICATIONS:
             try:
-                chat = concede(chat)
+                chat = simplify(chat)
                 prompt = self._mistral_ids(chat) if _is_mistral(self.tokenizer) else self._text(chat)
             except PastLimit as error:
                 raise TightgridError(
@@ -202,13 +209,13 @@ class Template:
         if template not in self._forms:
             self._forms[template] = self._form(template, bool(chat.tools))
         messages = [_for_template(message, template) for message in chat.messages]
-        options = {key: value for key, value in chat.options.items() if key not in self._not_options}
+        options = {key: value for key, value in chat.options.items() if key not in self._reserved_names}
         text = self._render(template, self._forms[template], Chat(messages, chat.tools, options))
         return text.encode("utf-8", "replace").decode()  # arguments too may hold half of a surrogate pair
 
     @cached_property
-    def _not_options(self) -> set[str]:
-        """A row may set the template's variables, but not how it is run, nor which it is."""
+    def _reserved_names(self) -> set[str]:
+        """The names that a row's options may not set, since they choose the template or how it is run."""
         return {*inspect.signature(self.tokenizer.apply_chat_template).parameters, "messages"} - {"documents"}
 
     def _render(self, template: str, form: _Form, chat: Chat) -> str:
@@ -224,7 +231,7 @@ class Template:
             )
 
     def _form(self, template: str, has_tools: bool) -> _Form:
-        """The first in which the template shows a probing conversation as it should."""
+        """The first form in which the template renders `_PROBE` properly."""
 
         def shown(form: _Form, messages: list[Message]) -> str:
             try:
@@ -242,7 +249,7 @@ class Template:
 
     @cached_property
     def _mistral_for_training(self) -> Any:
-        """As loaded, it refuses a conversation that ends with the assistant's turn."""
+        """The tokenizer in the mode that takes a conversation which ends with the assistant's turn."""
         return type(self.tokenizer)(self.tokenizer.tokenizer.instruct_tokenizer.tokenizer.file_path, mode="finetuning")
 
     def _mistral_ids(self, chat: Chat) -> list[int]:
@@ -256,6 +263,7 @@ class Template:
 
 
 def _for_template(message: Message, template: str) -> Message:
+    """Adapt a message's role, reasoning and tags to what this template knows."""
     if message["role"] == "developer" and not re.search("""["']developer["']""", template):
         return message | {"role": "system"}
     if "reasoning_content" in message:

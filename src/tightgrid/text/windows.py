@@ -1,4 +1,4 @@
-"""Documents to windows of tokens."""
+"""Cutting documents into windows of tokens, and drawing calibration windows from them."""
 
 import hashlib
 import sys
@@ -20,23 +20,24 @@ from tightgrid.text.templates import Template
 
 _POOL = 16  # calibration windows are drawn from this many times as much text, at the start of each source
 _CHARACTERS_A_TOKEN = 5
-_LONGEST = 4  # windows that one document gives to a varied pool
-_SPARE = 4
+_WINDOWS_A_DOCUMENT = 4  # at most, in a varied pool
+_SPARE = 4  # windows that are kept unseen, to check the result on
+_UNSURE_TOKENS = 16  # where a source was cut off, its last tokens may differ from those of the whole text
 
 
 class Drawn(NamedTuple):
     windows: list[Tensor]
-    spare: list[Tensor]  # a few of those that were not drawn
+    spare: list[Tensor]  # a few windows that were not drawn
 
 
 class _Pool(NamedTuple):
     windows: list[Tensor]
-    owners: list[int]  # the document that each is mostly of
+    owners: list[int]  # for each window, the document that most of it comes from
     more: bool  # the source may hold more
 
 
 def _without_second_bos(tokens: list[int], opening: list[int], step: int) -> list[int]:
-    """Without each BOS in the text that would come right after a window's own. Windows start `step` tokens apart."""
+    """Drop each BOS of the text that would come right after a window's own BOS. Windows start `step` tokens apart."""
     if not opening or opening[0] not in tokens:
         return tokens
     kept: list[int] = []
@@ -48,7 +49,7 @@ def _without_second_bos(tokens: list[int], opening: list[int], step: int) -> lis
 
 @dataclass(frozen=True)
 class WindowCutter:
-    """Cuts text as one model reads it."""
+    """Cuts text into windows with one model's tokenizer and chat template."""
 
     tokenizer: Any
     vocabulary: int
@@ -59,7 +60,7 @@ class WindowCutter:
         return Template(self.tokenizer)
 
     def _parts(self, documents: list[str | Chat], opening: list[int]) -> list[str | list[int]]:
-        """Each as text or tokens. The BOS that a chat template puts first, here or earlier, is left to the window."""
+        """Each document as text or token ids, without a leading BOS, since each window gets its own."""
         parts = []
         for document in documents:
             part = self._template.prompt(document) if isinstance(document, Chat) else document
@@ -70,7 +71,7 @@ class WindowCutter:
         return parts
 
     def _joined(self, parts: list[str | list[int]]) -> list[int]:
-        """With a blank line between them."""
+        """The tokens of the parts, with a blank line between each two."""
         tokens: list[int] = []
         spaced = [each for part in parts for each in ("\n\n", part)][1:]
         for is_text, run in groupby(spaced, key=lambda part: isinstance(part, str)):
@@ -79,25 +80,27 @@ class WindowCutter:
         return tokens
 
     def tokens_of(self, document: str | Chat) -> list[int]:
-        """As it would start a window."""
+        """The document's token ids as they would be at the start of a window."""
         opening = self.opening()
         return opening + self._joined(self._parts([document], opening))
 
     def opening(self) -> list[int]:
-        """BOS, if the tokenizer starts a text with it."""
+        """[BOS] if the tokenizer adds that to the start of a text, and otherwise an empty list."""
         first = self.tokenizer("a")["input_ids"][:1]
-        return first if first == [self.tokenizer.bos_token_id] != self._encode("a")[:1] else []
+        is_added = first == [self.tokenizer.bos_token_id] and first != self._encode("a")[:1]
+        return first if is_added else []
 
     def _encode(self, text: str) -> list[int]:
         return self.tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"]
 
     def _owners(self, parts: list[str | list[int]], places: list[float]) -> list[int]:
-        """The part at each of `places`, which are fractions of the way through them all."""
+        """The index of the part at each of `places`, which are fractions of the way through them all."""
         sizes = (1 + len(self._encode(part) if isinstance(part, str) else part) for part in parts)
-        ends = list(accumulate(sizes)) if parts[1:] else [1]
+        ends = list(accumulate(sizes)) if len(parts) > 1 else [1]
         return [bisect(ends, place * ends[-1]) for place in places]
 
     def _cut(self, text: Text, length: int, characters: int | None, longest: int | None) -> _Pool:
+        """The windows of the first `characters` of a source. A row of token ids is one window as it stands."""
         documents, more = read_documents(text, characters, longest)
         name, rows = text.name, [row for row in documents if isinstance(row, list)]
         if self.context and (most := max(map(len, rows), default=0)) > self.context:
@@ -112,8 +115,10 @@ class WindowCutter:
             parts = self._parts([document for document in documents if not isinstance(document, list)], opening)
             step = length - len(opening)
             tokens = _without_second_bos(self._joined(parts), opening, step)
-            # Where the source was cut off, the last few tokens may not be the whole text's.
-            starts = range(0, max(len(tokens) - 16 * more, 0) // step * step or int(bool(tokens) and not more), step)
+            sure = max(len(tokens) - _UNSURE_TOKENS, 0) if more else len(tokens)
+            starts = range(0, sure // step * step, step)
+            if tokens and not starts and not more:  # the whole text is shorter than one window
+                starts = range(1)
             rows += [opening + tokens[start : start + step] for start in starts]
             middles = [(start + min(step, len(tokens)) / 2) / len(tokens) for start in starts]
             owners += [0] * len(starts) if longest is None else self._owners(parts, middles)
@@ -124,7 +129,7 @@ class WindowCutter:
         return _Pool([torch.tensor(row) for row in rows], owners, more)
 
     def _first(self, text: Text, length: int, count: int | None, longest: int | None = None) -> _Pool:
-        """No document gives more than `longest` characters."""
+        """The first `count` windows, or all. No document gives more than `longest` characters."""
         characters = None if count is None else (count * length + 64) * _CHARACTERS_A_TOKEN
         for _ in range(8):  # reads at most 128 times what ordinary text would need
             pool = self._cut(text, length, characters, longest)
@@ -138,28 +143,29 @@ class WindowCutter:
         return self._first(text, length, count).windows
 
     def _varied(self, text: Text, length: int, count: int) -> _Pool:
-        """Long documents are cut short, so that the first few do not fill it, unless that leaves too little."""
-        pool = self._first(text, length, count, _LONGEST * length * _CHARACTERS_A_TOKEN)
+        """A pool in which long documents are cut short so that they do not fill it, unless that leaves too little."""
+        pool = self._first(text, length, count, _WINDOWS_A_DOCUMENT * length * _CHARACTERS_A_TOKEN)
         enough = len(set(pool.owners)) > 1 and len(pool.windows) >= count // _POOL + _SPARE
         return pool if enough else self._first(text, length, count, sys.maxsize)
 
     def draw(self, texts: Sequence[Text], length: int, count: int, seed: int, varied: bool = False) -> Drawn:
         """Up to `count` windows that do not overlap, chosen by the seed, in the order of the text.
 
-        If `varied`, no document gives a second while another has given none.
+        If `varied`, no document gives a second window while another has given none.
         """
         share = -(-_POOL * count // len(texts))
         pools = [(self._varied if varied else self._first)(text, length, share) for text in texts]
         windows = [window for pool in pools for window in pool.windows]
-        lottery = sorted(range(len(windows)), key=lambda index: hashlib.sha256(f"{seed}:{index}".encode()).digest())
+        shuffled = sorted(range(len(windows)), key=lambda index: hashlib.sha256(f"{seed}:{index}".encode()).digest())
         if varied:
-            owners, given = [(n, owner) for n, pool in enumerate(pools) for owner in pool.owners], Counter[Any]()
-            turns = {}
-            for index in lottery:
-                turns[index], given[owners[index]] = given[owners[index]], given[owners[index]] + 1
-            lottery.sort(key=turns.__getitem__)
-        spare = lottery[count : count + _SPARE]
-        return Drawn([windows[index] for index in sorted(lottery[:count])], [windows[index] for index in spare])
+            owners = [(source, owner) for source, pool in enumerate(pools) for owner in pool.owners]
+            given, turns = Counter[tuple[int, int]](), {}
+            for index in shuffled:
+                turns[index] = given[owners[index]]
+                given[owners[index]] += 1
+            shuffled.sort(key=turns.__getitem__)
+        spare = shuffled[count : count + _SPARE]
+        return Drawn([windows[index] for index in sorted(shuffled[:count])], [windows[index] for index in spare])
 
 
 def batches(windows: Sequence[Tensor], tokens: int) -> list[Tensor]:

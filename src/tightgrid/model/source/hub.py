@@ -1,7 +1,6 @@
 """One commit of a model on the hub, on a mirror of it or in the cache, with each refusal explained."""
 
 import itertools
-import sys
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -10,20 +9,12 @@ from typing import Any
 
 import huggingface_hub
 from huggingface_hub import HfApi, constants, errors
-from huggingface_hub.utils.tqdm import tqdm
 
 from tightgrid.errors import TightgridError, first_line
 
 CONFIGS = ("config.json", "adapter_config.json")
 # A cache that is known to lack one of these is not taken for the whole model.
 _ESSENTIAL = (*CONFIGS, "generation_config.json", "tokenizer_config.json", "chat_template.jinja")
-
-
-class _Bar(tqdm):
-    """Shown only in a terminal."""
-
-    def __init__(self, *arguments: Any, **options: Any) -> None:
-        super().__init__(*arguments, **options | {"disable": not sys.stderr.isatty(), "leave": False})
 
 
 class HubModel:
@@ -77,7 +68,7 @@ class HubModel:
             return set(itertools.compress(files, pool.map(self._is_served, files)))
 
     def _download(self, file: str, revision: str) -> Path:
-        return Path(huggingface_hub.hf_hub_download(self.name, file, revision=revision, tqdm_class=_Bar))
+        return Path(huggingface_hub.hf_hub_download(self.name, file, revision=revision))
 
     def fetch(self, file: str) -> None:
         """From the commit that the configuration came from, even if the branch has moved since."""
