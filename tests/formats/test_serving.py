@@ -10,6 +10,8 @@ import torch
 from compressed_tensors.quantization import QuantizationArgs
 from compressed_tensors.quantization.lifecycle.forward import fake_quantize
 from safetensors.torch import load_file
+from tokenizers import Tokenizer
+from transformers import AutoTokenizer
 
 import tightgrid
 from tightgrid import TightgridError
@@ -104,6 +106,40 @@ def test_mixed_widths_in_gptq_are_vllms_where_nothing_else_reads_the_family(tmp_
     source = tiny.save(tmp_path / "source", "mixtral", num_hidden_layers=1, num_local_experts=2, hidden_size=128)
     summary = tiny.quantize(source, tmp_path / "out", format="gptq", bits=4.9, **ROUGH)
     assert (list(summary.layers), list(summary.commands)) == (["4", "8"], ["vLLM, on a GPU"])
+
+
+def with_split_digits(folder, tokenizer_class):
+    """As in SmolLM2, whose class has no such step."""
+    splitter = {"type": "Digits", "individual_digits": True}
+
+    def change(saved):
+        saved["pre_tokenizer"] = {"type": "Sequence", "pretokenizers": [splitter, saved["pre_tokenizer"]]}
+        saved["model"]["vocab"]["12"] = len(saved["model"]["vocab"])
+        saved["model"]["merges"].append(["1", "2"])
+
+    tiny.edit_json(folder / "tokenizer.json", change)
+    tiny.edit_json(folder / "tokenizer_config.json", lambda settings: settings.update(tokenizer_class=tokenizer_class))
+    return folder
+
+
+def test_readers_keep_the_steps_of_tokenizer_json(tmp_path):
+    source, text = with_split_digits(tiny.save(tmp_path / "source", num_hidden_layers=1), "GPT2Tokenizer"), "a 12"
+    expected = Tokenizer.from_file(str(source / "tokenizer.json")).encode(text).ids
+    assert AutoTokenizer.from_pretrained(source).encode(text) != expected
+    tiny.quantize(source, tmp_path / "native", **ROUGH)
+    for format in ("dense", "gptq", "mlx"):
+        tightgrid.export(tmp_path / "native", tmp_path / format, format=format)
+        assert AutoTokenizer.from_pretrained(tmp_path / format).encode(text) == expected
+    shutil.copy(source / "tokenizer_config.json", tmp_path / "gptq")
+    with pytest.raises(TightgridError, match="cuts text into other tokens"):
+        Gptq().read_back(tmp_path / "gptq", Source(tmp_path / "native"), IDS[0], torch.device("cpu"))
+
+
+def test_a_tokenizer_class_that_no_file_overrules_is_noted(tmp_path):
+    source = with_split_digits(tiny.save(tmp_path / "source", "qwen2", num_hidden_layers=1), "Qwen2Tokenizer")
+    tiny.edit_json(source / "tokenizer.json", lambda saved: saved["pre_tokenizer"]["pretokenizers"].pop(0))
+    summary = tiny.quantize(source, tmp_path / "out", format="gptq", **ROUGH)
+    assert any("with transformers' Qwen2Tokenizer" in note for note in summary.notes)
 
 
 def test_a_readers_error_loses_its_paths():

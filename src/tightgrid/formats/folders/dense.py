@@ -6,9 +6,9 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from tightgrid.formats.base import Format, Outline, Reading, Stored, Written, dtype_name
-from tightgrid.formats.files import copy_companions, write_json, write_shards
-from tightgrid.formats.folders import readers
+from tightgrid.formats.base import Format, Outline, Reading, Remarks, Stored, Written, dtype_name
+from tightgrid.formats.files import write_json, write_shards
+from tightgrid.formats.folders import readers, tokens
 from tightgrid.formats.folders.names import Names, by_block
 from tightgrid.formats.limits import refuse
 from tightgrid.formats.native import Checkpoint
@@ -51,7 +51,7 @@ class Dense(Format):
     def write(self, checkpoint: Checkpoint, source: Source, path: Path) -> Written:
         outline = Outline.of(checkpoint, source)
         size = write_shards(path, _tensors(checkpoint, source), self.expected_bytes(outline))
-        copy_companions(checkpoint.folder, path)
+        tokens.copy_for_readers(source, path)
         write_json(path / "config.json", readers.float_config(checkpoint, source))
         return Written(size, 8 * source.dtype.itemsize * outline.weights)
 
@@ -65,6 +65,9 @@ class Dense(Format):
         with Residency(model, device).streaming():
             logits = readers.predictions(model, ids.to(device))
         return Reading("transformers", ids, logits, readers.tolerance(native.dtype))
+
+    def remarks(self, outline: Outline) -> Remarks:
+        return Remarks(tokens.notes(outline.source), [])
 
     def commands(self, outline: Outline, path: str) -> dict[str, str]:
         return {"transformers": readers.from_pretrained_line(outline.source, path)}

@@ -151,7 +151,6 @@ _OF_A_FAMILY: dict[str, Callable[[Any], dict[str, Any]]] = {
         "rotary_emb_base": config.rope_parameters["rope_theta"],
         "rotary_pct": _rotated(config),
     },
-    "granitemoehybrid": lambda config: {"time_step_limit": [0.0, 1e30]},
     "kimi_linear": _kimi_linear,
     "qwen3_vl_moe_text": lambda config: {"norm_topk_prob": True},
     "solar_open": lambda config: {
@@ -185,6 +184,8 @@ def _spelled_out(config: Any, published: dict[str, Any]) -> dict[str, Any]:
     plain = {key: value for key, value in known.items() if isinstance(value, int | float | str) and key[0] != "_"}
     plain.pop("model_file", None)
     found = _implied(config) | plain
+    if limits := getattr(config, "time_step_limit", None):  # before 0.32 mlx-lm cannot read transformers' infinity
+        published = published | {"time_step_limit": [min(limit, 1e30) for limit in limits]}
     return (
         found
         | {key: value for key, value in published.items() if value is not None or key not in found}

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from tightgrid.errors import TightgridError, first_line, is_out_of_memory
 from tightgrid.formats.base import Format, Outline, Reading, Remarks, Written
-from tightgrid.formats.files import copy_companions, write_json, write_shards
+from tightgrid.formats.files import write_json, write_shards
 from tightgrid.formats.folders import readers, tokens
 from tightgrid.formats.folders.declaring import Declaration, Width
 from tightgrid.formats.folders.layout import Layout
@@ -102,8 +102,8 @@ class PackedFolder(Format, ABC):
 
     def check_tokens(self, path: Path, native: Source) -> None:
         """vLLM and GPTQModel leave the tokenizer and the stop tokens to transformers."""
-        written = Source(path, None, native.trust_remote_code)
-        tokens.check_tokens(written.tokenizer, set(tokens.stop_tokens(written)), native)
+        stops = tokens.stop_tokens(Source(path, None, native.trust_remote_code))
+        tokens.check_tokens(tokens.as_readers_load(path, native), set(stops), native)
 
     def place(self, layout: Layout, module: str) -> tuple[str, int | None]:
         """The name that a matrix is stored under, and its index if it is stacked with others."""
@@ -146,17 +146,12 @@ class PackedFolder(Format, ABC):
                     yield f"{name}.{part}", torch.stack(stack) if stack else tensor
 
         size = write_shards(path, tensors(), self.expected_bytes(outline))
-        copy_companions(checkpoint.folder, path)
+        tokens.copy_for_readers(source, path)
         write_json(path / "config.json", readers.float_config(checkpoint, source) | self.config(outline))
         return Written(size, self.stored_bits(outline))
 
     def remarks(self, outline: Outline) -> Remarks:
-        notes = _not_for(self.objections(*self.laid_out(outline)))
-        if strings := tokens.generation_settings(outline.source).get("stop_strings"):
-            notes.append(
-                f"Servers do not read the model's stop_strings. Send them as `stop` in a request: {strings!r}."
-            )
-        return Remarks(notes, [])
+        return Remarks(_not_for(self.objections(*self.laid_out(outline))) + tokens.notes(outline.source), [])
 
     def read_back(self, path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading:
         checkpoint = Checkpoint(native.folder)
@@ -175,7 +170,7 @@ class PackedFolder(Format, ABC):
         except Exception as error:  # another library may raise anything
             if is_out_of_memory(error):
                 raise
-            if not (old := readers.outdated(self.tested)):
+            if isinstance(error, tokens.OtherTokens) or not (old := readers.outdated(self.tested)):
                 raise TightgridError(
                     f"{self.library} cannot run the result, so it was not kept: {cause_of(error)}. "
                     "Use another --format, such as native, and report this model."

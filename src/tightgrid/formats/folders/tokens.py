@@ -1,18 +1,34 @@
-"""Whether a reader cuts text and chats into the source's tokens, and stops where the source does."""
+"""Making a folder's readers cut text and chats into the source's tokens and stop where it does, and checking that."""
 
-from typing import Any
+import json
+import tempfile
+from pathlib import Path
+from typing import Any, NamedTuple
 
-from tightgrid.errors import TightgridError
+import transformers
+
+from tightgrid.formats.files import copy_companions, write_json
 from tightgrid.model.source import Source
 from tightgrid.model.source.folder import read_json
-from tightgrid.text.templates import has_template
 
-_TEXT = "Steps:\n\n1. Mix 1250 g of flour;  don't stir.\n\tif x >= 3.5: café, Straße, Привет, 你好，世界 🙂\n"
+_SETTINGS = "tokenizer_config.json"
+_TEXT = "Steps:\n\n1. Mix 1250 g of flour;  don't stir.\n\tif x >= 3.5: café, Straße, Привет, नमस्ते, 你好，世界 🙂\n"
 _CHAT = [
     {"role": "user", "content": _TEXT},
     {"role": "assistant", "content": "Done."},
     {"role": "user", "content": "And then?"},
 ]
+
+
+class OtherTokens(ValueError):
+    pass
+
+
+class Pinning(NamedTuple):
+    """Readers load the tokenizer with transformers, whose classes replace the steps that tokenizer.json has."""
+
+    changes: dict[str, Any]  # to tokenizer_config.json, under which the file's steps are kept
+    unavoidable: Any = None  # what transformers makes of the source, if no setting changes that
 
 
 def generation_settings(source: Source) -> dict[str, Any]:
@@ -27,35 +43,80 @@ def stop_tokens(source: Source) -> list[int]:
     return said if isinstance(said, list) else [said]
 
 
-def _chat(tokenizer: Any, **options: Any) -> list[int]:
-    return list(tokenizer.apply_chat_template(_CHAT, add_generation_prompt=True, return_dict=False, **options))
-
-
-def _sources_chat(source: Source, **options: Any) -> list[int] | None:
-    """None if the source has no template that takes our chat, so that there is nothing to compare."""
+def _chat(tokenizer: Any, **options: Any) -> list[int] | None:
+    """None if it has no template that takes our chat."""
     try:
-        return _chat(source.tokenizer, **options) if has_template(source.tokenizer) else None
-    except TightgridError:
-        raise
+        return list(tokenizer.apply_chat_template(_CHAT, add_generation_prompt=True, return_dict=False, **options))
     except Exception:  # a template may raise anything
         return None
 
 
+def _probed(tokenizer: Any) -> tuple[Any, ...]:
+    return tokenizer.encode(_TEXT), _chat(tokenizer), tokenizer.eos_token_id
+
+
+def as_readers_load(folder: Path, source: Source) -> Any:
+    return transformers.AutoTokenizer.from_pretrained(folder, trust_remote_code=source.trust_remote_code)
+
+
+def _change_settings(folder: Path, changes: dict[str, Any]) -> None:
+    path = folder / _SETTINGS
+    text = path.read_text("utf-8") if path.exists() else "{}"
+    indent = 2 if "\n" in text.strip() else None  # some hold thousands of tokens, and a folder's size may be promised
+    path.write_text(json.dumps(json.loads(text) | changes, indent=indent, ensure_ascii=False) + "\n", "utf-8")
+
+
+def pinning(source: Source) -> Pinning:
+    own = source.tokenizer
+    if not type(own).__module__.startswith("transformers.models."):
+        return Pinning({})
+    if _probed(rebuilt := as_readers_load(source.folder, source)) == _probed(own):
+        return Pinning({})
+    # The plain class has no defaults for the special tokens.
+    changes = own.special_tokens_map | {"tokenizer_class": "PreTrainedTokenizerFast"}
+    with tempfile.TemporaryDirectory() as scratch:
+        copy_companions(source.folder, trial := Path(scratch))
+        write_json(trial / "config.json", source.raw_config)
+        _change_settings(trial, changes)
+        return Pinning(changes) if _probed(as_readers_load(trial, source)) == _probed(own) else Pinning({}, rebuilt)
+
+
+def copy_for_readers(source: Source, folder: Path) -> None:
+    """The source's companions."""
+    copy_companions(source.folder, folder)
+    if changes := pinning(source).changes:
+        _change_settings(folder, changes)
+
+
+def notes(source: Source) -> list[str]:
+    """On the limits of readers that no file can lift."""
+    found = []
+    if strings := generation_settings(source).get("stop_strings"):
+        found.append(f"Servers do not read the model's stop_strings. Send them as `stop` in a request: {strings!r}.")
+    if (rebuilt := pinning(source).unavoidable) is not None:
+        found.append(
+            f"Its readers cut text with transformers' {type(rebuilt).__name__}, as they do for the source. On some "
+            "texts that gives other tokens than tokenizer.json does."
+        )
+    return found
+
+
 def default_thinking(source: Source) -> dict[str, bool | None]:
     """If its chat template has a switch for thinking: the option that gives what the template does without one."""
-    chats = {value: _sources_chat(source, enable_thinking=value) for value in (False, True, None)}
+    chats = {value: _chat(source.tokenizer, enable_thinking=value) for value in (False, True, None)}
     if chats[False] == chats[True]:
         return {}
-    default = _sources_chat(source)
+    default = _chat(source.tokenizer)
     return {"enable_thinking": next((value for value, chat in chats.items() if chat == default), None)}
 
 
 def check_tokens(tokenizer: Any, stops: set[int], source: Source, **chat_options: Any) -> None:
     """`tokenizer` and `stops` are the reader's. Servers also stop at the tokenizer's own end token."""
-    if list(tokenizer.encode(_TEXT)) != list(source.tokenizer.encode(_TEXT)):
-        raise ValueError("it cuts text into other tokens than the source does")
-    if (expected := _sources_chat(source)) is not None and _chat(tokenizer, **chat_options) != expected:
-        raise ValueError("it gives a chat other tokens than the source does")
+    expected = source.tokenizer if (rebuilt := pinning(source).unavoidable) is None else rebuilt
+    if list(tokenizer.encode(_TEXT)) != list(expected.encode(_TEXT)):
+        raise OtherTokens("it cuts text into other tokens than the source does")
+    if (chat := _chat(expected)) is not None and _chat(tokenizer, **chat_options) != chat:
+        raise OtherTokens("it gives a chat other tokens than the source does")
     own = set(stop_tokens(source))
-    if not own <= stops <= own | {source.tokenizer.eos_token_id}:
-        raise ValueError(f"it stops at the tokens {sorted(stops - {None})}, and the source at {sorted(own)}")
+    if not own <= stops <= own | {expected.eos_token_id}:
+        raise OtherTokens(f"it stops at the tokens {sorted(stops - {None})}, and the source at {sorted(own)}")
