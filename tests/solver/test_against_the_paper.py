@@ -30,7 +30,7 @@ def test_every_rule(rule, bits, group_size, groups):
 
 
 @pytest.mark.parametrize("rule", ["rtnh", "rtnh-cross"])
-@pytest.mark.parametrize(("bits", "columns"), [(2, 150), (4, 700)])
+@pytest.mark.parametrize(("bits", "columns"), [(2, 150), (4, 600)])
 def test_a_wide_output_search_drops_only_candidates_that_cannot_win(rule, bits, columns):
     weight, hessian, drift = paired_problem(columns)
     hessian[7], hessian[:, 7], drift[:, 7] = 0, 0, 0

@@ -11,7 +11,7 @@ from tightgrid.solver.rotation import choose_rotation
 
 @pytest.mark.parametrize("order", [12, 20, 28, 36, 76, 148, 344, 684, 924])
 def test_paley_cores_are_exactly_orthogonal(order):
-    core = paley(order)
+    core = paley(order).astype(float)  # exact at these sizes, and BLAS multiplies it
     assert (np.abs(core) == 1).all()
     assert (core @ core.T == order * np.eye(order)).all()
 

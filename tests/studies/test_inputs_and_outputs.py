@@ -9,7 +9,8 @@ import tiny
 
 from tightgrid import TightgridError
 from tightgrid.studies.inputs import Inputs
-from tightgrid.studies.lab import Lab, labels_of
+from tightgrid.studies.lab import Lab
+from tightgrid.studies.names import labels_of
 from tightgrid.studies.settings import Settings
 
 RULE = "def rule(group, grid):\n    return group.weights.abs().amax(1) / {}\n"
@@ -86,7 +87,7 @@ def test_the_revision_is_for_hub_names_that_have_none(tmp_path, llama):
 
 def test_only_its_own_files_are_replaced_and_none_names_a_path(command, tmp_path, llama, text):
     words = ["study", "landscape", "-o", tmp_path, "--model", llama, "--calibration", text, "--samples", 2]
-    words += ["--bits", 3, "--rotate", "none", "--candidates", 4]
+    words += ["--bits", 3, "--rotate", "none", "--candidates", 4, "--seq-len", 32]
     (tmp_path / "landscape.png").write_text("a holiday")
     assert "landscape.png is not as this study left it" in command(*words).err
     assert [path.read_text() for path in tmp_path.iterdir()] == ["a holiday"]

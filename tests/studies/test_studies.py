@@ -2,6 +2,7 @@ import csv
 import json
 import math
 import shutil
+from collections import Counter
 
 import pytest
 import tiny
@@ -9,11 +10,10 @@ import torch
 
 import tightgrid
 from tightgrid import theory
-from tightgrid.studies import STUDIES
-from tightgrid.studies.experiments import gaussian, random_mlp, stored_scales
+from tightgrid.studies import STUDIES, paper
+from tightgrid.studies.experiments import gaussian, random_mlp, spread, stored_scales, zero_shot
 from tightgrid.studies.experiments.local_sensitivity import paired_ratios
-from tightgrid.studies.experiments.spread import spreads
-from tightgrid.studies.lab import HEURISTICS, Lab
+from tightgrid.studies.lab import Lab
 from tightgrid.studies.settings import Settings
 
 ONE_SETTING = ("--engine", "gptq", "--group-size", -1, "--rotate", "none")
@@ -22,7 +22,7 @@ ONE_SETTING = ("--engine", "gptq", "--group-size", -1, "--rotate", "none")
 @pytest.fixture
 def study(command, tmp_path, llama, text):
     def run(name, *options, model=llama, text=text):
-        """With those of the small settings that it takes. It must then have read every option that it takes."""
+        """Run a study with small settings, and check that it read every option that it takes."""
         small = {"models": ("--model", model), "calibration": ("--calibration", text), "texts": ("--text", text)}
         small |= {"samples": ("--samples", 4), "seq_len": ("--seq-len", 64), "windows": ("--windows", 2)}
         small |= {"candidates": ("--candidates", 24)}
@@ -58,9 +58,10 @@ def test_an_odd_activation_keeps_the_rank_growing(study, monkeypatch):
 
 
 def test_a_run_is_quantize_then_eval_and_studies_share_it(study, tmp_path, llama, text):
-    rows = study("spread", "--bits", 3, "--rule", "wmse", "--rule", "minmax", *ONE_SETTING).rows
+    done = study("spread", "--bits", 3, "--rule", "wmse", "--rule", "minmax", *ONE_SETTING)
+    assert "--rule is wmse, minmax, where" in done.err
     tiny.quantize(llama, tmp_path / "w3", preset="paper", bits=3, rule="wmse", candidates=24, calibration=text)
-    assert float(rows[0]["nll"]) == tightgrid.evaluate(tmp_path / "w3", text, seq_len=64, windows=2)["nll"]
+    assert float(done.rows[0]["nll"]) == tightgrid.evaluate(tmp_path / "w3", text, seq_len=64, windows=2)["nll"]
     done = study("perturbation", "--bits", 3, "--repeats", 1)
     assert "1 of 3 runs are done already" in done.err
     assert [row["rule"] for row in done.rows] == ["wmse", "plus_0", "minus_0"]
@@ -82,7 +83,7 @@ def test_a_changed_model_is_run_again_and_its_name_stays_text(study, tmp_path, l
 def test_spread_and_regret():
     shared = dict.fromkeys(("model", "text", "engine", "group_size", "rotate", "bits", "seed"))
     nll = {"minmax": 9.0, "shrink": 4.0, "wmse": 3.0, "analytic": 3.5}
-    (found,) = spreads([shared | {"rule": rule, "nll": value} for rule, value in nll.items()])
+    (found,) = spread.spreads([shared | {"rule": rule, "nll": value} for rule, value in nll.items()])
     assert (found["spread"], found["spread_without_minmax"], found["analytic_regret"]) == (6, 1, 0.5)
 
 
@@ -92,8 +93,10 @@ def test_calibration_size(study):
     assert len({row["nll"] for row in rows}) == 4
 
 
-def test_gaussian_rows_are_about_as_sensitive_as_the_theory_says(study):
-    rows = study("local-sensitivity", "--bits", 2, "--bits", 4, "--repeats", 1, "--rotate", "none").rows
+def test_gaussian_rows_are_about_as_sensitive_as_the_theory_says(study, tmp_path):
+    rows = study("local-sensitivity", "--bits", 2, "--bits", 4, "--repeats", 1).rows
+    rows = [row for row in rows if row["rotate"] == "none"]
+    assert (tmp_path / "out/local-sensitivity-hip.png").read_bytes().startswith(b"\x89PNG")
     for bits in (2, 4):
         found = sorted(float(row["c_sym"]) for row in rows if (row["bits"], row["delta"]) == (str(bits), "0.1"))
         assert len(found) == 14 * 32
@@ -117,7 +120,10 @@ def test_a_gaussian_rows_landscape_has_its_minimum_near_the_analytic_scale(study
 
 
 def test_preprocessing_compares_the_same_row_in_four_bases(study):
-    rows = study("preprocessing").rows
+    repeated = study("preprocessing", "--repeats", 2).rows
+    assert repeated[0]["loss"] == repeated[4]["loss"]  # with no rotation, the seed changes nothing
+    assert repeated[1]["loss"] != repeated[5]["loss"]
+    rows = [row for row in repeated if row["seed"] == "0"]
     assert [row["rotate"] for row in rows] == 2 * ["none", "hadamard", "diagonal", "whiten"]
     assert len({(row["layer"], row["row"]) for row in rows}) == 2
     rotated, whitened = (sum(float(row["loss"]) for row in rows[first::4]) for first in (1, 3))
@@ -125,12 +131,6 @@ def test_preprocessing_compares_the_same_row_in_four_bases(study):
     plain, rotated, _, whitened = (float(row["effective_rank"]) for row in rows[:4])
     assert plain == pytest.approx(rotated, rel=1e-3)
     assert whitened > 2 * plain
-
-
-def test_preprocessing_repeats_with_other_rotations(study):
-    rows = study("preprocessing", "--repeats", 2).rows
-    assert rows[0]["loss"] == rows[4]["loss"]  # without one
-    assert rows[1]["loss"] != rows[5]["loss"]
 
 
 def test_zero_shot(study, tmp_path):
@@ -141,12 +141,18 @@ def test_zero_shot(study, tmp_path):
     assert [(row["bits"], row["score"]) for row in done.rows if row["task"]] == [("", "0.5"), ("3", "0.5")]
 
 
-def test_ray_gives_the_same_rows(study, tmp_path):
+def test_ray_gives_the_same_rows(study, tmp_path, monkeypatch):
     options = ("--bits", 3, "--bits", 4, "--rotate", "none")
     alone = study("landscape", *options).rows
     shutil.rmtree(tmp_path / "out")
-    spread = study("landscape", *options, "--ray", "local").rows
-    assert [float(row["loss"]) for row in spread] == pytest.approx([float(row["loss"]) for row in alone], rel=1e-3)
+    # One worker takes both runs, since each worker spends most of its time on imports.
+    monkeypatch.setenv("RAY_OVERRIDE_RESOURCES", '{"CPU": 1}')
+    # Ray stays on the loopback address. Without a cluster's file at home, it would ask which cloud it runs in.
+    monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")
+    on_ray = study("landscape", *options, "--ray", "local").rows
+    assert [float(row["loss"]) for row in on_ray] == pytest.approx([float(row["loss"]) for row in alone], rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -172,28 +178,48 @@ def test_a_mistake_is_named_before_any_run(command, tmp_path, llama, words, mess
     assert message in done.err
 
 
-@pytest.mark.parametrize(("candidates", "warned"), [(16, 1), (128, 0)])
-def test_a_coarser_search_than_the_papers_is_warned_of_and_recorded(study, tmp_path, candidates, warned):
-    done = study("landscape", "--bits", 2, "--bits", 3, "--rotate", "none", "--candidates", candidates)
+@pytest.mark.parametrize(
+    ("words", "warned", "mixed"),
+    [(("--candidates", 16, "--bits", 2), 1, False), (("--candidates", 128, "--mixed-precision"), 0, True)],
+)
+def test_a_coarser_search_is_warned_of_once_and_calibration_is_in_fp32_unless_asked(
+    study, tmp_path, words, warned, mixed
+):
+    done = study("landscape", "--bits", 3, "--rotate", "none", *words)
     assert done.err.count("where the paper has 128") == warned
     assert len(json.loads((tmp_path / "out/landscape.json").read_text())["warnings"]) == warned
-
-
-def test_a_spread_over_other_rules_is_warned_of(study):
-    assert "--rule is wmse, where" in study("spread", "--bits", 3, "--rule", "wmse", *ONE_SETTING).err
-
-
-@pytest.mark.parametrize(("words", "mixed"), [((), False), (("--mixed-precision",), True)])
-def test_a_study_calibrates_in_fp32_unless_asked(study, tmp_path, words, mixed):
-    study("landscape", "--bits", 3, "--rotate", "none", *words)
-    (run,) = (tmp_path / "out/runs").glob("*.json")
-    assert json.loads(run.read_text())["arguments"]["recipe"]["mixed_precision"] is mixed
+    runs = [json.loads(run.read_text()) for run in (tmp_path / "out/runs").glob("*.json")]
+    assert {run["arguments"]["recipe"]["mixed_precision"] for run in runs} == {mixed}
 
 
 def test_the_spread_does_not_need_the_analytic_rule(tmp_path):
-    lab = Lab("spread", tmp_path, Settings(rules=list(HEURISTICS)))
-    lab.method("rules", [*HEURISTICS, "analytic"], beside="analytic")
+    lab = Lab("spread", tmp_path, Settings(rules=list(paper.HEURISTICS), engines=["gptq"]))
+    spread.runs_of(lab)
     assert lab.warnings == []
+
+
+def test_the_spread_runs_the_other_engines_as_the_paper_does(tmp_path):
+    runs = spread.runs_of(lab := Lab("spread", tmp_path, Settings()))
+    others = [(model, recipe) for model, recipe in runs if recipe["engine"] != "gptq"]
+    assert (len(runs), len(others), lab.warnings) == (752, 152, [])
+    assert {model for model, _ in others} == {paper.MODELS["Llama-1B"], paper.MODELS["Llama-8B"]}
+    assert {recipe["bits"] for _, recipe in others} == {2, 4, 8}
+    crossed = {(recipe["engine"], recipe["bits"]) for _, recipe in runs if recipe["rule"] == "rtnh-cross"}
+    assert crossed == {("rescomp", 2), ("qronos", 2)}
+
+
+def test_options_that_are_given_hold_for_every_engine(tmp_path):
+    settings = Settings(models=["owner/a"], bits=[3], group_sizes=[64], rotations=["none"])
+    runs = spread.runs_of(Lab("spread", tmp_path, settings))
+    assert {(model, recipe["bits"], recipe["group_size"]) for model, recipe in runs} == {("owner/a", 3, 64)}
+    assert Counter(recipe["engine"] for _, recipe in runs) == {"gptq": 6, "rescomp": 7, "qronos": 7}
+
+
+def test_the_table_across_engines_gives_all_of_them_the_narrower_window(tmp_path):
+    runs = zero_shot.runs_of(Lab("zero-shot", tmp_path, Settings()))
+    narrow = [(model, recipe) for model, recipe in runs if recipe and recipe.get("search_window") == (-1, 0.1)]
+    assert Counter(recipe["engine"] for _, recipe in narrow) == {"gptq": 4, "rescomp": 4, "qronos": 4}
+    assert {model for model, _ in narrow} == {paper.MODELS["Llama-8B"], paper.MODELS["Qwen3-8B"]}
 
 
 @pytest.mark.parametrize("name", ["Q2_K", "Q3_K", "Q4_K"])

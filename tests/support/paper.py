@@ -1,10 +1,12 @@
-"""A slow float64 reading of the paper's algorithm and rules, one row and one column at a time. It shares no code with
-tightgrid, and uses the inverse Hessian's Cholesky factor where tightgrid avoids it."""
+"""The paper's Algorithm 2 and Table 5, slowly and in float64, one row and one column at a time.
+
+This shares no code with tightgrid, and uses the inverse Hessian's Cholesky factor, which tightgrid avoids.
+"""
 
 from functools import cache
 
 import numpy as np
-from scipy.stats import norm
+from scipy.special import ndtr
 
 
 @cache
@@ -13,7 +15,8 @@ def best_gaussian_scale(top):
     codes, scale = np.arange(1, top + 1), 2 / top
     for _ in range(1500):
         edges = np.append((codes - 0.5) * scale, np.inf)
-        scale = (codes @ np.diff(norm.pdf(edges))) / (codes**2 @ np.diff(norm.sf(edges)))
+        density = np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi)
+        scale = (codes @ np.diff(density)) / (codes**2 @ np.diff(ndtr(-edges)))
     return scale
 
 

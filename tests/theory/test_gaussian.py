@@ -3,7 +3,6 @@ import math
 import numpy as np
 import pytest
 from scipy.integrate import quad
-from scipy.stats import norm
 
 from tightgrid import TightgridError, theory
 
@@ -16,9 +15,9 @@ def test_the_papers_scales(bits, scale):
 def by_quadrature(m, s):
     def cell(code):
         low, high = max(code - 0.5, 0) * s, (code + 0.5) * s if code < m else math.inf
-        return quad(lambda x: (x - code * s) ** 2 * norm.pdf(x), low, high, epsabs=1e-13)[0]
+        return quad(lambda x: (x - code * s) ** 2 * math.exp(-x * x / 2), low, high, epsabs=1e-13)[0]
 
-    return 2 * sum(map(cell, range(m + 1)))
+    return 2 * sum(map(cell, range(m + 1))) / math.sqrt(2 * math.pi)
 
 
 @pytest.mark.parametrize("m", [1, 3, 7])

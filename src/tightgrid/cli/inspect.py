@@ -12,7 +12,7 @@ def inspect(
     output: options.Output,
     bits: Annotated[int | None, Option(help="The width to look at, 2 to 8. Default: 3.")] = None,
     size: Annotated[str | None, Option(help="Show a GGUF of this size, such as 4GB, and of others near it.")] = None,
-    type: Annotated[str | None, Option(help="The same, at the size of one of llama-quantize's types.")] = None,
+    type: Annotated[str | None, Option(help="Like --size, at the size of a llama-quantize type.")] = None,
     calibration: options.Calibration = None,
     samples: options.Samples = None,
     seq_len: options.SeqLen = None,

@@ -32,7 +32,7 @@ from tightgrid.runtime.destination import Destination
 from tightgrid.runtime.memory import plan_memory
 from tightgrid.runtime.sharing import ALONE
 from tightgrid.runtime.streams import Streams
-from tightgrid.studies.lab import public_name
+from tightgrid.studies.names import public_name
 from tightgrid.text.documents import Calibration, texts_of
 
 _BITS, _SAMPLES, _SEQ_LEN, _CANDIDATES = 3, 16, 512, 48

@@ -12,7 +12,7 @@ from tightgrid.progress import track
 from tightgrid.recipe import RULES, Recipe
 from tightgrid.runtime.streams import Streams
 from tightgrid.solver.matrix import Solver
-from tightgrid.studies.row_landscapes import Landscape, relative_scales, spread_rows
+from tightgrid.studies.row_landscapes import Landscape, relative_scales, sample_rows
 
 ROWS = 32
 REACH = (0.25, 8.0)  # of the analytic scale
@@ -53,7 +53,7 @@ class Finding:
 
 def _view(layer: Layer, hessian: Tensor, solver: Solver, cost: Tensor) -> View:
     """`cost` [rows] is each output's mean squared gradient."""
-    chosen, grid = spread_rows(layer, ROWS), solver.recipe.grid_at(solver.recipe.bits)
+    chosen, grid = sample_rows(layer, ROWS), solver.recipe.grid_at(solver.recipe.bits)
     weight, energy = layer.weight[chosen], layer.weight.square().sum(1)
     landscape = Landscape(solver, weight, grid, hessian)
     signal = ((weight @ hessian) * weight).sum().clamp(min=_TINY)

@@ -1,19 +1,20 @@
-"""The paper's experiments, and what they share. They use the passes as any researcher would."""
+"""The paper's experiments, and what they share. docs/paper.md says which gives which figure."""
 
 from typing import NamedTuple
 
 
 class Study(NamedTuple):
-    what: str
+    summary: str
     options: tuple[str, ...]  # the fields of `Settings` that it uses; it refuses the others
-    outputs: str  # the endings of the files that it may write, after its name
-    whole_model: bool = False  # it quantizes and scores models, where the others look at single rows
+    outputs: str  # the files that it may write, each as what follows the study's name
+    whole_model: bool = False  # it quantizes and scores whole models; the others look at single rows
 
 
 _MODEL = ("models", "revision", "device", "trust_remote_code", "candidates")
 _CALIBRATED = (*_MODEL, "bits", "calibration", "samples", "seq_len", "mixed_precision")
 _SCORED = (*_CALIBRATED, "rotations", "texts", "windows")
 
+DATA = "data"  # in the place of a study's name, it downloads what the studies read
 STUDIES = {
     "gaussian": Study(
         "curvature against bits; finite-width landscapes and their uniform error",
@@ -36,7 +37,7 @@ STUDIES = {
     "local-sensitivity": Study(
         "how sharply single rows' losses rise about their best scales",
         (*_CALIBRATED, "rotations", "repeats"),
-        ".csv .md .png -scale-gap.md -ratio.md -ratio.png",
+        ".csv .md .png -scale-gap.md -hip.png -ratio.md -ratio.png",
     ),
     "landscape": Study(
         "one row's RTN and GPTQ loss against its scale", (*_CALIBRATED, "rotations", "layer", "row"), ".csv .png"

@@ -11,7 +11,10 @@ from tightgrid.errors import TightgridError, first_line, optional
 def on_ray(
     address: str, experiment: Callable[..., Any], pending: dict[Path, dict[str, Any]], gpu: bool
 ) -> Iterator[tuple[Path, Any]]:
-    """Every node needs tightgrid installed, and any local files at the same paths."""
+    """Yield each pending run's key and result as it finishes.
+
+    Every node needs tightgrid installed, and any local files at the same paths.
+    """
     os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
     ray = optional("ray", "--ray")
     try:

@@ -6,14 +6,15 @@ from pathlib import Path
 from typing import IO, Any
 
 from tightgrid.errors import optional
-from tightgrid.studies.lab import Row, grouped
+from tightgrid.studies.rows import Row, grouped
 
 ROTATION_NAMES = {"none": "no rotation", "hadamard": "HIP", "diagonal": "diagonal + HIP", "whiten": "whitening + HIP"}
 
 
 def literal(text: object) -> str:
-    """Matplotlib reads what stands between dollar signs as mathematics, and hides labels that start with _."""
-    return str(text).replace("$", r"\$").replace("_", "\u200b_", str(text).startswith("_"))
+    """Escape a name. Matplotlib reads text between dollar signs as maths, and hides labels that start with _."""
+    escaped = str(text).replace("$", r"\$")
+    return f"\u200b{escaped}" if escaped.startswith("_") else escaped
 
 
 def describe(key: str, value: Any) -> str:
@@ -43,12 +44,17 @@ def line_panels(
     y: tuple[str, str],
     lines: Sequence[str],
     panels: Sequence[str] = (),
+    *,
     log: str = "y",
     columns: int = 2,
     marker: str = "o",
     finish: Callable[[Any, list[Row]], None] | None = None,
 ) -> None:
-    """`x` and `y` are a key and its label. Rows that agree in `lines` form a line; in `panels`, a panel."""
+    """`x` and `y` are each a key and its label. `log` names the axes that are logarithmic.
+
+    Rows with the same values for `panels` share a panel, and those with the same values for `lines` form a line.
+    `finish` may draw more on each panel.
+    """
     groups = grouped(rows, *panels)
     figure, axes = grid_of(len(groups), columns)
     varying = [key for key in lines if len({row[key] for row in rows}) > 1] or lines[:1]
@@ -74,6 +80,6 @@ def line_panels(
         axis.grid(alpha=0.25)
         if finish is not None:
             finish(axis, inside)
-        if axis.get_legend_handles_labels()[0]:
+        if axis.get_legend() is None and axis.get_legend_handles_labels()[0]:
             axis.legend(fontsize=7)
     save(figure, path)

@@ -1,4 +1,4 @@
-"""What a run's rows depend on, beside its arguments. A finished run is used again only while all of it is the same."""
+"""What a run depends on besides its arguments. A finished run is reused only while all of it is unchanged."""
 
 import importlib.metadata
 from collections.abc import Callable
@@ -28,8 +28,8 @@ def versions() -> dict[str, str]:
     return {"tightgrid": tightgrid.__version__} | {name: importlib.metadata.version(name) for name in _LIBRARIES}
 
 
-def _model(source: Source) -> str:
-    """A hub model is known by its commit, so its weights need not be fetched here. An adapter's base counts too."""
+def _model_digest(source: Source) -> str:
+    """A hub model is identified by its commit, so no weights are fetched. An adapter's digest covers its base."""
     repository = Repository(source.name, source.revision)
     if repository.is_local or "adapter_config.json" in repository:
         return digest_of_files(source.defining_files)
@@ -37,7 +37,7 @@ def _model(source: Source) -> str:
 
 
 class Inputs:
-    """Each is read once. A text is known by the tokens that a run takes from it, wherever they are kept."""
+    """Takes digests of runs' inputs, and reads each input once. A text's digest is of the tokens that are used."""
 
     def __init__(self) -> None:
         self._found: dict[Any, Any] = {}
@@ -48,19 +48,19 @@ class Inputs:
         return self._found[key]
 
     def of(self, arguments: dict[str, Any]) -> dict[str, Any]:
-        """By name. A text that is missing or too short is refused here, before any run."""
+        """The digests for one run, by option. A text that is missing or too short is refused here, before any run."""
         found: dict[str, Any] = {"code": digest_of_tightgrid(), "versions": self._once("versions", versions)}
         if (model := arguments.get("model")) is None:
             return found
         source = self._once(("source", model), lambda: open_source(model, arguments["trust_remote_code"]))
-        found["--model"] = self._once(("model", model), lambda: _model(source))
+        found["--model"] = self._once(("model", model), lambda: _model_digest(source))
         if arguments.get("recipe"):
             recipe, texts = resolve(**arguments["recipe"]), texts_of(arguments["calibration"])
             found["--calibration"] = self._once(
                 ("calibration", model, recipe.samples, recipe.seq_len, recipe.seed),
                 lambda: digest_of_windows(read_windows(source, texts, recipe, True).windows),
             )
-            rule_of(recipe), engine_of(recipe)  # which refuse a name that leads nowhere
+            rule_of(recipe), engine_of(recipe)  # these refuse a name that cannot be imported
             for option, name in (("--rule", recipe.rule), ("--engine", recipe.engine)):
                 found[option] = self._once(name, partial(digest_of_code, name))
         if names := arguments.get("texts"):

@@ -13,7 +13,7 @@ RUNS = "runs"
 
 
 class Outputs:
-    """Each is drawn in a temporary folder, and all are moved when the study is complete."""
+    """The files are written to a temporary folder, and all are moved when the study is complete."""
 
     def __init__(self, folder: Path, study: str, endings: Iterable[str]) -> None:
         self._folder = folder
@@ -28,7 +28,7 @@ class Outputs:
     def check_free(self) -> None:
         nearest = next(path for path in self._ledger.absolute().parents if os.path.lexists(path))
         if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
-            raise TightgridError(f"Cannot write in {nearest}: it is no folder, or a protected one. Choose another -o.")
+            raise TightgridError(f"Cannot write in {nearest}: it is not a folder, or is protected. Choose another -o.")
         for target in self._targets.values():
             if os.path.lexists(target) and not self._is_ours(target):
                 raise TightgridError(
@@ -46,7 +46,7 @@ class Outputs:
         return self._drafts.setdefault(target, Path(self._scratch.name, target.name))
 
     def publish(self) -> list[Path]:
-        """An earlier figure that this study did not draw again is removed, since it shows other settings."""
+        """Move the files into place. An earlier one that was not written again is stale, and is removed."""
         with self._scratch:
             self.check_free()
             with self._ledger.open("a", encoding="ascii") as ledger:

@@ -1,4 +1,4 @@
-"""Single rows' losses against their scale, met on the way through a model that is being quantized."""
+"""The loss of single rows as a function of their scale, measured while a model is being quantized."""
 
 import math
 from collections.abc import Callable
@@ -25,7 +25,7 @@ from tightgrid.runtime.streams import Streams
 from tightgrid.solver.gptq import sweep
 from tightgrid.solver.matrix import Solver, reads_float_inputs
 from tightgrid.studies.inputs import open_source
-from tightgrid.studies.lab import Row
+from tightgrid.studies.rows import Row
 from tightgrid.text.documents import texts_of
 
 Visitor = Callable[[int, list[Layer], Tensor], None]  # a block's number, layers that share an input, and its Hessian
@@ -34,12 +34,15 @@ _AT_ONCE = 2**23  # numbers in one stacked sweep
 
 @dataclass
 class Landscape:
-    """Some rows of a layer. Scales are [rows, candidates]; losses are over the mean square weight times the trace."""
+    """The loss against the scale, for some rows of a layer. Scales and losses are [rows, candidates].
+
+    As in the paper, a row's loss is divided by `unit`: its mean squared weight times the Hessian's trace.
+    """
 
     solver: Solver
     original: Tensor  # [rows, columns], in the layer's own basis
     grid: Grid
-    judge: Tensor | None = None  # a Hessian in that basis, in place of the one that the sweep is fitted to
+    held_out: Tensor | None = None  # a Hessian in that basis, to score with in place of the one that the sweep uses
 
     @cached_property
     def weights(self) -> Tensor:
@@ -48,9 +51,9 @@ class Landscape:
     @cached_property
     def hessian(self) -> Tensor:
         factor, rotation = self.solver.factor, self.solver.rotation
-        if self.judge is None:
+        if self.held_out is None:
             return factor.hessian()
-        return (self.judge if rotation is None else rotation.gram(self.judge))[factor.order][:, factor.order]
+        return (self.held_out if rotation is None else rotation.gram(self.held_out))[factor.order][:, factor.order]
 
     @cached_property
     def rms(self) -> Tensor:
@@ -68,12 +71,15 @@ class Landscape:
         factor, found = self.solver.factor, []
         for some in scales.T.split(max(1, _AT_ONCE // self.weights.numel())):
             stacked, flat = self.weights.repeat(1, len(some)), some.reshape(1, -1)
-            swept = sweep(stacked, factor.feedback, factor.column_cost, flat, self.grid) if gptq else None
-            errors = stacked - self.grid.project(stacked, flat) if swept is None else swept.errors
-            if swept is not None and self.judge is None:  # the sweep knows its loss, with the damping in it
-                found.append((swept.losses - factor.added_diagonal @ errors.square_()).view(len(some), -1))
+            if gptq:
+                _, errors, damped_losses = sweep(stacked, factor.feedback, factor.column_cost, flat, self.grid)
             else:
-                found.append((self.hessian @ errors).mul_(errors).sum(0).view(len(some), -1))
+                errors = stacked - self.grid.project(stacked, flat)
+            if gptq and self.held_out is None:  # taking the damping out of the sweep's own loss saves a product
+                losses = damped_losses - factor.added_diagonal @ errors.square_()
+            else:
+                losses = (self.hessian @ errors).mul_(errors).sum(0)
+            found.append(losses.view(len(some), -1))
         return torch.cat(found).T / self.unit[:, None]
 
     def best(self, candidates: int) -> tuple[Tensor, Tensor]:
@@ -85,8 +91,8 @@ class Landscape:
         return scales.gather(1, chosen[:, None])[:, 0], losses
 
 
-def spread_rows(layer: Layer, count: int) -> Tensor:
-    """Evenly spaced, so the same in every run."""
+def sample_rows(layer: Layer, count: int) -> Tensor:
+    """The indices of `count` evenly spaced rows, which are the same in every run."""
     return torch.linspace(0, layer.rows - 1, min(count, layer.rows)).round().long()
 
 

@@ -1,6 +1,7 @@
 """What the user asks of a study. Importing this does not import torch."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 from tightgrid.errors import TightgridError
@@ -8,7 +9,7 @@ from tightgrid.recipe import resolve
 from tightgrid.studies import STUDIES
 
 _RANGES = (
-    ("windows", 1, math.inf),  # more than there are means all
+    ("windows", 1, math.inf),  # a number above what the text holds means all of it
     ("limit", 1, math.inf),
     ("row", 0, math.inf),
     ("repeats", 1, 1000),
@@ -24,7 +25,7 @@ _SINGULARS = {
 }
 
 
-def _flag(option: str) -> str:
+def flag_of(option: str) -> str:
     return "--" + _SINGULARS.get(option, option).replace("_", "-")
 
 
@@ -33,7 +34,7 @@ class Settings:
     """What the user asked for. Whatever is None, each study fills with the paper's choice."""
 
     models: list[str] | None = None  # each may end in @REVISION
-    revision: str | None = None  # of those that do not
+    revision: str | None = None  # for the models that have no @REVISION
     bits: list[int] | None = None
     rules: list[str] | None = None
     engines: list[str] | None = None
@@ -55,15 +56,20 @@ class Settings:
     mixed_precision: bool | None = None
 
     def check(self, name: str) -> None:
-        """For the study of that name."""
+        """Refuse what the study `name` cannot use."""
         study = STUDIES[name]
         given = [field.name for field in fields(self) if getattr(self, field.name) is not field.default]
-        if unused := [_flag(option) for option in given if option not in study.options]:
-            raise TightgridError(
-                f"The study {name} has no use for {', '.join(unused)}. It takes {', '.join(map(_flag, study.options))}."
-            )
-        lists = {"bits": self.bits, "rule": self.rules, "engine": self.engines, "rotate": self.rotations}
-        for option, values in (lists | {"group_size": self.group_sizes}).items():
+        if unused := [flag_of(option) for option in given if option not in study.options]:
+            takes = ", ".join(map(flag_of, study.options))
+            raise TightgridError(f"The study {name} has no use for {', '.join(unused)}. It takes {takes}.")
+        recipe_options: dict[str, Sequence[object] | None] = {
+            "bits": self.bits,
+            "rule": self.rules,
+            "engine": self.engines,
+            "rotate": self.rotations,
+            "group_size": self.group_sizes,
+        }
+        for option, values in recipe_options.items():
             for value in values or ():
                 resolve("paper", **{option: value})
         resolve("paper", samples=self.samples, seq_len=self.seq_len, candidates=self.candidates)
@@ -74,4 +80,4 @@ class Settings:
         for option, least, most in _RANGES:
             if (value := getattr(self, option)) is not None and not least <= value <= most:
                 wanted = f"at least {least}" if value < least else f"at most {most:,}"
-                raise TightgridError(f"{_flag(option)} must be {wanted}, not {value}.")
+                raise TightgridError(f"{flag_of(option)} must be {wanted}, not {value}.")

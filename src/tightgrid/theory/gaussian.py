@@ -1,7 +1,7 @@
 """E(m, s) = 1 - 4s·Σ g((j+½)s) + 4s·Σ g((m+j+½)s), with g(x) = φ(x) - x(1 - Φ(x)), and what follows from it.
 
-`m` is the largest code: any real number from 1 up. For a whole `m` the two series telescope to `m` terms. A table
-of levels in its place is handed to `levels`.
+`m` is the largest code: any real number from 1 up. For a whole `m` the two series telescope to `m` terms. Where a
+`Table` of levels is given in the place of `m`, levels.py does the work.
 """
 
 import math
@@ -34,7 +34,7 @@ def _density(x: Floats) -> Floats:
 
 
 def _series(m: float, s: float, wrt: str) -> float:
-    """The loss or a derivative. Each term is s·g(ys) differentiated; only the clipping series moves with m."""
+    """The loss, or its derivative by `wrt`. Each term is s·g(ys) differentiated. Only the clipping depends on m."""
     if not (m >= 1 and 0 < s < math.inf):
         raise TightgridError(f"The loss is defined for m ≥ 1 and s > 0, not m = {m}, s = {s}.")
 
@@ -55,7 +55,7 @@ def _series(m: float, s: float, wrt: str) -> float:
     if "m" in wrt:
         return total(m + 0.5, endless)
     inside = total(0.5, int(m)) if m == int(m) else total(0.5, endless) - total(m + 0.5, endless)
-    return float(wrt == "") - inside
+    return -inside if wrt else 1 - inside
 
 
 def _evaluated(m: Any, s: ArrayLike, wrt: str) -> Any:
@@ -67,7 +67,7 @@ def _evaluated(m: Any, s: ArrayLike, wrt: str) -> Any:
 
 
 def limiting_loss(m: Levels, s: ArrayLike) -> Any:
-    """E∞(m, s), a float or an array like `s`."""
+    """E∞(m, s), the limit in Theorem 1, by the series of Corollary 2. It is a float, or an array like `s`."""
     return _evaluated(m, s, "")
 
 
@@ -80,19 +80,19 @@ def loss_derivative(m: Levels, s: ArrayLike, wrt: str = "s") -> Any:
 
 @cache
 def optimal_scale(m: Levels) -> float:
-    """s*. For a number `m` it is the loss's one critical point, which lies above √2/(m+½)."""
+    """s* of Proposition 1, found as in Algorithm 1: the loss's one critical point, which lies above √2/(m+½)."""
     if isinstance(m, Table):
         return levels.best_scale(m)
     return float(brentq(lambda s: _series(m, s, "s"), math.sqrt(2) / (m + 0.5), 8 / (m + 0.5), xtol=1e-15))
 
 
 def optimal_scale_slope(m: float) -> float:
-    """ds*/dm, by the implicit function theorem."""
+    """ds*/dm, by part (iii) of Proposition 1."""
     s = optimal_scale(m)
     return -_series(m, s, "ms") / _series(m, s, "ss")
 
 
 def curvature(m: Levels) -> float:
-    """κ = s²·E_ss at s*: a relative error ε in the scale costs about κε²/2."""
+    """κ of Algorithm 1, s²·E_ss at s*. A relative error ε in the scale costs about κε²/2."""
     s = optimal_scale(m)
     return s * s * float(_evaluated(m, s, "ss"))

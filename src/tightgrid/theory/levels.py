@@ -13,11 +13,11 @@ from tightgrid.grids import ALL_TYPES
 from tightgrid.grids.codebooks import Codebook
 from tightgrid.grids.levels import Integers
 
-_ENDS, _POINTS = (0.05, 12.0), 600  # where the furthest level is looked for, in standard deviations
+_ENDS, _POINTS = (0.05, 12.0), 600  # the search puts the outermost level in this range, in standard deviations
 
 
 class Table(tuple[float, ...]):
-    """Levels, in rising order. A plain sequence in the place of `m` would be several even grids."""
+    """Levels, in rising order. They need a type of their own, since a plain sequence as `m` means several grids."""
 
     def __new__(cls, levels: ArrayLike) -> "Table":
         table = np.unique(np.asarray(levels, np.float64))
@@ -27,7 +27,7 @@ class Table(tuple[float, ...]):
 
 
 def type_levels(name: str) -> Table:
-    """The levels of a tensor type, such as IQ4_NL or NVFP4. An offset centres them."""
+    """The levels of a tensor type, such as IQ4_NL or NVFP4. Those of a type with an offset are centred."""
     if name.upper() not in ALL_TYPES:
         raise unknown("--type", name, ALL_TYPES)
     levels: Any = (grid := ALL_TYPES[name.upper()]).levels
@@ -38,13 +38,13 @@ def type_levels(name: str) -> Table:
 
 
 def loss(table: Table, s: float, wrt: str) -> float:
-    """E = 1 - 2s·Σ l·∫xφ + s²·Σ l²·∫φ over each level's cell, or a derivative. Edges matter only in the second."""
+    """E = 1 - 2s·Σ l·∫xφ + s²·Σ l²·∫φ over each level's cell, or a derivative. Moving edges enter only E_ss."""
     if not 0 < s < math.inf:
         raise TightgridError(f"The loss is defined for s > 0, not s = {s}.")
     levels = np.array(table)
     edges, gaps = (levels[1:] + levels[:-1]) / 2, np.diff(levels)
     density = np.exp(-((s * edges) ** 2) / 2) / math.sqrt(2 * math.pi)
-    # Summed by edges, outwards from the level nearest zero, so that far cells do not drown in rounding.
+    # Summed by edges, outwards from the level nearest zero, so that far cells are not lost to rounding.
     first, second = gaps @ density, np.square(levels).min() + (2 * gaps * np.abs(edges)) @ ndtr(-s * np.abs(edges))
     forms = {
         "": 1 - 2 * s * first + s * s * second,
@@ -55,7 +55,7 @@ def loss(table: Table, s: float, wrt: str) -> float:
 
 
 def best_scale(table: Table) -> float:
-    """A float's levels repeat in each octave, and the loss then has several minima. This is the lowest."""
+    """The scale of the lowest minimum. A float type's levels repeat in each octave, so its loss has several."""
     scales = np.geomspace(*_ENDS, _POINTS) / max(map(abs, table))
     slopes = np.array([loss(table, s, "s") for s in scales])
     turns = np.flatnonzero((slopes[:-1] < 0) & (slopes[1:] >= 0))

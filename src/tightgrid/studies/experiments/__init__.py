@@ -1,1 +1,1 @@
-"""One module for each figure or table of the paper."""
+"""One module for each study. Its function `study` names the figures and tables that it gives."""

@@ -4,10 +4,12 @@ from typing import Any
 
 from tightgrid.studies.end_to_end import scored
 from tightgrid.studies.figures import line_panels
-from tightgrid.studies.lab import Lab, combinations
+from tightgrid.studies.lab import Lab
+from tightgrid.studies.rows import combinations
 
 
 def study(lab: Lab) -> None:
+    """Figure 9."""
     usual = lab.option("samples", 128)
     choices: dict[str, list[Any]] = {
         "bits": lab.option("bits", [2, 3]),
@@ -22,4 +24,5 @@ def study(lab: Lab) -> None:
         (("samples", "calibration windows"), ("nll", "NLL")),
         len(choices["bits"]) * len(choices["rotate"]),
     )
-    line_panels(lab.path(".png"), rows, *labels, ["rule"], ["text", "model", "bits", "rotate"], "x", columns)
+    panels = ["text", "model", "bits", "rotate"]
+    line_panels(lab.path(".png"), rows, *labels, ["rule"], panels, log="x", columns=columns)

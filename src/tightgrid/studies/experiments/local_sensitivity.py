@@ -12,11 +12,14 @@ from tightgrid import theory
 from tightgrid.grids import grid_named
 from tightgrid.model.structure import Layer
 from tightgrid.solver.matrix import Solver
+from tightgrid.studies import paper
 from tightgrid.studies.figures import line_panels
-from tightgrid.studies.lab import PAPER_BITS, Lab, Row, grouped
-from tightgrid.studies.row_landscapes import Landscape, prepare, spread_rows, walk
+from tightgrid.studies.lab import Lab
+from tightgrid.studies.row_landscapes import Landscape, prepare, sample_rows, walk
+from tightgrid.studies.rows import Row, grouped
 
 DELTAS = (0.02, 0.05, 0.1)
+COMPARED_DELTA = 0.05  # the δ at which Figure 14 compares HIP with no rotation
 ROWS = 32
 
 
@@ -27,9 +30,9 @@ def about_best_scales(**arguments: Any) -> list[Row]:
     rows: list[Row] = []
 
     def visit(block: int, stage: list[Layer], hessian: Tensor) -> None:
-        solver, deltas = Solver(hessian, recipe, None, stage[0].name), hessian.new_tensor(DELTAS)
+        solver, deltas = Solver(hessian, recipe, name=stage[0].name), hessian.new_tensor(DELTAS)
         for layer in stage:
-            chosen = spread_rows(layer, ROWS)
+            chosen = sample_rows(layer, ROWS)
             landscape = Landscape(solver, layer.weight[chosen], grid_named("narrow", int(recipe.bits)))
             scales, least = landscape.best(recipe.candidates)
             up, down = landscape.losses(scales[:, None] * torch.cat([1 + deltas, 1 - deltas])).chunk(2, 1)
@@ -56,10 +59,8 @@ def _draw_kappa(axis: Any, inside: list[Row]) -> None:
 
 def paired_ratios(rows: list[Row]) -> list[Row]:
     """The median over rows of C_sym with HIP over C_sym without, at δ = 5%, where both are positive."""
-    pairs = []
-    for group in grouped(
-        [row for row in rows if row["delta"] == 0.05], "model", "bits", "seed", "layer", "row"
-    ).values():
+    pairs, compared = [], [row for row in rows if row["delta"] == COMPARED_DELTA]
+    for group in grouped(compared, "model", "bits", "seed", "layer", "row").values():
         found = {row["rotate"]: row["c_sym"] for row in group if 0 < row["c_sym"] < math.inf}
         if found.keys() >= {"none", "hadamard"}:
             pairs.append(group[0] | {"ratio": found["hadamard"] / found["none"]})
@@ -79,23 +80,25 @@ def scale_gaps(rows: list[Row]) -> list[Row]:
 
 
 def study(lab: Lab) -> None:
-    widths, rotations = lab.option("bits", list(PAPER_BITS)), lab.option("rotations", ["none", "hadamard"])
-    settings = itertools.product(lab.models(), rotations, widths, range(lab.method("repeats", 3)))
-    runs = [lab.calibrated(model, rotate=rotate, bits=bits, seed=seed) for model, rotate, bits, seed in settings]
+    """Figures 3, 13 and 14."""
+    widths, rotations = lab.option("bits", list(paper.BITS)), lab.option("rotations", ["none", "hadamard"])
+    settings = itertools.product(lab.models(), rotations, widths, range(lab.method_option("repeats", 3)))
+    runs = [lab.run_arguments(model, rotate=rotate, bits=bits, seed=seed) for model, rotate, bits, seed in settings]
     rows = [row for found in lab.run(about_best_scales, runs) for row in found]
     lab.save_rows(rows)
     keys = ("model", "rotate", "delta", "bits")
-    medians = [
-        dict(zip(keys, setting, strict=True))
-        | dict(zip(("low", "median", "high"), quantiles([r["c_sym"] for r in group], method="inclusive"), strict=True))
-        | {"kappa": _kappa(setting[3])}
-        for setting, group in grouped(rows, *keys).items()
-    ]
+    medians = []
+    for setting, group in grouped(rows, *keys).items():
+        low, middle, high = quantiles([row["c_sym"] for row in group], method="inclusive")
+        found = {"low": low, "median": middle, "high": high, "kappa": _kappa(group[0]["bits"])}
+        medians.append(dict(zip(keys, setting, strict=True)) | found)
     lab.save_table(medians)
     lab.save_table(scale_gaps(rows), "-scale-gap")
     labels = ("bits", "bits"), ("median", "median C_sym")
     line_panels(lab.path(".png"), medians, *labels, ["model"], ["rotate", "delta"], columns=3, finish=_draw_kappa)
     if ratios := paired_ratios(rows):
+        compared = [row for row in medians if row["delta"] == COMPARED_DELTA]
+        line_panels(lab.path("-hip.png"), compared, *labels, ["model", "rotate"], ["delta"], finish=_draw_kappa)
         lab.save_table(ratios, "-ratio")
         line_panels(
             lab.path("-ratio.png"), ratios, labels[0], ("ratio", "median C_sym with HIP / without"), ["model"], log=""

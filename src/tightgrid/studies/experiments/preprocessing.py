@@ -14,22 +14,23 @@ from tightgrid.model.structure import Layer
 from tightgrid.recipe import Recipe
 from tightgrid.solver.matrix import Solver
 from tightgrid.studies.figures import ROTATION_NAMES, line_panels
-from tightgrid.studies.lab import Lab, Row, grouped
+from tightgrid.studies.lab import Lab
 from tightgrid.studies.row_landscapes import Landscape, prepare, walk
+from tightgrid.studies.rows import Row, grouped
 
-BINS = 10
+BINS = 10  # the blocks are divided into so many ranges of depth
 
 
 class _Target(NamedTuple):
-    share: float  # of its matrix's signal that is lost
+    share: float  # the share of its matrix's output energy that is error
     place: Row
     weight: Tensor  # [1, columns]
     hessian: Tensor
-    unit: float  # of its loss, in the layer's own basis
+    unit: float  # what its loss is divided by in every basis: `Landscape.unit` in the layer's own
 
 
 def _in_basis(target: _Target, recipe: Recipe, grid: Grid) -> Row:
-    landscape = Landscape(Solver(target.hessian, recipe, None, target.place["layer"]), target.weight, grid)
+    landscape = Landscape(Solver(target.hessian, recipe, name=target.place["layer"]), target.weight, grid)
     scale, loss = landscape.best(8 * recipe.candidates)
     return target.place | {
         "rotate": recipe.rotate,
@@ -63,7 +64,8 @@ def hardest_rows(rotations: int, **arguments: Any) -> list[Row]:
 
 
 def study(lab: Lab) -> None:
-    runs = [lab.calibrated(model, bits=bits) for model in lab.models("Llama-8B") for bits in lab.option("bits", [2])]
+    """Figure 10 and Table 9."""
+    runs = [lab.run_arguments(model, bits=bits) for model in lab.models("Llama-8B") for bits in lab.option("bits", [2])]
     draws = {"rotations": lab.option("repeats", 1)}
     rows = [row for found in lab.run(hardest_rows, [run | draws for run in runs]) for row in found]
     lab.save_rows(rows)
@@ -86,4 +88,4 @@ def study(lab: Lab) -> None:
     first = [row for row in rows if row["seed"] == 0]
     for key, label, log in (("scale_gap", "|log(best scale / analytic)|", ""), ("loss", "least loss found", "y")):
         path = lab.path(f"-{key.replace('_', '-')}.png")
-        line_panels(path, first, ("block", "block"), (key, label), ["rotate"], ["model", "bits"], log)
+        line_panels(path, first, ("block", "block"), (key, label), ["rotate"], ["model", "bits"], log=log)

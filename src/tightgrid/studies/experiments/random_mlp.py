@@ -6,7 +6,8 @@ import torch
 
 from tightgrid import theory
 from tightgrid.studies.figures import line_panels
-from tightgrid.studies.lab import Lab, Row, grouped
+from tightgrid.studies.lab import Lab
+from tightgrid.studies.rows import Row, grouped
 
 WIDTHS = (64, 128, 256, 512, 1024, 2048, 4096)
 DEPTH = 4
@@ -14,7 +15,7 @@ ACTIVATIONS = {"tanh": torch.tanh, "ReLU": torch.relu}
 
 
 def effective_ranks(width: int, repeat: int) -> list[Row]:
-    """As many Gaussian inputs as the width, through Gaussian weights of variance 1 / width."""
+    """Theorem 5, by experiment: `width` Gaussian inputs go through Gaussian weights of variance 1 / width."""
     random, rows = torch.Generator().manual_seed(width + repeat), []
     for name, activation in ACTIVATIONS.items():
         x = torch.randn(width, width, generator=random)
@@ -32,5 +33,5 @@ def study(lab: Lab) -> None:
     groups = grouped(rows, "activation", "depth", "width").values()
     medians = [group[0] | {"median": median(row["effective_rank"] for row in group)} for group in groups]
     line_panels(
-        lab.path(".png"), medians, ("width", "width"), ("median", "effective rank"), ["depth"], ["activation"], "xy"
+        lab.path(".png"), medians, ("width", "width"), ("median", "effective rank"), ["depth"], ["activation"], log="xy"
     )

@@ -18,8 +18,9 @@ from tightgrid.model.float_model import FloatModel
 from tightgrid.solver.matrix import TENSOR_HEADROOM
 from tightgrid.studies.figures import grid_of, literal, save
 from tightgrid.studies.inputs import open_source
-from tightgrid.studies.lab import Lab, Row, grouped
-from tightgrid.studies.row_landscapes import spread_rows
+from tightgrid.studies.lab import Lab
+from tightgrid.studies.row_landscapes import sample_rows
+from tightgrid.studies.rows import Row, grouped
 
 TYPES = {
     "MXFP4": "a power of two",
@@ -31,12 +32,12 @@ TYPES = {
     "Q6_K": "8 bits with a sign",
 }
 ROWS = 8
-_REACH = 0.8  # of a search, in the logarithm, on each side of the analytic scale
+_REACH = 0.8  # a search goes this far on each side of the analytic scale, in the logarithm
 _COLUMNS = {"predicted": "κh²/24", "limit": "Gaussian limit", "rounded": "analytic, rounded", "searched": "searched"}
 
 
 def _losses(groups: Tensor, scales: Tensor, grid: Grid) -> Tensor:
-    """Of plain rounding at `scales` [spans, groups, candidates]. An offset is exact, and centres the levels."""
+    """The loss of plain rounding at `scales` [spans, groups, candidates]. An offset centres the levels exactly."""
     middle = 0 if grid.offset is None else (grid.low + grid.high) / 2
 
     def at(scale: Tensor) -> Tensor:
@@ -47,7 +48,7 @@ def _losses(groups: Tensor, scales: Tensor, grid: Grid) -> Tensor:
 
 
 def _form_for(scales: Tensor, grid: Grid) -> Byte | Nested:
-    """The grid's, with the units that these scales [spans, groups] call for."""
+    """The grid's way of storing scales, with the units that `scales` [spans, groups] need."""
     if isinstance(form := grid.scale, Nested):
         return replace(form, unit=form.units_for(scales))
     assert isinstance(form, Byte)
@@ -55,7 +56,7 @@ def _form_for(scales: Tensor, grid: Grid) -> Byte | Nested:
 
 
 def _spacing(scales: Tensor, form: Byte | Nested) -> Tensor:
-    """h, between the two that can be stored on either side of each."""
+    """h for each scale: the log of the ratio between the storable scales just above and below it."""
     if isinstance(form, Byte):
         below = form.places(scales).floor()
         return (form.at(below + 1) / form.at(below)).log()
@@ -64,7 +65,7 @@ def _spacing(scales: Tensor, form: Byte | Nested) -> Tensor:
 
 
 def costs(weight: Tensor, name: str, candidates: int) -> dict[str, float]:
-    """Each as a share of the loss with scales that are stored exactly."""
+    """What storing the scales of type `name` adds to the loss with exact scales, as a share of that loss."""
     grid, levels = ALL_TYPES[name], theory.type_levels(name)
     groups = weight.reshape(-1, grid.span // grid.group, grid.group)
     groups = groups if grid.offset is None else groups - groups.mean(-1, keepdim=True)
@@ -88,12 +89,12 @@ def costs(weight: Tensor, name: str, candidates: int) -> dict[str, float]:
 
 @torch.no_grad()
 def layer_costs(model: str, candidates: int, device: str | None, trust_remote_code: bool) -> list[Row]:
-    """For each layer, on the types that its rows fit."""
+    """The `costs` for each layer, on each type that its rows fit."""
     float_model, rows = FloatModel(open_source(model, trust_remote_code), pick_device(device)), list[Row]()
     for block in float_model.blocks:
         with float_model.residency.resident(block.module):
             for layer in block.layers:
-                weight = layer.weight[spread_rows(layer, ROWS)]
+                weight = layer.weight[sample_rows(layer, ROWS)]
                 rows += [
                     {"layer": layer.name, "type": name} | costs(weight, name, candidates)
                     for name in TYPES
@@ -103,7 +104,7 @@ def layer_costs(model: str, candidates: int, device: str | None, trust_remote_co
 
 
 def _summary(rows: list[Row]) -> list[Row]:
-    """In percent: the mean over layers, and its standard error."""
+    """The mean over layers and its standard error, in percent."""
     table = []
     for (model, name), group in grouped(rows, "model", "type").items():
         table.append({"model": model, "type": name, "scale": TYPES[name], "layers": len(group)})
@@ -116,8 +117,11 @@ def _summary(rows: list[Row]) -> list[Row]:
 
 
 def study(lab: Lab) -> None:
-    shared = lab.loading()
-    runs = [{"model": model, "candidates": lab.method("candidates", 128)} | shared for model in lab.models("Llama-1B")]
+    shared = lab.model_options()
+    runs = [
+        {"model": model, "candidates": lab.method_option("candidates", 128)} | shared
+        for model in lab.models("Llama-1B")
+    ]
     if not (rows := [row for found in lab.run(layer_costs, runs) for row in found]):
         raise TightgridError("No layer has rows of a multiple of 16 weights, which the shortest of these types needs.")
     lab.save_rows(rows)
