@@ -158,7 +158,7 @@ def test_distilgpt2_by_its_hub_name(command, tmp_path):
         ours, theirs = (
             m(**ids).logits[0].log_softmax(-1) for m in (tightgrid.load(tmp_path), tiny.plain("distilbert/distilgpt2"))
         )
-    assert (theirs.exp() * (theirs - ours)).sum(-1).mean() < 0.3
+    assert (theirs.exp() * (theirs - ours)).sum(-1).mean() < 0.03
 
 
 def test_the_help_opens_with_examples_and_groups_every_option(command, monkeypatch):

@@ -86,7 +86,8 @@ def test_one_short_sentence_gives_a_finite_model_and_a_warning(tmp_path, llama, 
         summary = tightgrid.quantize(llama, tmp_path / "out", calibration=tmp_path / "short.txt", tokens_per_column=0)
     assert "calibration tokens for model.layers.0.mlp.down_proj, which is 128 wide" in caplog.text
     assert summary.warnings[0] in caplog.text
-    assert tiny.distance(tiny.logits(tightgrid.load(tmp_path / "out")), tiny.logits(tiny.plain(llama))) < 0.5
+    # Plain rounding, which needs no text, is 28% off on this random model.
+    assert tiny.distance(tiny.logits(tightgrid.load(tmp_path / "out")), tiny.logits(tiny.plain(llama))) < 0.32
 
 
 def test_a_singular_hessian_gets_more_damping_and_a_note(tmp_path, llama, text):
