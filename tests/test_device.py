@@ -1,7 +1,10 @@
 """Every command and pass on a device that is not the CPU, with a vocabulary of real size."""
 
+import csv
 import json
+import math
 import re
+import shutil
 
 import forked
 import on_device
@@ -44,12 +47,12 @@ def both(there, command):
     return run
 
 
-def assert_same_model(folder, source, same_text=True):
-    """A rounding that falls the other way changes later ones, and a token that is sampled otherwise changes all."""
+def assert_same_model(folder, source):
+    """A rounding that falls the other way changes later ones."""
     ours, theirs = (tiny.logits(tightgrid.load(folder / name)) for name in ("device", "cpu"))
     errors = [tiny.distance(logits, tiny.logits(tiny.plain(source))) for logits in (ours, theirs)]
     assert errors[0] == pytest.approx(errors[1], rel=0.15)
-    assert not same_text or tiny.distance(ours, theirs) < 0.5 * errors[1]
+    assert tiny.distance(ours, theirs) < 0.5 * errors[1]
 
 
 def test_the_device_keeps_cudas_rules(worker):
@@ -57,8 +60,11 @@ def test_the_device_keeps_cudas_rules(worker):
 
 
 def test_the_default_command_writes_its_text_there(both, tmp_path, source):
+    """The model is made sure of itself, so that both sample the same text however their sums are rounded."""
+    source = shutil.copytree(source, tmp_path / "source")
+    tiny.edit_tensors(source, lambda tensors: tensors["lm_head.weight"].mul_(8))
     both("quantize", source, "-o", tmp_path / "{}", *FEW, "--no-mixed-precision")
-    assert_same_model(tmp_path, source, same_text=False)
+    assert_same_model(tmp_path, source)
 
 
 @pytest.mark.parametrize(
@@ -124,6 +130,18 @@ def test_the_commands_that_use_a_model(both, there, tmp_path, source, text):
     assert ours == theirs != "the grid\n"
 
 
+def cells(path):
+    """Those that are text, and those that are numbers."""
+    labels, numbers = [], []
+    for row in csv.reader(path.read_text().splitlines()):
+        for cell in row:
+            try:
+                numbers.append(float(cell))
+            except ValueError:
+                labels.append(cell)
+    return labels, numbers
+
+
 def test_the_commands_that_look_into_a_model(both, tmp_path, text):
     source = tiny.save(
         tmp_path / "source", "gpt2", **SMALL | {"num_hidden_layers": 1, "n_inner": 16, "hidden_size": 16}
@@ -136,8 +154,9 @@ def test_the_commands_that_look_into_a_model(both, tmp_path, text):
     for name, *once in (["landscape"], ["preprocessing"], ["local-sensitivity", "--repeats", 1]):
         words = ["--model", source, "--calibration", text, "--bits", 3, *once, "--candidates", 4, *FEW]
         both("study", name, "-o", tmp_path / "{}", *words)
-        ours, theirs = ((tmp_path / n / f"{name}.csv").read_text().splitlines() for n in ("device", "cpu"))
-        assert len(ours) == len(theirs) > 1
+        (labels, ours), (same_labels, theirs) = (cells(tmp_path / n / f"{name}.csv") for n in ("device", "cpu"))
+        assert labels == same_labels and ours and all(map(math.isfinite, ours)), name
+        assert ours == pytest.approx(theirs, rel=0.02, abs=1e-6), name
 
 
 def test_the_plan_is_for_what_is_free_and_a_tight_one_gives_the_same(there, command, tmp_path, source, text):

@@ -54,15 +54,22 @@ def test_both_paths_round_as_the_hardware_does_ties_included(levels, cast):
     assert_close(search.rounding_losses(*arguments), search.rounding_losses_torch(*arguments), rtol=1e-3, atol=0)
 
 
+# The most relative error of a row, and the first of the growing rows that is large enough beside the largest one.
+# NVFP4 and FP8 in blocks share a scale between rows, under which smaller ones vanish.
+ROW_ERRORS = {"MXFP4": (0.24, 3), "NVFP4": (0.11, 9), "FP8": (0.027, 3), "FP8_BLOCK": (0.03, 9)}
+
+
 @pytest.mark.parametrize("name", FLOAT_TYPES)
 def test_awkward_weights_can_be_stored(name):
     torch.manual_seed(0)
     weight = torch.randn(14, 160) * torch.logspace(-9, 1, 14)[:, None]
     weight[0], weight[1], weight[2], weight[3, 32:100] = 0, 0.37, -2.5, 0
     weight[8:, ::97] *= 20
+    most, first = ROW_ERRORS[name]
+    allowed = torch.tensor([1 if 3 <= row < first else most for row in range(14)]).double()
     for given in (weight * 0, weight * 1e-9, weight):
         assert_can_be_stored(matrix := tightgrid.quantize_matrix(given, type=name.lower()))
-        assert (matrix.dequantize() - given).norm() <= 0.25 * given.norm()
+        assert ((matrix.dequantize() - given).double().norm(dim=1) <= allowed * given.double().norm(dim=1)).all()
         assert (matrix.scales > 0).all()
     if name == "MXFP4":
         decoded = gguf.dequantize(encode(matrix, name).numpy(), gguf.GGMLQuantizationType.MXFP4)

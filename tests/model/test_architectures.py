@@ -20,13 +20,13 @@ def test_at_8_bits_the_model_is_the_same(tmp_path, model_type):
     expected = shrunk.build(model_type, tmp_path / "source", 4)
     outcome, detail, exported = shrunk.round_trip(tmp_path, expected, "balanced")
     assert outcome == "works", detail
-    assert exported in ("works", "refused", "not for transformers"), detail
+    assert exported == ("refused" if model_type == "gpt_oss" else "works"), detail
 
 
 def test_rwkv_which_divides_weights_in_place_from_its_seventh_block(tmp_path):
     outcome, detail, exported = shrunk.round_trip(tmp_path, shrunk.build("rwkv", tmp_path / "source"), "fast")
     assert outcome == "works", detail
-    assert exported != "wrong", detail
+    assert exported == "works", detail
 
 
 def test_a_model_that_cannot_be_run_backwards_is_refused_with_a_preset_that_works(tmp_path):

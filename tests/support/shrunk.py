@@ -159,7 +159,8 @@ def round_trip(folder, expected, preset, windows=4, **options):
     count = sum(isinstance(module, PackedLinear) for module in model.modules())
     errors = _distance(packed, expected), _distance(dense, packed)
     detail = f"{count} layers, {len(summary.float_layers)} float, error {errors[0]:.4f}, dense {errors[1]:.0e}"
-    close = errors[0] < 0.05 or errors[0] < min(0.25, 1.5 * _plain_rounding(folder / "source", expected))
+    plain = _plain_rounding(folder / "source", expected)  # where biases drown the layers, it is under 0.001
+    close = errors[0] < max(min(0.05, 2.5 * plain), min(0.25, 1.5 * plain))
     if not close and windows == 4:  # so few tokens can be overfitted, which such a model amplifies too
         return _again(folder, expected, preset, 48, **options)
     exported, why = _compressed(folder, packed, max(1e-3, errors[0] / 5))
