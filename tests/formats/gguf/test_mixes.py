@@ -15,7 +15,7 @@ import transformers
 
 from tightgrid import TightgridError
 from tightgrid.formats.gguf import families
-from tightgrid.formats.gguf.mixes import MIXES, mixed_types
+from tightgrid.formats.gguf.mixes import MIXES, draft_blocks, mixed_types
 
 WIDE = {"hidden_size": 256, "intermediate_size": 512, "num_attention_heads": 8, "head_dim": 32}
 ALIASES = ("Q3_K", "Q4_K", "Q5_K")
@@ -129,6 +129,35 @@ def test_rows_that_no_block_divides_are_fp16(dry_run, tmp_path):
     theirs = dry_run(write_header(tmp_path / "model.gguf", *description), "Q4_K_M")
     assert mixed_types("Q4_K_M", *description) == theirs
     assert theirs["blk.0.ffn_down.weight"] == mixed_types("Q4_0", *description)["blk.0.ffn_down.weight"] == "F16"
+
+
+def test_qwen35s_gate_has_the_type_of_the_tensor_that_the_converter_joins_it_to():
+    """The llama-quantize of the tests is older than the joined tensor, so this follows src/llama-quant.cpp."""
+    settings = {"block_count": 8, "attention.head_count": 8, "attention.head_count_kv": 2}
+
+    def types(name, architecture, *roles):
+        shapes = {f"blk.{block}.{role}.weight": (512, 256) for block in range(8) for role in roles}
+        found = mixed_types(name, shapes, architecture, settings)
+        return [found[f"blk.{block}.{roles[0]}.weight"] for block in range(8)]
+
+    for name in MIXES:
+        values = types(name, "llama", "attn_v")
+        assert types(name, "qwen35", "attn_qkv_gate") == types(name, "qwen35", "attn_gate", "attn_qkv") == values, name
+    assert types("Q4_K_M", "qwen35", "attn_gate", "attn_qkv").count("Q6_K") == 4
+    assert types("Q4_K_M", "qwen35moe", "attn_gate", "attn_qkv") == ["Q4_K"] * 8
+
+
+def test_a_draft_head_that_is_left_out_counts_as_a_block(dry_run, tmp_path):
+    path = write_header(tmp_path / "model.gguf", *described("llama", 16))
+    for name in ("Q4_K_M", "Q3_K_M", "IQ3_XS"):
+        theirs = {tensor: kind for tensor, kind in dry_run(path, name).items() if not tensor.startswith("blk.15.")}
+        assert (
+            mixed_types(name, *described("llama", 15), drafts=1) == theirs != mixed_types(name, *described("llama", 15))
+        )
+    others = ["model.layers.3.input_layernorm.weight", "model.visual.layers.9.norm.weight", "mtp.fc.weight"]
+    for prefix in ("mtp.layers.0", "model.layers.4", "model.language_model.layers.4"):
+        assert draft_blocks([*others, f"{prefix}.enorm.weight", f"{prefix}.hnorm.weight"], 4) == 1
+    assert draft_blocks(others, 4) == 0
 
 
 def test_an_unknown_name():

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +17,7 @@ class _Place:
     turn: int  # how many of its role come before it
     index: int  # the same, but its block where a block may have several
     count: int
-    stacked: bool
+    is_expert: bool
     queries_a_key: int
     experts: int
     is_70b: bool
@@ -32,7 +32,7 @@ _WHEN: dict[str, Callable[[_Place], bool]] = {
     "first 1/8 by turn": lambda at: at.turn < at.count // 8,
     "middle": lambda at: at.count // 8 <= at.index < 7 * at.count // 8,
     "ends and thirds": lambda at: not _WHEN["middle"](at) or (at.index - at.count // 8) % 3 == 2,
-    "stacked": lambda at: at.stacked,
+    "expert": lambda at: at.is_expert,
     "grouped": lambda at: at.queries_a_key >= 4,
     "4 experts or more": lambda at: at.experts >= 4,
     "8 experts": lambda at: at.experts == 8,
@@ -44,7 +44,7 @@ _ROLES = {
     "table": r"^(per_layer_)?token_embd\.weight",
     "q": r"attn_q\.weight",
     "k": r"attn_k\.weight",
-    "v": r"attn_(v|qkv|kv_b)\.weight",
+    "v": r"attn_(v|qkv|qkv_gate|kv_b)\.weight",
     "out": r"attn_output\.weight",
     "gate": "ffn_gate",
     "up": "ffn_up",
@@ -100,7 +100,7 @@ MIXES: dict[str, tuple[_Rule, ...]] = {
     "Q3_K_L": _mix("Q3_K", ("out down", "Q4_K", "falcon"), ("out", "Q3_K", "8 experts"), ("v out down", "Q5_K")),
     "IQ4_XS": _mix("IQ4_XS", ("v", "Q5_K", "grouped"), _EXPERTS_OUT),
     "IQ4_NL": _mix("IQ4_NL", ("v", "Q5_K", "grouped"), _EXPERTS_OUT),
-    "MXFP4_MOE": (("*", "MXFP4", "stacked"), ("*", "Q8_0")),
+    "MXFP4_MOE": (("*", "MXFP4", "expert"), ("*", "Q8_0")),
     "Q4_0": _mix("Q4_0", ("down", "Q4_1", "first 1/8")),
     "Q4_1": _mix("Q4_1"),
     "Q4_K_S": _mix(
@@ -124,7 +124,9 @@ MIXES |= {alias: MIXES[f"{alias}_M"] for alias in ("Q3_K", "Q4_K", "Q5_K")}
 _KEPT = re.compile(
     r"_norm\.weight|ffn_gate_inp\.weight|position_embd|token_types|altup|laurel|per_layer_model_proj|ssm_conv1d"
     r"|shortconv\.conv\.|time_mix_(first|[wva][012]|g[12]|decay_w[12]|lerp_fused)\.|attn_rel_b\."
+    r"|indexer\.[kq]_proj\.|engram_gate\.|ffn_gate_tid2eid\."
 )
+_DRAFT_BLOCK = re.compile(r"(?:^|\.)(mtp|model|language_model)\.layers\.(\d+)\.")
 _IN_BLOCKS_OF_32 = {"Q4_K": "Q5_0", "Q5_K": "Q5_1", "Q6_K": "Q8_0"}
 
 
@@ -153,7 +155,7 @@ def _roles(shapes: Mapping[str, tuple[int, ...]]) -> dict[str, str]:
 
 
 def _places(
-    shapes: Mapping[str, tuple[int, ...]], architecture: str, settings: Mapping[str, Any]
+    shapes: Mapping[str, tuple[int, ...]], architecture: str, settings: Mapping[str, Any], drafts: int
 ) -> Iterator[tuple[str, str, _Place]]:
     def of_first_block(value: int | list[int]) -> int:
         return value if isinstance(value, int) else value[0]
@@ -161,15 +163,23 @@ def _places(
     blocks, experts = settings["block_count"], settings.get("expert_count", 0)
     queries = of_first_block(settings["attention.head_count"])
     keys = of_first_block(settings.get("attention.head_count_kv", queries))
-    is_70b = blocks == 80 and (architecture in ("qwen2", "olmo", "deci") or architecture == "llama" and queries != keys)
+    depth = blocks - settings.get("nextn_predict_layers", 0)
+    has_70b = architecture in ("qwen2", "olmo", "deci") or architecture == "llama" and queries != keys
+    is_70b = depth == 80 and has_70b or (architecture, depth) == ("jais2", 68)
     model = (queries // keys if keys else 0, experts, is_70b, architecture == "falcon")
     roles, seen = _roles(shapes), Counter[str]()
-    values = list(roles.values()).count("v")
+    values, blocks = list(roles.values()).count("v") + drafts, blocks + drafts
     for name, role in roles.items():
         index = _block(name) if experts > 1 and role != "v" else seen[role]
-        stacked = math.prod(shapes[name][:-2]) > 1
-        yield name, role, _Place(seen[role], index, values if role == "v" else blocks, stacked, *model)
+        is_expert = "_exps." in name or "_chexps." in name
+        yield name, role, _Place(seen[role], index, values if role == "v" else blocks, is_expert, *model)
         seen[role] += 1
+
+
+def draft_blocks(source_tensors: Iterable[str], blocks: int) -> int:
+    """How many blocks a draft head has, by the names of the source's tensors. Some follow the model's `blocks`."""
+    found = (match for name in source_tensors if (match := _DRAFT_BLOCK.search(name)))
+    return len({match.groups() for match in found if match[1] == "mtp" or int(match[2]) >= blocks})
 
 
 def mixed_types(
@@ -178,17 +188,24 @@ def mixed_types(
     architecture: str,
     settings: Mapping[str, Any],
     table: str | None = None,
+    drafts: int = 0,
 ) -> dict[str, str]:
-    """Without the tensors that stay in fp32. Shapes end in the columns; `table` is the type of table and head."""
+    """Without the tensors that stay in fp32. Shapes end in the columns; `table` is the type of table and head.
+
+    `drafts` are a draft head's blocks that `shapes` lacks. The converter's file has them, and they count towards the
+    depth by which llama-quantize favours the first and last blocks.
+    """
     if name.upper() not in MIXES:
         raise unknown("type", name, MIXES)
     rules = (("table head", table.upper()), *MIXES[name.upper()]) if table else MIXES[name.upper()]
     types = {name: "F16" for name in shapes if name.startswith("per_layer_model_proj")}  # as wide as in the source
-    for tensor, role, place in _places(shapes, architecture, settings):
+    for tensor, role, place in _places(shapes, architecture, settings, drafts):
         applying = (
             kind
             for roles, kind, *conditions in rules
             if (roles == "*" or role in roles.split()) and all(_WHEN[condition](place) for condition in conditions)
         )
         types[tensor] = _fitted(next(applying), role, shapes[tensor][-1])
+    if architecture == "qwen35":  # the converter joins each of these to its block's attn_qkv
+        types |= {gate: types[gate.replace("_gate", "_qkv")] for gate in types if gate.endswith(".attn_gate.weight")}
     return types

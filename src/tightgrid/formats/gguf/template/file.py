@@ -96,7 +96,7 @@ class TemplateFile:
 
     def _settings(self) -> dict[str, Any]:
         """Those that llama-quantize chooses types by. Of one that has a value for each block, the first."""
-        found = {"block_count": self.blocks, "attention.head_count": 0}
+        found = {"block_count": self.blocks, "nextn_predict_layers": self.draft_blocks, "attention.head_count": 0}
         for name in ("expert_count", "attention.head_count", "attention.head_count_kv"):
             if (value := self.header.keys.get(key := f"{self.architecture}.{name}")) is not None:
                 found[name] = value[0] if isinstance(value, memoryview) and value else value
