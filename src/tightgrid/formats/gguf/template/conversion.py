@@ -32,6 +32,7 @@ from tightgrid.model.float_model import FloatModel
 from tightgrid.model.source import Source
 
 _TABLE, _HEAD, _LAST_NORM = "token_embd.weight", "output.weight", "output_norm.weight"
+_NEWLY_JOINED = (".attn_qkv_gate.weight", ".ssm_beta_alpha.weight")
 
 
 def _layer(run: Run) -> str:
@@ -200,9 +201,18 @@ class ByTemplate:
         unrun = "llama.cpp's llama-results is not on the PATH, so nothing runs the file: only its tensors are checked."
         return Remarks(notes, [] if shutil.which("llama-results") else [unrun])
 
-    def read_back(self, path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading:
+    def _run(self, path: Path, native: Source, ids: Tensor) -> Reading | None:
+        """None if llama.cpp is missing, or older than the template's joined tensors, whose parts it then misses."""
         window = getattr(native.config.get_text_config(), "sliding_window", None)  # llama.cpp may have none
-        if reading := read_with_llama_cpp(path, native, ids, window):
+        try:
+            return read_with_llama_cpp(path, native, ids, window, ())
+        except TightgridError as error:
+            if "missing tensor" in str(error) and any(name.endswith(_NEWLY_JOINED) for name in self.file.tensors):
+                return None
+            raise
+
+    def read_back(self, path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading:
+        if reading := self._run(path, native, ids):
             return reading
         checkpoint, written = Checkpoint(native.folder), read_shards(path).tensors
         for name, matrix in self._matrices(Outline.of(checkpoint, native)).items():
