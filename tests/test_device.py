@@ -63,7 +63,7 @@ def test_the_default_command_writes_its_text_there(both, tmp_path, source):
     """The model is made sure of itself, so that both sample the same text however their sums are rounded."""
     source = shutil.copytree(source, tmp_path / "source")
     tiny.edit_tensors(source, lambda tensors: tensors["lm_head.weight"].mul_(8))
-    both("quantize", source, "-o", tmp_path / "{}", *FEW, "--no-mixed-precision")
+    both("quantize", source, "-o", tmp_path / "{}", *FEW, "--no-mixed-precision", "--bits=4")
     assert_same_model(tmp_path, source)
 
 

@@ -205,7 +205,7 @@ class ByTemplate:
         """None if llama.cpp is missing, or older than the template's joined tensors, whose parts it then misses."""
         window = getattr(native.config.get_text_config(), "sliding_window", None)  # llama.cpp may have none
         try:
-            return read_with_llama_cpp(path, native, ids, window, ())
+            return read_with_llama_cpp(path, native, ids, window)
         except TightgridError as error:
             if "missing tensor" in str(error) and any(name.endswith(_NEWLY_JOINED) for name in self.file.tensors):
                 return None
