@@ -84,7 +84,7 @@ def errors_of(path, template):
 
 @pytest.mark.parametrize("options", [{"type": "Q8_0", "pure": True}, {"bits": 8, "ignore": "out_proj"}])
 def test_joined_tensors_moved_columns_and_a_draft_head(made, tmp_path, text, monkeypatch, options):
-    monkeypatch.setenv("PATH", "")  # the joined tensors are newer than the llama.cpp that the tests have
+    monkeypatch.setenv("PATH", "")  # llama.cpp runs no model that is so small
     model, path = made("qwen3_5_text"), tmp_path / "out.gguf"
     summary = tiny.quantize(model.source, path, template=model.template, calibration=text, **ROUGH | options)
     assert summary.types["blk.0.attn_qkv_gate.weight"] == summary.types["blk.0.ssm_beta_alpha.weight"] == "Q8_0"

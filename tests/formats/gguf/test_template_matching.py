@@ -119,6 +119,17 @@ def test_other_tensors_are_refused(made, tmp_path, family, change, message):
         matched(source, write_template(tmp_path / "float.gguf", source, family, change))
 
 
+def test_a_template_with_fewer_blocks_is_refused_even_if_the_others_are_ignored(tmp_path):
+    def first_block(tensors):
+        for name in [name for name in tensors if ".layers.1." in name]:
+            del tensors[name]
+
+    source = tiny.save(tmp_path / "source", "gpt_neox")
+    template = write_template(tmp_path / "float.gguf", source, "gpt_neox", first_block)
+    with pytest.raises(TightgridError, match=r"no tensor has the values of gpt_neox\.layers\.1\."):
+        matched(source, template, ignore=("*.layers.1.*",))
+
+
 def with_config(source, folder, **changes):
     tiny.edit_json(shutil.copytree(source, folder) / "config.json", lambda config: config.update(changes))
     return folder

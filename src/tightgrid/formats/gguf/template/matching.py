@@ -250,8 +250,6 @@ class _Block:
             name = self.namer(ours)
             if name and name not in self.file.tensors and self.block != DRAFT and values.any():
                 raise self.file.mismatch(f"it lacks {name}, which is the model's {ours}")
-            if self.block >= 0 and ours in self.weights.used and values.any():
-                raise self.file.mismatch(f"no tensor has the values of {ours}")
         self.match.left_out += self.unused
 
 
@@ -279,6 +277,8 @@ def match_template(file: TemplateFile, weights: Weights) -> Match:
         block.check_template_is_used_up()
         block.check_places()
         block.check_model_is_used_up()
-    _check_quantizable(file, weights, match)
     match.left_out += [*weights.foreign, *(name for name in weights.floats if weights.block(name) not in blocks)]
+    for name in weights.needed(match.left_out):
+        raise file.mismatch(f"no tensor has the values of {name}")
+    _check_quantizable(file, weights, match)
     return match

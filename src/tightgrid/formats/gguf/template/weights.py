@@ -66,13 +66,12 @@ class Weights:
     layers: dict[str, Tensor] = field(default_factory=dict)  # the exact values of `packed`, if they are at hand
     distilled: bool = False
     foreign: list[str] = field(init=False)  # in other numbered modules, such as a vision tower's
-    used: set[str] = field(init=False)  # by the model as it runs. Its files may hold others
 
     def __post_init__(self) -> None:
-        self.used = set(self.source.skeleton().state_dict())
         stacks = {found[1] for name in self.packed if (found := _NUMBERED.match(name))}
         numbered = {name: found[1] for name in self.floats if (found := _NUMBERED.match(name))}
         self.foreign = [name for name, stack in numbered.items() if stack not in stacks and "mtp" not in stack]
+        self.foreign = [name for name in self.foreign if self.floats[name].is_floating_point()]
         own = self.floats.keys() - self.foreign
         self.floats = {name: t for name, t in self.floats.items() if name in own and t.is_floating_point()}
 
@@ -83,6 +82,15 @@ class Weights:
     def is_tuned(self, name: str) -> bool:
         is_tunable = self.floats[name].ndim == 1 and name.endswith((".weight", ".bias"))
         return self.distilled and is_tunable and self.block(name) != DRAFT
+
+    def needed(self, names: list[str]) -> Iterator[str]:
+        """Those with which the model predicts text. Beside a vision or audio part, only a block's are sure to be."""
+        config, loaded = self.source.config, self.source.skeleton().state_dict()
+        is_text_only = config.get_text_config(decoder=True) is config
+        for name in names:
+            is_of_text = is_text_only or name in self.floats and block_of(name) != OUTSIDE
+            if is_of_text and name in loaded and "mtp" not in name and self.floats.get(name, torch.ones(1)).any():
+                yield name
 
     @classmethod
     def of_model(cls, model: FloatModel, blocks: int) -> "Weights":
