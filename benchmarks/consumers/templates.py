@@ -52,6 +52,7 @@ FAMILIES: dict[str, dict[str, Any]] = {
     "llama": {"rope_parameters": LLAMA3 | {"low_freq_factor": 1.0, "high_freq_factor": 4.0}, "attention_bias": True},
 }
 IGNORED = {"deepseek_v3": ["kv_b_proj"]}  # llama.cpp transposes half of it
+EXPORTED: dict[str, dict[str, Any]] = {"qwen3_5_text": {"type": "Q4_0", "pure": True}}  # it moves columns
 RECIPES: dict[str, dict[str, Any]] = {"8 bits": {"bits": 8}, "Q4_K_M": {}}
 # In one process, since importing takes longer than converting.
 CONVERT = """
@@ -94,9 +95,9 @@ def measure(source: Path, text: Path) -> list[str]:
     for name, recipe in RECIPES.items():
         done = tightgrid.quantize(source, f"{source}-{name}.gguf", template=template, **options | recipe)
         cells.append(f"{name}: KL {done.check['kl']:.5f} by {done.checked_by}")
-    tightgrid.quantize(source, f"{source}-native", bits=3, **options)
+    tightgrid.quantize(source, f"{source}-native", **EXPORTED.get(source.name, {"bits": 3}) | options)
     exported = tightgrid.export(f"{source}-native", f"{source}-exported.gguf", template=template)
-    return [*cells, f"3-bit export passed by {exported.checked_by}", *exported.notes[1:]]
+    return [*cells, f"export passed by {exported.checked_by}", *exported.warnings]
 
 
 def main() -> None:

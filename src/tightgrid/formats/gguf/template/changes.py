@@ -84,5 +84,7 @@ class Change:
             return matrix
         grid, factors = matrix.grid, self.factors[start : start + len(matrix.codes), None]
         groups_in_a_block = grid.span // grid.group if grid.name else 1
-        by_group = zip(matrix.by_row[1:], (grid.scale, grid.offset), strict=False)
-        return matrix.with_rows(matrix.codes, *(_scaled(*each, groups_in_a_block, factors) for each in by_group))
+        stored = zip(matrix.by_row[1:], (grid.scale, grid.offset), strict=False)
+        return matrix.with_rows(
+            matrix.codes, *(_scaled(each, form, groups_in_a_block, factors) for each, form in stored)
+        )

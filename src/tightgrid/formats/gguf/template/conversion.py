@@ -187,10 +187,8 @@ class ByTemplate:
         return entries
 
     def remarks(self, outline: Outline) -> Remarks:
-        match, notes = (
-            self._match,
-            ["The layout, the model's settings and the vocabulary are the template's, and agree with the source."],
-        )
+        match = self._match
+        notes = ["The template gives the layout, the architecture's settings and the vocabulary, but no weights."]
         if match.left_out:
             notes.append(f"These play no part in predicting text, and are left out: {_some(match.left_out)}.")
         for layer in {_layer(runs[0]) for name, (runs, _) in match.matrices.items() if block_of(name) == OUTSIDE}:
