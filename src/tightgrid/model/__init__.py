@@ -1,1 +1,1 @@
-"""A transformers model, seen with no knowledge of its architecture; and the packed layer."""
+"""A transformers model: opening it, finding its blocks and layers, running it, and its packed layers."""

@@ -9,16 +9,16 @@ _TILED = ("qwen3_5_text", "qwen3_5_moe_text")
 
 
 def tiled_heads(config: Any, width: int) -> Tensor:
-    """transformers keeps together the value heads that share a key head, and llama.cpp deals them out in turn.
+    """The indices of the value heads' columns, `width` to a head, in llama.cpp's order.
 
-    These are the places of the values, `width` to a head, in llama.cpp's order.
+    transformers keeps together the value heads that share a key head. llama.cpp takes one from each key head in turn.
     """
     places = torch.arange(config.linear_num_value_heads * width)
     return places.view(config.linear_num_key_heads, -1, width).transpose(0, 1).flatten()
 
 
 def column_order(config: Any, layer: str) -> Tensor | None:
-    """The layer's columns as llama.cpp orders them, if it moves them."""
+    """The indices of the layer's columns in llama.cpp's order. None if that is the order that they have."""
     if not layer.endswith(".linear_attn.out_proj"):
         return None
     config = config.get_text_config(decoder=True)

@@ -2,6 +2,7 @@
 
 import copy
 import re
+from collections.abc import Mapping
 from types import MethodType
 from typing import Any
 
@@ -11,12 +12,16 @@ from torch.utils._pytree import tree_map
 
 
 class _StandsInForTensor:
-    """Any torch function that is not taken over gets the dense weights, which is slow but right."""
+    """Linear layers that the model's code takes for a weight tensor.
+
+    A product with it calls the layers. Any other torch function gets the dense weights, which is slow but right.
+    """
 
     def dense(self) -> Tensor:
         raise NotImplementedError
 
     def apply_to(self, function: str, x: Tensor) -> Tensor | None:
+        """`function(x, self)` by calling the layers, or None if they cannot compute that function."""
         raise NotImplementedError
 
     @classmethod
@@ -32,6 +37,8 @@ class _StandsInForTensor:
 
 
 class _Expert(_StandsInForTensor):
+    """One slice of an `ExpertStack`."""
+
     def __init__(self, layer: Any, transposed: bool) -> None:
         self.layer, self.transposed = layer, transposed
 
@@ -46,7 +53,7 @@ class _Expert(_StandsInForTensor):
 
 
 class ExpertStack(_StandsInForTensor, nn.Module):
-    """Takes the parameter's place and name. Its children are the experts, by number."""
+    """Replaces a parameter of [experts, out, in], or [experts, in, out] if transposed, with a layer for each expert."""
 
     def __init__(self, weights: Tensor, transposed: bool) -> None:
         super().__init__()
@@ -78,7 +85,7 @@ class ExpertStack(_StandsInForTensor, nn.Module):
 
 
 def routed_share(config: Any) -> float:
-    """Of the tokens, the share that reaches one expert on average."""
+    """The share of the tokens that reaches one expert on average. It is 1 for a dense model."""
     settings = config.get_text_config(decoder=True).to_dict()
     settings = settings | (settings.get("ffn_config") or {})
 
@@ -90,22 +97,26 @@ def routed_share(config: Any) -> float:
     return min(chosen / experts, 1) if chosen and experts else 1
 
 
+def _look_transposed(stacks: Mapping[str, Tensor]) -> bool:
+    """Whether the shapes are [experts, hidden, 2 * inner] for gate and up, and [experts, inner, hidden] for down."""
+    gate_up, down = stacks.get("gate_up_proj"), stacks.get("down_proj")
+    return gate_up is not None and down is not None and gate_up.shape[1:] == (down.shape[2], 2 * down.shape[1])
+
+
 def stacked_experts(model: nn.Module) -> dict[str, bool]:
     """The names of the 3-D expert parameters, and whether each is stored [experts, in, out]."""
     found: dict[str, bool] = {}
     for path, module in model.named_modules():
         if re.search("expert|moe", f"{path} {type(module).__name__}", re.IGNORECASE):
-            stacks = {
-                name: p for name, p in module.named_parameters(recurse=False) if p.ndim == 3 and min(p.shape[1:]) > 7
-            }
-            gate_up, down = stacks.get("gate_up_proj"), stacks.get("down_proj")
-            by_shape = gate_up is not None and down is not None and gate_up.shape[2] == 2 * down.shape[1]
-            by_shape = by_shape and gate_up.shape[1] == down.shape[2]  # type: ignore[union-attr]
-            found |= {f"{path}.{name}": getattr(module, "is_transposed", by_shape) for name in stacks}
+            own = module.named_parameters(recurse=False)
+            stacks = {name: weights for name, weights in own if weights.ndim == 3 and min(weights.shape[1:]) > 7}
+            transposed = getattr(module, "is_transposed", _look_transposed(stacks))
+            found |= {f"{path}.{name}": transposed for name in stacks}
     return found
 
 
 def unstack(model: nn.Module, name: str, transposed: bool) -> None:
+    """Replace the parameter `name` with an `ExpertStack`."""
     path, _, attribute = name.rpartition(".")
     owner = model.get_submodule(path)
     stack = ExpertStack(owner._parameters.pop(attribute), transposed)  # type: ignore[arg-type]
@@ -114,8 +125,10 @@ def unstack(model: nn.Module, name: str, transposed: bool) -> None:
 
 
 def loop_over_experts(module: nn.Module) -> None:
-    """transformers wraps the plain loop in a choice of grouped kernels. Those need a real tensor, and not every device
-    has them in fp32."""
+    """Make the experts run in a plain loop, and not by transformers' grouped kernels.
+
+    Those kernels need a real tensor, and not every device has them in fp32.
+    """
     for owner in module.modules():
         if hasattr(owner, "is_transposed") and (loop := getattr(type(owner).forward, "__wrapped__", None)):
             owner.forward = MethodType(loop, owner)

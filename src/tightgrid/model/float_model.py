@@ -27,6 +27,8 @@ def _multiplying(weights: Mapping[Any, Tensor | Rounded]) -> AbstractContextMana
 
 
 class FloatModel:
+    """A source's module with its blocks, layers and tables found. Its weights stay in their files until they run."""
+
     def __init__(self, source: Source, device: torch.device, ignore: Sequence[str] = ()) -> None:
         source.check_quantizable()
         self.source, self.device = source, device
@@ -34,21 +36,24 @@ class FloatModel:
         source.restore_dtypes(self.module)
         self.unknown_tensors = source.unknown_tensors(self.module)
         stacks = stacked_experts(self.module)
-        self.stacks = {name: flipped for name, flipped in stacks.items() if not any(matches(name, p) for p in ignore)}
+        self.stacks = {
+            name: transposed for name, transposed in stacks.items() if not any(matches(name, p) for p in ignore)
+        }
         for name, transposed in self.stacks.items():
             unstack(self.module, name, transposed)
-        self.residency, self.structure = self._take_over(ignore)
+        self.residency, self.structure = self._examine(ignore)
         self.structure.float_layers += [name for name in stacks if name not in self.stacks]
         self.blocks, self.layers = self.structure.blocks, self.structure.layers
         for layer in self.layers:
             layer.order = column_order(source.config, layer.name)
         self.tables = find_tables(self.module, self.tied(), ignore)
 
-    def _take_over(self, ignore: Sequence[str]) -> tuple[Residency, Structure]:
+    def _examine(self, ignore: Sequence[str]) -> tuple[Residency, Structure]:
         residency = Residency(self.module, self.device)
         return residency, find_structure(residency, self.source.cutter.vocabulary, ignore)
 
     def tied(self) -> set[str]:
+        """The names of the weights that are another weight under a second name, such as a tied head's."""
         stored = self.residency.stored
         return {
             name
@@ -57,13 +62,13 @@ class FloatModel:
         }
 
     def float_tensors(self) -> dict[str, Tensor]:
-        """Those that stay as they are. A tied one is there once."""
+        """All tensors but the weights of the layers to quantize. A tied tensor is listed once."""
         left_out = self.tied() | {f"{layer.name}.weight" for layer in self.layers}
         return {name: t for name, t in self.residency.stored.items() if name not in left_out} | self.unknown_tensors
 
     @property
     def stored_bytes(self) -> int:
-        """Of the whole model, in its own dtypes."""
+        """The size of the whole model in its own dtypes."""
         layers = (self.residency.stored[f"{layer.name}.weight"] for layer in self.layers)
         return sum(tensor.nbytes for tensor in (*layers, *self.float_tensors().values()))
 

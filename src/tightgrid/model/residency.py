@@ -1,4 +1,4 @@
-"""Which weights are in memory. They rest in their files, and visit the device in fp32 one unit at a time."""
+"""Which weights are in memory. They stay in their files, and are copied to the device in fp32 while they are needed."""
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -28,7 +28,11 @@ def listed_modules(module: nn.Module) -> Iterator[nn.Module]:
 
 
 class Residency:
-    """Takes over a model. A unit is a block or the head; all else but large tables moves to the device for good."""
+    """Moves a model's weights between their files and the device.
+
+    A unit is a block or the head, and is on the device only within `resident`. Large embedding tables stay in their
+    files. Everything else, such as the last norm, moves to the device for good.
+    """
 
     def __init__(self, model: Any, device: torch.device) -> None:
         self.model, self.device = model.requires_grad_(False), device
@@ -39,9 +43,9 @@ class Residency:
         listed = [module for module in dict.fromkeys(listed_modules(model)) if any(module.children())]
         inside = {module for unit in listed for module in unit.modules()}
         self.units = [*listed, *([head] if isinstance(head, nn.Linear) else [])]
-        self.unused: set[tuple[nn.Module, str]] = set()  # parameters that stay on disk, since something stands in
+        self.unused: set[tuple[nn.Module, str]] = set()  # parameters that stay on disk, since a substitute is used
         self._present: set[nn.Module] = set()
-        self._ahead: dict[int, Future[Tensor]] = {}  # by the id of a tensor at rest
+        self._ahead: dict[int, Future[Tensor]] = {}  # copies being read ahead, by the id of the stored tensor
         for table in model.modules():
             is_float_table = isinstance(table, nn.Embedding) and not isinstance(table, Packed)
             if is_float_table and table not in inside and len(table.weight) >= _LARGE_TABLE:
@@ -49,24 +53,35 @@ class Residency:
         self._move(dict.fromkeys(_outside(model, set(self.units))))
 
     def _move(self, modules: Iterable[nn.Module]) -> list[tuple[dict[str, Any], str, Tensor]]:
+        """Put device copies in place of the modules' tensors. Returns each original, with its dict and its name."""
         moved: list[tuple[dict[str, Any], str, Tensor]] = []
         for module in modules:
-            exact = module.scheme.layout() if isinstance(module, Packed) else ()  # its kernel reads their bits
-            for table in (module._parameters, module._buffers):
-                for name, tensor in table.items():
+            # A packed layer's tensors keep their dtypes, since its kernel reads their bits.
+            exact = module.scheme.layout() if isinstance(module, Packed) else ()
+            holders: tuple[dict[str, Any], ...] = module._parameters, module._buffers
+            for holder in holders:
+                for name, tensor in holder.items():
                     stays = isinstance(tensor, RestingTable) or (module, name) in self.unused
                     if tensor is not None and not tensor.requires_grad and not stays:
-                        moved.append((table, name, tensor))
-                        dtype = torch.float32 if tensor.is_floating_point() and name not in exact else None
-                        early = self._ahead.pop(id(tensor), None)
-                        copy = (computed(tensor) if early is None else early.result()).detach().to(self.device, dtype)
-                        table[name] = nn.Parameter(copy, False) if isinstance(tensor, nn.Parameter) else copy  # type: ignore[assignment]
-        release_pages(old for table, name, old in moved if old.device != self.device or old.dtype != table[name].dtype)
+                        moved.append((holder, name, tensor))
+                        holder[name] = self._copy(tensor, widen=tensor.is_floating_point() and name not in exact)
+        release_pages(
+            old for holder, name, old in moved if old.device != self.device or old.dtype != holder[name].dtype
+        )
         return moved
+
+    def _copy(self, tensor: Tensor, widen: bool) -> Tensor:
+        early = self._ahead.pop(id(tensor), None)
+        values = computed(tensor) if early is None else early.result()
+        copy = values.detach().to(self.device, torch.float32 if widen else None)
+        return nn.Parameter(copy, False) if isinstance(tensor, nn.Parameter) else copy
 
     @contextmanager
     def resident(self, *units: nn.Module) -> Iterator[None]:
-        """Treat the resident tensors as read-only: in fp32 on a CPU they are the files' own pages."""
+        """A context in which these units are on the device.
+
+        Treat their tensors as read-only: in fp32 on a CPU they are the files' own pages.
+        """
         arriving = [unit for unit in units if unit not in self._present]
         moved = self._move(dict.fromkeys(module for unit in arriving for module in unit.modules())) if arriving else []
         self._present.update(arriving)
@@ -74,14 +89,17 @@ class Residency:
             yield
         finally:
             self._present.difference_update(arriving)
-            for table, name, tensor in moved:
-                table[name] = tensor
+            for holder, name, tensor in moved:
+                holder[name] = tensor
             if moved:
                 release_pages(tensor for _, _, tensor in moved)
 
     @contextmanager
     def reading_ahead(self, unit: nn.Module | None) -> Iterator[None]:
-        """Meanwhile a thread reads the unit into the host's memory, for its next visit. A CPU has no time to spare."""
+        """A context during which a thread reads the next unit into the host's memory.
+
+        It does nothing if the device is the CPU, whose cores are busy already.
+        """
         resting = [] if unit is None or self.device.type == "cpu" else [t for t in unit.parameters() if t.is_cpu]
         with ThreadPoolExecutor(1) as pool:
             self._ahead = {id(tensor): pool.submit(_read, tensor) for tensor in resting}
@@ -92,7 +110,7 @@ class Residency:
 
         def visiting(unit: nn.Module, forward: Callable[..., Any]) -> Callable[..., Any]:
             def call(*arguments: Any, **options: Any) -> Any:
-                # Some models give the head's input the place and dtype that it rests in.
+                # Some models give the head's input the device and dtype of its stored weight.
                 if isinstance(unit, nn.Linear):
                     arguments = (arguments[0].to(self.device, torch.float32), *arguments[1:])
                 with self.resident(unit):
@@ -103,7 +121,7 @@ class Residency:
         return patched({unit: visiting(unit, unit.forward) for unit in (self.units if units is None else units)})
 
     def float_bytes(self) -> int:
-        """What all units take when resident."""
+        """The memory that all units take when they are resident."""
         tensors = (tensor for unit in self.units for tensor in (*unit.parameters(), *unit.buffers()))
         return sum(4 * tensor.numel() if tensor.is_floating_point() else tensor.nbytes for tensor in tensors)
 

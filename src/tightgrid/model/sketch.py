@@ -14,6 +14,8 @@ from tightgrid.model.structure import Structure, guess_structure
 
 
 class _Weightless(Source):
+    """A copy of a source that never touches its weight files."""
+
     def __init__(self, source: Source) -> None:
         vars(self).update(vars(source))
 
@@ -36,10 +38,10 @@ class _Weightless(Source):
 
 
 class Sketch(FloatModel):
-    """It can be planned for, and not run."""
+    """A `FloatModel` without weights, for planning a run. It cannot be called."""
 
     def __init__(self, source: Source, device: torch.device, ignore: Sequence[str] = ()) -> None:
         super().__init__(_Weightless(source), device, ignore)
 
-    def _take_over(self, ignore: Sequence[str]) -> tuple[Residency, Structure]:
+    def _examine(self, ignore: Sequence[str]) -> tuple[Residency, Structure]:
         return Residency(self.module, torch.device("meta")), guess_structure(self.module, ignore)

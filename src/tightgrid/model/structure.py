@@ -19,7 +19,8 @@ from tightgrid.model.patching import patched
 from tightgrid.model.residency import Residency, listed_modules
 
 _EXPERT = re.compile(r"experts?[._]([\w.]+\.)?(expert_)?\d+(\.|$)")
-_MAY_NOT_RUN = re.compile(r"dt_proj|o_a_proj|cross_?att|encoder_attn|vision|audio")  # as a plain product, on text
+# Layers that text alone may not reach, or that the model may use in another way than as a plain product.
+_MAY_NOT_RUN = re.compile(r"dt_proj|o_a_proj|cross_?att|encoder_attn|vision|audio")
 _ROUTER = re.compile(r"(^|\.)(router(\.\w+)*|gate|gate\.wg|shared_expert_gate|coefficient)$")
 
 
@@ -28,7 +29,7 @@ class Layer:
     name: str
     module: Any  # nn.Linear, or GPT-2's Conv1D, which stores its weight transposed
     writes_residual: bool = False  # the block's output is its input plus the outputs of these layers
-    order: Tensor | None = None  # of its columns in a GGUF, if llama.cpp moves them
+    order: Tensor | None = None  # the order of its columns in a GGUF, if llama.cpp moves them
 
     def __post_init__(self) -> None:
         self.transposed = isinstance(self.module, Conv1D)
@@ -67,7 +68,7 @@ class Structure:
 
     @property
     def stages(self) -> list[list[Layer]]:
-        """Each expert is one of its own."""
+        """The stages of all blocks. Each layer of an expert is a stage of its own."""
         return [stage for block in self.blocks for stage in (*block.stages, *([layer] for layer in block.experts))]
 
 
@@ -77,7 +78,7 @@ def first_tensor(*values: Any) -> Tensor:
 
 
 def matches(name: str, pattern: str) -> bool:
-    """A shell pattern for whole parts of the dotted name, or a regular expression after `re:`."""
+    """Whether a layer's name fits a shell pattern for whole dotted parts, or a regular expression after `re:`."""
     if not pattern.startswith("re:"):
         return fnmatch.fnmatchcase(f".{name}.", f"*.{pattern}.*")
     try:
@@ -90,8 +91,8 @@ def _close(found: Tensor, expected: Tensor) -> bool:
     return found.shape == expected.shape and bool((found - expected).norm() <= 1e-3 * expected.norm())
 
 
-def _same(x: Tensor, other: Tensor) -> bool:
-    """One input, whatever its shape. The values count too, since not every back end tells a tensor's address."""
+def _same_input(x: Tensor, other: Tensor) -> bool:
+    """Whether two tensors are views of one input. Values are compared too, since some back ends give no address."""
     places = {(each.data_ptr(), each.numel(), each.shape[-1], each.stride(-1)) for each in (x, other)}
     return x is other or (len(places) == 1 and torch.equal(x.flatten(), other.flatten()))
 
@@ -110,6 +111,7 @@ class _Watcher:
         self.width = 0
 
     def candidates(self, block: nn.Module) -> list[Layer]:
+        """The block's linear layers, except routers and those that are shared or ignored."""
         has_experts = any("expert" in name for name, _ in block.named_modules())
         layers = (Layer(self.names[m], m) for m in block.modules() if m in self.linear and m not in self.shared)
         return [
@@ -139,7 +141,7 @@ class _Watcher:
     @staticmethod
     def _recorder(layer: Layer, seen: list[tuple[Layer, Tensor, Tensor]]) -> Callable[..., None]:
         def record(module: Any, arguments: tuple[Any, ...], output: Any) -> None:
-            # A subclass that computes something else is no layer of ours.
+            # A layer counts only if its output is the plain product. A subclass may compute something else.
             if len(arguments) == 1 and isinstance(output, Tensor) and all(layer is not other for other, _, _ in seen):
                 if not layer.weight.isfinite().all():
                     raise TightgridError(f"The weights of {layer.name} hold NaN or infinity.")
@@ -151,11 +153,15 @@ class _Watcher:
         return record
 
     def _arrange(self, block: Block, seen: list[tuple[Layer, Tensor, Tensor]], before: Tensor, after: Tensor) -> None:
+        """Group the layers that ran into stages, and mark those whose outputs are added to the residual stream.
+
+        `seen` has each layer with its input and its output. `before` and `after` are the block's.
+        """
         block.activations = sum(x.numel() + y.numel() for _, x, y in seen) // self.tokens
         dense = [(layer, x, y) for layer, x, y in seen if not layer.is_expert]
         stages: dict[Layer, list[Layer]] = {}
         for layer, x, _ in dense:
-            stages.setdefault(next(first for first, other, _ in dense if _same(x, other)), []).append(layer)
+            stages.setdefault(next(first for first, other, _ in dense if _same_input(x, other)), []).append(layer)
         block.stages = list(stages.values())
         alone = [(layer, y) for layer, _, y in dense if [layer] in block.stages and y.numel() == before.numel()]
         if alone and after.shape == before.shape and _close(sum(y.view_as(before) for _, y in alone), after - before):  # type: ignore[arg-type]
@@ -171,7 +177,7 @@ def probe_ids(vocabulary: int) -> Tensor:
 
 
 def _probe(residency: Residency, watcher: _Watcher, ids: Tensor) -> tuple[Tensor, bool]:
-    """The logits, and whether they are simply the head's output."""
+    """Run the model under the watcher. Returns the logits, and whether they are simply the head's output."""
     model, head, from_head = residency.model, residency.model.get_output_embeddings(), []
     listed = set(listed_modules(model))
     watched = {unit: watcher.watch(unit, unit.forward) for unit in residency.units if unit in listed}
@@ -189,21 +195,24 @@ def _probe(residency: Residency, watcher: _Watcher, ids: Tensor) -> tuple[Tensor
 
 
 def _float_layers(model: Any, blocks: list[Block], ignore: Sequence[str]) -> list[str]:
-    """The blocks' other linear layers. Refuses patterns that match nothing, or leave nothing."""
+    """The blocks' linear layers that stay float. Refuses `ignore` if a pattern matches nothing, or nothing is left."""
     named = (pair for block in blocks for pair in block.module.named_modules(prefix=block.name))
     linear = [name for name, module in named if isinstance(module, nn.Linear | Conv1D)]
     everything = [name for name, parameter in model.named_parameters(remove_duplicate=False) if parameter.ndim > 1]
     for pattern in ignore:
         if not any(matches(name.removesuffix(".weight"), pattern) for name in everything):
             raise TightgridError(f"--ignore {pattern} matches no layer. Names look like {(linear or everything)[-1]}.")
-    if not (quantized := {layer.name for block in blocks for layer in block.layers}):
-        bare = f"{type(model).__name__} has no linear layers in repeated blocks"
-        raise TightgridError(f"{'--ignore leaves no layer' if ignore and linear else bare} to quantize.")
+    quantized = {layer.name for block in blocks for layer in block.layers}
+    if not quantized and ignore and linear:
+        raise TightgridError("--ignore leaves no layer to quantize.")
+    if not quantized:
+        raise TightgridError(f"{type(model).__name__} has no linear layers in repeated blocks to quantize.")
     return [name for name in linear if name not in quantized]
 
 
 @torch.no_grad()
 def find_structure(residency: Residency, vocabulary: int, ignore: Sequence[str] = ()) -> Structure:
+    """Watch one forward pass. Refuses a model that is damaged, not causal, or cannot be quantized block by block."""
     model, kind = residency.model, type(residency.model).__name__
     ids = probe_ids(vocabulary).to(residency.device)
     watcher = _Watcher(model, ignore, ids.numel())
@@ -225,14 +234,15 @@ def find_structure(residency: Residency, vocabulary: int, ignore: Sequence[str] 
 
 
 def guess_structure(model: Any, ignore: Sequence[str] = ()) -> Structure:
-    """From the modules alone, which need no weights. Each layer is a stage of its own, and a doubtful one is float."""
+    """An estimate that needs no weights. Each layer is a stage of its own, and one that may not run stays float."""
     watcher, blocks = _Watcher(model, ignore, 1), []
     language = set(listed_modules(model.get_decoder())) or set(listed_modules(model))
     for module in dict.fromkeys(listed_modules(model)):
         if module in language and any(module.children()):
             layers = [layer for layer in watcher.candidates(module) if not _MAY_NOT_RUN.search(layer.name)]
-            dense, experts = ([layer for layer in layers if layer.is_expert == kind] for kind in (False, True))
+            dense = [layer for layer in layers if not layer.is_expert]
+            experts = [layer for layer in layers if layer.is_expert]
             activations = sum(layer.rows + layer.columns for layer in dense)
             blocks.append(Block(watcher.names[module], module, [[layer] for layer in dense], experts, activations))
     width = model.get_input_embeddings().weight.shape[1]
-    return Structure(blocks, _float_layers(model, blocks, ignore), width, True)
+    return Structure(blocks, _float_layers(model, blocks, ignore), width, plain_head=True)

@@ -10,9 +10,9 @@ _aten = torch.ops.aten
 
 
 class RestingTable(Tensor):
-    """Only the rows that are looked up travel. Any other use gets a copy of the whole, which is slow but right.
+    """Only the rows that are looked up are copied. Any other use copies the whole table, which is slow but right.
 
-    A model finds its device by its first parameter, which is a table: one that said `cpu` would send the inputs there.
+    It reports the device as its own because a model finds its device by its first parameter, which is the table.
     """
 
     rows: Tensor

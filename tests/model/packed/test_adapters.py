@@ -55,9 +55,10 @@ def test_an_adapter_trains_as_on_floats_and_no_float_weight_is_held(folder, tmp_
     assert torch.equal(tiny.logits(again), tiny.logits(model))
 
 
-def test_an_adapter_on_rotated_weights_is_warned_of(quantized):
+def test_an_adapter_on_rotated_weights_is_warned_of(tmp_path, llama, text):
+    tiny.quantize(llama, tmp_path, calibration=text, rotate="fused")
     with pytest.warns(UserWarning, match="only an adapter that was trained on this very model"):
-        adapted(tightgrid.load(quantized))
+        adapted(tightgrid.load(tmp_path))
 
 
 def test_a_change_to_a_weight_is_kept_or_refused_and_never_lost(quantized):

@@ -79,6 +79,7 @@ def test_only_listed_files_are_copied(tmp_path, folder, text, is_adapter):
 def test_no_local_path_is_written(tmp_path, folder, text, name, options, monkeypatch):
     monkeypatch.setenv("PATH", "")
     update(folder / "config.json", _name_or_path="runs/annette/base", extra={"tower": r"C:\Users\annette\clip"})
+    update(folder / "config.json", audio_decoder={"_name_or_path": "/home/annette/a"}, tower_path="runs/annette/clip")
     update(folder / "tokenizer_config.json", name_or_path="/home/annette/base", cache_dir="~/annette/cache")
     update(folder / "generation_config.json", stop_strings=["/end/now"], note="/home/annette/best")
     link = "[/home/annette/base](https://huggingface.co//home/annette/base)"

@@ -1,4 +1,4 @@
-"""An adapter that was made for the source does not fit weights with a rotation fused in, and PEFT cannot know that."""
+"""Warning when PEFT wraps a layer that has a rotation fused in, which an adapter made for the source does not fit."""
 
 import warnings
 from collections.abc import Iterable

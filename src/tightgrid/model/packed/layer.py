@@ -1,4 +1,4 @@
-"""The module that stands in for a float layer."""
+"""A linear layer whose weights stay packed."""
 
 import math
 from collections.abc import Callable
@@ -20,8 +20,8 @@ from tightgrid.model.packed.unpacked import guarded
 from tightgrid.solver.rotation import Rotation
 
 _FEW_TOKENS = 16  # beyond this, unpacking the layer for a matrix product is quicker
-_FEW_ON_A_GPU = 4  # not measured: from there on the words that are read again outweigh fp16 weights
-_WHOLE = 2**26  # weights that are unpacked at once; a large head has more
+_FEW_ON_A_GPU = 4  # an estimate: beyond this, reading the packed words for each token costs more than fp16 weights
+_WHOLE = 2**26  # weights. A larger layer, such as a large head, is unpacked in pieces
 
 
 class _Product(torch.autograd.Function):
@@ -38,11 +38,11 @@ class _Product(torch.autograd.Function):
 
 
 class Packed(nn.Module):
-    """Holds a scheme's tensors as buffers."""
+    """A module that holds a scheme's tensors as buffers."""
 
     scheme: Scheme
-    like: Tensor  # follows the model through casts, and so remembers the dtype that `weight` should have
-    guards_weight = False  # not while loading, when transformers may initialise it
+    like: Tensor  # empty. It is cast with the model, so its dtype is the one that `weight` should have
+    guards_weight = False  # whether changes to `weight` are refused. Off while transformers loads and initialises it
 
     def hold(self, scheme: Scheme, dtype: torch.dtype) -> None:
         self.scheme = scheme
@@ -66,7 +66,7 @@ class Packed(nn.Module):
 
 class PackedLinear(Packed):
     def __init__(self, scheme: Scheme, bias: nn.Parameter | None, dtype: torch.dtype) -> None:
-        nn.Module.__init__(self)  # and not the float layer's, which would make a weight
+        nn.Module.__init__(self)  # the float layer's own __init__ would allocate a weight
         self.hold(scheme, dtype)
         self.in_features, self.out_features, self.bias = scheme.columns, scheme.rows, bias
         aligned = math.gcd(scheme.columns, scheme.group_size) % period(scheme.bits) == 0
@@ -86,15 +86,17 @@ class PackedLinear(Packed):
 
     def forward(self, x: Tensor) -> Tensor:
         scheme, parts, dtype = self.scheme, self.parts, x.dtype
-        x = rounding(x) if (rounding := scheme.rounding(parts)) else x
-        x = x if self.gain == 1 else x * self.gain
+        if rounding := scheme.rounding(parts):
+            x = rounding(x)
+        if self.gain != 1:
+            x = x * self.gain
         if scheme.rotation != "none":
             x = Rotation(parts["signs"], parts.get("whitener")).inputs(x.to(torch.promote_types(dtype, torch.float32)))
         tracked = x.requires_grad and torch.is_grad_enabled()
-        few = _FEW_TOKENS * self._multiplies_packed if x.is_cpu else _FEW_ON_A_GPU * (x.device.type in gpu.DEVICES)
-        if 0 < x.numel() <= few * scheme.columns and not tracked:
+        if 0 < x.numel() <= self._few_tokens(x) * scheme.columns and not tracked:
             y = self._product(x.reshape(-1, scheme.columns).float())
             return (y if self.bias is None else y + self.bias).to(dtype).view(*x.shape[:-1], -1)
+        # A CPU without fast 16-bit products multiplies in fp32.
         inner = torch.float32 if x.is_cpu and dtype.itemsize < 4 and dtype != product_dtype(x.device, True) else dtype
         x, bias = x.to(inner), None if self.bias is None else self.bias.to(inner)
 
@@ -105,6 +107,12 @@ class PackedLinear(Packed):
             return nn.functional.linear(x, weight(), bias).to(dtype)
         y = _Product.apply(x, weight) if tracked else torch.cat([x @ weight(rows).T for rows in scheme.pieces()], -1)
         return (y if bias is None else y + bias).to(dtype)
+
+    def _few_tokens(self, x: Tensor) -> int:
+        """Up to this many tokens are multiplied by the packed weights directly. 0 if there is no kernel for that."""
+        if x.is_cpu:
+            return _FEW_TOKENS if self._multiplies_packed else 0
+        return _FEW_ON_A_GPU if x.device.type in gpu.DEVICES else 0
 
     def _product(self, x: Tensor) -> Tensor:
         scheme, parts = self.scheme, self.parts
@@ -119,7 +127,7 @@ class PackedLinear(Packed):
         return f"PackedLinear({scheme.columns} → {scheme.rows}, {held})"
 
 
-# PEFT and the like know a layer by its class.
+# PEFT and the like recognise a layer by its class, so a packed layer also inherits from the class that it replaces.
 class _AsLinear(PackedLinear, nn.Linear):  # type: ignore[misc, override]
     pass
 

@@ -26,8 +26,9 @@ from tightgrid.kernels.packing import (
 from tightgrid.kernels.weights import unpacked_matrix
 from tightgrid.solver.rotation import Rotation
 
-PIECE = 2**23  # weights
-OF_ALL_ROWS = ("group_index", "signs", "whitener", "tensor_scale", "input_scale")  # every other tensor is made of rows
+PIECE = 2**23  # weights that are unpacked at once
+# The tensors that all rows share. Every other tensor can be sliced by rows.
+OF_ALL_ROWS = ("group_index", "signs", "whitener", "tensor_scale", "input_scale")
 
 
 @dataclass(frozen=True)
@@ -41,23 +42,27 @@ class Scheme:
     ordered_groups: bool = False
     rotation: str = "none"
     transposed: bool = False  # the float layer stored its weight [in, out]
-    type: str = ""  # none for integers with fp16 scales
+    type: str = ""  # such as Q4_K or NVFP4. Empty for integers with fp16 scales
     activations: bool = False  # its inputs are rounded to its type
 
     @classmethod
     def of(cls, matrix: QuantizedMatrix, transposed: bool = False) -> "Scheme":
         basis = {} if matrix.basis is None else matrix.basis.tensors()
-        rotation = ("diagonal", "whiten")[basis["whitener"].ndim - 1] if "whitener" in basis else "hadamard"
+        rotation = "hadamard" if basis else "none"
+        if "whitener" in basis:
+            rotation = "diagonal" if basis["whitener"].ndim == 1 else "whiten"
         rows, columns = matrix.codes.shape
-        layout = matrix.group_size, matrix.group_index is not None, rotation if basis else "none", transposed
-        return cls(rows, columns, matrix.bits, *layout, matrix.grid.name)
+        ordered_groups = matrix.group_index is not None
+        return cls(
+            rows, columns, matrix.bits, matrix.group_size, ordered_groups, rotation, transposed, matrix.grid.name
+        )
 
     def as_json(self) -> dict[str, Any]:
         return {key: value for key, value in asdict(self).items() if key not in ("type", "activations") or value}
 
     @property
     def grid(self) -> Grid:
-        """The widest that the codes can be on: a narrow grid's are stored as a full one's."""
+        """The grid to read the codes on. Codes of a narrow grid are stored as those of a full one."""
         if self.type in AFFINE:
             return AFFINE[self.type](self.bits, self.group_size)
         return ALL_TYPES[self.type] if self.type else grid_named("full", self.bits, self.group_size)
@@ -72,6 +77,7 @@ class Scheme:
 
     @property
     def is_possible(self) -> bool:
+        """Whether the fields agree with each other. Those read from a damaged checkpoint may not."""
         if not 2 <= self.bits <= 8 or min(self.group_size, self.rows) <= 0:
             return False
         grid = self.grid
@@ -109,7 +115,8 @@ class Scheme:
         if self.rotation != "none":
             layout["signs"] = ((self.columns,), torch.int8)
         if self.rotation in ("diagonal", "whiten"):
-            layout["whitener"] = ((self.columns,) * (1 + (self.rotation == "whiten")), torch.float32)
+            shape = (self.columns, self.columns) if self.rotation == "whiten" else (self.columns,)
+            layout["whitener"] = (shape, torch.float32)
         return layout
 
     def codes(self, words: Tensor) -> Tensor:
@@ -147,7 +154,7 @@ class Scheme:
         return replace(self.grid, scale=replace(form, unit=tensors.get("tensor_scale")))
 
     def row_by_row(self, tensors: Mapping[str, Any]) -> Mapping[str, Any]:
-        """With the scales that rows share repeated for each."""
+        """The tensors with one row of scales for each row of weights, where a tile of several rows shares a scale."""
         if (shared := self.grid.rows) == 1:
             return tensors
         return {**tensors, "scales": tensors["scales"].repeat_interleave(shared, 0)[: self.rows]}
@@ -166,20 +173,22 @@ class Scheme:
         return replace(unpacked_matrix(self.packed_rows(tensors, rows)), basis=basis)
 
     def rounding(self, tensors: Mapping[str, Any]) -> Rounding | None:
-        """Of its inputs."""
+        """The function that rounds the layer's inputs, if they are rounded."""
         return partial(rounded_inputs, self.grid, tensors.get("input_scale")) if self.activations else None
 
     def pieces(self) -> list[slice]:
-        """Runs of rows that are small enough to unpack at once, as a large vocabulary's table is not."""
+        """Slices of rows that are each small enough to unpack at once."""
         step = max(1, PIECE // self.columns)
         return [slice(start, min(start + step, self.rows)) for start in range(0, self.rows, step)]
 
 
 def _per_group(grid: Grid) -> dict[str, ScaleFormat]:
+    """How each group's scale is stored, and its offset if the grid has one."""
     return {"scale": grid.scale} | ({} if grid.offset is None else {"offset": grid.offset})
 
 
 def packed_tensors(matrix: QuantizedMatrix) -> dict[str, Tensor]:
+    """The matrix as the tensors that `Scheme.layout` lists."""
     tensors = {"codes": words_of(matrix.codes, matrix.grid)}
     for (name, form), values in zip(_per_group(matrix.grid).items(), matrix.by_row[1:], strict=True):
         if isinstance(form, ZeroPoint):
@@ -189,7 +198,8 @@ def packed_tensors(matrix: QuantizedMatrix) -> dict[str, Tensor]:
         tensors[f"{name}s"] = values[:: matrix.grid.rows].contiguous()
         if isinstance(form, Byte):
             tensors[f"{name}s"] = form.places(values).round_().to(torch.uint8)
-            tensors |= {} if form.unit is None else {"tensor_scale": form.unit.clone()}
+            if form.unit is not None:
+                tensors["tensor_scale"] = form.unit.clone()
         if isinstance(form, Nested):
             units, multiples = form.split(values.reshape(-1, form.span // matrix.group_size))
             tensors[f"{name}s"] = form.under.stored(units).view(len(values), -1)

@@ -59,7 +59,7 @@ def _packed_class(original: type) -> type:
 
 
 def pack_in_place(embedding: Any, scheme: Scheme) -> PackedTable:
-    """Make room for the scheme's tensors. The module keeps its `forward`, which may scale the rows."""
+    """Turn an embedding into a `PackedTable` with empty tensors. It keeps its `forward`, which may scale the rows."""
     weight: nn.Parameter = embedding._parameters.pop("weight")
     embedding.__class__ = _packed_class(embedding.__class__)
     embedding.hold(scheme, weight.dtype)

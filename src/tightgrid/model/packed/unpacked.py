@@ -1,4 +1,4 @@
-"""A packed layer's `weight` is a copy, so a change to it would be lost. None is lost in silence."""
+"""Guarding a packed layer's `weight`. It is an unpacked copy, so a change to it would be lost in silence."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +12,7 @@ UNCHANGEABLE = (
     "A packed layer's weight cannot be changed. To merge an adapter, quantize the adapter's folder; "
     "for other changes, export with --format dense."
 )
+# In-place operations that scale a tensor, and the power of their argument by which they do.
 _SCALINGS = {"mul_": 1, "__imul__": 1, "div_": -1, "__itruediv__": -1, "__idiv__": -1}
 _CHANGES = ("__setitem__", "__iadd__", "__isub__", *_SCALINGS)
 _SAME_VALUES = (Tensor.data.__get__, Tensor.detach)  # type: ignore[attr-defined]
@@ -35,8 +36,8 @@ class _Guarded(Tensor):
 
 
 def guarded(weight: Tensor, on_scaling: Callable[[float], None]) -> Tensor:
-    """Scaling it in place, as RWKV does, calls `on_scaling`. Any other change is refused."""
-    if type(weight) is not Tensor:  # another kind of tensor cannot be ours too
+    """The weight as a tensor that refuses changes, except scaling in place, as RWKV does, which calls `on_scaling`."""
+    if type(weight) is not Tensor:  # a tensor can have only one subclass
         return weight
     made = weight.as_subclass(_Guarded)
     made.on_scaling = on_scaling

@@ -18,6 +18,7 @@ from tightgrid.model.structure import first_tensor, probe_ids
 
 
 def _tracked(forward: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """Run a block so that autograd records it, although its weights are frozen."""
     hidden = first_tensor(arguments, options)
     if torch.is_grad_enabled():
         start = (hidden if hidden.requires_grad else hidden.detach().requires_grad_()).clone()
@@ -31,7 +32,10 @@ def _recomputed(forward: Callable[..., Any], *arguments: Any, **options: Any) ->
 
 @contextmanager
 def differentiable(model: FloatModel, whole: bool) -> Iterator[None]:
-    """Gradients reach every block. Unless `whole`, only each block's input is kept, and the block is run again."""
+    """A context in which gradients reach every block.
+
+    Unless the `whole` model fits in memory, only each block's input is kept, and the backward pass runs it again.
+    """
     with model.residency.runnable(whole), torch.enable_grad():
         wrap = _tracked if whole else _recomputed
         with patched({block.module: partial(wrap, block.module.forward) for block in model.blocks}):

@@ -12,11 +12,11 @@ from tightgrid.model.float_model import FloatModel
 
 
 class _Reached(Exception):
-    pass
+    """Stops a forward pass at the head."""
 
 
 class Head:
-    """Needs a runnable model for as long as it is used."""
+    """Use it only within `Residency.runnable` or `differentiable`."""
 
     def __init__(self, model: FloatModel, dtype: torch.dtype) -> None:
         self.model, self.module = model, model.module.get_output_embeddings()
@@ -29,7 +29,7 @@ class Head:
 
     @property
     def chunk(self) -> int:
-        """Tokens whose logits are best computed together."""
+        """How many tokens' logits to compute at once."""
         return 2**30 if self.weight is None else max(64, 2**23 // self.weight.shape[0] // 64 * 64)
 
     def inputs(self, ids: Tensor) -> Tensor:
@@ -61,7 +61,7 @@ class Head:
     def logits(self, hidden: Tensor) -> Tensor:
         if self.weight is not None:
             return linear(hidden, self.weight, self.bias)
-        # Whatever the model does to its head's output, it does here too: run it on one token, and swap the input.
+        # The model may cap or scale its logits, so run all of it on one token and swap in `hidden` at the head.
         with self.module.register_forward_pre_hook(lambda module, arguments: (hidden[None],)):
             ids = torch.zeros(1, 1, dtype=torch.long, device=hidden.device)
             return self.model.module(input_ids=ids, use_cache=False).logits[0]

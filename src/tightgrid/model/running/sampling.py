@@ -19,9 +19,10 @@ PIECE = 128  # tokens written in one go. Many short pieces side by side cost far
 def _sampler(
     draws: Tensor, forced: Tensor, start: int, advance: Callable[[], None]
 ) -> Callable[[Tensor, Tensor], Tensor]:
-    """Samples at temperature 1 from given uniform numbers, so that the text does not depend on the batch size.
+    """A logits processor that samples at temperature 1, after a prompt of `start` tokens.
 
-    Where `forced` is not negative, it is the token.
+    `draws` [pieces, steps] are uniform numbers, given in advance so that the text does not depend on the batch size.
+    Where `forced` [pieces, steps] is not negative, it is the token to write.
     """
 
     def pick(ids: Tensor, logits: Tensor) -> Tensor:
@@ -37,7 +38,7 @@ def _sampler(
 
 
 class _RoomyLayer(DynamicLayer):
-    """Keys and values with room to grow. The usual cache copies them all for every token."""
+    """A cache of keys and values with room to grow. The usual one copies them all for every token."""
 
     def __init__(self, keys: Tensor, values: Tensor) -> None:
         super().__init__()
@@ -55,6 +56,7 @@ class _RoomyLayer(DynamicLayer):
 
 
 def _make_room(model: Any, arguments: Any, options: dict[str, Any]) -> None:
+    """A hook before each forward pass, which turns the plain layers of the cache into `_RoomyLayer`s."""
     layers = next((getattr(each, "layers", []) for each in options.values() if isinstance(each, Cache)), [])
     for index, layer in enumerate(layers):
         if type(layer) is DynamicLayer and layer.get_seq_length() and layer.keys.shape[-2] == layer.values.shape[-2]:
@@ -71,10 +73,12 @@ def _first_token(source: Source) -> int:
 
 
 def _opened(source: Source, pieces: int, length: int, varied: bool) -> Tensor:
-    """[pieces, length]: each one's first tokens, then -1."""
+    """[pieces, length]: the tokens that each piece opens with, then -1 where the model is to write."""
     opened = torch.full((pieces, length), -1)
     opened[:, 0] = _first_token(source)
-    for row, tokens in zip(opened, openings(source.cutter, pieces) if varied else (), strict=False):
+    if not varied:
+        return opened
+    for row, tokens in zip(opened, openings(source.cutter, pieces), strict=True):
         tokens = tokens[: length // 2]
         row[: len(tokens)] = torch.tensor(tokens, dtype=torch.long)
     return opened
@@ -92,7 +96,7 @@ def write_windows(
     prompts: Tensor | None = None,
     varied: bool = False,
 ) -> list[Tensor]:
-    """`count` windows, each of pieces that go on from the start token, or from a row of `prompts` taken at random.
+    """Write `count` windows, each of pieces that continue the start token or a random row of `prompts`.
 
     With no prompts, `varied` pieces open as prose, chats, code and other languages.
     """
@@ -127,7 +131,7 @@ def write_windows(
 
 
 def writing_batch(source: Source, memory: int) -> int:
-    """Pieces whose keys and values fit in a quarter of `memory`."""
+    """How many pieces to write at once, so that their keys and values fit in a quarter of `memory`."""
     config = source.config.get_text_config(decoder=True)
     config = config.per_layer_config[0] if getattr(config, "is_heterogeneous", False) else config
     sizes = [getattr(config, name, None) for name in ("num_hidden_layers", "hidden_size")]

@@ -11,7 +11,7 @@ __all__ = ["Source", "is_gguf"]
 
 
 def is_gguf(location: str | os.PathLike[str]) -> bool:
-    """By its name or its first bytes: Ollama keeps them under a digest."""
+    """Told by the name or else by the first bytes, since Ollama names its GGUFs by a digest."""
     path = os.path.expanduser(location)
     if path.lower().endswith(".gguf"):
         return not os.path.isdir(path)
@@ -22,7 +22,7 @@ def is_gguf(location: str | os.PathLike[str]) -> bool:
 
 
 def __getattr__(name: str) -> Any:
-    """On use, because `folder` is needed while transformers is still importing itself."""
+    """Import `Source` on use, because our plug-in imports `source.folder` while transformers is half imported."""
     if name != "Source":
         raise AttributeError(name)
     from tightgrid.model.source.loading import Source

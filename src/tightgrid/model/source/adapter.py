@@ -28,17 +28,22 @@ from tightgrid.model.source.side_weights import side_weights
 _CONFIG = "adapter_config.json"
 _ADAPTER_WEIGHTS = ("adapter_model.safetensors", "adapter_model.bin")
 _BASE_WEIGHTS = re.compile(r"(pytorch_)?model(\.safetensors)?(-\d+-of-\d+)?\.(safetensors|bin)")
-_OF_NO_EFFECT = ("transformers_version", "_name_or_path", "use_cache", "dtype", "torch_dtype", "vocab_size")
+# Settings in which an adapter's config.json may differ from its base's without a note.
+_HARMLESS = ("transformers_version", "_name_or_path", "use_cache", "dtype", "torch_dtype", "vocab_size")
 
 
-def opened(repository: Repository, trust_remote_code: bool, above: tuple[Path, ...] = ()) -> "Release | Adapted":
+def open_origin(repository: Repository, trust_remote_code: bool, above: tuple[Path, ...] = ()) -> "Release | Adapted":
+    """An adapter or a whole model. `above` are the folders of the adapters that led here, to catch a circle."""
     if _CONFIG in repository:
         return Adapted(repository, trust_remote_code, above)
     return Release(repository, trust_remote_code)
 
 
 class Adapted:
-    """Its configuration needs the adapter's tensors, which may resize the vocabulary or untie the head."""
+    """A base model with an adapter merged in. It answers the same questions as a `Release`.
+
+    Even its configuration needs the adapter's tensors, since they may resize the vocabulary or untie the head.
+    """
 
     packing, loads_as_published = None, False
 
@@ -51,18 +56,18 @@ class Adapted:
             self.base: Release | Adapted = Release(repository, trust_remote_code)
         else:
             chain = (*above, repository.folder.resolve())
-            self.base = opened(self._find_base(chain), trust_remote_code, chain)
+            self.base = open_origin(self._find_base(chain), trust_remote_code, chain)
         if self.base.packing:
-            raise TightgridError(self._about_packed_base())
+            raise TightgridError(self._packed_base_message())
 
     def _has_weights(self) -> bool:
-        """An index that was copied along with config.json, without its shards, does not count."""
+        """Whether the folder holds a whole model too. An index that was copied without its shards does not count."""
         named = read_json(self.repository.folder / "config.json").get("transformers_weights")
         has_tensors = any(map(_BASE_WEIGHTS.fullmatch, self.repository.names()))
         return has_tensors or bool(named and named not in _ADAPTER_WEIGHTS and str(named) in self.repository)
 
     def _find_base(self, chain: tuple[Path, ...]) -> Repository:
-        """Where transformers looks; failing that, a relative path is tried from the adapter's folder upwards."""
+        """Look where transformers does. Failing that, try a relative path from the adapter's folder upwards."""
         name = self._settings.get("base_model_name_or_path")
         advice = f"Set base_model_name_or_path in its {_CONFIG} to the base's folder or hub name"
         if not name or not isinstance(name, str):
@@ -72,15 +77,16 @@ class Adapted:
             if base.folder.resolve() in chain:
                 raise TightgridError(f"{name} is an adapter that leads back to this one.")
         except TightgridError as error:
-            for start in (chain[-1], *chain[-1].parents) if self.repository.is_local else ():
-                if os.path.isfile(start / name / "config.json") and (start / name).resolve() not in chain:
-                    return Repository(str(start / name))
+            if self.repository.is_local:
+                for start in (chain[-1], *chain[-1].parents):
+                    if os.path.isfile(start / name / "config.json") and (start / name).resolve() not in chain:
+                        return Repository(str(start / name))
             raise TightgridError(
                 f"{self.name} is a LoRA adapter, and its base model {name} cannot be found. {advice}. {error}"
             ) from error
         return base
 
-    def _about_packed_base(self) -> str:
+    def _packed_base_message(self) -> str:
         base = "the weights beside it" if self._is_beside_base else self.base.name
         problem = (
             f"{self.name} is a LoRA adapter on {base}, quantized already ({self.base.packing}): it cannot be merged."
@@ -97,11 +103,12 @@ class Adapted:
     @cached_property
     def _own_files(self) -> list[Path]:
         files = self.repository.weights(_ADAPTER_WEIGHTS)
-        if not self._is_beside_base:  # as LLaVA's non_lora_trainables.bin, which peft does not load
-            found = side_weights(self.repository, {path.name for path in files}, set(), sys.maxsize)
-            for name in found.draft_heads:
+        if not self._is_beside_base:
+            # This refuses weights that peft would not load, such as LLaVA's non_lora_trainables.bin.
+            heads = side_weights(self.repository, {path.name for path in files}, set(), sys.maxsize).draft_heads
+            if heads:
                 raise TightgridError(
-                    f"{self.name} has a draft head in {name}. Put that file beside the base's weights."
+                    f"{self.name} has a draft head in {heads[0]}. Put that file beside the base's weights."
                 )
         return files
 
@@ -117,12 +124,13 @@ class Adapted:
             config["tie_word_embeddings"] = text["tie_word_embeddings"] = False
         if vocabulary := self._merger.new_vocabulary:
             text["vocab_size"] = vocabulary
-            config.update({"vocab_size": vocabulary} if "vocab_size" in config else {})
+            if "vocab_size" in config:
+                config["vocab_size"] = vocabulary
         return config
 
     @cached_property
     def folder(self) -> Path:
-        """The merged model's small files, gathered for as long as the process lives."""
+        """The merged model's small files, in a temporary folder that lasts as long as the process."""
         folder = Path(tempfile.mkdtemp(prefix="tightgrid-"))
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
         copy_all(overlaid(self.base.folder, self.repository.folder), folder)
@@ -168,7 +176,7 @@ class Adapted:
             notes.append("The adapter treats the head and the embeddings differently, so they are no longer tied.")
         if not self._is_beside_base and "config.json" in self.repository:
             own = read_json(self.repository.folder / "config.json")
-            differing = [k for k, v in own.items() if k not in _OF_NO_EFFECT and self.raw_config.get(k, v) != v]
+            differing = [k for k, v in own.items() if k not in _HARMLESS and self.raw_config.get(k, v) != v]
             if differing:
                 notes.append(
                     f"As in peft, the base's config.json counts; the adapter's differs in {', '.join(differing)}."

@@ -1,4 +1,4 @@
-"""What transformers makes of a configuration."""
+"""The transformers classes for a config.json."""
 
 import copy
 import re
@@ -16,7 +16,7 @@ _DEPTHS = ("num_hidden_layers", "n_layer", "n_layers", "num_layers", "decoder_la
 
 
 def _check_depth(name: str, config: dict[str, Any]) -> None:
-    """Before transformers builds that many blocks."""
+    """Refuse an absurd number of blocks before transformers starts to build them."""
     for key, value in config.items():
         if isinstance(value, dict):
             _check_depth(name, value)
@@ -52,11 +52,11 @@ class Architecture:
 
     @property
     def own_class(self) -> str | None:
-        """The model's, where it is not the one that transformers has for its family."""
+        """The name of the class that comes with the model, if it differs from transformers' class for the family."""
         return own_model_class(self.name, self.folder, self.raw_config, self.auto_class.__name__)
 
     def check_trusted(self) -> None:
-        """Without trust, transformers would load its own classes for the family, and so another model."""
+        """Refuse untrusted code of the model's own: transformers would load its family's class, a different model."""
         if (kind := self.own_class or own_tokenizer_class(self.folder)) and not self.trust_remote_code:
             raise self._untrusted(kind)
 
@@ -76,6 +76,7 @@ class Architecture:
         )
 
     def skeleton(self) -> Any:
+        """The float model on the meta device: its modules, with no weights."""
         config = copy.deepcopy(self.config)
         drop_quantization(config)
         with torch.device("meta"):

@@ -1,4 +1,7 @@
-"""The model card that comes with a source."""
+"""The model card that comes with a source.
+
+huggingface_hub's `ModelCard` is not used: it drops the licence after `--- ` with a space, or if any field is malformed.
+"""
 
 import re
 import textwrap
@@ -15,9 +18,9 @@ _FRONT_MATTER = re.compile(r"(?sm)\s*---[ \t]*\n(.*?)^(?:---|\.\.\.)[ \t]*(?:\n|
 
 
 class Card(NamedTuple):
-    """Neither part holds a local path."""
+    """A card's front matter and its text, both without local paths."""
 
-    fields: dict[str, str | list[str]]  # of the front matter: those that are text, or lists of text
+    fields: dict[str, str | list[str]]  # only those that are text or lists of text
     text: str
 
     def __str__(self) -> str:
@@ -29,7 +32,7 @@ def _fields(front_matter: str) -> dict[str, str | list[str]]:
     fields: dict[str, Any] = {}
     for field in re.split(r"(?m)^(?=[\w\"'])", front_matter.expandtabs(2)):
         with suppress(yaml.YAMLError, RecursionError):
-            parsed = yaml.load(field, yaml.BaseLoader)  # which leaves `no` a language, and `2.0` a licence's name
+            parsed = yaml.load(field, yaml.BaseLoader)  # all values stay text, such as the language `no`
             fields |= parsed if isinstance(parsed, dict) else {}
     return {
         name: _public(value) if isinstance(value, str) else list(map(_public, value))
@@ -44,7 +47,7 @@ def _public(value: str) -> str:
 
 
 def read_card(folder: Path) -> Card:
-    """Empty if the folder has none."""
+    """The folder's README.md in any letter case, or an empty card."""
     from charset_normalizer import from_path
 
     paths = sorted(path for path in folder.iterdir() if CARD.fullmatch(path.name) and path.is_file())
@@ -54,7 +57,10 @@ def read_card(folder: Path) -> Card:
 
 
 def merged_card(base: Card, adapter: Card) -> Card:
-    """An adapter's licence stands first, and the base's is kept beside it. The adapter's text is a trainer's log."""
+    """The base's card under the adapter's licence, with the base's licence quoted in its text.
+
+    The adapter's own text is left out, since it is usually a trainer's log.
+    """
     own = {name: value for name, value in adapter.fields.items() if name.startswith("license")}
     inherited = {name: value for name, value in base.fields.items() if name.startswith("license")}
     if "license" not in own or own == inherited:

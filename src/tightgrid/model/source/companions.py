@@ -41,7 +41,7 @@ USUAL_NAMES = (*_SETTINGS, *_VOCABULARIES, *_TOKENS, *_TEMPLATES, *_OTHERS, *_US
 _VERSIONED_VOCABULARY = re.compile(r"tokenizer\.model\.v\w+|tokenizer(\.\d+)+\.json|tekken_\d+\.json|[\w.-]+\.tiktoken")
 _NAMED_TEMPLATE = re.compile(r"additional_chat_templates/[^/]+\.jinja")
 _POOLING = re.compile(r"\d+_Pooling/config\.json")
-# A licence's name is told from that of a user's notes or data by its capitals, or by having no other words.
+# A licence is told from data such as license_plates.txt by its capitals, or by having only these words in its name.
 _LEGAL = r"LICEN[CS]ES?|COPYING|NOTICES?|EULA|USE[-_ ]?POLICY|TERMS[-_ ]OF[-_ ](USE|SERVICE)"
 _QUALIFIER = r"model|code|weights|base|third|party|community|acceptable|prohibited|agreement|mit|apache(-?2(\.0)?)?"
 _LICENCE = re.compile(
@@ -51,12 +51,12 @@ _LICENCE = re.compile(
 
 
 def is_licence(name: str) -> bool:
-    """A use policy and a notice count as such."""
+    """Whether a file's name is that of a licence, a use policy or a legal notice."""
     return bool(_LICENCE.fullmatch(name))
 
 
 def is_paper(name: str) -> bool:
-    """Whether it is for people to read, and so changes nothing that the model computes."""
+    """Whether a file is a card or a licence, and so changes nothing that the model computes."""
     return is_licence(name) or bool(CARD.fullmatch(name))
 
 
@@ -69,19 +69,21 @@ def _is_template(name: str) -> bool:
 
 
 def is_companion(name: str) -> bool:
-    """By its name within the model's folder. `named_files` gives the rest of the list."""
+    """Whether a file is on the list by its name alone. `named_files` gives the rest of the list."""
     is_listed = name in USUAL_NAMES or bool(_POOLING.fullmatch(name))
     return is_listed or _is_vocabulary(name) or _is_template(name) or is_paper(name)
 
 
 def _own_modules(settings: Any) -> Iterator[str]:
-    """Those that an `auto_map` names, at any depth. `OWNER/NAME--module.Class` is in another repository."""
-    for key, value in settings.items() if isinstance(settings, dict) else ():
+    """The modules that an `auto_map` names, at any depth, but not `OWNER/NAME--module.Class` of other repositories."""
+    if not isinstance(settings, dict):
+        return
+    for key, value in settings.items():
         yield from re.findall(r'"(\w+)\.\w+"', json.dumps(value)) if key == "auto_map" else _own_modules(value)
 
 
 def named_files(folder: Path) -> set[str]:
-    """Those that the folder's files name, present or not: the model's own code, its vocabulary, a linked licence."""
+    """The files that other files refer to, present or not: the model's own code, its vocabulary, a linked licence."""
     pending = [_GENERATE]
     for name in ("config.json", *_SETTINGS):
         with suppress(TightgridError):  # whoever needs a damaged file will say so
@@ -107,11 +109,12 @@ def licences(folder: Path) -> dict[str, Path]:
 
 
 def names_in(folder: Path) -> list[str]:
-    """Of the files at the top and in the folders just below. A folder of very many files holds data, and is skipped."""
+    """The files at the top and one level down. A subfolder of very many files holds data, and is skipped."""
     paths = list(folder.glob("*"))
     for inner in [path for path in paths if path.is_dir()]:
         some = list(itertools.islice(inner.glob("*"), _MOST_FILES))
-        paths += some if len(some) < _MOST_FILES else []
+        if len(some) < _MOST_FILES:
+            paths += some
     return sorted(path.relative_to(folder).as_posix() for path in paths if os.path.isfile(path))
 
 
@@ -121,8 +124,9 @@ def companions(folder: Path) -> dict[str, Path]:
 
 
 def overlaid(base: Path, adapter: Path) -> dict[str, Path]:
-    """The adapter's over the base's. A vocabulary or a template replaces the base's in all the forms that it has.
+    """The companions of a merged model: the adapter's, and the base's where the adapter has none.
 
+    An adapter's vocabulary or chat template replaces all the files that the base keeps its own in.
     Both licences bind the merged model, so where their names clash the base's becomes LICENSE.base, for example.
     """
     own, inherited = companions(adapter), companions(base)
@@ -139,7 +143,7 @@ def overlaid(base: Path, adapter: Path) -> dict[str, Path]:
 
 
 def copy_all(paths: dict[str, Path], folder: Path) -> None:
-    """Without the local paths that their settings hold. A result's card is written anew, by `formats.card`."""
+    """Copy companions into `folder`, without the local paths that they hold. A result's card is rewritten later."""
     for name, path in paths.items():
         (place := folder / name).parent.mkdir(exist_ok=True)
         if CARD.fullmatch(name):
@@ -151,7 +155,7 @@ def copy_all(paths: dict[str, Path], folder: Path) -> None:
 
 
 def _scrubbed(name: str, path: Path) -> bytes | None:
-    """None where the file can be copied as it is."""
+    """The file's content without local paths. None if it can be copied as it is."""
     if name.endswith(".model") or ".model.v" in name:
         return scrubbed_sentencepiece(path.read_bytes())
     if name.endswith("config.json") or name == "config_sentence_transformers.json":

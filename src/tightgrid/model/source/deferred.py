@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 aten = torch.ops.aten
 
 
-class _Recipe(NamedTuple):
+class _Computation(NamedTuple):
     function: Callable[..., Tensor]
     inputs: tuple[Tensor, ...]
 
@@ -26,24 +26,27 @@ def _stack(*members: Tensor) -> Tensor:
 
 
 class Deferred(Tensor):
-    """Read-only. An operation gives an ordinary tensor, except those that only arrange a stack of experts."""
+    """A read-only tensor that holds a function and its inputs in place of values.
 
-    recipe: _Recipe
+    An operation on it computes the values and gives an ordinary tensor. Only `_ARRANGEMENTS` stay deferred.
+    """
+
+    computation: _Computation
     __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
 
     @staticmethod
-    def __new__(cls: Any, recipe: _Recipe, shape: Sequence[int], dtype: torch.dtype) -> "Deferred":
+    def __new__(cls: Any, computation: _Computation, shape: Sequence[int], dtype: torch.dtype) -> "Deferred":
         with torch.inference_mode(False):
             made: Any = Tensor._make_wrapper_subclass(cls, tuple(shape), dtype=dtype, device=torch.device("cpu"))
-        made.recipe = recipe
+        made.computation = computation
         return made
 
     def __repr__(self) -> str:  # type: ignore[override]
         return f"Deferred({tuple(self.shape)}, {self.dtype})"
 
     def data_ptr(self) -> int:
-        """No address, but like one it is equal for tied tensors and for no others."""
-        return id(self.recipe)
+        """Not a real address, but like one it is equal for tied tensors and for no others."""
+        return id(self.computation)
 
     @classmethod
     def __torch_dispatch__(cls, operation: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:  # type: ignore[override]
@@ -56,40 +59,43 @@ class Deferred(Tensor):
 
 
 def deferred(function: Callable[..., Tensor], *inputs: Tensor, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
-    return Deferred(_Recipe(function, inputs), shape, dtype)
+    return Deferred(_Computation(function, inputs), shape, dtype)
 
 
 def stacked(members: Sequence[Tensor]) -> Tensor:
-    """One member can be taken from it without computing the others."""
+    """A deferred `torch.stack`, from which one member can be taken without computing the others."""
     return deferred(_stack, *members, shape=(len(members), *members[0].shape), dtype=members[0].dtype)
 
 
 def held_back(tensor: Tensor) -> Tensor:
-    """The same values, which stacking will not copy."""
+    """The same values as a deferred tensor, so that stacking it copies nothing."""
     if isinstance(tensor, Deferred):
-        return Deferred(tensor.recipe, tensor.shape, tensor.dtype)
+        return Deferred(tensor.computation, tensor.shape, tensor.dtype)
     return deferred(_same, tensor, shape=tensor.shape, dtype=tensor.dtype)
 
 
 def computed(tensor: Tensor) -> Tensor:
     if not isinstance(tensor, Deferred):
         return tensor
-    function, inputs = tensor.recipe
+    function, inputs = tensor.computation
     return function(*map(computed, inputs)).to(tensor.dtype).contiguous()
 
 
 def is_only_held_back(tensor: Tensor) -> bool:
-    return isinstance(tensor, Deferred) and tensor.recipe.function is _same
+    return isinstance(tensor, Deferred) and tensor.computation.function is _same
 
 
 def ingredients(tensors: Iterable[Tensor]) -> Iterator[Tensor]:
     """The ordinary tensors that these are, or are computed from."""
     for tensor in tensors:
-        yield from ingredients(tensor.recipe.inputs) if isinstance(tensor, Deferred) else [tensor]
+        yield from ingredients(tensor.computation.inputs) if isinstance(tensor, Deferred) else [tensor]
 
 
 def replace_tensors(model: nn.Module, change: Callable[[str, nn.Module, Tensor], Tensor]) -> None:
-    """Those that are tied stay so. `change` gets each under the first of its names."""
+    """Replace each parameter and buffer with `change(name, module, tensor)`.
+
+    Tied tensors stay tied: `change` is called once for them, with the first of their names.
+    """
     done: dict[int, tuple[Tensor, Tensor]] = {}
     for path, module in model.named_modules():
         tables: tuple[Any, ...] = (module._parameters, module._buffers)
@@ -103,13 +109,14 @@ def replace_tensors(model: nn.Module, change: Callable[[str, nn.Module, Tensor],
 
 
 def _members(tensor: Tensor) -> Sequence[Tensor]:
-    """Empty unless it is a stack."""
+    """The members of a deferred stack. Empty for any other tensor."""
     if is_only_held_back(tensor) and tensor.ndim == 3:
         return computed(tensor).unbind()
-    return tensor.recipe.inputs if isinstance(tensor, Deferred) and tensor.recipe.function is _stack else ()
+    return tensor.computation.inputs if isinstance(tensor, Deferred) and tensor.computation.function is _stack else ()
 
 
 def _each(stacks: Sequence[Tensor], function: Callable[..., Tensor], shape: Sequence[int]) -> Tensor:
+    """A deferred stack of `function` applied to the stacks' first members, to their second ones, and so on."""
     groups = zip(*map(_members, stacks), strict=True)
     return stacked([deferred(function, *group, shape=shape[1:], dtype=stacks[0].dtype) for group in groups])
 
@@ -151,7 +158,8 @@ def _split(stack: Tensor, size: int, dim: int = 0) -> list[Tensor] | None:
 
 
 def _unbind(stack: Tensor, dim: int = 0) -> list[Tensor] | None:
-    return [held_back(member) for member in _members(stack)] or None if dim == 0 else None
+    members = _members(stack)
+    return [held_back(member) for member in members] if dim == 0 and members else None
 
 
 def _squeeze(stack: Tensor, dim: int = 0) -> Tensor | None:
@@ -159,7 +167,8 @@ def _squeeze(stack: Tensor, dim: int = 0) -> Tensor | None:
     return held_back(members[0]) if dim == 0 and len(members) == 1 and 1 not in members[0].shape else None
 
 
-# What transformers does to experts as it loads and saves them. None means that the operation must be carried out.
+# The operations that transformers applies to experts as it loads and saves them, each with a function that gives a
+# deferred result. If that function returns None, the operation is carried out on the values.
 _ARRANGEMENTS: dict[Any, Callable[..., Any]] = {
     aten.detach.default: held_back,
     aten.alias.default: held_back,

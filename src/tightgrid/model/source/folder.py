@@ -14,7 +14,7 @@ WEIGHTS = ("model.safetensors", "model.safetensors.index.json", "pytorch_model.b
 
 
 def stamp(path: Path) -> tuple[int, ...] | None:
-    """It changes whenever the file is written, even by a copy that keeps the old time. None if the file is gone."""
+    """A value that changes whenever the file is written, even by a copy that keeps its time. None if it is gone."""
     try:
         status = path.stat()
     except OSError:
@@ -54,14 +54,14 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def _bare(folder: Path, name: object, listed_in: str) -> str:
-    """Only a bare name will do, so that an index cannot point outside its folder."""
+    """Refuse a name with a path in it, so that an index cannot point outside its folder."""
     if not isinstance(name, str) or name in ("", "..") or Path(name).name != name or "\\" in name:
         raise TightgridError(f"{folder / listed_in} names {name!r}, which is outside its folder.")
     return name
 
 
 def inside(folder: Path, name: object, listed_in: str) -> Path:
-    """A file that an index names."""
+    """The path of a file that the index `listed_in` names. It must exist, and be in `folder`."""
     if not (path := folder / _bare(folder, name, listed_in)).is_file():
         raise TightgridError(f"{path} is missing, though {listed_in} lists it. Copy or download it again.")
     return path
@@ -75,7 +75,7 @@ def shard_names(index: Path) -> list[str]:
 
 
 def weight_files(folder: Path, names: tuple[str, ...] = WEIGHTS) -> list[Path]:
-    """Those of the first of `names` that is there, a file of tensors or an index of such."""
+    """The first of `names` that is in the folder, or its shards if that is an index."""
     for name in names:
         if (path := folder / name).is_file():
             return [inside(folder, shard, name) for shard in shard_names(path)] if path.suffix == ".json" else [path]
@@ -92,7 +92,7 @@ def open_tensors(path: Path) -> Any:
 
 
 def read_tensors(paths: list[Path]) -> dict[str, Tensor]:
-    """Memory-mapped."""
+    """The tensors of these files, memory-mapped. A pickle is read as weights only."""
     tensors: dict[str, Tensor] = {}
     for path in paths:
         check_not_a_pointer(path)

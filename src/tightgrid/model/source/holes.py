@@ -1,6 +1,6 @@
 """Finding the zeros that an unfinished download or copy leaves in a file of the right length.
 
-Whole models hold zeros too: in biases, in the rows and columns that pad a matrix, and in pruned weights. Those follow
+Sound models hold zeros too: in biases, in the rows and columns that pad a matrix, and in pruned weights. Those follow
 the rows of their tensor, while a download stops at any byte.
 """
 
@@ -15,9 +15,11 @@ import numpy as np
 
 from tightgrid.errors import TightgridError
 
-_CELL, _CHUNK = 64, 2**24  # bytes
+_CELL = 64  # bytes that are tested for zero together
+_CHUNK = 2**24  # bytes that are read at once
 _SHORTEST_HOLE, _LONG_HOLE = 2**12, 2**16  # bytes
-_LEAST_CONTEXT, _CHANCE = 32, 1e-6
+_LEAST_CONTEXT = 32  # intact values beside the zeros, from which their likelihood is judged
+_CHANCE = 1e-6  # zeros that are less likely than this count as damage
 
 
 class _Placed(NamedTuple):
@@ -44,8 +46,8 @@ def _read(file: BinaryIO, start: int, stop: int) -> np.ndarray:
 
 
 def _zero_runs(file: BinaryIO, start: int, stop: int) -> Iterator[tuple[int, int]]:
-    """The long ones, and the one that ends the file. Cells are counted from the end."""
-    start += (stop - start) % _CELL
+    """The start and end of each long run of zero bytes, and of any run that ends the file."""
+    start += (stop - start) % _CELL  # so that the last cell ends with the file
     edges, before = [], False
     for offset in range(start, stop, _CHUNK):
         is_zero: Any = ~_read(file, offset, min(offset + _CHUNK, stop)).view(np.uint64).reshape(-1, _CELL // 8).any(1)
@@ -72,21 +74,27 @@ def _is_torn(file: BinaryIO, tensor: _Placed, edge: int, zeros_follow: bool) -> 
     lost, columns = len(is_set) - len(intact), tensor.shape[-1]
     if not 0 < lost < columns or len(intact) < min(_LEAST_CONTEXT, columns // 2):
         return False
+    # Padding columns are zero in the neighbouring row too. Chance is judged by how many intact values are zero.
     is_padding = len(is_set) > columns and not is_set[columns - lost : columns].any()
     return not is_padding and ((len(intact) - intact.sum() + 1) / (len(intact) + 2)) ** lost < _CHANCE
 
 
 def check_no_holes(path: Path) -> None:
-    """Of a safetensors file whose header has been checked. Reading, unlike mapping, leaves no page in this process."""
+    """Refuse a safetensors file with such zeros. Its header must have been checked.
+
+    The file is read and not mapped, so that none of its pages stays in this process.
+    """
     with path.open("rb") as file:
         if not (tensors := _tensors(file)):
             return
         starts, end = [tensor.start for tensor in tensors], tensors[-1].stop
         for first, last in _zero_runs(file, starts[0], end):
             touched = tensors[max(0, bisect.bisect_right(starts, first) - 1) : bisect.bisect_left(starts, last)]
-            tears = _is_torn(file, touched[0], first, True) + _is_torn(file, touched[-1], last, False)
-            matrices = sum(len(tensor.shape) in (2, 3) for tensor in touched)
-            if tears == 2 or (tears and last - first >= _LONG_HOLE) or (last == end and (tears or matrices > 1)):
+            torn_start = _is_torn(file, touched[0], first, zeros_follow=True)
+            torn_end = _is_torn(file, touched[-1], last, zeros_follow=False)
+            is_torn, is_long = torn_start or torn_end, last - first >= _LONG_HOLE
+            spans_matrices = len([tensor for tensor in touched if len(tensor.shape) in (2, 3)]) > 1
+            if (torn_start and torn_end) or (is_torn and is_long) or (last == end and (is_torn or spans_matrices)):
                 raise TightgridError(
                     f"{path} is damaged: {last - first:,} bytes, from {touched[0].name} on, are all zeros, as when a "
                     "download stops halfway. Copy or download it again."

@@ -13,13 +13,15 @@ from huggingface_hub import HfApi, constants, errors
 from tightgrid.errors import TightgridError, first_line
 
 CONFIGS = ("config.json", "adapter_config.json")
-# A cache that is known to lack one of these is not taken for the whole model.
+# Offline, a cache that is known to lack one of these files is refused.
 _ESSENTIAL = (*CONFIGS, "generation_config.json", "tokenizer_config.json", "chat_template.jinja")
 
 
 class HubModel:
-    """`folder` is the commit's in the cache, or None if the repository has no configuration. `listing` is None where
-    the hub gives none, as some mirrors do not.
+    """A repository at one commit, whose files are downloaded one by one into the hub's cache.
+
+    `folder` is the commit's folder in the cache, or None if the repository has no configuration.
+    `listing` is the set of its files, or None if the hub does not list them, as some mirrors do not.
     """
 
     def __init__(self, name: str, revision: str | None) -> None:
@@ -36,14 +38,14 @@ class HubModel:
                 _, self.listing = self._list(self.folder.name)
 
     def _list(self, revision: str) -> tuple[str | None, set[str] | None]:
-        """The commit, and its files."""
+        """The commit that `revision` stands for and the names of its files, or None for what the hub does not tell."""
         with suppress(Exception):  # asking for a file will show what is wrong, if anything is
             info = HfApi().model_info(self.name, revision=revision, timeout=constants.HF_HUB_ETAG_TIMEOUT)
             return info.sha, {file.rfilename for file in info.siblings or ()} or None
         return None, None
 
     def _cached(self, failure: Exception) -> Path | None:
-        """As in transformers, the cache serves when the hub does not."""
+        """The cached snapshot, which transformers too uses when the hub fails. Raises `failure` if there is none."""
         if not isinstance(failure, errors.RevisionNotFoundError | errors.HFValidationError):
             with suppress(errors.LocalEntryNotFoundError):
                 options: dict[str, Any] = {"allow_patterns": list(_ESSENTIAL), "local_files_only": True}
@@ -63,7 +65,7 @@ class HubModel:
         return True
 
     def served(self, files: Sequence[str]) -> set[str]:
-        """Those of `files` that exist, asked for one by one."""
+        """Which of `files` exist. Each is asked for by itself, for a mirror that gives no listing."""
         with self._explained(), ThreadPoolExecutor(8) as pool:
             return set(itertools.compress(files, pool.map(self._is_served, files)))
 
@@ -71,7 +73,7 @@ class HubModel:
         return Path(huggingface_hub.hf_hub_download(self.name, file, revision=revision))
 
     def fetch(self, file: str) -> None:
-        """From the commit that the configuration came from, even if the branch has moved since."""
+        """Download a file from the commit that the configuration came from, even if the branch has moved since."""
         assert self.folder is not None
         with self._explained():
             try:

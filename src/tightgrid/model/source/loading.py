@@ -14,7 +14,7 @@ import transformers
 from torch import Tensor, nn
 
 from tightgrid.errors import TightgridError, first_line
-from tightgrid.model.source.adapter import opened
+from tightgrid.model.source.adapter import open_origin
 from tightgrid.model.source.companions import companions, is_paper
 from tightgrid.model.source.deferred import Deferred, computed, held_back, is_only_held_back, replace_tensors
 from tightgrid.model.source.folder import changed_during_the_run, check_not_a_pointer
@@ -30,7 +30,7 @@ _RECOMPUTED = re.compile(r"\.(attn|attention)\.(masked_)?bias$|rotary_emb\.inv_f
 
 
 def _is_expert(name: str, tensor: Tensor) -> bool:
-    """transformers would copy all of these into memory, to stack or transpose them."""
+    """Whether it is an expert's weight. transformers would copy all those into memory, to stack or transpose them."""
     return ".experts." in name and tensor.ndim > 1 and tensor.is_floating_point()
 
 
@@ -44,15 +44,15 @@ class Source:
 
     def __post_init__(self) -> None:
         self.name, self._is_whole = os.fspath(self.location), False
-        self._origin = opened(Repository(self.name, self.revision), self.trust_remote_code)
+        self._origin = open_origin(Repository(self.name, self.revision), self.trust_remote_code)
 
     def check_quantizable(self) -> None:
-        """From the small files alone."""
+        """Refuse a source that is quantized already or has untrusted code. This needs no weights."""
         self._origin.check_quantizable()
 
     @cached_property
     def raw_config(self) -> dict[str, Any]:
-        """It has a quantization_config only if the weights stay packed when they are loaded."""
+        """config.json as a dict. It has a quantization_config only if the weights stay packed when loaded."""
         return self._origin.raw_config
 
     @cached_property
@@ -70,11 +70,12 @@ class Source:
 
     @property
     def files(self) -> list[Path]:
+        """The files of weights, which are downloaded if need be."""
         return self._origin.files
 
     @property
     def defining_files(self) -> list[Path]:
-        """All that decide what the model computes: weights, configuration, tokenizer, templates, settings and code."""
+        """The files that decide what the model computes: weights, settings, tokenizer, templates and code."""
         return [path for path in self._origin.all_files if not is_paper(path.name)]
 
     @property
@@ -83,7 +84,7 @@ class Source:
         return [path for path in self._origin.all_files if is_paper(path.name)]
 
     def check_unchanged(self) -> None:
-        """Since it was opened. The weights stay in their files, so a change would mix two models."""
+        """Stop if a file has changed since the source was opened, since the result would mix two models."""
         if path := self._origin.changed_file():
             raise changed_during_the_run(path)
 
@@ -103,7 +104,7 @@ class Source:
 
     @cached_property
     def dtype(self) -> torch.dtype:
-        """That of most of the weights; a configuration's word for it is often wrong."""
+        """The dtype of most of the weights. The one in config.json is often wrong."""
         if "quantization_config" in self.raw_config and isinstance(self.config.dtype, torch.dtype):
             return self.config.dtype
         sizes: Counter[torch.dtype] = Counter({torch.float32: 0})
@@ -115,16 +116,16 @@ class Source:
     def load(self, **options: Any) -> Any:
         """The model, in eval mode. In the files' own dtype its weights are views of the files, read when touched.
 
-        Those that must be decoded, merged or stacked are in memory.
+        Weights that must be decoded, merged or stacked are held in memory.
         """
         return self._load(options, deferred=False)
 
     def load_deferred(self) -> Any:
-        """The same for a `Residency`: such weights are computed each time that they are touched."""
+        """The model for a `Residency`: weights are decoded, merged or stacked each time that they are touched."""
         return self._load({}, deferred=True)
 
     def load_to_write(self, device: torch.device) -> Any:
-        """Few CPUs are quick in 16 bits, and fp16 overflows in some models."""
+        """The model for generating text. On a CPU it is in fp32: few are quick in 16 bits, and fp16 may overflow."""
         return self.load(**({"dtype": torch.float32} if device.type == "cpu" else {})).to(device)
 
     def _load(self, options: dict[str, Any], deferred: bool) -> Any:
@@ -132,9 +133,10 @@ class Source:
             self.check_quantizable()  # transformers would take codes for weights
             self._check_whole()
         options.setdefault("dtype", self.dtype)
-        # Otherwise transformers only refers to a report of its own, which the command line does not show.
+        # We name a tensor of the wrong shape ourselves. transformers' error refers to a report that is not shown.
         names_mismatch = "ignore_mismatched_sizes" not in options and not self._origin.packing
-        options |= {"ignore_mismatched_sizes": True} if names_mismatch else {}
+        if names_mismatch:
+            options["ignore_mismatched_sizes"] = True
         tensors = self._tensors_to_hand_over(deferred)
         bars = transformers.logging.is_progress_bar_enabled()
         transformers.logging.disable_progress_bar()  # mapping files takes no time
@@ -147,7 +149,8 @@ class Source:
         finally:
             if bars:
                 transformers.logging.enable_progress_bar()
-        for name, stored, expected in sorted(report["mismatched_keys"])[:1] if names_mismatch else ():
+        if names_mismatch and report["mismatched_keys"]:
+            name, stored, expected = min(report["mismatched_keys"])
             raise TightgridError(
                 f"The config.json of {self.name} does not fit its weights: {name} has the shape {list(stored)} in "
                 f"the files, and {list(expected)} by the configuration."
@@ -155,7 +158,7 @@ class Source:
         if missing := sorted(report["missing_keys"]):
             raise TightgridError(
                 f"{self.name} is incomplete, or not a causal language model: it lacks {missing[0]}"
-                + (f" and {len(missing) - 1} more tensors." if missing[1:] else ".")
+                + (f" and {len(missing) - 1} more tensors." if len(missing) > 1 else ".")
             )
         self._unexpected = set(report["unexpected_keys"])
 
@@ -174,7 +177,7 @@ class Source:
             self._is_whole = True
 
     def _tensors_to_hand_over(self, deferred: bool) -> dict[str, Tensor]:
-        """Empty where transformers can read the folder itself."""
+        """The state dict to give transformers. Empty if it can read the folder itself."""
         if self.files and self._origin.packing:  # finding the files names a missing shard better than transformers does
             return {}
         tensors = self.raw_tensors()
@@ -234,7 +237,7 @@ class Source:
 
     @cached_property
     def tokenizer(self) -> Any:
-        """None if the folder has none."""
+        """The tokenizer, or None if the folder has none."""
         if not any(any(self._origin.folder.glob(pattern)) for pattern in _TOKENIZER_FILES):
             return None
         for path in companions(self._origin.folder).values():
@@ -250,11 +253,12 @@ class Source:
 
     @property
     def vocabulary(self) -> int:
-        """The rows of its table."""
+        """The number of rows in the embedding table."""
         return self.config.get_text_config(decoder=True).vocab_size
 
     @property
     def context(self) -> int | None:
+        """The most tokens that the model takes, if its configuration says."""
         text = self.config.get_text_config(decoder=True)
         limits = (
             getattr(text, name, None) for name in ("max_position_embeddings", "max_seq_len", "max_target_positions")

@@ -12,27 +12,21 @@ from tightgrid.errors import TightgridError
 from tightgrid.model.source.deferred import deferred, stacked
 
 MERGE_IT_YOURSELF = "Merge it with peft's merge_and_unload(), and give the folder that you save the result to."
+# Kinds of adapter that are not a change of weights.
 _NOT_WEIGHTS = (
-    "PROMPT_TUNING",
-    "MULTITASK_PROMPT_TUNING",
-    "PREFIX_TUNING",
-    "P_TUNING",
-    "ADAPTION_PROMPT",
-    "CPT",
-    "CARTRIDGE",
-    "XLORA",
-    "POLY",
+    *("PROMPT_TUNING", "MULTITASK_PROMPT_TUNING", "PREFIX_TUNING", "P_TUNING", "ADAPTION_PROMPT"),
+    *("CPT", "CARTRIDGE", "XLORA", "POLY"),
 )
 _DEPEND_ON_THE_INPUT = ("alora_invocation_tokens", "arrow_config")
 # peft turns a variant on with a setting named `use_...` or `..._config`. We merge these, or they only affect training.
 _KNOWN_VARIANTS = re.compile(r"use_(dora|rslora)|(runtime|loftq|eva|corda|astra|lora_ga|velora|monteclora)_config")
+# Values of `init_lora_weights` that leave the base's weights as they are.
 _LEAVE_THE_BASE = ("true", "false", "none", "gaussian", "eva", "orthogonal", "nora", "mica")
 
 
-def _is_other_maths(setting: str) -> bool:
-    return bool(re.fullmatch(r"use_\w+|\w+_config|layer_replication", setting)) and not _KNOWN_VARIANTS.fullmatch(
-        setting
-    )
+def _is_unknown_variant(setting: str) -> bool:
+    is_variant = re.fullmatch(r"use_\w+|\w+_config|layer_replication", setting)
+    return bool(is_variant) and not _KNOWN_VARIANTS.fullmatch(setting)
 
 
 def check_mergeable(settings: dict[str, Any], name: str) -> None:
@@ -46,8 +40,9 @@ def check_mergeable(settings: dict[str, Any], name: str) -> None:
         raise TightgridError(f"{name} is an adapter for {task}, not for a causal language model.")
     start = str(settings.get("init_lora_weights", True)).lower()
     other = [] if kind in ("LORA", "TRAINABLE_TOKENS") else [f"peft_type {kind}"]
-    other += [setting for setting, value in settings.items() if value and _is_other_maths(setting)]
-    other += [] if start in (*_LEAVE_THE_BASE, "pissa", "olora") else [f"init_lora_weights {start}"]
+    other += [setting for setting, value in settings.items() if value and _is_unknown_variant(setting)]
+    if start not in (*_LEAVE_THE_BASE, "pissa", "olora"):
+        other.append(f"init_lora_weights {start}")
     if other:
         raise TightgridError(
             f"{name} is an adapter with {other[0]}, which tightgrid does not merge. {MERGE_IT_YOURSELF}"
@@ -62,12 +57,14 @@ def scale_of(settings: dict[str, Any], layer: str, rank: int) -> float:
 
 @dataclass
 class LowRank:
+    """Adds `scale * up @ down` to a weight."""
+
     down: Tensor  # [rank, in]; for a stack of experts [experts * rank, in]
     up: Tensor  # [out, rank]; for a stack [out, rank * experts]
     scale: float
     transposed: bool  # the weight is [in, out]
     magnitude: Tensor | None = None  # [out], the norms that DoRA gives the rows (Liu et al. 2024)
-    start: str = ""  # PiSSA and OLoRA take their first factors out of the base
+    start: str = ""  # init_lora_weights. PiSSA and OLoRA subtract their initial factors from the base
 
     def fits(self, shape: torch.Size) -> bool:
         rows, *columns = shape[::-1] if self.transposed else shape
@@ -88,7 +85,7 @@ class LowRank:
         return matrix.T if self.transposed else matrix.view(weight.shape)
 
     def difference(self, shape: torch.Size) -> Tensor:
-        """What it adds to a weight, or to a stack of them. Deferred."""
+        """What it adds to a weight or to a stack of weights, as a deferred tensor."""
 
         def product(up: Tensor, down: Tensor) -> Tensor:
             return self.scale * up.float() @ down.float()
@@ -102,7 +99,7 @@ class LowRank:
 
 @dataclass
 class Change:
-    """Its parts apply in this order."""
+    """All that an adapter does to one tensor. The fields apply in the order in which they are listed."""
 
     replacement: Tensor | None = None
     low_rank: LowRank | None = None
@@ -110,7 +107,7 @@ class Change:
     rows: tuple[Tensor, Tensor] | None = None  # the tokens that were trained, and their vectors
 
     def applied(self, weight: Tensor) -> Tensor:
-        """Deferred, and in the weight's dtype. ValueError if it does not fit."""
+        """The changed weight, deferred and in its own dtype. Raises ValueError if the shapes do not fit."""
         start = weight if self.replacement is None else self.replacement
         if (
             (self.low_rank and not self.low_rank.fits(start.shape))
@@ -130,7 +127,7 @@ class Change:
         return weight if self.rows is None else weight.index_copy(0, self.rows[0], self.rows[1].to(weight.dtype))
 
     def same_as(self, other: "Change") -> bool:
-        """Whether a table and its head that were equal stay so."""
+        """Whether two tied weights stay equal if one gets this change and the other gets `other`."""
 
         def parts(change: Change) -> list[Tensor | None]:
             factors: list[Tensor | None] = [None] * 3

@@ -23,6 +23,8 @@ _WRAPPERS = re.compile(r"\.(base_layer|token_adapter|original_module|modules_to_
 
 
 class Merger:
+    """Reads an adapter into a `Change` for each tensor of the base. `skeleton` is the base without weights."""
+
     def __init__(self, name: str, settings: dict[str, Any], tensors: dict[str, Tensor], skeleton: Any) -> None:
         self.name, self.settings, self.skeleton, self.state = name, settings, skeleton, skeleton.state_dict()
         conversions = get_model_conversion_mapping(skeleton)
@@ -47,7 +49,7 @@ class Merger:
         self.new_vocabulary = self._new_vocabulary()
 
     def _in_memory(self, name: str) -> str:
-        """A tensor that is one of several that loading joins has no name in memory, and is only renamed."""
+        """A tensor's name in the loaded model. One that loading joins with others has none, and is only renamed."""
         prefix = self.skeleton.base_model_prefix
         renamed = rename_source_key(name, self._renamings, [], prefix, self.state)[0]
         spellings = (name, renamed, f"{prefix}.{name}", name.replace("model.", "model.language_model.", 1))
@@ -134,7 +136,7 @@ class Merger:
             raise TightgridError(f"{self.name} holds {layer}.{min(parts)}, unknown to tightgrid. {MERGE_IT_YOURSELF}")
 
     def _share(self) -> None:
-        """Saved weights and trained tokens reach both of a tied pair, unless one of them was trained as a copy."""
+        """Give a tied table and head each other's saved weights and trained tokens, unless one was trained apart."""
         copied = tuple(self.settings.get("modules_to_save") or ())
         table, head = self.changes[self.table], self.changes[self.head]
         apart = any(name.removesuffix(".weight").endswith(copied) for name in (self.table, self.head))
@@ -161,11 +163,12 @@ class Merger:
         places = {self._in_memory(name): name for name in stored}
         originals, tensors = dict(stored), dict(stored)
         changes = dict(self.changes)
-        for name, twin in ((self.head, self.table), (self.table, self.head)) if self._tied else ():
-            if name not in places and twin in places and self.unties:
-                places[name], originals[name] = name, stored[places[twin]]
-            elif name not in places:
-                del changes[name]
+        if self._tied:  # the files usually hold only one of the two
+            for name, twin in ((self.head, self.table), (self.table, self.head)):
+                if name not in places and twin in places and self.unties:
+                    places[name], originals[name] = name, stored[places[twin]]
+                elif name not in places:
+                    del changes[name]
         for name, change in changes.items():
             if name.endswith(".bias") and change.replacement is None and name not in places and name not in self.state:
                 raise TightgridError(
@@ -175,8 +178,8 @@ class Merger:
             try:
                 for place, part in self._as_stored(name, change, places, stored).items():
                     changed = part.applied(tensors.get(place, originals[place]))
-                    resized = self.new_vocabulary and len(changed) == self.new_vocabulary
-                    if changed.shape[bool(resized) :] != originals[place].shape[bool(resized) :]:
+                    fixed = 1 if len(changed) == self.new_vocabulary else 0  # the first axis that must keep its size
+                    if changed.shape[fixed:] != originals[place].shape[fixed:]:
                         raise ValueError
                     tensors[place] = changed
             except (KeyError, ValueError, RuntimeError) as error:
@@ -189,7 +192,7 @@ class Merger:
     def _as_stored(
         self, name: str, change: Change, places: dict[str, str], stored: dict[str, Tensor]
     ) -> dict[str, Change]:
-        """Loading may rearrange tensors, as when it stacks experts. A change to the result is taken apart again."""
+        """A change to a loaded tensor as changes to the stored ones, which differ where loading stacks experts."""
         is_converted = name not in places or rename_source_key(places[name], self._renamings, self._converters)[1]
         if name not in self.state or not is_converted or name in (self.table, self.head):
             return {places[name]: change}

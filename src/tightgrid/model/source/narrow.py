@@ -31,7 +31,7 @@ class Narrow:
 
 
 def narrow_kind(described: dict[str, Any]) -> Narrow | None:
-    """None for any other quantization."""
+    """The FP8 or MXFP4 format that a quantization_config describes. None for any other quantization."""
     method = str(described.get("quant_method")).lower()
     if method == "mxfp4":
         return Narrow("MXFP4")
@@ -60,7 +60,10 @@ def holds_fp8(tensors: dict[str, Tensor]) -> bool:
 
 
 def as_floats(tensors: dict[str, Tensor], kind: Narrow | None, where: str) -> dict[str, Tensor]:
-    """Deferred, and without the scales. With no `kind` declared, FP8 that has no scale stands for itself."""
+    """The tensors with each narrow one decoded, as a deferred tensor, and without their scales.
+
+    If no `kind` is declared, FP8 that has no scale is taken at face value. `where` names the model in errors.
+    """
     scaled: dict[str, tuple[str, str]] = {}
     for name, tensor in tensors.items():
         if name.endswith("_blocks") and tensor.dtype == torch.uint8:
@@ -92,7 +95,7 @@ def as_floats(tensors: dict[str, Tensor], kind: Narrow | None, where: str) -> di
 
 
 def _float_dtype(tensors: dict[str, Tensor]) -> torch.dtype:
-    """That of the tensors that the publisher left alone."""
+    """The commonest dtype among the tensors that the publisher left float."""
     sizes: Counter[torch.dtype] = Counter({torch.bfloat16: 0})
     for tensor in tensors.values():
         if tensor.is_floating_point() and tensor.itemsize > 1:
@@ -101,18 +104,20 @@ def _float_dtype(tensors: dict[str, Tensor]) -> torch.dtype:
 
 
 def _from_mxfp4(blocks: Tensor, scales: Tensor, dtype: torch.dtype) -> Tensor:
-    """gpt-oss's experts, [experts, out, in / 32, 16] bytes, which stand for [experts, in, out]."""
+    """Decode gpt-oss's experts, from [experts, out, in / 32, 16] bytes to [experts, in, out] floats."""
     if blocks.ndim != 4 or blocks.shape[:-1] != scales.shape:
         raise ValueError
     return _scaled(blocks.flatten(2), scales, (), dtype).mT
 
 
 def _scaled(codes: Tensor, scales: Tensor, blocks: tuple[tuple[int, int], ...], dtype: torch.dtype) -> Tensor:
+    """Codes times scales, deferred. The block that shares a scale is one of `blocks`, or follows from the shapes."""
     if codes.ndim == 3:
         each = scales.reshape(1).expand(len(codes)) if scales.numel() == 1 else scales
         return stacked([_scaled(*expert, blocks, dtype) for expert in zip(codes, each, strict=True)])
     rows, columns = codes.shape
-    columns *= 2 if codes.dtype in _TWO_A_BYTE else 1
+    if codes.dtype in _TWO_A_BYTE:
+        columns *= 2
     if scales.ndim < 2 and scales.numel() in (1, rows):
         scales = scales.reshape(-1, 1)
     down, across = scales.shape
@@ -124,7 +129,7 @@ def _scaled(codes: Tensor, scales: Tensor, blocks: tuple[tuple[int, int], ...], 
 
 
 def _decoded(codes: Tensor, scales: Tensor, block: tuple[int, int]) -> Tensor:
-    """Blocks at the lower and the right edge may be cut short."""
+    """Codes times scales, in fp32. Blocks at the lower and the right edge may be cut short."""
     if codes.dtype in _TWO_A_BYTE:
         table = torch.tensor([(_E2M1[byte & 15], _E2M1[byte >> 4]) for byte in range(256)], dtype=torch.float32)
     else:

@@ -21,7 +21,9 @@ _NEVER_SHIPPED_CODE = (
 def _mapped(settings: dict[str, Any], key: str) -> list[str]:
     """`module.Class`, for each class that the `auto_map` names under `key`."""
     mapping = settings.get("auto_map")
-    named = mapping.get(key) if isinstance(mapping, dict) else mapping if key == "AutoTokenizer" else None
+    if not isinstance(mapping, dict):  # an old tokenizer_config.json has a bare list
+        mapping = {"AutoTokenizer": mapping}
+    named = mapping.get(key)
     return [each for each in (named if isinstance(named, list) else [named]) if isinstance(each, str)]
 
 
@@ -33,7 +35,9 @@ def own_model_class(name: str, folder: Path, config: dict[str, Any], auto_class:
         is_shipped = "--" in module or (folder / f"{module}.py").is_file()
         if kind not in dir(transformers) or (is_shipped and family in _NEVER_SHIPPED_CODE):
             return kind
-    for key in config["auto_map"] if isinstance(config.get("auto_map"), dict) else ():
+    if not isinstance(config.get("auto_map"), dict):
+        return None
+    for key in config["auto_map"]:
         for kind in (reference.rpartition(".")[2] for reference in _mapped(config, key)):
             if kind in (config.get("architectures") or ()) and kind not in dir(transformers):
                 raise TightgridError(
@@ -44,7 +48,7 @@ def own_model_class(name: str, folder: Path, config: dict[str, Any], auto_class:
 
 
 def own_tokenizer_class(folder: Path) -> str | None:
-    """Unless tokenizer.json holds the tokenizer as data, in which case any class cuts text alike."""
+    """The tokenizer class that comes with the model. None if there is a tokenizer.json, which any class reads alike."""
     if not (folder / "tokenizer_config.json").is_file() or (folder / "tokenizer.json").is_file():
         return None
     references = _mapped(read_json(folder / "tokenizer_config.json"), "AutoTokenizer")

@@ -21,6 +21,7 @@ from tightgrid.model.source.side_weights import SideWeights, side_weights
 
 _QUANTIZATION = ("quantization_config", "compression_config")
 _OF_ONE_RANK = re.compile(r"shard-\d{5}-model-\d{5}-of-\d{5}\.safetensors")
+# Settings that point to other files. They are obeyed here, and left out of the configuration that a result gets.
 _FOLLOWED_HERE = ("transformers_weights", "configuration_files")
 
 
@@ -30,7 +31,7 @@ def _without_quantization(config: dict[str, Any]) -> dict[str, Any]:
 
 
 def _quantization(config: dict[str, Any]) -> Any:
-    """At the top, or in the configuration of a part."""
+    """The quantization_config at the top, or else in the configuration of a part such as `text_config`."""
     parts = (_quantization(value) for value in config.values() if isinstance(value, dict))
     return next(filter(None, (*map(config.get, _QUANTIZATION), *parts)), None)
 
@@ -54,7 +55,7 @@ class Release:
         if described and not isinstance(described, dict):
             raise TightgridError(f"The quantization_config of {self.name} is damaged: it should be a JSON object.")
         self._narrow = narrow_kind(described) if described else None
-        # The method of a quantization that we do not undo.
+        # The quant_method of weights that stay packed, such as gptq. None for floats, FP8 and MXFP4.
         self.packing = str(described.get("quant_method", "unnamed")) if described and not self._narrow else None
         self.raw_config = (
             config | {"quantization_config": declared} if declared and self.packing else _without_quantization(config)
@@ -113,6 +114,7 @@ class Release:
 
     @property
     def loads_as_published(self) -> bool:
+        """Whether transformers can be given the folder, and needs no tensors from us."""
         return self._is_plain and not self._side_weights.draft_heads
 
     @cached_property
@@ -143,7 +145,7 @@ class Release:
         if adapters and "adapter_config.json" not in self.repository:
             notes.append(f"{adapters[0]} was not merged: it has no adapter_config.json, so transformers ignores it.")
         if left := [name for name in left if name not in adapters]:
-            files = left[0] + (f" and {len(left) - 1} more" if left[1:] else "")
+            files = left[0] + (f" and {len(left) - 1} more" if len(left) > 1 else "")
             notes.append(
                 f"As in transformers, the weights are those of {self.repository.first(self._weights)}, not of {files}."
             )

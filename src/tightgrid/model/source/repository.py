@@ -31,8 +31,8 @@ class Repository:
         self.is_local = os.path.isdir(self.folder)
         if self.is_local and re.search("[\ud800-\udfff]", name):
             raise TightgridError(f"The name {name!a} is not valid UTF-8, as safetensors needs. Rename the folder.")
-        self._hub: HubModel | None = None  # if it can be reached
-        self._is_listed = True  # whether `_names` are all that there are
+        self._hub: HubModel | None = None  # None for a folder, and for a hub model that is read from the cache
+        self._is_listed = True  # whether `_names` is complete. A mirror may give no listing
         if not self.is_local:
             self._open_on_hub(HubModel(name, revision))
         if self._hub is None:
@@ -65,11 +65,11 @@ class Repository:
         return file in self._names
 
     def names(self, nested: bool = False) -> list[str]:
-        """Of the files at the top, and if `nested` of those in subfolders too."""
+        """The names of the files at the top, and if `nested` of those in subfolders too."""
         return sorted(file for file in self._names if nested or "/" not in file)
 
     def fetch(self, files: Iterable[str]) -> bool:
-        """Whether any had to be downloaded."""
+        """Download the files that are not in the cache. Returns whether there were any."""
         if self._hub is None:
             return False
         for file in (missing := [file for file in files if not (self.folder / file).is_file()]):
@@ -77,8 +77,9 @@ class Repository:
         return bool(missing)
 
     def changed_file(self, used: Iterable[Path]) -> Path | None:
-        """One that has been written, added or removed since the folder was opened: of those `used`, or one that a
-        model's folder is searched for. A commit on the hub never changes.
+        """A file that has been written, added or removed since the folder was opened, or None.
+
+        The files `used` are watched, and any with a name that loading looks for. A commit on the hub never changes.
         """
         if not self.is_local:
             return None
@@ -101,7 +102,7 @@ class Repository:
         ]
 
     def _hint(self) -> str:
-        """Where else the model may be."""
+        """A sentence on where else the model may be, to end an error with. It may be empty."""
         inner = {file.split("/")[0] for file in self._names if file.count("/") == 1 and file.split("/")[1] in CONFIGS}
         fetched = "" if self.is_local else ", once downloaded"
         if inner:
@@ -124,7 +125,7 @@ class Repository:
         return fetched and all((self.folder / shard).is_file() for shard in shards)
 
     def weights(self, names: tuple[str, ...]) -> list[Path]:
-        """The first of `names` that it has, or the shards if that is an index."""
+        """Download the first of `names` that the repository has, or its shards if that is an index."""
         if (name := self.first(names)) is None:
             where = "" if self.is_local or self._hub else " in the cache, and the hub cannot be reached"
             raise TightgridError(f"{self.name} holds no weights{where}: none of {', '.join(names)}.{self._hint()}")

@@ -9,11 +9,13 @@ from tightgrid.local_paths import is_local_path, last_part, without_paths
 _DROPPED = ("_name_or_path", "name_or_path", "model_file")
 _PLACE = re.compile(r"(^|_)(file|path|dir|folder)$")
 # Text that the model reads or writes may look like a path, as /think does.
-_TEXT = re.compile(r"(^|_)(tokens?|template|prompts?|content|decoder|strings|words|prefix|suffix|labels?|id2label)$")
+_TEXT = re.compile(
+    r"(^|_)(tokens?|template|prompts?|content|tokens_decoder|strings|words|prefix|suffix|labels?|id2label)$"
+)
 
 
 def scrubbed_settings(value: Any, key: str = "") -> Any:
-    """A setting that only tells where a file was is dropped. Any other path is cut down to its last part."""
+    """The settings without local paths. One that only says where a file was is dropped; others keep the last part."""
     if _TEXT.search(key):
         return value
     if isinstance(value, dict):
@@ -28,15 +30,15 @@ def scrubbed_settings(value: Any, key: str = "") -> Any:
 def _is_dropped(key: str, value: Any) -> bool:
     if key in _DROPPED:
         return True
-    return (
-        bool(_PLACE.search(key))
-        and isinstance(value, str)
-        and (is_local_path(value) or "/" in value and "_file" in key)
-    )
+    if not _PLACE.search(key) or not isinstance(value, str):
+        return False
+    # With one slash it may be a hub name, unless the setting is a file's.
+    is_relative_path = re.fullmatch(r"[^:]*(/.+/|\\).*", value) or ("/" in value and "_file" in key)
+    return is_local_path(value) or bool(is_relative_path)
 
 
 def scrubbed_sentencepiece(content: bytes) -> bytes | None:
-    """Without the names of the files that it was trained on. None if it names none, or is another kind of file."""
+    """A SentencePiece model without the names of its training files. None if it has none, or is another file."""
     from google.protobuf.message import DecodeError
     from sentencepiece.sentencepiece_model_pb2 import ModelProto  # type: ignore[attr-defined]
 
@@ -53,7 +55,7 @@ def scrubbed_sentencepiece(content: bytes) -> bytes | None:
 
 
 def scrubbed_report(value: Any) -> Any:
-    """A summary, whose messages may quote those of other libraries."""
+    """A run's summary without local paths, which its messages may quote from other libraries."""
     if isinstance(value, dict):
         return {name: scrubbed_report(each) for name, each in value.items()}
     if isinstance(value, list):

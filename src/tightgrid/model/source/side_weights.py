@@ -1,4 +1,4 @@
-"""Weights in files that transformers does not load. None is lost without a word."""
+"""Weights in files that transformers does not load. Each such file is read, noted or refused, and never just lost."""
 
 import re
 from typing import NamedTuple
@@ -24,8 +24,8 @@ class SideWeights(NamedTuple):
     copies: list[str]  # files with another version of the model's own tensors
 
 
-def _is_looked_into(file: str) -> bool:
-    """Subfolders mostly hold checkpoints and other runtimes' copies; a part of the model says so by its name."""
+def _may_hold_weights(file: str) -> bool:
+    """Whether a file may hold a part of the model. In a subfolder, mostly of checkpoints, its name must say so."""
     if not re.search(rf"{_SUFFIX}$", file) or file.startswith(".") or file.count("/") > 1:
         return False
     if "/" in file:
@@ -39,7 +39,7 @@ def _is_draft(tensor: str, blocks: int) -> bool:
 
 
 def _tensors(repository: Repository, file: str) -> dict[str, Tensor]:
-    """Empty for a file of something else, such as a trainer's state or tokenized text."""
+    """The file's weights. Empty if it holds something else, such as a trainer's state or tokenized text."""
     repository.fetch([file])
     try:
         tensors = read_tensors([repository.folder / file])
@@ -51,9 +51,12 @@ def _tensors(repository: Repository, file: str) -> dict[str, Tensor]:
 
 
 def side_weights(repository: Repository, used: set[str], own: set[str], blocks: int) -> SideWeights:
-    """`used` are the files that transformers loads, `own` their tensors, and `blocks` how many the model runs."""
+    """Sort the other files of weights into draft heads and copies, and refuse any that is neither.
+
+    `used` are the files that transformers loads, `own` the names of their tensors, and `blocks` the model's depth.
+    """
     found = SideWeights([], [])
-    for file in (file for file in repository.names(nested=True) if file not in used and _is_looked_into(file)):
+    for file in (file for file in repository.names(nested=True) if file not in used and _may_hold_weights(file)):
         is_copy = bool(_ANOTHER_COPY.fullmatch(file))
         is_read = not is_copy or (repository.is_local and file.endswith(".safetensors"))
         tensors = _tensors(repository, file) if is_read else {}

@@ -12,7 +12,7 @@ _STEPS = ("normalizer", "pre_tokenizer", "decoder")
 
 
 def restore_saved_steps(tokenizer: Any, folder: Path) -> Any:
-    """Changes `tokenizer`, and returns it.
+    """Give `tokenizer` the normalizer, pre-tokenizer and decoder of the folder's tokenizer.json, and return it.
 
     transformers 5 gives a class such as GPT2Tokenizer the class's own steps in place of the file's. SmolLM2 so loses
     the step that splits digits, with which it was trained. `add_prefix_space` in the settings has always overruled the
