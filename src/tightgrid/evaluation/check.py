@@ -36,7 +36,6 @@ class Check:
     scores: dict[str, float]  # the user's file against the source, on one window: kl, top1, tokens; fitted_kl
     reader: str
     warnings: list[str]
-    failed_commands: list[str]  # keys of the format's `commands` that were tried and do not work
 
 
 def check_result(
@@ -120,9 +119,7 @@ def _scores(found: Tensor, expected: Tensor) -> dict[str, float]:
 
 
 def _check(reading: Reading, scores: dict[str, float]) -> Check:
-    warnings = [f"{reader} cannot run the result: {cause}." for reader, cause in reading.failures]
-    warnings += [reading.warning] if reading.warning else []
-    return Check(scores, reading.reader, warnings, [reader for reader, _ in reading.failures])
+    return Check(scores, reading.reader, [reading.warning] if reading.warning else [])
 
 
 def _check_faithful(reading: Reading, native: Source, device: torch.device, *others: Tensor) -> list[Tensor]:

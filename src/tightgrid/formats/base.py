@@ -83,7 +83,6 @@ class Reading(NamedTuple):
     # ran nothing, but found every tensor to be the native model's.
     logits: Tensor | None
     tolerance: float = 0.25  # the `drift` that its rounding may cause; this much suits 8-bit activations
-    failures: tuple[tuple[str, str], ...] = ()  # readers that failed on the file, by their key in `commands`, and why
     chat: "Reading | None" = None  # of a chat that the consumer laid out itself. Logits that it does not give are -inf
     warning: str | None = None  # for the summary, such as why the real consumer was passed over
 
@@ -175,9 +174,11 @@ class Format:
 
     def commands(self, outline: Outline, path: str) -> dict[str, str]:
         """What will load the result, and how."""
+        needs_trust = outline.source.trust_remote_code and "auto_map" in outline.source.raw_config
+        flag, option = (" --trust-remote-code", ", trust_remote_code=True") if needs_trust else ("", "")
         return {
-            "try it": f'tightgrid generate {shlex.quote(path)} "Once upon a time"',
-            "transformers": f"import tightgrid; model = tightgrid.load({path!r})",
+            "try it": f'tightgrid generate {shlex.quote(path)} "Once upon a time"{flag}',
+            "transformers": f"import tightgrid; model = tightgrid.load({path!r}{option})",
         }
 
 

@@ -134,7 +134,7 @@ def _checked_draft(
     return draft, Exported(
         bytes=written.bytes,
         bits_per_weight=bits,
-        commands={name: command for name, command in commands.items() if name not in check.failed_commands},
+        commands=commands,
         notes=notes + remarks.notes + (licence_notes(source.folder) if target.is_file else []),
         warnings=remarks.warnings + check.warnings,
         checked_by=check.reader,

@@ -95,7 +95,6 @@ def _checked_draft(
         unseen = plan.spare or text.held_out
         check = check_result(plan.target, first, native, plan.model.source, unseen, text.fitted, request.device)
     commands = plan.target.commands(outline, output)
-    commands = {name: command for name, command in commands.items() if name not in check.failed_commands}
     summary = _summary(plan, quantized, outline, written, check)
     return draft, replace(summary, commands=commands, phases=workspace.phases, output=output, shards=shards)
 

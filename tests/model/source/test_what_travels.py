@@ -212,7 +212,8 @@ def test_with_trust_the_own_class_is_quantized_and_only_its_code_travels(tmp_pat
     add(folder, "train.py")
     with pytest.raises(TightgridError, match="readers of gguf would compute the plain family's model"):
         tiny.quantize(folder, tmp_path / "out.gguf", trust_remote_code=True)
-    tiny.quantize(folder, tmp_path / "out", calibration=text, bits=8, trust_remote_code=True)
+    summary = tiny.quantize(folder, tmp_path / "out", calibration=text, bits=8, trust_remote_code=True)
+    assert summary.commands["try it"].endswith(" --trust-remote-code")
     assert sorted(path.name for path in (tmp_path / "out").glob("*.py")) == ["mine.py", "scaling.py"]
     own = transformers.AutoModelForCausalLM.from_pretrained(folder, trust_remote_code=True)
     assert tiny.distance(tiny.logits(tightgrid.load(tmp_path / "out", trust_remote_code=True)), tiny.logits(own)) < 0.03

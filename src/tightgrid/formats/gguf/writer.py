@@ -20,7 +20,7 @@ from tightgrid.formats.gguf.blocks import block_type
 from tightgrid.formats.gguf.container import Entry, header_bytes, padded, shard_overhead, tensor_bytes, write_files
 from tightgrid.formats.gguf.conversion import ByFamily, Conversion
 from tightgrid.formats.gguf.metadata import Metadata, metadata_of
-from tightgrid.formats.gguf.mixes import mixed_types
+from tightgrid.formats.gguf.mixes import draft_blocks, mixed_types
 from tightgrid.formats.gguf.programs import TooOld, why_unread
 from tightgrid.formats.gguf.server import check_before_the_work, check_served
 from tightgrid.formats.gguf.template.conversion import ByTemplate
@@ -206,7 +206,9 @@ class Gguf(Format):
         conversion = self.conversion(outline.source)
         entries = conversion.entries(outline, False)
         shapes = {entry.name: entry.shape for entry in entries}
-        kinds = mixed_types(name, shapes, conversion.architecture, conversion.settings(), table)
+        settings = conversion.settings()
+        drafts = 0 if self.template else draft_blocks(outline.floats, settings["block_count"])
+        kinds = mixed_types(name, shapes, conversion.architecture, settings, table, drafts)
         tensors = sum(padded(tensor_bytes(kinds.get(name, "F32"), shape)) for name, shape in shapes.items())
         return self._header_bytes(outline, entries) + tensors
 
