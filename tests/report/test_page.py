@@ -12,6 +12,10 @@ SMALL = ("--samples", 8, "--seq-len", 64)
 OUTLYING = "model.layers.1.mlp.down_proj"
 
 
+def estimate_of(page):
+    return float(re.search(r"about <strong>(.*?)</strong>", page.read_text("utf-8"))[1])
+
+
 @pytest.fixture
 def inspected(command, tmp_path, text):
     """A model with a hostile name, and outliers in one layer."""
@@ -37,7 +41,7 @@ def test_the_page_leads_with_the_layer_that_matters_and_its_command_runs(inspect
 
 def test_the_estimated_damage_is_near_the_measured_one(command, tmp_path, llama):
     assert command("inspect", llama, "-o", tmp_path / "report.html", "--bits", 5, "--samples", 16).status == 0
-    estimate = float(re.search(r"about <strong>(.*?)</strong>", (tmp_path / "report.html").read_text("utf-8"))[1])
+    estimate = estimate_of(tmp_path / "report.html")
     tightgrid.quantize(llama, tmp_path / "w5", preset="paper", bits=5, samples=16)
     assert estimate == pytest.approx(tightgrid.evaluate(tmp_path / "w5", reference=llama)["kl"], rel=0.4)
 
@@ -54,10 +58,6 @@ def test_a_file_in_the_way_is_kept(command, tmp_path, llama):
     (tmp_path / "report.html").write_text("mine")
     assert command("inspect", llama, "-o", tmp_path / "report.html").status == 2
     assert (tmp_path / "report.html").read_text() == "mine"
-
-
-def estimate_of(page):
-    return float(re.search(r"about <strong>(.*?)</strong>", page.read_text("utf-8"))[1])
 
 
 def test_little_text_does_not_flatter_the_estimate(command, tmp_path, llama, text):

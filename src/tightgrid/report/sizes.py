@@ -20,12 +20,12 @@ from tightgrid.passes.tables import table_damages
 from tightgrid.runtime.destination import Destination
 from tightgrid.runtime.streams import Streams
 
-_STEPS = (0.7, 0.8, 0.9, 1, 1.1, 1.25, 1.5)  # of the size that was asked for
+_STEPS = (0.7, 0.8, 0.9, 1, 1.1, 1.25, 1.5)  # the sizes that are shown, as multiples of the one that was asked for
 
 
 @dataclass(frozen=True)
 class Step:
-    bytes: int  # of the file, at most
+    bytes: int  # the most that the file takes
     damage: float  # the KL divergence, to second order
     is_asked: bool
 
@@ -88,6 +88,7 @@ def _steps(goal: Goal, damages: Damages, nats: float) -> list[Step]:
     assert goal.budget is not None and goal.limit is not None
     others, least = 8 * goal.limit - goal.budget, sum(min(choice.sizes) for choice in goal.choices)
     steps: dict[int, Step] = {}
+    # The size that was asked for goes last, so that it replaces any other step that comes to the same bytes.
     for times in sorted(_STEPS, key=lambda times: times == 1):
         grids = allocate(goal.choices, damages, max(least, int(8 * times * goal.limit) - others), bool(goal.tables))
         picks = [(choice, choice.grids.index(grids[choice.names[0]])) for choice in goal.choices]

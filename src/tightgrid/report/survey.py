@@ -15,8 +15,8 @@ from tightgrid.solver.matrix import Solver
 from tightgrid.studies.row_landscapes import Landscape, relative_scales, sample_rows
 
 ROWS = 32
-REACH = (0.25, 8.0)  # of the analytic scale
-SHOWN_RULES = [rule for rule in RULES if rule != "rtnh-cross"]  # on the float model's activations it is rtnh
+REACH = (0.25, 8.0)  # the scales that are plotted, as multiples of the analytic one
+SHOWN_RULES = [rule for rule in RULES if rule != "rtnh-cross"]  # on the float model's inputs, it equals rtnh
 SHOWN_ROTATIONS = ("none", "hadamard")
 _POINTS = 41
 _TINY = 1e-30
@@ -24,7 +24,9 @@ _TINY = 1e-30
 
 @dataclass(frozen=True)
 class Choice:
-    scale: float  # over the analytic scale: the geometric mean over rows
+    """What one rule chose for a layer, and what that loses."""
+
+    scale: float  # as a multiple of the analytic scale: the geometric mean over rows
     loss: float  # ‖ΔX‖² / ‖WX‖²
     damage: float  # the KL divergence that this layer alone would cause, to second order
 
@@ -52,12 +54,12 @@ class Finding:
 
 
 def _view(layer: Layer, hessian: Tensor, solver: Solver, cost: Tensor) -> View:
-    """`cost` [rows] is each output's mean squared gradient."""
+    """`hessian` is that of the held-out tokens, and `cost` [rows] is each output's mean squared gradient."""
     chosen, grid = sample_rows(layer, ROWS), solver.recipe.grid_at(solver.recipe.bits)
     weight, energy = layer.weight[chosen], layer.weight.square().sum(1)
     landscape = Landscape(solver, weight, grid, hessian)
     signal = ((weight @ hessian) * weight).sum().clamp(min=_TINY)
-    share = (energy @ cost) / (energy[chosen] @ cost[chosen]).clamp(min=_TINY)  # from the sample to all rows
+    share = (energy @ cost) / (energy[chosen] @ cost[chosen]).clamp(min=_TINY)  # scales the sample up to all rows
     choices = {}
     for rule in SHOWN_RULES:
         matrix = solver.with_rule(rule).solve(weight, grid)
@@ -74,17 +76,17 @@ def _view(layer: Layer, hessian: Tensor, solver: Solver, cost: Tensor) -> View:
 
 
 def survey(streams: Streams, recipe: Recipe, sensitivities: Sensitivities, length: float) -> list[Finding]:
-    """`length` is that of the average window."""
+    """`length` is the mean number of tokens in a window."""
     findings = []
     for block in track(streams.model.blocks, "Inspecting blocks"):
         with streams.through(block):
-            for stage, statistics, judge in with_test_hessians(block, streams, recipe, sensitivities):
+            for stage, statistics, held_out in with_test_hessians(block, streams, recipe, sensitivities):
                 hessian, name = statistics.hessian, stage[0].name
-                solvers = {r: Solver(hessian, replace(recipe, rotate=r), None, name) for r in SHOWN_ROTATIONS}
+                solvers = {r: Solver(hessian, replace(recipe, rotate=r), name=name) for r in SHOWN_ROTATIONS}
                 rank = theory.effective_rank(hessian.cpu().numpy())
                 # The Hessian is 2/windows times a sum over tokens, and the divergence is half a mean over them.
                 costs = (sensitivities[name].rows / (4 * length)).split([layer.rows for layer in stage])
                 for layer, cost in zip(stage, costs, strict=True):
-                    views = {rotate: _view(layer, judge, solver, cost) for rotate, solver in solvers.items()}
+                    views = {rotate: _view(layer, held_out, solver, cost) for rotate, solver in solvers.items()}
                     findings.append(Finding(layer.name, layer.rows, layer.columns, rank, views))
     return findings
