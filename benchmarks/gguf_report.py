@@ -1,6 +1,7 @@
 """The docs' tables and plot of GGUF files, from what `quality.against_llama_cpp` keeps in results.json."""
 
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -55,7 +56,8 @@ def _label(run: str) -> str:
     if is_theirs(run):
         return ", ".join([f"llama.cpp {first}", *(f"{option.partition('=')[2]} table" for option in options)])
     flags = (f"--{name.replace('_', '-')} {value}" for name, _, value in (option.partition("=") for option in options))
-    return f"tightgrid `{' '.join([first, *(flag.removesuffix(' true') for flag in flags)])}`"
+    preset = [] if first == "balanced" else [f"--preset {first}"]
+    return f"tightgrid `{' '.join([*preset, *(flag.removesuffix(' true') for flag in flags)])}`"
 
 
 def _cell(value: float | None, form: str) -> str:
@@ -63,25 +65,27 @@ def _cell(value: float | None, form: str) -> str:
 
 
 def gguf_against_peer(results: dict[str, Any] | None = None) -> Rows:
-    """Each of our files beside llama.cpp's figure at its size."""
-    rows = [["Model", "File", "MB", "KL", "llama.cpp at that size", "Ours over theirs"]]
+    """The headline figures: our files that a type's name alone makes, beside llama.cpp's figure at their size."""
+    rows = [["Model", "`--type`", "MB", "KL", "llama.cpp at that size", "Ours over theirs"]]
     for title, files in _models(results).items():
         for run, row in files.items():
-            if not is_theirs(run):
+            if named := re.fullmatch(r"balanced,type=(\w+)", run):
                 theirs = peer_kl(files, row["bytes"])
                 compared = _cell(theirs, ".4f"), _cell(theirs and row["kl"] / theirs, ".2f")
-                rows.append([title, _label(run), f"{row['bytes'] / 1e6:,.1f}", f"{row['kl']:.4f}", *compared])
+                rows.append([title, named[1], f"{row['bytes'] / 1e6:,.1f}", f"{row['kl']:.4f}", *compared])
     return rows
 
 
 def gguf_files(results: dict[str, Any] | None = None) -> Rows:
-    """Every file of either tool."""
-    rows = [["Model", "File", "MB", "KL", "Same top token", "Calibration tokens"]]
+    """Every file of either tool, under its model's name."""
+    rows = [["File", "MB", "KL", "Top-1", "Over llama.cpp"]]
     for title, files in _models(results).items():
+        rows.append([f"**{title}**", "", "", "", ""])
         for run, row in files.items():
-            kl = f"{row['kl']:.4f} ± {row['kl_error']:.4f}" if "kl_error" in row else f"{row['kl']:.3f}"
-            scores = kl, _cell(row.get("top1"), ".1%")
-            rows.append([title, _label(run), f"{row['bytes'] / 1e6:,.1f}", *scores, _cell(row.get("tokens"), ",")])
+            kl = f"{row['kl']:.4f}±{row['kl_error']:.4f}" if "kl_error" in row else f"{row['kl']:.3f}"
+            theirs = None if is_theirs(run) else peer_kl(files, row["bytes"])
+            compared = _cell(row.get("top1"), ".1%"), _cell(theirs and row["kl"] / theirs, ".2f")
+            rows.append([_label(run), f"{row['bytes'] / 1e6:,.1f}", kl, *compared])
     return rows
 
 

@@ -134,6 +134,11 @@ def memory() -> Rows:
     return rows
 
 
+def _windows(numbers: list[int]) -> str:
+    shown = numbers if len(numbers) < 4 else [*numbers[:2], "…", numbers[-1]]
+    return ", ".join(map(str, shown))
+
+
 def little_text() -> Rows:
     runs = RESULTS.get("little text", {})
     recipes = {"fast,engine=rtn": "plain rounding", "fast": "`fast`", "balanced": "`balanced`"}
@@ -144,7 +149,7 @@ def little_text() -> Rows:
         figures.append(runs.get(f"{name}:{chosen}:balanced", {}).get("summary_kl"))
         cells = ("" if figure is None else f"{figure:#.3g}" for figure in figures)
         ratio = len(indices(chosen)) * LENGTH / WIDEST[name]
-        rows.append([f"{TITLES[name]}, {WIDEST[name]:,} wide", chosen.replace(",", ", "), f"{ratio:.1f}", *cells])
+        rows.append([TITLES[name], _windows(indices(chosen)), f"{ratio:.1f}", *cells])
     return rows
 
 
@@ -163,13 +168,9 @@ def presets() -> Rows:
     def cell(name: str, value: Any) -> str:
         if isinstance(value, bool):
             return "on" if value else "off"
-        return (
-            "auto"
-            if (name, value) == ("group_size", 0)
-            else " ".join(map(str, value))
-            if isinstance(value, list)
-            else value
-        )
+        if (name, value) == ("group_size", 0):
+            return "auto"
+        return " ".join(map(str, value)) if isinstance(value, list) else value
 
     recipes = [recipe.as_dict() for recipe in PRESETS.values()]
     varying = [name for name in recipes[0] if name != "preset" and any(r[name] != recipes[0][name] for r in recipes)]

@@ -19,7 +19,7 @@ def test_the_peer_has_no_figure_outside_its_best_files(report):
     assert found == [None, pytest.approx(0.2), pytest.approx(0.1), None, None]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/benchmark.md"])
-def test_the_published_table_is_the_generated_one(report, page):
-    rows = "".join(f"| {' | '.join(row)} |\n" for row in report.gguf_against_peer()[1:])
+@pytest.mark.parametrize(("page", "table"), [("README.md", "gguf_against_peer"), ("docs/benchmark.md", "gguf_files")])
+def test_the_published_table_is_the_generated_one(report, page, table):
+    rows = "".join(f"| {' | '.join(row)} |\n" for row in getattr(report, table)()[1:])
     assert f"--- |\n{rows}<!-- end -->" in (ROOT / page).read_text("utf-8")
