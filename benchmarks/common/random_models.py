@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 import transformers
 
-from tightgrid.formats.files import write_shards
+from tightgrid.formats.safetensors_files import write_shards
 
 SHAPES = {  # hidden, intermediate, heads, key-value heads, vocabulary, tied
     "small": (576, 1536, 9, 3, 4096, True),

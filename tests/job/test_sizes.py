@@ -13,7 +13,7 @@ import yaml
 
 import tightgrid
 from tightgrid import TightgridError
-from tightgrid.formats.files import disk_bytes
+from tightgrid.formats.parts import disk_bytes
 from tightgrid.grids import TYPES
 from tightgrid.model.packed import scheme
 

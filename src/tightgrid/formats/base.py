@@ -14,8 +14,9 @@ from torch import Tensor
 
 from tightgrid.amounts import byte_count
 from tightgrid.errors import TightgridError, unknown
-from tightgrid.formats.files import copy_companions, disk_bytes, write_json
+from tightgrid.formats.files import copy_companions, write_json
 from tightgrid.formats.native import Checkpoint, Contents
+from tightgrid.formats.parts import disk_bytes
 from tightgrid.grids import Grid
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme

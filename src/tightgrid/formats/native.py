@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError, first_line
-from tightgrid.formats.files import MANIFEST, copy_companions, file_digest, write_json, write_shards
+from tightgrid.formats.files import MANIFEST, copy_companions, file_digest, write_json
+from tightgrid.formats.safetensors_files import write_shards
 from tightgrid.grids.matrix import QuantizedMatrix
 from tightgrid.model.packed import Scheme
 from tightgrid.model.source.folder import inside, open_tensors, read_json, weight_files

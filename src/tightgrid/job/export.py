@@ -10,8 +10,9 @@ from tightgrid.errors import TightgridError, explaining_shortage
 from tightgrid.evaluation.check import check_export
 from tightgrid.formats.base import Format, Outline, Written, format_named
 from tightgrid.formats.card import Listed, write_card
-from tightgrid.formats.files import MANIFEST, parts_of
+from tightgrid.formats.files import MANIFEST
 from tightgrid.formats.native import Checkpoint
+from tightgrid.formats.parts import parts_of
 from tightgrid.job.request import check_own_class
 from tightgrid.machine import pick_device
 from tightgrid.model.finite import check_finite

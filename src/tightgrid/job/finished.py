@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from tightgrid.errors import TightgridError
-from tightgrid.formats.files import MANIFEST, disk_bytes, file_digest, write_json
+from tightgrid.formats.files import MANIFEST, file_digest, write_json
+from tightgrid.formats.parts import disk_bytes
 from tightgrid.job.summary import Summary
 from tightgrid.model.source.folder import read_json
 from tightgrid.model.source.scrubbing import scrubbed_report

@@ -9,9 +9,9 @@ from tightgrid.errors import TightgridError
 from tightgrid.evaluation.check import Check, check_result
 from tightgrid.formats.base import Outline, Written
 from tightgrid.formats.card import Listed, write_card
-from tightgrid.formats.files import disk_bytes, parts_of
 from tightgrid.formats.naming import model_name
 from tightgrid.formats.native import Checkpoint, source_shapes, write_native
+from tightgrid.formats.parts import disk_bytes, parts_of
 from tightgrid.job.export import convert, licence_notes, limits_of, shard_names
 from tightgrid.job.finished import record_result, record_results
 from tightgrid.job.outline import outline_with

@@ -14,8 +14,9 @@ import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
-from tightgrid.formats.files import copy_companions, write_json, write_shards
+from tightgrid.formats.files import copy_companions, write_json
 from tightgrid.formats.folders.names import Names
+from tightgrid.formats.safetensors_files import write_shards
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.pages import release_pages
 from tightgrid.model.source import Source

@@ -11,8 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from tightgrid.errors import TightgridError
-from tightgrid.formats.files import MANIFEST, parts_of, shards_of
+from tightgrid.formats.files import MANIFEST
 from tightgrid.formats.naming import as_argument
+from tightgrid.formats.parts import parts_of, shards_of
 from tightgrid.progress import size_text
 from tightgrid.runtime.publication import Publication
 from tightgrid.runtime.work_folder import WorkFolder, close_mappings, empty_folder

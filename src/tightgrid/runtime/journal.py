@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
-from tightgrid.formats.files import file_digest, save_tensors, write_json
+from tightgrid.formats.files import file_digest, write_json
+from tightgrid.formats.safetensors_files import save_tensors
 from tightgrid.model.source.folder import read_json
 from tightgrid.progress import log
 from tightgrid.runtime.work_folder import empty_folder

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from tightgrid.formats.base import Format, Outline, Reading, Remarks, Stored, Written, dtype_name
-from tightgrid.formats.files import write_json, write_shards
+from tightgrid.formats.files import write_json
 from tightgrid.formats.folders import readers, tokens
 from tightgrid.formats.folders.names import Names, by_block
 from tightgrid.formats.limits import refuse
 from tightgrid.formats.native import Checkpoint
+from tightgrid.formats.safetensors_files import write_shards
 from tightgrid.model.packed import Scheme
 from tightgrid.model.residency import Residency
 from tightgrid.model.source import Source

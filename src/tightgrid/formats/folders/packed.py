@@ -11,13 +11,14 @@ from torch import Tensor
 
 from tightgrid.errors import TightgridError, first_line, is_out_of_memory
 from tightgrid.formats.base import Format, Outline, Reading, Remarks, Written
-from tightgrid.formats.files import write_json, write_shards
+from tightgrid.formats.files import write_json
 from tightgrid.formats.folders import readers, tokens
 from tightgrid.formats.folders.declaring import Declaration, Width
 from tightgrid.formats.folders.layout import Layout
 from tightgrid.formats.folders.names import Names
 from tightgrid.formats.limits import refuse, table_refusal, tables_of
 from tightgrid.formats.native import Checkpoint
+from tightgrid.formats.safetensors_files import write_shards
 from tightgrid.grids import FLOAT_TYPES, TYPES, Grid
 from tightgrid.grids.scales import FP16, FP16_AND_BF16
 from tightgrid.local_paths import without_paths

@@ -13,7 +13,7 @@ import gguf
 import numpy as np
 from torch import Tensor
 
-from tightgrid.formats.files import shard_path
+from tightgrid.formats.parts import shard_path
 from tightgrid.progress import log, size_text, task
 
 _KEY_TYPES = {bool: "bool", int: "uint32", float: "float32", str: "string", list: "array"}
