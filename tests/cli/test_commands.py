@@ -17,12 +17,12 @@ from tightgrid.recipe import PRESETS
 QUICK = ("--preset", "fast", "--samples", 4, "--seq-len", 64)
 
 
-@pytest.mark.parametrize("words", [["--help"], ["quantize", "--help"], ["theory"]])
-def test_help_and_theory_do_not_import_torch(words):
-    script = f"import sys; from tightgrid import cli; sys.exit(cli.run({words}) or 'torch' in sys.modules)"
+def test_help_and_theory_do_not_import_torch():
+    statuses = "[cli.run(words) for words in (['--help'], ['quantize', '--help'], ['theory'])]"
+    script = f"import sys; from tightgrid import cli; sys.exit(any({statuses}) or 'torch' in sys.modules)"
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert done.stdout
+    assert all(word in done.stdout for word in ("Commands", "What comes out", "curvature"))
 
 
 def test_theory(command):
@@ -135,30 +135,16 @@ def test_names_stay_text_in_the_terminal(command, tmp_path):
 
 
 def test_distilgpt2_by_its_hub_name(command, tmp_path):
-    done = command(
-        "quantize",
-        "distilbert/distilgpt2",
-        "-o",
-        tmp_path,
-        "--preset",
-        "fast",
-        "--samples",
-        8,
-        "--seq-len",
-        64,
-        "--candidates",
-        8,
-        "--ignore",
-        "h.[2-5]",
-        "--json",
-    )
+    few_layers = ("--ignore", "h.[1-5]", "--ignore", "mlp")
+    recipe = ("--preset", "fast", "--samples", 16, "--seq-len", 16, "--candidates", 8)
+    done = command("quantize", "distilbert/distilgpt2", "-o", tmp_path, *recipe, *few_layers, "--json")
     assert json.loads(done.out)["bits_per_weight"] == 4.125
     ids = transformers.AutoTokenizer.from_pretrained(tmp_path)("One, two, three, four, five, six,", return_tensors="pt")
     with torch.no_grad():
         ours, theirs = (
             m(**ids).logits[0].log_softmax(-1) for m in (tightgrid.load(tmp_path), tiny.plain("distilbert/distilgpt2"))
         )
-    assert (theirs.exp() * (theirs - ours)).sum(-1).mean() < 0.03
+    assert (theirs.exp() * (theirs - ours)).sum(-1).mean() < 0.002
 
 
 def test_the_help_opens_with_examples_and_groups_every_option(command, monkeypatch):

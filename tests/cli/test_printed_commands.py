@@ -17,7 +17,7 @@ def test_they_find_an_output_that_a_shell_would_misread(command, tmp_path, llama
         shlex.split(line.partition("  tightgrid ")[2]) for line in shown.splitlines() if "  tightgrid " in line
     )
     assert "~" not in shown and {"--revision=v1", "--trust-remote-code"} < {*score}
-    assert command(*generate, "--max-new-tokens=2").status == command(*score, "--windows=1").status == 0
+    assert command(*generate, "--max-new-tokens=2").status == command(*score, "--windows=1", "--seq-len=8").status == 0
 
 
 def test_the_summary_names_each_kind_and_counts_one_layer(command, tmp_path):

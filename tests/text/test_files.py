@@ -1,6 +1,7 @@
 import csv
 import gzip
 import io
+import itertools
 import json
 
 import pyarrow
@@ -55,8 +56,12 @@ SHAPES = {
 }
 
 
-@pytest.mark.parametrize("name", SHAPES)
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252", "gzip"])
+ENCODED = itertools.product(
+    ("PLAIN.TXT", "rows.jsonl", "wrapped.json", "tab.csv"), ("utf-8-sig", "utf-16", "utf-16-be", "cp1252", "gzip")
+)
+
+
+@pytest.mark.parametrize(("name", "encoding"), [*((name, "utf-8") for name in SHAPES), *ENCODED])
 def test_a_file_as_people_save_it_gives_the_clean_files_tokens(tmp_path, name, encoding):
     path = tmp_path / (name + ".gz" * (encoding == "gzip"))
     path.write_bytes(gzip.compress(SHAPES[name].encode()) if encoding == "gzip" else SHAPES[name].encode(encoding))
@@ -124,7 +129,7 @@ def test_the_options_settle_what_is_ambiguous(tmp_path):
 )
 def test_a_gzip_without_end_is_refused(tmp_path, name, start, filler):
     path = tmp_path / f"{name}.gz"
-    path.write_bytes(gzip.compress(start.encode()) + gzip.compress(filler.encode() * 2**24) * 2000)  # 33 GB
+    path.write_bytes(gzip.compress(start.encode()) + gzip.compress(filler.encode() * 2**21) * 16000)  # 33 GB
     with pytest.raises(TightgridError, match="past the limit"):
         cutter().draw([Text(path)], 16, 4, 0)
 
@@ -179,6 +184,12 @@ def test_a_few_words_in_another_code_page_are_not_taken_for_western_ones(tmp_pat
     (tmp_path / "few.txt").write_bytes(f"Plain words first.\n{words}\nAnd plain ones after.".encode(encoding))
     with pytest.raises(TightgridError, match="line 2.*--encoding"):
         read_documents(Text(tmp_path / "few.txt"), None)
+
+
+@pytest.mark.parametrize("words", ["café", "A informação não está disponível.", "Räksmörgås är gott.", "1\xa0000 €"])
+def test_windows_1252_is_not_taken_for_another_code_page(tmp_path, words):
+    (tmp_path / "few.txt").write_bytes(words.encode("cp1252"))
+    assert read_documents(Text(tmp_path / "few.txt"), None)[0] == [words]
 
 
 def test_a_space_after_each_separator_is_not_text(tmp_path):

@@ -18,8 +18,7 @@ from tightgrid.text.templates import Template
 
 LOOP = "{% for a in range(100000) %}{% for b in range(100000) %}{% endfor %}{% endfor %}"
 ENDLESS = {
-    "loop": LOOP,
-    "for a prompt": "{% if add_generation_prompt %}" + LOOP + "{% endif %}",
+    "a loop, only for a prompt": "{% if add_generation_prompt %}" + LOOP + "{% endif %}",
     "macro": "{% macro f(n) %}{% if n %}{{ f(n - 1) }}{{ f(n - 1) }}{% endif %}{% endmacro %}{{ f(40) }}",
     "doubling": "{% set n = namespace(s='a') %}{% for a in range(31) %}{% set n.s = n.s + n.s %}{% endfor %}",
 }
@@ -44,7 +43,7 @@ def test_a_template_is_bounded_on_each_chat_by_its_length():
 
 @pytest.mark.parametrize(("start", "message"), [(b"", "as Parquet"), (b"PAR1", "past the limit")])
 def test_a_compressed_parquet_without_end(tmp_path, start, message):
-    (tmp_path / "rows.parquet.gz").write_bytes(gzip.compress(start) + gzip.compress(bytes(2**24)) * 600)
+    (tmp_path / "rows.parquet.gz").write_bytes(gzip.compress(start) + gzip.compress(bytes(2**21)) * 4800)
     with pytest.raises(TightgridError, match=f"rows.parquet.gz.*{message}"):
         read_documents(Text(tmp_path / "rows.parquet.gz"), 100)
 

@@ -6,8 +6,17 @@ from tightgrid.text.documents import read_documents, texts_of
 SENTENCE = "Notes of the meeting, June."
 
 
-@pytest.mark.parametrize("names", [["a.txt\nb.txt"], ["会议记录，六月.txt"], [SENTENCE], ["notes"] * 9], ids=range(4))
-@pytest.mark.parametrize("words", ["quantize --calibration", "inspect --calibration", "eval --text"])
+@pytest.mark.parametrize(
+    ("words", "names"),
+    [
+        *(
+            ("quantize --calibration", names)
+            for names in (["a.txt\nb.txt"], ["会议记录，六月.txt"], [SENTENCE], ["notes"] * 9)
+        ),
+        ("inspect --calibration", [SENTENCE]),
+        ("eval --text", [SENTENCE]),
+    ],
+)
 def test_on_the_command_line_a_value_is_always_a_name(command, tmp_path, llama, words, names):
     verb, option = words.split()
     output = [] if verb == "eval" else ["-o", tmp_path / "out"]

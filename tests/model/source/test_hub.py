@@ -225,8 +225,9 @@ def test_a_job_that_will_be_refused_downloads_no_weights(tmp_path, hub, family, 
 @pytest.mark.parametrize(
     ("family", "format"), [("llama", "gguf"), ("mixtral", "compressed-tensors"), ("gpt2", "dense")]
 )
-def test_a_dry_run_needs_no_weights(tmp_path, hub, text, family, format):
-    hub.push("model", tiny.files(tiny.save(tmp_path / "model", family, torch.bfloat16)))
+def test_a_dry_run_needs_no_weights(tmp_path, hub, text, family, format, monkeypatch):
+    monkeypatch.setenv("PATH", "")  # llama.cpp need not check the file
+    hub.push("model", tiny.files(tiny.save(tmp_path / "model", family, torch.bfloat16, num_hidden_layers=1)))
     forecast = tiny.quantize("owner/model", tmp_path / "out", format=format, calibration=text, dry_run=True)
     assert "model.safetensors" not in hub.served
     summary = tiny.quantize("owner/model", tmp_path / "out", format=format, calibration=text)
