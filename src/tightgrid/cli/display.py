@@ -52,7 +52,7 @@ def show_table(rows: Sequence[tuple[str, ...]], indent: str = "") -> None:
 
 
 def show_commands(commands: dict[str, str]) -> None:
-    """Each purpose with its command. Rich's table would change a command whose path holds a tab or a line break."""
+    """Print each purpose and its command. Rich's table would change a path that holds a tab or a line break."""
     if commands:
         show("Next:")
     for purpose, command in commands.items():

@@ -97,6 +97,7 @@ def quantize(
 
 
 def _run(model: str, output: str, as_json: bool, **given: Any) -> None:
+    # Typer gives an empty list or False for these when they are left out, and the library wants None.
     given |= {name: given[name] or None for name in ("size", "type", "pure", "activations")}
     for amount in each_amount(given).values():  # this reports a mistyped option before torch is imported
         resolve(**{name: given.get(name) for name in PRESETS["paper"].as_dict()} | amount)

@@ -83,7 +83,7 @@ class Residency:
         Treat their tensors as read-only: in fp32 on a CPU they are the files' own pages.
         """
         arriving = [unit for unit in units if unit not in self._present]
-        moved = self._move(dict.fromkeys(module for unit in arriving for module in unit.modules())) if arriving else []
+        moved = self._move(dict.fromkeys(module for unit in arriving for module in unit.modules()))
         self._present.update(arriving)
         try:
             yield
@@ -91,8 +91,7 @@ class Residency:
             self._present.difference_update(arriving)
             for holder, name, tensor in moved:
                 holder[name] = tensor
-            if moved:
-                release_pages(tensor for _, _, tensor in moved)
+            release_pages(tensor for _, _, tensor in moved)
 
     @contextmanager
     def reading_ahead(self, unit: nn.Module | None) -> Iterator[None]:

@@ -60,7 +60,7 @@ class RowReader:
         self.has_pairs = False  # an earlier row was a prompt with its answer
 
     def document(self, row: Any, where: str) -> Document | None:
-        """None for an empty row. `where` names the row in errors."""
+        """The row as a document, or None if it is empty. `where` names the row in errors."""
         if not isinstance(row, dict) or (self.asked is None and shapes.is_chat_of_lists(row)):
             return _read_cell(row, {}, where)
         fields = {column_key(name): value for name, value in row.items()}

@@ -82,7 +82,9 @@ def logged(items: list[Any], row: dict[str, Any], where: str) -> Chat:
 def alpaca(row: dict[str, Any], where: str) -> Chat:
     """The chat of a row with `instruction`, and perhaps `input`, `output` and `history`."""
     history = parsed(row.get("history"))
-    pairs = [pair for pair in history if isinstance(pair, list) and len(pair) == 2] if isinstance(history, list) else []
+    if not isinstance(history, list):
+        history = []
+    pairs = [pair for pair in history if isinstance(pair, list) and len(pair) == 2]
     turns = [turn for pair in pairs for turn in zip(("user", "assistant"), pair, strict=True)]
     turns.append(("user", "\n\n".join(str(row[name]) for name in ("instruction", "input", "context") if name in row)))
     turns += [("assistant", str(row[name])) for name in ("output", "response") if name in row]

@@ -28,7 +28,7 @@ class Card(NamedTuple):
 
 
 def _fields(front_matter: str) -> dict[str, str | list[str]]:
-    """Each field is parsed alone, so that a mistake in another does not cost the licence."""
+    """Parse each field by itself, so that a mistake in another field does not cost the licence."""
     fields: dict[str, Any] = {}
     for field in re.split(r"(?m)^(?=[\w\"'])", front_matter.expandtabs(2)):
         with suppress(yaml.YAMLError, RecursionError):

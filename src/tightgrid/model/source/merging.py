@@ -88,9 +88,9 @@ class Merger:
         Where several parameters of a module are targets, each one's wrapper holds the earlier ones' as `base_layer`.
         """
         module = layer.replace(".base_layer", "")
-        if endings := tuple(f".{target}" for target in self.settings.get("target_parameters") or ()):
-            owner = self._module_in_memory(module)
-            own = [f"{module}.{name}" for name, _ in owner.named_parameters(recurse=False)] if owner else []
+        endings = tuple(f".{target}" for target in self.settings.get("target_parameters") or ())
+        if endings and (owner := self._module_in_memory(module)):
+            own = [f"{module}.{name}" for name, _ in owner.named_parameters(recurse=False)]
             if targets := [name for name in own if f".{name}".endswith(endings)]:
                 target = targets[-1 - layer.count(".base_layer")]
                 return self._in_memory(target), target
