@@ -8,6 +8,9 @@ import numpy as np
 import torch
 
 from tightgrid.formats.gguf import families
+from tightgrid.formats.gguf.keys import architecture_keys
+from tightgrid.formats.gguf.layouts import place_of
+from tightgrid.formats.gguf.rope import convert_rope
 from tightgrid.formats.gguf.tokenizer import convert_tokenizer
 from tightgrid.model.pages import release_pages
 from tightgrid.model.source import Source
@@ -15,12 +18,20 @@ from tightgrid.model.source import Source
 KEY_TYPES = {bool: "bool", int: "uint32", float: "float32", str: "string", list: "array"}
 
 
-def _tensors(source: Source) -> dict[str, torch.Tensor]:
-    """Views of the source's files, [rows, columns], under GGUF's names. A tied table is there once."""
-    tensors = {families.tensor_name(name): tensor.detach() for name, tensor in source.load().named_parameters()}
-    if source.config.model_type == "gpt2":
-        tensors = {name: tensor.t() if name.startswith("blk") else tensor for name, tensor in tensors.items()}
-    return tensors | families.rope(source.config).tensors
+def _tensors(source: Source) -> dict[str, tuple[torch.Tensor, torch.Tensor]]:
+    """Views of the source's files, [rows, columns], under GGUF's names, each with its rows in the file's order.
+
+    A tied table is there once.
+    """
+    tensors = {}
+    for name, tensor in source.load().named_parameters():
+        is_transposed = families.family_of(source.config).transposed and ".h." in name
+        view = tensor.detach().t() if is_transposed else tensor.detach()
+        place = place_of(source.config, name, len(view))
+        tensors[place.name] = view, place.rows
+    return tensors | {
+        name: (each, torch.arange(len(each))) for name, each in convert_rope(source.config).tensors.items()
+    }
 
 
 def write_float(model: str, path: Path) -> None:
@@ -30,20 +41,20 @@ def write_float(model: str, path: Path) -> None:
     keys = {
         "general.name": Path(model).name,
         "general.file_type": int(gguf.LlamaFileType.MOSTLY_F16),
-        **{f"{architecture}.{key}": value for key, value in families.settings(source.config).items()},
+        **{f"{architecture}.{key}": value for key, value in architecture_keys(source.config).items()},
         **convert_tokenizer(source).keys,
     }
-    halved = {name for name, tensor in tensors.items() if tensor.ndim == 2 and not name.startswith("position")}
+    halved = {name for name, (tensor, _) in tensors.items() if tensor.ndim == 2 and not name.startswith("position")}
     with closing(gguf.GGUFWriter(path, architecture)) as writer:
         for key, value in keys.items():
             getattr(writer, f"add_{KEY_TYPES[type(value)]}")(key, value)
-        for name, tensor in tensors.items():
+        for name, (tensor, _) in tensors.items():
             dtype = np.dtype(np.float16 if name in halved else np.float32)
             writer.add_tensor_info(name, tuple(tensor.shape), dtype, tensor.numel() * dtype.itemsize)
         writer.write_header_to_file()
         writer.write_kv_data_to_file()
         writer.write_ti_data_to_file()
-        for name, tensor in tensors.items():
-            values = families.reorder_rows(source.config, name, tensor.half() if name in halved else tensor.float())
+        for name, (tensor, rows) in tensors.items():
+            values = (tensor.half() if name in halved else tensor.float())[rows]
             writer.write_tensor_data(values.contiguous().numpy())
             release_pages([tensor])

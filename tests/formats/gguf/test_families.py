@@ -14,11 +14,13 @@ import torch
 import tightgrid
 from tightgrid import TightgridError
 from tightgrid.formats.base import Outline
-from tightgrid.formats.gguf import families, layouts
-from tightgrid.formats.gguf.architectures import FAMILIES
+from tightgrid.formats.gguf import families
 from tightgrid.formats.gguf.container import Entry, write_files
 from tightgrid.formats.gguf.conversion import ByFamily
 from tightgrid.formats.gguf.decoding import read_with_package
+from tightgrid.formats.gguf.families.common import add_one_to_norms, split_experts
+from tightgrid.formats.gguf.families.qwen import group_by_kind
+from tightgrid.formats.gguf.keys import architecture_keys
 from tightgrid.formats.gguf.reading.source import GgufSource
 from tightgrid.formats.gguf.writer import Gguf
 from tightgrid.formats.native import Checkpoint
@@ -71,31 +73,24 @@ def test_llama_cpp_gives_the_sources_log_probabilities(family):
     assert error(family.reading.logits, family.expected) < allowed(family) < 0.07
 
 
+def swap_halves(config, place):
+    """Left whole, an expert's matrix is refused or is just as good, so the wrong layout swaps its halves."""
+    if not place.holds("gate_up_exps"):
+        return place
+    return split_experts(config, replace(place, parts={place.name: place.rows.roll(len(place.rows) // 2)}))
+
+
+def split_ungrouped(config, place):
+    return place.split(attn_qkv=place.rows[:-128], attn_gate=place.rows[-128:]) if place.holds("ssm_in") else place
+
+
 def test_it_does_not_with_another_layout(family, tmp_path, monkeypatch):
     """Each change is left out in turn, and a family that has none gets Gemma's."""
-    name = families.architecture(family.native.config)
-    row, halves = FAMILIES[name], layouts._CHANGES["halves"]
-    # Whole, an expert's matrix is refused or is just as good, so its halves are swapped.
-    monkeypatch.setitem(
-        layouts._CHANGES,
-        "swapped",
-        lambda config, place: (
-            halves(config, replace(place, parts={place.name: place.rows.roll(len(place.rows) // 2)}))
-            if place.holds("gate_up_exps")
-            else place
-        ),
-    )
-    monkeypatch.setitem(
-        layouts._CHANGES,
-        "ungrouped",
-        lambda config, place: (
-            place.split(attn_qkv=place.rows[:-128], attn_gate=place.rows[-128:]) if place.holds("ssm_in") else place
-        ),
-    )
-    needed = [change for change in row.changes if change != "halves" or family.outline.contents.expert_stacks]
-    for change in needed or [None]:
-        instead = {"halves": ["swapped"], "groups": ["ungrouped"], None: ["norms"]}.get(change, [])
-        monkeypatch.setitem(FAMILIES, name, replace(row, changes=(*(c for c in row.changes if c != change), *instead)))
+    entry, has_experts = families.family_of(family.native.config), family.outline.contents.expert_stacks
+    wrong = {split_experts: [swap_halves], group_by_kind: [split_ungrouped], None: [add_one_to_norms]}
+    for change in [each for each in entry.changes if each is not split_experts or has_experts] or [None]:
+        changes = (*(each for each in entry.changes if each is not change), *wrong.get(change, []))
+        monkeypatch.setitem(families.FAMILIES, entry.architecture, replace(entry, changes=changes))
         assert not error(family.run(tmp_path / "wrong.gguf").logits, family.expected) < 3 * allowed(family), change
 
 
@@ -157,13 +152,13 @@ def test_what_is_left_out_is_noted_once(family):
 )
 def test_settings_that_llama_cpp_would_not_follow(name, changes, message):
     with pytest.raises(TightgridError, match=message):
-        families.settings(releases.config(name, **changes))
+        architecture_keys(releases.config(name, **changes))
 
 
 @pytest.mark.parametrize("name", ["qwen3-moe", "gemma2"])
 def test_a_context_beyond_llama_cpps_integers(name):
     with pytest.raises(TightgridError, match="max_position_embeddings = 1000000000000"):
-        families.settings(releases.config(name, max_position_embeddings=10**12))
+        architecture_keys(releases.config(name, max_position_embeddings=10**12))
 
 
 def test_a_router_that_chooses_all_its_groups(tmp_path, text):
@@ -187,17 +182,17 @@ def test_a_layer_that_fits_no_type_stays_float(tmp_path, text):
 
 
 def test_the_lists_of_blocks_that_the_converter_writes():
-    assert families.settings(releases.config("qwen3.5"))["attention.recurrent_layers"] == [True, False]
-    usual = families.settings(releases.config("olmo3", num_hidden_layers=4, layer_types=None))
+    assert architecture_keys(releases.config("qwen3.5"))["attention.recurrent_layers"] == [True, False]
+    usual = architecture_keys(releases.config("olmo3", num_hidden_layers=4, layer_types=None))
     assert usual["attention.sliding_window_pattern"] == [True, True, True, False]
 
 
 @pytest.mark.parametrize(("name", "blocks", "scalar"), [("gemma2", 46, 144), ("gemma3", 62, 168)])
 def test_the_largest_gemmas_scale_their_attention_otherwise(name, blocks, scalar):
     sizes = {"hidden_size": 32 * scalar, "num_attention_heads": 32, "head_dim": 128, "query_pre_attn_scalar": scalar}
-    assert families.settings(releases.config(name, **sizes, num_hidden_layers=blocks, layer_types=None))
+    assert architecture_keys(releases.config(name, **sizes, num_hidden_layers=blocks, layer_types=None))
     with pytest.raises(TightgridError, match="query_pre_attn_scalar"):
-        families.settings(releases.config(name, **sizes))
+        architecture_keys(releases.config(name, **sizes))
 
 
 @pytest.mark.parametrize("name", ["phi", "mixtral", "mistral3"])

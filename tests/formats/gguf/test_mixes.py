@@ -15,6 +15,7 @@ import transformers
 
 from tightgrid import TightgridError
 from tightgrid.formats.gguf import families
+from tightgrid.formats.gguf.keys import architecture_keys
 from tightgrid.formats.gguf.mixes import MIXES, draft_blocks, mixed_types
 
 WIDE = {"hidden_size": 256, "intermediate_size": 512, "num_attention_heads": 8, "head_dim": 32}
@@ -27,10 +28,12 @@ def described(family, blocks, **changes):
     config = transformers.AutoConfig.for_model(family, **sizes)
     with torch.device("meta"):
         model = transformers.AutoModelForCausalLM.from_config(config)
-    shapes = {families.tensor_name(name): tuple(value.shape) for name, value in model.named_parameters()}
+    shapes = {
+        families.family_of(config).tensor_name(name): tuple(value.shape) for name, value in model.named_parameters()
+    }
     if family == "gpt2":
         shapes = {name: shape[::-1] if name.startswith("blk") else shape for name, shape in shapes.items()}
-    return shapes, families.ARCHITECTURES[family], families.settings(config)
+    return shapes, families.ARCHITECTURES[family], architecture_keys(config)
 
 
 def with_experts(count, shared):

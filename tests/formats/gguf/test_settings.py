@@ -12,8 +12,8 @@ from vocabularies import CHAT, TURNS, byte_level
 
 import tightgrid
 from tightgrid import TightgridError
-from tightgrid.formats.gguf import families
 from tightgrid.formats.gguf.conversion import ByFamily
+from tightgrid.formats.gguf.layouts import place_of
 from tightgrid.model.source import Source
 
 ROUGH = {"engine": "rtn", "rule": "minmax", "samples": 1, "seq_len": 32, "bits": 8, "rotate": "none"}
@@ -141,8 +141,8 @@ def stale(tmp_path_factory):
             key, value, gguf.GGUFValueType.UINT32 if type(value) is int else gguf.GGUFValueType.get_type(value)
         )
     for name, tensor in tiny.plain(source).state_dict().items():
-        stored = families.tensor_name(name)
-        writer.add_tensor(stored, families.reorder_rows(conversion.config, stored, tensor).numpy())
+        place = place_of(conversion.config, name, len(tensor))
+        writer.add_tensor(place.name, tensor[place.rows].numpy())
     writer.write_header_to_file(), writer.write_kv_data_to_file(), writer.write_tensors_to_file(), writer.close()
     tiny.tokenizer(chat_template=TURNS).save_pretrained(source)
     (source / "generation_config.json").write_text(json.dumps(SAMPLING | {"eos_token_id": [0, 50]}))

@@ -42,7 +42,7 @@ def test_ggufs_decoder_gives_our_weights(tmp_path, text, bits, options, kind):
         tightgrid.export(tmp_path / "native", tmp_path / "out", format="gguf"),
     )
     tensors = {tensor.name: tensor for tensor in gguf.GGUFReader(tmp_path / "out").tensors}
-    layers = [tensors[families.tensor_name(f"{layer}.weight")] for layer in native.schemes]
+    layers = [tensors[families.FAMILIES["qwen3"].tensor_name(f"{layer}.weight")] for layer in native.schemes]
     for layer, tensor in zip(native.schemes, layers, strict=True):
         assert tensor.tensor_type.name == kind
         assert (gguf.dequantize(tensor.data, tensor.tensor_type) == native.matrix(layer).dequantize().numpy()).all()
@@ -115,7 +115,7 @@ def test_a_full_disk_is_explained_and_the_same_command_goes_on(tmp_path, text):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert not path.exists()
-    assert list(tmp_path.glob("out.gguf.partial/export/out.gguf"))
+    assert list(tmp_path.glob("out.gguf.partial/drafts/export/out.gguf"))
     assert "blocks" not in tiny.quantize(source, path, **options).phases
     assert path.read_bytes() == whole
 

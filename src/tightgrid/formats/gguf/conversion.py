@@ -14,8 +14,10 @@ from tightgrid.formats.gguf import families
 from tightgrid.formats.gguf.container import Entry
 from tightgrid.formats.gguf.decoding import read_with_package
 from tightgrid.formats.gguf.entries import entries_of, matrices_of
-from tightgrid.formats.gguf.keys import refusal
+from tightgrid.formats.gguf.families.family import refusal
+from tightgrid.formats.gguf.keys import architecture_keys
 from tightgrid.formats.gguf.programs import read_with_llama_cpp
+from tightgrid.formats.gguf.rope import convert_rope
 from tightgrid.formats.gguf.tokenizer import Converted, convert_tokenizer
 from tightgrid.formats.limits import check_unrotated, refuse
 from tightgrid.formats.naming import model_name
@@ -68,8 +70,8 @@ class ByFamily:
     @cached_property
     def _shapes(self) -> dict[str, torch.Size]:
         """Of the loaded model's tensors that have a place. The files may hold others under such names."""
-        tensors = self.source.skeleton().state_dict()
-        return {name: tensor.shape for name, tensor in tensors.items() if families.tensor_name(name)}
+        tensors, family = self.source.skeleton().state_dict(), families.family_of(self.config)
+        return {name: tensor.shape for name, tensor in tensors.items() if family.tensor_name(name)}
 
     def check_source(self) -> None:
         self.keys()
@@ -88,7 +90,7 @@ class ByFamily:
             if len(experts) < self._shapes[stack][0] or len({schemes[layer] for layer in experts}) > 1:
                 raise refuse("gguf", f"{stack} with experts of several types", "--ignore all of them, or none")
         own_head = "lm_head.weight" in outline.floats or "lm_head.weight" in matrices
-        if families.family_of(self.config).tied == own_head:
+        if families.family_of(self.config).tied_head == own_head:
             raise refusal(f"a {self.architecture} model whose head is {'not ' * own_head}tied to its table")
         for name, scheme in schemes.items() if is_native(outline.source.raw_config) else ():
             order, size = column_order(self.config, name), scheme.grid.span if scheme.type else scheme.group_size
@@ -97,7 +99,7 @@ class ByFamily:
                 raise refuse("gguf", what, "Quantize the source straight to a GGUF")
 
     def settings(self) -> dict[str, Any]:
-        return families.settings(self.config)
+        return architecture_keys(self.config)
 
     def keys(self) -> dict[str, Any]:
         found = {f"{self.architecture}.{key}": value for key, value in self.settings().items()} | self.tokenizer.keys
@@ -136,7 +138,7 @@ class ByFamily:
             yield "The source's layers for predicting several tokens at once (MTP) are left out."
 
     def remarks(self, outline: Outline) -> Remarks:
-        return Remarks([*self._notes(outline), *families.rope(self.config).notes], [])
+        return Remarks([*self._notes(outline), *convert_rope(self.config).notes], [])
 
     def read_back(self, path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading:
         reading = read_with_llama_cpp(path, native, ids, families.window(self.config))

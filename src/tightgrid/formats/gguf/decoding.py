@@ -14,6 +14,7 @@ from transformers.pytorch_utils import Conv1D
 from tightgrid.errors import TightgridError, first_line
 from tightgrid.formats.base import Reading
 from tightgrid.formats.gguf import families
+from tightgrid.formats.gguf.families.common import split_experts
 from tightgrid.formats.gguf.layouts import Place, place_of
 from tightgrid.formats.gguf.reading.file import TABLE, GgufFile
 from tightgrid.formats.gguf.reading.header import Stored, damaged
@@ -22,7 +23,6 @@ from tightgrid.model.experts import stacked_experts, unstack
 from tightgrid.model.source import Source
 
 _WEIGHTS_AT_ONCE = 2**22
-_GEMMA4_SCALES = ("ffn_gate_inp.scale", "ffn_down_exps.scale")  # parameters that transformers' model applies itself
 
 
 def _rows(tensor: Stored, starts: Sequence[int], count: int) -> Tensor:
@@ -111,8 +111,9 @@ class Decoder:
         self.taken: set[str] = set()
         self.resting_bytes = 0
         # llama.cpp takes an expert's gate and values in one tensor or in two.
-        halves = set() if any("gate_up_exps" in name for name in file.tensors) else {"halves"}
-        self._changes = {*file.family.changes} - {"halves"} | halves
+        self._changes = [change for change in file.family.changes if change is not split_experts]
+        if not any("gate_up_exps" in name for name in file.tensors):
+            self._changes.append(split_experts)
 
     def _take(self, name: str, shape: Sequence[int]) -> Stored:
         """llama.cpp makes nothing of a dimension of one."""
@@ -142,7 +143,8 @@ class Decoder:
     def _scales(self, weight: str, count: int) -> list[float]:
         """One for each expert. The converter keeps those of an FP8 or NVFP4 matrix in a tensor beside it."""
         name = weight.removesuffix(".weight") + ".scale"
-        if name not in self.file.tensors or (self.file.architecture == "gemma4" and name.endswith(_GEMMA4_SCALES)):
+        # A scale that the family names is a parameter of the model, which applies it itself.
+        if name not in self.file.tensors or name.endswith(tuple(self.file.family.names.values())):
             return [1.0] * count
         return self.whole(name, (count,)).tolist()
 

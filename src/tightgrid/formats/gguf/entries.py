@@ -14,6 +14,7 @@ from tightgrid.formats.gguf import families
 from tightgrid.formats.gguf.blocks import block_type, encode
 from tightgrid.formats.gguf.container import Entry
 from tightgrid.formats.gguf.layouts import Place, place_of
+from tightgrid.formats.gguf.rope import convert_rope
 from tightgrid.formats.native import Checkpoint, Contents
 from tightgrid.grids import grid_named
 from tightgrid.grids.matrix import QuantizedMatrix
@@ -78,7 +79,7 @@ def _float_entries(outline: Outline, place: Place, tensor: Tensor) -> Iterator[E
 
 def _placed(config: Any, name: str, tensor: Tensor) -> tuple[Place | None, Tensor]:
     """And the tensor as a vector, a matrix of [rows, columns] or a stack of them."""
-    if config.model_type == "gpt2" and ".h." in name and tensor.ndim == 2:
+    if families.family_of(config).transposed and ".h." in name and tensor.ndim == 2:
         tensor = tensor.T
     tensor = tensor[:, 0] if name.endswith("conv1d.weight") else tensor
     return place_of(config, name, tensor.shape[tensor.ndim == 3]), tensor
@@ -99,7 +100,7 @@ def entries_of(
     """Of the floats, those that are `known`. Only with the `checkpoint` do quantized matrices have their bytes."""
     config, contents, entries = outline.source.config, outline.contents, list[Entry]()
     floats = [_placed(config, name, tensor) for name, tensor in outline.floats.items() if name in known]
-    floats += [(Place({name: torch.arange(len(t))}), t) for name, t in families.rope(config).tensors.items()]
+    floats += [(Place({name: torch.arange(len(t))}), t) for name, t in convert_rope(config).tensors.items()]
     for place, tensor in floats:
         if place and rounds_tables and place.name in TABLES:
             entries.append(Entry(place.name, "Q8_0", tuple(tensor.shape), partial(_rounded_table, tensor)))

@@ -1,4 +1,4 @@
-"""The rotary embedding: llama.cpp's keys for it, and what they cannot say."""
+"""A model's rotary embedding as llama.cpp's keys and tensors. What they cannot express is refused."""
 
 import math
 from dataclasses import dataclass, field
@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS
 
-from tightgrid.formats.gguf.architectures import FAMILIES
-from tightgrid.formats.gguf.keys import refusal
+from tightgrid.formats.gguf import families
+from tightgrid.formats.gguf.families.family import Rotary, head_width, refusal
 
-_BETAS = {"beta_fast": 32, "beta_slow": 1}  # llama.cpp reads them only from a file of Mistral 3
-_STILL = 1e30  # slows a frequency to nothing
-_CONTEXT_STEP = 256  # tokens; llama.cpp rounds its context up to a multiple
+_USUAL_BETAS = {"beta_fast": 32, "beta_slow": 1}  # YaRN's. llama.cpp reads others only from a file of Mistral 3.
+_STOPPING_FACTOR = 1e30  # A frequency that is slowed by this much stands still.
+_CONTEXT_STEP = 256  # llama.cpp rounds its context up to a multiple of this many tokens.
 
 
 @dataclass
@@ -24,7 +24,7 @@ class Rope:
 
 
 def _parameters(config: Any) -> dict[str, Any]:
-    """Of the blocks with full attention, where those have their own."""
+    """The rotary parameters. Where kinds of block differ, they are those of the blocks with full attention."""
     parameters = getattr(config, "rope_parameters", None) or {}
     return parameters.get("full_attention", parameters)
 
@@ -43,8 +43,10 @@ def short_context(config: Any) -> int:
 def _unusual_yarn(config: Any) -> list[str]:
     if (rope := _parameters(config)).get("rope_type") != "yarn":
         return []
-    betas = [f"{name} = {rope[name]}" for name, usual in _BETAS.items() if (rope.get(name) or usual) != usual]
-    return betas + ["truncate = false"] * (not rope.get("truncate", True))
+    unusual = [f"{name} = {rope[name]}" for name, usual in _USUAL_BETAS.items() if (rope.get(name) or usual) != usual]
+    if not rope.get("truncate", True):
+        unusual.append("truncate = false")
+    return unusual
 
 
 def check_usual_yarn(config: Any) -> None:
@@ -52,15 +54,15 @@ def check_usual_yarn(config: Any) -> None:
         raise refusal(f"a {config.model_type} model whose YaRN has {' and '.join(unusual)}")
 
 
-def _computed(config: Any) -> tuple[Tensor, float]:
+def _frequencies_and_factor(config: Any) -> tuple[Tensor, float]:
     """transformers' frequencies, and its factor for the attention."""
     kind = {"layer_type": "full_attention"} if "full_attention" in config.rope_parameters else {}
     return ROPE_INIT_FUNCTIONS[_parameters(config)["rope_type"]](config, **kind)
 
 
 def _by_frequency(config: Any, width: int) -> Rope:
-    """Each frequency slowed by its own factor, which says any fixed scaling exactly."""
-    frequencies, attention = _computed(config)
+    """Slows each frequency by its own factor, which expresses any fixed scaling exactly."""
+    frequencies, attention = _frequencies_and_factor(config)
     plain = _parameters(config)["rope_theta"] ** -(torch.arange(0, width, 2, dtype=torch.float64) / width)
     keys = {"rope.scaling.attn_factor": float(attention)} if attention != 1 else {}
     return Rope(keys, {"rope_freqs.weight": (plain / frequencies).float()})
@@ -76,17 +78,20 @@ def _yarn(config: Any, width: int, takes_frequencies: bool) -> Rope:
     found.keys = {"rope.scaling.type": "yarn", "rope.scaling.factor": factor}
     found.keys["rope.scaling.original_context_length"] = int(context)
     # llama.cpp multiplies this key by YaRN's usual factor.
-    attention = _computed(config)[1] / (1 + 0.1 * math.log(max(factor, 1)))
+    attention = _frequencies_and_factor(config)[1] / (1 + 0.1 * math.log(max(factor, 1)))
     if not math.isclose(attention, 1):
         found.keys["rope.scaling.attn_factor"] = attention
     return found
 
 
-def _long_and_short(config: Any) -> Rope:
+def _longrope(config: Any) -> Rope:
     rope = _parameters(config)
     context = int(rope["original_max_position_embeddings"])
     return Rope(
-        {"rope.scaling.original_context_length": context, "rope.scaling.attn_factor": float(_computed(config)[1])},
+        {
+            "rope.scaling.original_context_length": context,
+            "rope.scaling.attn_factor": float(_frequencies_and_factor(config)[1]),
+        },
         {f"rope_factors_{kind}.weight": torch.tensor(rope[f"{kind}_factor"]).float() for kind in ("long", "short")},
     )
 
@@ -94,18 +99,20 @@ def _long_and_short(config: Any) -> Rope:
 def _proportional(rope: dict[str, Any], width: int) -> Rope:
     """The frequencies are those of a whole head, and the slow ones stand still."""
     factors = torch.full((width // 2,), float(rope.get("factor", 1)))
-    factors[int(rope.get("partial_rotary_factor", 1) * width // 2) :] = _STILL
+    factors[int(rope.get("partial_rotary_factor", 1) * width // 2) :] = _STOPPING_FACTOR
     return Rope({}, {"rope_freqs.weight": factors})
 
 
-def _scaled(config: Any, width: int, architecture: str) -> Rope:
-    rope, family = _parameters(config), FAMILIES[architecture]
+def _scaling(config: Any, width: int, rotary: Rotary) -> Rope:
+    rope = _parameters(config)
     kind = rope.get("rope_type", "default")
-    if architecture == "gemma4" and kind in ("proportional", "default"):
+    if rotary.proportional and kind in ("proportional", "default"):
         return _proportional(rope if kind == "proportional" else {}, width)
-    if kind != "default" and rope.get("partial_rotary_factor", 1) != 1 and not family.partly_rotary:
-        kind = f"partial {kind}"
-    match None if architecture == "gemma4" else kind:
+    if kind != "default" and rope.get("partial_rotary_factor", 1) != 1 and not rotary.partial:
+        raise refusal(f"this model's partial {kind} rotary embedding")
+    if rotary.proportional:
+        raise refusal(f"this model's {kind} rotary embedding")
+    match kind:
         case "default":
             return Rope()
         case "dynamic":
@@ -114,27 +121,29 @@ def _scaled(config: Any, width: int, architecture: str) -> Rope:
         case "linear":
             return Rope({"rope.scaling.type": kind, "rope.scaling.factor": float(rope["factor"])})
         case "yarn":
-            return _yarn(config, width, family.takes_frequencies)
-        case "llama3" if family.takes_frequencies:
+            return _yarn(config, width, rotary.takes_frequencies)
+        case "llama3" if rotary.takes_frequencies:
             return _by_frequency(config, width)
-        case "longrope" if architecture == "phi3":
-            return _long_and_short(config)
+        case "longrope" if rotary.longrope:
+            return _longrope(config)
     raise refusal(f"this model's {kind} rotary embedding")
 
 
-def convert_rope(config: Any, width: int, architecture: str) -> Rope:
-    """`width` is a head's."""
-    rope = _parameters(config)
-    width = int(width * rope.get("partial_rotary_factor", 1)) if FAMILIES[architecture].partly_rotary else width
-    found = _scaled(config, width, architecture)
+def convert_rope(config: Any) -> Rope:
+    rotary, config = families.family_of(config).rotary, families.language(config)
+    if rotary is None:
+        return Rope()
+    rope, width = _parameters(config), head_width(config)
+    if rotary.partial:
+        width = int(width * rope.get("partial_rotary_factor", 1))
+    found = _scaling(config, width, rotary)
     found.keys |= {"rope.dimension_count": width, "rope.freq_base": float(rope["rope_theta"])}
     if sliding := config.rope_parameters.get("sliding_attention"):
-        # OLMo's sliding blocks take the others' base, and Gemma's their factor for the attention.
-        same_base, is_plain = sliding["rope_theta"] == rope["rope_theta"], "rope.scaling.attn_factor" not in found.keys
-        if sliding["rope_type"] != "default" or not (same_base if architecture == "olmo2" else is_plain):
+        if rotary.sliding_shares_base:
+            is_followed = sliding["rope_theta"] == rope["rope_theta"]
+        else:  # llama.cpp would apply the other blocks' attention factor to the sliding blocks too.
+            is_followed = "rope.scaling.attn_factor" not in found.keys
+        if sliding["rope_type"] != "default" or not is_followed:
             raise refusal("the rotary embedding of this model's sliding blocks")
         found.keys["rope.freq_base_swa"] = float(sliding["rope_theta"])
-    if architecture == "mistral3" and (beta := rope.get("llama_4_scaling_beta")):
-        found.keys["attention.temperature_scale"] = float(beta)
-        found.keys["rope.scaling.original_context_length"] = int(rope["original_max_position_embeddings"])
     return found

@@ -98,7 +98,7 @@ def test_a_file_cut_anywhere(tmp_path, good):
         ({"llama.block_count": None}, "lacks the key llama.block_count"),
         ({"llama.vocab_size": 10**9}, "its table has 320 rows"),
         ({"tokenizer.ggml.token_type": [1]}, "in token_type"),
-        ({"general.architecture": "mamba"}, "'mamba', and only llama, mistral3"),
+        ({"general.architecture": "mamba"}, "'mamba', and only .*llama, .*mistral3"),
         ({"general.type": "adapter"}, "its type is 'adapter'"),
         ({"llama.expert_count": 8, "llama.expert_used_count": 9}, "use 9 of 8 experts"),
         ({"llama.expert_count": 2**30, "llama.expert_used_count": 2}, "more than its tensors have"),

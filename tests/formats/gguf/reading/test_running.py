@@ -107,7 +107,7 @@ def test_weights_that_fit_are_decoded_once(tmp_path, monkeypatch, family):
     ("family", "rope", "rotate"),
     [
         ("llama", {"rope_type": "llama3", "low_freq_factor": 1.0, "high_freq_factor": 4.0}, "fused"),
-        ("qwen3", {"rope_type": "yarn", "beta_fast": 4, "beta_slow": 2, "attention_factor": 0.8}, "none"),
+        ("qwen3", {"rope_type": "yarn", "attention_factor": 0.8}, "none"),
     ],
 )
 def test_our_own_file_is_its_checkpoint(tmp_path, text, family, rope, rotate):

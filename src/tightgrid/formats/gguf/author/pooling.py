@@ -5,7 +5,7 @@ import json
 from gguf import PoolingType
 
 from tightgrid.errors import TightgridError, first_line
-from tightgrid.formats.gguf.keys import refusal
+from tightgrid.formats.gguf.families.family import refusal
 from tightgrid.model.source import Source
 from tightgrid.model.source.folder import read_json
 

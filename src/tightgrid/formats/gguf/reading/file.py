@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from tightgrid.errors import TightgridError
-from tightgrid.formats.gguf.architectures import FAMILIES, kind_of
+from tightgrid.formats.gguf.families import FAMILIES
+from tightgrid.formats.gguf.families.family import type_of_key
 from tightgrid.formats.gguf.reading.header import Header, Stored, Strings, damaged, read_header
 from tightgrid.formats.gguf.reading.joined import taken_apart
 from tightgrid.formats.gguf.reading.types import is_decoded
@@ -52,8 +53,8 @@ class GgufFile:
             raise damaged(self.name, "its shards do not hold each of its tensors once")
         self.architecture = self._architecture()
         self.family = FAMILIES[self.architecture]
-        self.tensors = taken_apart(self.tensors, self.architecture, self.family.is_hybrid)
-        self.model_type, self.names = self._variant()
+        self.tensors = taken_apart(self.tensors, self.family)
+        self.model_type, self.setting_names = self._variant()
         self.settings = self._settings()
         self.most_rows = 2 * max(max(tensor.shape) for tensor in self.tensors.values())  # a matrix may be in two parts
         self.vocabulary = self.tensor(TABLE).shape[0]
@@ -86,7 +87,7 @@ class GgufFile:
     def is_list(self, key: str) -> bool:
         return isinstance(self.header.keys.get(f"{self.architecture}.{key}"), memoryview)
 
-    def each(self, key: str, *default: Any) -> list[int]:
+    def for_each_block(self, key: str, *default: Any) -> list[int]:
         """A whole number for each block."""
         count, given = self.settings["block_count"], self.header.keys.get(f"{self.architecture}.{key}")
         if not isinstance(given, memoryview):
@@ -94,6 +95,16 @@ class GgufFile:
         if len(given) < count or given.format in "fd" or not all(0 <= value < 2**31 for value in given[:count]):
             raise damaged(self.name, f"its {key} is not a whole number for each block")
         return list(map(int, given[:count]))
+
+    def rope_base(self, key: str, default: float) -> float:
+        if (base := self.setting(key, float, default)) <= 1:
+            raise damaged(self.name, f"its {key} is {base}")
+        return float(base)
+
+    @property
+    def original_context(self) -> int:
+        """The model's context before its rotary embedding was scaled."""
+        return int(self.setting("rope.scaling.original_context_length", int, 0) or self.settings["context_length"])
 
     def _architecture(self) -> str:
         if (kind := self.header.get("general.type", str, "model")) != "model":
@@ -116,16 +127,16 @@ class GgufFile:
         heads, width = self.setting("attention.head_count", int), self.setting("embedding_length", int)
         implied = {"attention.head_count_kv": [heads], "attention.key_length": [width // max(heads, 1)]}
         found = {}
-        for key in self.names:
-            found[key] = self.setting(key, kind_of(key), *implied.get(key, []))
+        for key in self.setting_names:
+            found[key] = self.setting(key, type_of_key(key), *implied.get(key, []))
             least, most = _RANGES.get(key, (1, 2**31))
-            if kind_of(key) is int and not least <= found[key] <= most:
+            if type_of_key(key) is int and not least <= found[key] <= most:
                 raise damaged(self.name, f"it claims a {key} of {found[key]:,}")
         if (drafts := self.setting("nextn_predict_layers", int, 0)) >= found["block_count"]:
             raise damaged(self.name, f"it claims that {drafts:,} of its blocks are for drafts")
         found["block_count"] -= drafts
         return found | {
-            key: self.setting(key, kind_of(key), absent) for key, (_, absent) in self.family.optional.items()
+            key: self.setting(key, type_of_key(key), absent) for key, (_, absent) in self.family.optional.items()
         }
 
     def is_spare(self, name: str) -> bool:

@@ -2,20 +2,20 @@
 
 import re
 
+from tightgrid.formats.gguf.families.family import Family
 from tightgrid.formats.gguf.reading.header import Stored, damaged
 
 _JOINED = re.compile(r"(blk\.\d+\.)(attn_qkv|attn_qkv_gate|ssm_beta_alpha)\.(weight|bias|scale)")
-_NATURALLY_JOINED = ("gpt2", "phi3")  # transformers too has one layer for their queries, keys and values
 
 
-def _rows_of_parts(tensors: dict[str, Stored], block: str, kind: str, rows: int, is_gated: bool) -> dict[str, int]:
+def _rows_of_parts(tensors: dict[str, Stored], block: str, kind: str, rows: int, family: Family) -> dict[str, int]:
     """In their order. Empty if the tensor is one layer, as `attn_qkv` is in a block of linear attention."""
     if kind == "ssm_beta_alpha":
         return {"ssm_beta": rows // 2, "ssm_alpha": rows // 2}
     if kind == "attn_qkv_gate" and (output := tensors.get(f"{block}ssm_out.weight")):
         return {"attn_qkv": rows - output.shape[-1], "attn_gate": output.shape[-1]}
     if kind == "attn_qkv" and (output := tensors.get(f"{block}attn_output.weight")):
-        queries = output.shape[-1] * (2 if is_gated else 1)
+        queries = output.shape[-1] * (2 if family.gated_queries else 1)
         return {"attn_q": queries, "attn_k": (rows - queries) // 2, "attn_v": (rows - queries) // 2}
     return {}
 
@@ -30,13 +30,15 @@ def _split(name: str, tensor: Stored, parts: dict[str, int]) -> dict[str, Stored
     return found
 
 
-def taken_apart(tensors: dict[str, Stored], architecture: str, is_gated: bool) -> dict[str, Stored]:
-    """With each joined tensor replaced by its parts. If `is_gated`, a query's rows are followed by its gate's."""
+def taken_apart(tensors: dict[str, Stored], family: Family) -> dict[str, Stored]:
+    """The same tensors, with each joined one replaced by its parts."""
+    if family.joined_qkv:
+        return tensors
     apart = dict(tensors)
-    for match in filter(None, map(_JOINED.fullmatch, tensors)) if architecture not in _NATURALLY_JOINED else ():
+    for match in filter(None, map(_JOINED.fullmatch, tensors)):
         name, (block, kind, suffix) = match[0], match.groups()
         weight = tensors.get(f"{block}{kind}.weight")
-        if weight is None or not (parts := _rows_of_parts(tensors, block, kind, weight.shape[0], is_gated)):
+        if weight is None or not (parts := _rows_of_parts(tensors, block, kind, weight.shape[0], family)):
             continue
         tensor = apart.pop(name)
         pieces = dict.fromkeys(parts, tensor) if suffix == "scale" else _split(name, tensor, parts)

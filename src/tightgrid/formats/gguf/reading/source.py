@@ -10,7 +10,8 @@ import torch
 import transformers
 
 from tightgrid.formats.gguf.decoding import Decoder
-from tightgrid.formats.gguf.reading.configuration import LONG_AND_SHORT, skeleton_of
+from tightgrid.formats.gguf.families.family import Rotary
+from tightgrid.formats.gguf.reading.configuration import LONGROPE_FACTORS, skeleton_of
 from tightgrid.formats.gguf.reading.file import GgufFile
 from tightgrid.formats.gguf.reading.tokenizer import Tokens
 from tightgrid.machine import free_memory
@@ -63,12 +64,13 @@ class GgufSource(Source):
 
     def _decoded(self, decoder: Decoder) -> Any:
         file, model = self._file, decoder.fill(self.skeleton())
-        for rotary, kind in product(model.modules(), ("", "full_attention_")):
-            if (frequencies := getattr(rotary, f"{kind}inv_freq", None)) is not None:
-                vars(rotary)[f"{kind}attention_scaling"] *= file.setting("rope.scaling.attn_factor", float, 1.0)
-                if file.family.takes_frequencies and "rope_freqs.weight" in file.tensors:
+        rotary = file.family.rotary or Rotary()
+        for module, kind in product(model.modules(), ("", "full_attention_")):
+            if (frequencies := getattr(module, f"{kind}inv_freq", None)) is not None:
+                vars(module)[f"{kind}attention_scaling"] *= file.setting("rope.scaling.attn_factor", float, 1.0)
+                if rotary.takes_frequencies and "rope_freqs.weight" in file.tensors:
                     frequencies /= decoder.whole("rope_freqs.weight", frequencies.shape)
-        taken = decoder.taken | {*(LONG_AND_SHORT if file.architecture == "phi3" else ())}
+        taken = decoder.taken | LONGROPE_FACTORS.keys() if rotary.longrope else decoder.taken
         if unused := sorted(name for name in file.tensors.keys() - taken if not file.is_spare(name)):
             raise file.unsupported(f"a {file.architecture} model has no place for its tensor {unused[0]}")
         return model

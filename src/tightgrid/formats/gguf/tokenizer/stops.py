@@ -1,7 +1,7 @@
 """The tokens that end generation: the source's, the keys that tell llama.cpp of them, and those it adds itself."""
 
 from tightgrid.formats.gguf.author.sampling import generation_settings, listed
-from tightgrid.formats.gguf.keys import refusal
+from tightgrid.formats.gguf.families.family import refusal
 from tightgrid.formats.gguf.tokenizer import names
 from tightgrid.formats.gguf.tokenizer.vocabulary import Kind, Vocabulary
 from tightgrid.model.source import Source
