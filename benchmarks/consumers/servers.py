@@ -19,7 +19,10 @@ from benchmarks.common.environments import ask
 from benchmarks.common.records import WORK, record
 from benchmarks.common.texts import FILES
 from tests.support import llama
+from tightgrid.formats.folders.unpacking import unpacked
 from tightgrid.formats.native import Checkpoint
+from tightgrid.model.source import Source
+from tightgrid.model.source.deferred import computed
 
 PROMPTS = ("The capital of France is", "def mean(values):\n")
 TEXTS = (
@@ -80,7 +83,8 @@ class Trial:
         for bits in (2, 3, 4, 8):
             native, path = self.exported(bits, "gptq")
             checkpoint, weights = Checkpoint(native), self.work / "exports" / "weights.safetensors"
-            save_file({name: checkpoint.matrix(name).dequantize() for name in checkpoint.schemes}, weights)
+            ours = unpacked(Source(path)).raw_tensors()  # a bf16 model's scales are rounded in the export
+            save_file({name: computed(ours[f"{name}.weight"]) for name in checkpoint.schemes}, weights)
             figures, holds = self.greedy("gptqmodel", native, {"model": str(path), "weights": str(weights)})
             yield f"gptq, {bits} bits", figures, holds and not figures["weight_difference"]
 
