@@ -222,7 +222,7 @@ def test_the_printed_command_gives_a_chat_the_sources_tokens(tmp_path, chatty, m
     assert """--chat-template-config '{"enable_thinking": true}'""" in done.commands["mlx-lm"]
     assert "stop_strings" in done.notes[0]
     monkeypatch.setattr(tokens, "default_thinking", lambda source: {})
-    with pytest.raises(TightgridError, match="mlx-lm cannot run the result.*gives a chat other tokens"):
+    with pytest.raises(TightgridError, match="its reader gives a chat other tokens"):
         tightgrid.export(chatty, tmp_path / "other", format="mlx")
 
 

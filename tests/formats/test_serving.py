@@ -1,6 +1,7 @@
 """What servers get from gptq and compressed-tensors folders, and `eval` and `generate` on such folders."""
 
 import json
+import re
 import shutil
 
 import pytest
@@ -140,6 +141,19 @@ def test_a_tokenizer_class_that_no_file_overrules_is_noted(tmp_path):
     tiny.edit_json(source / "tokenizer.json", lambda saved: saved["pre_tokenizer"]["pretokenizers"].pop(0))
     summary = tiny.quantize(source, tmp_path / "out", format="gptq", **ROUGH)
     assert any("with transformers' Qwen2Tokenizer" in note for note in summary.notes)
+
+
+def test_a_models_own_code_is_kept_from_gptqmodel_and_named_in_commands(tmp_path):
+    source = tiny.save(tmp_path / "source", num_hidden_layers=1)
+    (source / "own.py").write_text("import transformers\nclass Own(transformers.PreTrainedTokenizerFast): pass\n")
+    own = {"auto_map": {"AutoTokenizer": [None, "own.Own"]}, "tokenizer_class": "Own"}
+    tiny.edit_json(source / "tokenizer_config.json", lambda settings: settings.update(own))
+    tiny.quantize(source, tmp_path / "native", trust_remote_code=True, **ROUGH)
+    for format in ("dense", "gptq", "mlx"):
+        done = tightgrid.export(tmp_path / "native", tmp_path / format, format=format, trust_remote_code=True)
+        assert all(re.search("trust.remote.code", command) for command in done.commands.values())
+    reading = Gptq().run(tmp_path / "gptq", Source(tmp_path / "native"), IDS[0])
+    assert (reading.logits, "even when it is not trusted" in reading.warning) == (None, True)
 
 
 def test_a_readers_error_loses_its_paths():

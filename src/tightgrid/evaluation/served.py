@@ -22,8 +22,8 @@ from tightgrid.model.source.folder import read_json, read_tensors
 
 _FP8 = (torch.float8_e4m3fn, torch.float8_e4m3fnuz)
 _STATIC, _BY_TOKEN = {"dynamic": False}, {"dynamic": True}
-_MXFP8 = _BY_TOKEN | {"group_size": 32, "scale_dtype": "torch.uint8"}
-_MODELOPT = {"FP8": _STATIC, "FP8_PER_CHANNEL_PER_TOKEN": _BY_TOKEN, "MXFP8": _MXFP8}
+_MXFP8: dict[str, Any] = _BY_TOKEN | {"group_size": 32, "scale_dtype": "torch.uint8"}
+_MODELOPT: dict[str, dict[str, Any]] = {"FP8": _STATIC, "FP8_PER_CHANNEL_PER_TOKEN": _BY_TOKEN, "MXFP8": _MXFP8}
 
 
 def _published(source: Source, file: str = "config.json") -> dict[str, Any]:
@@ -93,7 +93,7 @@ def _declared_inputs(described: dict[str, Any], module: str, layer: str | None) 
     if method == "fp8" and (block := described.get("weight_block_size")):
         in_powers = described.get("scale_fmt") == "ue8m0" or list(block) == [1, 32]
         return (_MXFP8 if in_powers else _BY_TOKEN) | {"group_size": block[1]}
-    return {"fp8": _BY_TOKEN, "fbgemm_fp8": _BY_TOKEN, "mxfp8": _MXFP8}.get(method)
+    return _BY_TOKEN if method in ("fp8", "fbgemm_fp8") else _MXFP8 if method == "mxfp8" else None
 
 
 def _input_scale(stored: dict[str, Tensor], module: str) -> Tensor | None:

@@ -60,6 +60,8 @@ class Dense(Format):
         return Stored(dtype_name(source.dtype), scheme.rows * scheme.columns * source.dtype.itemsize)
 
     def read_back(self, path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading:
+        if native.tokenizer is not None:
+            tokens.check_in_transformers(path, native)
         written = Source(path, None, native.trust_remote_code)
         model = written.load()
         written.restore_dtypes(model)

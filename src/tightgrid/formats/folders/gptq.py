@@ -18,7 +18,7 @@ from tightgrid.formats.folders.declaring import Declaration, experts_of
 from tightgrid.formats.folders.gptqmodel_run import gptqmodel_predictions
 from tightgrid.formats.folders.layout import Layout
 from tightgrid.formats.folders.names import Names
-from tightgrid.formats.folders.packed import PackedFolder
+from tightgrid.formats.folders.packed import OWN_READER, PackedFolder
 from tightgrid.formats.limits import check_groups, check_unrotated, refuse
 from tightgrid.formats.native import Checkpoint
 from tightgrid.kernels.packing import pack, packed_words, unpack
@@ -187,6 +187,12 @@ class Gptq(PackedFolder):
         return importlib.util.find_spec("gptqmodel") is not None
 
     def run(self, path: Path, native: Source, ids: Tensor) -> Reading:
+        if not native.trust_remote_code and any("auto_map" in read_json(file) for file in path.glob("*config.json")):
+            warning = (
+                "GPTQModel runs the code that an auto_map names even when it is not trusted, so our own decoder "
+                "checked this folder instead."
+            )
+            return Reading(OWN_READER, ids, None, warning=warning)
         logits = gptqmodel_predictions(path, ids, native.trust_remote_code)
         return Reading(self.library, ids, logits, readers.SIXTEEN_BITS)
 

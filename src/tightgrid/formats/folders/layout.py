@@ -20,7 +20,7 @@ from tightgrid.model.packed.scheme import OF_ALL_ROWS
 
 # Their files hold experts as one tensor, [gate; up] by rows, and vLLM's loader also takes them one by one.
 _STACKED_FAMILIES = ("gemma4", "granitemoe", "llama4", "qwen3_vl_moe", "qwen3_5_moe")
-EXPERT_PARTS = {"gate_up_proj": ("gate_proj", "up_proj"), "down_proj": ("down_proj",)}
+_EXPERT_PARTS = {"gate_up_proj": ("gate_proj", "up_proj"), "down_proj": ("down_proj",)}
 _MARKS = 3  # columns of a stand-in
 
 
@@ -123,10 +123,10 @@ class Layout:
         on_disk = re.match(r"(.*?\.\d+\.\w+)\.", stored)
         apart = self.names.taken_apart(stack, stand_in)
         if any(tensor.ndim == 3 for tensor in apart.values()):
-            if leaf not in EXPERT_PARTS or not self.model_type.startswith(_STACKED_FAMILIES):
+            if leaf not in _EXPERT_PARTS or not self.model_type.startswith(_STACKED_FAMILIES):
                 what = f"experts stored as one tensor, as {stored} is: no server reads them packed"
                 raise refuse(self.format, what, "Use --format native or dense")
-            parts = EXPERT_PARTS[leaf]
+            parts = _EXPERT_PARTS[leaf]
             apart = {
                 f"{parent}.{index}.{part}.weight": rows
                 for index, expert in enumerate(stand_in)

@@ -71,7 +71,7 @@ class MlxNames(Names):
 
     def stored(self, state: dict[str, Tensor]) -> dict[str, Tensor]:
         """Rows as they are given, one expert at a time."""
-        found = {}
+        found: dict[str, Tensor] = {}
         for name, tensor, homes in self.homes(state):
             for home, rows in zip(homes, _divided(tensor, len(homes)), strict=True):
                 if name in self.stacks:

@@ -27,6 +27,8 @@ from tightgrid.model.pages import release_pages
 from tightgrid.model.source import Source
 from tightgrid.model.source.folder import open_tensors, read_json, weight_files
 
+OWN_READER = "tightgrid, tensor by tensor"
+
 
 class PackedFolder(Format, ABC):
     name: str
@@ -103,8 +105,7 @@ class PackedFolder(Format, ABC):
 
     def check_tokens(self, path: Path, native: Source) -> None:
         """vLLM and GPTQModel leave the tokenizer and the stop tokens to transformers."""
-        stops = tokens.stop_tokens(Source(path, None, native.trust_remote_code))
-        tokens.check_tokens(tokens.as_readers_load(path, native), set(stops), native)
+        tokens.check_in_transformers(path, native)
 
     def place(self, layout: Layout, module: str) -> tuple[str, int | None]:
         """The name that a matrix is stored under, and its index if it is stacked with others."""
@@ -168,16 +169,18 @@ class PackedFolder(Format, ABC):
                     self.check_tokens(path, native)
                 if runs:
                     return self.run(path, native, ids.cpu())
+        except tokens.OtherTokens:
+            raise
         except Exception as error:  # another library may raise anything
             if is_out_of_memory(error):
                 raise
-            if isinstance(error, tokens.OtherTokens) or not (old := readers.outdated(self.tested)):
+            if not (old := readers.outdated(self.tested)):
                 raise TightgridError(
                     f"{self.library} cannot run the result, so it was not kept: {cause_of(error)}. "
                     "Use another --format, such as native, and report this model."
                 ) from error
         warning = f"{old} is too old for this folder, so our own decoder checked it. Upgrade it." if old else None
-        return Reading("tightgrid, tensor by tensor", ids, None, warning=warning)
+        return Reading(OWN_READER, ids, None, warning=warning)
 
     def _compare(self, path: Path, checkpoint: Checkpoint, layout: Layout) -> None:
         """Every tensor, one at a time. Unlike a run on one window, this reaches every expert."""

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import transformers
 
+from tightgrid.errors import TightgridError
 from tightgrid.formats.files import copy_companions, write_json
 from tightgrid.model.source import Source
 from tightgrid.model.source.folder import read_json
@@ -20,8 +21,11 @@ _CHAT = [
 ]
 
 
-class OtherTokens(ValueError):
-    pass
+class OtherTokens(TightgridError):
+    def __init__(self, fault: str) -> None:
+        super().__init__(
+            f"The result was not kept, since its reader {fault}. Use --format native, and report this model."
+        )
 
 
 class Pinning(NamedTuple):
@@ -39,7 +43,7 @@ def generation_settings(source: Source) -> dict[str, Any]:
 def stop_tokens(source: Source) -> list[int]:
     """Those of generation_config.json, or else of config.json."""
     parts = (generation_settings(source), vars(source.config), vars(source.config.get_text_config(decoder=True)))
-    said = next((ids for part in parts if (ids := part.get("eos_token_id")) not in (None, [])), [])
+    said: Any = next((ids for part in parts if (ids := part.get("eos_token_id")) not in (None, [])), [])
     return said if isinstance(said, list) else [said]
 
 
@@ -55,7 +59,7 @@ def _probed(tokenizer: Any) -> tuple[Any, ...]:
     return tokenizer.encode(_TEXT), _chat(tokenizer), tokenizer.eos_token_id
 
 
-def as_readers_load(folder: Path, source: Source) -> Any:
+def _as_readers_load(folder: Path, source: Source) -> Any:
     return transformers.AutoTokenizer.from_pretrained(folder, trust_remote_code=source.trust_remote_code)
 
 
@@ -70,7 +74,7 @@ def pinning(source: Source) -> Pinning:
     own = source.tokenizer
     if not type(own).__module__.startswith("transformers.models."):
         return Pinning({})
-    if _probed(rebuilt := as_readers_load(source.folder, source)) == _probed(own):
+    if _probed(rebuilt := _as_readers_load(source.folder, source)) == _probed(own):
         return Pinning({})
     # The plain class has no defaults for the special tokens.
     changes = own.special_tokens_map | {"tokenizer_class": "PreTrainedTokenizerFast"}
@@ -78,7 +82,7 @@ def pinning(source: Source) -> Pinning:
         copy_companions(source.folder, trial := Path(scratch))
         write_json(trial / "config.json", source.raw_config)
         _change_settings(trial, changes)
-        return Pinning(changes) if _probed(as_readers_load(trial, source)) == _probed(own) else Pinning({}, rebuilt)
+        return Pinning(changes) if _probed(_as_readers_load(trial, source)) == _probed(own) else Pinning({}, rebuilt)
 
 
 def copy_for_readers(source: Source, folder: Path) -> None:
@@ -114,9 +118,14 @@ def check_tokens(tokenizer: Any, stops: set[int], source: Source, **chat_options
     """`tokenizer` and `stops` are the reader's. Servers also stop at the tokenizer's own end token."""
     expected = source.tokenizer if (rebuilt := pinning(source).unavoidable) is None else rebuilt
     if list(tokenizer.encode(_TEXT)) != list(expected.encode(_TEXT)):
-        raise OtherTokens("it cuts text into other tokens than the source does")
+        raise OtherTokens("cuts text into other tokens than the source does")
     if (chat := _chat(expected)) is not None and _chat(tokenizer, **chat_options) != chat:
-        raise OtherTokens("it gives a chat other tokens than the source does")
+        raise OtherTokens("gives a chat other tokens than the source does")
     own = set(stop_tokens(source))
     if not own <= stops <= own | {expected.eos_token_id}:
-        raise OtherTokens(f"it stops at the tokens {sorted(stops - {None})}, and the source at {sorted(own)}")
+        raise OtherTokens(f"stops at the tokens {sorted(stops - {None})}, and the source at {sorted(own)}")
+
+
+def check_in_transformers(folder: Path, source: Source) -> None:
+    stops = stop_tokens(Source(folder, None, source.trust_remote_code))
+    check_tokens(_as_readers_load(folder, source), set(stops), source)

@@ -30,13 +30,16 @@ class Unpacked(Source):
     def __init__(self, packed: Source, tensors: dict[str, Tensor]) -> None:
         vars(self).update(vars(packed))
         self.raw_config = {key: value for key, value in packed.raw_config.items() if key != "quantization_config"}
-        self.dtype, self._tensors = torch.float32, tensors
+        self.dtype, self._tensors, self._own_dtype = torch.float32, tensors, packed.dtype
 
     def check_quantizable(self) -> None:
         """Loading asks this of whatever it takes for a float model."""
 
     def raw_tensors(self) -> dict[str, Tensor]:
         return dict(self._tensors)
+
+    def load_to_write(self, device: torch.device) -> Any:
+        return self.load(dtype=torch.float32 if device.type == "cpu" else self._own_dtype).to(device)
 
     def _tensors_to_hand_over(self, deferred: bool) -> dict[str, Tensor]:
         return self.raw_tensors()
