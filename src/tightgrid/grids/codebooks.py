@@ -13,27 +13,31 @@ if TYPE_CHECKING:
     import torch
     from torch import Tensor
 
-VECTOR = 8  # adjacent columns that are rounded together
-_PEAK = 0.85  # of the scale that would clip nothing: a group with an outlier needs that much
+VECTOR = 8  # This many adjacent columns are rounded together.
+_LEAST_SCALE = 0.85  # A group with an outlier needs this share of the scale that would clip nothing.
 
 
 @dataclass(frozen=True)
 class Codebook:
     """A weight's code is its own signed magnitude, so codes are read like integers. Only some vectors of them exist."""
 
-    source: str  # "module:name" of one of the gguf package's types. Its entries are read when first used
-    width: int  # of an entry: a vector is one, or two
+    source: str  # One of the gguf package's types, as "module:name". Its entries are read on first use.
+    width: int  # The weights in one entry. A vector consists of one entry or two.
     index_bits: int
-    even: bool  # a vector has an even number of minus signs, so its last sign is not stored
-    gain: float = 1  # the level of a code of 1
+    even: bool  # Every vector has an even number of minus signs, so its last sign is not stored.
+    gain: float = 1  # The level that a code of 1 stands for.
 
     @property
     def parts(self) -> int:
         return VECTOR // self.width
 
     @property
+    def sign_bits(self) -> int:
+        return VECTOR - 1 if self.even else VECTOR
+
+    @property
     def vector_bits(self) -> int:
-        return self.parts * self.index_bits + VECTOR - self.even
+        return self.parts * self.index_bits + self.sign_bits
 
     @property
     def bits(self) -> int:
@@ -48,10 +52,10 @@ class Codebook:
         return -self.high
 
     def usual_scale(self, weights: Tensor, dim: int) -> Tensor:
-        """About the best for each group along `dim`: it gives the levels the weights' spread, unless that clips."""
+        """A good scale for each group along `dim`: it gives the levels the weights' spread, unless that clips."""
         spread = float((_magnitudes(self.source) ** 2).mean()) ** 0.5 * self.gain
         sizes = weights.abs()
-        return (sizes.square().mean(dim).sqrt_() / spread).maximum(sizes.amax(dim) * (_PEAK / self.high))
+        return (sizes.square().mean(dim).sqrt_() / spread).maximum(sizes.amax(dim) * (_LEAST_SCALE / self.high))
 
     def entries(self, like: Tensor) -> Tensor:
         """[entries, width], as codes."""
@@ -61,7 +65,10 @@ class Codebook:
         return codes * self.gain
 
     def flips(self, weights: Tensor) -> list[Tensor]:
-        """The ways to mend the signs of weights [rows, columns]: bool [rows, entries], set where one sign gives way."""
+        """The ways to give each vector of `weights` [rows, columns] an even number of minus signs.
+
+        Each is bool [rows, places], with a place for each entry, and is set where the entry has one sign flipped.
+        """
         import torch
 
         odd = ((weights < 0).unflatten(1, (-1, VECTOR)).sum(2) % 2 == 1) & self.even
@@ -73,11 +80,11 @@ class Codebook:
 
         sizes is [rows, places, width], scales [rows, candidates] and cost [places, width].
         """
-        entries, pulls, scales = self.entries(sizes), sizes * cost, scales[:, None, :, None]
-        products = pulls @ entries.T
+        entries, weighted, scales = self.entries(sizes), sizes * cost, scales[:, None, :, None]
+        products = weighted @ entries.T
         if self.even:
-            products -= 2 * flips[:, :, None] * (pulls[:, :, None] * entries).amin(3)
-        own, norms = (pulls * sizes).sum(2)[:, :, None, None], (cost @ entries.square().T)[:, None]
+            products -= 2 * flips[:, :, None] * (weighted[:, :, None] * entries).amin(3)
+        own, norms = (weighted * sizes).sum(2)[:, :, None, None], (cost @ entries.square().T)[:, None]
         return own + scales * (scales * norms - 2 * products[:, :, None])
 
     def signed(self, indices: Tensor, weights: Tensor, flips: Tensor, cost: Tensor) -> Tensor:
@@ -89,7 +96,7 @@ class Codebook:
         return codes.where(weights[:, :, None] >= 0, -codes)
 
     def nearest(self, steps: Tensor) -> Tensor:
-        """Vectors run along the last dimension."""
+        """The nearest codes. Vectors run along the last dimension."""
         import torch
 
         found, cost = [], steps.new_ones(self.parts, self.width)
@@ -103,28 +110,27 @@ class Codebook:
         return torch.cat(found).view(steps.shape)
 
     def split(self, codes: Tensor) -> tuple[Tensor, Tensor]:
-        """Of codes [rows, columns]: indices [rows, vectors, parts], and [rows, vectors], the stored signs as bits."""
+        """Splits codes [rows, columns] into indices [rows, vectors, parts] and the stored sign bits [rows, vectors]."""
         import torch
 
         known, order = _keys(self.entries(codes)).sort()
-        keys, minus = (
-            _keys(codes.abs().unflatten(1, (-1, self.parts, self.width))),
-            codes.unflatten(1, (-1, VECTOR)) < 0,
-        )
+        keys = _keys(codes.abs().unflatten(1, (-1, self.parts, self.width)))
+        minus = codes.unflatten(1, (-1, VECTOR)) < 0
         places = torch.searchsorted(known, keys).clamp_(max=len(known) - 1)
         if (known[places] != keys).any() or (self.even and (minus.sum(2) % 2).any()):
             raise TightgridError("The engine gave vectors that the type's codebook does not have.")
-        stored = VECTOR - self.even
-        return order[places], (minus[:, :, :stored] << torch.arange(stored, device=codes.device)).sum(2)
+        shifts = torch.arange(self.sign_bits, device=codes.device)
+        return order[places], (minus[:, :, : self.sign_bits] << shifts).sum(2)
 
     def numbers(self, codes: Tensor) -> Tensor:
-        """[rows, vectors], of `vector_bits` each: the indices, then the signs."""
+        """Each vector as one number of `vector_bits`, [rows, vectors]: the indices in the low bits, then the signs."""
         indices, numbers = self.split(codes)
         for part in reversed(range(self.parts)):
             numbers = numbers << self.index_bits | indices[:, :, part]
         return numbers.int()
 
     def codes(self, numbers: Tensor) -> Tensor:
+        """The inverse of `numbers`."""
         import torch
 
         entries, signs = _entries(self.source, torch.int8, numbers.device), _signs(self.even, numbers.device)
@@ -134,7 +140,7 @@ class Codebook:
 
 
 def _keys(entries: Tensor) -> Tensor:
-    """A number for each of entries [..., width]."""
+    """A distinct number for each of the entries [..., width], by which they can be looked up."""
     keys = entries[..., 0].long()
     for column in range(1, entries.shape[-1]):
         keys.mul_(128).add_(entries[..., column])
@@ -158,10 +164,12 @@ def _entries(source: str, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 @cache
 def _signs(even: bool, device: torch.device) -> Tensor:
-    """int8 [patterns, 8], of 1 and -1."""
+    """The signs that each pattern of stored bits stands for: int8 [patterns, 8], of 1 and -1."""
     import torch
 
-    patterns = [bits | (even & bits.bit_count()) << VECTOR - 1 for bits in range(2 ** (VECTOR - even))]
+    patterns = list(range(2**VECTOR))
+    if even:  # The last sign is the parity of the others.
+        patterns = [bits | (bits.bit_count() % 2) << VECTOR - 1 for bits in range(2 ** (VECTOR - 1))]
     signs = [[1 - 2 * (bits >> column & 1) for column in range(VECTOR)] for bits in patterns]
     with torch.inference_mode(False):
         return torch.tensor(signs, dtype=torch.int8, device=device)

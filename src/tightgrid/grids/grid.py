@@ -24,10 +24,10 @@ def peak_of(values: Tensor, *dims: int) -> Tensor:
 class Grid:
     levels: Levels
     scale: ScaleFormat
-    group: int = -1  # columns that share a scale, of which a row's last group may have fewer; -1 is the whole row
+    group: int = -1  # How many columns share a scale, or -1 for the whole row. A row's last group may be shorter.
     offset: ScaleFormat | None = None
-    name: str = ""  # of a type, whose groups are adjacent columns whatever the recipe says
-    rows: int = 1  # that share their scales, of which a matrix's last run may have fewer
+    name: str = ""  # Only a type has a name. Its groups are adjacent columns, whatever the recipe says.
+    rows: int = 1  # How many rows share their scales. A matrix's last run of rows may be shorter.
 
     @property
     def low(self) -> float:
@@ -56,7 +56,7 @@ class Grid:
 
     @property
     def span(self) -> int:
-        """A type's rows are whole multiples of this many columns."""
+        """The columns in one block of a type. A row must be a whole number of blocks."""
         if self.group < 0 or self.rows > 1:
             return 1
         return self.scale.span if isinstance(self.scale, Nested) else self.group
@@ -70,12 +70,12 @@ class Grid:
         return isinstance(self.scale, Byte) and self.scale.has_unit and self.scale.unit is None
 
     def reaching(self, peak: Tensor) -> Grid:
-        """With the tensor scale under which a group can reach `peak`."""
+        """This grid with a tensor scale that is large enough for a weight of `peak`."""
         assert isinstance(self.scale, Byte)
         return replace(self, scale=self.scale.reaching(peak / self.high))
 
     def under(self, scale_unit: Tensor, offset_unit: Tensor | None) -> Grid:
-        """One group's grid, once the units of its nested scale and offset are chosen."""
+        """The grid of one group, given the units that were chosen for its block's nested scales and offsets."""
         assert isinstance(self.scale, Nested)
         offset = replace(self.offset, unit=offset_unit) if isinstance(self.offset, Nested) else self.offset
         return replace(self, scale=replace(self.scale, unit=scale_unit), offset=offset)
@@ -93,14 +93,17 @@ class Grid:
         return columns if self.group < 0 else min(self.group, columns)
 
     def stored_bits(self, rows: int, columns: int) -> int:
-        """What the codes, scales and offsets of one matrix take."""
-        groups, bits = -(-columns // self.group_size(columns)), 0
+        """The bits that one matrix's codes, scales and offsets take."""
+        groups, scale_bits = -(-columns // self.group_size(columns)), 0
         for part in filter(None, (self.scale, self.offset)):
-            bits += groups * part.bits + (columns // part.span * part.under.bits if isinstance(part, Nested) else 0)
-        codes = (
-            columns // VECTOR * self.levels.vector_bits if isinstance(self.levels, Codebook) else columns * self.bits
-        )
-        return rows * codes + -(-rows // self.rows) * bits + 32 * self.has_tensor_scale
+            scale_bits += groups * part.bits
+            if isinstance(part, Nested):
+                scale_bits += columns // part.span * part.under.bits
+        code_bits = columns * self.bits
+        if isinstance(self.levels, Codebook):
+            code_bits = columns // VECTOR * self.levels.vector_bits
+        tensor_scale_bits = 32 if self.has_tensor_scale else 0
+        return rows * code_bits + -(-rows // self.rows) * scale_bits + tensor_scale_bits
 
     def check_reach(self, weights: Tensor) -> None:
         peak = float(peak_of(weights))

@@ -13,14 +13,14 @@ Rounding = Callable[[Tensor], Tensor]
 
 
 def input_scale(grid: Grid, peak: Tensor) -> Tensor:
-    """[1], for a type with a tensor scale, from the largest input that calibration met."""
+    """The tensor scale [1] for a layer's inputs, given the largest input that calibration met."""
     scale = grid.reaching(peak).scale
     assert isinstance(scale, Byte) and scale.unit is not None
     return scale.unit
 
 
 def rounded_inputs(grid: Grid, unit: Tensor | None, x: Tensor) -> Tensor:
-    """Each group of each token gets its min-max scale: an E4M3 times `unit`, or without one any number.
+    """Rounds each group of each token under its min-max scale, which is an E4M3 times `unit` if that is given.
 
     Gradients pass straight through.
     """
@@ -35,7 +35,7 @@ def rounded_inputs(grid: Grid, unit: Tensor | None, x: Tensor) -> Tensor:
 def rounded_to_fp8(
     x: Tensor, group: int | None = None, scale: Tensor | None = None, in_powers_of_two: bool = False
 ) -> Tensor:
-    """Under one fixed `scale`, or under the min-max scale of each `group` of a token's columns, or of all of them."""
+    """Rounds under a fixed `scale`, or else under the min-max scale of each `group` of a token, or of the token."""
     grid, width = FLOAT_TYPES["FP8"], x.shape[-1]
     groups = torch.nn.functional.pad(x.float(), (0, -width % (group or width))).unflatten(-1, (-1, group or width))
     scales = groups.abs().amax(-1, keepdim=True) / grid.high if scale is None else scale

@@ -22,22 +22,22 @@ class Levels(Protocol):
 
     @property
     def bits(self) -> int:
-        """That a code takes."""
+        """The bits that a code takes."""
 
     def nearest(self, steps: Tensor) -> Tensor:
-        """The code of the level nearest to each of `steps`, in their dtype. It may overwrite them."""
+        """The code of the nearest level to each of `steps`: weights over their scales, which may be overwritten."""
 
     def values(self, codes: Tensor) -> Tensor:
-        """The level of each of `codes`, which are floats. It may return them."""
+        """The level of each code. `codes` are floats, and the result may be the same tensor."""
 
 
 @dataclass(frozen=True)
 class Integers:
-    """Each is its own code, less `shift`."""
+    """Whole numbers from `low` to `high`. A level's code is the level minus `shift`."""
 
     low: int
     high: int
-    shift: int = 0  # 0..255 would not fit an int8
+    shift: int = 0  # Levels from 0 to 255 would not fit an int8 without it.
 
     @property
     def bits(self) -> int:
@@ -55,7 +55,7 @@ class Integers:
 class Table:
     """A few uneven levels. The codes count them from -2^(bits-1), as a full grid's do."""
 
-    source: str  # "module:name" of the levels, in rising order. They are read when first used
+    source: str  # Where the levels are, in rising order, as "module:name". They are read on first use.
 
     @cached_property
     def entries(self) -> tuple[float, ...]:
@@ -63,7 +63,7 @@ class Table:
 
     @cached_property
     def edges(self) -> tuple[float, ...]:
-        """Above each, the next level is nearer."""
+        """The midpoints between neighbouring levels."""
         return tuple((lower + upper) / 2 for lower, upper in pairwise(self.entries))
 
     @property
@@ -92,15 +92,16 @@ class Table:
 class Floats:
     """A small float's values. A code has its level's sign, and counts the levels between it and zero."""
 
-    mantissa: int  # bits
-    normal: float  # the smallest normal number; below it the levels are evenly spaced
+    mantissa: int  # In bits.
+    normal: float  # The smallest normal number. Below it, the levels are evenly spaced.
     high: float
 
     @cached_property
     def magnitudes(self) -> tuple[float, ...]:
         found, octave = [0.0], self.normal
         while found[-1] < self.high:
-            octave *= 2 if found[-1] >= 2 * octave else 1
+            if found[-1] >= 2 * octave:
+                octave *= 2
             found.append(found[-1] + octave / 2**self.mantissa)
         return tuple(found)
 
@@ -130,7 +131,7 @@ class Floats:
         return constant(self.entries, codes.dtype, codes.device)[codes.int() + self.top]
 
     def as_bits(self, codes: Tensor) -> Tensor:
-        """uint8: the floats themselves, a sign bit above the magnitude's."""
+        """The codes as the floats' own bits, in uint8: a sign bit above those of the magnitude."""
         import torch
 
         return codes.abs().to(torch.uint8) | ((codes < 0).to(torch.uint8) << (self.bits - 1))

@@ -36,7 +36,7 @@ class QuantizedMatrix:
 
     @property
     def by_row(self) -> tuple[Tensor, ...]:
-        """All that has an entry for each row."""
+        """The tensors that have an entry for each row, as `with_rows` takes them."""
         return (self.codes, self.scales) if self.offsets is None else (self.codes, self.scales, self.offsets)
 
     def with_rows(self, codes: Tensor, scales: Tensor, offsets: Tensor | None = None) -> "QuantizedMatrix":

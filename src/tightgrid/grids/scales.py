@@ -27,10 +27,10 @@ class ScaleFormat(Protocol):
     def largest(self) -> float: ...
 
     def nearest(self, scales: Tensor) -> Tensor:
-        """The nearest that can be stored, no scale zero, in the dtype given."""
+        """The nearest values that can be stored, in the same dtype. A scale never becomes zero."""
 
     def stored(self, scales: Tensor) -> Tensor:
-        """Such scales, in the narrowest dtype that holds them."""
+        """Results of `nearest`, in the narrowest dtype that holds them."""
 
 
 @dataclass(frozen=True)
@@ -48,8 +48,8 @@ class Half:
 
 
 @dataclass(frozen=True)
-class Brain:
-    smallest: float = 2.0**-60  # its square is still an fp32. An offset's is 0, and only an offset keeps its sign
+class BFloat:
+    smallest: float = 2.0**-60  # Its square still fits fp32. For an offset it is 0, and only offsets keep a sign.
     name = "bf16"
     bits = 16
     largest = 2.0**60
@@ -63,8 +63,8 @@ class Brain:
 
 
 @dataclass(frozen=True)
-class HalfWithinBrain(Half):
-    """Those fp16 values that are bf16 values too, so that a server's cast to bf16 changes none."""
+class HalfAndBFloat(Half):
+    """The fp16 values that bf16 holds too, so that a server's cast to bf16 changes no scale."""
 
     largest = 65280.0
 
@@ -72,7 +72,7 @@ class HalfWithinBrain(Half):
         return super().nearest(scales).bfloat16().to(scales.dtype)
 
 
-FP16, BF16, FP16_AND_BF16 = Half(), Brain(), HalfWithinBrain()
+FP16, BF16, FP16_AND_BF16 = Half(), BFloat(), HalfAndBFloat()
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class ZeroPoint:
     largest = FP16.largest
 
     def nearest(self, scales: Tensor) -> Tensor:
-        """Until its scale is known, any can be stored."""
+        """An offset is not rounded until its group's scale is known; `points` then does it."""
         return scales
 
     def points(self, offsets: Tensor, scales: Tensor) -> Tensor:
@@ -100,9 +100,9 @@ class Byte:
     """A positive, normal float of one byte. With `has_unit` it multiplies a number that the whole tensor shares."""
 
     name: str
-    mantissa: int  # bits
+    mantissa: int  # In bits.
     bias: int
-    least: int  # byte
+    least: int  # The smallest and the largest byte that are used.
     most: int
     has_unit: bool = False
     unit: Tensor | None = field(default=None, compare=False)  # [1], once it is chosen
@@ -118,22 +118,22 @@ class Byte:
         return BF16.largest if self.has_unit else self.entries[-1]
 
     def reaching(self, scale: Tensor) -> Byte:
-        """With the smallest unit that can store `scale`.
+        """This format with the smallest unit under which `scale` can be stored.
 
-        Each octave has the same scales, so a unit that is no power of two would offer no better ones. With this one
-        every weight is exact in bf16.
+        The unit is a power of two, which makes every weight exact in bf16. Any other would offer no better scales,
+        since every octave has the same ones.
         """
         unit = (scale.float() / self.entries[-1]).clamp(min=BF16.smallest).log2().ceil().exp2()
         return replace(self, unit=unit.reshape(1))
 
     def places(self, scales: Tensor) -> Tensor:
-        """Where each lies among the bytes, as a real number."""
+        """The byte of each scale, as a real number: it has a fraction if the scale lies between two bytes."""
         sizes = (scales if self.unit is None else scales / self.unit).abs()
         octaves = sizes.clamp_(self.entries[self.least], self.entries[-1]).log2().floor_()
         return sizes.div_(octaves.exp2()).add_(octaves + (self.bias - 1)).mul_(2**self.mantissa)
 
     def at(self, places: Tensor) -> Tensor:
-        """The scales of these bytes, which are floats."""
+        """The scales that these bytes stand for. The bytes are given as floats."""
         scales = constant(self.entries, places.dtype, places.device)[places.clamp(self.least, self.most).int()]
         return scales if self.unit is None else scales.mul_(self.unit)
 
@@ -150,10 +150,10 @@ class Nested:
 
     low: int
     high: int
-    least: int = 1  # in size. An offset's is 0
-    under: Half = FP16
+    least: int = 1  # The smallest magnitude of the integer, which is 0 for an offset.
+    under: Half = FP16  # How the unit is stored.
     span: int = 256
-    stride: int = 1  # between the integers
+    stride: int = 1  # The step between the integers.
     unit: Tensor | None = field(default=None, compare=False)  # [rows]; until it is chosen, any value can be stored
 
     @property
@@ -190,12 +190,12 @@ class Nested:
         return scales.float()
 
     def units_for(self, spans: Tensor) -> Tensor:
-        """spans [..., groups in a span]: the unit at which the largest of each takes the furthest integer."""
+        """The unit that gives each span's largest value the outermost integer. `spans` is [..., groups in a span]."""
         peak = spans.gather(-1, spans.abs().argmax(-1, keepdim=True))[..., 0]
         return self.under.nearest(peak / (min(self.low, 0) or self.high))
 
     def split(self, spans: Tensor) -> tuple[Tensor, Tensor]:
-        """Stored values [n, groups in a span], as units [n] and integers of which they are the exact products."""
+        """Factors stored values [n, groups in a span] exactly, into units [n] and integers."""
         peak = spans.gather(1, spans.abs().argmax(1, keepdim=True))[:, 0]
         units, left = peak.clone(), peak.new_ones(len(peak)).nonzero()[:, 0]
         for multiple in sorted(

@@ -7,7 +7,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from tightgrid.errors import optional, unknown
+import gguf
+
+from tightgrid.errors import unknown
 
 
 @dataclass(frozen=True)
@@ -132,7 +134,6 @@ _IN_BLOCKS_OF_32 = {"Q4_K": "Q5_0", "Q5_K": "Q5_1", "Q6_K": "Q8_0"}
 
 def _fitted(kind: str, role: str, columns: int) -> str:
     """Where not even this fits, llama-quantize gives F16 or gives up."""
-    gguf = optional("gguf", "--type")
     if columns % gguf.GGML_QUANT_SIZES[gguf.GGMLQuantizationType[kind]][0] == 0:
         return kind
     if columns % 32:

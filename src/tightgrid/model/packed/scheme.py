@@ -12,7 +12,7 @@ from tightgrid.grids import AFFINE, ALL_TYPES, FOR_INPUTS, Grid, grid_named
 from tightgrid.grids.codebooks import VECTOR, Codebook
 from tightgrid.grids.inputs import Rounding, rounded_inputs
 from tightgrid.grids.matrix import QuantizedMatrix
-from tightgrid.grids.scales import Brain, Byte, Nested, ScaleFormat, ZeroPoint
+from tightgrid.grids.scales import BFloat, Byte, Nested, ScaleFormat, ZeroPoint
 from tightgrid.kernels.packing import (
     PackedRows,
     codes_of,
@@ -102,7 +102,9 @@ class Scheme:
             if isinstance(form, ZeroPoint):
                 layout["zero_points"] = (rows, packed_words(groups, form.bits)), torch.int32
                 continue
-            dtype = torch.uint8 if isinstance(form, Byte) else torch.bfloat16 if isinstance(form, Brain) else torch.half
+            dtype = (
+                torch.uint8 if isinstance(form, Byte) else torch.bfloat16 if isinstance(form, BFloat) else torch.half
+            )
             layout[f"{name}s"] = (rows, self.columns // form.span if isinstance(form, Nested) else groups), dtype
             if isinstance(form, Nested):
                 layout[f"{name}_codes"] = (rows, packed_words(groups, form.bits)), torch.int32
