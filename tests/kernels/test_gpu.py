@@ -94,9 +94,35 @@ def test_launches_grow_with_blocks_of_columns(interpreter):
 
 
 @pytest.mark.parametrize(
-    ("name", "cause"), [("search:rounding_losses", "is not torch's"), ("search:shifted_losses", "has no attribute")]
+    ("columns", "options"),
+    [(256, {"bits": 4}), (193, {"bits": 3, "group_size": -1, "preset": "paper"})]
+    + [(256, {"type": name}) for name in ("Q4_K", "IQ3_S")]
+    + [(32, {"type": name}) for name in ("Q5_1", "NVFP4", "FP8")],
+    ids=str,
 )
-def test_a_kernel_that_differs_or_fails_gives_way_with_one_warning(interpreter, name, cause):
-    same, said = interpreter.apply(on_triton.with_a_faulty_kernel, (name,))
+def test_the_self_check_runs_the_binaries_that_the_run_uses(compiler, columns, options):
+    used, checked = compiler.apply(on_triton.specializations, (32, columns), options)
+    assert len({each[0] for each in used}) >= 4
+    assert used == checked
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [
+        ("wrong", "does not give torch's result"),
+        ("no Triton", "Triton is not installed"),
+        ("no compiler", "no C compiler"),
+        ("no headers", "Python's headers"),
+        ("too large", "too little shared memory"),
+    ],
+)
+def test_a_kernel_gives_way_for_a_known_cause_with_one_warning(interpreter, fault, cause):
+    same, said = interpreter.apply(on_triton.with_a_faulty_kernel, (fault,))
     assert same == [True, True]
     assert [cause in each for each in said] == [True]
+
+
+@pytest.mark.parametrize(("fault", "cause"), [("a bug", "AttributeError"), ("another import", "ModuleNotFoundError")])
+def test_any_other_failure_of_a_kernel_is_an_error(interpreter, fault, cause):
+    with pytest.raises(tightgrid.TightgridError, match=f"rounding_losses fails on emulated:0 .{cause}"):
+        interpreter.apply(on_triton.with_a_faulty_kernel, (fault,))

@@ -1,11 +1,16 @@
 """What tests/kernels/test_gpu.py runs in processes of its own: Triton reads TRITON_INTERPRET as it is imported."""
 
+import importlib
 import logging
+import os
+import sys
 from collections import Counter
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from unittest.mock import patch
 
 import torch
+from torch.utils._pytree import tree_map_only
 
 from tightgrid.grids import ALL_TYPES, grid_named
 from tightgrid.kernels import gpu, packing, search, sweep, vectors, weights
@@ -31,31 +36,74 @@ def difference(name, *variant):
     return KERNELS[name].difference(CPU, *map(levels_of, variant))
 
 
-def binaries(name, *variant, targets):
-    """The sizes of the kernel's machine code, compiled for the arguments that its example launches it with."""
-    import triton
+def _bound(function, target, arguments, options):
+    """Triton's own reading of a launch: its back end, arguments, specialization and options."""
     from triton.backends.compiler import GPUTarget
-    from triton.runtime.jit import JITFunction, mangle_type
+    from triton.compiler import make_backend
+    from triton.runtime.jit import create_function_from_signature
 
-    from tightgrid.kernels.gpu import examples
+    backend = make_backend(GPUTarget(*target))
+    return backend, *create_function_from_signature(function.signature, function.params, backend)(*arguments, **options)
+
+
+def binaries(name, *variant, targets):
+    """The sizes of the kernel's machine code, compiled as a launch with its example would compile it."""
+    import triton
+    from triton.runtime.jit import JITFunction
 
     sizes = []
 
-    def run(function, *arguments, grid, warmup, num_warps=4, **options):
-        given = dict(zip(function.arg_names, arguments, strict=False)) | options
-        fixed = {p.name: given[p.name] for p in function.params if p.is_constexpr or given[p.name] is None}
-        kinds = {name: "constexpr" if name in fixed else mangle_type(given[name]) for name in function.arg_names}
+    def run(function, *arguments, grid, warmup, **given):
         for target in targets:
-            source = triton.compiler.ASTSource(function, kinds, fixed)
-            sizes.append(len(triton.compile(source, GPUTarget(*target), {"num_warps": num_warps}).kernel))
+            backend, *bound = _bound(function, target, arguments, given)
+            options, *described = function._pack_args(backend, given, *bound)
+            source = triton.compiler.ASTSource(function, *described)
+            sizes.append(len(triton.compile(source, backend.target, vars(options)).kernel))
 
-    JITFunction.run = run
-    KERNELS[name].compiled(*getattr(examples, KERNELS[name].example)(*map(levels_of, variant)))
+    with patch.object(JITFunction, "run", run):
+        KERNELS[name].compiled(*KERNELS[name].arguments(*map(levels_of, variant)))
     return sizes
 
 
+def specializations(rows, columns, **options):
+    """Those that solving and running a matrix would compile for an H100, and those that the self-checks would."""
+    from emulated import DEVICE, Emulated
+    from triton.runtime.jit import JITFunction
+
+    used, checked = set(), set()
+
+    def launch_into(found):
+        def run(function, *arguments, grid, warmup, **given):
+            arguments, given = tree_map_only(Emulated, lambda tensor: tensor.inner, (arguments, given))
+            _, named, specialization, _ = _bound(function, ("cuda", 90, 32), arguments, given)
+            found.add((function.__name__, *specialization))
+            if "codes" in named:  # nothing runs, and packing refuses codes that the grid does not have
+                named["codes"].fill_(1)
+
+        return patch.object(JITFunction, "run", run)
+
+    def check(kernel, device, *variant):
+        with launch_into(checked):
+            kernel.compiled(*kernel.arguments(*variant))
+        return 0
+
+    with launch_into(used), _checked_by(check), patch.object(gpu, "DEVICES", {DEVICE.type}):
+        _solve_and_run(torch.randn(rows, columns), torch.eye(columns), DEVICE, options)
+    return used, checked
+
+
 @contextmanager
-def _on_the_emulated_device(runs=True):
+def _checked_by(difference):
+    """With another self-check, which starts afresh and whose verdicts are forgotten."""
+    with ExitStack() as stack:
+        stack.enter_context(patch.object(gpu.Kernel, "difference", difference))
+        for kernel in KERNELS.values():
+            stack.enter_context(patch.dict(kernel.trusted, clear=True))
+        yield
+
+
+@contextmanager
+def on_the_emulated_device(runs=True):
     """Triton's interpreter serves it, and each kernel counts as one launch. Unless it `runs`, that is all."""
     from emulated import DEVICE, Emulated, counts
     from triton.runtime.interpreter import InterpretedFunction
@@ -79,51 +127,85 @@ def _on_the_emulated_device(runs=True):
         gpu.DEVICES.remove(DEVICE.type)
 
 
-def solved(weight, hessian, **options):
-    """The quantized matrix and its packed product with the Hessian's first row, and the kernels that were launched."""
+def _solve_and_run(weight, hessian, device, options):
     from tightgrid.model.packed import Scheme, packed_layer, packed_tensors
     from tightgrid.solver.matrix import quantize_matrix
 
-    with _on_the_emulated_device() as (device, counts):
-        matrix = quantize_matrix(weight.to(device), hessian.to(device), **options)
-        layer = packed_layer(Scheme.of(matrix), None, torch.float32)
-        for name, tensor in packed_tensors(matrix).items():
-            setattr(layer, name, tensor)
-        found = layer(torch.eye(len(hessian), device=device)).T, layer(hessian[:1].to(device))
+    matrix = quantize_matrix(weight.to(device), hessian.to(device), **options)
+    layer = packed_layer(Scheme.of(matrix), None, torch.float32)
+    for name, tensor in packed_tensors(matrix).items():
+        setattr(layer, name, tensor)
+    return layer(torch.eye(len(hessian), device=device)).T, layer(hessian[:1].to(device))
+
+
+def solved(weight, hessian, **options):
+    """The quantized matrix and its packed product with the Hessian's first row, and the kernels that were launched."""
+    with on_the_emulated_device() as (device, counts):
+        found = _solve_and_run(weight, hessian, device, options)
         assert all(all(kernel.trusted.values()) for kernel in KERNELS.values())
         return *(each.cpu() for each in found), set(counts)
 
 
 def launches(width):
-    """What `balanced` asks of the device for a square layer, once its kernels have been checked."""
+    """What `balanced` asks of the device for a square layer, apart from its kernels' self-checks."""
     from tightgrid.recipe import resolve
     from tightgrid.solver.matrix import Solver
 
-    def solve(width, runs):
-        recipe, weight = resolve(preset="balanced").with_group_size([width]), torch.randn(width, width)
-        with _on_the_emulated_device(runs) as (device, counts):
-            fisher = [torch.eye(min(width, 1024), device=device)] * -(-width // 1024)
-            solver = Solver(torch.eye(width, device=device), recipe)
-            solver.solve(weight.to(device), recipe.grid_at(recipe.bits), fisher)
-            return Counter(counts)
-
-    solve(8, runs=True)
-    return solve(width, runs=False)
+    recipe, weight = resolve(preset="balanced").with_group_size([width]), torch.randn(width, width)
+    with on_the_emulated_device(runs=False) as (device, counts), _checked_by(lambda *_: 0):
+        fisher = [torch.eye(min(width, 1024), device=device)] * -(-width // 1024)
+        solver = Solver(torch.eye(width, device=device), recipe)
+        solver.solve(weight.to(device), recipe.grid_at(recipe.bits), fisher)
+        return Counter(counts)
 
 
-def with_a_faulty_kernel(name):
-    """Whether two calls give the twin's result with that kernel in place of the right one, and the warnings."""
-    from tightgrid.kernels.gpu import examples
+def _wrong(*arguments):
+    return 1.01 * search.rounding_losses_torch(*arguments)
 
-    kernel, said = replace(search.ROUNDING_LOSSES, name=name, trusted={}), []
+
+def _without_triton(*arguments):
+    with patch.dict(sys.modules, {"triton": None}):
+        importlib.import_module("triton")
+
+
+def _building_with(**environment):
+    """Triton's own build of a launcher, whose source includes a header that is not there."""
+
+    def build(*arguments):
+        from triton.runtime.build import compile_module_from_src
+
+        with patch.dict(os.environ, environment):
+            os.environ.pop("CC", None)
+            compile_module_from_src("#include <absent.h>", "absent")
+
+    return build
+
+
+def _too_large(*arguments):
+    from triton.runtime.errors import OutOfResources
+
+    raise OutOfResources(2**18, 2**16, "shared memory")
+
+
+FAULTS = {
+    "wrong": _wrong,
+    "no Triton": _without_triton,
+    "no compiler": _building_with(PATH=""),
+    "no headers": _building_with(),
+    "too large": _too_large,
+    "a bug": lambda *arguments: arguments[0].absent,
+    "another import": lambda *arguments: importlib.import_module("tightgrid.absent"),
+}
+
+
+def with_a_faulty_kernel(fault):
+    """Whether two calls give the twin's result with that fault in the kernel, and the warnings."""
+    kernel, said = replace(search.ROUNDING_LOSSES, trusted={}), []
+    vars(kernel)["compiled"] = FAULTS[fault]
     handler = logging.Handler()
     handler.emit = lambda record: said.append(record.getMessage())
-    log.addHandler(handler)
-    if name == "search:rounding_losses":  # one that gives something else: its twin has another power
-        kernel = replace(kernel, twin=lambda *arguments: search.rounding_losses_torch(*arguments[:-1], True))
-    with _on_the_emulated_device() as (device, _):
-        *tensors, grid, shrink = examples.losses(levels_of("full3"), False)
+    with on_the_emulated_device() as (device, _), patch.object(log, "handlers", [handler]):
+        *tensors, grid, shrink = kernel.arguments(levels_of("full3"), False)
         arguments = *(tensor.to(device) for tensor in tensors), grid, shrink
         found = [kernel.on(arguments[0], grid.levels, shrink)(*arguments) for _ in range(2)]
-        log.removeHandler(handler)
         return [torch.equal(each.cpu(), kernel.twin(*arguments).cpu()) for each in found], said

@@ -1,4 +1,8 @@
-"""Small, seeded arguments on which a kernel is compared with its twin. No size is a multiple of a kernel's tile."""
+"""Seeded arguments on which a kernel is compared with its twin.
+
+The positional parameters are a variant: all that decides which binary Triton compiles. The default sizes are small,
+and none is a multiple of a kernel's tile.
+"""
 
 from typing import Any
 
@@ -12,6 +16,22 @@ from tightgrid.grids.scales import FP16
 from tightgrid.kernels.packing import PackedRows, packed_words, words_of
 
 _GROUP = 16
+_PACKED_ROWS = 19
+
+
+def tile_for(columns: int) -> int:
+    """The number of columns that a sweep's kernel is compiled for."""
+    return max(1 << (columns - 1).bit_length(), 16)
+
+
+def rest_of_variant(example: str, arguments: tuple[Any, ...]) -> tuple[object, ...]:
+    """What a kernel is compiled for beyond what its caller names, from the arguments of a real call."""
+    if example in ("columns", "vectors"):
+        return (tile_for(len(arguments[0])) - VECTOR,)
+    if example in ("weights", "product"):
+        packed = arguments[example == "product"]
+        return tuple(each.dtype for each in (packed.scales, packed.offsets) if each is not None)
+    return ()
 
 
 class _Draws:
@@ -34,47 +54,60 @@ class _Draws:
         return weights + 0.1 * self.normal(columns, rows), weights, feedback.fill_diagonal_(1)
 
 
-def columns(levels: Levels) -> tuple[Any, ...]:
-    draws, count, rows = _Draws(), 24, 70
-    groups, codes = torch.arange(count) * 7 % 3, torch.zeros(count, rows, dtype=torch.int8)
+def columns(levels: Levels, count: int = 24, *, rows: int = 70) -> tuple[Any, ...]:
+    draws, groups, codes = _Draws(), torch.arange(count) * 7 % 3, torch.zeros(count, rows, dtype=torch.int8)
     return *draws.block(count, rows), draws.scales(levels, 3, rows), groups, Grid(levels, FP16), codes
 
 
-def losses(levels: Levels, shrink: bool) -> tuple[Any, ...]:
-    draws, rows, count, candidates = _Draws(), 20, 12, 35
+def losses(levels: Levels, shrink: bool, *, count: int = 12, rows: int = 20, candidates: int = 35) -> tuple[Any, ...]:
+    draws = _Draws()
     weights, scales, cost = draws.normal(rows, count), draws.scales(levels, rows, candidates), draws.sizes(count)
     return weights, scales, cost, Grid(levels, FP16), shrink
 
 
-def shifted_losses(levels: Levels) -> tuple[Any, ...]:
-    weights, scales, cost, grid, _ = losses(levels, False)
+def shifted_losses(levels: Levels, **sizes: int) -> tuple[Any, ...]:
+    weights, scales, cost, grid, _ = losses(levels, False, **sizes)
     return weights, scales, _Draws().normal(*scales.shape), cost, grid
 
 
-def vectors(book: Codebook) -> tuple[Any, ...]:
-    draws, count, rows = _Draws(), 3 * VECTOR, 5
-    codes = torch.zeros(count, rows, dtype=torch.int8)
-    return *draws.block(count, rows), draws.scales(book, 3, rows), draws.sizes(count), book, codes
+def vectors(book: Codebook, count: int = 24, *, rows: int = 5) -> tuple[Any, ...]:
+    draws, codes = _Draws(), torch.zeros(count, rows, dtype=torch.int8)
+    return *draws.block(count, rows), draws.scales(book, count // VECTOR, rows), draws.sizes(count), book, codes
 
 
-def vector_losses(book: Codebook) -> tuple[Any, ...]:
+def vector_losses(book: Codebook, *, count: int = _GROUP, rows: int = 3, candidates: int = 10) -> tuple[Any, ...]:
     draws = _Draws()
-    return draws.normal(3, _GROUP), draws.scales(book, 3, 10), draws.sizes(_GROUP), book
+    return draws.normal(rows, count), draws.scales(book, rows, candidates), draws.sizes(count), book
 
 
-def words(bits: int) -> tuple[Tensor, int, int]:
-    shape, random = (19, packed_words(150, bits)), _Draws().random
-    return torch.randint(-(2**31), 2**31, shape, generator=random, dtype=torch.int32), bits, 150
+def words(bits: int, *, count: int = 150, rows: int = _PACKED_ROWS) -> tuple[Tensor, int, int]:
+    shape, random = (rows, packed_words(count, bits)), _Draws().random
+    return torch.randint(-(2**31), 2**31, shape, generator=random, dtype=torch.int32), bits, count
 
 
-def weights(levels: Levels, shifted: bool, ordered: bool, dtype: torch.dtype) -> tuple[PackedRows, torch.dtype]:
-    draws, grid, rows, count = _Draws(), Grid(levels, FP16), 19, 9 * _GROUP + VECTOR
-    codes = grid.codes(draws.normal(rows, count), torch.tensor(2 / levels.high)).to(torch.int8)
-    index = (torch.arange(count) * 7 % 10).int() if ordered else None
-    scales, offsets = draws.scales(levels, rows, 10).half(), draws.normal(rows, 10) if shifted else None
-    return PackedRows(words_of(codes, grid), scales, offsets, index, grid, _GROUP, count), dtype
+def weights(
+    levels: Levels,
+    shifted: bool,
+    ordered: bool,
+    dtype: torch.dtype,
+    scale_dtype: torch.dtype = torch.float16,
+    offset_dtype: torch.dtype = torch.float32,
+    *,
+    count: int = 9 * _GROUP + VECTOR,
+    rows: int = _PACKED_ROWS,
+) -> tuple[PackedRows, torch.dtype]:
+    """Rounding is slow, so a few rows of codes are repeated under scales that all differ."""
+    draws, grid, groups = _Draws(), Grid(levels, FP16), -(-count // _GROUP)
+    codes = grid.codes(draws.normal(_PACKED_ROWS, count), torch.tensor(2 / levels.high)).to(torch.int8)
+    words = words_of(codes, grid)[torch.arange(rows) % _PACKED_ROWS]
+    index = (torch.arange(count) * 7 % groups).int() if ordered else None
+    scales = draws.scales(levels, rows, groups).to(scale_dtype)
+    offsets = draws.normal(rows, groups).to(offset_dtype) if shifted else None
+    return PackedRows(words, scales, offsets, index, grid, _GROUP, count), dtype
 
 
-def product(levels: Levels, shifted: bool, ordered: bool) -> tuple[Tensor, PackedRows]:
-    packed, _ = weights(levels, shifted, ordered, torch.float32)
+def product(
+    levels: Levels, shifted: bool, ordered: bool, *dtypes: torch.dtype, **sizes: int
+) -> tuple[Tensor, PackedRows]:
+    packed, _ = weights(levels, shifted, ordered, torch.float32, *dtypes, **sizes)
     return _Draws().normal(2, packed.columns), packed

@@ -11,6 +11,7 @@ from torch import Tensor
 from tightgrid.grids import Grid
 from tightgrid.grids.codebooks import Codebook
 from tightgrid.grids.levels import Floats, Table, constant
+from tightgrid.kernels.gpu.launch import launched
 from tightgrid.kernels.packing import PackedRows, holding
 
 _ROWS, _COLUMNS = 8, 128
@@ -78,7 +79,7 @@ def _field(
     return field.to(tl.int32, bitcast=True) & ((1 << BITS) - 1)
 
 
-@triton.jit
+@launched
 def _unpack(
     words: tl.tensor,
     codes: tl.tensor,
@@ -138,7 +139,7 @@ def _weight(
     return weight
 
 
-@triton.jit
+@launched
 def _weights(
     result: tl.tensor,
     words: tl.tensor,
@@ -182,7 +183,7 @@ def _weights(
     tl.store(result + row * columns + column, weight.to(result.dtype.element_ty), inside)
 
 
-@triton.jit
+@launched
 def _product(
     x: tl.tensor,
     result: tl.tensor,

@@ -5,6 +5,7 @@ import triton.language as tl
 from torch import Tensor
 
 from tightgrid.grids import Grid
+from tightgrid.kernels.gpu.launch import launched
 from tightgrid.kernels.gpu.levels import ladder, nearest
 from tightgrid.kernels.search import SHRINK_POWER
 
@@ -26,7 +27,7 @@ def shifted_losses(
     return losses
 
 
-@triton.jit
+@launched
 def _losses(
     weights: tl.tensor,
     scales: tl.tensor,

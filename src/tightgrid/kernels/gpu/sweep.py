@@ -5,6 +5,8 @@ import triton.language as tl
 from torch import Tensor
 
 from tightgrid.grids import Grid
+from tightgrid.kernels.gpu.examples import tile_for
+from tightgrid.kernels.gpu.launch import launched
 from tightgrid.kernels.gpu.levels import ladder, nearest
 
 _ROWS = 16
@@ -15,7 +17,7 @@ def round_columns(
 ) -> None:
     (columns, rows), changed = values.shape, [each.contiguous() for each in (values, errors, codes)]
     read = feedback, *feedback.stride(), scales.contiguous(), groups.contiguous()
-    tile = {"COLUMNS": max(triton.next_power_of_2(columns), 16), "ROWS": _ROWS}
+    tile = {"COLUMNS": tile_for(columns), "ROWS": _ROWS}
     _round_columns[triton.cdiv(rows, _ROWS),](*changed, *read, columns, rows, **ladder(grid.levels, values), **tile)
     write_back((values, errors, codes), changed)
 
@@ -26,7 +28,7 @@ def write_back(given: tuple[Tensor, ...], changed: list[Tensor]) -> None:
             own.copy_(copy)
 
 
-@triton.jit
+@launched
 def _round_columns(
     values: tl.tensor,
     errors: tl.tensor,

@@ -10,6 +10,8 @@ import triton.language as tl
 from torch import Tensor
 
 from tightgrid.grids.codebooks import VECTOR, Codebook
+from tightgrid.kernels.gpu.examples import tile_for
+from tightgrid.kernels.gpu.launch import launched
 from tightgrid.kernels.gpu.sweep import write_back
 from tightgrid.kernels.vectors import SLICES
 
@@ -26,7 +28,7 @@ def round_vectors(
 ) -> None:
     (columns, rows), changed = values.shape, [each.contiguous() for each in (values, errors, codes)]
     read = feedback, *feedback.stride(), scales.contiguous(), (cost / cost.max()).sqrt_()
-    fixed = {"SLICES": SLICES[book.width], "VECTORS": max(triton.next_power_of_2(columns // VECTOR), 2)}
+    fixed = {"SLICES": SLICES[book.width], "VECTORS": tile_for(columns) // VECTOR}
     _round_vectors[rows,](*changed, *read, columns, rows, **_described(book, values), **fixed)
     write_back((values, errors, codes), changed)
 
@@ -100,7 +102,7 @@ def _nearest(
     return found
 
 
-@triton.jit
+@launched
 def _round_vectors(
     values: tl.tensor,
     errors: tl.tensor,
@@ -143,7 +145,7 @@ def _round_vectors(
         tl.store(codes + here, found.to(tl.int8))
 
 
-@triton.jit
+@launched
 def _vector_losses(
     weights: tl.tensor,
     scales: tl.tensor,
