@@ -1,112 +1,99 @@
-"""What the Triton kernels give on your GPU, as ratios within one run. It needs no model and no data.
+"""Prove a GPU in under ten minutes, with no network, model or data.
 
-python -m benchmarks.speed.gpu
+    python -m benchmarks.speed.gpu [PART]... [--json FILE]
+
+`kernels` compares each Triton kernel with its twin in torch, at real shapes. The parts named MODEL-OUTPUT take a random
+sample of Llama-3.1-8B or Qwen3-30B-A3B through the default preset, and project the whole model's time from it. Those
+that end in -capped have --max-memory 12GB. `layers` times single layers and counts their launches, and runs only if it
+is named. The exit status is 0 if all parts passed.
 """
 
 import argparse
-import tempfile
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import partial
+import json
+import os
+import sys
 from pathlib import Path
+from typing import Any
 
-import torch
-from torch.profiler import ProfilerActivity, profile
+from benchmarks.common.parts import Part, Results, run_parts
+from tightgrid.cli.process import prepare_process
+from tightgrid.progress import size_text
 
-import tightgrid
-from benchmarks.common.random_models import SHAPES, random_llama, random_windows
-from tightgrid.grids import ALL_TYPES
-from tightgrid.kernels import gpu
-from tightgrid.kernels.weights import rows_product, unpacked_weights
-from tightgrid.model.packed import Scheme, packed_tensors
-from tightgrid.recipe import resolve
-from tightgrid.solver.matrix import Solver
-
-AMOUNTS = {"4 bits": {"bits": 4}} | {name: {"type": name, "pure": True} for name in ("Q4_K", "NVFP4", "IQ3_XXS")}
-Work = Callable[[], object]
-
-
-@contextmanager
-def twins() -> Iterator[None]:
-    served, gpu.DEVICES = gpu.DEVICES, set()
-    yield
-    gpu.DEVICES = served
+CAP = 12 * 10**9
+RUNS = {  # those without a cap come first, since they matter most if time runs short
+    f"{model}-{output}{suffix}": {"model": model, "output": output, "cap": cap}
+    for suffix, cap in (("", None), ("-capped", CAP))
+    for model in ("llama", "qwen")
+    for output in ("nvfp4", "gguf")
+}
+USUAL = ["kernels", *RUNS]
 
 
-def seconds(work: Work, device: torch.device, repeats: int = 1) -> float:
-    def finished() -> float:
-        torch.zeros(1, device=device).item()
-        return time.perf_counter()
-
-    start = finished()
-    for _ in range(repeats):
-        work()
-    return (finished() - start) / repeats
+def _positive(text: str) -> int:
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError("it must be at least 1")
+    return int(text)
 
 
-def launches(work: Work) -> str:
-    if not torch.cuda.is_available():
-        return "not counted"
-    with profile(activities=[ProfilerActivity.CUDA]) as trace:
-        work()
-    return f"{sum(event.device_type.name == 'CUDA' for event in trace.events()):,}"
+def _arguments(words: list[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(USUAL)} or layers")
+    parser.add_argument("--device", default="cuda", help="`emulated` rehearses on the CPU, and implies --small")
+    parser.add_argument("--json", type=Path, metavar="FILE", help="keep the results there, rewritten as they come")
+    parser.add_argument("--total", type=_positive, default=570, help="seconds that the parts share (default: 570)")
+    parser.add_argument("--limit", type=_positive, help="seconds for each part, in place of its share")
+    parser.add_argument("--blocks", type=_positive, default=1, help="in a sample (default: 1)")
+    parser.add_argument("--uncut", action="store_true", help="a sample has all experts, vocabulary and windows")
+    parser.add_argument("--small", action="store_true", help="toy shapes, which show only that it runs")
+    arguments = parser.parse_intermixed_args(words)
+    for name in set(arguments.parts) - {*USUAL, "layers"}:
+        parser.error(f"there is no part {name}; choose from {', '.join(USUAL)} and layers")
+    if arguments.json and (arguments.json.is_dir() or not arguments.json.parent.is_dir()):
+        parser.error("--json needs a file in a folder that exists")
+    return arguments
 
 
-def compare(title: str, work: Work, device: torch.device, repeats: int = 1) -> float:
-    """The first call compiles the kernels and checks them, and a kernel that gives way says so."""
-    work()
-    ours = seconds(work, device, repeats)
-    with twins():
-        theirs = seconds(work, device, repeats)
-    print(f"{title}: {1000 * ours:,.2f} ms, and the twins take {theirs / ours:.1f} times as long", flush=True)
-    return ours
+def _part(name: str, arguments: argparse.Namespace) -> Part:
+    options = {"device": arguments.device, "small": arguments.small or arguments.device == "emulated"}
+    if name not in RUNS:
+        return Part(f"benchmarks.speed.gpu_kernels:{name}", options)
+    sample = {"blocks": arguments.blocks, "uncut": arguments.uncut}
+    return Part("benchmarks.speed.gpu_models:run", options | RUNS[name] | sample)
 
 
-def layer(name: str, width: int, device: torch.device) -> None:
-    recipe = resolve(preset="balanced", **AMOUNTS[name]).with_group_size([width])
-    grid = ALL_TYPES[recipe.type] if recipe.type else recipe.grid_at(recipe.bits)
-    weight, inputs = torch.randn(width, width).to(device), torch.randn(2 * width, width).to(device)
-    fisher = [part.T @ part for part in inputs.split(1024, 1)]
-    solve = partial(Solver(inputs.T @ inputs, recipe, typed=bool(grid.name)).solve, weight, grid, fisher)
-    compare(f"{name}, `balanced` on {width} × {width}", solve, device)
-    print(f"{name}, launches: {launches(solve)}")
-    packed = Scheme.of(matrix := solve()).packed_rows(packed_tensors(matrix))
-    compare(f"{name}, unpacking to fp16", partial(unpacked_weights, packed, torch.half), device, 20)
-    ours = compare(f"{name}, one token's product", partial(rows_product, inputs[:1], packed), device, 20)
-    dense = partial(torch.nn.functional.linear, inputs[:1].half(), weight.half())
-    dense()
-    print(f"{name}, that product over fp16's: {ours / seconds(dense, device, 20):.2f}\n")
+def _line(name: str, result: dict[str, Any]) -> str:
+    peak = size_text(result["peak_bytes"]) if "peak_bytes" in result else ""
+    busy = "" if result.get("busy") is None else f"{result['busy']:.0%}"
+    whole = f"{result['projected_seconds'] / 60:,.1f} min" if "projected_seconds" in result else ""
+    figures = f"{name:20}{result['status']:10}{result['seconds']:6.0f} s{peak:>10}{busy:>6}{whole:>13}"
+    return f"{figures}  {result.get('cause', '')}".rstrip()
 
 
-def blocks(shape: str, device: torch.device) -> None:
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        source, text = random_llama(folder / "source", shape, 2), random_windows(folder / "rows.jsonl", 32, 512)
-
-        def sweep(name: str) -> float:
-            return tightgrid.quantize(source, folder / name, device=device, **text).phases["blocks"]
-
-        ours = sweep("kernels")
-        with twins():
-            print(f"Two blocks of {shape}: {ours:.1f} s, and the twins take {sweep('twins') / ours:.1f} times as long")
+def _print_summary(results: Results) -> None:
+    print(f"\n{'Part':20}{'Result':10}{'Took':>8}{'Peak':>10}{'Busy':>6}{'Projected':>13}")
+    for name, result in results.items():
+        print(_line(name, result))
+    for key in ("machine", "projection"):
+        for text in dict.fromkeys(result[key] for result in results.values() if key in result):
+            print(text)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--device", type=torch.device, default="cuda:0")
-    parser.add_argument("--width", type=int, default=4096, help="of the single layers; a multiple of 256")
-    parser.add_argument("--amounts", nargs="*", choices=list(AMOUNTS), default=list(AMOUNTS))
-    parser.add_argument("--shapes", nargs="*", choices=list(SHAPES), default=["Llama-3.2-1B"], help="of whole blocks")
-    arguments = parser.parse_args()
-    if arguments.device.type == "cuda" and not torch.cuda.is_available():
-        parser.error("torch finds no GPU")
-    torch.manual_seed(0)
-    for name in arguments.amounts:
-        layer(name, arguments.width, arguments.device)
-    for shape in arguments.shapes:
-        blocks(shape, arguments.device)
+def main(words: list[str] | None = None) -> int:
+    arguments = _arguments(words)
+    prepare_process()
+    os.environ |= {"HF_HUB_OFFLINE": "1", "HF_HUB_DISABLE_PROGRESS_BARS": "1"}
+    if arguments.device == "emulated":
+        os.environ["TRITON_INTERPRET"] = "1"
+
+    def keep(results: Results) -> None:
+        if arguments.json:
+            arguments.json.write_text(json.dumps(results, indent=1) + "\n", "utf-8")
+
+    parts = {name: _part(name, arguments) for name in arguments.parts or USUAL}
+    results = run_parts(parts, arguments.total, arguments.limit, keep)
+    _print_summary(results)
+    return int(any(result["status"] != "passed" for result in results.values()))
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -36,6 +36,23 @@ class _Backend(_DummyBackendModule):
     def memory_reserved(self, device=None):
         return memory.used
 
+    def max_memory_allocated(self, device=None):
+        return memory.peak
+
+    def reset_peak_memory_stats(self, device=None):
+        memory.peak = memory.used
+
+    def get_device_name(self, device=None):
+        return "the emulated device"
+
+    def synchronize(self, device=None):
+        counts["waits"] += 1
+
+    def utilization(self, device=None):
+        """It counts as busy if anything was launched since it was last asked."""
+        before, self.launches = getattr(self, "launches", 0), counts["launches"]
+        return 100 * (self.launches != before)
+
     def set_device(self, device):
         if torch.device(device).index is None:
             raise ValueError(f"Expected a torch.device with a specified index, but got: {device}")
