@@ -24,6 +24,25 @@ def rule(*given):
         os._exit(9)
     return proxy_static(*given)
 """
+FAILING = """
+import dataclasses, os, pathlib, sys, time
+import torch
+from tightgrid.runtime.ranks import joined
+
+try:
+    with joined(torch.device("cpu")) as ranks:
+        assert dataclasses.replace(ranks, meets_on_host=True).total(torch.ones(1)) == 2
+        if ranks.rank == int(sys.argv[1]):
+            raise KeyError("its own")
+        eval(sys.argv[2])
+except KeyError:
+    while not os.path.exists("ended"):  # as a notebook would, it lives on and holds the error
+        time.sleep(0.02)
+    print("its own")
+except Exception as error:
+    print(error)
+    pathlib.Path("ended").touch()
+"""
 
 
 def free_port():
@@ -69,6 +88,17 @@ def test_a_rank_dies_the_run_goes_on_and_ends_close_to_one_ranks(tmp_path, llama
     tiny.quantize(llama, tmp_path / "alone", **OPTIONS)
     two, one = (tightgrid.evaluate(tmp_path / name, reference=llama, windows=32)["kl"] for name in ("out", "alone"))
     assert two == pytest.approx(one, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("failing", "waiting"),
+    [(0, "ranks.from_leader(int)"), (1, "ranks.total(torch.ones(1))"), (1, "ranks.gather(None)")],
+)
+def test_one_ranks_error_ends_the_others_while_its_process_lives(tmp_path, failing, waiting):
+    (tmp_path / "failing.py").write_text(FAILING)
+    ended = two_ranks([failing, waiting], folder=tmp_path, module="failing")
+    assert ended[failing].out == "its own\n"
+    assert ended[1 - failing].out.startswith("Another rank has stopped")
 
 
 def test_ranks_on_a_device_that_is_named_without_an_index(tmp_path, text, command):

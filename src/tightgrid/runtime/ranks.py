@@ -15,6 +15,7 @@ from tightgrid.errors import TightgridError, first_line, is_out_of_memory
 from tightgrid.runtime.sharing import Sharing
 
 Value = TypeVar("Value")
+_WITH_NCCL = "cpu:gloo,cuda:nccl"  # NCCL adds up the GPUs' tensors, and all else goes over Gloo
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Ranks(Sharing):
     rank: int = 0
     count: int = 1
     through_host: bool = True  # Gloo moves only the CPU's tensors
+    meets_on_host: bool = False  # before each sum that NCCL takes
 
     @property
     def leads(self) -> bool:
@@ -43,6 +45,8 @@ class Ranks(Sharing):
     def total(self, tensor: Tensor) -> Tensor:
         if self.count > 1:
             sent = tensor.cpu() if self.through_host else tensor
+            if self.meets_on_host:  # Gloo notices that a rank has gone, where NCCL would wait for it
+                self._together(dist.all_reduce, torch.zeros(1))
             self._together(dist.all_reduce, sent)
             tensor.copy_(sent)
         return tensor
@@ -91,9 +95,13 @@ def joined(device: torch.device) -> Iterator[Ranks]:
     if ours:
         # The others wait while the first writes text or distills, which can take hours. A death is noticed at once.
         nccl = device.type == "cuda" and dist.is_nccl_available()
-        dist.init_process_group("nccl" if nccl else "gloo", timeout=timedelta(days=2))
+        dist.init_process_group(_WITH_NCCL if nccl else "gloo", timeout=timedelta(days=2))
+    kind = dist.get_backend()
     try:
-        yield Ranks(dist.get_rank(), dist.get_world_size(), dist.get_backend() == "gloo")
-    finally:
-        if ours:
-            dist.destroy_process_group()
+        yield Ranks(dist.get_rank(), dist.get_world_size(), kind == "gloo", kind == _WITH_NCCL)
+    except BaseException:
+        if ours:  # destroying the group would wait for the other ranks, which are waiting for this one
+            dist.distributed_c10d._abort_process_group()
+        raise
+    if ours:
+        dist.destroy_process_group()
