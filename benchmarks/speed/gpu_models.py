@@ -15,7 +15,7 @@ from transformers import AutoConfig
 from benchmarks.common.parts import Failed, Report
 from benchmarks.common.random_models import llama_settings, random_model, stored_shapes, write_tokenizer
 from benchmarks.speed.gpu_meter import OUTSIDE, Meter, opened
-from tightgrid.job import execute, plan
+from tightgrid.job import measuring, plan
 from tightgrid.job.quantize import quantize
 from tightgrid.job.summary import Summary
 from tightgrid.kernels.gpu import Kernel
@@ -129,14 +129,14 @@ def _planned_as(whole: Settings, folder: Path, device: torch.device, report: Rep
 
 
 def _thinned(thinning: int) -> AbstractContextManager[object]:
-    usual = execute._backward_thinning
-    return patch.object(execute, "_backward_thinning", lambda *arguments: thinning * usual(*arguments))
+    usual = measuring._backward_stride
+    return patch.object(measuring, "_backward_stride", lambda *arguments: thinning * usual(*arguments))
 
 
 @contextmanager
 def _metered(meter: Meter, on_pass: Callable[[str], None]) -> Iterator[None]:
     """Each pass becomes a span, and so do its experts' share and the kernels' self-checks, which compile them."""
-    timed, of_experts, difference = Workspace.timed, statistics._of_experts, Kernel.difference
+    timed, of_experts, difference = Workspace.timed, statistics._expert_statistics, Kernel.difference
 
     @contextmanager
     def span(name: str) -> Iterator[None]:
@@ -174,7 +174,7 @@ def _metered(meter: Meter, on_pass: Callable[[str], None]) -> Iterator[None]:
 
     with ExitStack() as stack:
         stack.enter_context(patch.object(Workspace, "timed", phase))
-        stack.enter_context(patch.object(statistics, "_of_experts", experts))
+        stack.enter_context(patch.object(statistics, "_expert_statistics", experts))
         stack.enter_context(patch.object(Kernel, "difference", self_check))
         stack.callback(show_with, show_with(task))
         stack.enter_context(meter.running())
@@ -216,15 +216,15 @@ def run(
     if small:
         title, whole = f"A toy like {title}", toy(whole, 32 if output == "gguf" else 16)
         few = {"samples": 4, "seq_len": 32, "candidates": 4}
-    sample, thinning, printed = sample_of(whole, blocks, uncut), 1 if uncut else _THINNING, set()
+    sample, thinning, printed = sample_of(whole, blocks, uncut), 1 if uncut else _THINNING, {}
     both = amounts(whole), amounts(sample, thinning)
 
     def on_pass(ended: str) -> dict[str, Any]:
         report(passes=(passes := projected(meter.figures(), *both)))
-        for name in passes:
-            if name not in printed and ended in (name.partition(":")[0], OUTSIDE):
-                printed.add(name)
-                _print_pass(name, passes[name])
+        for name, own in passes.items():  # a pass that comes twice, as for two tables, is printed with its sum so far
+            if printed.get(name) != own["seconds"] and ended in (name.partition(":")[0], OUTSIDE):
+                printed[name] = own["seconds"]
+                _print_pass(name, own)
         return passes
 
     with opened(device, report) as there:
