@@ -1,11 +1,9 @@
 """A GGUF's tensors in transformers' model, by the gguf package's decoder."""
 
-import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 import transformers
 from torch import Tensor, nn
@@ -18,28 +16,11 @@ from tightgrid.formats.gguf.families.common import split_experts
 from tightgrid.formats.gguf.layouts import Place, place_of
 from tightgrid.formats.gguf.reading.file import TABLE, GgufFile
 from tightgrid.formats.gguf.reading.header import Stored, damaged
-from tightgrid.formats.gguf.reading.types import dequantize
+from tightgrid.formats.gguf.reading.rows import all_values, row_values
 from tightgrid.model.experts import stacked_experts, unstack
 from tightgrid.model.source import Source
 
 _WEIGHTS_AT_ONCE = 2**22
-
-
-def _rows(tensor: Stored, starts: Sequence[int], count: int) -> Tensor:
-    """float32 [rows, columns]: `count` from each start. Reading, unlike mapping, leaves no page in this process."""
-    width = tensor.size // math.prod(tensor.shape[:-1])
-    data = np.empty((len(starts), count * width), np.uint8)
-    with tensor.path.open("rb") as file:
-        for start, part in zip(starts, data, strict=True):
-            file.seek(tensor.start + start * width)
-            if file.readinto(part.data) < len(part):
-                raise damaged(tensor.path, "it has become shorter since it was opened")
-    with np.errstate(all="ignore"):  # a scale that is no number shows in the logits
-        return torch.from_numpy(dequantize(data.reshape(-1, width), tensor.type))
-
-
-def values_of(tensor: Stored) -> Tensor:
-    return _rows(tensor, [0], math.prod(tensor.shape[:-1])).view(tensor.shape)
 
 
 def _expert(stack: Stored, index: int) -> Stored:
@@ -56,7 +37,7 @@ class _Table(nn.Module):
         wanted, places = ids.cpu().unique(return_inverse=True)
         if not 0 <= wanted[0] <= wanted[-1] < self.tensor.shape[0]:
             raise IndexError(f"The table has {self.tensor.shape[0]} rows.")
-        return _rows(self.tensor, wanted.tolist(), 1)[places].to(ids.device) * self.gain
+        return row_values(self.tensor, wanted.tolist())[places].to(ids.device) * self.gain
 
 
 class _Product(nn.Module):
@@ -84,7 +65,7 @@ class _Product(nn.Module):
             rows, step = tensor.shape[0], max(1, _WEIGHTS_AT_ONCE // tensor.shape[1])
             for start in range(0, rows, step):
                 count = min(step, rows - start)
-                part = _rows(tensor, [start], count).to(device)
+                part = row_values(tensor, range(start, start + count)).to(device)
                 yield slice(done, done := done + count), part if scale == 1 else part * scale
 
     def forward(self, inputs: Tensor) -> Tensor:
@@ -126,7 +107,7 @@ class Decoder:
         return tensor._replace(shape=tuple(shape))
 
     def whole(self, name: str, shape: Sequence[int]) -> Tensor:
-        return values_of(self._take(name, shape)).to(self.device)
+        return all_values(self._take(name, shape)).view(*shape).to(self.device)
 
     def _place(self, config: Any, name: str, rows: int) -> Place:
         # A list of rows takes memory, and the settings may claim any number.

@@ -22,9 +22,10 @@ from tightgrid.formats.gguf.conversion import ByFamily, Conversion
 from tightgrid.formats.gguf.metadata import Metadata, metadata_of
 from tightgrid.formats.gguf.mixes import draft_blocks, mixed_types
 from tightgrid.formats.gguf.programs import TooOld, why_unread
+from tightgrid.formats.gguf.reading.rows import DTYPES
 from tightgrid.formats.gguf.server import check_before_the_work, check_served
 from tightgrid.formats.gguf.template.conversion import ByTemplate
-from tightgrid.formats.gguf.template.file import DTYPES, TemplateFile
+from tightgrid.formats.gguf.template.file import TemplateFile
 from tightgrid.formats.limits import check_groups, refuse
 from tightgrid.formats.naming import model_name
 from tightgrid.formats.native import Checkpoint

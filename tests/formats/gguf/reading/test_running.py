@@ -88,11 +88,11 @@ def test_every_type_that_the_package_decodes(tmp_path, wide):
 
 @pytest.mark.parametrize("family", ["llama", "gpt2"])
 def test_weights_that_fit_are_decoded_once(tmp_path, monkeypatch, family):
-    model, decoded, dequantize = tiny.model(family), [], gguf.dequantize
+    model, decoded, read = tiny.model(family), [], decoding.row_values
     half = {"position_embd.weight": model.transformer.wpe.weight.detach().half().numpy()} if family == "gpt2" else {}
     source = GgufSource(handmade.write(tmp_path / "m.gguf", model, tensors=half))
     monkeypatch.setattr(decoding, "_WEIGHTS_AT_ONCE", 1000)
-    monkeypatch.setattr(gguf, "dequantize", lambda data, kind: decoded.append(data.size) or dequantize(data, kind))
+    monkeypatch.setattr(decoding, "row_values", lambda *what: decoded.append((rows := read(*what)).nbytes) or rows)
     again = []
     for running in (source.runnable(CPU, 0), source.runnable(CPU, 150_000), source.load_to_write(CPU)):
         assert tiny.distance(tiny.logits(running), tiny.logits(model)) < (1e-3 if half else 1e-5)

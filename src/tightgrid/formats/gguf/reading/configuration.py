@@ -6,10 +6,11 @@ from typing import Any
 import transformers
 
 from tightgrid.errors import first_line
-from tightgrid.formats.gguf.decoding import bare_model, values_of
+from tightgrid.formats.gguf.decoding import bare_model
 from tightgrid.formats.gguf.families.family import Rotary
 from tightgrid.formats.gguf.reading.file import GgufFile
 from tightgrid.formats.gguf.reading.header import damaged
+from tightgrid.formats.gguf.reading.rows import all_values
 
 # The tensors that hold LongRoPE's factors, and transformers' names for them.
 LONGROPE_FACTORS = {f"rope_factors_{length}.weight": f"{length}_factor" for length in ("long", "short")}
@@ -23,7 +24,7 @@ def _longrope(file: GgufFile, width: int) -> dict[str, Any]:
         "factor": 1.0,
         "attention_factor": 1.0,
         "original_max_position_embeddings": file.original_context,
-        **{setting: values_of(file.tensor(name)).tolist() for name, setting in LONGROPE_FACTORS.items()},
+        **{setting: all_values(file.tensor(name)).tolist() for name, setting in LONGROPE_FACTORS.items()},
     }
 
 

@@ -11,46 +11,22 @@ from typing import Any
 from tightgrid.errors import TightgridError
 from tightgrid.formats.gguf.families import FAMILIES
 from tightgrid.formats.gguf.families.family import type_of_key
-from tightgrid.formats.gguf.reading.header import Header, Stored, Strings, damaged, read_header
+from tightgrid.formats.gguf.reading.header import Header, Stored, Strings, damaged
 from tightgrid.formats.gguf.reading.joined import taken_apart
+from tightgrid.formats.gguf.reading.shards import read_shards
 from tightgrid.formats.gguf.reading.types import is_decoded
 from tightgrid.model.source import is_gguf
 
 TABLE = "token_embd.weight"
-_SHARD = re.compile(r"(.*)-\d{5}-of-\d{5}(\.gguf)", re.I | re.S)
 _MOST_BLOCKS = 512  # as in llama.cpp
 _RANGES = {"block_count": (1, _MOST_BLOCKS), "context_length": (2, 10**8)}
-
-
-def headers_of_shards(given: Header) -> list[Header]:
-    """Any one leads to all."""
-    if (count := given.get("split.count", int, 1)) <= 1:
-        return [given]
-    if not (named := _SHARD.fullmatch(given.path.name)):
-        form = f"NAME-00001-of-{count:05}.gguf"
-        raise TightgridError(f"{given.path} is one of {count} shards, which must keep their names, such as {form}.")
-    shards = []
-    for index in range(count):
-        path = given.path.with_name(f"{named[1]}-{index + 1:05}-of-{count:05}{named[2]}")
-        if not path.is_file():
-            raise TightgridError(f"{path} is missing: {given.path} is one of {count} shards. Download them all.")
-        shards.append(shard := given if path == given.path else read_header(path))
-        if (shard.get("split.no", int), shard.get("split.count", int)) != (index, count):
-            raise damaged(path, f"it is not shard {index + 1} of {count}")
-    if given.path not in (shard.path for shard in shards):
-        raise damaged(given.path, f"its name does not fit its claim to be one of {count} shards")
-    return shards
 
 
 class GgufFile:
     def __init__(self, location: str | os.PathLike[str]) -> None:
         self.name = os.fspath(location)
-        shards = headers_of_shards(read_header(Path(location).expanduser()))
-        self.header, self.paths = shards[0], [shard.path for shard in shards]
-        self.tensors = {name: tensor for shard in shards for name, tensor in shard.tensors.items()}
-        held = sum(len(shard.tensors) for shard in shards)
-        if shards[1:] and not len(self.tensors) == held == self.header.get("split.tensors.count", int, held):
-            raise damaged(self.name, "its shards do not hold each of its tensors once")
+        self.header = read_shards(Path(location).expanduser())
+        self.tensors = self.header.tensors
         self.architecture = self._architecture()
         self.family = FAMILIES[self.architecture]
         self.tensors = taken_apart(self.tensors, self.family)

@@ -65,7 +65,12 @@ class Header:
     path: Path
     keys: dict[str, Any]  # an array of numbers is a memoryview
     tensors: dict[str, Stored]
-    types: dict[str, tuple[int, ...]] = field(default_factory=dict)  # of each key, and of an array's items
+    types: dict[str, tuple[int, ...]] = field(default_factory=dict)  # The type of each key, and of an array's items.
+    later_shards: tuple[Path, ...] = ()
+
+    @property
+    def paths(self) -> list[Path]:
+        return [self.path, *self.later_shards]
 
     def get(self, key: str, kind: type, default: Any = _REQUIRED) -> Any:
         if key not in self.keys:

@@ -35,7 +35,7 @@ class GgufSource(Source):
 
     @property
     def files(self) -> list[Path]:
-        return self._file.paths
+        return self._file.header.paths
 
     @cached_property
     def tokenizer(self) -> Any:

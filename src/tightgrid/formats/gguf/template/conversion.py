@@ -17,8 +17,10 @@ from tightgrid.formats.gguf.blocks import block_type, encode
 from tightgrid.formats.gguf.container import Entry
 from tightgrid.formats.gguf.programs import read_with_llama_cpp
 from tightgrid.formats.gguf.reading.header import Stored
+from tightgrid.formats.gguf.reading.rows import DTYPES, row_bytes, row_count, row_values
+from tightgrid.formats.gguf.reading.shards import read_shards
 from tightgrid.formats.gguf.template.changes import Change, tied_head_factor
-from tightgrid.formats.gguf.template.file import DTYPES, TemplateFile, read_shards, row_bytes, row_count, row_values
+from tightgrid.formats.gguf.template.file import TemplateFile
 from tightgrid.formats.gguf.template.matching import Match, Matrix, Vector, match_template
 from tightgrid.formats.gguf.template.rows import Origin, Run
 from tightgrid.formats.gguf.template.settings import context_length, differing_settings

@@ -1,40 +1,25 @@
 """The user's template, in one file or in shards: what it must be, its keys and its values."""
 
 import hashlib
-import math
 import os
 import re
 import reprlib
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import gguf
-import numpy as np
-import torch
-from torch import Tensor
 
 from tightgrid.errors import TightgridError
-from tightgrid.formats.gguf.reading.file import headers_of_shards
-from tightgrid.formats.gguf.reading.header import Header, Stored, Strings, damaged, read_header
+from tightgrid.formats.gguf.reading.header import Strings, damaged
+from tightgrid.formats.gguf.reading.rows import DTYPES
+from tightgrid.formats.gguf.reading.shards import read_shards
 from tightgrid.formats.gguf.template.descriptions import without_local_paths
 from tightgrid.model.packed.scheme import PIECE
 
-DTYPES = {"F32": torch.float32, "F16": torch.float16, "BF16": torch.bfloat16}
 REMAKE = "Make it from the same model with llama.cpp's convert_hf_to_gguf.py --outtype bf16"
 ROTARY = ("rope_freqs.weight", "rope_factors_long.weight", "rope_factors_short.weight")  # made from settings
 _OF_ITS_STORAGE = re.compile(r"general\.(architecture|alignment|file_type|quantization_version)|(split|quantize)\..*")
-
-
-def read_shards(path: Path) -> Header:
-    """The first one's keys, with the tensors of all."""
-    shards = headers_of_shards(read_header(path))
-    tensors = {name: tensor for shard in shards for name, tensor in shard.tensors.items()}
-    held = sum(len(shard.tensors) for shard in shards)
-    if shards[1:] and not len(tensors) == held == shards[0].get("split.tensors.count", int, held):
-        raise damaged(path, "its shards do not hold each of its tensors once")
-    return replace(shards[0], tensors=tensors)
 
 
 def spans(rows: range, columns: int) -> Iterator[range]:
@@ -42,38 +27,12 @@ def spans(rows: range, columns: int) -> Iterator[range]:
     return (rows[start : start + step] for start in range(0, len(rows), step))
 
 
-def row_count(tensor: Stored) -> int:
-    return math.prod(tensor.shape[:-1])
-
-
-def row_bytes(tensor: Stored, rows: range) -> Tensor:
-    """uint8 [rows, bytes]. Reading, unlike mapping, leaves no page in this process."""
-    width = tensor.size // row_count(tensor)
-    data = np.empty((len(rows), width), np.uint8)
-    with tensor.path.open("rb") as file:
-        file.seek(tensor.start + rows.start * width)
-        if file.readinto(data.data) < data.size:
-            raise damaged(tensor.path, "it has become shorter since it was opened")
-    return torch.from_numpy(data)
-
-
-def row_values(tensor: Stored, rows: range) -> Tensor:
-    data = row_bytes(tensor, rows)
-    if dtype := DTYPES.get(tensor.type.name):
-        return data.view(dtype).float()
-    return torch.from_numpy(gguf.dequantize(data.numpy(), tensor.type))
-
-
-def all_values(tensor: Stored) -> Tensor:
-    return row_values(tensor, range(row_count(tensor))).flatten()
-
-
 class TemplateFile:
     def __init__(self, location: str | os.PathLike[str]) -> None:
         self.name = os.fspath(location)
         self.header = read_shards(Path(location).expanduser())
         self.tensors = self.header.tensors
-        self.paths: list[Path] = list(dict.fromkeys([self.header.path, *(each.path for each in self.tensors.values())]))
+        self.paths = self.header.paths
         self._check_kind()
         self.architecture: str = self.header.get("general.architecture", str)
         self.blocks: int = self.header.get(f"{self.architecture}.block_count", int)

@@ -16,8 +16,9 @@ from torch import Tensor
 
 from tightgrid.errors import TightgridError
 from tightgrid.formats.gguf.reading.header import Stored
+from tightgrid.formats.gguf.reading.rows import DTYPES, all_values, row_count, row_values
 from tightgrid.formats.gguf.template.changes import Change
-from tightgrid.formats.gguf.template.file import DTYPES, ROTARY, TemplateFile, all_values, row_count, row_values, spans
+from tightgrid.formats.gguf.template.file import ROTARY, TemplateFile, spans
 from tightgrid.formats.gguf.template.rows import Origin, Pool, Run, sketch
 from tightgrid.formats.gguf.template.weights import DRAFT, OUTSIDE, Weights, matrix_of, rounding
 from tightgrid.model.packed.scheme import PIECE

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS
 
-from tightgrid.formats.gguf.template.file import TemplateFile, all_values
+from tightgrid.formats.gguf.reading.rows import all_values
+from tightgrid.formats.gguf.template.file import TemplateFile
 from tightgrid.model.source import Source
 
 _EPSILON = "rms_norm_eps norm_eps layer_norm_eps layer_norm_epsilon norm_epsilon layernorm_epsilon"
