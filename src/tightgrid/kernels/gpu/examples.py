@@ -107,7 +107,7 @@ def weights(
 
 
 def product(
-    levels: Levels, shifted: bool, ordered: bool, *dtypes: torch.dtype, **sizes: int
+    levels: Levels, shifted: bool, ordered: bool, *dtypes: torch.dtype, **sizes: Any
 ) -> tuple[Tensor, PackedRows]:
     packed, _ = weights(levels, shifted, ordered, torch.float32, *dtypes, **sizes)
     return _Draws().normal(2, packed.columns), packed
