@@ -23,6 +23,7 @@ _ANOTHER_MODEL = "mlx-lm has another model under that name"
 _REFUSED = {
     "bitnet": "mlx-lm reads it only in ternary weights",
     "ernie4_5_moe": "mlx-lm leaves out its routers' bias",
+    "minimax_m3_vl": "mlx-lm gave other logits than transformers on a tiny model of this family",
     "gpt_oss": "its experts interleave two layers, which mlx-lm holds apart",
 } | dict.fromkeys(("llama4_text", "minimax", "nanochat", "olmo"), _ANOTHER_MODEL)
 _PLAIN_ROPE = (
