@@ -17,7 +17,7 @@ import transformers
 
 from tightgrid.errors import TightgridError, first_line
 from tightgrid.evaluation.task_definitions import PAPER_TASKS, find_definitions, refuse_unsafe
-from tightgrid.formats.gguf.reading.llama_tokenize import AskingTokenizer
+from tightgrid.formats.gguf.reading.wrappers import ProgramTokenizer
 
 _BATCH = 8
 _MOST_EXAMPLES = 2**31  # a larger --limit also means all of them
@@ -102,7 +102,7 @@ def _scores(results: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
     return scores
 
 
-def _prefetched(tokenizer: AskingTokenizer, answer: Callable[[list[Any]], Any], requests: list[Any]) -> Any:
+def _prefetched(tokenizer: ProgramTokenizer, answer: Callable[[list[Any]], Any], requests: list[Any]) -> Any:
     """lm-eval tokenizes one text at a time: a question with its answer, and the question without trailing spaces."""
     parts = [[part for part in request.args if isinstance(part, str)] for request in requests]
     tokenizer.prefetch(text for each in parts for text in ("".join(each), each[0].rstrip()))
@@ -122,7 +122,7 @@ def run_tasks(
     model.generation_config = transformers.GenerationConfig(eos_token_id=list(ends) or None)
     vars(model).pop("generate", None)  # a model's own way of decoding
     wrapped = HFLM(model, backend="causal", tokenizer=tokenizer, batch_size=_BATCH, max_length=context)
-    if isinstance(tokenizer, AskingTokenizer):
+    if isinstance(tokenizer, ProgramTokenizer):
         for kind in ("loglikelihood", "loglikelihood_rolling", "generate_until"):
             setattr(wrapped, kind, partial(_prefetched, tokenizer, getattr(wrapped, kind)))
     seed, limit = _seed(), limit and min(limit, _MOST_EXAMPLES)

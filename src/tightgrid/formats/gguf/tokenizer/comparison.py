@@ -1,4 +1,4 @@
-"""The source's tokens against llama.cpp's on the probing texts: which settings to write, and what is refused."""
+"""Compares the source's tokens with llama.cpp's on the probes, to choose the settings to write or to refuse."""
 
 import os
 import unicodedata
@@ -23,15 +23,17 @@ _SHOWN_TOKENS = 8
 
 
 def _quoted(text: str) -> str:
-    """Also spelled out, where it looks like another text."""
+    """The text in quotes, and also with escapes if it could be mistaken for another."""
     return repr(text) if unicodedata.is_normalized("NFKC", text) else f"{text!r} ({text!a})"
 
 
 class Framing(NamedTuple):
+    """How llama.cpp is told to cut a text, and what to put around it."""
+
     prediction: Prediction
-    opening: list[int]  # the tokens that llama.cpp puts before every text
+    opening: list[int]  # The tokens that llama.cpp puts before every text.
     closing: list[int]
-    spaced_chats: bool = False  # the chat templates begin with a space
+    spaced_chats: bool = False  # The chat templates are made to begin with a space.
 
 
 def _is_approximate(prediction: Prediction) -> bool:
@@ -44,7 +46,8 @@ class Comparison:
         self.probes = probes(original, vocabulary)
         texts = [*ORDINARY, *(text for group in self.probes.values() for text in group)]
         self.expected = {text: original.encode(text) for text in texts}
-        self._lead = ""  # a space, once the one in front of a plain text is given up for chats
+        # If llama.cpp must stop adding a space for the sake of chats, a probe may bring that space itself.
+        self._lead = ""
 
     def _differing(self, prediction: Prediction, texts: Iterable[str]) -> list[str]:
         return [
@@ -54,23 +57,22 @@ class Comparison:
         ]
 
     def _other_words(self, prediction: Prediction, texts: Iterable[str]) -> int:
-        """A small vocabulary may give the same tokens from other words."""
+        """Counts the texts that are split into other words, which a small vocabulary's tokens may not show."""
         if not isinstance(prediction, ByteLevel) or (steps := self.original.backend.pre_tokenizer) is None:
             return 0
         words = SPLITTERS[prediction.splitter].words
         return sum(words(text) != [w for w, _ in steps.pre_tokenize_str(text)] for text in texts)
 
     def _distance(self, prediction: Prediction) -> list[int]:
-        """ASCII counts first: in other scripts llama.cpp only comes near some of the splitters that it names."""
-        groups = ([text for text in self.expected if text.isascii() == wanted] for wanted in (True, False))
-        return [
-            n
-            for texts in groups
-            for n in (len(self._differing(prediction, texts)), self._other_words(prediction, texts))
-        ]
+        """Counts of differences, to be sorted by. ASCII comes first, since some splitters are exact only there."""
+        counts = []
+        for is_ascii in (True, False):
+            texts = [text for text in self.expected if text.isascii() == is_ascii]
+            counts += [len(self._differing(prediction, texts)), self._other_words(prediction, texts)]
+        return counts
 
     def closest(self) -> Prediction:
-        """Refuses a tokenizer from which it differs in a way that common models do not."""
+        """The setting of llama.cpp that is nearest to the source. If even that differs unusually, it is refused."""
         every = candidates(self.vocabulary, self.original.config.model_type)
         fitting = []
         for candidate in (each for each in every if not self._differing(each, ORDINARY)):
@@ -84,14 +86,18 @@ class Comparison:
         raise refuse_tokenizer(f"llama.cpp would split ordinary text wrongly, as in {example}")
 
     def _contrast(self, found: list[int], expected: list[int]) -> str:
-        """The tokens from just before the first that differs."""
+        """Shows both lists of tokens, from just before the first that differs."""
         start = max(len(os.path.commonprefix([found, expected])) - 2, 0)
 
         def shown(ids: list[int]) -> str:
             if FAILURE in ids:
                 return "an error"
             tokens = [repr(self.original.backend.id_to_token(index)) for index in ids[start : start + _SHOWN_TOKENS]]
-            return f"[{', '.join(['...'] * (start > 0) + tokens + ['...'] * (len(ids) > start + _SHOWN_TOKENS))}]"
+            if start > 0:
+                tokens.insert(0, "...")
+            if len(ids) > start + _SHOWN_TOKENS:
+                tokens.append("...")
+            return f"[{', '.join(tokens)}]"
 
         return f"{shown(found)} in llama.cpp and {shown(expected)} in the source"
 
@@ -106,7 +112,7 @@ class Comparison:
         if prediction.encode(unicodedata.normalize("NFC", text)) == self.expected[text]:
             return True
         added = (token["content"] for token in self.original.parts["added_tokens"])
-        if any(token in text for token in (*self.vocabulary.whole, *added, "▁")):
+        if any(token in text for token in (*self.vocabulary.added, *added, "▁")):
             return True
         if not self.vocabulary.is_byte_level:
             return kind in (AT_THE_START, OWN_TOKENS)
@@ -122,7 +128,7 @@ class Comparison:
                     raise refuse_tokenizer(f"llama.cpp would split {kind} wrongly, as in {example}")
         return prediction
 
-    def of_texts(self, prediction: Prediction) -> Iterator[str]:
+    def notes_on_texts(self, prediction: Prediction) -> Iterator[str]:
         for kind, texts in self.probes.items():
             if differing := self._differing(prediction, texts):
                 yield f"llama.cpp differs from the source on {kind}, as in {self._example(prediction, differing[0])}."
@@ -134,7 +140,7 @@ class Comparison:
         return {text: ids for text, ids in sorted(pairs) if prediction.encode(text) == ids}
 
     def _framings(self, plain: Framing) -> Iterator[Framing]:
-        """Those that keep most of plain text come first."""
+        """The framings to try for chats. Those that change a plain text least come first."""
         prediction = plain.prediction
         openings = [plain.opening] if isinstance(prediction, Gemma4) else [plain.opening, []]
         yield from (plain._replace(opening=opening) for opening in openings)
@@ -144,19 +150,19 @@ class Comparison:
             yield Framing(unspaced, [], plain.closing, spaced_chats=True)
 
     def _served(self, framing: Framing, chat: Chat) -> list[int]:
-        """llama-server drops the template's BOS if it adds one itself."""
+        """The prompt that llama-server makes of a chat. It drops the template's BOS if it adds one itself."""
         text = chat.text.removeprefix("".join(self.vocabulary.tokens[index] for index in framing.opening))
-        return framing.opening + framing.prediction.encode(" " * framing.spaced_chats + text)
+        return framing.opening + framing.prediction.encode(f" {text}" if framing.spaced_chats else text)
 
     def for_chats(self, plain: Framing, chat: Chat) -> Framing:
-        """llama.cpp frames a chat as it does a plain text. Where the source does not, chats decide."""
+        """The framing that gives the source's chats. llama.cpp has only one, so plain text may have to give way."""
         for framing in self._framings(plain):
             if self._served(framing, chat) == chat.ids:
                 self._lead = "" if framing.prediction is plain.prediction else " "
                 return framing
         raise refuse_tokenizer(f"a chat's prompt would be {self._contrast(self._served(plain, chat), chat.ids)}")
 
-    def of_plain_text(self, framing: Framing, must_agree: bool) -> list[str]:
+    def notes_on_framing(self, framing: Framing, must_agree: bool) -> list[str]:
         found = framing.opening + framing.prediction.encode(text := ORDINARY[0]) + framing.closing
         if found == (expected := self.original.opening + self.expected[text] + self.original.closing):
             return []

@@ -1,12 +1,12 @@
 """Tokens that llama.cpp knows by their text, whatever the file says of them."""
 
-RECENT_ENDS = frozenset(("<|eot|>", "[e~[", "<|ifm|im_end|>"))  # older builds, such as 9222, need a key for these
+RECENT_ENDS = frozenset(("<|eot|>", "[e~[", "<|ifm|im_end|>"))  # Older builds, such as 9222, need a key for these.
 ENDS = RECENT_ENDS.union(
     "</s> <eos> <EOT> _<EOT> [EOS] [EOT] <end_of_turn> <end_of_utterance> <turn|> <|call|> <|calls|> <|end|> "  # noqa: SIM905
     "<|end_of_text|> <|endoftext|> <|eom_id|> <|eot_id|> <|flush|> <|im_end|> <|return|> <|tool_response> "
     "<｜end▁of▁sentence｜>".split()
 )
-# A token that is no end after all in a vocabulary that has all of these others.
+# Exceptions: the first token does not end generation in a vocabulary that has all of the others.
 NOT_ENDS = (
     ("<|end|>", {"<|return|>", "<|call|>"}),
     ("<|end|>", {"<|return|>", "<|calls|>"}),
@@ -16,7 +16,7 @@ NOT_ENDS = (
     ("</s>", {"<|plamo:eos|>"}),
     ("</s>", {'<rfl:parameter name="'}),
 )
-# Keys for filling in code, whose tokens end generation too. A key that the file lacks gets a token of these names.
+# The tokens of these keys for filling in code end generation too. Without the key, llama.cpp looks for these texts.
 INFILL_ENDS = {
     "fim_pad": ("<|fim_pad|>", "<fim-pad>", "<fim_pad>", "<PAD>", "[PAD]"),
     "fim_rep": ("<|fim_repo|>", "<|repo_name|>", "<fim-repo>", "<REPO>", "<reponame>"),

@@ -13,7 +13,7 @@ from tightgrid.model.source import Source
 from tightgrid.text.template_limits import PastLimit, bounded
 
 _TURNS = (("user", "Hello there"), ("assistant", "Good day."), ("user", "What is 2 + 2?"))
-# The first that a template takes is used. Some take only one turn, or only content in parts.
+# We use the first conversation that a chat template accepts. Some accept only one turn, or only content in parts.
 _CONVERSATIONS = (
     [{"role": role, "content": text} for role, text in _TURNS],
     [{"role": role, "content": [{"type": "text", "text": text}]} for role, text in _TURNS],
@@ -36,7 +36,7 @@ class Chat:
 
     @property
     def arguments(self) -> list[str]:
-        """llama-server switches thinking on unless it is told not to. Some templates leave it off."""
+        """llama-server's flags for this template. It switches thinking on by default, which some templates do not."""
         if "enable_thinking" not in self.template:
             return []
         is_off = self.rendered(enable_thinking=True) != self.rendered() == self.rendered(enable_thinking=False)
@@ -47,8 +47,8 @@ def refuse_tokenizer(why: str) -> TightgridError:
     return refuse("gguf", f"this model's tokenizer: {why}", "Use --format gptq or compressed-tensors")
 
 
-def _twin(source: Source) -> Any:
-    """The tokenizer on the `tokenizers` library, which shows its vocabulary and merges."""
+def _with_backend(source: Source) -> Any:
+    """The source's tokenizer as one that runs on the `tokenizers` library, which shows its vocabulary and merges."""
     if getattr(source.tokenizer, "backend_tokenizer", None) is not None:
         return source.tokenizer
     try:
@@ -58,7 +58,7 @@ def _twin(source: Source) -> Any:
             return convert_tekken_tokenizer(str(tekken))
         if (source.folder / "tokenizer.model").is_file():
             return transformers.LlamaTokenizer.from_pretrained(source.folder)
-    except Exception as error:  # converters raise anything
+    except Exception as error:  # A converter may raise anything.
         raise refuse_tokenizer(f"it cannot be put in the form of tokenizer.json ({first_line(error)})") from error
     raise refuse_tokenizer("it has no tokenizer.json, tokenizer.model or tekken.json")
 
@@ -71,25 +71,27 @@ class Original:
         self.config = source.config.get_text_config(decoder=True)
         # mistral-common builds a chat from ids, and reads a special token's name as plain text.
         self._builds_chats = hasattr(getattr(self.tokenizer, "tokenizer", None), "encode_chat_completion")
-        self.reader = self.twin if self._builds_chats else self.tokenizer
+        self.reader = self.fast if self._builds_chats else self.tokenizer
         bare, framed = self.encode("a"), list(self.tokenizer("a")["input_ids"])
         start = next((at for at in range(len(framed)) if framed[at : at + len(bare)] == bare), 0)
+        # These are the special tokens that the source puts before and after a text.
         self.opening, self.closing = framed[:start], framed[start + len(bare) :]
 
     @cached_property
-    def twin(self) -> Any:
-        return _twin(self._source)
+    def fast(self) -> Any:
+        return _with_backend(self._source)
 
     @property
     def backend(self) -> Any:
-        return self.twin.backend_tokenizer
+        return self.fast.backend_tokenizer
 
     @cached_property
     def parts(self) -> dict[str, Any]:
+        """The contents of its tokenizer.json."""
         return json.loads(self.backend.to_str())
 
     def encode(self, text: str) -> list[int]:
-        """Without the tokens that frame a text."""
+        """The tokens of a text, without BOS or EOS."""
         return list(self.reader(text, add_special_tokens=False, verbose=False)["input_ids"])
 
     def rendered(self, template: str, messages: list[dict[str, Any]], **variables: Any) -> str:
@@ -99,7 +101,7 @@ class Original:
             )
 
     def chat(self, template: str | None) -> Chat | None:
-        """None if the template wants another kind of conversation than ours."""
+        """A short chat laid out by the template, or None if the template accepts none of our conversations."""
         if template is None:
             return None
         for messages in _CONVERSATIONS:
@@ -109,14 +111,14 @@ class Original:
                     ids = list(self.tokenizer.apply_chat_template(messages, return_dict=True)["input_ids"])
             except PastLimit as error:
                 raise refuse_tokenizer(f"its chat template takes {error} for a short chat") from None
-            except Exception:  # a template may raise anything
+            except Exception:  # A template may raise anything.
                 continue
             if any(said in text for _, said in _TURNS):
                 return Chat(self, template, messages, text, ids)
         return None
 
     def special_ids(self, count: int, eos: int) -> dict[str, int]:
-        """There is always a BOS, since llama.cpp would take token 11 for a missing one."""
+        """The BOS, unknown and padding tokens. There is always a BOS: without one, llama.cpp would take token 11."""
 
         def first(*ids: Any) -> int | None:
             return next((index for index in ids if isinstance(index, int) and 0 <= index < count), None)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gguf import GGUFValue
+from gguf import GGUFValue, TokenType
 from tokenizers import models
 
 from tightgrid.formats.gguf.author.pooling import pooling_of
@@ -11,28 +11,30 @@ from tightgrid.formats.gguf.tokenizer.original import Original
 from tightgrid.formats.gguf.tokenizer.probes import EVERYDAY
 from tightgrid.formats.gguf.tokenizer.splitters import SPLITTERS
 from tightgrid.formats.gguf.tokenizer.stops import Stops
-from tightgrid.formats.gguf.tokenizer.vocabulary import Kind, Vocabulary
+from tightgrid.formats.gguf.tokenizer.vocabulary import Vocabulary, token_types
 from tightgrid.model.source import Source
 
 _PREFIX = "tokenizer.ggml."
-_OF_THE_VOCABULARY = tuple(_PREFIX + name for name in ("model", "tokens", "token_type", "merges", "scores"))
+_VOCABULARY_KEYS = tuple(_PREFIX + name for name in ("model", "tokens", "token_type", "merges", "scores"))
 
 
 def _text(value: str | bytes) -> str:
     return value if isinstance(value, str) else bytes(value).decode(errors="replace")
 
 
-def _of_any_kind(source: Source, theirs: dict[str, Any]) -> Converted:
-    """For a tokenizer whose tokens we cannot predict, so that only llama.cpp itself can judge them."""
+def _without_prediction(source: Source, theirs: dict[str, Any]) -> Converted:
+    """The keys for a kind of tokenizer that we cannot imitate, so that only llama.cpp itself can judge its tokens."""
     tokens = list(map(_text, theirs["tokens"]))
-    numbers, known = theirs.get("token_type", [1] * len(tokens)), {int(kind): kind for kind in Kind}
-    vocabulary = Vocabulary(tokens, [known.get(n, Kind.NORMAL) for n in numbers], [], _text(theirs["model"]) == "gpt2")
+    kinds = token_types(theirs.get("token_type", [TokenType.NORMAL] * len(tokens)))
+    vocabulary = Vocabulary(tokens, kinds, [], is_byte_level=_text(theirs["model"]) == "gpt2")
     stops, original, is_pooled = Stops(source, vocabulary), Original(source), pooling_of(source) is not None
-    ids, chats = stops.slots() if stops.ids and not is_pooled else {}, templates.find(source, original)
+    ids = stops.slots() if stops.ids and not is_pooled else {}
+    chats = templates.find(source, original)
     keys: dict[str, Any] = {f"{_PREFIX}{name}_token_id": index for name, index in ids.items()}
     ends = {"bos": theirs.get("bos_token_id", -1), "eos": ids.get("eos", theirs.get("eos_token_id", -1))}
     given = {f"{name}_token": tokens[index] if 0 <= index < len(tokens) else "" for name, index in ends.items()}
-    if chat := None if is_pooled else original.chat(chats.get("default")):
+    chat = None if is_pooled else original.chat(chats.get("default"))
+    if chat:
         keys[_PREFIX + "add_eos_token"] = False
         if chat.ids[:1] != [ends["bos"]]:
             keys[_PREFIX + "add_bos_token"] = False
@@ -45,7 +47,7 @@ def _of_any_kind(source: Source, theirs: dict[str, Any]) -> Converted:
 
 
 def over_template(source: Source, template: dict[str, Any]) -> Converted:
-    """Its keys are those that replace the `template`'s."""
+    """The source's tokenizer keys that replace the `template`'s. The vocabulary itself stays the template's."""
     values = {key: each.value if isinstance(each, GGUFValue) else each for key, each in template.items()}
     theirs = {key.removeprefix(_PREFIX): value for key, value in values.items() if key.startswith(_PREFIX)}
     if source.tokenizer is None or "tokens" not in theirs:
@@ -57,6 +59,6 @@ def over_template(source: Source, template: dict[str, Any]) -> Converted:
         ids = [index for key, index in ours.keys.items() if key.endswith("_token_id")]
         if ours.keys[_PREFIX + "model"] == model and max(ids) < len(theirs["tokens"]):
             texts = {text: ids for text, ids in ours.expected.texts.items() if text.lstrip() in EVERYDAY}
-            keys = {key: value for key, value in ours.keys.items() if key not in _OF_THE_VOCABULARY}
+            keys = {key: value for key, value in ours.keys.items() if key not in _VOCABULARY_KEYS}
             return ours._replace(keys=keys, expected=ours.expected._replace(texts=texts))
-    return _of_any_kind(source, theirs)
+    return _without_prediction(source, theirs)

@@ -1,15 +1,16 @@
-"""Texts on which two tokenizers may part ways, by what they try."""
+"""Probes: texts on which two tokenizers may differ, grouped by the kind of difference that they look for."""
 
 import unicodedata
 from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
+from gguf import TokenType
 from tokenizers import models
 
 from tightgrid.formats.gguf.tokenizer import names
 from tightgrid.formats.gguf.tokenizer.original import Original
-from tightgrid.formats.gguf.tokenizer.vocabulary import Kind, Vocabulary
+from tightgrid.formats.gguf.tokenizer.vocabulary import Vocabulary
 
 ORDINARY = (
     "Hello world",
@@ -46,23 +47,25 @@ _ADDED_FLAGS = ("special", "lstrip", "rstrip", "single_word", "normalized")
 
 
 def _replaced(normalizer: dict[str, Any]) -> Iterator[str]:
+    """The strings and patterns that a normalizer in tokenizer.json replaces."""
     for step in normalizer.get("normalizers", ()):
         yield from _replaced(step)
     yield from normalizer.get("pattern", {}).values()
 
 
 def _normalized(original: Original) -> list[str]:
+    """A few texts that the source's normalizer changes."""
     if (normalizer := original.backend.normalizer) is None:
         return []
     texts = (f"a{letter}a" for letter in map(chr, range(0x21, 0x3100)) if not unicodedata.combining(letter))
-    around = normalizer.normalize_str("aa")  # it may put something in front of every text
-    composed = (text for text in texts if unicodedata.is_normalized("NFC", text))  # NFC has its own probes
+    around = normalizer.normalize_str("aa")  # The normalizer may put something in front of every text.
+    composed = (text for text in texts if unicodedata.is_normalized("NFC", text))  # NFC has its own probes.
     changed = (text for text in composed if normalizer.normalize_str(text) != around[:-1] + text[1:])
     return [*(f"a{text}b" for text in _replaced(original.parts["normalizer"])), *islice(changed, _FEW)]
 
 
 def _beside_added(original: Original, vocabulary: Vocabulary) -> dict[str, list[str]]:
-    """Tokens with the same flags behave alike, so a few of each will do."""
+    """Texts around added tokens. Tokens with the same flags behave alike, so a few of each sort are enough."""
     alike: dict[tuple[bool, ...], list[str]] = {}
     for added in original.parts["added_tokens"]:
         if added["id"] < len(vocabulary.tokens):
@@ -76,10 +79,12 @@ def _beside_added(original: Original, vocabulary: Vocabulary) -> dict[str, list[
 
 
 def _own_tokens(original: Original, vocabulary: Vocabulary) -> list[str]:
-    """A spread of the vocabulary, and some tokens that their own merges don't lead to."""
+    """The texts of an even sample of the vocabulary, and of a few tokens that the merges never produce."""
     known = original.parts["model"]["vocab"]
     merging = models.BPE(known, [pair for pair in vocabulary.merges if "".join(pair) in known])
-    normal = [token for token, kind in zip(vocabulary.tokens, vocabulary.kinds, strict=True) if kind == Kind.NORMAL]
+    normal = [
+        token for token, kind in zip(vocabulary.tokens, vocabulary.kinds, strict=True) if kind == TokenType.NORMAL
+    ]
 
     def texts(tokens: Any) -> Iterator[str]:
         for token in tokens:
@@ -92,7 +97,7 @@ def _own_tokens(original: Original, vocabulary: Vocabulary) -> list[str]:
 
 
 def probes(original: Original, vocabulary: Vocabulary) -> dict[str, list[str]]:
-    named = [token for token in vocabulary.whole if vocabulary.kinds[vocabulary.ids[token]] == Kind.NORMAL]
+    named = [token for token in vocabulary.added if vocabulary.kinds[vocabulary.ids[token]] == TokenType.NORMAL]
     return {
         **{kind: list(texts) for kind, texts in WRITTEN.items()},
         **_beside_added(original, vocabulary),

@@ -8,18 +8,18 @@ from tokenizers import Regex, pre_tokenizers
 
 @dataclass
 class Splitter:
-    patterns: tuple[str, ...]  # each cuts the pieces that the one before has left
-    whole_words: bool = False  # a word that is a token is taken as it is, whatever the merges would make of it
-    is_approximate: bool = False  # beyond ASCII, llama.cpp only comes near the splitter that it is named after
+    patterns: tuple[str, ...]  # Each pattern cuts the pieces that the one before it has left.
+    whole_words: bool = False  # A word that is a token is taken as it is, whatever the merges would make of it.
+    is_approximate: bool = False  # Beyond ASCII, llama.cpp only comes near the tokenizer of this name.
 
     @cached_property
-    def steps(self) -> pre_tokenizers.PreTokenizer:
+    def _steps(self) -> pre_tokenizers.PreTokenizer:
         cuts = [pre_tokenizers.Split(Regex(pattern), "isolated") for pattern in self.patterns]
         return pre_tokenizers.Sequence([*cuts, pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False)])
 
     def words(self, text: str) -> list[str]:
-        """Spelled with a character for each byte."""
-        return [word for word, _ in self.steps.pre_tokenize_str(text)]
+        """The words of a text, spelled with one character for each byte."""
+        return [word for word, _ in self._steps.pre_tokenize_str(text)]
 
 
 def _either(*patterns: str) -> str:
@@ -50,13 +50,13 @@ def _cased_words(digits: str, ending: str = "") -> str:
 _DEEPSEEK = _either(
     r"[!-/:-@\[-`{-~][A-Za-z]+", r"[^\r\n\p{L}\p{P}\p{S}]?[\p{L}\p{M}]+", r" ?[\p{P}\p{S}]+[\r\n]*", _SPACES
 )
-# Its letters are those that have a case.
+# For this splitter, only characters that have a case are letters.
 _DEEPSEEK_LLM = (r"\s?[\p{Lu}\p{Ll}\p{Lt}]+", "\\s?[!-/:-~！-／：-～‘-‟\u3001-。]+", r"\s+\z", _ASIAN, r"\p{N}+")
 
-# Of those that do equally well the first is taken, so the ones that every build knows come first.
+# The splitters that we write. The first of several equally good ones is taken, so those that every build knows lead.
 SPLITTERS = {
     "gpt-2": Splitter((_GPT2,)),
-    "smollm": Splitter((_DIGIT, _GPT2)),  # also StarCoder's, Command R's and others'
+    "smollm": Splitter((_DIGIT, _GPT2)),
     "llama-bpe": Splitter((_words(_THREE_DIGITS),), whole_words=True),
     "qwen2": Splitter((_words(_DIGIT),)),
     "dbrx": Splitter((_words(_THREE_DIGITS),)),
@@ -71,3 +71,26 @@ SPLITTERS = {
     "bloom": Splitter((_CLAUSE,)),
     "viking": Splitter((_CLAUSE, _DIGIT)),
 }
+
+# llama.cpp's other names for the splitters that we write.
+_ALIASES = {
+    "gpt-2": "phi-2 mpt olmo jais gigachat a.x-4.0 mellum modern-bert exaone4 trillion granite-docling",
+    "smollm": "starcoder refact command-r codeshell exaone minerva-7b mellum2",
+    "llama-bpe": "llama3 llama-v3 falcon3 falcon-h1 midm-2.0 lfm2 jina-v5-nano",
+    "tekken": "pixtral nemotron-3.5-embed",
+    "qwen2": "deepseek-r1-qwen kormo f2llmv2 megrez stablelm2 hunyuan solar-open grok-2 domyn-edge",
+    "dbrx": "smaug-bpe chatglm-bpe",
+    "gpt-4o": "llama4 kanana2 minimax-m2 talkie",
+    "deepseek-v3": "hunyuan-dense joyai-llm hy_v4",
+    "bloom": "poro-chat gpt3-finnish",
+}
+# These are all that we can imitate in a file that another tool wrote.
+READABLE_SPLITTERS = {
+    **SPLITTERS,
+    **{alias: SPLITTERS[name] for name, aliases in _ALIASES.items() for alias in aliases.split()},
+    **dict.fromkeys(("glm4", "glm5"), Splitter(SPLITTERS["dbrx"].patterns, whole_words=True)),
+    "inkling2": Splitter(SPLITTERS["gpt-4o"].patterns, whole_words=True),
+    "default": Splitter((r"[\p{P}$+<=>^~|]+", *SPLITTERS["gpt-2"].patterns, r"\p{N}+", "[0-9]{3}")),
+}
+# With these splitters a text opens with BOS, unless the file says otherwise.
+OPEN_WITH_BOS = {word for name in ("llama-bpe", "tekken") for word in (name, *_ALIASES[name].split())}

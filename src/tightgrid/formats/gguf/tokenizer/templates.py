@@ -20,16 +20,17 @@ def _by_name(value: Any) -> dict[str, str]:
 
 
 def find(source: Source, original: Original) -> dict[str, str]:
-    """By name. The tokenizer's own overrule a processor's, and those that transformers passes over."""
+    """The source's chat templates by name. The tokenizer's own overrule those that are only in other files."""
     found: dict[str, str] = {}
     for path in (source.folder / name for name in reversed(_JSON_FILES)):
-        found |= _by_name(read_json(path).get("chat_template")) if path.is_file() else {}
+        if path.is_file():
+            found |= _by_name(read_json(path).get("chat_template"))
     for path in sorted(source.folder.glob("additional_chat_templates/*.jinja")):
         found |= _by_name({path.stem: path.read_text("utf-8")})
     found |= _by_name(original.reader.chat_template)
     if not found or "default" in found:
         return found
-    # llama.cpp would serve ChatML. It takes the one for tools by itself when a request has some.
+    # Without a default, llama.cpp would serve ChatML. It picks `tool_use` by itself when a request has tools.
     first, *others = [name for name in found if name != "tool_use"] or found
     if others:
         what = f"chat templates of which none is the default ({', '.join(found)})"
@@ -38,7 +39,7 @@ def find(source: Source, original: Original) -> dict[str, str]:
 
 
 def _with_variables(template: str, original: Original, given: dict[str, str]) -> str:
-    """transformers gives a template every special token; llama.cpp gives it the file's BOS and EOS."""
+    """Defines the special tokens that a template uses. llama.cpp gives it only the file's BOS and EOS."""
     wanted = dict.fromkeys(given, "") | original.reader.special_tokens_map
     lines = [
         f"{{% set {name} = {json.dumps(value, ensure_ascii=False)} %}}\n"
@@ -49,11 +50,14 @@ def _with_variables(template: str, original: Original, given: dict[str, str]) ->
 
 
 def keys(templates: dict[str, str], original: Original, given: dict[str, str], spaced: bool = False) -> dict[str, Any]:
-    """If `spaced`, each begins with the space that the source's tokenizer adds and llama.cpp's is told not to."""
+    """The file's keys. If `spaced`, each template writes the leading space that llama.cpp is told not to add."""
+    start = "{{ ' ' }}" if spaced else ""
     named = {
-        re.sub("[^A-Za-z0-9]", "_", name): _with_variables("{{ ' ' }}" * spaced + text, original, given)
+        re.sub("[^A-Za-z0-9]", "_", name): _with_variables(start + text, original, given)
         for name, text in sorted(templates.items())
     }
     found: dict[str, Any] = {"tokenizer.chat_template": named.pop("default")} if "default" in named else {}
     found |= {f"tokenizer.chat_template.{name}": text for name, text in named.items()}
-    return found | ({"tokenizer.chat_templates": list(named)} if named else {})
+    if named:
+        found["tokenizer.chat_templates"] = list(named)
+    return found

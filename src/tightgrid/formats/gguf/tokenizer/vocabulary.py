@@ -1,29 +1,29 @@
 """The tokens, their types and their merges, as the file lists them."""
 
 import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from enum import IntEnum
 from functools import cached_property
+
+from gguf import TokenType
 
 from tightgrid.formats.gguf.tokenizer import names
 from tightgrid.formats.gguf.tokenizer.original import Original, refuse_tokenizer
 
 
-class Kind(IntEnum):
-    NORMAL = 1
-    UNKNOWN = 2
-    CONTROL = 3
-    USER_DEFINED = 4
-    UNUSED = 5
-    BYTE = 6
+def token_types(numbers: Iterable[int]) -> list[TokenType]:
+    """A file's token types. A number that the gguf package does not know counts as a normal token."""
+    known = {int(kind): kind for kind in TokenType}
+    return [known.get(number, TokenType.NORMAL) for number in numbers]
 
 
 @dataclass
 class Vocabulary:
-    tokens: list[str]  # one for each row of the model's table
-    kinds: list[Kind]
+    tokens: list[str]  # There is one for each row of the model's table.
+    kinds: list[TokenType]
     merges: list[tuple[str, str]]
-    is_byte_level: bool  # as GPT-2's is; else it is of SentencePiece's kind
+    is_byte_level: bool  # It is of GPT-2's kind, and otherwise of SentencePiece's.
+    scores: Sequence[float] | None = None  # A SentencePiece file has these in place of merges.
 
     @cached_property
     def ids(self) -> dict[str, int]:
@@ -34,15 +34,17 @@ class Vocabulary:
         return {pair: rank for rank, pair in reversed(list(enumerate(self.merges)))}
 
     @cached_property
-    def token_ranks(self) -> dict[str, int]:
-        """SentencePiece joins any pair that makes a token, and first the one whose token ranks first."""
+    def token_ranks(self) -> dict[str, float]:
+        """SentencePiece joins any two pieces that make a token, and first those whose token has the lowest rank."""
+        if self.scores is not None:
+            return {text: -score for text, score in zip(self.tokens, self.scores, strict=True)}
         ranks = {"".join(pair): rank for rank, pair in reversed(list(enumerate(self.merges)))}
         return {text: ranks.get(text, len(self.merges)) for text in self.tokens}
 
     @cached_property
-    def whole(self) -> list[str]:
+    def added(self) -> list[str]:
         """The tokens that llama.cpp cuts out of a text before it splits the rest, in the order that it looks."""
-        cut = (Kind.UNKNOWN, Kind.CONTROL, Kind.USER_DEFINED)
+        cut = (TokenType.UNKNOWN, TokenType.CONTROL, TokenType.USER_DEFINED)
         found = (t for t, kind in zip(self.tokens, self.kinds, strict=True) if kind in cut or t in names.CONTROL)
         return sorted(found, key=lambda text: -len(text.encode()))
 
@@ -52,21 +54,23 @@ def vocabulary_of(original: Original, count: int) -> Vocabulary:
     if model["type"] != "BPE":
         raise refuse_tokenizer(f"it is {model['type']}, not BPE")
     is_byte_level = "Ġ" in "".join(original.backend.encode("a b", add_special_tokens=False).tokens)
-    known = {text: (index, Kind.NORMAL) for text, index in model["vocab"].items()}
+    known = {text: (index, TokenType.NORMAL) for text, index in model["vocab"].items()}
     for added in original.parts["added_tokens"]:
         text = added["content"]
-        if added["special"] or is_byte_level or "▁" not in text or text not in known:  # else it stands for a space
-            known[text] = (
-                added["id"],
-                Kind.CONTROL if added["special"] and text not in names.SHOWN else Kind.USER_DEFINED,
-            )
-    # llama.cpp aborts if two tokens have one text, which for it ends at a NUL.
+        stands_for_spaces = not added["special"] and not is_byte_level and "▁" in text and text in known
+        if not stands_for_spaces:
+            is_control = added["special"] and text not in names.SHOWN
+            known[text] = added["id"], TokenType.CONTROL if is_control else TokenType.USER_DEFINED
+    # llama.cpp aborts if two tokens have the same text, and takes a text to end at a NUL.
     fillers = (f"[PAD{index}]" for index in range(count))
-    tokens, kinds = [text + "_" * (text in known) for text in fillers], [Kind.UNUSED] * count
+    tokens, kinds = [f"{text}_" if text in known else text for text in fillers], [TokenType.UNUSED] * count
     for text, (index, kind) in known.items():
-        if index < count and text and "\0" not in text:
-            is_byte = not is_byte_level and re.fullmatch(r"<0x[0-9A-F]{2}>", text)
-            tokens[index] = text
-            kinds[index] = Kind.BYTE if is_byte else Kind.UNKNOWN if text == model["unk_token"] else kind
+        if index >= count or not text or "\0" in text:
+            continue
+        if not is_byte_level and re.fullmatch(r"<0x[0-9A-F]{2}>", text):
+            kind = TokenType.BYTE
+        elif text == model["unk_token"]:
+            kind = TokenType.UNKNOWN
+        tokens[index], kinds[index] = text, kind
     merges = [(left, right) for left, right in model["merges"]]
     return Vocabulary(tokens, kinds, merges, is_byte_level)
