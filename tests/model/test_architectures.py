@@ -16,28 +16,32 @@ SPREAD = "bloom falcon_h1 gemma3 gpt_neox gpt_oss deepseek_v3 jamba lfm2 mamba p
 
 
 @pytest.mark.parametrize("model_type", SPREAD.split())
-def test_at_8_bits_the_model_is_the_same(tmp_path, model_type):
-    expected = shrunk.build(model_type, tmp_path / "source", 4)
+def test_at_8_bits_the_model_is_the_same(tmp_path, model_type, monkeypatch):
+    """Two blocks are enough for one of each kind that these hybrids have."""
+    monkeypatch.setitem(shrunk.SPECIAL, "deepseek_v3", {"first_k_dense_replace": 1})
+    expected = shrunk.build(model_type, tmp_path / "source", 2)
     outcome, detail, exported = shrunk.round_trip(tmp_path, expected, "balanced")
     assert outcome == "works", detail
     assert exported == ("refused" if model_type == "gpt_oss" else "works"), detail
 
 
 def test_rwkv_which_divides_weights_in_place_from_its_seventh_block(tmp_path):
-    outcome, detail, exported = shrunk.round_trip(tmp_path, shrunk.build("rwkv", tmp_path / "source"), "fast")
+    outcome, detail, exported = shrunk.round_trip(tmp_path, shrunk.build("rwkv", tmp_path / "source", 7), "fast")
     assert outcome == "works", detail
     assert exported == "works", detail
 
 
-def test_a_model_that_cannot_be_run_backwards_is_refused_with_a_preset_that_works(tmp_path):
-    expected = shrunk.build("prophetnet", tmp_path / "source", 4)
+def test_a_model_that_cannot_be_run_backwards_is_refused_with_a_preset_that_works(tmp_path, monkeypatch):
+    monkeypatch.setitem(shrunk.SPECIAL, "prophetnet", {"num_decoder_layers": 1})
+    expected = shrunk.build("prophetnet", tmp_path / "source", 1)
     outcome, message, _ = shrunk.round_trip(tmp_path, expected, "balanced")
     assert (outcome, "--preset fast" in message) == ("refused", True)
     assert shrunk.round_trip(tmp_path, expected, "fast")[0] == "works"
 
 
 def test_the_vision_part_of_a_model_passes_through(tmp_path):
-    shrunk.round_trip(tmp_path, shrunk.build("gemma3", tmp_path / "source", 4), "fast")
+    shrunk.build("gemma3", tmp_path / "source", 1)
+    tiny.quantize(tmp_path / "source", tmp_path / "native", calibration=shrunk.ids(), samples=2)
     ours, theirs = (tightgrid.load(tmp_path / name).state_dict() for name in ("native", "source"))
     passed = [name for name in theirs if "language_model" not in name]
     assert any("vision_tower" in name for name in passed)

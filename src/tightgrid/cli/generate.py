@@ -9,14 +9,14 @@ from tightgrid.cli import display, options
 
 def generate(
     model: Annotated[str, Argument(metavar="MODEL", help="A hub name, a folder or a GGUF.", show_default=False)],
-    prompt: Annotated[str, Argument(metavar="PROMPT", show_default=False)],
-    max_new_tokens: Annotated[int, Option(min=1, help="Stop after this many.")] = 64,
+    prompt: Annotated[str, Argument(metavar="PROMPT", help="The text to continue or answer.", show_default=False)],
+    max_new_tokens: Annotated[int, Option(min=1, help="Stop after this many tokens.")] = 64,
     chat: Annotated[bool, Option(help="Use the model's chat template, if it has one.")] = True,
     device: options.Device = None,
     revision: options.Revision = None,
     trust_remote_code: options.Trust = False,
 ) -> None:
-    """Write greedily from a prompt."""
+    """Write text from a prompt, always taking the likeliest token."""
     from tightgrid.formats.gguf.reading.file import check_files
 
     check_files([model])

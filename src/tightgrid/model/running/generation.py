@@ -12,7 +12,7 @@ from tightgrid.text.templates import has_template
 
 
 def _as_a_turn(source: Source, prompt: str) -> list[int]:
-    """transformers renders the template in Jinja's sandbox."""
+    """The token ids of the prompt as a user's turn in the chat template."""
     turn, failure = [{"role": "user", "content": prompt}], f"The chat template of {source.name}"
     try:
         ids = source.tokenizer.apply_chat_template(turn, add_generation_prompt=True, return_dict=True)["input_ids"]
@@ -27,7 +27,10 @@ def _as_a_turn(source: Source, prompt: str) -> list[int]:
 def generate(
     source: Source, load: Callable[[], Any], prompt: str, max_new_tokens: int, chat: bool, emit: Callable[[str], None]
 ) -> None:
-    """With `chat`, the prompt is a user's turn if the tokenizer has a chat template. If not it is echoed."""
+    """Continue the prompt, and call `emit` with each piece of text. `load` gives the model, once the prompt is checked.
+
+    With `chat` and a chat template, the prompt is a user's turn. Otherwise it is plain text, and is emitted first.
+    """
     tokenizer = source.tokenizer
     if tokenizer is None:
         raise TightgridError(f"{source.name} has no tokenizer to read the prompt with.")
