@@ -143,7 +143,7 @@ def test_a_full_disk_is_one_message_and_the_blocks_are_kept(tmp_path, llama, tex
 
 
 def test_too_little_disk_is_refused_with_the_amount(tmp_path):
-    with Destination(tmp_path / "out").claimed(), pytest.raises(TightgridError, match=r"9000\.0 TB is needed"):
+    with Destination(tmp_path / "out").claimed(), pytest.raises(TightgridError, match=r"9\.0 PB is needed"):
         Destination(tmp_path / "out").check_room(9 * 10**15)
 
 

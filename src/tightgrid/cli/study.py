@@ -28,7 +28,7 @@ def study(
     limit: options.Limit = None,
     repeats: Annotated[int | None, Option(help="Random draws: seeds, rows or directions.")] = None,
     candidates: Annotated[int | None, Option(help="Scales that a search tries.")] = None,
-    mixed_precision: Annotated[bool | None, Option(help="Calibrate in 16 bits where that is faster.")] = None,
+    mixed_precision: Annotated[bool | None, options.detail(help="Calibrate in 16 bits where that is faster.")] = None,
     layer: Annotated[str | None, Option(metavar="PATTERN", help="The layer that landscape draws.")] = None,
     row: Annotated[int | None, Option(help="The row that landscape draws.")] = None,
     ray: Annotated[str | None, Option(metavar="ADDRESS", help="Spread the runs over a Ray cluster, or local.")] = None,
