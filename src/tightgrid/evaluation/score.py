@@ -29,9 +29,9 @@ from tightgrid.text.windows import WindowCutter, batches
 Location = str | os.PathLike[str]
 
 _WRITTEN_WINDOWS, _WRITTEN_LENGTH = 8, 512
-_WRITTEN_SEED = 2**40  # far from any seed that calibration text was written with
-_MOST_WRITTEN = 2**24  # tokens
-_MOST_WINDOWS = 2**31  # a larger --windows also means all of the text
+_WRITTEN_SEED = 2**40  # This is far from any seed with which calibration text is written.
+_MOST_WRITTEN = 2**24  # In tokens.
+_MOST_WINDOWS = 2**31  # A larger --windows also means all of the text.
 
 
 def check_written(count: int, length: int, option: str, text_option: str) -> None:
@@ -45,6 +45,8 @@ def check_written(count: int, length: int, option: str, text_option: str) -> Non
 
 @dataclass
 class _Tally:
+    """One model's running sums over tokens: of the negative log-likelihood, the KL, and agreements on the top token."""
+
     source: Source
     model: Any
     totals: Tensor = field(default_factory=lambda: torch.zeros(3, dtype=torch.float64))
@@ -54,7 +56,7 @@ class _Tally:
         """`expected` are the reference's logits. Rows that only pad one of the two tables are left out of the KL."""
         logits = self.model(input_ids=ids, use_cache=False).logits
         for row, window in enumerate(ids):
-            for start in range(0, len(window) - 1, 32):  # a few at a time, which stay in the cache
+            for start in range(0, len(window) - 1, 32):  # The logits of a few tokens stay in the processor's cache.
                 span = slice(start, min(start + 32, len(window) - 1))
                 ours = logits[row, span].float().log_softmax(-1)
                 self.totals[0] -= float(ours.gather(1, window[1:][span, None]).sum())
@@ -72,7 +74,7 @@ class _Tally:
             raise TightgridError("The logits of --reference hold NaN.")
 
     def means(self, compared: bool) -> dict[str, Any]:
-        """Over every token but each window's first."""
+        """The means over every token but each window's first."""
         if not self.tokens:
             raise TightgridError("Too little text to score: a window needs at least two tokens.")
         nll, kl, top1 = (self.totals / self.tokens).tolist()
@@ -84,7 +86,7 @@ class _Tally:
 def _score(
     tallies: list[_Tally], reference: Any, windows: Sequence[Tensor], device: torch.device
 ) -> list[dict[str, Any]]:
-    """The reference, which may be None, runs once for all."""
+    """Scores the models on the windows. The reference, if there is one, runs once for all of them."""
     for ids in track(batches(windows, 1024), "Scoring"):
         ids = ids.to(device)
         expected = None if reference is None else reference(input_ids=ids, use_cache=False).logits
@@ -94,7 +96,7 @@ def _score(
 
 
 def _cutter(sources: list[Source]) -> WindowCutter:
-    """For models of one vocabulary. A folder's tokenizer comes first, since a GGUF's only imitates it."""
+    """A cutter for models of one vocabulary. A folder's tokenizer is preferred, since a GGUF's only imitates it."""
     ordered = sorted(sources, key=lambda source: isinstance(source, GgufSource))
     tokenizer = next((source.tokenizer for source in ordered if source.tokenizer is not None), None)
     context = min(filter(None, (source.context for source in sources)), default=None)
@@ -139,10 +141,10 @@ def _open(model: Location, revision: str | None, trust_remote_code: bool) -> Sou
 
 @dataclass
 class _Evaluation:
-    """Making one checks all that can be checked without running a model."""
+    """One call of `evaluate`. The constructor checks all that can be checked without running a model."""
 
     sources: list[Source]
-    references: list[Source]  # one or none
+    references: list[Source]  # There is one, or none.
     texts: list[Text] | None
     seq_len: int | None
     count: int | None
@@ -150,7 +152,8 @@ class _Evaluation:
 
     def __post_init__(self) -> None:
         self.everyone = [*self.sources, *self.references]
-        for source in self.everyone if self.tasks else self.references if self.texts is None else ():
+        writers = self.references if self.texts is None else []
+        for source in self.everyone if self.tasks else writers:
             if not isinstance(source, GgufSource) and is_mlx(source):
                 raise TightgridError(
                     f"{source.name} is an MLX folder, which can neither run --tasks nor write the text."
@@ -171,7 +174,7 @@ class _Evaluation:
         self.windows = self._shared_windows(self.texts) if self.texts else []
 
     def _peers(self, source: Source) -> list[Source]:
-        """It, and then the other models of its vocabulary."""
+        """The model itself, and then the other models that have its vocabulary."""
         others = [other for other in (*self.references, *self.sources) if other is not source]
         return [source, *(other for other in others if self.references or share_vocabulary(source, other))]
 
@@ -194,7 +197,7 @@ class _Evaluation:
         log.info("No --text: scoring on text that the reference writes.")
         source, count = self.references[0], self.count or _WRITTEN_WINDOWS
         windows = write_windows(model, source, count, self.length, _WRITTEN_SEED, writing_batch(source, memory), device)
-        last = min(source.vocabulary for source in self.everyone) - 1  # another may lack its padding rows
+        last = min(source.vocabulary for source in self.everyone) - 1  # Another model may lack its padding rows.
         return [window.clamp(max=last) for window in windows]
 
     def run(self, device: torch.device, limit: int | None) -> list[dict[str, Any]]:

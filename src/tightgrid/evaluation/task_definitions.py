@@ -1,4 +1,4 @@
-"""From what `--tasks` names to the definitions that lm-eval is to load. No code of a task's runs here."""
+"""Finds the definitions that `--tasks` names, for lm-eval to load. No code of a task's runs here."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -21,23 +21,25 @@ _Config = dict[str, Any]
 
 
 class Definition(NamedTuple):
-    """Of a task, a group or a tag."""
+    """The definition of a task, a group or a tag."""
 
     name: str
-    given: str  # the name or the file that the user knows it by
-    specification: str | _Config  # what `TaskManager.load` takes
-    config: _Config  # with its functions not yet imported
-    file: Path | None = None  # if it is the user's own YAML
+    given: str  # The name or the file that the user knows it by.
+    specification: str | _Config  # What `TaskManager.load` takes.
+    config: _Config  # Its settings, with their functions not yet imported.
+    file: Path | None = None  # Its YAML file, if that is the user's own.
 
 
 def task_names(tasks: str | os.PathLike[str] | Sequence[str | os.PathLike[str]]) -> list[str]:
-    """From a list, or a string with commas."""
-    given = tasks.split(",") if isinstance(tasks, str) else [tasks] if isinstance(tasks, os.PathLike) else tasks
+    """The distinct names in a list, or in a string with commas."""
+    if isinstance(tasks, str):
+        tasks = tasks.split(",")
+    given = [tasks] if isinstance(tasks, os.PathLike) else tasks
     return list(dict.fromkeys(filter(None, (os.fspath(name).strip() for name in given))))
 
 
 def _files_in(folder: Path) -> list[Path]:
-    """Its YAML files at any depth, or else its files of rows."""
+    """A folder's YAML files at any depth, or else its files of rows."""
     found = [
         path
         for path in sorted(folder.rglob("*"))
@@ -61,7 +63,7 @@ def _from_rows(path: Path) -> Definition:
 
 
 def _from_file(path: Path) -> Definition | None:
-    """None for a YAML file that only holds settings for others to include."""
+    """A file's definition, or None for a YAML file that only holds settings for others to include."""
     from lm_eval.tasks.manager import load_yaml
 
     if not path.is_file():
@@ -70,7 +72,7 @@ def _from_file(path: Path) -> Definition | None:
         return _from_rows(path)
     try:
         config = load_yaml(path, resolve_func=False)
-    except Exception as error:  # of YAML, or of a file that it includes
+    except Exception as error:  # The YAML, or a file that it includes, may be wrong in any way.
         raise TightgridError(f"Cannot load the task {path}: {first_line(error)}.") from error
     if "group" not in config and "task" not in config:
         return None
@@ -110,7 +112,7 @@ def _parts(item: str | _Config, index: dict[str, Any], above: tuple[str, ...] = 
         raise _UnknownTask(f"lm-eval has no task {name!r}{within}; `lm-eval ls tasks` lists them.")
     yield name, (config := (entry and entry.cfg or {}) | own)
     members = config["task"] if isinstance(config.get("task"), list) else []
-    if entry is not None and entry.cfg is None:  # a tag
+    if entry is not None and entry.cfg is None:  # It is a tag.
         members = sorted(entry.tags)
     for member in members:
         yield from _parts(member if isinstance(member, dict) else str(member), index, (*above, name))
@@ -123,7 +125,7 @@ def refuse_unsafe(name: str) -> TightgridError:
 
 
 def _outermost(definitions: list[Definition], index: dict[str, Any]) -> list[Definition]:
-    """Without those that a group among them loads. An unsafe task is refused here: importing it may run code."""
+    """Drops the definitions that a group among them loads anyway. An unsafe task is refused before it is imported."""
     members = set()
     for each in definitions:
         parts = list(_parts(each.name, index)) if each.specification == each.name else [(each.name, each.config)]

@@ -1,4 +1,4 @@
-"""Tasks, through lm-eval. Every model gets the same examples, and decodes as the task says."""
+"""Runs tasks through lm-eval. Every model gets the same examples, and decodes as the task says."""
 
 import contextlib
 import hashlib
@@ -20,7 +20,7 @@ from tightgrid.evaluation.task_definitions import PAPER_TASKS, find_definitions,
 from tightgrid.formats.gguf.reading.wrappers import ProgramTokenizer
 
 _BATCH = 8
-_MOST_EXAMPLES = 2**31  # a larger --limit also means all of them
+_MOST_EXAMPLES = 2**31  # A larger --limit also means all of them.
 
 
 def _seed() -> int:
@@ -37,16 +37,18 @@ def _seed() -> int:
 
 
 def load_tasks(names: Sequence[str]) -> Any:
-    """lm-eval's tasks, their rows read: a mistake shows before any model runs."""
+    """Loads lm-eval's tasks and reads their rows, so that a mistake shows before any model runs."""
     manager, definitions = find_definitions(names)
     loaded = dict[str, Any](tasks={}, groups={}, group_map={})
     for definition in definitions:
-        _seed()  # a task may shuffle its answers as it loads
+        _seed()  # A task may shuffle its answers as it loads.
         try:
             for part, found in manager.load([definition.specification]).items():
                 loaded[part] |= found
-        except Exception as error:  # of lm-eval, datasets, the hub or a task's own code
-            hint = " Its rows can also come from a file of that name, .jsonl." * (definition.given in PAPER_TASKS)
+        except Exception as error:  # lm-eval, datasets, the hub or a task's own code may raise anything.
+            hint = (
+                " Its rows can also come from a file of that name, .jsonl." if definition.given in PAPER_TASKS else ""
+            )
             raise TightgridError(f"Cannot load the task {definition.given}: {first_line(error)}.{hint}") from error
     for name, task in loaded["tasks"].items():
         if getattr(task, "UNSAFE_CODE", False):
@@ -57,7 +59,7 @@ def load_tasks(names: Sequence[str]) -> Any:
 
 
 def _source_text(value: Any) -> str:
-    """For a function in a task's settings, its whole file, since it may call others there."""
+    """A task's setting as text. A function stands for its whole file, since it may call others there."""
     try:
         return f"{value.__qualname__} in {Path(inspect.getfile(value)).read_bytes()!r}"
     except (AttributeError, OSError, TypeError):
@@ -65,7 +67,7 @@ def _source_text(value: Any) -> str:
 
 
 def digest_of_tasks(loaded: Any) -> str:
-    """Of their settings, their functions and the rows that they read."""
+    """A hash of the tasks' settings, their functions and the rows that they read."""
     digest = hashlib.sha256()
     for name, task in sorted(loaded["tasks"].items()):
         examples = task.fewshot_docs() if task.config.num_fewshot else ()
@@ -76,7 +78,7 @@ def digest_of_tasks(loaded: Any) -> str:
 
 
 def check_context(loaded: Any, context: int) -> None:
-    """lm-eval keeps room in the context for all that a task lets a model write."""
+    """Refuses a task whose longest answer fills the context, in which lm-eval keeps room for it."""
     from lm_eval.models.utils import normalize_gen_kwargs
 
     for name, task in loaded["tasks"].items():
@@ -95,15 +97,14 @@ def _scores(results: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
         figures = {key.removesuffix(",none"): value for key, value in found.items() if "," in key}
         figures = {key: float(value) for key, value in figures.items() if not isinstance(value, str)}
         if figures:
-            metric = (
-                PAPER_TASKS[name][0] if name in PAPER_TASKS and PAPER_TASKS[name][0] in figures else next(iter(figures))
-            )
+            papers = PAPER_TASKS[name][0] if name in PAPER_TASKS else ""
+            metric = papers if papers in figures else next(iter(figures))
             scores[name] = {"score": figures[metric], "metric": metric} | figures
     return scores
 
 
 def _prefetched(tokenizer: ProgramTokenizer, answer: Callable[[list[Any]], Any], requests: list[Any]) -> Any:
-    """lm-eval tokenizes one text at a time: a question with its answer, and the question without trailing spaces."""
+    """Cuts in one go what lm-eval will cut singly: each question with its answer, and without trailing spaces."""
     parts = [[part for part in request.args if isinstance(part, str)] for request in requests]
     tokenizer.prefetch(text for each in parts for text in ("".join(each), each[0].rstrip()))
     return answer(requests)
@@ -112,7 +113,7 @@ def _prefetched(tokenizer: ProgramTokenizer, answer: Callable[[list[Any]], Any],
 def run_tasks(
     model: Any, tokenizer: Any, loaded: Any, *, limit: int | None, context: int | None, ends: Sequence[int]
 ) -> dict[str, dict[str, Any]]:
-    """By task: `score` and the `metric` that it is, then all of lm-eval's figures.
+    """Returns for each task its `score`, the name of that `metric`, and all of lm-eval's figures.
 
     The model's own settings for writing text are replaced. It stops at the tokens `ends`, and where the task says.
     """
@@ -120,7 +121,7 @@ def run_tasks(
     from lm_eval.models.huggingface import HFLM
 
     model.generation_config = transformers.GenerationConfig(eos_token_id=list(ends) or None)
-    vars(model).pop("generate", None)  # a model's own way of decoding
+    vars(model).pop("generate", None)  # A model may bring its own way of decoding.
     wrapped = HFLM(model, backend="causal", tokenizer=tokenizer, batch_size=_BATCH, max_length=context)
     if isinstance(tokenizer, ProgramTokenizer):
         for kind in ("loglikelihood", "loglikelihood_rolling", "generate_until"):
@@ -133,5 +134,5 @@ def run_tasks(
             return _scores(evaluate(wrapped, loaded, limit=limit, bootstrap_iters=1000, log_samples=False)["results"])
     except TightgridError:
         raise
-    except Exception as error:  # of lm-eval or a task's own code
+    except Exception as error:  # lm-eval or a task's own code may raise anything.
         raise TightgridError(f"lm-eval cannot run --tasks: {first_line(error)}.") from error

@@ -1,4 +1,4 @@
-"""A GGUF's tensors in transformers' model, by the gguf package's decoder."""
+"""Puts a GGUF's tensors into transformers' model, so that the file can run without llama.cpp."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -29,6 +29,8 @@ def _expert(stack: Stored, index: int) -> Stored:
 
 
 class _Table(nn.Module):
+    """An embedding table that stays in the file. Each call decodes the rows that it needs."""
+
     def __init__(self, tensor: Stored, gain: float) -> None:
         super().__init__()
         self.tensor, self.gain = tensor, gain
@@ -40,10 +42,11 @@ class _Table(nn.Module):
         return row_values(self.tensor, wanted.tolist())[places].to(ids.device) * self.gain
 
 
-class _Product(nn.Module):
-    """By `tensors`, one below another, each with its scale.
+class _Linear(nn.Module):
+    """A linear layer whose rows are those of `tensors`, one below another, each times its scale.
 
-    Unless it `keeps` them, they are decoded a few rows at a time for each call.
+    `order` puts the outputs in the model's order, and `columns` puts the inputs in the file's. The layer `keeps` its
+    decoded weights, or else decodes a few rows at a time on every call.
     """
 
     def __init__(
@@ -66,7 +69,8 @@ class _Product(nn.Module):
             for start in range(0, rows, step):
                 count = min(step, rows - start)
                 part = row_values(tensor, range(start, start + count)).to(device)
-                yield slice(done, done := done + count), part if scale == 1 else part * scale
+                yield slice(done, done + count), part if scale == 1 else part * scale
+                done += count
 
     def forward(self, inputs: Tensor) -> Tensor:
         inputs = inputs if self.columns is None else inputs.index_select(-1, self.columns)
@@ -85,23 +89,22 @@ class _Product(nn.Module):
 
 
 class Decoder:
-    """Tables stay in the file, and so do the matrices that `memory` has no room for."""
+    """Fills a model from a file. Tables stay in the file, and so do the matrices for which `memory` has no room."""
 
     def __init__(self, file: GgufFile, device: torch.device, memory: int) -> None:
         self.file, self.device, self._room = file, device, memory
-        self.taken: set[str] = set()
-        self.resting_bytes = 0
+        self.taken: set[str] = set()  # The file's tensors that have been given a place.
+        self.bytes_not_kept = 0
         # llama.cpp takes an expert's gate and values in one tensor or in two.
         self._changes = [change for change in file.family.changes if change is not split_experts]
         if not any("gate_up_exps" in name for name in file.tensors):
             self._changes.append(split_experts)
 
     def _take(self, name: str, shape: Sequence[int]) -> Stored:
-        """llama.cpp makes nothing of a dimension of one."""
+        """The tensor, if it has this shape. As in llama.cpp, leading dimensions of size 1 do not count."""
         tensor = self.file.tensor(name)
-        if [n for n in tensor.shape[:-1] if n != 1] != [n for n in shape[:-1] if n != 1] or tensor.shape[-1] != shape[
-            -1
-        ]:
+        stored, wanted = ([size for size in each[:-1] if size != 1] + [each[-1]] for each in (tensor.shape, shape))
+        if stored != wanted:
             raise damaged(self.file.name, f"{name} has the shape {tensor.shape}, and its settings say {tuple(shape)}")
         self.taken.add(name)
         return tensor._replace(shape=tuple(shape))
@@ -110,7 +113,7 @@ class Decoder:
         return all_values(self._take(name, shape)).view(*shape).to(self.device)
 
     def _place(self, config: Any, name: str, rows: int) -> Place:
-        # A list of rows takes memory, and the settings may claim any number.
+        # A place lists its rows, which takes memory, and a damaged file may claim any number.
         if rows > self.file.most_rows:
             raise damaged(self.file.name, f"its settings give {name} {rows:,} rows, more than its tensors have")
         if (place := place_of(config, name, rows, self._changes)) is None:
@@ -122,38 +125,42 @@ class Decoder:
         return values if place.restored is None else place.restored(values)
 
     def _scales(self, weight: str, count: int) -> list[float]:
-        """One for each expert. The converter keeps those of an FP8 or NVFP4 matrix in a tensor beside it."""
+        """A matrix's scale, or each expert's. The converter keeps those of FP8 and NVFP4 in a tensor of their own."""
         name = weight.removesuffix(".weight") + ".scale"
         # A scale that the family names is a parameter of the model, which applies it itself.
         if name not in self.file.tensors or name.endswith(tuple(self.file.family.names.values())):
             return [1.0] * count
         return self.whole(name, (count,)).tolist()
 
-    def _products(self, place: Place, columns: int, bias: Tensor | None = None, count: int = 1) -> list[_Product]:
-        """One for each expert."""
+    def _linears(self, place: Place, columns: int, bias: Tensor | None = None, count: int = 1) -> list[_Linear]:
+        """A layer for each of `count` experts, or the one layer of a plain matrix."""
         stacks = [self._take(name, (count, len(rows), columns)) for name, rows in place.parts.items()]
-        rows, products, scales = place.rows, [], [self._scales(name, count) for name in place.parts]
+        scales = [self._scales(name, count) for name in place.parts]
+        rows, linears = place.rows, []
         order = None if torch.equal(rows, torch.arange(len(rows))) else rows.argsort().to(self.device)
-        moved, size = None if place.columns is None else place.columns.to(self.device), 4 * len(rows) * columns
+        moved = None if place.columns is None else place.columns.to(self.device)
+        size = 4 * len(rows) * columns
         for index in range(count):
-            keeps = size <= self._room
-            self._room, self.resting_bytes = self._room - size * keeps, self.resting_bytes + size * (not keeps)
+            if keeps := size <= self._room:
+                self._room -= size
+            else:
+                self.bytes_not_kept += size
             parts = [(_expert(stack, index), scale[index]) for stack, scale in zip(stacks, scales, strict=True)]
-            products.append(_Product(parts, bias, order, moved, keeps))
-        return products
+            linears.append(_Linear(parts, bias, order, moved, keeps))
+        return linears
 
-    def _linear(self, config: Any, path: str, module: Any) -> _Product:
+    def _linear(self, config: Any, path: str, module: Any) -> _Linear:
         is_conv = isinstance(module, Conv1D)
         rows, columns = reversed(module.weight.shape) if is_conv else module.weight.shape
-        place, offsets = (self._place(config, f"{path}.{part}", rows) for part in ("weight", "bias"))
+        place, bias = (self._place(config, f"{path}.{part}", rows) for part in ("weight", "bias"))
         if place.name == "output.weight" and place.name not in self.file.tensors:
             place = Place({TABLE: place.rows})
         # llama.cpp insists on GPT-2's biases, and takes those of the others if they are there.
-        is_biased = is_conv or offsets.name.endswith("bias") and offsets.name in self.file.tensors
-        return self._products(place, columns, self._floats(offsets, (rows,)) if is_biased else None)[0]
+        is_biased = is_conv or bias.name.endswith("bias") and bias.name in self.file.tensors
+        return self._linears(place, columns, self._floats(bias, (rows,)) if is_biased else None)[0]
 
     def fill(self, model: Any) -> Any:
-        """`model` is a skeleton."""
+        """Replaces the layers and parameters of `model`, which has no weights yet."""
         config, stacks, saved = model.config, stacked_experts(model), model.state_dict()
         for path, module in list(model.named_modules()):
             if isinstance(module, nn.Embedding):
@@ -173,11 +180,11 @@ class Decoder:
         return model.eval()
 
     def _fill_stack(self, model: Any, name: str, count: int, rows: int, columns: int) -> None:
-        products = self._products(self._place(model.config, name, rows), columns, count=count)
+        linears = self._linears(self._place(model.config, name, rows), columns, count=count)
         unstack(model, name, transposed=False)
         stack = model.get_submodule(name)
-        for index, product in enumerate(products):
-            stack.add_module(str(index), product)
+        for index, linear in enumerate(linears):
+            stack.add_module(str(index), linear)
 
 
 def bare_model(config: Any) -> Any:
@@ -187,6 +194,7 @@ def bare_model(config: Any) -> Any:
 
 @torch.no_grad()
 def read_with_package(path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading:
+    """The logits of a file that we wrote, for the check. The settings are the source's, so only tensors are tested."""
     ids = ids.cpu().repeat(2) if len(ids) < 2 else ids.cpu()
     try:
         model = Decoder(GgufFile(path), device, 0).fill(bare_model(families.language(native.skeleton().config)))

@@ -13,20 +13,20 @@ from tightgrid.errors import unknown
 
 
 @dataclass(frozen=True)
-class _Place:
-    """Where a tensor stands among those of its role, and in what model."""
+class _Position:
+    """What llama-quantize's rules look at: where a tensor stands among those of its role, and in what model."""
 
-    turn: int  # how many of its role come before it
-    index: int  # the same, but its block where a block may have several
-    count: int
+    turn: int  # How many tensors of its role come before it.
+    index: int  # The same, except in a mixture of experts, where it is the number of its block.
+    count: int  # How many tensors of its role llama-quantize takes the model to have.
     is_expert: bool
-    queries_a_key: int
+    queries_per_key: int
     experts: int
     is_70b: bool
     is_falcon: bool
 
 
-_WHEN: dict[str, Callable[[_Place], bool]] = {
+_WHEN: dict[str, Callable[[_Position], bool]] = {
     "first 2": lambda at: at.index < 2,
     "first 4": lambda at: at.index < 4,
     "first 1/16": lambda at: at.index < at.count // 16,
@@ -35,7 +35,7 @@ _WHEN: dict[str, Callable[[_Place], bool]] = {
     "middle": lambda at: at.count // 8 <= at.index < 7 * at.count // 8,
     "ends and thirds": lambda at: not _WHEN["middle"](at) or (at.index - at.count // 8) % 3 == 2,
     "expert": lambda at: at.is_expert,
-    "grouped": lambda at: at.queries_a_key >= 4,
+    "grouped": lambda at: at.queries_per_key >= 4,
     "4 experts or more": lambda at: at.experts >= 4,
     "8 experts": lambda at: at.experts == 8,
     "70B": lambda at: at.is_70b,
@@ -53,7 +53,7 @@ _ROLES = {
     "down": "ffn_down",
 }
 
-# Roles ("*" for all), their type, and the conditions for it. A mix's first rule that applies decides.
+# A rule has roles ("*" is all of them), their type, and conditions from `_WHEN`. The first rule that applies decides.
 _Rule = tuple[str, ...]
 _FALCON_HEAD = ("head", "Q8_0", "falcon")
 _EXPERTS_OUT = ("out", "Q5_K", "8 experts")
@@ -133,7 +133,7 @@ _IN_BLOCKS_OF_32 = {"Q4_K": "Q5_0", "Q5_K": "Q5_1", "Q6_K": "Q8_0"}
 
 
 def _fitted(kind: str, role: str, columns: int) -> str:
-    """Where not even this fits, llama-quantize gives F16 or gives up."""
+    """The type itself, or the one that llama-quantize falls back on if its blocks do not divide the rows."""
     if columns % gguf.GGML_QUANT_SIZES[gguf.GGMLQuantizationType[kind]][0] == 0:
         return kind
     if columns % 32:
@@ -146,7 +146,7 @@ def _block(name: str) -> int:
 
 
 def _roles(shapes: Mapping[str, tuple[int, ...]]) -> dict[str, str]:
-    """Of the tensors that are quantized, in llama-quantize's order. A tied table counts as the head."""
+    """The role of each tensor that is quantized, in llama-quantize's order. A tied table counts as the head."""
     roles = {}
     for name in sorted(shapes, key=lambda name: (_block(name), name)):
         if name.endswith("weight") and math.prod(shapes[name][:-1]) > 1 and not _KEPT.search(name):
@@ -155,9 +155,9 @@ def _roles(shapes: Mapping[str, tuple[int, ...]]) -> dict[str, str]:
     return roles
 
 
-def _places(
+def _positions(
     shapes: Mapping[str, tuple[int, ...]], architecture: str, settings: Mapping[str, Any], drafts: int
-) -> Iterator[tuple[str, str, _Place]]:
+) -> Iterator[tuple[str, str, _Position]]:
     def of_first_block(value: int | list[int]) -> int:
         return value if isinstance(value, int) else value[0]
 
@@ -173,7 +173,7 @@ def _places(
     for name, role in roles.items():
         index = _block(name) if experts > 1 and role != "v" else seen[role]
         is_expert = "_exps." in name or "_chexps." in name
-        yield name, role, _Place(seen[role], index, values if role == "v" else blocks, is_expert, *model)
+        yield name, role, _Position(seen[role], index, values if role == "v" else blocks, is_expert, *model)
         seen[role] += 1
 
 
@@ -191,7 +191,7 @@ def mixed_types(
     table: str | None = None,
     drafts: int = 0,
 ) -> dict[str, str]:
-    """Without the tensors that stay in fp32. Shapes end in the columns; `table` is the type of table and head.
+    """The type of each tensor that does not stay in fp32. `table`, if given, is the type of the table and the head.
 
     `drafts` are a draft head's blocks that `shapes` lacks. The converter's file has them, and they count towards the
     depth by which llama-quantize favours the first and last blocks.
@@ -199,14 +199,14 @@ def mixed_types(
     if name.upper() not in MIXES:
         raise unknown("type", name, MIXES)
     rules = (("table head", table.upper()), *MIXES[name.upper()]) if table else MIXES[name.upper()]
-    types = {name: "F16" for name in shapes if name.startswith("per_layer_model_proj")}  # as wide as in the source
-    for tensor, role, place in _places(shapes, architecture, settings, drafts):
+    types = {name: "F16" for name in shapes if name.startswith("per_layer_model_proj")}  # It keeps its 16 bits.
+    for tensor, role, position in _positions(shapes, architecture, settings, drafts):
         applying = (
             kind
             for roles, kind, *conditions in rules
-            if (roles == "*" or role in roles.split()) and all(_WHEN[condition](place) for condition in conditions)
+            if (roles == "*" or role in roles.split()) and all(_WHEN[condition](position) for condition in conditions)
         )
         types[tensor] = _fitted(next(applying), role, shapes[tensor][-1])
-    if architecture == "qwen35":  # the converter joins each of these to its block's attn_qkv
+    if architecture == "qwen35":  # The converter joins each attn_gate to its block's attn_qkv.
         types |= {gate: types[gate.replace("_gate", "_qkv")] for gate in types if gate.endswith(".attn_gate.weight")}
     return types

@@ -19,14 +19,14 @@ def card_keys(source: Source) -> dict[str, Any]:
     fields = {name: card[name] for name in _LISTS if name in card}
     fields |= {n: card[n] if isinstance(card[n], str) else ",".join(card[n]) for n in _LICENCE if n in card}
     if card.get("quantized_by") == "tightgrid":
-        fields.pop("tags", None)  # they name the checkpoint's format
+        fields.pop("tags", None)  # Our own card's tags name the checkpoint's format.
     writer = gguf.GGUFWriter(None, "")
     gguf.Metadata.apply_metadata_heuristic(gguf.Metadata(name=""), fields).set_gguf_meta_model(writer)
     return dict(writer.kv_data[0])
 
 
 def size_label(entries: list[Entry]) -> str:
-    """Such as 135M, or 8x7.2B for a mixture of experts."""
+    """The model's size as people write it: 135M, or 8x7.2B for a mixture of experts."""
     total = sum(math.prod(entry.shape) for entry in entries)
     stacks = [entry.shape for entry in entries if entry.name.endswith("_exps.weight")]
     in_experts, count = sum(map(math.prod, stacks)), stacks[0][0] if stacks else 0

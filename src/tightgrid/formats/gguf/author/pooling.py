@@ -14,11 +14,11 @@ _MODES = {
     **dict.fromkeys(("cls", "cls_token"), PoolingType.CLS),
     "lasttoken": PoolingType.LAST,
 }
-_KNOWN_MODULES = ("Transformer", "Pooling", "Normalize")  # llama-server normalizes a pooled vector by itself
+_KNOWN_MODULES = ("Transformer", "Pooling", "Normalize")  # llama-server normalizes a pooled vector by itself.
 
 
 def _modules(source: Source) -> dict[str, str]:
-    """Each one's class and folder."""
+    """The folder of each module in modules.json, by the module's class."""
     if not (path := source.folder / "modules.json").is_file():
         return {}
     try:
@@ -28,7 +28,7 @@ def _modules(source: Source) -> dict[str, str]:
 
 
 def pooling_of(source: Source) -> PoolingType | None:
-    """None for a model that writes text. Refuses one whose vectors llama.cpp would not make."""
+    """An embedding model's pooling, or None for a model that writes text. Pooling that llama.cpp lacks is refused."""
     if "Pooling" not in (modules := _modules(source)):
         return None
     if others := [name for name in modules if name not in _KNOWN_MODULES]:

@@ -19,16 +19,17 @@ _KEYS = {
         for name in ("penalty_repeat", "xtc_probability", "xtc_threshold", "mirostat_tau", "mirostat_eta")
     },
 }
-# What transformers does where a model that samples says nothing. llama.cpp's defaults are 0.8, 40, 0.95 and 0.05.
-_UNSAID = {"temperature": 1.0, "top_k": 50, "top_p": 1.0, "min_p": 0.0}
+# transformers' defaults for a model that samples. llama.cpp's are 0.8, 40, 0.95 and 0.05.
+_DEFAULTS = {"temperature": 1.0, "top_k": 50, "top_p": 1.0, "min_p": 0.0}
 # transformers applies the temperature before it drops unlikely tokens, and llama.cpp after unless it is told.
 _SEQUENCE = "penalties;dry;temperature;top_n_sigma;top_k;top_p;min_p;typ_p;xtc"
+# A GGUF has no keys for these. Each has a flag of llama-server's, and the value at which it does nothing.
 _FLAGS = {
     "typical_p": ("--typical", 1),
     "presence_penalty": ("--presence-penalty", 0),
     "frequency_penalty": ("--frequency-penalty", 0),
 }
-_LACKING = (
+_NOT_IN_LLAMA_CPP = (
     "bad_words_ids",
     "begin_suppress_tokens",
     "no_repeat_ngram_size",
@@ -38,24 +39,26 @@ _LACKING = (
     "min_new_tokens",
     "penalty_alpha",
 )
-_LONGEST_PENALTY = 2**20  # tokens; llama.cpp sets aside room for them
+_LONGEST_PENALTY = 2**20  # In tokens. llama.cpp sets aside room for this many.
 
 
 class Sampling(NamedTuple):
     keys: dict[str, Any]
-    arguments: list[str]  # for llama-server
+    arguments: list[str]  # Flags for llama-server.
     notes: list[str]
 
 
 def generation_settings(source: Source) -> dict[str, Any]:
-    """Old models keep them in config.json."""
+    """The settings of generation_config.json, or of config.json, where old models keep them."""
     path = source.folder / "generation_config.json"
     given = read_json(path) if path.is_file() else source.raw_config
     return {name: value for name, value in given.items() if value is not None}
 
 
 def listed(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [] if value is None else [value]
+    if value is None:
+        return []
+    return value if isinstance(value, list) else [value]
 
 
 def _number(given: dict[str, Any], name: str) -> float:
@@ -66,12 +69,12 @@ def _number(given: dict[str, Any], name: str) -> float:
 
 def _sampler_keys(given: dict[str, Any], context: int) -> dict[str, Any]:
     if given.get("do_sample"):
-        given = _UNSAID | {"sequence": _SEQUENCE} | given
+        given = _DEFAULTS | {"sequence": _SEQUENCE} | given
     elif "do_sample" in given:
         given = given | {"temperature": 0.0}
     keys = {key: kind(_number(given, name)) for name, (key, kind) in _KEYS.items() if name in given}
     if "top_k" in keys:
-        keys["top_k"] = max(keys["top_k"], 0)  # vLLM switches it off with -1
+        keys["top_k"] = max(keys["top_k"], 0)  # Some authors switch it off with -1, as vLLM does.
     # transformers penalizes the tokens of the whole text, and llama.cpp the last 64 unless it is told.
     if keys.get("penalty_last_n", -1) < 0 and (keys.get("penalty_repeat", 1) != 1 or "penalty_last_n" in keys):
         keys["penalty_last_n"] = min(context, _LONGEST_PENALTY)
@@ -83,19 +86,19 @@ def _sampler_keys(given: dict[str, Any], context: int) -> dict[str, Any]:
 def sampling_of(source: Source) -> Sampling:
     given, notes = generation_settings(source), []
     keys = _sampler_keys(given, source.context or _LONGEST_PENALTY)
-    arguments = [
-        word
-        for name, (flag, usual) in _FLAGS.items()
-        if given.get(name, usual) != usual
-        for word in (flag, str(_number(given, name)))
-    ]
+    arguments = []
+    for name, (flag, neutral) in _FLAGS.items():
+        if given.get(name, neutral) != neutral:
+            arguments += [flag, str(_number(given, name))]
     tokens = listed(given.get("suppress_tokens"))
     if suppressed := [index for index in tokens if type(index) is int and 0 <= index < source.vocabulary]:
         keys["tokenizer.ggml.suppress_tokens"] = suppressed
         notes.append(
             "The file lists the source's suppress_tokens. Older builds of llama.cpp, such as 9222, ignore them."
         )
-    lacking = [name for name in _LACKING if given.get(name)] + ["num_beams"] * (given.get("num_beams", 1) != 1)
+    lacking = [name for name in _NOT_IN_LLAMA_CPP if given.get(name)]
+    if given.get("num_beams", 1) != 1:
+        lacking.append("num_beams")
     if lacking:
         notes.append(f"llama.cpp has nothing like these generation settings of the source: {', '.join(lacking)}.")
     return Sampling(keys, arguments, notes)

@@ -1,4 +1,4 @@
-"""A model's GGUF, in one file or in shards, whose settings are held against its tensors before anything is built."""
+"""Opens a model's GGUF, and checks its keys against its tensors before anything is built. This needs no torch."""
 
 import math
 import os
@@ -18,7 +18,7 @@ from tightgrid.formats.gguf.reading.types import is_decoded
 from tightgrid.model.source import is_gguf
 
 TABLE = "token_embd.weight"
-_MOST_BLOCKS = 512  # as in llama.cpp
+_MOST_BLOCKS = 512  # This is llama.cpp's limit too.
 _RANGES = {"block_count": (1, _MOST_BLOCKS), "context_length": (2, 10**8)}
 
 
@@ -32,7 +32,8 @@ class GgufFile:
         self.tensors = taken_apart(self.tensors, self.family)
         self.model_type, self.setting_names = self._variant()
         self.settings = self._settings()
-        self.most_rows = 2 * max(max(tensor.shape) for tensor in self.tensors.values())  # a matrix may be in two parts
+        # No layer can have more rows than this, even if the file holds it in two tensors.
+        self.most_rows = 2 * max(max(tensor.shape) for tensor in self.tensors.values())
         self.vocabulary = self.tensor(TABLE).shape[0]
         self._check_kind()
         self._check_sizes()
@@ -48,7 +49,7 @@ class GgufFile:
         return self.tensors[name]
 
     def setting(self, key: str, kind: type, *default: Any) -> Any:
-        """A key under the architecture's name. A number is finite and not negative."""
+        """The value of a key under the architecture's name. It may be a list that has the same value for each block."""
         key = f"{self.architecture}.{key}"
         if isinstance(each := self.header.keys.get(key), memoryview) and kind is int and each:
             if len(each) > _MOST_BLOCKS or len(set(each.tolist())) > 1:
@@ -64,7 +65,7 @@ class GgufFile:
         return isinstance(self.header.keys.get(f"{self.architecture}.{key}"), memoryview)
 
     def for_each_block(self, key: str, *default: Any) -> list[int]:
-        """A whole number for each block."""
+        """A key's whole number for each block, whether the file has a list or one value for all."""
         count, given = self.settings["block_count"], self.header.keys.get(f"{self.architecture}.{key}")
         if not isinstance(given, memoryview):
             return [self.setting(key, int, *default)] * count
@@ -92,7 +93,7 @@ class GgufFile:
         return found
 
     def _variant(self) -> tuple[str, dict[str, str]]:
-        """transformers' model type, and its name for each key."""
+        """transformers' model type, and the name of the setting for each key."""
         for model_type, keys in self.family.variants.items():
             if self.setting(next(iter(keys)), int, 0):
                 return model_type, self.family.keys | keys
@@ -116,9 +117,10 @@ class GgufFile:
         }
 
     def is_spare(self, name: str) -> bool:
-        """Whether llama.cpp passes over this tensor: a draft block's, or for keys that a block takes from another.
+        """Whether the model can run without this tensor.
 
-        So are the scales for rounding a layer's inputs or the cache, which we keep in floats.
+        Spare are a draft block's tensors, those for keys that a block takes from another block, and the scales for
+        rounding a layer's inputs or the cache, both of which we keep in floats.
         """
         if name.endswith((".input_scale", ".k_scale", ".v_scale")):
             return True
@@ -139,23 +141,23 @@ class GgufFile:
                 raise self.unsupported(f"{name} is {tensor.type.name}, which the gguf package does not decode")
 
     def _check_sizes(self) -> None:
-        """Enough to bound the model that is built. Each tensor's shape is held against that."""
+        """Checks the keys that bound the model's size. Every tensor's shape is checked later, against that model."""
         claimed, heads = self.settings, self.settings["attention.head_count"]
         blocks = {found[1] for name in self.tensors if (found := re.match(r"blk\.(\d+)\.", name))}
-        held: dict[str, float] = {
+        actual: dict[str, float] = {
             "block_count": len(blocks) - self.setting("nextn_predict_layers", int, 0),
             "embedding_length": self.tensor(TABLE).shape[-1],
         }
         if "blk.0.ffn_down.weight" in self.tensors:
-            held["feed_forward_length"] = self.tensor("blk.0.ffn_down.weight").shape[-1]
+            actual["feed_forward_length"] = self.tensor("blk.0.ffn_down.weight").shape[-1]
         outputs = (name for name in self.tensors if name.endswith(".attn_output.weight"))
-        held["attention.key_length"] = self.tensor(next(outputs, "blk.0.attn_output.weight")).shape[-1] / heads
+        actual["attention.key_length"] = self.tensor(next(outputs, "blk.0.attn_output.weight")).shape[-1] / heads
         if not self.family.rotary:
-            held["context_length"] = self.tensor("position_embd.weight").shape[0]
-        for key, size in held.items():
+            actual["context_length"] = self.tensor("position_embd.weight").shape[0]
+        for key, size in actual.items():
             if claimed.get(key, size) != size:
                 raise damaged(self.name, f"it claims a {key} of {claimed[key]:,}, and its tensors have {size:,.10g}")
-        if held["attention.key_length"] % (2 if self.family.rotary else 1):
+        if actual["attention.key_length"] % (2 if self.family.rotary else 1):
             raise damaged(self.name, f"its tensors do not divide into {heads:,} heads")
         if (values := claimed.get("ssm.time_step_rank", 1)) % (keys := claimed.get("ssm.group_count", 1)):
             raise damaged(self.name, f"its {values:,} heads of values cannot share {keys:,} heads of keys")
@@ -181,7 +183,7 @@ class GgufFile:
 
 
 def check_files(locations: Iterable[str | None]) -> None:
-    """Refuses a bad GGUF among them, in less time and memory than importing torch takes."""
+    """Refuses a bad GGUF among these models, in less time and memory than importing torch takes."""
     for location in locations:
         if location is not None and is_gguf(location):
             GgufFile(location)

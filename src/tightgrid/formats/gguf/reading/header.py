@@ -1,6 +1,6 @@
-"""One file's keys and list of tensors. No count or length in it is believed before it is checked.
+"""Reads one file's keys and its list of tensors. Every count and length is checked before it is used.
 
-`gguf.GGUFReader` follows whatever a file claims, and makes two arrays for each token of a vocabulary.
+`gguf.GGUFReader` believes whatever a file claims, and takes many seconds over a large vocabulary.
 """
 
 import math
@@ -17,7 +17,9 @@ from tightgrid.errors import TightgridError
 from tightgrid.formats.gguf.reading.types import type_numbered
 
 # Gemma 4's header, among the largest, has 16 MB and 0.8 million strings.
-_MOST_BYTES, _MOST_STRINGS, _MOST_ENTRIES, _LONGEST_NAME, _MOST_DIMENSIONS = 2**26, 2**21, 2**16, 1024, 4
+_MOST_BYTES, _MOST_STRINGS = 2**26, 2**21
+_MOST_ENTRIES, _LONGEST_NAME, _MOST_DIMENSIONS = 2**16, 1024, 4
+# GGUF's numbers for the types of value, with `struct`'s letter for each type of number.
 _NUMBERS = {0: "B", 1: "b", 2: "H", 3: "h", 4: "I", 5: "i", 6: "f", 7: "?", 10: "Q", 11: "q", 12: "d"}
 _STRING, _ARRAY = 8, 9
 _LENGTH = struct.Struct("<Q")
@@ -30,7 +32,7 @@ def damaged(name: object, what: str) -> TightgridError:
 
 @dataclass(frozen=True)
 class Strings:
-    """Decoded when they are needed."""
+    """An array of strings as the file has it. They are decoded only when it is iterated."""
 
     data: bytes
     count: int
@@ -53,17 +55,19 @@ class Strings:
 
 
 class Stored(NamedTuple):
+    """Where a tensor lies in a file."""
+
     path: Path
     start: int
-    size: int  # bytes
-    shape: tuple[int, ...]  # rows first
-    type: Any  # an IntEnum: gguf's, or one of `types.Newer`
+    size: int  # In bytes.
+    shape: tuple[int, ...]  # In torch's order, the reverse of the file's.
+    type: Any  # A `gguf.GGMLQuantizationType`, or a `types.Newer`.
 
 
 @dataclass(frozen=True)
 class Header:
     path: Path
-    keys: dict[str, Any]  # an array of numbers is a memoryview
+    keys: dict[str, Any]  # An array of numbers is a memoryview.
     tensors: dict[str, Stored]
     types: dict[str, tuple[int, ...]] = field(default_factory=dict)  # The type of each key, and of an array's items.
     later_shards: tuple[Path, ...] = ()
@@ -86,6 +90,8 @@ class Header:
 
 
 class _Cursor:
+    """A position in a header. `what` names the thing that is being read, for the message if the file is damaged."""
+
     def __init__(self, path: Path, data: mmap.mmap, size: int) -> None:
         self.path, self.data, self.size, self.at, self.strings = path, data, size, 0, 0
 
@@ -126,7 +132,7 @@ class _Cursor:
             raise damaged(self.path, f"its {key} has the unknown type {kind}")
         if (kind := self.number("I", key)) == _STRING:
             return self._strings(key)
-        if kind not in _NUMBERS:  # llama.cpp reads no array of arrays either
+        if kind not in _NUMBERS:  # llama.cpp reads no array of arrays either.
             raise damaged(self.path, f"its {key} is an array of neither numbers nor strings")
         code: Any = _NUMBERS[kind]
         width = struct.calcsize(code)

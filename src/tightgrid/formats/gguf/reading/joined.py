@@ -1,4 +1,4 @@
-"""Layers that read one input, which llama.cpp's converter may store as one tensor, one below another."""
+"""Takes apart the tensors in which llama.cpp's converter has stacked several layers that read the same input."""
 
 import re
 
@@ -9,7 +9,7 @@ _JOINED = re.compile(r"(blk\.\d+\.)(attn_qkv|attn_qkv_gate|ssm_beta_alpha)\.(wei
 
 
 def _rows_of_parts(tensors: dict[str, Stored], block: str, kind: str, rows: int, family: Family) -> dict[str, int]:
-    """In their order. Empty if the tensor is one layer, as `attn_qkv` is in a block of linear attention."""
+    """Each part's number of rows, in order. It is empty for a single layer, such as linear attention's `attn_qkv`."""
     if kind == "ssm_beta_alpha":
         return {"ssm_beta": rows // 2, "ssm_alpha": rows // 2}
     if kind == "attn_qkv_gate" and (output := tensors.get(f"{block}ssm_out.weight")):

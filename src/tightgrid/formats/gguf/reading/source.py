@@ -19,19 +19,19 @@ from tightgrid.model.source import Source, is_gguf
 from tightgrid.progress import log, size_text
 from tightgrid.text.templates import check_template
 
-_WEIGHTS_SHARE, _RESERVE = 0.8, 2**30  # of the memory while writing text, less the bytes that the libraries take
+# While writing text, the weights may take this share of the free memory, less a reserve in bytes for the libraries.
+_WEIGHTS_SHARE, _RESERVE = 0.8, 2**30
 
 
 class GgufSource(Source):
-    """It has no folder and no float tensors, so `runnable` takes the place of loading."""
+    """A GGUF has no folder and no float tensors, so `runnable` takes the place of loading it."""
 
     def __post_init__(self) -> None:
         self._file = file = GgufFile(self.location)
         self.name = file.name
         self.tokens = Tokens(file.header) if "tokenizer.ggml.tokens" in file.header.keys else None
-        self.config = self._decoded(
-            Decoder(file, torch.device("cpu"), 0)
-        ).config  # which refuses tensors that do not fit
+        # Filling a model reads almost nothing, and refuses tensors that do not fit the settings.
+        self.config = self._decoded(Decoder(file, torch.device("cpu"), 0)).config
 
     @property
     def files(self) -> list[Path]:
@@ -48,17 +48,17 @@ class GgufSource(Source):
         return skeleton_of(self._file)
 
     def runnable(self, device: torch.device, memory: int) -> Any:
-        """In fp32. As many matrices as fit in `memory` are kept once they are decoded."""
+        """The model in fp32. As many matrices as fit in `memory` are kept once they are decoded."""
         return self._with_ends(self._decoded(Decoder(self._file, device, memory)))
 
     def load_to_write(self, device: torch.device) -> Any:
         decoder = Decoder(self._file, device, int(_WEIGHTS_SHARE * free_memory(device)) - _RESERVE)
         model = self._with_ends(self._decoded(decoder))
-        if decoder.resting_bytes:
+        if decoder.bytes_not_kept:
             log.warning(
                 "%s of the decoded weights do not fit in memory, and are decoded again for each token. llama.cpp "
                 "runs this file much faster.",
-                size_text(decoder.resting_bytes),
+                size_text(decoder.bytes_not_kept),
             )
         return model
 
@@ -82,5 +82,5 @@ class GgufSource(Source):
 
 
 def open_source(location: str | os.PathLike[str], revision: str | None, trust_remote_code: bool) -> Source:
-    """A GGUF, a folder or a hub name."""
+    """Opens a GGUF, a folder or a hub name."""
     return (GgufSource if is_gguf(location) else Source)(location, revision, trust_remote_code)

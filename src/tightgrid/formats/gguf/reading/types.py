@@ -14,7 +14,7 @@ class Newer(IntEnum):
     F8_E4M3 = 43
 
 
-_BLOCKS = {Newer.Q2_0: (64, 18), Newer.F8_E4M3: (1, 1)}
+_BLOCKS = {Newer.Q2_0: (64, 18), Newer.F8_E4M3: (1, 1)}  # The weights and the bytes in a block.
 
 
 def type_numbered(number: int) -> tuple[Any, int, int] | None:
@@ -25,7 +25,7 @@ def type_numbered(number: int) -> tuple[Any, int, int] | None:
 
 
 def _scaled_levels(levels: tuple[int, ...]) -> Callable[[np.ndarray], np.ndarray]:
-    """For blocks of an fp16 scale and 16 bytes of codes, the lowest bits first. A code is an index into `levels`."""
+    """A decoder for blocks of an fp16 scale and 16 bytes of codes, lowest bits first. A code indexes `levels`."""
     codes = np.arange(256)[:, None] >> np.arange(0, 8, len(levels).bit_length() - 1) & len(levels) - 1
     of_byte = np.array(levels, np.float32)[codes]
 

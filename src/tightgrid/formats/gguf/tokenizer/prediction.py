@@ -4,7 +4,7 @@ import heapq
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 from tightgrid.formats.gguf.tokenizer.splitters import READABLE_SPLITTERS, SPLITTERS
@@ -61,16 +61,23 @@ class Prediction:
             if isinstance(part, int):
                 ids.append(part)
             elif part:
-                ids += self._encode_plain(part)
+                ids += [index for word in self._words(part) for index in self._encode_word_once(word)]
         return ids
 
     def _pattern_of_added(self, token: str) -> str:
         """A regular expression for the text that an added token stands for."""
         return re.escape(token)
 
-    def _encode_plain(self, text: str) -> list[int]:
-        """The tokens of a text that has no added token in it."""
+    def _words(self, text: str) -> list[str]:
+        """Splits a text without added tokens into the parts that are merged separately."""
         raise NotImplementedError
+
+    def _encode_word(self, word: str) -> list[int]:
+        raise NotImplementedError
+
+    @cached_property
+    def _encode_word_once(self) -> Callable[[str], list[int]]:
+        return cache(self._encode_word)
 
     def _ids_or_bytes(self, pieces: list[str]) -> list[int]:
         """The pieces' tokens. A piece that is not a token is spelled in bytes."""
@@ -92,19 +99,14 @@ class ByteLevel(Prediction):
     def keys(self) -> dict[str, Any]:
         return super().keys() | {"model": "gpt2", "pre": self.splitter, "merges": self._merges_key()}
 
-    @cached_property
-    def _ids_of_words(self) -> dict[str, list[int]]:
-        return {}
+    def _words(self, text: str) -> list[str]:
+        return READABLE_SPLITTERS[self.splitter].words(text)
 
-    def _encode_plain(self, text: str) -> list[int]:
-        ids, splitter, known, found = self.vocabulary.ids, READABLE_SPLITTERS[self.splitter], self._ids_of_words, []
-        for word in splitter.words(text):
-            if word not in known:
-                is_whole = splitter.whole_words and word in ids
-                pieces = [word] if is_whole else _merged(word, self.vocabulary.pair_ranks.get)
-                known[word] = [ids[piece] for piece in pieces if piece in ids]
-            found += known[word]
-        return found
+    def _encode_word(self, word: str) -> list[int]:
+        ids = self.vocabulary.ids
+        if READABLE_SPLITTERS[self.splitter].whole_words and word in ids:
+            return [ids[word]]
+        return [ids[piece] for piece in _merged(word, self.vocabulary.pair_ranks.get) if piece in ids]
 
 
 @dataclass
@@ -120,9 +122,18 @@ class SentencePiece(Prediction):
         strips = self.strips and token not in _UNSTRIPPED
         return re.escape(token) + (r"[ \t\n\v\f\r]*" if strips else "")
 
-    def _encode_plain(self, text: str) -> list[int]:
-        spelled, ranks = (" " + text if self.adds_space else text).replace(" ", "▁"), self.vocabulary.token_ranks
-        return self._ids_or_bytes(_merged(spelled, lambda pair: ranks.get("".join(pair))))
+    @cached_property
+    def _joins_words(self) -> bool:
+        return any("▁" in token.lstrip("▁") for token in self.vocabulary.tokens)
+
+    def _words(self, text: str) -> list[str]:
+        """llama.cpp merges the text as a whole. Word by word is faster, and the same unless a token spans two words."""
+        spelled = (" " + text if self.adds_space else text).replace(" ", "▁")
+        return [spelled] if self._joins_words else re.findall("▁*[^▁]+|▁+", spelled)
+
+    def _encode_word(self, word: str) -> list[int]:
+        ranks = self.vocabulary.token_ranks
+        return self._ids_or_bytes(_merged(word, lambda pair: ranks.get("".join(pair))))
 
 
 class Gemma4(Prediction):
@@ -131,11 +142,12 @@ class Gemma4(Prediction):
     def keys(self) -> dict[str, Any]:
         return super().keys() | {"model": "gemma4", "merges": self._merges_key(), "add_space_prefix": False}
 
-    def _encode_plain(self, text: str) -> list[int]:
-        pieces: list[str] = []
-        for word in re.findall(r"[^\n]+|\n+", text.replace(" ", "▁")):
-            is_whole = word[0] == "\n" and word in self.vocabulary.ids
-            pieces += [word] if is_whole else _merged(word, self.vocabulary.pair_ranks.get)
+    def _words(self, text: str) -> list[str]:
+        return re.findall(r"[^\n]+|\n+", text.replace(" ", "▁"))
+
+    def _encode_word(self, word: str) -> list[int]:
+        is_whole = word[0] == "\n" and word in self.vocabulary.ids
+        pieces = [word] if is_whole else _merged(word, self.vocabulary.pair_ranks.get)
         return [index for index in self._ids_or_bytes(pieces) if index != FAILURE]
 
 
