@@ -53,17 +53,20 @@ def ours(folder: Path) -> tuple[str, dict[str, Any], dict[str, Any]]:
     """The architecture, its keys, and the tensors."""
     import torch
 
-    from tightgrid.formats.base import Outline
     from tightgrid.formats.gguf.conversion import ByFamily
+    from tightgrid.formats.gguf.entries import entries_of
+    from tightgrid.formats.gguf.keys import architecture_keys
     from tightgrid.formats.native import Contents
+    from tightgrid.formats.outline import Outline
     from tightgrid.model.source import Source
 
     source = Source(folder)
     conversion, model = ByFamily(source), source.load()
     floats = {name: tensor for name, tensor in model.state_dict().items() if name not in model.all_tied_weights_keys}
-    entries = conversion.entries(Outline(source, Contents({}, {}, [], {}), floats), False)
+    entries = entries_of(conversion, Outline(source, Contents({}, {}, [], {}), floats))
     tensors = {e.name: torch.cat([p.flatten() for p in e.pieces()]).view(torch.float32).view(e.shape) for e in entries}
-    return conversion.architecture, conversion.settings(), {name: each.numpy() for name, each in tensors.items()}
+    arrays = {name: each.numpy() for name, each in tensors.items()}
+    return conversion.family.architecture, architecture_keys(source.config), arrays
 
 
 def differences(folder: Path, path: Path) -> Iterator[str]:

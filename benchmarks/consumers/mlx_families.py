@@ -20,7 +20,8 @@ from transformers.models.auto import modeling_auto
 
 import tightgrid
 from tests.support import shrunk
-from tightgrid.formats.folders import mlx_families, mlx_run
+from tightgrid.formats.consumers.mlx_lm import predictor
+from tightgrid.formats.folders import mlx_families
 from tightgrid.formats.folders.mlx import Mlx
 from tightgrid.model.source import Source
 
@@ -89,7 +90,7 @@ def attempt(family: str, folder: Path) -> tuple[str, str]:
         tightgrid.quantize(folder / "source", folder / "native", **options)
         tightgrid.export(folder / "native", folder / "mlx", format="mlx")
         expected = tightgrid.load(folder / "native")(input_ids=ids, use_cache=False).logits
-        error = distance(mlx_run.predictor(folder / "mlx", False, in_fp32=True)(ids), expected)
+        error = distance(predictor(folder / "mlx", False, in_fp32=True)(ids), expected)
     except tightgrid.TightgridError as error:
         return "refused" if "cannot hold" in str(error) else "caught by the check", str(error)
     except Exception as error:

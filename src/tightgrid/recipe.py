@@ -28,12 +28,12 @@ ENGINES = {
     "qronos": "tightgrid.solver.engines.qronos:qronos",
 }
 FORMATS = {
-    "native": "tightgrid.formats.base:Format",
+    "native": "tightgrid.formats.folders.native:Native",
     "dense": "tightgrid.formats.folders.dense:Dense",
     "compressed-tensors": "tightgrid.formats.folders.compressed_tensors:CompressedTensors",
     "gptq": "tightgrid.formats.folders.gptq:Gptq",
     "mlx": "tightgrid.formats.folders.mlx:Mlx",
-    "gguf": "tightgrid.formats.gguf.writer:Gguf",
+    "gguf": "tightgrid.formats.gguf.format:Gguf",
 }
 GROUPS = ("static", "ordered")
 ROTATIONS = ("auto", "none", "hadamard", "diagonal", "whiten", "fused")

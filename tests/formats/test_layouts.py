@@ -10,14 +10,14 @@ import shrunk
 import tiny
 import torch
 import transformers
+from exporting import Exporting
 from safetensors.torch import load_file
 
 import tightgrid
 from tightgrid import TightgridError
-from tightgrid.formats.base import format_named
-from tightgrid.formats.folders import compressed_tensors, dense
-from tightgrid.formats.folders.gptq import Gptq
-from tightgrid.formats.native import Checkpoint
+from tightgrid.formats.consumers import transformers as consumer
+from tightgrid.formats.folders import dense
+from tightgrid.formats.folders.gptq import GptqWriter
 from tightgrid.model.source import Source
 
 PACKED = ("compressed-tensors", "gptq")
@@ -209,32 +209,32 @@ def test_the_printed_line_runs(tmp_path, built, family):
 
 
 def test_a_readers_refusal_fails_the_run_unless_the_reader_is_too_old(tmp_path, built, monkeypatch):
-    monkeypatch.setattr(compressed_tensors, "_needs_floats", lambda layout: False)
+    monkeypatch.setattr(consumer, "_needs_floats", lambda layout: False)
     with pytest.raises(TightgridError, match="transformers cannot run the result, so it was not kept: 'FalconLinear'"):
         tightgrid.export(built("falcon") / "native", tmp_path / "out", format="compressed-tensors")
     assert not (tmp_path / "out").exists()
-    monkeypatch.setattr(compressed_tensors.CompressedTensors, "tested", {"transformers": "99"})
+    monkeypatch.setattr(consumer.OfCompressedTensors, "tested", {"transformers": "99"})
     done = tightgrid.export(built("falcon") / "native", tmp_path / "out", format="compressed-tensors")
     assert done.checked_by == "tightgrid, tensor by tensor"
     assert done.warnings[0].startswith(f"transformers {transformers.__version__} is too old for this folder")
 
 
 def test_a_model_too_large_to_load_is_read_back_tensor_by_tensor(quantized, tmp_path):
-    target, native = format_named("compressed-tensors", max_memory=2**20), Source(quantized)
-    target.write(Checkpoint(quantized), native, tmp_path)
-    assert target.read_back(tmp_path, native, torch.arange(9), "cpu").reader == "tightgrid, tensor by tensor"
+    exporting = Exporting("compressed-tensors", Source(quantized), max_memory=2**20)
+    exporting.write(tmp_path)
+    assert exporting.read(tmp_path, torch.arange(9)).reader == "tightgrid, tensor by tensor"
     tiny.edit_json(
         tmp_path / "config.json", lambda config: config["quantization_config"]["ignore"].append("re:.*o_proj")
     )
     with pytest.raises(TightgridError, match="o_proj reads back as something else"):
-        target.read_back(tmp_path, native, torch.arange(9), "cpu")
+        exporting.read(tmp_path, torch.arange(9))
 
 
 @pytest.mark.parametrize("format", ["dense", "gptq"])
 def test_an_export_that_computes_something_else_is_never_published(
     tmp_path, llama, quantized, rough, monkeypatch, format
 ):
-    tensors, encode = dense._tensors, Gptq.encode
+    tensors, encode = dense._tensors, GptqWriter.encode
 
     def upside_down(*arguments):
         return ((name, tensor.flip(0) if "up_proj" in name else tensor) for name, tensor in tensors(*arguments))
@@ -243,7 +243,7 @@ def test_an_export_that_computes_something_else_is_never_published(
         return encode(*arguments) | {"qzeros": encode(*arguments)["qzeros"] + 1}
 
     monkeypatch.setattr(dense, "_tensors", upside_down)
-    monkeypatch.setattr(Gptq, "encode", other_zeros)
+    monkeypatch.setattr(GptqWriter, "encode", other_zeros)
     with pytest.raises(TightgridError, match="does not compute"):
         tightgrid.export(quantized, tmp_path / "exported", format=format)
     with pytest.raises(TightgridError, match="does not compute"):

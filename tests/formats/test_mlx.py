@@ -11,12 +11,14 @@ import releases
 import tiny
 import torch
 import transformers
+from exporting import Exporting
 from safetensors.torch import load_file
 
 import tightgrid
 from tightgrid import TightgridError
-from tightgrid.formats.folders import mlx, mlx_run, tokens
-from tightgrid.formats.folders.mlx import Mlx
+from tightgrid.formats.consumers import mlx_lm as consumer
+from tightgrid.formats.folders import mlx, tokens
+from tightgrid.formats.folders.mlx import MlxWriter
 from tightgrid.formats.folders.unpacking import unpacked
 from tightgrid.model.source import Source
 
@@ -46,9 +48,9 @@ def logits(folder):
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     """The summary and the configuration, once mlx-lm has given the logits of the checkpoint behind them."""
-    write, ours = Mlx.write, []
+    write, ours = MlxWriter.write, []
     monkeypatch.setattr(
-        Mlx, "write", lambda self, native, *rest: ours.append(logits(native.folder)) or write(self, native, *rest)
+        MlxWriter, "write", lambda self, native, *rest: ours.append(logits(native.folder)) or write(self, native, *rest)
     )
 
     def quantize(source, **options):
@@ -138,7 +140,7 @@ def test_what_mlx_lm_would_not_compute_is_refused_from_the_configuration(tmp_pat
 
 def test_a_family_that_is_neither_known_nor_checkable_is_refused(tmp_path, monkeypatch):
     transformers.OPTConfig(**tiny.SIZES).save_pretrained(tmp_path / "source")
-    monkeypatch.setattr(mlx_run, "is_installed", lambda: False)
+    monkeypatch.setattr(consumer, "is_installed", lambda: False)
     with pytest.raises(TightgridError, match="opt models unless mlx-lm checks the result. That needs mlx-lm"):
         tiny.quantize(tmp_path / "source", tmp_path / "out", format="mlx")
 
@@ -230,7 +232,7 @@ def test_other_stop_tokens_fail_the_check(tmp_path, chatty):
     tightgrid.export(chatty, tmp_path, format="mlx")
     tiny.edit_json(tmp_path / "generation_config.json", lambda settings: settings.update(eos_token_id=[0]))
     with pytest.raises(TightgridError, match=r"stops at the tokens \[0\], and the source at \[0, 7\]"):
-        Mlx().read_back(tmp_path, Source(chatty), IDS[0], torch.device("cpu"))
+        Exporting("mlx", Source(chatty)).read(tmp_path, IDS[0])
 
 
 def test_a_model_file_runs_only_if_it_is_trusted(tmp_path, chatty, command):
@@ -249,7 +251,7 @@ def test_a_model_file_runs_only_if_it_is_trusted(tmp_path, chatty, command):
     with pytest.raises(TightgridError, match="only with --trust-remote-code"):
         tightgrid.evaluate(tmp_path / "mlx", IDS)
     assert "only with --trust-remote-code" in command("generate", tmp_path / "mlx", "the grid").err
-    mlx_run.predictor(tmp_path / "mlx", trust_remote_code=False)
+    consumer.predictor(tmp_path / "mlx", trust_remote_code=False)
     assert not ran.exists()
     tightgrid.evaluate(tmp_path / "mlx", IDS, trust_remote_code=True)
     assert ran.exists()

@@ -10,6 +10,7 @@ import tiny
 import torch
 from compressed_tensors.quantization import QuantizationArgs
 from compressed_tensors.quantization.lifecycle.forward import fake_quantize
+from exporting import Exporting
 from safetensors.torch import load_file
 from tokenizers import Tokenizer
 from transformers import AutoTokenizer
@@ -17,8 +18,11 @@ from transformers import AutoTokenizer
 import tightgrid
 from tightgrid import TightgridError
 from tightgrid.evaluation.runner import runnable
+from tightgrid.formats.consumers.base import Unusable
+from tightgrid.formats.consumers.gptqmodel import GptqModel
+from tightgrid.formats.consumers.library import cause_of
 from tightgrid.formats.folders.gptq import Gptq
-from tightgrid.formats.folders.packed import PackedFolder, cause_of
+from tightgrid.formats.folders.packed import PackedWriter
 from tightgrid.formats.native import Checkpoint
 from tightgrid.model.source import Source
 
@@ -57,13 +61,13 @@ def test_we_read_what_we_write(tmp_path, command, family, format, options):
 
 @pytest.mark.parametrize(("format", "part"), [("compressed-tensors", "weight_scale"), ("gptq", "scales")])
 def test_a_bf16_models_scales_are_chosen_in_bf16(tmp_path, source, monkeypatch, format, part):
-    write, chosen, layer = PackedFolder.write, [], "model.layers.0.mlp.up_proj"
+    write, chosen, layer = PackedWriter.write, [], "model.layers.0.mlp.up_proj"
 
     def spy(self, checkpoint, *rest):
         chosen.append(Checkpoint(checkpoint.folder).tensor(f"{layer}.scales").clone())
         return write(self, checkpoint, *rest)
 
-    monkeypatch.setattr(PackedFolder, "write", spy)
+    monkeypatch.setattr(PackedWriter, "write", spy)
     summary = tiny.quantize(source, tmp_path / "out", format=format, **ROUGH | {"rule": "wmse"})
     scales = load_file(tmp_path / "out/model.safetensors")[f"{layer}.{part}"]
     assert scales.dtype == torch.bfloat16
@@ -133,7 +137,7 @@ def test_readers_keep_the_steps_of_tokenizer_json(tmp_path):
         assert AutoTokenizer.from_pretrained(tmp_path / format).encode(text) == expected
     shutil.copy(source / "tokenizer_config.json", tmp_path / "gptq")
     with pytest.raises(TightgridError, match="cuts text into other tokens"):
-        Gptq().read_back(tmp_path / "gptq", Source(tmp_path / "native"), IDS[0], torch.device("cpu"))
+        Exporting("gptq", Source(tmp_path / "native")).read(tmp_path / "gptq", IDS[0])
 
 
 def test_a_tokenizer_class_that_no_file_overrules_is_noted(tmp_path):
@@ -152,8 +156,9 @@ def test_a_models_own_code_is_kept_from_gptqmodel_and_named_in_commands(tmp_path
     for format in ("dense", "gptq", "mlx"):
         done = tightgrid.export(tmp_path / "native", tmp_path / format, format=format, trust_remote_code=True)
         assert all(re.search("trust.remote.code", command) for command in done.commands.values())
-    reading = Gptq().run(tmp_path / "gptq", Source(tmp_path / "native"), IDS[0])
-    assert (reading.logits, "even when it is not trusted" in reading.warning) == (None, True)
+    exporting = Exporting("gptq", Source(tmp_path / "native"))
+    with pytest.raises(Unusable, match="even when it is not trusted"):
+        GptqModel(exporting.target.writer).run(exporting.draft(tmp_path / "gptq"), IDS[0], torch.device("cpu"))
 
 
 def test_a_readers_error_loses_its_paths():

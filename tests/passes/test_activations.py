@@ -9,7 +9,7 @@ from safetensors.torch import load_file
 
 import tightgrid
 from tightgrid import TightgridError
-from tightgrid.formats.folders.readers import compressed_model
+from tightgrid.formats.consumers.transformers import compressed_model
 from tightgrid.grids import FLOAT_TYPES
 from tightgrid.grids.inputs import rounded_inputs
 from tightgrid.passes import sweep

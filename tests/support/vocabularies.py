@@ -11,15 +11,11 @@ import gguf
 import releases
 import sentencepiece
 import tiny
-import torch
 import transformers
+from exporting import Exporting
 from tokenizers import AddedToken, Regex, Tokenizer, decoders, models, normalizers, pre_tokenizers, processors, trainers
 
-from tightgrid.evaluation.check import check_export
-from tightgrid.formats.base import Outline
 from tightgrid.formats.gguf.tokenizer import probes
-from tightgrid.formats.gguf.writer import Gguf
-from tightgrid.formats.native import Checkpoint
 from tightgrid.model.source import Source
 
 ROWS = 1024
@@ -163,21 +159,20 @@ def converted(bare, folder, tokenizer=None, files=(), checked=False, **config):
         content = json.dumps(content) if isinstance(content, dict | list) else content
         (native / name).write_bytes(content.encode() if isinstance(content, str) else content)
     tiny.edit_json(native / "config.json", lambda value: value.update(config))
-    source, checkpoint, target = Source(native), Checkpoint(native), Gguf()
-    outline = Outline.of(checkpoint, source)
+    exporting = Exporting("gguf", source := Source(native))
     if checked:
-        target.check_source(source)
-    target.write(checkpoint, source, path)
-    notes, warnings = target.remarks(outline)
+        exporting.target.format.check_source(source)
+    exporting.write(path)
+    notes, warnings = exporting.remarks()
     reader = cache(lambda: gguf.GGUFReader(path))
     return SimpleNamespace(
         path=path,
         source=source,
         tokenizer=source.tokenizer,
         key=lambda name: reader().fields[name].contents(),
-        command=target.commands(outline, str(path))["llama.cpp"],
+        command=exporting.commands(path)["llama.cpp"],
         keys=lambda: reader().fields.keys(),
-        check=lambda: check_export(target, path, source, torch.device("cpu")),
+        check=lambda: exporting.check(path),
         notes=notes,
         warnings=warnings,
         differences=[note for note in notes if "llama.cpp differs" in note],

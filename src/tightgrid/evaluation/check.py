@@ -1,7 +1,6 @@
 """The check of a result: open the file that the user gets, and see that it computes what was meant."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -9,7 +8,8 @@ from torch.nn.utils.rnn import pad_sequence
 
 from tightgrid.errors import TightgridError
 from tightgrid.evaluation.runner import runnable
-from tightgrid.formats.base import Format, Reading
+from tightgrid.formats.base import Target
+from tightgrid.formats.consumers.base import Draft, Reading
 from tightgrid.model.source import Source
 from tightgrid.progress import task
 
@@ -39,37 +39,34 @@ class Check:
 
 
 def check_result(
-    target: Format,
-    path: Path,
-    native: Source,
-    original: Source,
-    unseen: list[Tensor],
-    fitted: list[Tensor],
-    device: torch.device,
+    target: Target, draft: Draft, original: Source, unseen: list[Tensor], fitted: list[Tensor], device: torch.device
 ) -> Check:
-    """`path` is what `target` wrote from `native`, which was quantized from `original` on the `fitted` windows.
+    """Check a draft that was quantized from `original` on the `fitted` windows, and score it against `original`.
 
     Without `unseen` windows, a passage of our own stands in.
     """
-    ids, known = _most_varied([w for w in unseen if len(w) > 1] or [_passage(native)]), _most_varied(fitted)
+    ids = _most_varied([window for window in unseen if len(window) > 1] or [_passage(draft.native)])
+    fitted_ids = _most_varied(fitted)
     with task("Checking the result", 2) as advance:
-        reading = _read(target, path, native, ids, device)
-        ours, ours_known = _check_faithful(reading, native, device, known)
+        first, *others = readings = _read(target, draft, ids, device)
+        ours, ours_fitted = _check_faithful(first, draft.native, device, fitted_ids)
+        for reading in others:
+            _check_faithful(reading, draft.native, device)
         advance()
-        theirs, theirs_known = _predictions(original, [reading.ids, known], device)
+        theirs, theirs_fitted = _predictions(original, [first.ids, fitted_ids], device)
         advance()
-    scores = _scores(ours if reading.logits is None else reading.logits, theirs)
-    return _check(reading, scores | {"fitted_kl": _scores(ours_known, theirs_known)["kl"]})
+    scores = _scores(ours if first.logits is None else first.logits, theirs)
+    return _check(readings, scores | {"fitted_kl": _scores(ours_fitted, theirs_fitted)["kl"]})
 
 
-def check_export(target: Format, path: Path, native: Source, device: torch.device) -> Check:
-    """The same where the source and its text are gone, so there are no scores."""
-    ids = _passage(native)
+def check_export(target: Target, draft: Draft, device: torch.device) -> Check:
+    """Check a draft whose float model and text are not at hand, so that there are no scores."""
     with task("Checking the result", 1):
-        reading = _read(target, path, native, ids, device)
-        if reading.logits is not None:
-            _check_faithful(reading, native, device)
-    return _check(reading, {})
+        readings = _read(target, draft, _passage(draft.native), device)
+        for reading in readings:
+            if reading.logits is not None:
+                _check_faithful(reading, draft.native, device)
+    return _check(readings, {})
 
 
 def _chat(source: Source) -> list[int]:
@@ -81,13 +78,17 @@ def _chat(source: Source) -> list[int]:
     return [index for index in ids if index < source.vocabulary][-_CHAT_TOKENS:]
 
 
-def _read(target: Format, path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading:
-    """A GGUF's consumer lays out a chat itself. A folder's reader gets one after the window, in the same pass."""
-    room = native.window_length(None, _TOKENS + _CHAT_TOKENS) - len(ids)
-    chat = [] if target.is_file else _chat(native)[: max(room, 0)]
-    both = torch.cat([ids, ids.new_tensor(chat)])
-    reading = target.read_back(path, native, both, device) or Reading("tightgrid", both, None)
-    if not chat or (read := len(reading.ids) - len(ids)) <= 0:
+def _read(target: Target, draft: Draft, ids: Tensor, device: torch.device) -> list[Reading]:
+    """A GGUF's consumer lays out a chat itself. A folder's consumer gets one after the window, in the same pass."""
+    room = draft.native.window_length(None, _TOKENS + _CHAT_TOKENS) - len(ids)
+    chat = [] if target.format.is_file else _chat(draft.native)[: max(room, 0)]
+    readings = target.reader.read_back(draft, torch.cat([ids, ids.new_tensor(chat)]), device)
+    return [_with_chat_apart(reading, ids) for reading in readings] if chat else readings
+
+
+def _with_chat_apart(reading: Reading, ids: Tensor) -> Reading:
+    """Split the reading of the window `ids` and a chat after it into one for each."""
+    if (read := len(reading.ids) - len(ids)) <= 0:
         return reading
     if reading.logits is None:
         return reading._replace(ids=ids)
@@ -96,7 +97,7 @@ def _read(target: Format, path: Path, native: Source, ids: Tensor, device: torch
 
 
 def _most_varied(windows: list[Tensor]) -> Tensor:
-    """Even a ruined model can go on with a run of blank lines."""
+    """The window with the most distinct tokens. Even a ruined model could predict a run of blank lines."""
     window = max(windows, key=lambda window: len(window[:_TOKENS].unique()))
     return window[:_TOKENS] if len(window) > 1 else window.repeat(2)
 
@@ -118,12 +119,16 @@ def _scores(found: Tensor, expected: Tensor) -> dict[str, float]:
     return {"kl": max(float(kl), 0.0), "top1": float(top1), "tokens": len(ours)}
 
 
-def _check(reading: Reading, scores: dict[str, float]) -> Check:
-    return Check(scores, reading.reader, [reading.warning] if reading.warning else [])
+def _check(readings: list[Reading], scores: dict[str, float]) -> Check:
+    warnings = [reading.warning for reading in readings if reading.warning]
+    return Check(scores, " and ".join(reading.reader for reading in readings), warnings)
 
 
 def _check_faithful(reading: Reading, native: Source, device: torch.device, *others: Tensor) -> list[Tensor]:
-    """Returns the quantized model's predictions for the reading's window and for `others`, which share the pass."""
+    """Refuse a reading that is further from the native model than its rounding explains.
+
+    Returns the native model's predictions for the reading's window and for `others`, which share the forward pass.
+    """
     windows = [reading.ids, *others]
     predictions = _predictions(native, windows + ([reading.chat.ids] if reading.chat else []), device)
     for each, expected, where in ((reading, predictions[0], ""), (reading.chat, predictions[-1], " in a chat")):
@@ -132,7 +137,7 @@ def _check_faithful(reading: Reading, native: Source, device: torch.device, *oth
         if each is reading.chat:  # a server gives only the likeliest tokens
             expected = expected[-len(each.logits) :, : each.logits.shape[1]]
             expected = expected.masked_fill(each.logits[:, : expected.shape[1]].isneginf(), -torch.inf)
-        if not (found := drift(each.logits, expected)) <= each.tolerance:
+        if not (found := relative_logit_error(each.logits, expected)) <= each.tolerance:
             raise TightgridError(
                 f"The export does not compute what the quantized model does: read by {each.reader}, its logits are "
                 f"{found:.0%} off{where}. It was not kept. Use another --format, such as native, and report this model."
@@ -142,7 +147,7 @@ def _check_faithful(reading: Reading, native: Source, device: torch.device, *oth
 
 @torch.no_grad()
 def _predictions(source: Source, windows: list[Tensor], device: torch.device) -> list[Tensor]:
-    """[tokens - 1, vocabulary] for each, on the CPU. The model streams once, one block at a time."""
+    """The logits for each window, [tokens - 1, vocabulary] on the CPU. The model is read once, a block at a time."""
     ids = pad_sequence(windows, batch_first=True).to(device)  # what follows a window changes none of its predictions
     with runnable(source, device, 0) as model:
         logits = model(input_ids=ids, use_cache=False).logits
@@ -153,17 +158,17 @@ def _predictions(source: Source, windows: list[Tensor], device: torch.device) ->
 
 
 def _log_probabilities(found: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
-    """Of the tokens that both predict. A runtime may drop the rows that only pad a vocabulary."""
+    """Both as log-probabilities of the tokens that both have. A runtime may drop a vocabulary's padding."""
     width = min(found.shape[1], expected.shape[1])
     ours, theirs = (logits[-len(found) :, :width].float().log_softmax(-1) for logits in (found, expected))
     return ours.clamp_(min=_LEAST_LOG_PROBABILITY), theirs.clamp_(min=_LEAST_LOG_PROBABILITY)
 
 
-def drift(found: Tensor, expected: Tensor) -> float:
+def relative_logit_error(found: Tensor, expected: Tensor) -> float:
     """The spread of the logits' error over that of the logits, among the tokens that either finds likely.
 
-    Unlike a KL, it means the same for a sure model and a vague one. It is the median token's, since a router may
-    flip at a few.
+    Unlike a KL, it means the same for a sure model and a vague one. The median over the tokens is taken,
+    since at a few of them a router may choose another expert.
     """
     ours, theirs = _log_probabilities(found, expected)
     weights = (ours.exp() + theirs.exp()) / 2

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from tightgrid.errors import TightgridError
-from tightgrid.evaluation.served import decoded, in_mlx_lm, in_other_layers, is_mlx, round_inputs
+from tightgrid.evaluation.served import decoded, in_mlx_lm, needs_mlx_lm, round_inputs, unpacked_by_transformers
 from tightgrid.formats.folders.unpacking import is_mlx_folder
 from tightgrid.formats.gguf.reading.source import GgufSource
 from tightgrid.formats.native import is_native
@@ -17,22 +17,22 @@ from tightgrid.model.source import Source
 
 
 def _loadable(source: Source) -> Source | None:
-    """None if it is packed in a way that takes another library."""
+    """The source as one that we can load. None if it takes another library to unpack it."""
     is_packed = "quantization_config" in source.raw_config and not is_native(source.raw_config)
     return decoded(source) if is_packed or is_mlx_folder(source) else source
 
 
 @contextmanager
 def runnable(source: Source, device: torch.device, memory: int, served: bool = False) -> Iterator[Any]:
-    """A quantized folder stands for its floats as a source or a reference. It rounds its inputs only if `served`."""
+    """The model in fp32, within `memory` bytes where it can be. A folder rounds its inputs only if it is `served`."""
     if isinstance(source, GgufSource):
         yield source.runnable(device, memory // 2)
         return
-    if is_mlx(source):
+    if needs_mlx_lm(source):
         yield in_mlx_lm(source, device)
         return
     if (floats := _loadable(source)) is None:
-        yield in_other_layers(source).to(device)  # which we cannot move about
+        yield unpacked_by_transformers(source).to(device)  # whole, since we cannot stream another library's layers
         return
     model = floats.load_deferred()
     floats.restore_dtypes(model)
@@ -55,5 +55,5 @@ def writer(source: Source, device: torch.device) -> Any:
     if is_mlx_folder(source):
         raise TightgridError(f"{source.name} is an MLX folder that we cannot decode. Run it with mlx_lm.generate.")
     if "fp4-pack-quantized" in str(source.raw_config["quantization_config"]):
-        return in_other_layers(source).to(device)
+        return unpacked_by_transformers(source).to(device)
     return source.load_to_write(device)

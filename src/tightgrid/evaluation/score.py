@@ -14,7 +14,7 @@ from torch import Tensor
 
 from tightgrid.errors import TightgridError, explaining_shortage
 from tightgrid.evaluation.runner import runnable
-from tightgrid.evaluation.served import is_mlx
+from tightgrid.evaluation.served import needs_mlx_lm
 from tightgrid.evaluation.task_definitions import task_names
 from tightgrid.evaluation.tasks import check_context, load_tasks, run_tasks
 from tightgrid.evaluation.vocabularies import check_vocabulary, share_vocabulary
@@ -154,7 +154,7 @@ class _Evaluation:
         self.everyone = [*self.sources, *self.references]
         writers = self.references if self.texts is None else []
         for source in self.everyone if self.tasks else writers:
-            if not isinstance(source, GgufSource) and is_mlx(source):
+            if not isinstance(source, GgufSource) and needs_mlx_lm(source):
                 raise TightgridError(
                     f"{source.name} is an MLX folder, which can neither run --tasks nor write the text."
                 )

@@ -1,4 +1,4 @@
-"""A quantized folder, made to compute what its server would."""
+"""Opening any tool's quantized folder so that it computes what its server would."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,10 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from tightgrid.errors import TightgridError
-from tightgrid.formats.folders import mlx_families, mlx_run
+from tightgrid.formats.consumers import mlx_lm
+from tightgrid.formats.consumers.library import cause_of
+from tightgrid.formats.consumers.transformers import kept_in_fp32
+from tightgrid.formats.folders import mlx_families
 from tightgrid.formats.folders.compressed_tensors import group_for
-from tightgrid.formats.folders.packed import cause_of
-from tightgrid.formats.folders.readers import kept_in_fp32
 from tightgrid.formats.folders.unpacking import Places, is_mlx_folder, unpacked
 from tightgrid.grids import FLOAT_TYPES
 from tightgrid.grids.inputs import Rounding, rounded_inputs, rounded_to_fp8
@@ -27,43 +28,43 @@ _MODELOPT: dict[str, dict[str, Any]] = {"FP8": _STATIC, "FP8_PER_CHANNEL_PER_TOK
 
 
 def _published(source: Source, file: str = "config.json") -> dict[str, Any]:
-    """`Source` drops what a folder says of FP8, and its `model_file`."""
+    """A file of settings as it is on disk. `Source` drops what it says of FP8, and its `model_file`."""
     return read_json(path) if (path := source.folder / file).is_file() else {}
 
 
 def check_trusted(source: Source) -> None:
-    """Without its `model_file`, an MLX folder would be run as another model."""
+    """Refuse an MLX folder whose `model_file` is not trusted. Without that file it would run as another model."""
     if is_mlx_folder(source) and _published(source).get("model_file") and not source.trust_remote_code:
         raise TightgridError(f"{source.name} comes with its own code, which runs only with --trust-remote-code.")
 
 
 def decoded(source: Source) -> Source | None:
-    """By our own decoders. None where it takes another library."""
+    """The folder's weights as floats, by our own decoders. None if it takes another library to unpack them."""
     check_trusted(source)
     return None if is_mlx_folder(source) and _published(source).get("model_file") else unpacked(source)
 
 
-def is_mlx(source: Source) -> bool:
+def needs_mlx_lm(source: Source) -> bool:
     """Whether mlx-lm must score it: we cannot decode it, or mlx-lm computes something else than transformers would."""
     if not is_mlx_folder(source):
         return False
     departures = (mlx_families.missing_window, mlx_families.short_rope_length, mlx_families.ignored_setting)
     departs = any(departure(source.config) for departure in departures)
-    return decoded(source) is None or (departs and mlx_run.is_installed())
+    return decoded(source) is None or (departs and mlx_lm.is_installed())
 
 
 def in_mlx_lm(source: Source, device: torch.device) -> Callable[..., Any]:
-    """As much of a transformers model as scoring calls."""
-    if not mlx_run.is_installed():
+    """A function that runs the folder in mlx-lm, and can be called as scoring calls a transformers model."""
+    if not mlx_lm.is_installed():
         raise TightgridError(f"Scoring {source.name} needs mlx-lm: pip install mlx-lm, and on Linux 'mlx[cpu]'.")
     try:
-        predict = mlx_run.predictor(source.files[0].parent, source.trust_remote_code, in_fp32=True)
+        predict = mlx_lm.predictor(source.files[0].parent, source.trust_remote_code, in_fp32=True)
     except Exception as error:  # another library may raise anything
         raise TightgridError(f"mlx-lm cannot load {source.name}: {cause_of(error)}.") from error
     return lambda input_ids, use_cache: SimpleNamespace(logits=predict(input_ids).to(device))
 
 
-def in_other_layers(source: Source) -> Any:
+def unpacked_by_transformers(source: Source) -> Any:
     """A model that transformers unpacks with another library, in fp32."""
     described = str(source.raw_config["quantization_config"])
     if "nvfp4-pack-quantized" in described and stacked_experts(source.skeleton()):
@@ -93,7 +94,9 @@ def _declared_inputs(described: dict[str, Any], module: str, layer: str | None) 
     if method == "fp8" and (block := described.get("weight_block_size")):
         in_powers = described.get("scale_fmt") == "ue8m0" or list(block) == [1, 32]
         return (_MXFP8 if in_powers else _BY_TOKEN) | {"group_size": block[1]}
-    return _BY_TOKEN if method in ("fp8", "fbgemm_fp8") else _MXFP8 if method == "mxfp8" else None
+    if method in ("fp8", "fbgemm_fp8"):
+        return _BY_TOKEN
+    return _MXFP8 if method == "mxfp8" else None
 
 
 def _input_scale(stored: dict[str, Tensor], module: str) -> Tensor | None:
@@ -104,7 +107,7 @@ def _input_scale(stored: dict[str, Tensor], module: str) -> Tensor | None:
 
 
 def _rounding(declared: dict[str, Any], scales: list[Tensor], where: str) -> Rounding:
-    """Servers give the parts of a fused layer, and a block's experts, the largest of their scales."""
+    """The function that rounds. Servers give a fused layer, or a block's experts, the largest of their `scales`."""
     if declared.get("dynamic") is True:
         in_powers = declared.get("scale_dtype") == "torch.uint8"
         return partial(rounded_to_fp8, group=declared.get("group_size"), in_powers_of_two=in_powers)
@@ -121,7 +124,7 @@ def _round(rounding: Rounding, layer: nn.Module, arguments: tuple[Tensor, ...]) 
 
 
 def round_inputs(model: Any, source: Source) -> None:
-    """Where the folder declares FP8 or NVFP4 inputs. `model` has its weights as floats."""
+    """Make `model`, which has the folder's weights as floats, round its inputs to the FP8 or NVFP4 that is declared."""
     if (described := _description(source)).get("quant_method") in ("tightgrid", "gptq") or not described:
         return
     stored, places = read_tensors(source.files), Places(source)

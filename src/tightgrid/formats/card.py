@@ -3,9 +3,9 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import yaml
+from huggingface_hub import ModelCardData
 
 from tightgrid.formats.naming import hub_name
 from tightgrid.local_paths import without_paths
@@ -19,6 +19,8 @@ _INHERITED = ("license", "license_name", "license_link", "extra_gated_prompt", "
 
 
 class Listed(NamedTuple):
+    """One row of the card's table."""
+
     name: str
     bytes: int
     bits_per_weight: float
@@ -27,6 +29,7 @@ class Listed(NamedTuple):
 
 
 def _as_text(words: str) -> str:
+    """Escape a name, so that it cannot be read as Markdown or end a table's cell."""
     return re.sub(r"[^\w ./-]|(?<!\w)_|_(?!\w)", lambda found: f"&#{ord(found[0])};", words)
 
 
@@ -36,8 +39,8 @@ def _row(file: Listed) -> str:
     return f"| {name} | {size_text(file.bytes)} | {file.bits_per_weight:.2f} | {kl} |\n"
 
 
-def _sentence(words: str) -> str:
-    """As Markdown that shows just these words."""
+def markdown_sentence(words: str) -> str:
+    """Escape a sentence, so that Markdown shows it as it is."""
     return re.sub(r"[\\`*_\[\]<>&|~$#!]", r"\\\g<0>", " ".join(without_paths(words).split()))
 
 
@@ -53,10 +56,11 @@ def write_card(
     base = hub_name(location)
     if earlier.get("quantized_by") == _TAG and isinstance(named := earlier.get("base_model"), str):
         base, text = named, text.partition(_SOURCES_CARD)[2]
-    fields = {"base_model": base, "base_model_relation": "quantized", "quantized_by": _TAG, "tags": [_TAG, format]}
+    fields: dict[str, Any] = {"base_model": base, "base_model_relation": "quantized", "quantized_by": _TAG}
+    fields["tags"] = [_TAG, format]
     fields |= {name: earlier[name] for name in _INHERITED if name in earlier}
     card = (
-        f"---\n{yaml.safe_dump(fields, allow_unicode=True, sort_keys=False)}---\n\n"
+        f"---\n{ModelCardData(**fields).to_yaml(original_order=list(fields))}\n---\n\n"
         f"# {_as_text(base.rpartition('/')[2])}, quantized\n\n"
         f"{_as_text(base)}, quantized by tightgrid, in the `{format}` format.\n\n"
         f"| File | Size | Bits a weight | KL |\n|---|---|---|---|\n{''.join(map(_row, files))}\n"
@@ -64,5 +68,7 @@ def write_card(
         "short window that nothing was fitted to; lower is better. `tightgrid eval` measures it on more text.\n"
     )
     if limits:
-        card += "\n## Before you use it\n\n" + "".join(f"- {_sentence(limit)}\n" for limit in dict.fromkeys(limits))
+        card += "\n## Before you use it\n\n" + "".join(
+            f"- {markdown_sentence(limit)}\n" for limit in dict.fromkeys(limits)
+        )
     (folder / _CARD).write_text(card + (_SOURCES_CARD + text if text.strip() else ""), "utf-8")

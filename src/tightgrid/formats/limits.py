@@ -1,12 +1,11 @@
-"""What other runtimes cannot hold, said with the nearest recipe that they can."""
+"""Refusals that several formats share. Each names the nearest recipe that the format can hold."""
 
 from collections.abc import Callable
 
 from torch import nn
 
 from tightgrid.errors import TightgridError
-from tightgrid.formats.base import Format, Outline
-from tightgrid.grids import grid_named
+from tightgrid.formats.outline import Outline
 from tightgrid.model.vocabulary import Table
 
 
@@ -14,13 +13,8 @@ def refuse(format: str, what: str, remedy: str) -> TightgridError:
     return TightgridError(f"--format {format} cannot hold {what}. {remedy}.")
 
 
-def table_refusal(target: Format, format: str, table: str, bits: int) -> TightgridError:
-    *some, last = (str(each) for each in range(2, 9) if target.table_grids([grid_named("full", each)]))
-    return refuse(format, f"{table} at {bits} bits", f"Give --embedding-bits {', '.join(some)} or {last}")
-
-
 def tables_of(outline: Outline) -> list[Table]:
-    """Those that are quantized."""
+    """The embedding table and the head, as far as they are quantized."""
     contents, found = outline.contents, []
     for name, scheme in contents.tables.items():
         is_input = isinstance(outline.source.skeleton().get_submodule(name), nn.Embedding)
@@ -30,6 +24,7 @@ def tables_of(outline: Outline) -> list[Table]:
 
 
 def check_unrotated(format: str, outline: Outline, ordered_groups: bool = False) -> None:
+    """Refuse a rotation at run time, and groups of scattered columns unless `ordered_groups` allows them."""
     for scheme in outline.contents.schemes.values():
         if scheme.rotation != "none":
             what = f"--rotate {scheme.rotation}, which is applied at run time"

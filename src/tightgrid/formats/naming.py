@@ -19,6 +19,6 @@ def model_name(location: str) -> str:
 
 
 def as_argument(location: str | os.PathLike[str]) -> str:
-    """As a printed command must have it: quoting would hide a ~ from the shell, and a leading - begins an option."""
+    """A path for a printed command. Quoting would hide a ~ from the shell, and a leading - would begin an option."""
     name = os.path.expanduser(location)
     return os.path.join(os.curdir, name) if name.startswith("-") else name

@@ -17,7 +17,7 @@ from tightgrid.formats.files import MANIFEST, copy_companions, file_digest, writ
 from tightgrid.formats.safetensors_files import write_shards
 from tightgrid.grids.matrix import QuantizedMatrix
 from tightgrid.model.packed import Scheme
-from tightgrid.model.source.folder import inside, open_tensors, read_json, weight_files
+from tightgrid.model.source.folder import inside, open_tensors, read_json, stamp, weight_files
 from tightgrid.model.source.scrubbing import scrubbed_report, scrubbed_settings
 
 if TYPE_CHECKING:
@@ -27,18 +27,21 @@ METHOD = "tightgrid"
 FORMAT_VERSION = 2
 _STORED_DTYPES = {torch.int32: "I32", torch.int8: "I8", torch.uint8: "U8"}
 _STORED_DTYPES |= {torch.float32: "F32", torch.float16: "F16", torch.bfloat16: "BF16"}
+# The digests of the checkpoint that this process wrote last, by each file's path and stamp. A run opens its own
+# checkpoint several times, once from inside transformers, and hashing a large model takes minutes.
+_fresh_digests: dict[tuple[Path, Any], str] = {}
 
 
 @dataclass(frozen=True)
 class Contents:
-    """What `quantization_config` says."""
+    """What the `quantization_config` of a checkpoint's config.json says."""
 
     recipe: dict[str, Any]
     schemes: dict[str, Scheme]  # by layer
     float_layers: list[str]
     expert_stacks: dict[str, bool]  # 3-D parameters that became one layer an expert, and whether they were transposed
     tables: dict[str, Scheme] = field(default_factory=dict)  # the embedding table and the head, if they are quantized
-    tied_heads: dict[str, str] = field(default_factory=dict)  # each with the quantized table that it multiplies by
+    tied_heads: dict[str, str] = field(default_factory=dict)  # each tied head, and its quantized table
 
     @property
     def packed(self) -> dict[str, Scheme]:
@@ -46,7 +49,7 @@ class Contents:
 
     @property
     def version(self) -> int:
-        """The oldest that holds it, so that as many releases as possible open it."""
+        """The oldest format version that holds these contents, so that as many releases as possible open them."""
         return 2 if self.tables or any(scheme.type for scheme in self.schemes.values()) else 1
 
     def _table_keys(self) -> dict[str, Any]:
@@ -103,6 +106,14 @@ class Contents:
         return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()
 
 
+def _identity(path: Path) -> tuple[Path, Any]:
+    return path.resolve(), stamp(path)
+
+
+def _digest(path: Path) -> str:
+    return _fresh_digests.get(_identity(path)) or file_digest(path)
+
+
 def write_native(
     folder: Path,
     source: Path,
@@ -118,7 +129,9 @@ def write_native(
     """
     size = write_shards(folder, itertools.chain([(contents.decoy, torch.zeros(0))], tensors), expected_bytes)
     copy_companions(source, folder)
-    digests = {path.name: file_digest(path) for path in weight_files(folder)}
+    _fresh_digests.clear()
+    _fresh_digests.update({_identity(path): file_digest(path) for path in weight_files(folder)})
+    digests = {path.name: _digest(path) for path in weight_files(folder)}
     recorded = {name: " ".join(map(str, shape)) for name, shape in sorted((shapes or {}).items())}
     write_json(folder / MANIFEST, {"sha256": digests, "schemes_sha256": contents.digest(), "source_tensors": recorded})
     write_json(folder / "config.json", config | {"quantization_config": contents.as_json()})
@@ -131,7 +144,7 @@ def is_native(config: dict[str, Any]) -> bool:
 
 
 def source_shapes(source: "Source") -> dict[str, tuple[int, ...]]:
-    """Of the tensors in a float model's files, or in those that a native checkpoint came from if it records them."""
+    """The shapes of the tensors in a float model's files. A native checkpoint gives those that it has recorded."""
     if not is_native(source.raw_config):
         return {name: tuple(tensor.shape) for name, tensor in source.raw_tensors().items()}
     path = source.folder / MANIFEST
@@ -164,7 +177,7 @@ class Checkpoint:
         if not isinstance(digests, dict):
             raise TightgridError(f"{self.folder / MANIFEST} is damaged: it lists no checksums.")
         for path in sorted({*paths, *(inside(self.folder, name, MANIFEST) for name in digests)}):
-            if digests.get(path.name) != file_digest(path):
+            if digests.get(path.name) != _digest(path):
                 raise TightgridError(f"{path} has been altered: its checksum is wrong. Copy or download it again.")
         if manifest.get("schemes_sha256") != self.contents.digest():
             raise TightgridError(f"The quantization_config in {self.folder / 'config.json'} has been altered.")
@@ -178,8 +191,8 @@ class Checkpoint:
                     raise TightgridError(f"{self.folder} is damaged: {name} is missing, or not what config.json says.")
 
     def check_complete(self, model: Any) -> None:
-        """Against the model's modules, packed or float. transformers would fill a missing tensor at random."""
-        if (self.folder / MANIFEST).exists():  # the checksums have shown that
+        """Refuse a checkpoint that lacks a tensor of `model`, which transformers would fill at random."""
+        if (self.folder / MANIFEST).exists():  # the checksums have shown that it is whole
             return
         elsewhere = {*model.all_tied_weights_keys, *self.contents.expert_stacks}
         for name in model.state_dict():
@@ -197,7 +210,7 @@ class Checkpoint:
         return scheme.matrix({part: self.tensor(f"{layer}.{part}") for part in scheme.layout()}, rows)
 
     def float_tensors(self) -> Iterator[tuple[str, Tensor]]:
-        """All but the quantized weights; biases too."""
+        """Every tensor but the quantized weights. The biases of quantized layers are among them."""
         packed = {f"{layer}.{part}" for layer, scheme in self.schemes.items() for part in scheme.layout()}
         return ((name, self.tensor(name)) for name in self._files if name not in packed)
 

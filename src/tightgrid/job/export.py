@@ -8,12 +8,14 @@ import torch
 
 from tightgrid.errors import TightgridError, explaining_shortage
 from tightgrid.evaluation.check import check_export
-from tightgrid.formats.base import Format, Outline, Written, format_named
+from tightgrid.formats.base import Format, Target, format_named, implied_format
 from tightgrid.formats.card import Listed, write_card
+from tightgrid.formats.consumers.base import Draft
 from tightgrid.formats.files import MANIFEST
 from tightgrid.formats.native import Checkpoint
+from tightgrid.formats.outline import Outline
 from tightgrid.formats.parts import parts_of
-from tightgrid.job.request import check_own_class
+from tightgrid.formats.writer import Written
 from tightgrid.machine import pick_device
 from tightgrid.model.finite import check_finite
 from tightgrid.model.source import Source
@@ -38,27 +40,27 @@ class Exported:
 
 
 def convert(
-    source: Source, checkpoint: Checkpoint, target: Format, destination: Destination, name: str
+    source: Source, checkpoint: Checkpoint, target: Target, destination: Destination, name: str
 ) -> tuple[Path, Written]:
     """Write the export in the work folder, ready to be published. Shards get their names from `name`."""
     draft = destination.fresh("export")
-    draft = draft / name if target.is_file else draft
+    draft = draft / name if target.format.is_file else draft
     return draft, target.write(checkpoint, source, draft)
 
 
 def shard_names(draft: Path, output: str) -> list[str]:
-    """As the user will find them, if the `output` was split."""
+    """The paths of the shards once they are published. Empty if the `output` was not split."""
     return [os.path.join(os.path.dirname(output), part.name) for part in parts_of(draft) if part != draft]
 
 
-def limits_of(target: Format, outline: Outline) -> list[str]:
+def limits_of(target: Target, outline: Outline) -> list[str]:
     """What someone who uses the result must know, for its card."""
     notes, warnings = target.remarks(outline)
     return ([RULED_OUT] if outline.contents.recipe["rotate"] == "fused" else []) + notes + warnings
 
 
 def licence_notes(source: Path) -> list[str]:
-    """For an output that is one file, and so has no room for them."""
+    """Remind the user of the source's licence files, for which an output that is one file has no room."""
     names = " and ".join(licences(source))
     return [f"A GGUF cannot hold the source's {names}: pass that on with the file."] if names else []
 
@@ -85,25 +87,24 @@ def export(
     trust_remote_code: bool = False,
 ) -> Exported:
     """Write a native checkpoint in another format, with the same codes and scales. The check runs on `device`."""
-    if format is None and not os.fspath(output).lower().endswith(".gguf"):
+    if not (name := format or implied_format(output)):
         raise TightgridError(f"Give --format ({', '.join(FORMATS)}), or an output that ends in .gguf.")
-    target, where = format_named(format := format or "gguf", None, template, shard_size), pick_device(device)
-    if embedding_bits is not None:
-        target.round_tables(embedding_bits)
-    destination = Destination(output, target.is_file, bool(target.shard_size))
+    chosen = format_named(name, template=template, shard_size=shard_size, rounded_table_bits=embedding_bits)
+    where = pick_device(device)
+    destination = Destination(output, chosen.is_file, bool(chosen.shard_size))
     if not (unreported := destination.unreported()):
         destination.check_usable()
     source = Source(model, revision, trust_remote_code)
-    inputs = [*source.defining_files, *source.papers, *(target.template.paths if target.template else ())]
+    inputs = [*source.defining_files, *source.papers, *chosen.input_files]
     stamps = {path: stamp(path) for path in inputs}
-    job = fingerprint({"files": [*stamps.values()], "options": [format, embedding_bits, target.shard_size]})
+    job = fingerprint({"files": [*stamps.values()], "options": [name, embedding_bits, chosen.shard_size]})
     if unreported and unreported.job == job:
         destination.tidy()
         return Exported(**unreported.report)
     with destination.claimed():
         try:
-            draft, done = _checked_draft(source, target, format, destination, where)
-        finally:  # a change may make anything fail, and is then the cause to name
+            draft, done = _checked_draft(source, chosen, destination, where)
+        finally:  # if the work failed because its inputs changed under it, name that as the cause
             source.check_unchanged()
             check_stamps(stamps)
         check_not_stopped()
@@ -112,31 +113,33 @@ def export(
 
 
 def _checked_draft(
-    source: Source, target: Format, format: str, destination: Destination, device: torch.device
+    source: Source, format: Format, destination: Destination, device: torch.device
 ) -> tuple[Path, Exported]:
-    check_own_class(source, format, target)
-    target.check_source(source)
+    format.check_source(source)
     checkpoint = Checkpoint(source.folder)
     checkpoint.check_complete(source.skeleton())
-    target.study(checkpoint)
-    outline = Outline.of(checkpoint, source)
+    target, outline = format.target(source, checkpoint), Outline.of(checkpoint, source)
     target.check(outline)
-    if target.is_file:
+    if format.is_file:
         check_finite({name: tensor for name, tensor in outline.floats.items() if tensor.ndim == 2})
-    destination.check_room(target.expected_bytes(outline))
-    draft, written = convert(source, checkpoint, target, destination, destination.path.name)
-    check, remarks = check_export(target, parts_of(draft)[0], source, device), target.remarks(outline)
-    shards, bits = shard_names(draft, destination.name), written.stored_bits / outline.weights
-    commands = target.commands(outline, shards[0] if shards else destination.name)
-    if not target.is_file:
+    destination.check_room(target.writer.tensor_bytes(outline))
+
+    path, written = convert(source, checkpoint, target, destination, destination.path.name)
+    check = check_export(target, Draft(parts_of(path)[0], checkpoint, source), device)
+
+    remarks, shards = target.remarks(outline), shard_names(path, destination.name)
+    bits = written.stored_bits / outline.weights
+    notes = ([RULED_OUT] if outline.contents.recipe["rotate"] == "fused" else []) + remarks.notes
+    if format.is_file:
+        notes += licence_notes(source.folder)
+    else:
         weights = Listed("weights", written.bytes, bits, _recorded_kl(source.folder))
-        write_card(draft, source.folder, source.name, format, [weights], limits_of(target, outline))
-    notes = [RULED_OUT] if outline.contents.recipe["rotate"] == "fused" else []
-    return draft, Exported(
+        write_card(path, source.folder, source.name, format.name, [weights], limits_of(target, outline))
+    return path, Exported(
         bytes=written.bytes,
         bits_per_weight=bits,
-        commands=commands,
-        notes=notes + remarks.notes + (licence_notes(source.folder) if target.is_file else []),
+        commands=target.reader.commands(outline, shards[0] if shards else destination.name),
+        notes=notes,
         warnings=remarks.warnings + check.warnings,
         checked_by=check.reader,
         shards=shards,

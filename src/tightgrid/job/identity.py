@@ -14,17 +14,16 @@ from tightgrid.runtime.journal import digest_of_files, digest_of_windows, finger
 
 
 def job_of(request: Request, source: Source, recipe: Recipe, windows: Sequence[Tensor], ranks: int) -> dict[str, Any]:
-    """What decides the quantized weights. A key is what a message calls its value."""
-    template, files = request.target.template, source.defining_files
+    """Everything that decides the quantized weights. The keys are the words by which a message names what differs."""
+    template, files = request.format.template, source.defining_files
     options = recipe.as_dict() | {
         "size": [each.size for each in request.recipes.values()],
         "type": [each.type for each in request.recipes.values()],
         "ignore": request.ignore,
-        "format": request.format,
+        "format": request.format.name,
         "template": template and template.digest(),
-        "shard_size": request.target.shard_size
-        if recipe.chooses_grids
-        else None,  # each shard takes some of the budget
+        # Each shard's header takes some of a budget.
+        "shard_size": request.format.shard_size if recipe.chooses_grids else None,
         "trust_remote_code": request.trust_remote_code and "auto_map" in source.raw_config,
     }
     return {
@@ -38,7 +37,10 @@ def job_of(request: Request, source: Source, recipe: Recipe, windows: Sequence[T
 
 
 def result_fingerprint(job: dict[str, Any], request: Request, source: Source) -> str:
-    """With what changes only the files around the weights, so that mending a card costs no finished work."""
+    """The job, and what changes only the files around the weights.
+
+    The journal is kept under the job alone, so that mending a card or a licence costs no finished work.
+    """
     papers = [digest_of_files(source.papers), *(path.name for path in source.papers)]
     names = [hub_name(source.name), *(request.recipes if request.is_several else ())]
-    return fingerprint(job | {"papers": papers, "names": names, "shards": request.target.shard_size})
+    return fingerprint(job | {"papers": papers, "names": names, "shards": request.format.shard_size})

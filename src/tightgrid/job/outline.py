@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 
-from tightgrid.formats.base import Outline
 from tightgrid.formats.folders.names import Names
 from tightgrid.formats.native import Contents
+from tightgrid.formats.outline import Outline
 from tightgrid.grids import Grid
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme
@@ -16,6 +16,7 @@ from tightgrid.recipe import Recipe
 
 
 def tables_of(model: FloatModel, recipe: Recipe) -> list[Table]:
+    """The embedding table and the head. A fused rotation unties them."""
     return untied(model.tables) if recipe.rotate == "fused" else model.tables
 
 
@@ -23,14 +24,14 @@ def scheme_of(matrix: Layer | Table, recipe: Recipe, grid: Grid) -> Scheme:
     size = grid.group_size(matrix.columns)
     if isinstance(matrix, Table):
         return Scheme(matrix.rows, matrix.columns, grid.bits, size, type=grid.name)
-    ordered = recipe.groups == "ordered" and recipe.act_order and size < matrix.columns and not grid.name
-    ordered |= solving_order(matrix, recipe, grid) is not None
+    by_activation = recipe.groups == "ordered" and recipe.act_order and size < matrix.columns and not grid.name
+    ordered = by_activation or solving_order(matrix, recipe, grid) is not None
     rotation = "none" if recipe.rotate == "fused" else recipe.rotate
     return Scheme(matrix.rows, matrix.columns, grid.bits, size, ordered, rotation, matrix.transposed, grid.name)
 
 
 def outline_with(model: FloatModel, recipe: Recipe, schemes: Mapping[str, Scheme]) -> Outline:
-    """`schemes` are every layer's, and those of the tables that are quantized."""
+    """`schemes` has an entry for every layer, and for each table that is quantized."""
     tables = [table for table in tables_of(model, recipe) if table.name in schemes]
     contents = Contents(
         recipe.as_dict(),
@@ -40,9 +41,11 @@ def outline_with(model: FloatModel, recipe: Recipe, schemes: Mapping[str, Scheme
         {table.name: schemes[table.name] for table in tables},
         {table.tied_head: table.name for table in tables if table.tied_head},
     )
-    raw = model.source.raw_tensors()
-    floats = model.float_tensors() | {name: raw[name] for name in raw and Names(model.source).renamed_and_dropped()}
-    floats |= second_table(model) if recipe.rotate == "fused" else {}
+    floats = dict(model.float_tensors())
+    if raw := model.source.raw_tensors():  # there are none before the weights are fetched
+        floats |= {name: raw[name] for name in Names(model.source).renamed_and_dropped()}
+    if recipe.rotate == "fused":
+        floats |= second_table(model)
     packed = {f"{table.name}.weight" for table in tables}
     return Outline(model.source, contents, {name: tensor for name, tensor in floats.items() if name not in packed})
 

@@ -4,14 +4,17 @@ import os
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from tightgrid.errors import TightgridError
 from tightgrid.evaluation.check import Check, check_result
-from tightgrid.formats.base import Outline, Written
 from tightgrid.formats.card import Listed, write_card
+from tightgrid.formats.consumers.base import Draft
 from tightgrid.formats.naming import model_name
 from tightgrid.formats.native import Checkpoint, source_shapes, write_native
+from tightgrid.formats.outline import Outline
 from tightgrid.formats.parts import disk_bytes, parts_of
+from tightgrid.formats.writer import Written
 from tightgrid.job.export import convert, licence_notes, limits_of, shard_names
 from tightgrid.job.finished import record_result, record_results
 from tightgrid.job.outline import outline_with
@@ -27,85 +30,92 @@ from tightgrid.stopping import check_not_stopped
 _WORST_LAYERS = 3
 
 
+class _Finished(NamedTuple):
+    """An output that is written and checked, and still in the work folder."""
+
+    path: Path
+    summary: Summary
+    limits: list[str]  # what its card must tell the user
+
+
 def publish(plan: Plan, workspace: Workspace, results: list[Quantized]) -> list[Summary]:
-    destination, source = plan.request.destination, plan.model.source
-
-    def one() -> tuple[Path, list[Summary]]:
-        draft, summary, _ = _finished_draft(plan, results[0], workspace, destination.name)
-        beside = licence_notes(source.folder) if plan.target.is_file else []
-        return draft, [replace(summary, notes=summary.notes + beside)]
-
-    def several() -> tuple[Path, list[Summary]]:
-        folder, summaries, limits = destination.fresh("several"), [], list[str]()
-        for result in results:
-            name = f"{model_name(source.name)}-{result.goal.label}" + ".gguf" * plan.target.is_file
-            draft, summary, own = _finished_draft(plan, result, workspace, os.path.join(destination.name, name))
-            destination.move(draft, folder / name)
-            summaries.append(summary)
-            limits += own
-        files = [
-            Listed(Path(s.output).name, s.file_bytes, s.bits_per_weight, s.check["kl"], len(s.shards))
-            for s in summaries
-        ]
-        write_card(folder, source.folder, source.name, plan.request.format, files, limits)
-        record_results(folder, plan.fingerprint, summaries)
-        return folder, summaries
-
-    draft, summaries = several() if plan.request.is_several else one()
+    destination = plan.request.destination
+    if plan.request.is_several:
+        path, summaries = _folder_of_outputs(plan, workspace, results)
+    else:
+        path, summary, _ = _finished_output(plan, workspace, results[0], destination.name)
+        if plan.target.format.is_file:
+            summary = replace(summary, notes=summary.notes + licence_notes(plan.model.source.folder))
+        summaries = [summary]
     plan.check_inputs()
     check_not_stopped()
-    destination.publish(draft, plan.fingerprint, [summary.as_dict() for summary in summaries])
+    destination.publish(path, plan.fingerprint, [summary.as_dict() for summary in summaries])
     return summaries
 
 
-def _finished_draft(
-    plan: Plan, quantized: Quantized, workspace: Workspace, output: str
-) -> tuple[Path, Summary, list[str]]:
-    """The draft, its summary, and the limits that its card must tell of."""
-    source, goal = plan.model.source, quantized.goal
+def _folder_of_outputs(plan: Plan, workspace: Workspace, results: list[Quantized]) -> tuple[Path, list[Summary]]:
+    """Gather several sizes or types in one folder, with a card that lists them."""
+    destination, source, format = plan.request.destination, plan.model.source, plan.target.format
+    folder, summaries, limits = destination.fresh("several"), [], []
+    for result in results:
+        name = f"{model_name(source.name)}-{result.goal.label}{format.suffix}"
+        finished = _finished_output(plan, workspace, result, os.path.join(destination.name, name))
+        destination.move(finished.path, folder / name)
+        summaries.append(finished.summary)
+        limits += finished.limits
+    rows = [
+        Listed(Path(each.output).name, each.file_bytes, each.bits_per_weight, each.check["kl"], len(each.shards))
+        for each in summaries
+    ]
+    write_card(folder, source.folder, source.name, format.name, rows, limits)
+    record_results(folder, plan.fingerprint, summaries)
+    return folder, summaries
+
+
+def _finished_output(plan: Plan, workspace: Workspace, quantized: Quantized, output: str) -> _Finished:
+    """Write, check and describe one result, which the user will find at `output`."""
+    request, target, source, goal = plan.request, plan.target, plan.model.source, quantized.goal
     outline = outline_with(quantized.model, goal.recipe, quantized.layers.schemes | quantized.tables.schemes)
-    draft, summary = _checked_draft(plan, quantized, outline, workspace, output)
-    check_not_ruined(summary.check, goal.recipe, plan.request.explicit)
-    limits = limits_of(plan.target, outline)
-    if not plan.target.is_file:
-        weights = Listed("weights", summary.bytes, summary.bits_per_weight, summary.check["kl"])
-        write_card(draft, source.folder, source.name, plan.request.format, [weights], limits)
-        record_result(draft, plan.fingerprint, summary)
-    if (size := disk_bytes(draft)) > (goal.limit or size):
+
+    with workspace.timed("writing"):
+        path = request.destination.fresh("native")
+        written = Written(_assemble(path, quantized, outline), outline.stored_bits)
+        checkpoint, native = Checkpoint(path), Source(path, None, request.trust_remote_code)
+        if target.format.is_export:
+            name = os.path.basename(output) if request.is_several else request.destination.path.name
+            path, written = convert(native, checkpoint, target, request.destination, name)
+
+    with workspace.timed("checking"):
+        draft, unseen = Draft(parts_of(path)[0], checkpoint, native), plan.spare or quantized.text.held_out
+        check = check_result(target, draft, source, unseen, quantized.text.fitted, request.device)
+    check_not_ruined(check.scores, goal.recipe, request.explicit)
+
+    shards = shard_names(path, output)
+    output = shards[0] if shards else output
+    summary = _summary(plan, quantized, outline, written, check)
+    commands = target.reader.commands(outline, output)
+    summary = replace(summary, commands=commands, phases=workspace.phases, output=output, shards=shards)
+    limits = limits_of(target, outline)
+    if not target.format.is_file:
+        weights = Listed("weights", summary.bytes, summary.bits_per_weight, check.scores["kl"])
+        write_card(path, source.folder, source.name, target.format.name, [weights], limits)
+        record_result(path, plan.fingerprint, summary)
+
+    size = disk_bytes(path)
+    if goal.limit and size > goal.limit:
         raise TightgridError(
             f"The result takes {size:,} bytes, not {goal.limit:,}, and was not kept. Please report this model."
         )
-    return draft, replace(summary, file_bytes=size), limits
-
-
-def _checked_draft(
-    plan: Plan, quantized: Quantized, outline: Outline, workspace: Workspace, output: str
-) -> tuple[Path, Summary]:
-    request, text = plan.request, quantized.text
-    with workspace.timed("writing"):
-        draft = request.destination.fresh("native")
-        written = Written(_assemble(draft, quantized, outline), outline.stored_bits)
-        native = Source(draft, None, request.trust_remote_code)
-        if request.format != "native":
-            name = os.path.basename(output) if request.is_several else request.destination.path.name
-            draft, written = convert(native, Checkpoint(draft), plan.target, request.destination, name)
-    first, shards = parts_of(draft)[0], shard_names(draft, output)
-    output = shards[0] if shards else output
-    with workspace.timed("checking"):
-        unseen = plan.spare or text.held_out
-        check = check_result(plan.target, first, native, plan.model.source, unseen, text.fitted, request.device)
-    commands = plan.target.commands(outline, output)
-    summary = _summary(plan, quantized, outline, written, check)
-    return draft, replace(summary, commands=commands, phases=workspace.phases, output=output, shards=shards)
+    return _Finished(path, replace(summary, file_bytes=size), limits)
 
 
 def _assemble(folder: Path, quantized: Quantized, outline: Outline) -> int:
     """Write the native checkpoint; return its tensors' bytes."""
     source = quantized.model.source
     dtype = str(source.dtype).removeprefix("torch.")
-    config = (
-        source.raw_config | {"dtype": dtype} | ({"torch_dtype": dtype} if "torch_dtype" in source.raw_config else {})
-    )
+    config = source.raw_config | {"dtype": dtype}
+    if "torch_dtype" in config:  # the key's name before transformers 5
+        config["torch_dtype"] = dtype
     tensors = outline.floats | quantized.layers.tensors | quantized.tables.tensors
     expected = sum(tensor.nbytes for tensor in tensors.values())
     return write_native(
@@ -113,35 +123,38 @@ def _assemble(folder: Path, quantized: Quantized, outline: Outline) -> int:
     )
 
 
+def _origin_of_text(plan: Plan, quantized: Quantized) -> str:
+    if not plan.windows:
+        return "written by the model"
+    if own := len(quantized.text.given) - len(plan.windows):
+        return f"{len(plan.windows)} windows from the text given, which is too short, and {own} written by the model"
+    return "from the text given"
+
+
 def _summary(plan: Plan, quantized: Quantized, outline: Outline, written: Written, check: Check) -> Summary:
     recipe, source, text, facts = quantized.goal.recipe, plan.model.source, quantized.text, quantized.layers.facts
     losses = sorted(((fact["loss"], name) for name, fact in facts.items()), reverse=True)
     widths = Counter(scheme.bits for scheme in outline.contents.schemes.values())
-    own = len(text.given) - len(plan.windows)
-    origin = "from the text given" if plan.windows else "written by the model"
-    if plan.windows and own:
-        origin = f"{len(plan.windows)} windows {origin}, which is too short, and {own} written by the model"
-    remarks, tensors = plan.target.remarks(outline), plan.target.tensors(outline)
+    remarks, tensors = plan.target.remarks(outline), plan.target.writer.tensors(outline)
     notes = source.notes + (fusing_notes(plan.model) if recipe.rotate == "fused" else [])
     widest, tokens = max(layer.columns for layer in plan.model.layers), sum(map(len, text.fitted + text.teachers))
     advice = text_advice(check.scores, recipe, tokens, widest)
+    origin = _origin_of_text(plan, quantized)
+    damage = damage_warnings(check.scores, recipe, plan.target.format)
     return Summary(
         bits_per_weight=written.stored_bits / outline.weights,
         bytes=written.bytes,
         seconds=0,
         recipe=recipe.as_dict(),
         source_bytes=sum(path.stat().st_size for path in source.files),
-        format=plan.request.format,
+        format=plan.target.format.name,
         calibration=f"{len(text.given)} windows, {sum(map(len, text.given)):,} tokens, {origin}",
         layers={str(bits): widths[bits] for bits in sorted(widths)},
         float_layers=outline.contents.float_layers,
         worst_layers={name: loss for loss, name in losses[:_WORST_LAYERS]},
         check=check.scores,
         notes=notes + layer_notes(facts, recipe) + quantized.notes + remarks.notes + advice,
-        warnings=text.warnings
-        + damage_warnings(check.scores, recipe, plan.request.format)
-        + remarks.warnings
-        + check.warnings,
+        warnings=text.warnings + damage + remarks.warnings + check.warnings,
         commands={},
         phases={},
         checked_by=check.reader,

@@ -1,4 +1,4 @@
-"""`quantize`."""
+"""`quantize`: from the user's options to a request, a plan and a run."""
 
 import os
 import time
@@ -10,15 +10,16 @@ import torch
 
 from tightgrid.amounts import byte_count
 from tightgrid.errors import explaining_shortage
-from tightgrid.formats.base import format_named
+from tightgrid.formats.base import format_named, implied_format
 from tightgrid.job.execute import execute
 from tightgrid.job.forecast import Forecast, forecast
 from tightgrid.job.plan import Plan, make_plan
-from tightgrid.job.request import Request, format_for, recipes_for
+from tightgrid.job.request import Request, recipes_for
 from tightgrid.job.summary import Summary
 from tightgrid.machine import pick_device
 from tightgrid.model.source.folder import stamp
 from tightgrid.progress import size_text
+from tightgrid.recipe import each_amount
 from tightgrid.runtime.destination import Destination
 from tightgrid.runtime.ranks import Ranks, joined
 from tightgrid.runtime.workspace import open_workspace
@@ -59,20 +60,18 @@ def quantize(
     Returns the summary, or with `dry_run` what the run would need; a list of them for a list of sizes or types. A run
     that was stopped goes on when it is called again. Under torchrun every rank returns the same summary.
     """
-    started, given = (
-        time.perf_counter(),
-        {name: value for name, value in options.items() if value not in (None, [], ())},
-    )
+    started = time.perf_counter()
+    given = {name: value for name, value in options.items() if value not in (None, [], ())}
     cap = None if max_memory is None else byte_count(max_memory, "max_memory")
-    target = format_named(format := format_for(output, format, given), cap, template, shard_size)
-    recipes = recipes_for(format, target, given)
+    implied = implied_format(output, is_several=len(each_amount(given)) > 1)
+    chosen = format_named(format or implied or "native", max_memory=cap, template=template, shard_size=shard_size)
+    recipes = recipes_for(chosen, given)
     request = Request(
         model=model,
         revision=revision,
         trust_remote_code=trust_remote_code,
-        destination=Destination(output, target.is_file and len(recipes) == 1, bool(target.shard_size)),
-        format=format,
-        target=target,
+        destination=Destination(output, chosen.is_file and len(recipes) == 1, bool(chosen.shard_size)),
+        format=chosen,
         texts=texts_of(calibration, column, encoding),
         ignore=[ignore] if isinstance(ignore, str) else list(ignore),
         recipes=recipes,
@@ -80,7 +79,7 @@ def quantize(
         device=pick_device(device),
         max_memory=cap,
         dry_run=dry_run,
-        stamps={path: stamp(path) for path in (target.template.paths if target.template else ())},
+        stamps={path: stamp(path) for path in chosen.input_files},
     )
     results = _carry_out(request, started)
     return results if any(isinstance(given.get(name), list | tuple) for name in ("size", "type")) else results[0]
@@ -92,15 +91,15 @@ def _carry_out(request: Request, started: float) -> list[Summary] | list[Forecas
         plan = make_plan(request, ranks)
         if request.dry_run:
             return [forecast(plan, goal) for goal in plan.goals]
-        summaries = _finished(plan, plan.finished, ranks) if plan.finished else _run(plan, ranks)
+        summaries = _reported_again(plan, plan.finished, ranks) if plan.finished else _run(plan, ranks)
         seconds = ranks.from_leader(lambda: time.perf_counter() - started)
         return [replace(summary, seconds=seconds) for summary in summaries]
 
 
-def _finished(plan: Plan, summaries: list[Summary], ranks: Ranks) -> list[Summary]:
+def _reported_again(plan: Plan, summaries: list[Summary], ranks: Ranks) -> list[Summary]:
     ranks.from_leader(plan.request.destination.tidy)
     return [
-        replace(summary, commands=plan.target.commands(goal.outline, summary.output))
+        replace(summary, commands=plan.target.reader.commands(goal.outline, summary.output))
         for summary, goal in zip(summaries, plan.goals, strict=True)
     ]
 
@@ -108,14 +107,14 @@ def _finished(plan: Plan, summaries: list[Summary], ranks: Ranks) -> list[Summar
 def _run(plan: Plan, ranks: Ranks) -> list[Summary]:
     request = plan.request
     with (
-        explaining_shortage(_way_out(plan)),
+        explaining_shortage(_advice_on_shortage(plan)),
         open_workspace(request.destination, plan.job, plan.check_inputs, ranks) as workspace,
         request.watching(plan.model.source),
     ):
         return execute(plan, workspace)
 
 
-def _way_out(plan: Plan) -> str:
+def _advice_on_shortage(plan: Plan) -> str:
     memory = plan.memory
     lower = size_text(1.1 * memory.least + memory.spare / 3).replace(" ", "")
     return (

@@ -3,6 +3,7 @@
 from typing import Any
 
 from tightgrid.errors import TightgridError
+from tightgrid.formats.base import Format
 from tightgrid.grids import FLOAT_TYPES
 from tightgrid.recipe import Recipe
 
@@ -47,19 +48,20 @@ def check_not_ruined(check: dict[str, float], recipe: Recipe, explicit: frozense
     )
 
 
-def damage_warnings(check: dict[str, float], recipe: Recipe, format: str) -> list[str]:
-    """Each piece of advice is one that the format takes."""
+def damage_warnings(check: dict[str, float], recipe: Recipe, format: Format) -> list[str]:
+    """Warn of a badly damaged model, with only those remedies that the format can hold."""
     if check["kl"] <= RUINOUS_KL:
         return []
     is_plain = not (recipe.size or recipe.type)
+    could_be_fp8 = recipe.type in FLOAT_TYPES and not format.holds_only_gguf_types
     remedies = {
         "a larger --size": bool(recipe.size),
-        "--type FP8": recipe.type in FLOAT_TYPES and recipe.bits < 8 and format != "gguf",
-        "--type Q8_0": bool(recipe.type) and recipe.bits < 8 and (recipe.type not in FLOAT_TYPES or format == "gguf"),
+        "--type FP8": could_be_fp8 and recipe.bits < 8,
+        "--type Q8_0": bool(recipe.type) and recipe.bits < 8 and not could_be_fp8,
         "more --bits": is_plain and recipe.bits < 8,
         "--group-size 32": is_plain and recipe.groups == "static" and recipe.group_size > 32 and not recipe.bits % 1,
         "--preset best": recipe.preset != "best",
-        "--rotate hadamard": is_plain and recipe.rotate == "none" and format in ("native", "dense"),
+        "--rotate hadamard": is_plain and recipe.rotate == "none" and format.holds_rotations,
         "more --calibration text": True,
     }
     advice = ", ".join(remedy for remedy, applies in remedies.items() if applies)

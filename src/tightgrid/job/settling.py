@@ -1,41 +1,44 @@
-"""What a format or a type settles in a recipe, once the model is known."""
+"""The options of a recipe that can only be settled once the model and the format are known."""
 
-import math
+from collections.abc import Collection
 from dataclasses import replace
-from typing import Any
 
+from tightgrid.amounts import Amount, Size
 from tightgrid.errors import TightgridError
-from tightgrid.formats.limits import refuse
+from tightgrid.formats.base import Target
 from tightgrid.grids import FLOAT_TYPES
 from tightgrid.job.outline import tables_of
-from tightgrid.job.request import Request
 from tightgrid.model.float_model import FloatModel
+from tightgrid.model.source import Source
 from tightgrid.recipe import Recipe
 
-PURE_TABLE_BITS = 6  # at least, as llama-quantize gives a head
+
+def amount_for(amount: Amount, source: Source) -> Amount:
+    """A size learns how many weights the model has, which tells about how many bits each will get."""
+    if not isinstance(amount, Size):
+        return amount
+    return replace(amount, weights=sum(parameter.numel() for parameter in source.skeleton().parameters()))
 
 
-def settled(recipe: Recipe, model: FloatModel, request: Request) -> Recipe:
-    if len({each.type in FLOAT_TYPES for each in request.recipes.values()}) > 1:
-        raise TightgridError("NVFP4, MXFP4 and FP8 cannot share a run with llama.cpp's types: give two commands.")
+def settled(recipe: Recipe, model: FloatModel, target: Target, explicit: Collection[str]) -> Recipe:
+    """The recipe with its group size, and with the defaults of its type or its format."""
+    recipe = replace(recipe, amount=amount_for(recipe.amount, model.source))
+    recipe = recipe.with_group_size(layer.columns for layer in model.layers)
     if recipe.type in FLOAT_TYPES:
-        return _for_a_float_type(recipe, model, request)
-    if recipe.grid == "affine" and request.format == "gguf":
-        raise refuse(
-            "gguf", "--grid affine", "Its types Q4_1, Q5_1 and Q4_K have offsets: give one as --type, with --pure"
-        )
-    return _for_mlx(recipe, model, request) if request.format == "mlx" else recipe
-
-
-def _with_tables(recipe: Recipe, model: FloatModel, request: Request, bits: int) -> Recipe:
-    """For a format whose tables are quantized unasked."""
-    tables = tables_of(model, recipe)
-    if recipe.quantizes_tables or not tables or any(request.target.table_objection(model.source, t) for t in tables):
+        _check_widths(recipe, model)
+        recipe = replace(recipe, group_size=FLOAT_TYPES[recipe.type].group, groups="static")
+    else:
+        recipe = target.format.settled(recipe, model, explicit)
+    bits, tables = target.format.default_table_bits(recipe), tables_of(model, recipe)
+    if not bits or not tables or recipe.quantizes_tables:
+        return recipe
+    if any(target.table_objection(model.source, table) for table in tables):
         return recipe
     return replace(recipe, embedding_bits=bits)
 
 
-def _for_a_float_type(recipe: Recipe, model: FloatModel, request: Request) -> Recipe:
+def _check_widths(recipe: Recipe, model: FloatModel) -> None:
+    """Refuse a layer whose rows are not whole blocks of the recipe's float type."""
     grid = FLOAT_TYPES[recipe.type]
     for layer in model.layers:
         if layer.columns % grid.span:
@@ -48,15 +51,3 @@ def _for_a_float_type(recipe: Recipe, model: FloatModel, request: Request) -> Re
                 f"--activations rounds the inputs of {recipe.type} in groups of {grid.group}, and {layer.name} has "
                 f"{layer.columns}. Give --type FP8."
             )
-    recipe = replace(recipe, group_size=grid.group, groups="static")
-    return _with_tables(recipe, model, request, PURE_TABLE_BITS) if request.format == "gguf" else recipe
-
-
-def _for_mlx(recipe: Recipe, model: FloatModel, request: Request) -> Recipe:
-    """The defaults of mlx-lm's own converter."""
-    common = math.gcd(*(layer.columns for layer in model.layers))
-    usual: dict[str, Any] = {"grid": "affine", "groups": "static", "group_size": 32 if common % 64 else 64}
-    recipe = replace(recipe, **{name: value for name, value in usual.items() if name not in request.explicit})
-    if recipe.grid == "affine" and recipe.groups == "ordered":
-        raise refuse("mlx", "groups formed after activation ordering", "Leave out --groups")
-    return _with_tables(recipe, model, request, min(bits for bits in request.target.widths if bits >= recipe.bits))

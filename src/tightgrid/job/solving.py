@@ -64,7 +64,7 @@ def solve(plan: Plan, workspace: Workspace, measured: Measurements, goal: Goal) 
 def _solve_blocks(plan: Plan, workspace: Workspace, measured: Measurements, goal: Goal, grids: dict[str, Grid]) -> None:
     model, recipe = measured.model, goal.recipe
     title = f"Quantizing blocks for {goal.label}" if plan.request.is_several else "Quantizing blocks"
-    moves_columns = plan.target.moves_columns
+    moves_columns = plan.target.format.moves_columns
     orders = {layer.name: solving_order(layer, recipe, grids[layer.name], moves_columns) for layer in model.layers}
     with Streams(
         model,

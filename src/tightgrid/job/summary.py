@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from tightgrid.formats.base import Stored
+from tightgrid.formats.writer import Stored
 
 
 @dataclass(frozen=True)

@@ -66,7 +66,7 @@ def write_report(
             check_written(recipe.samples, recipe.seq_len, "--samples", "--calibration")
         windows = read_windows(source, texts, recipe, samples is not None).windows
         float_model = FloatModel(source, pick_device(device))
-        wanted = wanted_file(float_model, given, destination) if planned.size or planned.type else None
+        wanted = wanted_file(float_model, given) if planned.size or planned.type else None
         bits = int(wanted.goal.recipe.bits) if wanted else bits or _BITS
         measured = measure(float_model, replace(recipe, amount=Width(int(bits))), windows, wanted)
         advice = advise_file(given) if wanted else advise(measured.findings, bits)

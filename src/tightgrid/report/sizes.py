@@ -6,18 +6,17 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
-from tightgrid.formats.gguf.writer import Gguf
-from tightgrid.job.goals import Goal
+from tightgrid.formats.base import Target
+from tightgrid.formats.gguf.format import Gguf
+from tightgrid.job.goals import Goal, goals_of
 from tightgrid.job.outline import outline_of
-from tightgrid.job.plan import goals_of
-from tightgrid.job.request import Request, recipes_for
+from tightgrid.job.request import recipes_for
 from tightgrid.job.summary import spending
 from tightgrid.model.float_model import FloatModel
 from tightgrid.passes.allocation import Damages, allocate
 from tightgrid.passes.damage import measure_damage
 from tightgrid.passes.sensitivity import Sensitivities
 from tightgrid.passes.tables import table_damages
-from tightgrid.runtime.destination import Destination
 from tightgrid.runtime.streams import Streams
 
 _STEPS = (0.7, 0.8, 0.9, 1, 1.1, 1.25, 1.5)  # the sizes that are shown, as multiples of the one that was asked for
@@ -38,33 +37,21 @@ class Sizes:
 
 class Wanted(NamedTuple):
     goal: Goal
-    target: Gguf
+    target: Target
 
 
-def wanted_file(model: FloatModel, amount: dict[str, Any], destination: Destination) -> Wanted:
+def wanted_file(model: FloatModel, amount: dict[str, Any]) -> Wanted:
     """The GGUF of this size or type, with no rotation. It is refused as `quantize` would refuse it."""
-    (recipe,) = (recipes := recipes_for("gguf", target := Gguf(), amount | {"rotate": "none"})).values()
+    format = Gguf()
+    recipes = recipes_for(format, amount | {"rotate": "none"})
+    (recipe,) = recipes.values()
     if not recipe.chooses_grids:
         raise TightgridError(
             f"{recipe.type} leaves nothing to choose. inspect takes llama-quantize's names, or --size."
         )
-    target.check_source(source := model.source)
-    request = Request(
-        model=source.name,
-        revision=None,
-        trust_remote_code=False,
-        destination=destination,
-        format="gguf",
-        target=target,
-        texts=[],
-        ignore=[],
-        recipes=recipes,
-        explicit=frozenset(amount),
-        device=model.device,
-        max_memory=None,
-        dry_run=True,
-    )
-    return Wanted(goals_of(request, recipe, model)[0], target)
+    format.check_source(model.source)
+    target = format.target(model.source, model)
+    return Wanted(goals_of(target, recipes, model, explicit=amount)[0], target)
 
 
 def measure_sizes(
@@ -79,7 +66,7 @@ def measure_sizes(
     damages = measure_damage(streams, replace(goal.recipe, fisher=False), goal.choices, sensitivities, means)
     damages |= table_damages(model, goal.tables, table_hessians, goal.recipe, goal.choices, windows)
     asked = allocate(goal.choices, damages, goal.budget, bool(goal.tables))
-    stored = target.tensors(outline_of(model, goal.recipe, asked))
+    stored = target.writer.tensors(outline_of(model, goal.recipe, asked))
     return Sizes(_steps(goal, damages, len(windows) / (4 * sum(map(len, windows)))), spending(stored))
 
 

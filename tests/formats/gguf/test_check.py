@@ -8,12 +8,10 @@ import llama
 import pytest
 import tiny
 import torch
+from exporting import Exporting
 from vocabularies import TURNS, byte_level
 
 from tightgrid import TightgridError
-from tightgrid.evaluation.check import check_export
-from tightgrid.formats.base import Outline, format_named
-from tightgrid.formats.native import Checkpoint
 
 
 @pytest.fixture(autouse=True)
@@ -57,16 +55,16 @@ def test_a_file_that_is_wrong_only_in_a_chat_fails(convert):
         done.check()
 
 
-def test_a_folder_that_is_wrong_only_in_a_chat_fails(done, tmp_path):
-    native, target, folder = done.source, format_named("dense"), tmp_path / "dense"
-    native.tokenizer.chat_template = "<turn>" * 9
+def test_a_folder_that_is_wrong_only_in_a_chat_fails(convert, tmp_path):
+    native = convert(byte_level(chat_template="<turn>" * 9)).source
+    dense, folder = Exporting("dense", native), tmp_path / "dense"
     folder.mkdir()
-    target.write(Checkpoint(native.folder), native, folder)
+    dense.write(folder)
     native.config.max_position_embeddings = 512  # room for the chat after the passage
-    assert check_export(target, folder, native, torch.device("cpu")).reader == "transformers"
+    assert dense.check(folder).reader == "transformers"
     tiny.edit_tensors(folder, lambda tensors: tensors["model.embed_tokens.weight"][2].neg_())
     with pytest.raises(TightgridError, match="off in a chat"):
-        check_export(target, folder, native, torch.device("cpu"))
+        dense.check(folder)
 
 
 @pytest.mark.parametrize("call", ["''.join(['a'])", "'a'.splitlines()[0]", "'a b' | truncate(9)"])
@@ -101,8 +99,7 @@ def test_the_users_settings_for_llama_cpp_stay_out(done, tmp_path, monkeypatch):
 def test_the_printed_command_for_an_awkward_name(done, monkeypatch):
     monkeypatch.chdir(done.path.parent)
     done.path.rename("-w4 $x~.gguf")
-    outline = Outline.of(Checkpoint(done.source.folder), done.source)
-    with llama.serving(format_named("gguf").commands(outline, "./-w4 $x~.gguf")["llama.cpp"]) as server:
+    with llama.serving(Exporting("gguf", done.source).commands("./-w4 $x~.gguf")["llama.cpp"]) as server:
         assert server.stops_at(40)
 
 

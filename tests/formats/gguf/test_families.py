@@ -10,20 +10,20 @@ import pytest
 import releases
 import tiny
 import torch
+from exporting import Exporting
 
 import tightgrid
 from tightgrid import TightgridError
-from tightgrid.formats.base import Outline
 from tightgrid.formats.gguf import families
 from tightgrid.formats.gguf.container import Entry, write_files
 from tightgrid.formats.gguf.conversion import ByFamily
 from tightgrid.formats.gguf.decoding import read_with_package
+from tightgrid.formats.gguf.entries import entries_of
 from tightgrid.formats.gguf.families.common import add_one_to_norms, split_experts
 from tightgrid.formats.gguf.families.qwen import group_by_kind
+from tightgrid.formats.gguf.format import Gguf
 from tightgrid.formats.gguf.keys import architecture_keys
 from tightgrid.formats.gguf.reading.source import GgufSource
-from tightgrid.formats.gguf.writer import Gguf
-from tightgrid.formats.native import Checkpoint
 from tightgrid.model.source import Source
 
 CPU = torch.device("cpu")
@@ -42,13 +42,14 @@ def written(name, base, text):
     folder = base / "families" / name
     model = releases.save(folder / "source", name)
     tiny.quantize(folder / "source", folder / "native", calibration=text, **ROUNDED)
-    native, checkpoint, target = Source(folder / "native"), Checkpoint(folder / "native"), Gguf()
-    target.check_source(native)
-    target.check(outline := Outline.of(checkpoint, native))
+    exporting = Exporting("gguf", native := Source(folder / "native"))
+    target, outline = exporting.target, exporting.outline
+    target.format.check_source(native)
+    target.check(outline)
 
     def run(path):
-        target.write(checkpoint, native, path)
-        return target.read_back(path, native, IDS, CPU)
+        exporting.write(path)
+        return exporting.read(path, IDS)
 
     reading = run(path := folder / "model.gguf")
     with torch.no_grad():
@@ -115,10 +116,11 @@ def test_the_file_is_read_as_its_checkpoint(family):
 @torch.no_grad()
 def test_tensors_that_llama_cpp_passes_over(family, tmp_path, spare, keys):
     """Its converter writes them."""
-    conversion = ByFamily(family.native)
-    entries = conversion.entries(family.outline, False, Checkpoint(family.native.folder))
+    exporting = Exporting("gguf", family.native)
+    conversion, metadata = exporting.target.writer.conversion, exporting.target.writer.metadata
+    entries = entries_of(conversion, family.outline, checkpoint=exporting.checkpoint)
     entries.append(Entry(spare, "F32", (32,), lambda: [torch.ones(32)]))
-    write_files(tmp_path / "m.gguf", conversion.architecture, conversion.keys() | keys, entries, None, print)
+    write_files(tmp_path / "m.gguf", metadata.architecture, metadata.keys | keys, entries, None, print)
     logits = GgufSource(tmp_path / "m.gguf").runnable(CPU, 0)(family.reading.ids[None]).logits
     assert error(logits[0, :-1], family.packed) < 1e-4
 

@@ -7,15 +7,12 @@ import llama
 import pytest
 import tiny
 import torch
+from exporting import Exporting
 
 import tightgrid
 from tightgrid import TightgridError
-from tightgrid.formats.base import Outline
-from tightgrid.formats.gguf.writer import Gguf
-from tightgrid.formats.native import Checkpoint
 from tightgrid.model.source import Source
 
-CPU = torch.device("cpu")
 IDS = torch.tensor(tiny.tokenizer()(tiny.prose(60))["input_ids"][:80])
 YARN = {"rope_type": "yarn", "factor": 4.0, "original_max_position_embeddings": 64}
 LLAMA3 = YARN | {"rope_type": "llama3", "low_freq_factor": 1.0, "high_freq_factor": 4.0}
@@ -42,12 +39,8 @@ def natives(tmp_path_factory, text):
 def written(natives, folder, family, **config):
     native = shutil.copytree(natives / family, folder / "native")
     tiny.edit_json(native / "config.json", lambda value: value.update(config))
-    Gguf().write(Checkpoint(native), Source(native), folder / "model.gguf")
+    Exporting("gguf", Source(native)).write(folder / "model.gguf")
     return folder / "model.gguf", Source(native)
-
-
-def outline(native):
-    return Outline.of(Checkpoint(native.folder), native)
 
 
 @torch.no_grad()
@@ -58,7 +51,7 @@ def error(reading, folder):
 
 def read_by_llama_cpp(path, native, ids=IDS):
     llama.program("llama-results")
-    reading = Gguf().read_back(path, native, ids, CPU)
+    reading = Exporting("gguf", native).read(path, ids)
     assert reading.reader == "llama.cpp"
     return reading
 
@@ -76,7 +69,7 @@ def test_each_family_without_llama_cpp(natives, tmp_path, monkeypatch, family):
     path, native = written(natives, tmp_path, family)
     monkeypatch.setenv("PATH", "")
     monkeypatch.setattr("tightgrid.formats.gguf.decoding._WEIGHTS_AT_ONCE", 1000)
-    reading = Gguf().read_back(path, native, IDS, CPU)
+    reading = Exporting("gguf", native).read(path, IDS)
     assert reading.reader == "the gguf package"
     assert error(reading, native.folder) < 1e-5
 
@@ -116,7 +109,7 @@ def test_yarn_that_the_file_could_not_describe_is_refused(natives, tmp_path, rop
 def test_a_sliding_window_is_the_files_context(natives, tmp_path, family, config):
     path, native = written(natives, tmp_path, family, sliding_window=24, **config)
     assert gguf.GGUFReader(path).fields[f"{family.replace('mistral', 'llama')}.context_length"].contents() == 24
-    assert any("window of 24 tokens" in note for note in Gguf().remarks(outline(native)).notes)
+    assert any("window of 24 tokens" in note for note in Exporting("gguf", native).remarks().notes)
     reading = read_by_llama_cpp(path, native)
     assert len(reading.ids) == 24
     assert error(reading, native.folder) < 0.01
@@ -124,7 +117,7 @@ def test_a_sliding_window_is_the_files_context(natives, tmp_path, family, config
 
 def test_a_window_that_is_switched_off_is_not_noted(natives, tmp_path):
     _, native = written(natives, tmp_path, "qwen2", sliding_window=24, use_sliding_window=False)
-    assert not any("window" in note for note in Gguf().remarks(outline(native)).notes)
+    assert not any("window" in note for note in Exporting("gguf", native).remarks().notes)
 
 
 @pytest.mark.parametrize("ids", [[0, 0], [tiny.VOCABULARY - 1] * 5, list(range(170, 298))], ids=len)
@@ -142,12 +135,12 @@ def test_a_file_that_the_reader_refuses(natives, tmp_path, monkeypatch, reader):
     else:
         monkeypatch.setenv("PATH", "")
     with pytest.raises(TightgridError, match=f"{reader} cannot"):
-        Gguf().read_back(path, native, IDS, CPU)
+        Exporting("gguf", native).read(path, IDS)
 
 
 def test_a_program_that_does_not_start_is_passed_over(natives, tmp_path, monkeypatch):
     path, native = written(natives, tmp_path, "llama")
     (tmp_path / "llama-results").touch(0o755)
     monkeypatch.setenv("PATH", str(tmp_path))
-    reading = Gguf().read_back(path, native, IDS, CPU)
+    reading = Exporting("gguf", native).read(path, IDS)
     assert reading.reader == "the gguf package" and "does not start" in reading.warning

@@ -12,8 +12,9 @@ from vocabularies import CHAT, TURNS, byte_level
 
 import tightgrid
 from tightgrid import TightgridError
-from tightgrid.formats.gguf.conversion import ByFamily
 from tightgrid.formats.gguf.layouts import place_of
+from tightgrid.formats.gguf.metadata import family_keys
+from tightgrid.formats.gguf.tokenizer import convert_tokenizer
 from tightgrid.model.source import Source
 
 ROUGH = {"engine": "rtn", "rule": "minmax", "samples": 1, "seq_len": 32, "bits": 8, "rotate": "none"}
@@ -125,7 +126,7 @@ def stale(tmp_path_factory):
     """A source, and its float GGUF from before the author mended its settings."""
     folder = tmp_path_factory.mktemp("stale")
     source = tiny.save(folder / "source", "mistral", num_hidden_layers=1, sliding_window=96)
-    conversion, writer = ByFamily(Source(source)), gguf.GGUFWriter(folder / "float.gguf", "llama")
+    opened, writer = Source(source), gguf.GGUFWriter(folder / "float.gguf", "llama")
     old = {
         "llama.context_length": 128,
         "general.license": "mit",
@@ -136,12 +137,12 @@ def stale(tmp_path_factory):
         "tokenizer.chat_template.tool_use": "stale",
         "tokenizer.ggml.eom_token_id": 40,
     }
-    for key, value in (conversion.keys() | old).items():
+    for key, value in (family_keys(opened, convert_tokenizer(opened)) | old).items():
         writer.add_key_value(
             key, value, gguf.GGUFValueType.UINT32 if type(value) is int else gguf.GGUFValueType.get_type(value)
         )
     for name, tensor in tiny.plain(source).state_dict().items():
-        place = place_of(conversion.config, name, len(tensor))
+        place = place_of(opened.config, name, len(tensor))
         writer.add_tensor(place.name, tensor[place.rows].numpy())
     writer.write_header_to_file(), writer.write_kv_data_to_file(), writer.write_tensors_to_file(), writer.close()
     tiny.tokenizer(chat_template=TURNS).save_pretrained(source)

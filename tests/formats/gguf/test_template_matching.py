@@ -13,14 +13,15 @@ from float_ggufs import LLAMA3, edit, write_template
 
 import tightgrid
 from tightgrid import TightgridError
+from tightgrid.formats import placement
 from tightgrid.formats.gguf.blocks import encode
+from tightgrid.formats.gguf.format import Gguf
+from tightgrid.formats.gguf.reading import rows as stored_rows
 from tightgrid.formats.gguf.template import file as template_file
-from tightgrid.formats.gguf.template import rows as template_rows
-from tightgrid.formats.gguf.template.changes import Change
-from tightgrid.formats.gguf.template.conversion import ByTemplate
 from tightgrid.formats.gguf.template.file import TemplateFile
 from tightgrid.formats.gguf.template.orders import regular_order
-from tightgrid.formats.gguf.template.rows import Candidate, Origin, Pool, sketch
+from tightgrid.formats.gguf.template.rows import Candidate, Pool, sketch
+from tightgrid.formats.placement import Change, Origin
 from tightgrid.grids import TYPES
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.source import Source
@@ -38,10 +39,7 @@ def opened(source, ignore=()):
 
 def matched(source, template, ignore=()):
     model = opened(source, ignore)
-    conversion = ByTemplate(TemplateFile(template), model.source)
-    conversion.check_source()
-    conversion.study(model)
-    return conversion
+    return Gguf(template=TemplateFile(template)).writer(model.source, model)
 
 
 def nudged(tensor):
@@ -64,7 +62,7 @@ def swapped(tensor):
 )
 def test_the_slightest_change_of_any_tensor_is_refused(made, tmp_path, family, ignore):
     source, path = made(family).source, tmp_path / "float.gguf"
-    for name in matched(source, write_template(path, source, family, kind="BF16"), ignore).file.tensors:
+    for name in matched(source, write_template(path, source, family, kind="BF16"), ignore).format.template.tensors:
         for change in (nudged, swapped):
             write_template(path, source, family, edit(name, change), kind="BF16")
             with pytest.raises(TightgridError, match=rf"no template for this model: its {name}\b.* Make it from"):
@@ -72,10 +70,10 @@ def test_the_slightest_change_of_any_tensor_is_refused(made, tmp_path, family, i
 
 
 def test_a_large_tensor_is_compared_a_piece_at_a_time_to_its_end(made, tmp_path, monkeypatch):
-    model, sizes, read = made("gpt_neox"), [], template_file.row_bytes
-    for module in (template_file, template_rows):
+    model, sizes, read = made("gpt_neox"), [], stored_rows.row_bytes
+    for module in (template_file, placement):
         monkeypatch.setattr(module, "PIECE", 1024)
-    monkeypatch.setattr(template_file, "row_bytes", lambda t, r: sizes.append(len(r) * t.shape[-1]) or read(t, r))
+    monkeypatch.setattr(stored_rows, "row_bytes", lambda t, r: sizes.append(len(r) * t.shape[-1]) or read(t, r))
     matched(model.source, model.template)
     last_row = edit("output.weight", lambda weight: torch.cat([weight[:-1], nudged(weight[-1:])]))
     with pytest.raises(TightgridError, match=r"its output\.weight holds other values"):
@@ -171,7 +169,7 @@ def test_scaling_that_the_source_lacks_or_has_by_another_factor_is_refused(made,
 
 def test_the_context_and_the_opening_token_are_the_sources(made, tmp_path):
     source, keys = made("llama").source, {"phi3.context_length": 64, "tokenizer.ggml.add_bos_token": True}
-    written = matched(source, write_template(tmp_path / "float.gguf", source, "llama", keys=keys)).keys()
+    written = matched(source, write_template(tmp_path / "float.gguf", source, "llama", keys=keys)).metadata.keys
     assert [written[key] for key in keys] == [128, False]
 
 

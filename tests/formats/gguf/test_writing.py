@@ -5,11 +5,11 @@ import pytest
 import tiny
 import torch
 import transformers
+from exporting import Exporting
 
 import tightgrid
 from tightgrid import TightgridError
 from tightgrid.formats.gguf import families
-from tightgrid.formats.gguf.writer import Gguf
 from tightgrid.formats.native import Checkpoint
 from tightgrid.model.source import Source
 
@@ -95,9 +95,9 @@ def test_the_name_is_the_sources_and_the_bytes_do_not_depend_on_the_outputs(tmp_
     ],
 )
 def test_the_name_of_a_location(tmp_path, quantized, location, name):
-    target, source = Gguf(), Source(quantized)
-    target.model_name = location
-    target.write(Checkpoint(quantized), source, tmp_path / "out")
+    source = Source(quantized)
+    source.name = location
+    Exporting("gguf", source).write(tmp_path / "out")
     assert name_in(tmp_path / "out") == name
 
 

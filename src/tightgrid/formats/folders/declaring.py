@@ -32,7 +32,7 @@ _EXPERT = re.compile(r"(.*\.experts)\.\d+\.\w+$")
 
 
 def experts_of(module: str) -> str | None:
-    """The block's experts that it belongs to."""
+    """The name of the block's experts, if the module is a part of one of them."""
     found = _EXPERT.match(module)
     return found[1] if found else None
 
@@ -48,8 +48,8 @@ class Declaration:
         self.stored |= widths
 
     @cached_property
-    def servers_layers(self) -> dict[str, list[str]]:
-        """The layers that vLLM makes of several modules on disk, with those."""
+    def fused_layers(self) -> dict[str, list[str]]:
+        """Each layer that vLLM fuses, with the modules on disk that it is made of."""
         fused: dict[str, list[str]] = {}
         for module in self.stored:
             if experts := experts_of(module):
@@ -66,22 +66,22 @@ class Declaration:
     @cached_property
     def uneven(self) -> list[list[str]]:
         """The parts of each fused layer that is not all of one width, or all float."""
-        return [parts for parts in self.servers_layers.values() if len({self.stored[part] for part in parts}) > 1]
+        return [parts for parts in self.fused_layers.values() if len({self.stored[part] for part in parts}) > 1]
 
     @cached_property
     def _spellings(self) -> dict[str, Width | None]:
         """Every name of every module, with its width. One name stands for a block's experts if they are alike."""
         layout = self._layout
         found = {name.removesuffix(".weight"): None for name in layout.loaded_floats} | self.stored
-        for module, matrix in layout.matrices.items():
-            found |= dict.fromkeys(layout.loaded_modules(matrix), self._widths[module])
-        for name, parts in self.servers_layers.items():
+        for module in layout.matrices:
+            found |= dict.fromkeys(layout.loaded_modules(module), self._widths[module])
+        for name, parts in self.fused_layers.items():
             if len({self.stored[part] for part in parts}) == 1:
                 found[name] = self.stored[parts[0]]
         return found
 
     def modules(self, width: Width | None) -> list[str]:
-        """Exact names. None is the width of floats. Experts that are alike are left to `experts`."""
+        """The modules of this width, or with None the float ones. Experts that are all alike are left to `experts`."""
         spellings = self._spellings
         return sorted(
             name
@@ -92,13 +92,13 @@ class Declaration:
     def experts(self, width: Width | None) -> list[str]:
         """The blocks' experts that are all of this width, under their names on disk and when loaded."""
         layout, stored = self._layout, self._spellings
-        names = {name for name in self.servers_layers if name.endswith(".experts") and stored.get(name, 0) == width}
+        names = {name for name in self.fused_layers if name.endswith(".experts") and stored.get(name, 0) == width}
         loaded = {
             module.rpartition(".")[0]
             for name in names
-            for part in self.servers_layers[name][:1]
+            for part in self.fused_layers[name][:1]
             if part in layout.matrices
-            for module in layout.loaded_modules(layout.matrices[part]) & layout.stacks.keys()
+            for module in layout.loaded_modules(part) & layout.stacks.keys()
         }
         return sorted(names | loaded)
 
@@ -118,11 +118,11 @@ class Declaration:
         return re.sub(f"^{self._wrapping}", "", name)
 
     def patterns(self, names: Iterable[str], ending: str = r"(?:\..*)?$") -> list[str]:
-        """For these modules and all in them, under any of the prefixes that a language model is found at."""
+        """Regular expressions for these modules and all in them, under any prefix that a language model may have."""
         return sorted({f"^{self._wrapping}{re.escape(self._unwrapped(name))}{ending}" for name in names})
 
 
 def _paths(name: str) -> list[str]:
-    """From the outermost module down to this one."""
+    """The names of the modules that hold this one, from the outermost down to itself."""
     parts = name.split(".")
     return [".".join(parts[: depth + 1]) for depth in range(len(parts))]

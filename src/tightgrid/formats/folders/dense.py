@@ -1,4 +1,4 @@
-"""An ordinary float checkpoint with the quantized values, rotations multiplied back in."""
+"""An ordinary float checkpoint with the quantized values, and with any rotation multiplied back in."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -6,17 +6,49 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from tightgrid.formats.base import Format, Outline, Reading, Remarks, Stored, Written, dtype_name
+from tightgrid.formats.base import Format, Target
 from tightgrid.formats.files import write_json
-from tightgrid.formats.folders import readers, tokens
+from tightgrid.formats.folders import tokens
+from tightgrid.formats.folders.folder import FolderWriter, float_config
 from tightgrid.formats.folders.names import Names, by_block
 from tightgrid.formats.limits import refuse
 from tightgrid.formats.native import Checkpoint
+from tightgrid.formats.outline import Outline
+from tightgrid.formats.reader import Reader
 from tightgrid.formats.safetensors_files import write_shards
+from tightgrid.formats.writer import Remarks, Stored, Written, dtype_name
+from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme
-from tightgrid.model.residency import Residency
 from tightgrid.model.source import Source
 from tightgrid.progress import track
+
+
+class Dense(Format):
+    name = "dense"
+    stores_codes = False
+    holds_gguf_types = holds_rotations = True
+
+    def check(self, outline: Outline) -> None:
+        if any(scheme.activations for scheme in outline.contents.schemes.values()):
+            raise refuse(self.name, "--activations", "Use --format native or compressed-tensors")
+
+    def target(self, source: Source, weights: FloatModel | Checkpoint) -> Target:
+        return Target(self, writer := DenseWriter(self), Reader(writer))
+
+
+class DenseWriter(FolderWriter):
+    def packed(self, source: Source, scheme: Scheme) -> Stored:
+        return Stored(dtype_name(source.dtype), scheme.rows * scheme.columns * source.dtype.itemsize)
+
+    def write(self, checkpoint: Checkpoint, source: Source, path: Path) -> Written:
+        outline = Outline.of(checkpoint, source)
+        size = write_shards(path, _tensors(checkpoint, source), self.tensor_bytes(outline))
+        tokens.copy_for_readers(source, path)
+        write_json(path / "config.json", float_config(checkpoint, source))
+        return Written(size, 8 * source.dtype.itemsize * outline.weights)
+
+    def remarks(self, outline: Outline) -> Remarks:
+        return Remarks(tokens.notes(outline.source), [])
 
 
 def _tensors(checkpoint: Checkpoint, source: Source) -> Iterator[tuple[str, Tensor]]:
@@ -42,35 +74,3 @@ def _tensors(checkpoint: Checkpoint, source: Source) -> Iterator[tuple[str, Tens
                 state[name] = floats.pop(name)
         yield from names.stored(state).items()
     yield from ((name, tensor) for name, tensor in floats.items() if not names.loaded_name(name))
-
-
-class Dense(Format):
-    def check(self, outline: Outline) -> None:
-        if any(scheme.activations for scheme in outline.contents.schemes.values()):
-            raise refuse("dense", "--activations", "Use --format native or compressed-tensors")
-
-    def write(self, checkpoint: Checkpoint, source: Source, path: Path) -> Written:
-        outline = Outline.of(checkpoint, source)
-        size = write_shards(path, _tensors(checkpoint, source), self.expected_bytes(outline))
-        tokens.copy_for_readers(source, path)
-        write_json(path / "config.json", readers.float_config(checkpoint, source))
-        return Written(size, 8 * source.dtype.itemsize * outline.weights)
-
-    def packed(self, source: Source, scheme: Scheme) -> Stored:
-        return Stored(dtype_name(source.dtype), scheme.rows * scheme.columns * source.dtype.itemsize)
-
-    def read_back(self, path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading:
-        if native.tokenizer is not None:
-            tokens.check_in_transformers(path, native)
-        written = Source(path, None, native.trust_remote_code)
-        model = written.load()
-        written.restore_dtypes(model)
-        with Residency(model, device).streaming():
-            logits = readers.predictions(model, ids.to(device))
-        return Reading("transformers", ids, logits, readers.tolerance(native.dtype))
-
-    def remarks(self, outline: Outline) -> Remarks:
-        return Remarks(tokens.notes(outline.source), [])
-
-    def commands(self, outline: Outline, path: str) -> dict[str, str]:
-        return {"transformers": readers.from_pretrained_line(outline.source, path)}

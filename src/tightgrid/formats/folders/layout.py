@@ -1,22 +1,21 @@
-"""Which matrices a packed export holds, and which rows of the native layers each is made of."""
+"""The placement of a packed folder, whose tensors have the names and shapes that they have in the source's files."""
 
 import itertools
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
-from tightgrid.formats.base import Outline
 from tightgrid.formats.folders.names import Names, by_block
 from tightgrid.formats.limits import refuse
 from tightgrid.formats.native import Checkpoint, source_shapes
+from tightgrid.formats.outline import Outline
+from tightgrid.formats.placement import Origin, Place, Run
 from tightgrid.model.packed import Scheme
-from tightgrid.model.packed.scheme import OF_ALL_ROWS
 
 # Their files hold experts as one tensor, [gate; up] by rows, and vLLM's loader also takes them one by one.
 _STACKED_FAMILIES = ("gemma4", "granitemoe", "llama4", "qwen3_vl_moe", "qwen3_5_moe")
@@ -24,37 +23,11 @@ _EXPERT_PARTS = {"gate_up_proj": ("gate_proj", "up_proj"), "down_proj": ("down_p
 _MARKS = 3  # columns of a stand-in
 
 
-class Rows(NamedTuple):
-    layer: str
-    start: int
-    stop: int
-
-
-@dataclass(frozen=True)
-class Matrix:
-    scheme: Scheme
-    rows: list[Rows]
-
-    def tensors(self, checkpoint: Checkpoint) -> dict[str, Tensor]:
-        """As a native layer has them. A row's codes and scales stand alone, so nothing is rounded again."""
-        return {part: self._joined(checkpoint, part) for part in self.scheme.layout()}
-
-    def _joined(self, checkpoint: Checkpoint, part: str) -> Tensor:
-        whole = [checkpoint.tensor(f"{run.layer}.{part}") for run in self.rows]
-        if part in OF_ALL_ROWS:
-            if not all(torch.equal(other, whole[0]) for other in whole[1:]):
-                raise TightgridError(
-                    f"The source stores {self.rows[0].layer} in one tensor with layers that have another {part}. "
-                    "Use --format native or dense."
-                )
-            return whole[0]
-        step = self.scheme.grid.rows if part == "scales" else 1
-        pieces = [each[run.start // step : -(-run.stop // step)] for each, run in zip(whole, self.rows, strict=True)]
-        return torch.cat(pieces) if pieces[1:] else pieces[0]
-
-
 class Layout:
-    """Found by passing stand-ins, whose rows hold their own numbers, through transformers' conversion."""
+    """Which matrices a folder holds, and which rows of the native layers each is made of.
+
+    That is found by passing narrow stand-ins through transformers' own conversion. Each row holds its own number.
+    """
 
     def __init__(self, format: str, outline: Outline, names: Names) -> None:
         self.format, self.outline, self.names = format, outline, names
@@ -64,11 +37,12 @@ class Layout:
             self._layers[stack] = [f"{stack}.{index}" for index in range(len(self.names.loaded[stack]))]
             if left := [layer for layer in self._layers[stack] if layer not in self.schemes]:
                 raise refuse(format, f"one expert left float among others, as {left[0]} is", "Change --ignore")
-        self.matrices: dict[str, Matrix] = {}  # by the module's name on disk
+        self.placement: dict[str, Place] = {}  # by the module's name on disk
         for block in by_block(self._layers):
-            self.matrices |= self._trace(block)
-        for name in self.stored_floats & {f"{module}.weight" for module in self.matrices}:
-            raise self._inseparable(name)
+            self.placement |= self._trace(block)
+        self.matrices = {module: self._scheme(module, place) for module, place in self.placement.items()}
+        if mixed := self.stored_floats & {f"{module}.weight" for module in self.matrices}:
+            raise self._inseparable(min(mixed))
 
     @property
     def model_type(self) -> str:
@@ -84,9 +58,10 @@ class Layout:
     def loaded_floats(self) -> list[str]:
         return [name for name, tensor in self.names.loaded.items() if tensor.ndim > 1 and name not in self._layers]
 
-    def loaded_modules(self, matrix: Matrix) -> set[str]:
-        """The layers or stacks of experts that transformers puts it in."""
-        return {stack if (stack := layer.rpartition(".")[0]) in self.stacks else layer for layer, _, _ in matrix.rows}
+    def loaded_modules(self, module: str) -> set[str]:
+        """The layers or stacks of experts that transformers loads a stored module into."""
+        layers = self.placement[module].layers
+        return {stack if (stack := layer.rpartition(".")[0]) in self.stacks else layer for layer in layers}
 
     def float_tensors(self, checkpoint: Checkpoint) -> Iterator[tuple[str, Tensor]]:
         floats = dict(checkpoint.float_tensors())
@@ -98,7 +73,7 @@ class Layout:
         what = f"{name} as the source stores it, since it is not whole rows of layers that were quantized alike"
         return refuse(self.format, what, "Leave all of it float with --ignore, or use --format native or dense")
 
-    def _trace(self, block: list[str]) -> dict[str, Matrix]:
+    def _trace(self, block: list[str]) -> dict[str, Place]:
         layers = [layer for name in block for layer in self._layers[name]]
         starts = torch.tensor([0, *itertools.accumulate(self.schemes[layer].rows for layer in layers)])
         numbered = torch.arange(int(starts[-1]) * _MARKS).view(-1, _MARKS).tensor_split(starts[1:-1])
@@ -114,11 +89,11 @@ class Layout:
             for stack in self.stacks.keys() & block:
                 stored |= self._one_by_one(stack, stand_ins[stack], whole[0])
         return {
-            name.removesuffix(".weight"): self._matrix(name, stored[name], layers, starts) for name in sorted(stored)
+            name.removesuffix(".weight"): self._place(name, stored[name], layers, starts) for name in sorted(stored)
         }
 
     def _one_by_one(self, stack: str, stand_in: Tensor, stored: str) -> dict[str, Tensor]:
-        """Experts that the source keeps in one tensor. Servers read packed ones only under a name for each."""
+        """Name each expert of a stack that the source keeps in one tensor. Servers read packed experts only so."""
         parent, _, leaf = stack.rpartition(".")
         on_disk = re.match(r"(.*?\.\d+\.\w+)\.", stored)
         apart = self.names.taken_apart(stack, stand_in)
@@ -135,7 +110,8 @@ class Layout:
         home = f"{on_disk[1].removesuffix('.experts')}.experts" if on_disk else parent
         return {home + name.removeprefix(parent): rows for name, rows in apart.items()}
 
-    def _matrix(self, name: str, stand_in: Tensor, layers: list[str], starts: Tensor) -> Matrix:
+    def _place(self, name: str, stand_in: Tensor, layers: list[str], starts: Tensor) -> Place:
+        """Read the runs off a converted stand-in. `starts` has the number of each layer's first row."""
         numbers = stand_in[:, :1] // _MARKS
         if not name.endswith(".weight") or not torch.equal(stand_in, numbers * _MARKS + torch.arange(_MARKS)):
             raise self._inseparable(name)
@@ -143,17 +119,21 @@ class Layout:
         rows = numbers[:, 0] - starts[owners]
         breaks = ((owners.diff() != 0) | (rows.diff() != 1)).nonzero()[:, 0].add(1).tolist()
         runs = [
-            Rows(layers[int(owners[first])], int(rows[first]), int(rows[end - 1]) + 1)
+            Run(Origin(f"{layers[int(owners[first])]}.weight"), range(int(rows[first]), int(rows[end - 1]) + 1))
             for first, end in itertools.pairwise([0, *breaks, len(rows)])
         ]
-        schemes = {replace(self.schemes[run.layer], rows=len(rows)) for run in runs}
+        return Place((len(rows), self.schemes[runs[0].origin.layer].columns), runs)
+
+    def _scheme(self, module: str, place: Place) -> Scheme:
+        schemes = {replace(self.schemes[layer], rows=place.shape[0]) for layer in place.layers}
         if len(schemes) > 1:
-            raise self._inseparable(name)
+            raise self._inseparable(f"{module}.weight")
         scheme = schemes.pop()
-        if any(edge % scheme.grid.rows for edge in (*breaks, *(run.start for run in runs))):
-            what = f"{name} in {scheme.type}: the source cuts or joins it inside a block of {scheme.grid.rows} rows"
+        edges = [run.rows[0] for run in place.runs] + [len(run.rows) for run in place.runs[:-1]]
+        if any(edge % (tile := scheme.grid.rows) for edge in edges):
+            what = f"{module}.weight in {scheme.type}: the source cuts or joins it inside a block of {tile} rows"
             raise refuse(self.format, what, "Quantize with --type FP8")
-        return Matrix(scheme, runs)
+        return scheme
 
     @cached_property
     def spare(self) -> dict[str, tuple[int, ...]]:
@@ -168,6 +148,6 @@ class Layout:
 
     @cached_property
     def passed_through(self) -> list[str]:
-        """The matrices among those."""
+        """The matrices among the `spare` tensors."""
         others = ("_scale", "_scale_inv", "_scales", "_blocks", "bias")
         return [name for name, shape in self.spare.items() if len(shape) > 1 and not name.endswith(others)]

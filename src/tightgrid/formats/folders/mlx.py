@@ -1,37 +1,42 @@
 """MLX's affine layers, which mlx-lm reads."""
 
 import json
+import math
 import re
-import shlex
 from collections import Counter
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
-from tightgrid.formats.base import Outline, Reading, Remarks, Stored
-from tightgrid.formats.folders import mlx_families, mlx_run, readers, tokens
+from tightgrid.formats.base import Target
+from tightgrid.formats.consumers.base import Draft, Reading
+from tightgrid.formats.folders import mlx_families
 from tightgrid.formats.folders.declaring import Declaration
 from tightgrid.formats.folders.layout import Layout
 from tightgrid.formats.folders.mlx_names import EXPERT_MARK, MlxNames, multiplied
 from tightgrid.formats.folders.names import by_block
-from tightgrid.formats.folders.packed import PackedFolder, cause_of
+from tightgrid.formats.folders.packed import PackedFormat, PackedReader, PackedWriter
 from tightgrid.formats.limits import check_unrotated, refuse
 from tightgrid.formats.native import Checkpoint
-from tightgrid.grids import AFFINE, Grid
+from tightgrid.formats.outline import Outline
+from tightgrid.formats.writer import Remarks, Stored
+from tightgrid.grids import AFFINE, FLOAT_TYPES, Grid
 from tightgrid.kernels.packing import packed_words, unpack
+from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme
 from tightgrid.model.source import Source
 from tightgrid.model.vocabulary import Table
+from tightgrid.recipe import Recipe
 
 _GROUPS = (64, 32, 128)
 
 
 def _scale_dtype(scheme: Scheme, source: Source, is_table: bool = False) -> torch.dtype:
-    """Of its scales and offsets. MLX computes in the type of the input table's, unless a wider one meets it."""
+    """The dtype of the scales and offsets. MLX computes in that of the input table's, until it meets a wider one."""
     own = scheme.layout()["scales"][1]
     if scheme.type == "ZERO_POINT" or (own == torch.float16 and source.dtype == torch.float32 and is_table):
         return torch.float32  # a zero point times a scale needs it, and fp16 lacks the source's range
@@ -51,45 +56,33 @@ def _names(layout: Layout) -> MlxNames:
 
 
 def decoded(tensors: dict[str, Tensor], bits: int, group_size: int) -> Tensor:
-    """fp32 [out, in]."""
+    """One layer's weight, fp32 [out, in]."""
     scales, offsets = (tensors[part].float().repeat_interleave(group_size, 1) for part in ("scales", "biases"))
     codes = unpack(tensors["weight"].view(torch.int32), bits, scales.shape[1])
     return (codes.float() + 2 ** (bits - 1)) * scales + offsets
 
 
-class Mlx(PackedFolder):
-    name, library, key = "mlx", "mlx-lm", "quantization"
+class Mlx(PackedFormat):
+    name = "mlx"
     widths = (2, 3, 4, 5, 6, 8)
     types = (*AFFINE,)
-    tested = {"mlx-lm": "0.32.2"}
+    holds_own_code = False
 
-    def names(self, source: Source) -> MlxNames:
-        return MlxNames(source)
+    def settled(self, recipe: Recipe, model: FloatModel, explicit: Collection[str]) -> Recipe:
+        """The defaults are those of mlx-lm's own converter."""
+        common = math.gcd(*(layer.columns for layer in model.layers))
+        usual: dict[str, Any] = {"grid": "affine", "groups": "static", "group_size": 32 if common % 64 else 64}
+        recipe = replace(recipe, **{name: value for name, value in usual.items() if name not in explicit})
+        if recipe.grid == "affine" and recipe.groups == "ordered":
+            raise refuse(self.name, "groups formed after activation ordering", "Leave out --groups")
+        return recipe
 
-    def check_source(self, source: Source) -> None:
-        family = source.config.model_type
-        if cause := mlx_families.objection(source.config):
-            raise refuse(self.name, f"this {family} model: {cause}", "Use another --format")
-        if setting := mlx_families.ignored_setting(source.config):
-            raise refuse(self.name, f"{setting}, which mlx-lm ignores in {family} models", "Use another --format")
-        is_known, names = family in mlx_families.FAMILIES, self.names(source)
-        if not is_known and not (self.is_installed() and readers.fits_whole(names.skeleton, self.max_memory)):
-            needs = "more free memory" if self.is_installed() else "mlx-lm: pip install mlx-lm, and on Linux 'mlx[cpu]'"
-            raise refuse(self.name, f"{family} models unless mlx-lm checks the result", f"That needs {needs}")
-        if self.is_installed() and not (is_known and readers.outdated(self.tested)):
-            self._rehearse(source, names)
+    def default_table_bits(self, recipe: Recipe) -> int | None:
+        return None if recipe.type in FLOAT_TYPES else min(bits for bits in self.widths if bits >= recipe.bits)
 
-    def _rehearse(self, source: Source, names: MlxNames) -> None:
-        if readers.has_model_file(source):  # then mlx-lm runs that file's model
-            return
-        tied = names.skeleton.all_tied_weights_keys
-        state = {name: tensor for name, tensor in names.loaded.items() if name not in tied}
-        try:
-            with readers.silenced():
-                mlx_run.rehearse(mlx_families.settings(source), names.floats(state))
-        except Exception as error:  # another library may raise anything
-            what = f"this {source.config.model_type} model, which mlx-lm does not open ({cause_of(error)})"
-            raise refuse(self.name, what, "Use another --format") from error
+    def fuses_layers(self, source: Source) -> bool:
+        """mlx-lm keeps them apart in the families that we know, and might not in another."""
+        return source.config.model_type not in mlx_families.FAMILIES
 
     def unfit_layers(self, source: Source) -> list[str]:
         """mlx-lm cuts each kv_b_proj in two as it loads it, and would round one half a second time."""
@@ -102,14 +95,6 @@ class Mlx(PackedFolder):
         kind = "OFFSET_F16" if source.dtype == torch.float16 else "OFFSET_BF16"
         return AFFINE[kind](grid.bits, grid.group) if grid.name in AFFINE else super().served_grid(grid, source)
 
-    def served_tensors(self, layout: Layout, module: str, native: dict[str, Tensor]) -> dict[str, Tensor]:
-        matrix, factors = layout.matrices[module], _names(layout).multiplier(f"{module}.weight")
-        dtype = _scale_dtype(
-            matrix.scheme, layout.outline.source, matrix.rows[0].layer in layout.outline.contents.tables
-        )
-        parts = {"scales", "offsets"} & native.keys()
-        return native | {part: multiplied(native[part], factors).to(dtype) for part in parts}
-
     def table_objection(self, source: Source, table: Table) -> str | None:
         return "its width is no multiple of 32" if table.columns % 32 else None
 
@@ -117,7 +102,7 @@ class Mlx(PackedFolder):
         return [grid for grid in grids if grid.bits in self.widths]
 
     def check(self, outline: Outline) -> None:
-        self.check_held(outline)
+        super().check(outline)
         check_unrotated(self.name, outline)
         schemes, floats = outline.contents.packed, self.unfit_layers(outline.source)
         fits = [size for size in _GROUPS if not any(scheme.columns % size for scheme in schemes.values())]
@@ -133,7 +118,28 @@ class Mlx(PackedFolder):
             if scheme.group_size not in _GROUPS or scheme.columns % scheme.group_size:
                 what = f"groups of {scheme.group_size} in {name}, which is {scheme.columns} wide"
                 raise refuse(self.name, what, f"Quantize with --group-size {' or '.join(map(str, fits))}")
-        self.laid_out(outline)
+
+    def target(self, source: Source, weights: FloatModel | Checkpoint) -> Target:
+        return Target(self, writer := MlxWriter(self), MlxReader(writer))
+
+
+class MlxWriter(PackedWriter):
+    key = "quantization"
+
+    def names(self, source: Source) -> MlxNames:
+        return MlxNames(source)
+
+    def home(self, module: str) -> tuple[str, int | None]:
+        stack, _, index = module.partition(EXPERT_MARK)
+        return stack, int(index) if index else None
+
+    def served_tensors(self, layout: Layout, module: str, checkpoint: Checkpoint) -> dict[str, Tensor]:
+        place, factors = layout.placement[module], _names(layout).multiplier(f"{module}.weight")
+        is_table = place.first.layer in layout.outline.contents.tables
+        native = place.packed_tensors(checkpoint)
+        dtype = _scale_dtype(layout.matrices[module], layout.outline.source, is_table)
+        parts = {"scales", "offsets"} & native.keys()
+        return native | {part: multiplied(native[part], factors).to(dtype) for part in parts}
 
     def packed(self, source: Source, scheme: Scheme) -> Stored:
         return _stored(scheme, source)
@@ -146,17 +152,13 @@ class Mlx(PackedFolder):
     def stored_bits(self, outline: Outline) -> int:
         return 8 * sum(_stored(scheme, outline.source).bytes for scheme in outline.contents.schemes.values())
 
-    def most_bytes(self, outline: Outline) -> int:
+    def most_bytes(self, outline: Outline, notes: Sequence[str]) -> int:
         spelled_out = mlx_families.settings(outline.source)
         more = len(json.dumps(spelled_out, indent=2)) - len(json.dumps(outline.source.raw_config, indent=2))
-        return super().most_bytes(outline) + more
-
-    def place(self, layout: Layout, module: str) -> tuple[str, int | None]:
-        stack, _, index = module.partition(EXPERT_MARK)
-        return stack, int(index) if index else None
+        return super().most_bytes(outline, notes) + more
 
     def float_tensors(self, layout: Layout, checkpoint: Checkpoint) -> Iterator[tuple[str, Tensor]]:
-        """Without those that transformers has no place for, such as a draft head's: mlx-lm has none either."""
+        """Tensors that transformers has no place for, such as a draft head's, are left out. mlx-lm has none either."""
         floats = dict(checkpoint.float_tensors())
         for block in by_block(floats.keys() & layout.names.loaded.keys()):
             yield from _names(layout).floats({name: floats[name] for name in block})
@@ -167,14 +169,8 @@ class Mlx(PackedFolder):
         offsets = scales * -(2 ** (scheme.bits - 1)) if offsets is None else offsets
         return {"weight": native["codes"].view(torch.uint32), "scales": scales, "biases": offsets}
 
-    def decode(self, description: dict[str, Any], module: str, tensors: dict[str, Tensor]) -> Tensor:
-        own = description.get(module, description)
-        return decoded(tensors, own["bits"], own["group_size"])
-
     def describe(self, layout: Layout, declaration: Declaration) -> dict[str, Any]:
-        kinds = {
-            self.place(layout, name)[0]: (m.scheme.group_size, m.scheme.bits) for name, m in layout.matrices.items()
-        }
+        kinds = {self.home(name)[0]: (each.group_size, each.bits) for name, each in layout.matrices.items()}
         usual = Counter(kinds.values()).most_common(1)[0][0]
         said = {kind: {"group_size": kind[0], "bits": kind[1], "mode": "affine"} for kind in kinds.values()}
         return said[usual] | {name: said[kind] for name, kind in kinds.items() if kind != usual}
@@ -182,27 +178,12 @@ class Mlx(PackedFolder):
     def config(self, outline: Outline) -> dict[str, Any]:
         return mlx_families.settings(outline.source) | super().config(outline)
 
-    def objections(self, layout: Layout, declaration: Declaration) -> dict[str, str | None]:
-        return {self.library: None}
-
     def remarks(self, outline: Outline) -> Remarks:
         source, notes = outline.source, super().remarks(outline).notes
         spare = self.laid_out(outline)[0].spare.keys() & outline.floats.keys()
         if parts := sorted({re.sub(r"(\.\d+\.).*", r"\1*", name) for name in spare}):
             notes.append(
                 f"mlx-lm has no place for these tensors of the source, which are left out: {', '.join(parts)}."
-            )
-        if window := mlx_families.missing_window(source.config):
-            notes.append(f"mlx-lm leaves out this family's sliding window, so it agrees up to {window} tokens.")
-        if length := mlx_families.short_rope_length(source.config):
-            notes.append(
-                f"mlx-lm always takes LongRoPE's long factors. The source takes the short ones up to {length} tokens, "
-                "so on shorter texts the two differ."
-            )
-        if tokens.default_thinking(source):
-            notes.append(
-                "mlx-lm decides by itself whether this model thinks before it answers. The printed command's "
-                "--chat-template-config gives it the chat template's own default."
             )
         schemes = outline.contents.packed.values()
         if source.dtype.itemsize == 2 and any(_scale_dtype(scheme, source) != source.dtype for scheme in schemes):
@@ -212,35 +193,16 @@ class Mlx(PackedFolder):
             )
         return Remarks(notes, [])
 
-    def is_installed(self) -> bool:
-        return mlx_run.is_installed()
 
-    def check_tokens(self, path: Path, native: Source) -> None:
-        if self.is_installed():
-            theirs = mlx_run.tokenizer(path, native.trust_remote_code)
-            tokens.check_tokens(theirs, set(theirs.eos_token_ids), native, **tokens.default_thinking(native))
+class MlxReader(PackedReader):
+    def decode(self, description: dict[str, Any], module: str, tensors: dict[str, Tensor]) -> Tensor:
+        own = description.get(module, description)
+        return decoded(tensors, own["bits"], own["group_size"])
 
-    def run(self, path: Path, native: Source, ids: Tensor) -> Reading:
-        """Within the limits that `remarks` tells of, so that all else is checked."""
-        ids, changes = ids[: mlx_families.missing_window(native.config)], None
-        if length := mlx_families.short_rope_length(native.config):
-            ids, changes = ids[:length], mlx_families.with_short_factors(mlx_families.settings(native))
-        logits = mlx_run.predictor(path, native.trust_remote_code, changes)(ids[None])[0, :-1]
-        return Reading(self.library, ids, logits, readers.SIXTEEN_BITS)
-
-    def read_back(self, path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading:
-        reading, family = super().read_back(path, native, ids, device), native.config.model_type
-        if reading.logits is None and family not in mlx_families.FAMILIES:
+    def own_reading(self, draft: Draft, ids: Tensor, device: torch.device) -> Reading:
+        if (family := draft.native.config.model_type) not in mlx_families.FAMILIES:
             raise TightgridError(
                 f"mlx-lm is not known to read {family} models, and could not check this one, so it was not kept. "
                 "Upgrade mlx-lm and free some memory, or use another --format."
             )
-        return reading
-
-    def commands(self, outline: Outline, path: str) -> dict[str, str]:
-        source, words = outline.source, ["mlx_lm.generate", "--model", path]
-        if readers.needs_trust(source) or readers.has_model_file(source):
-            words.append("--trust-remote-code")
-        if thinking := tokens.default_thinking(source):
-            words += ["--chat-template-config", json.dumps(thinking)]
-        return {self.library: f'{shlex.join(words)} --prompt "Once upon a time"'}
+        return super().own_reading(draft, ids, device)

@@ -20,7 +20,7 @@ _RECOMPUTED = ("inv_freq", "position_ids")
 
 
 def by_block(names: Iterable[str]) -> list[list[str]]:
-    """Saving may fuse or split the tensors of one block, so those are converted together."""
+    """Group the names by block. Saving may fuse or split a block's tensors, so they are converted together."""
     blocks: dict[str, list[str]] = {}
     for name in sorted(names):
         blocks.setdefault(re.sub(r"(\.\d+)\..*|^\D*$", r"\1", name), []).append(name)

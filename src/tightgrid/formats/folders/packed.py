@@ -1,45 +1,45 @@
-"""What the packed exports share: the source's layout, their readers' objections, and being read back."""
+"""What the exports share that keep their layers packed: compressed-tensors, gptq and mlx."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from tightgrid.errors import TightgridError, first_line, is_out_of_memory
-from tightgrid.formats.base import Format, Outline, Reading, Remarks, Written
+from tightgrid.errors import TightgridError
+from tightgrid.formats.base import Format
+from tightgrid.formats.consumers.base import Draft, Reading
 from tightgrid.formats.files import write_json
-from tightgrid.formats.folders import readers, tokens
+from tightgrid.formats.folders import tokens
 from tightgrid.formats.folders.declaring import Declaration, Width
+from tightgrid.formats.folders.folder import FolderWriter, float_config
 from tightgrid.formats.folders.layout import Layout
 from tightgrid.formats.folders.names import Names
-from tightgrid.formats.limits import refuse, table_refusal, tables_of
+from tightgrid.formats.limits import refuse, tables_of
 from tightgrid.formats.native import Checkpoint
+from tightgrid.formats.outline import Outline
+from tightgrid.formats.reader import Reader
 from tightgrid.formats.safetensors_files import write_shards
+from tightgrid.formats.writer import Remarks, Written
 from tightgrid.grids import FLOAT_TYPES, TYPES, Grid
 from tightgrid.grids.scales import FP16, FP16_AND_BF16
-from tightgrid.local_paths import without_paths
 from tightgrid.model.packed import Scheme
 from tightgrid.model.pages import release_pages
 from tightgrid.model.source import Source
 from tightgrid.model.source.folder import open_tensors, read_json, weight_files
 
-OWN_READER = "tightgrid, tensor by tensor"
 
+class PackedFormat(Format):
+    types: ClassVar[tuple[str, ...]] = ()  # the types that it holds, beside plain integers
 
-class PackedFolder(Format, ABC):
-    name: str
-    library: str  # the reader that the check runs, by its key in `commands`
-    holds_types = False
-    types: tuple[str, ...] = ()  # those that it holds, beside plain integers
-    key = "quantization_config"  # of its description in config.json
-    tested: dict[str, str]  # the oldest version of each of that reader's packages that is known to read all we write
-    _last: tuple[Layout, Declaration] | None = None  # with many experts it takes seconds, and is asked for often
+    def served_grid(self, grid: Grid, source: Source) -> Grid:
+        """Its consumers cast the scales to the model's dtype."""
+        return replace(grid, scale=FP16_AND_BF16) if grid.scale == FP16 and source.dtype == torch.bfloat16 else grid
 
-    def check_held(self, outline: Outline) -> None:
+    def check(self, outline: Outline) -> None:
         """Refuse the types and the tables of a checkpoint that was not made for this format."""
         contents, again = outline.contents, f"Quantize with --format {self.name}, which chooses among what it holds"
         for name, scheme in contents.packed.items():
@@ -53,25 +53,26 @@ class PackedFolder(Format, ABC):
             if (grid := contents.tables[table.name].grid).name and self.table_grids([grid]) != [grid]:
                 raise refuse(self.name, f"{table.name} in {contents.tables[table.name].type_name}", again)
             if not self.table_grids([grid]):
-                raise table_refusal(self, self.name, table.name, grid.bits)
+                raise self.table_refusal(table.name, grid.bits)
 
-    def check_readable(self, layout: Layout, declaration: Declaration) -> None:
-        if all((objections := self.objections(layout, declaration)).values()):
-            causes = " ".join(_not_for(objections))
-            raise refuse(self.name, "this model so that anything reads it", f"{causes} Or use --format native or dense")
 
+class PackedWriter(FolderWriter):
+    """A subclass is the format's codec: it encodes one matrix, and describes all of them in config.json."""
+
+    key = "quantization_config"  # of that description
+    _last: tuple[Layout, Declaration] | None = None  # a cache: with many experts, laying out takes seconds
+
+    @abstractmethod
     def names(self, source: Source) -> Names:
-        return Names(source)
+        """The names that the model's tensors are stored under."""
 
-    def served_grid(self, grid: Grid, source: Source) -> Grid:
-        """With scales that its readers hold exactly. They cast them to the model's dtype."""
-        return replace(grid, scale=FP16_AND_BF16) if grid.scale == FP16 and source.dtype == torch.bfloat16 else grid
+    @abstractmethod
+    def encode(self, scheme: Scheme, native: dict[str, Tensor]) -> dict[str, Tensor]:
+        """The format's tensors for a native layer's. Both are keyed by the last part of their names."""
 
-    def served_tensors(self, layout: Layout, module: str, native: dict[str, Tensor]) -> dict[str, Tensor]:
-        """A native layer's tensors, with the values that its readers will hold."""
-        if layout.outline.source.dtype != torch.bfloat16 or native["scales"].dtype != torch.float16:
-            return native
-        return native | {"scales": FP16_AND_BF16.nearest(native["scales"].float()).bfloat16()}
+    @abstractmethod
+    def describe(self, layout: Layout, declaration: Declaration) -> dict[str, Any]:
+        """What config.json says under `key`."""
 
     def stored_width(self, scheme: Scheme) -> Width:
         return scheme.bits
@@ -79,37 +80,16 @@ class PackedFolder(Format, ABC):
     def stored_bits(self, outline: Outline) -> int:
         return outline.stored_bits
 
-    @abstractmethod
-    def encode(self, scheme: Scheme, native: dict[str, Tensor]) -> dict[str, Tensor]:
-        """One matrix's tensors, by the last part of their names."""
-
-    @abstractmethod
-    def decode(self, description: dict[str, Any], module: str, tensors: dict[str, Tensor]) -> Tensor:
-        """The matrix, fp32 [out, in], as a reader would find it from the export alone."""
-
-    @abstractmethod
-    def describe(self, layout: Layout, declaration: Declaration) -> dict[str, Any]:
-        """What config.json says under `key`."""
-
-    @abstractmethod
-    def objections(self, layout: Layout, declaration: Declaration) -> dict[str, str | None]:
-        """Each of the format's readers, and why it would not run the result."""
-
-    @abstractmethod
-    def is_installed(self) -> bool:
-        """Whether `library` is."""
-
-    @abstractmethod
-    def run(self, path: Path, native: Source, ids: Tensor) -> Reading:
-        """By `library`, in the files' own types."""
-
-    def check_tokens(self, path: Path, native: Source) -> None:
-        """vLLM and GPTQModel leave the tokenizer and the stop tokens to transformers."""
-        tokens.check_in_transformers(path, native)
-
-    def place(self, layout: Layout, module: str) -> tuple[str, int | None]:
+    def home(self, module: str) -> tuple[str, int | None]:
         """The name that a matrix is stored under, and its index if it is stacked with others."""
         return module, None
+
+    def served_tensors(self, layout: Layout, module: str, checkpoint: Checkpoint) -> dict[str, Tensor]:
+        """A stored matrix as a native layer's tensors, with the scales that its consumers will hold."""
+        native = layout.placement[module].packed_tensors(checkpoint)
+        if layout.outline.source.dtype != torch.bfloat16 or native["scales"].dtype != torch.float16:
+            return native
+        return native | {"scales": FP16_AND_BF16.nearest(native["scales"].float()).bfloat16()}
 
     def float_tensors(self, layout: Layout, checkpoint: Checkpoint) -> Iterator[tuple[str, Tensor]]:
         return layout.float_tensors(checkpoint)
@@ -120,103 +100,82 @@ class PackedFolder(Format, ABC):
 
     def laid_out(self, outline: Outline) -> tuple[Layout, Declaration]:
         if self._last is None or self._last[0].outline != outline:
-            # Shapes alone, so that no file stays mapped.
+            # The layout keeps only shapes, so that no file stays mapped.
             shapes = {name: torch.empty(t.shape, dtype=t.dtype, device="meta") for name, t in outline.floats.items()}
-            layout = Layout(self.name, replace(outline, floats=shapes), self.names(outline.source))
-            widths = {module: self.stored_width(matrix.scheme) for module, matrix in layout.matrices.items()}
+            layout = Layout(self.format.name, replace(outline, floats=shapes), self.names(outline.source))
+            widths = {module: self.stored_width(scheme) for module, scheme in layout.matrices.items()}
             self._last = layout, Declaration(layout, widths)
         return self._last
 
+    def check(self, outline: Outline) -> None:
+        self.laid_out(outline)
+
     def write(self, checkpoint: Checkpoint, source: Source, path: Path) -> Written:
         outline = Outline.of(checkpoint, source)
-        self.check_readable(*self.laid_out(outline))  # again, now that each layer's width is known
-        layout, places = self.laid_out(outline)[0], dict[str, dict[int | None, str]]()
-        for module in layout.matrices:
-            name, index = self.place(layout, module)
-            places.setdefault(name, {})[index] = module
-
-        def encode(module: str) -> dict[str, Tensor]:
-            matrix = layout.matrices[module]
-            return self.encode(matrix.scheme, self.served_tensors(layout, module, matrix.tensors(checkpoint)))
-
-        def tensors() -> Iterator[tuple[str, Tensor]]:
-            yield from self.float_tensors(layout, checkpoint)
-            for name, modules in places.items():
-                encoded = {index: encode(module) for index, module in modules.items()}
-                for part, tensor in next(iter(encoded.values())).items():
-                    stack = [] if None in encoded else [encoded[index][part] for index in range(len(encoded))]
-                    yield f"{name}.{part}", torch.stack(stack) if stack else tensor
-
-        size = write_shards(path, tensors(), self.expected_bytes(outline))
+        size = write_shards(path, self._encoded(self.laid_out(outline)[0], checkpoint), self.tensor_bytes(outline))
         tokens.copy_for_readers(source, path)
-        write_json(path / "config.json", readers.float_config(checkpoint, source) | self.config(outline))
+        write_json(path / "config.json", float_config(checkpoint, source) | self.config(outline))
         return Written(size, self.stored_bits(outline))
 
-    def remarks(self, outline: Outline) -> Remarks:
-        return Remarks(_not_for(self.objections(*self.laid_out(outline))) + tokens.notes(outline.source), [])
+    def _encoded(self, layout: Layout, checkpoint: Checkpoint) -> Iterator[tuple[str, Tensor]]:
+        yield from self.float_tensors(layout, checkpoint)
+        homes: dict[str, dict[int | None, str]] = {}
+        for module in layout.matrices:
+            name, index = self.home(module)
+            homes.setdefault(name, {})[index] = module
+        for name, modules in homes.items():
+            encoded = {
+                index: self.encode(layout.matrices[module], self.served_tensors(layout, module, checkpoint))
+                for index, module in modules.items()
+            }
+            for part in next(iter(encoded.values())):
+                if None in encoded:
+                    yield f"{name}.{part}", encoded[None][part]
+                else:
+                    yield f"{name}.{part}", torch.stack([encoded[index][part] for index in range(len(encoded))])
 
-    def read_back(self, path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading:
-        checkpoint = Checkpoint(native.folder)
-        layout, declaration = self.laid_out(Outline.of(checkpoint, native))
-        self._compare(path, checkpoint, layout)
-        objection = self.objections(layout, declaration)[self.library]
-        fits = readers.fits_whole(layout.names.skeleton, self.max_memory)
-        runs = fits and not objection and self.is_installed()
-        old = None if runs or objection or not fits else readers.outdated(self.tested)
-        try:
-            with readers.silenced():
-                if native.tokenizer is not None:
-                    self.check_tokens(path, native)
-                if runs:
-                    return self.run(path, native, ids.cpu())
-        except tokens.OtherTokens:
-            raise
-        except Exception as error:  # another library may raise anything
-            if is_out_of_memory(error):
-                raise
-            if not (old := readers.outdated(self.tested)):
-                raise TightgridError(
-                    f"{self.library} cannot run the result, so it was not kept: {cause_of(error)}. "
-                    "Use another --format, such as native, and report this model."
-                ) from error
-        warning = f"{old} is too old for this folder, so our own decoder checked it. Upgrade it." if old else None
-        return Reading(OWN_READER, ids, None, warning=warning)
+    def remarks(self, outline: Outline) -> Remarks:
+        return Remarks(tokens.notes(outline.source), [])
+
+
+class PackedReader(Reader):
+    """Decodes every tensor before any consumer runs. Unlike a run on one window, that reaches every expert."""
+
+    writer: PackedWriter
+
+    @abstractmethod
+    def decode(self, description: dict[str, Any], module: str, tensors: dict[str, Tensor]) -> Tensor:
+        """The matrix, fp32 [out, in], as a consumer would find it from the export alone."""
+
+    def read_back(self, draft: Draft, ids: Tensor, device: torch.device) -> list[Reading]:
+        self._compare(draft.path, draft.checkpoint, self.writer.laid_out(draft.outline)[0])
+        return super().read_back(draft, ids, device)
+
+    def own_reading(self, draft: Draft, ids: Tensor, device: torch.device) -> Reading:
+        return Reading("tightgrid, tensor by tensor", ids, None)
 
     def _compare(self, path: Path, checkpoint: Checkpoint, layout: Layout) -> None:
-        """Every tensor, one at a time. Unlike a run on one window, this reaches every expert."""
-        description = read_json(path / "config.json")[self.key]
+        description = read_json(path / "config.json")[self.writer.key]
         files = {name: file for file in map(open_tensors, weight_files(path)) for name in file.keys()}  # noqa: SIM118
         modules: dict[str, list[str]] = {}
         for name in files:
             modules.setdefault(name.rpartition(".")[0], []).append(name)
-        for name, tensor in self.float_tensors(layout, checkpoint):
+        for name, tensor in self.writer.float_tensors(layout, checkpoint):
             if name not in files or not torch.equal(_bytes(found := files[name].get_tensor(name)), _bytes(tensor)):
                 raise _unfaithful(name)
-            release_pages([found, tensor] if tensor.nbytes > 2**24 else [])
-        for module, matrix in layout.matrices.items():
-            home, index = self.place(layout, module)
+            if tensor.nbytes > 2**24:
+                release_pages([found, tensor])
+        for module, scheme in layout.matrices.items():
+            home, index = self.writer.home(module)
             tensors = {name.rpartition(".")[2]: files[name].get_tensor(name) for name in modules.get(home, ())}
             try:
                 own = tensors if index is None else {part: stack[index] for part, stack in tensors.items()}
                 found = self.decode(description, home, own)
             except (LookupError, RuntimeError, ValueError) as error:
                 raise _unfaithful(module) from error
-            served = self.served_tensors(layout, module, matrix.tensors(checkpoint))
-            if not torch.equal(found, matrix.scheme.matrix(served).dequantize()):
+            served = self.writer.served_tensors(layout, module, checkpoint)
+            if not torch.equal(found, scheme.matrix(served).dequantize()):
                 raise _unfaithful(module)
-
-
-def cause_of(error: BaseException) -> str:
-    """A library's message, without the paths in it. mlx-lm lists the tensors at fault on the lines that follow."""
-    error = error.__cause__ or error
-    said, *rest = str(error).strip().splitlines() or [""]
-    return without_paths(
-        f"{said.strip()} {rest[0].strip(' ,.')}" if said.strip().endswith(":") and rest else first_line(error)
-    )
-
-
-def _not_for(objections: dict[str, str | None]) -> list[str]:
-    return [f"Not for {reader}: {cause}." for reader, cause in objections.items() if cause]
 
 
 def _bytes(tensor: Tensor) -> Tensor:

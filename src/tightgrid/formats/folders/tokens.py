@@ -41,14 +41,14 @@ def generation_settings(source: Source) -> dict[str, Any]:
 
 
 def stop_tokens(source: Source) -> list[int]:
-    """Those of generation_config.json, or else of config.json."""
+    """The end tokens that generation_config.json names, or else those of config.json."""
     parts = (generation_settings(source), vars(source.config), vars(source.config.get_text_config(decoder=True)))
     said: Any = next((ids for part in parts if (ids := part.get("eos_token_id")) not in (None, [])), [])
     return said if isinstance(said, list) else [said]
 
 
 def _chat(tokenizer: Any, **options: Any) -> list[int] | None:
-    """None if it has no template that takes our chat."""
+    """The tokens of our chat. None if the tokenizer has no template that takes it."""
     try:
         return list(tokenizer.apply_chat_template(_CHAT, add_generation_prompt=True, return_dict=False, **options))
     except Exception:  # a template may raise anything
@@ -86,14 +86,14 @@ def pinning(source: Source) -> Pinning:
 
 
 def copy_for_readers(source: Source, folder: Path) -> None:
-    """The source's companions."""
+    """Copy the source's companions, with the settings under which readers keep its tokenizer's steps."""
     copy_companions(source.folder, folder)
     if changes := pinning(source).changes:
         _change_settings(folder, changes)
 
 
 def notes(source: Source) -> list[str]:
-    """On the limits of readers that no file can lift."""
+    """Where readers stop or cut text otherwise than the source does, in ways that no file can prevent."""
     found = []
     if strings := generation_settings(source).get("stop_strings"):
         found.append(f"Servers do not read the model's stop_strings. Send them as `stop` in a request: {strings!r}.")

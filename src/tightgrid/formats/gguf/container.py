@@ -1,4 +1,4 @@
-"""The file or its shards: the keys, then one tensor in memory at a time."""
+"""Writing a GGUF file or its shards: the keys first, and then the tensors, a piece at a time."""
 
 import math
 import os
@@ -30,10 +30,12 @@ def padded(size: int) -> int:
 
 @dataclass(frozen=True)
 class Entry:
+    """One tensor of the file."""
+
     name: str
-    kind: str
+    kind: str  # its type, such as Q4_K or F16
     shape: tuple[int, ...]  # in weights
-    pieces: Callable[[], Iterable[Tensor]]  # its bytes
+    pieces: Callable[[], Iterable[Tensor]]  # computes its bytes, a few rows at a time
 
     @property
     def bytes(self) -> int:
@@ -59,14 +61,14 @@ def _write_header(path: Path, architecture: str, keys: dict[str, Any], entries: 
 
 
 def header_bytes(architecture: str, keys: dict[str, Any], entries: list[Entry]) -> int:
-    """They do not depend on the tensors' types."""
+    """The size of all that precedes the tensors. It does not depend on their types."""
     with tempfile.TemporaryDirectory() as folder:
         _write_header(path := Path(folder, "header"), architecture, keys, entries)
         return padded(path.stat().st_size)
 
 
 def _append(path: Path, entries: list[Entry], written: Callable[[Entry], None]) -> None:
-    """The gguf package's own way goes through numpy, whose error on a full disk does not say so."""
+    """Write the tensors. The gguf package would do so through NumPy, whose error on a full disk hides the cause."""
     with path.open("ab") as file:
         for entry in entries:
             file.write(bytes(padded(file.tell()) - file.tell()))
@@ -79,7 +81,7 @@ def _append(path: Path, entries: list[Entry], written: Callable[[Entry], None]) 
 
 
 def write_stub(path: Path, architecture: str, keys: dict[str, Any], entries: list[Entry]) -> None:
-    """A small file that the user never sees, and so without a progress bar."""
+    """Write a small file for our own use, with no progress bar."""
     _write_header(path, architecture, keys, entries)
     _append(path, entries, lambda entry: None)
 
@@ -95,8 +97,8 @@ def shard_overhead(architecture: str) -> int:
     return header_bytes(architecture, _split_keys(0, 1, 0), []) + gguf.GGUF_DEFAULT_ALIGNMENT
 
 
-def _shared_out(architecture: str, keys: dict[str, Any], entries: list[Entry], limit: int) -> list[list[Entry]]:
-    """The first shard has the keys, and may have no room for a tensor."""
+def _split_into_shards(architecture: str, keys: dict[str, Any], entries: list[Entry], limit: int) -> list[list[Entry]]:
+    """The tensors of each shard. The first shard has the keys, and may have no room for a tensor."""
     opening, overhead = header_bytes(architecture, keys, []), shard_overhead(architecture)
     sizes = [24 + len(entry.name.encode()) + 8 * len(entry.shape) + padded(entry.bytes) for entry in entries]
     if opening + sum(sizes) + gguf.GGUF_DEFAULT_ALIGNMENT <= limit:
@@ -120,7 +122,7 @@ def write_files(
     written: Callable[[Entry], None],
 ) -> None:
     """Write `path`, or in its place shards of at most `limit` bytes. No tensor is cut."""
-    shards = _shared_out(architecture, keys, entries, limit) if limit else [entries]
+    shards = _split_into_shards(architecture, keys, entries, limit) if limit else [entries]
     with task("Writing GGUF", len(entries)) as advance:
 
         def count(entry: Entry) -> None:

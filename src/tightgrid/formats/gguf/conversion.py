@@ -1,145 +1,194 @@
-"""All that the writer must be told about one model, and how the table of families tells it."""
+"""Where a model's tensors go in a GGUF. A family's description says that here, and a template in `template/`."""
 
 import re
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from functools import cached_property
-from pathlib import Path
-from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from tightgrid.formats.base import Outline, Reading, Remarks
+from tightgrid.formats.consumers.base import Draft, Reading
 from tightgrid.formats.gguf import families
-from tightgrid.formats.gguf.container import Entry
 from tightgrid.formats.gguf.decoding import read_with_package
-from tightgrid.formats.gguf.entries import entries_of, matrices_of
 from tightgrid.formats.gguf.families.family import refusal
 from tightgrid.formats.gguf.keys import architecture_keys
-from tightgrid.formats.gguf.programs import read_with_llama_cpp
+from tightgrid.formats.gguf.layouts import place_of
 from tightgrid.formats.gguf.rope import convert_rope
-from tightgrid.formats.gguf.tokenizer import Converted, convert_tokenizer
 from tightgrid.formats.limits import check_unrotated, refuse
-from tightgrid.formats.naming import model_name
-from tightgrid.formats.native import Checkpoint, is_native
+from tightgrid.formats.native import Contents, is_native
+from tightgrid.formats.outline import Outline
+from tightgrid.formats.placement import Change, Origin, Place, Placement, Run
+from tightgrid.formats.writer import Remarks, dtype_name
 from tightgrid.model.columns import column_order, keeps_blocks
 from tightgrid.model.source import Source
 
-_SENSES = re.compile(r"(^|\.)(visual|vision_\w+|audio_\w+|embed_(vision|audio)|multi_modal_projector)\.")
-_SHARED_KEYS = re.compile(r"\.self_attn\.[kv]_(proj|norm)\.")  # of a block that reads another's instead
+TABLE, HEAD = "token_embd.weight", "output.weight"
+_VISION_OR_AUDIO = re.compile(r"(^|\.)(visual|vision_\w+|audio_\w+|embed_(vision|audio)|multi_modal_projector)\.")
+_SHARED_KEYS = re.compile(r"\.self_attn\.[kv]_(proj|norm)\.")  # unused in a block that reads another's keys and values
+_FP32_MATRICES = re.compile(r"ssm_conv1d|ffn_gate_inp")
 
 
-class Conversion(Protocol):
-    """Made from the source that the user named. Outlines may have its copies in the work folder."""
+class Conversion(ABC):
+    """Places one model's tensors. The source of an outline may be that model's copy in the work folder."""
 
-    @property
-    def architecture(self) -> str: ...
+    tables: tuple[str, ...] = (TABLE, HEAD)  # the tensors that `export --embedding-bits 8` rounds
+    constants: dict[str, Tensor]  # tensors that follow from the settings, such as rotary factors
 
-    def check_source(self) -> None:
-        """Refuse what config.json and the tokenizer show."""
+    @abstractmethod
+    def placement(self, outline: Outline) -> Placement:
+        """Every tensor of the file, in order."""
 
+    @abstractmethod
+    def float_type(self, outline: Outline, name: str, place: Place, dtype: torch.dtype) -> str:
+        """F32, F16 or BF16, for a tensor that is not quantized and has `dtype` in the model."""
+
+    @abstractmethod
     def check(self, outline: Outline) -> None:
         """Refuse layers and tensors that have no place."""
 
-    def settings(self) -> dict[str, Any]:
-        """The keys under the architecture's name, without it."""
+    def joined_layers(self) -> list[set[str]]:
+        return []
 
-    def keys(self) -> dict[str, Any]:
-        """All but the architecture, the name and those that describe the quantization."""
+    def table_objection(self, table: str) -> str | None:
+        return None
 
-    def entries(self, outline: Outline, rounds_tables: bool, checkpoint: Checkpoint | None = None) -> list[Entry]:
-        """Only with the `checkpoint` need they have their bytes."""
-
+    @abstractmethod
     def remarks(self, outline: Outline) -> Remarks: ...
 
-    def read_back(self, path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading: ...
+    @abstractmethod
+    def read_without_llama_cpp(self, draft: Draft, ids: Tensor, device: torch.device) -> Reading: ...
 
 
-class ByFamily:
+def _layers_by_tensor(contents: Contents) -> dict[str, list[str]]:
+    """Each quantized tensor of the loaded model, with its one layer or with its experts in order."""
+
+    def expert_number(layer: str) -> int:
+        last = layer.rpartition(".")[2]
+        return int(last) if last.isdecimal() else 0
+
+    found: dict[str, list[str]] = {}
+    for layer in sorted(contents.packed, key=expert_number):
+        stack = layer.rpartition(".")[0]
+        found.setdefault(stack if stack in contents.expert_stacks else f"{layer}.weight", []).append(layer)
+    return found
+
+
+class ByFamily(Conversion):
+    tables = (TABLE, HEAD, "per_layer_token_embd.weight")
+
     def __init__(self, source: Source) -> None:
         self.source, self.config = source, source.config
+        self.family, self._rope = families.family_of(source.config), convert_rope(source.config)
+        self.constants = self._rope.tensors
+        # The loaded model's tensors that have a place. The source's files may hold others under such names.
+        tensors = source.skeleton().state_dict()
+        self._shapes = {name: tensor.shape for name, tensor in tensors.items() if self.family.tensor_name(name)}
 
-    @property
-    def architecture(self) -> str:
-        return families.architecture(self.config)
+    def placement(self, outline: Outline) -> Placement:
+        contents, places = outline.contents, dict[str, Place]()
+        for name, tensor in outline.floats.items():
+            if name in self._shapes:
+                places |= self._float_places(name, tuple(tensor.shape))
+        for name, vector in self.constants.items():
+            places[name] = Place((len(vector),), [Run(Origin(name, flat=True), range(len(vector)))])
+        schemes = contents.packed
+        for name, layers in _layers_by_tensor(contents).items():
+            scheme, origins = schemes[layers[0]], [Origin(f"{layer}.weight") for layer in layers]
+            stack = (len(layers),) if name in contents.expert_stacks else ()
+            places |= self._places(name, origins, stack, scheme.rows, (scheme.columns,))
+        return places
 
-    @cached_property
-    def tokenizer(self) -> Converted:
-        return convert_tokenizer(self.source)
+    def _float_places(self, name: str, shape: tuple[int, ...]) -> Placement:
+        if len(shape) == 1:
+            return self._places(name, [Origin(name, flat=True)], (), shape[0], ())
+        if len(shape) == 3 and not name.endswith("conv1d.weight"):  # which is [channels, 1, width]
+            members = [Origin(name, member) for member in range(shape[0])]
+            return self._places(name, members, shape[:1], shape[1], shape[2:])
+        if self.family.transposed and ".h." in name:
+            return self._places(name, [Origin(name, transposed=True)], (), shape[1], shape[:1])
+        return self._places(name, [Origin(name)], (), shape[0], shape[-1:])
 
-    @cached_property
-    def _shapes(self) -> dict[str, torch.Size]:
-        """Of the loaded model's tensors that have a place. The files may hold others under such names."""
-        tensors, family = self.source.skeleton().state_dict(), families.family_of(self.config)
-        return {name: tensor.shape for name, tensor in tensors.items() if family.tensor_name(name)}
+    def _places(
+        self, name: str, origins: list[Origin], stack: tuple[int, ...], rows: int, columns: tuple[int, ...]
+    ) -> Placement:
+        """The file's tensors that the model's tensor `name` becomes. Its shape is (*stack, rows, *columns)."""
+        layout = place_of(self.config, name, rows)
+        assert layout is not None
+        change = Change(columns=layout.columns, function=layout.stored)
+        return {
+            part: Place((*stack, len(some), *columns), [Run(origin, some) for origin in origins], change)
+            for part, some in layout.parts.items()
+        }
 
-    def check_source(self) -> None:
-        self.keys()
+    def float_type(self, outline: Outline, name: str, place: Place, dtype: torch.dtype) -> str:
+        if len(place.shape) == 1 or _FP32_MATRICES.search(name):
+            return "F32"
+        is_positions = name.startswith("position")
+        if dtype in (torch.float16, torch.bfloat16) and not is_positions:
+            return dtype_name(dtype)
+        # GPT-2's positions are 4% of a small file. llama-quantize too gives fp16 to a matrix that fits no type.
+        has_types = any(scheme.type for scheme in outline.contents.schemes.values())
+        return "F16" if has_types and (is_positions or place.shape[-1] % 32) else "F32"
 
     def check(self, outline: Outline) -> None:
         contents, schemes = outline.contents, outline.contents.packed
         check_unrotated("gguf", outline, all(scheme.type for scheme in schemes.values() if scheme.ordered_groups))
-        matrices = matrices_of(contents)
-        for name in (name for name in matrices if name not in self._shapes):
-            raise refusal(f"{name}, for which llama.cpp has no place")
-        if unplaced := self.left_out(outline):
-            for name in sorted(self.source.skeleton().state_dict().keys() & set(unplaced)):
-                raise refusal(f"{name}, for which llama.cpp has no place")
+        quantized = _layers_by_tensor(contents)
+        unplaced = [name for name in quantized if name not in self._shapes]
+        if left_out := self.left_out(outline):
+            unplaced += sorted(self.source.skeleton().state_dict().keys() & set(left_out))
+        if unplaced:
+            raise refusal(f"{unplaced[0]}, for which llama.cpp has no place")
         for stack in contents.expert_stacks:
-            experts = matrices.get(stack, [])
+            experts = quantized.get(stack, [])
             if len(experts) < self._shapes[stack][0] or len({schemes[layer] for layer in experts}) > 1:
                 raise refuse("gguf", f"{stack} with experts of several types", "--ignore all of them, or none")
-        own_head = "lm_head.weight" in outline.floats or "lm_head.weight" in matrices
-        if families.family_of(self.config).tied_head == own_head:
-            raise refusal(f"a {self.architecture} model whose head is {'not ' * own_head}tied to its table")
-        for name, scheme in schemes.items() if is_native(outline.source.raw_config) else ():
+        own_head = "lm_head.weight" in outline.floats or "lm_head.weight" in quantized
+        if self.family.tied_head == own_head:
+            tied = "not tied" if own_head else "tied"
+            raise refusal(f"a {self.family.architecture} model whose head is {tied} to its table")
+        if is_native(outline.source.raw_config):  # `quantize` would have solved in llama.cpp's order
+            self._check_moved_columns(contents)
+
+    def _check_moved_columns(self, contents: Contents) -> None:
+        for name, scheme in contents.packed.items():
             order, size = column_order(self.config, name), scheme.grid.span if scheme.type else scheme.group_size
             if order is not None and not scheme.ordered_groups and not keeps_blocks(order, size):
                 what = f"the groups of {name}, whose columns llama.cpp keeps in another order"
                 raise refuse("gguf", what, "Quantize the source straight to a GGUF")
 
-    def settings(self) -> dict[str, Any]:
-        return architecture_keys(self.config)
-
-    def keys(self) -> dict[str, Any]:
-        found = {f"{self.architecture}.{key}": value for key, value in self.settings().items()} | self.tokenizer.keys
-        if self.tokenizer.needs_phi3_name:
-            name = model_name(self.source.name)
-            found["general.name"] = name if re.search("(?i)phi-?3", name) else f"{name} (Phi-3)"
-        return found
-
-    def entries(self, outline: Outline, rounds_tables: bool, checkpoint: Checkpoint | None = None) -> list[Entry]:
-        return entries_of(outline, self._shapes, rounds_tables, checkpoint)
-
-    def _is_draft(self, name: str) -> bool:
+    def _is_draft_head(self, name: str) -> bool:
         block = re.search(r"\.layers\.(\d+)\.", name)
         is_beyond = bool(block and int(block[1]) >= families.language(self.config).num_hidden_layers)
-        return not _SENSES.search(name) and (is_beyond or "mtp" in name.split("."))
+        return not _VISION_OR_AUDIO.search(name) and (is_beyond or "mtp" in name.split("."))
 
     def left_out(self, outline: Outline) -> list[str]:
         """The float tensors that are not written, other than a draft head's and those for images and sound."""
-        shares = self.settings().get("attention.shared_kv_layers")
-        others = (name for name in outline.floats if name not in self._shapes and not self._is_draft(name))
-        return [name for name in others if not (_SENSES.search(name) or shares and _SHARED_KEYS.search(name))]
+        shares_keys = architecture_keys(self.config).get("attention.shared_kv_layers")
+
+        def is_expected(name: str) -> bool:
+            is_shared = shares_keys and _SHARED_KEYS.search(name)
+            return bool(is_shared or _VISION_OR_AUDIO.search(name)) or self._is_draft_head(name)
+
+        return [name for name in outline.floats if name not in self._shapes and not is_expected(name)]
 
     def _notes(self, outline: Outline) -> Iterator[str]:
         if unused := self.left_out(outline):
             names = ", ".join(unused[:5]) + (f" and {len(unused) - 5} more" if unused[5:] else "")
             yield f"The source's files hold tensors that its model does not use, which are left out: {names}."
-        if any(map(_SENSES.search, outline.floats)):
-            is_rotated = outline.contents.recipe["rotate"] == "fused"
-            yield (
+        if any(map(_VISION_OR_AUDIO.search, outline.floats)):
+            note = (
                 "The file holds only the language part. For images or sound, llama.cpp needs a second file, given with "
                 "--mmproj: one published for the source, or made by its `convert_hf_to_gguf.py SOURCE --mmproj`."
-                + " That fits only a file made with --rotate none."
-                * is_rotated
             )
-        if any(map(self._is_draft, outline.floats)):
+            if outline.contents.recipe["rotate"] == "fused":
+                note += " That fits only a file made with --rotate none."
+            yield note
+        if any(map(self._is_draft_head, outline.floats)):
             yield "The source's layers for predicting several tokens at once (MTP) are left out."
 
     def remarks(self, outline: Outline) -> Remarks:
-        return Remarks([*self._notes(outline), *convert_rope(self.config).notes], [])
+        return Remarks([*self._notes(outline), *self._rope.notes], [])
 
-    def read_back(self, path: Path, native: Source, ids: Tensor, device: torch.device) -> Reading:
-        reading = read_with_llama_cpp(path, native, ids, families.window(self.config))
-        return reading or read_with_package(path, native, ids, device)
+    def read_without_llama_cpp(self, draft: Draft, ids: Tensor, device: torch.device) -> Reading:
+        return read_with_package(draft.path, draft.native, ids, device)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
 from tightgrid.errors import TightgridError, first_line
-from tightgrid.formats.base import Reading
+from tightgrid.formats.consumers.base import Reading
 from tightgrid.formats.gguf import families
 from tightgrid.formats.gguf.families.common import split_experts
 from tightgrid.formats.gguf.layouts import Place, place_of

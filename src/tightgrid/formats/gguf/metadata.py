@@ -1,4 +1,4 @@
-"""All the keys of a file and the flags that it is served with: a conversion's, with the source's settings over them."""
+"""A GGUF's keys, and the flags that it is served with. The source's settings overrule those of a template."""
 
 import re
 from typing import Any, NamedTuple
@@ -7,9 +7,13 @@ from tightgrid.formats.gguf import families, rope
 from tightgrid.formats.gguf.author.card import card_keys
 from tightgrid.formats.gguf.author.pooling import pooling_of
 from tightgrid.formats.gguf.author.sampling import sampling_of
-from tightgrid.formats.gguf.conversion import ByFamily, Conversion
-from tightgrid.formats.gguf.tokenizer import Expected
+from tightgrid.formats.gguf.keys import architecture_keys
+from tightgrid.formats.gguf.template.file import TemplateFile
+from tightgrid.formats.gguf.template.settings import context_length
+from tightgrid.formats.gguf.template.vocabulary import opening_keys
+from tightgrid.formats.gguf.tokenizer import Converted, Expected, convert_tokenizer
 from tightgrid.formats.gguf.tokenizer.overlay import over_template
+from tightgrid.formats.naming import model_name
 from tightgrid.model.source import Source
 
 # Keys that only make sense together: if the source has one, the template keeps none. The last are eos, eot and eom.
@@ -18,15 +22,20 @@ _SAMPLING = re.compile(r"general\.sampling\.|tokenizer\.ggml\.suppress_tokens")
 
 
 class Metadata(NamedTuple):
-    keys: dict[str, Any]
+    """All that is known of a file before the weights are."""
+
+    architecture: str
+    settings: dict[str, Any]  # the architecture's keys without its name, from which llama-quantize chooses types
+    keys: dict[str, Any]  # all but those that describe the quantization
     arguments: list[str]  # for llama-server
     notes: list[str]
-    expected: Expected  # of llama-server
-    is_pooled: bool
+    expected: Expected  # the tokens, stops and chat that llama-server must give
+    window: int | None  # tokens, beyond which llama.cpp may differ from the source
+    is_pooled: bool  # it is an embedding model
 
 
 def _limits_over_template(source: Source, architecture: str) -> dict[str, Any]:
-    """llama.cpp lacks for a template what it lacks for our own files of that family."""
+    """Where we know the family, llama.cpp has the same limits with a template as without one."""
     if (config := families.language(source.config)).model_type not in families.ARCHITECTURES:
         return {}
     if architecture != "mistral3":  # the only one whose betas llama.cpp reads
@@ -36,7 +45,7 @@ def _limits_over_template(source: Source, architecture: str) -> dict[str, Any]:
 
 
 def _context_remarks(source: Source) -> tuple[list[str], list[str]]:
-    """Flags and notes."""
+    """The flags for llama-server and the notes, where its context decides whether it agrees with the source."""
     config, arguments, notes = families.language(source.config), [], []
     if config.model_type in families.ARCHITECTURES and (window := families.window(config)):
         notes.append(
@@ -52,26 +61,62 @@ def _context_remarks(source: Source) -> tuple[list[str], list[str]]:
     return arguments, notes
 
 
-def metadata_of(source: Source, conversion: Conversion) -> Metadata:
-    """Refuses settings that llama.cpp would not follow."""
-    base, sampling, pooling = conversion.keys(), sampling_of(source), pooling_of(source)
+def family_keys(source: Source, tokenizer: Converted) -> dict[str, Any]:
+    architecture = families.architecture(source.config)
+    keys = {f"{architecture}.{key}": value for key, value in architecture_keys(source.config).items()} | tokenizer.keys
+    if tokenizer.needs_phi3_name:
+        name = model_name(source.name)
+        keys["general.name"] = name if re.search("(?i)phi-?3", name) else f"{name} (Phi-3)"
+    return keys
+
+
+def _template_keys(source: Source, template: TemplateFile) -> dict[str, Any]:
+    keys = template.keys() | opening_keys(source)
+    if context := context_length(template, source):
+        keys[f"{template.architecture}.context_length"] = context
+    return keys
+
+
+def _without_stale_keys(keys: dict[str, Any], own: dict[str, Any], source: Source) -> dict[str, Any]:
+    """Drop the template's keys that belong with those that the source replaces by its `own`."""
+    replaced = tuple(group for group in _GROUPS if any(key.startswith(group) for key in own))
+    keys = {key: value for key, value in keys.items() if not key.startswith(replaced)}
+    if (source.folder / "generation_config.json").is_file():
+        keys = {key: value for key, value in keys.items() if not _SAMPLING.match(key)}
+    return keys
+
+
+def metadata_of(source: Source, template: TemplateFile | None = None) -> Metadata:
+    """This refuses settings that llama.cpp would not follow."""
     own = {
         key: value for key, value in card_keys(source).items() if key not in ("general.name", "general.architecture")
     }
-    if isinstance(conversion, ByFamily):
-        tokenizer = conversion.tokenizer
+    if template is None:
+        architecture, settings = families.architecture(source.config), architecture_keys(source.config)
+        tokenizer, window = convert_tokenizer(source), families.window(source.config)
+        base = family_keys(source, tokenizer)
     else:
+        architecture, settings, base = template.architecture, template.settings, _template_keys(source, template)
         tokenizer = over_template(source, base)
-        own |= tokenizer.keys | _limits_over_template(source, conversion.architecture)
-        replaced = tuple(group for group in _GROUPS if any(key.startswith(group) for key in own))
-        has_settings = (source.folder / "generation_config.json").is_file()
-        base = {k: v for k, v in base.items() if not (k.startswith(replaced) or has_settings and _SAMPLING.match(k))}
+        window = getattr(source.config.get_text_config(), "sliding_window", None)  # which llama.cpp may not apply
+        own |= tokenizer.keys | _limits_over_template(source, architecture)
+        base = _without_stale_keys(base, own, source)
+    sampling, pooling = sampling_of(source), pooling_of(source)
     arguments, notes = _context_remarks(source)
     if pooling is None:
         own |= sampling.keys
         arguments += [*sampling.arguments, *tokenizer.arguments]
         notes += sampling.notes
     else:
-        own[f"{conversion.architecture}.pooling_type"] = int(pooling)
+        own[f"{architecture}.pooling_type"] = int(pooling)
         arguments.append("--embeddings")
-    return Metadata(base | own, arguments, tokenizer.notes + notes, tokenizer.expected, pooling is not None)
+    return Metadata(
+        architecture=architecture,
+        settings=settings,
+        keys=base | own,
+        arguments=arguments,
+        notes=tokenizer.notes + notes,
+        expected=tokenizer.expected,
+        window=window,
+        is_pooled=pooling is not None,
+    )

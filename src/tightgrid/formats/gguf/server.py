@@ -18,7 +18,7 @@ from typing import Any
 import torch
 
 from tightgrid.errors import TightgridError
-from tightgrid.formats.base import Reading
+from tightgrid.formats.consumers.base import Reading
 from tightgrid.formats.gguf.container import Entry, write_stub
 from tightgrid.formats.gguf.programs import TooOld, common_arguments, environment, starts, why_refused
 from tightgrid.formats.gguf.tokenizer import Expected
@@ -67,7 +67,7 @@ class _Server:
 
 @contextmanager
 def _serving(program: str, path: Path, arguments: Sequence[str]) -> Iterator[_Server]:
-    """On a port of this machine that the server picks. The later of two flags wins, so the context is ours."""
+    """Start the server on a local port that it picks. The later of two flags wins, so ours set the context."""
     command = [program, "-m", str(path), *arguments, *common_arguments(), "--host", "127.0.0.1", "--port", "0"]
     command += ["-c", str(_CONTEXT), "-np", "1", "--threads-http", "1", "--no-warmup", "--no-repack"]
     with tempfile.TemporaryDirectory() as folder, (log := Path(folder, "log")).open("wb") as output:
@@ -103,14 +103,14 @@ def _compare_stops(server: _Server, stops: list[int]) -> None:
 
 
 def _prompts(chat: Chat) -> list[list[int]]:
-    """llama-server gives a template today's date, and decides whether it is to think."""
+    """The prompts that count as right. llama-server gives a template today's date, and decides whether it thinks."""
     given = {"date_string": f"{date.today():%d %b %Y}"} if "date_string" in chat.template else {}
     choices = [{"enable_thinking": each} for each in (True, False) if "enable_thinking" in chat.template]
     return [chat.original.encode(chat.rendered(**given, **choice)) for choice in ({}, *choices)]
 
 
 def _compare_chat(server: _Server, chat: Chat) -> list[int]:
-    """Returns the prompt. The source renders it before and after, in case the template prints the time."""
+    """The server's prompt, if it is the source's. That is rendered before and after, in case it holds the time."""
     before = _prompts(chat)
     found = server.tokens(server.ask("/apply-template", messages=chat.messages)["prompt"], framed=True)
     if found in before or found in _prompts(chat):
@@ -132,7 +132,7 @@ def _predictions(server: _Server, ids: list[int], vocabulary: int) -> Reading:
 
 
 def check_served(path: Path, arguments: Sequence[str], expected: Expected, vocabulary: int) -> Reading | None:
-    """Fails if llama-server refuses the file or differs, or raises `TooOld`.
+    """Fail if llama-server refuses the file or differs from the source. It may also raise `TooOld`.
 
     Given the size of the `vocabulary`, it returns what the server predicts in a chat.
     """
@@ -142,7 +142,8 @@ def check_served(path: Path, arguments: Sequence[str], expected: Expected, vocab
         with _serving(program, path, arguments) as server:
             _compare_texts(server, expected.texts)
             _compare_stops(server, expected.stops)
-            if not (prompt := expected.chat and _compare_chat(server, expected.chat)) or not vocabulary:
+            prompt = _compare_chat(server, expected.chat) if expected.chat else []
+            if not prompt or not vocabulary:
                 return None
             prompt = prompt[: server.request("/props")[1]["default_generation_settings"]["n_ctx"] - 2]
             return _predictions(server, prompt, vocabulary) if len(prompt) > 1 else None
@@ -162,7 +163,7 @@ def _stub_entries(rows: int) -> list[Entry]:
 
 
 def check_before_the_work(keys: dict[str, Any], arguments: Sequence[str], expected: Expected) -> None:
-    """The same on a tiny model of zeros that has the file's tokenizer and chat templates."""
+    """Run `check_served` on a tiny model of zeros that has the file's tokenizer and chat templates."""
     if not shutil.which(_PROGRAM) or (tokens := keys.get("tokenizer.ggml.tokens")) is None:
         return
     sizes = {"context_length": _CONTEXT, "block_count": 1, "attention.head_count": 1}

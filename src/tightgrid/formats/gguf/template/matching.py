@@ -6,9 +6,9 @@ No weight is copied from the template. Each is made of the model's own, or the t
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import gguf
 import torch
@@ -17,10 +17,11 @@ from torch import Tensor
 from tightgrid.errors import TightgridError
 from tightgrid.formats.gguf.reading.header import Stored
 from tightgrid.formats.gguf.reading.rows import DTYPES, all_values, row_count, row_values
-from tightgrid.formats.gguf.template.changes import Change
+from tightgrid.formats.gguf.template.changes import known_change
 from tightgrid.formats.gguf.template.file import ROTARY, TemplateFile, spans
-from tightgrid.formats.gguf.template.rows import Origin, Pool, Run, sketch
-from tightgrid.formats.gguf.template.weights import DRAFT, OUTSIDE, Weights, matrix_of, rounding
+from tightgrid.formats.gguf.template.rows import Pool, sketch
+from tightgrid.formats.gguf.template.weights import DRAFT, OUTSIDE, Weights, rounding
+from tightgrid.formats.placement import Change, Origin, Place, Run
 from tightgrid.model.packed.scheme import PIECE
 from tightgrid.model.pages import release_pages
 from tightgrid.progress import track
@@ -30,35 +31,10 @@ _FORMS: tuple[Callable[[Tensor], Tensor], ...] = (lambda w: w, lambda w: w + 1, 
 _TUNING = 0.2  # how far distillation may have moved a norm or a bias
 
 
-class Matrix(NamedTuple):
-    runs: list[Run]  # of rows
-    change: Change
-
-    def pieces(self, floats: dict[str, Tensor]) -> Iterator[Tensor]:
-        """Its rows as the template holds them, a few at a time."""
-        start = 0
-        for run in self.runs:
-            matrix = matrix_of(floats[run.origin.tensor], run.origin)
-            for rows in run.pieces(matrix.shape[1]):
-                yield (piece := self.change.applied(matrix[rows], start))
-                start += len(piece)
-
-
-class Vector(NamedTuple):
-    """Any small tensor that is matched by its elements."""
-
-    runs: list[Run]  # of elements
-    form: Callable[[Tensor], Tensor]
-
-    def elements(self, floats: dict[str, Tensor]) -> Tensor:
-        parts = (floats[run.origin.tensor].float().flatten()[some] for run in self.runs for some in run.pieces(1))
-        return torch.cat(list(parts))
-
-
 @dataclass
 class Match:
-    matrices: dict[str, Matrix] = field(default_factory=dict)
-    vectors: dict[str, Vector] = field(default_factory=dict)
+    matrices: dict[str, Place] = field(default_factory=dict)
+    vectors: dict[str, Place] = field(default_factory=dict)
     unclear: list[str] = field(default_factory=list)  # the model's floats that fit a place no better than another does
     left_out: list[str] = field(default_factory=list)  # those that have no place
 
@@ -94,7 +70,7 @@ class _Block:
         self.candidates = weights.matrices(block)
         self.guesses = {each.origin.tensor: namer(each.origin.tensor) for each in self.candidates}
         self.pools: dict[int, Pool] = {}  # by width
-        self.placed: dict[str, Matrix] = {}
+        self.placed: dict[str, Place] = {}
         self.taken = Counter[str]()  # numbers, by tensor
 
     def _other_values(self, name: str, ours: str) -> TightgridError:
@@ -122,7 +98,7 @@ class _Block:
             runs = take(Pool(candidates))
         return runs
 
-    def _check_matrix(self, name: str, tensor: Stored, matrix: Matrix) -> None:
+    def _check_matrix(self, name: str, tensor: Stored, matrix: Place) -> None:
         """The search has compared only sums of each row, and allows any order that a converter might make."""
         first = matrix.runs[0]
         if self.block == OUTSIDE and first.rows[0] or ".ffn_" in name and not all(map(_is_in_order, matrix.runs)):
@@ -132,7 +108,7 @@ class _Block:
             return
         sources, start = [exact[run.origin.tensor] for run in matrix.runs], 0
         dtypes = [DTYPES[tensor.type.name], *{source.dtype for source in sources}]
-        for ours in matrix.pieces(exact):
+        for ours in matrix.float_rows(exact):
             theirs = row_values(tensor, range(start, start := start + len(ours)))
             if not _within_rounding(ours, theirs, ours, dtypes):
                 raise self._other_values(name, first.origin.tensor)
@@ -145,44 +121,45 @@ class _Block:
             if not tensor.shape[1:] or transposed and math.prod(tensor.shape[-2:]) > PIECE:
                 continue
             change = (
-                Change(transposed=True) if transposed else Change.known(self.weights.source.config, name, tensor.shape)
+                Change(transposed=True) if transposed else known_change(self.weights.source.config, name, tensor.shape)
             )
             runs = self._find(name, change)
             if runs is None or transposed and len(runs) != math.prod(tensor.shape[:-2]):
                 continue
-            self._check_matrix(name, tensor, matrix := Matrix(runs, change))
+            self._check_matrix(name, tensor, matrix := Place(tensor.shape, runs, change))
             self.placed[name] = self.match.matrices[name] = matrix
             del self.wanted[name]
             for run in runs:
                 self.taken[run.origin.tensor] += len(run.rows) * tensor.shape[-2 if transposed else -1]
                 self.unused.pop(run.origin.tensor, None)
 
-    def _error(self, name: str, vector: Vector) -> float | None:
+    def _error(self, name: str, vector: Place) -> float | None:
         """None if it does not fit."""
-        tensor, first = self.wanted[name], vector.runs[0].origin.tensor
-        theirs, elements = all_values(tensor), vector.elements(self.floats)
-        if len(ours := vector.form(elements)) != len(theirs):
+        tensor, first = self.wanted[name], vector.first.tensor
+        theirs, form = all_values(tensor), vector.change.function or _FORMS[0]
+        elements = torch.cat(list(Place(vector.shape, vector.runs).float_rows(self.floats))).flatten()
+        if len(ours := form(elements)) != len(theirs):
             return None
         if self.weights.is_tuned(first):  # a bias starts near zero, and its layer's rows have shown its place
             follows_rows = name.removesuffix("bias") + "weight" in self.placed and self.namer(first) in (name, None)
             error = float((ours - theirs).norm())
             return error if error <= _TUNING * theirs.norm() or follows_rows and math.isfinite(error) else None
-        sizes = ours.abs() + (vector.form(elements * 1.001) - ours).abs() * 1000 * (vector.form is not _FORMS[0])
+        sizes = ours.abs() + (form(elements * 1.001) - ours).abs() * 1000 * (form is not _FORMS[0])
         fits = _within_rounding(ours, theirs, sizes, [DTYPES[tensor.type.name], self.floats[first].dtype])
         return float((ours - theirs).nan_to_num().norm()) if fits else None
 
     def _place_vector(self, name: str, choices: list[list[Run]], by_name: bool = False) -> None:
         """The one that fits best. With `by_name`, the one that has its name, if that is about as good."""
-        vectors = [Vector(runs, form) for runs in choices for form in _FORMS]
+        vectors = [Place(self.wanted[name].shape, runs, Change(function=form)) for runs in choices for form in _FORMS]
         fitting = [(error, vector) for vector in vectors if (error := self._error(name, vector)) is not None]
         fitting.sort(key=lambda each: each[0])
         close = [vector for error, vector in fitting if error <= 2 * fitting[0][0]]
-        close = [vector for vector in close if not by_name or self.namer(vector.runs[0].origin.tensor) == name]
+        close = [vector for vector in close if not by_name or self.namer(vector.first.tensor) == name]
         if not close:
             return
         self.match.vectors[name] = close[0]
         del self.wanted[name]
-        if len(rivals := {vector.runs[0].origin.tensor for vector in close}) > 1 and self.block != DRAFT:
+        if len(rivals := {vector.first.tensor for vector in close}) > 1 and self.block != DRAFT:
             self.match.unclear += sorted(rivals)
         for run in close[0].runs:
             self.unused.pop(run.origin.tensor, None)
@@ -196,7 +173,7 @@ class _Block:
     def place_vectors(self) -> None:
         for name in [name for name in self.wanted if name.endswith(".bias")]:  # it moves with its layer's rows
             rows = matrix.runs if (matrix := self.placed.get(name.removesuffix("bias") + "weight")) else []
-            runs = [Run(Origin(run.origin.tensor.removesuffix("weight") + "bias"), run.rows) for run in rows]
+            runs = [Run(Origin(run.origin.tensor.removesuffix("weight") + "bias", flat=True), run.rows) for run in rows]
             biases = [self.floats.get(run.origin.tensor) for run in runs]
             if runs and all(b is not None and b.numel() > max(r.rows) for b, r in zip(biases, runs, strict=True)):
                 self._place_vector(name, [runs])
@@ -206,7 +183,7 @@ class _Block:
             for name, tensor in list(self.wanted.items()):
                 if (count := math.prod(tensor.shape)) <= PIECE:
                     pool = self.floats if self.block == DRAFT else self.unused
-                    alike = [Origin(ours) for ours, values in pool.items() if values.numel() == count]
+                    alike = [Origin(ours, flat=True) for ours, values in pool.items() if values.numel() == count]
                     orders = [range(count)] if "_norm." in name else self._orders(count)
                     self._place_vector(name, [[Run(ours, order)] for ours in alike for order in orders], by_name)
 
@@ -234,8 +211,8 @@ class _Block:
 
     def check_places(self) -> None:
         """Two tensors that have changed places are each found, but under the other's name."""
-        found: dict[str, Matrix | Vector] = {**self.placed, **self.match.vectors}
-        origins = {name: each.runs[0].origin.tensor for name, each in found.items()}
+        found: dict[str, Place] = {**self.placed, **self.match.vectors}
+        origins = {name: each.first.tensor for name, each in found.items()}
         for name, ours in origins.items():
             if (other := self.namer(ours)) != name and other in origins and self.namer(origins[other]) == name:
                 raise self._other_values(name, origins[other])
@@ -256,8 +233,8 @@ class _Block:
 
 def _check_quantizable(file: TemplateFile, weights: Weights, match: Match) -> None:
     """This comes last, since its advice is right only for a template of this very model."""
-    for name, (runs, change) in match.matrices.items():
-        if change.transposed and (ours := runs[0].origin.tensor) in weights.packed:
+    for name, place in match.matrices.items():
+        if place.change.transposed and (ours := place.first.tensor) in weights.packed:
             pattern = re.sub(r"(\.\d+)?\.weight$", "", ours).rpartition(".")[2]
             raise TightgridError(
                 f"{file.name} holds {ours} transposed, as {name}, so that layer cannot be quantized. Quantize with "

@@ -21,7 +21,7 @@ def _prime_factors(number: int) -> tuple[int, ...]:
 
 
 def _repeated(order: np.ndarray, may_join: bool) -> np.ndarray | None:
-    """If its equal parts are one regular order, shifted forwards by even steps."""
+    """Complete an order that is one shorter regular order, repeated with a constant shift forwards."""
     for count in _prime_factors(len(order)):
         parts = order.reshape(count, -1)
         steps = np.diff(parts, axis=0)
@@ -34,6 +34,7 @@ def _repeated(order: np.ndarray, may_join: bool) -> np.ndarray | None:
 
 
 def _joined(order: np.ndarray) -> np.ndarray | None:
+    """Complete an order that is two regular orders, one after the other."""
     cuts = range(_LEAST_JOINED, len(order) - _LEAST_JOINED + 1, _LEAST_JOINED)
     for cut in sorted(cuts, key=lambda cut: -math.gcd(cut, len(order))):  # round fractions are the likeliest
         second = _repeated(order[cut:], may_join=False)

@@ -3,13 +3,12 @@
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from tightgrid.formats.gguf.template.orders import regular_order
-from tightgrid.model.packed.scheme import PIECE
+from tightgrid.formats.placement import Origin, Run
 from tightgrid.solver.rotation import random_signs
 
 _PROBES = 8
@@ -17,31 +16,14 @@ _TIE = 1e-10  # of squared relative distances
 _PAIRS_AT_ONCE = 2**24
 
 
-class Origin(NamedTuple):
-    """A matrix of the model's, [out, in] if it is a layer's."""
-
-    tensor: str
-    member: int | None = None  # of a float stack
-    transposed: bool = False
-
-
-class Run(NamedTuple):
-    origin: Origin
-    rows: range | Tensor
-
-    def pieces(self, columns: int) -> list[slice | Tensor]:
-        """Indices of few enough rows to unpack at once."""
-        step = max(1, PIECE // columns)
-        parts = (self.rows[start : start + step] for start in range(0, len(self.rows), step))
-        return [slice(part.start, part.stop) if isinstance(part, range) else part for part in parts]
-
-
 @dataclass(frozen=True)
 class Candidate:
+    """One of the model's matrices, among whose rows those of the template are looked for."""
+
     origin: Origin
     shape: tuple[int, int]
-    pieces: Callable[[], Iterable[Tensor]]  # of its rows
-    tolerance: float  # a row's relative error
+    pieces: Callable[[], Iterable[Tensor]]  # gives its rows, a few at a time
+    tolerance: float  # the relative error at which a row still counts as found
     is_quantized: bool = False  # then a few rows may be further off
 
 
@@ -51,7 +33,7 @@ def _signs(columns: int) -> Tensor:
 
 
 def sketch(pieces: Iterable[Tensor], width: int) -> Tensor:
-    """[rows, width]. Sums under random signs keep distances, and notice any column that has moved."""
+    """Fold each row to `width` sums under random signs. Those keep distances, and notice a column that has moved."""
 
     def folded(rows: Tensor) -> Tensor:
         rows = rows.float().cpu() * _signs(rows.shape[1])
@@ -67,18 +49,18 @@ def _squared_distances(rows: Tensor, others: Tensor) -> Tensor:
 
 
 def _energy(rows: Tensor) -> Tensor:
-    """What an error is relative to. That of a small row is like its neighbours'."""
+    """Each row's squared norm, which errors are relative to. A small row gets a floor, as its error is no smaller."""
     energy = rows.square().sum(1)
     return energy.clamp(min=float(energy.mean()) / 4 + 1e-30)
 
 
 class Pool:
-    """The rows of matrices of one width, each to be taken once. Of equal ones, the first is taken."""
+    """The rows of the candidates of one width. Each can be taken once, and among equal rows the first is taken."""
 
     def __init__(self, candidates: Sequence[Candidate]) -> None:
         self.candidates = candidates
-        is_rough = any(each.is_quantized for each in candidates)
-        self.width, self._slack = (256, 0.02) if is_rough else (64, 0.0)
+        is_quantized = any(each.is_quantized for each in candidates)
+        self.width, self._slack = (256, 0.02) if is_quantized else (64, 0.0)
         counts = torch.tensor([each.shape[0] for each in candidates])
         self._starts = [0, *counts.cumsum(0).tolist()]
         self._owners = torch.repeat_interleave(counts)
@@ -92,9 +74,10 @@ class Pool:
     def take(
         self, stack: Iterable[Tensor], rounding: float, named: Collection[str] = (), may_move: bool = True
     ) -> list[Run] | None:
-        """`stack` has the sketch of each matrix, whose values had that relative `rounding`. All are taken, or none.
+        """Find and take the rows of a stack of sketched matrices, or none of them if any is missing.
 
-        Of equal tensors, one of those `named` is taken. Rows that `may_move` may be in any order that is regular.
+        The template's values have the relative error `rounding`. Among equal tensors, one that is `named` is
+        preferred. If the rows `may_move`, they may be in any order that `regular_order` accepts.
         """
         before, places = self.free.clone(), list[Tensor]()
         for rows in stack:
@@ -126,12 +109,11 @@ class Pool:
     def _fits(self, rows: Tensor, found: Tensor, rounding: float) -> bool:
         if found.min() < 0 or found.max() >= len(self.free) or not self.free[found].all():
             return False
-        return len(found.unique()) == len(rows) and int(self._missed(rows, found, rounding).sum()) <= self._slack * len(
-            rows
-        )
+        missed = int(self._missed(rows, found, rounding).sum())
+        return len(found.unique()) == len(rows) and missed <= self._slack * len(rows)
 
     def _find(self, rows: Tensor, rounding: float, named: Collection[str], may_move: bool) -> Tensor | None:
-        """Gathers the candidates that hold some of the rows, until they hold all."""
+        """The index of each row in the pool. Candidates that hold some of the rows are added until they hold all."""
         energy = _energy(rows)
         open_rows, left, found = self.free.clone(), torch.arange(len(rows)), None
         while len(left) and open_rows.any():
@@ -156,14 +138,14 @@ class Pool:
             left = self._missed(rows, found, rounding).nonzero()[:, 0]
         if found is None or len(left) > self._slack * len(rows):
             return None
-        # Of rows that are alike, as pruned ones are, any may have been found. The order of the others decides.
+        # Among equal rows, such as pruned ones, any may have been found. The order of the other rows decides.
         _, kinds, counts = self._rows[chosen].sum(1).unique(return_inverse=True, return_counts=True)
         unsure = torch.isin(found, chosen[counts[kinds] > 1]) | (torch.bincount(found)[found] > 1)
         found = self._regular(found, unsure.index_fill_(0, left, True))
         return found if found is not None and self._fits(rows, found, rounding) else None
 
     def _likeliest(self, distances: Tensor, rounding: float, named: Collection[str]) -> int | None:
-        """The candidate that is nearest to the probes, of those that hold one."""
+        """Among the candidates that hold one of the probe rows, the one that is nearest to all of them."""
         least = torch.full((len(distances), len(self.candidates)), torch.inf)
         least.scatter_reduce_(1, self._owners.expand_as(distances), distances, "amin")
         holds = (least <= self._tolerances.clamp(min=rounding).square() + _TIE).any(0)
@@ -172,7 +154,7 @@ class Pool:
         return min(nearest, key=lambda owner: self.candidates[owner].origin.tensor not in named, default=None)
 
     def _regular(self, found: Tensor, unsure: Tensor) -> Tensor | None:
-        """The order that a converter would make, if the rows that are sure lie in one. Each candidate has its own."""
+        """Fill in the `unsure` rows, if within each candidate the others lie in an order that a converter makes."""
         sure = (~unsure).nonzero()[:, 0]
         owners, counts = self._owners[found[sure]].unique_consecutive(return_counts=True)
         if not len(owners) or len(owners) > len(owners.unique()):

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from tightgrid.formats.gguf.template.file import spans
-from tightgrid.formats.gguf.template.rows import Candidate, Origin
+from tightgrid.formats.gguf.template.rows import Candidate
 from tightgrid.formats.native import Checkpoint
+from tightgrid.formats.placement import Origin
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.pages import release_pages
 from tightgrid.model.source import Source
-from tightgrid.model.source.deferred import computed
 
 OUTSIDE = -1  # the block of a table or the last norm
 DRAFT = -2  # that of all of a draft head's tensors
@@ -34,13 +34,8 @@ def rounding(dtype: torch.dtype) -> float:
     return max(torch.finfo(dtype).eps, 1e-3)
 
 
-def matrix_of(tensor: Tensor, origin: Origin) -> Tensor:
-    tensor = computed(tensor if origin.member is None else tensor.unbind()[origin.member])
-    return tensor.T if origin.transposed else tensor.reshape(-1, tensor.shape[-1])
-
-
 def _float_pieces(tensor: Tensor, origin: Origin) -> Iterator[Tensor]:
-    matrix = matrix_of(tensor, origin)
+    matrix = origin.matrix(tensor)
     for rows in spans(range(len(matrix)), matrix.shape[1]):
         yield matrix[rows.start : rows.stop]
     release_pages([matrix])

@@ -1,0 +1,109 @@
+"""What a GGUF can hold."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor, nn
+from transformers.pytorch_utils import Conv1D
+
+from tightgrid.formats.base import MIN_TYPED_TABLE_BITS, Format, Target
+from tightgrid.formats.consumers.base import Draft, Reading
+from tightgrid.formats.gguf.conversion import ByFamily
+from tightgrid.formats.gguf.metadata import Metadata, metadata_of
+from tightgrid.formats.gguf.template.conversion import ByTemplate, check_template
+from tightgrid.formats.gguf.writer import GgufWriter
+from tightgrid.formats.limits import check_groups, refuse
+from tightgrid.formats.native import Checkpoint
+from tightgrid.formats.outline import Outline
+from tightgrid.formats.reader import Reader
+from tightgrid.grids import FLOAT_TYPES
+from tightgrid.model.experts import stacked_experts
+from tightgrid.model.float_model import FloatModel
+from tightgrid.model.source import Source
+from tightgrid.model.vocabulary import Table
+from tightgrid.recipe import Recipe
+
+
+@dataclass(frozen=True)
+class Gguf(Format):
+    name, suffix = "gguf", ".gguf"
+    widths = (4, 5, 8)
+    default_type = "Q4_K_M"
+    holds_gguf_types = holds_only_gguf_types = moves_columns = True
+    holds_own_code = False
+
+    # Converting a tokenizer takes seconds, so each source's metadata is worked out only once.
+    _known: list[tuple[Source, Metadata]] = field(default_factory=list, init=False, repr=False, compare=False)
+
+    def metadata(self, source: Source) -> Metadata:
+        """This refuses a family, a setting, a tokenizer or a template that does not fit."""
+        for known, metadata in self._known:
+            if known is source:
+                return metadata
+        if self.template:
+            check_template(self.template, source)
+        metadata = metadata_of(source, self.template)
+        self._known.append((source, metadata))
+        return metadata
+
+    def check_source(self, source: Source) -> None:
+        super().check_source(source)
+        self.metadata(source)
+
+    def unfit_layers(self, source: Source) -> list[str]:
+        """As in llama-quantize, layers whose width is no multiple of 32 stay float.
+
+        If the model's own width is none, nearly all would. None is then listed, and `check` refuses the model.
+        """
+        model = source.skeleton()
+        if model.get_input_embeddings().weight.shape[1] % 32:
+            return []
+        widths = {name: layer.in_features for name, layer in model.named_modules() if isinstance(layer, nn.Linear)}
+        widths |= {name: layer.nx for name, layer in model.named_modules() if isinstance(layer, Conv1D)}
+        for name, is_transposed in stacked_experts(model).items():
+            widths[name] = model.get_parameter(name).shape[1 if is_transposed else 2]
+        return [name for name, width in widths.items() if width % 32]
+
+    def settled(self, recipe: Recipe, model: FloatModel, explicit: Collection[str]) -> Recipe:
+        if recipe.grid == "affine":
+            remedy = "Its types Q4_1, Q5_1 and Q4_K have offsets: give one as --type, with --pure"
+            raise refuse(self.name, "--grid affine", remedy)
+        return recipe
+
+    def default_table_bits(self, recipe: Recipe) -> int | None:
+        return MIN_TYPED_TABLE_BITS if recipe.type in FLOAT_TYPES else None
+
+    def table_objection(self, source: Source, table: Table) -> str | None:
+        return "its width is no multiple of 32" if table.columns % 32 else None
+
+    def check(self, outline: Outline) -> None:
+        for name, scheme in outline.contents.packed.items():
+            if scheme.columns % 32:
+                what = f"{name}, whose width of {scheme.columns} is no multiple of 32"
+                raise refuse(self.name, what, "Leave it float with --ignore, or use --format compressed-tensors")
+        check_groups(self.name, outline, lambda size: size % 32 == 0)
+        if self.rounds_tables and outline.source.config.get_text_config().hidden_size % 32:
+            raise refuse(self.name, "an 8-bit table whose width is no multiple of 32", "Leave out --embedding-bits")
+
+    def writer(self, source: Source, weights: FloatModel | Checkpoint) -> GgufWriter:
+        metadata = self.metadata(source)
+        conversion = ByTemplate(self.template, source, weights) if self.template else ByFamily(source)
+        return GgufWriter(self, source.name, metadata, conversion)
+
+    def target(self, source: Source, weights: FloatModel | Checkpoint) -> Target:
+        return Target(self, writer := self.writer(source, weights), GgufReader(writer))
+
+
+class GgufReader(Reader):
+    writer: GgufWriter
+
+    def own_reading(self, draft: Draft, ids: Tensor, device: torch.device) -> Reading:
+        return self.writer.conversion.read_without_llama_cpp(draft, ids, device)
+
+
+def gguf_writer(target: Target, model: FloatModel) -> GgufWriter:
+    """The target's own writer, or one that only measures. In every format, a --type stands for a GGUF's size."""
+    if isinstance(target.writer, GgufWriter):
+        return target.writer
+    return Gguf().writer(model.source, model)
