@@ -9,7 +9,7 @@ import torch
 
 from tightgrid.formats.gguf import families
 from tightgrid.formats.gguf.keys import architecture_keys
-from tightgrid.formats.gguf.layouts import place_of
+from tightgrid.formats.gguf.layouts import layout_of
 from tightgrid.formats.gguf.rope import convert_rope
 from tightgrid.formats.gguf.tokenizer import convert_tokenizer
 from tightgrid.model.pages import release_pages
@@ -27,8 +27,8 @@ def _tensors(source: Source) -> dict[str, tuple[torch.Tensor, torch.Tensor]]:
     for name, tensor in source.load().named_parameters():
         is_transposed = families.family_of(source.config).transposed and ".h." in name
         view = tensor.detach().t() if is_transposed else tensor.detach()
-        place = place_of(source.config, name, len(view))
-        tensors[place.name] = view, place.rows
+        layout = layout_of(source.config, name, len(view))
+        tensors[layout.name] = view, layout.rows
     return tensors | {
         name: (each, torch.arange(len(each))) for name, each in convert_rope(source.config).tensors.items()
     }

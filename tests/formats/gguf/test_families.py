@@ -74,15 +74,15 @@ def test_llama_cpp_gives_the_sources_log_probabilities(family):
     assert error(family.reading.logits, family.expected) < allowed(family) < 0.07
 
 
-def swap_halves(config, place):
+def swap_halves(config, layout):
     """Left whole, an expert's matrix is refused or is just as good, so the wrong layout swaps its halves."""
-    if not place.holds("gate_up_exps"):
-        return place
-    return split_experts(config, replace(place, parts={place.name: place.rows.roll(len(place.rows) // 2)}))
+    if not layout.holds("gate_up_exps"):
+        return layout
+    return split_experts(config, replace(layout, parts={layout.name: layout.rows.roll(len(layout.rows) // 2)}))
 
 
-def split_ungrouped(config, place):
-    return place.split(attn_qkv=place.rows[:-128], attn_gate=place.rows[-128:]) if place.holds("ssm_in") else place
+def split_ungrouped(config, layout):
+    return layout.split(attn_qkv=layout.rows[:-128], attn_gate=layout.rows[-128:]) if layout.holds("ssm_in") else layout
 
 
 def test_it_does_not_with_another_layout(family, tmp_path, monkeypatch):

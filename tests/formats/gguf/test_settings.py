@@ -12,7 +12,7 @@ from vocabularies import CHAT, TURNS, byte_level
 
 import tightgrid
 from tightgrid import TightgridError
-from tightgrid.formats.gguf.layouts import place_of
+from tightgrid.formats.gguf.layouts import layout_of
 from tightgrid.formats.gguf.metadata import family_keys
 from tightgrid.formats.gguf.tokenizer import convert_tokenizer
 from tightgrid.model.source import Source
@@ -142,8 +142,8 @@ def stale(tmp_path_factory):
             key, value, gguf.GGUFValueType.UINT32 if type(value) is int else gguf.GGUFValueType.get_type(value)
         )
     for name, tensor in tiny.plain(source).state_dict().items():
-        place = place_of(opened.config, name, len(tensor))
-        writer.add_tensor(place.name, tensor[place.rows].numpy())
+        layout = layout_of(opened.config, name, len(tensor))
+        writer.add_tensor(layout.name, tensor[layout.rows].numpy())
     writer.write_header_to_file(), writer.write_kv_data_to_file(), writer.write_tensors_to_file(), writer.close()
     tiny.tokenizer(chat_template=TURNS).save_pretrained(source)
     (source / "generation_config.json").write_text(json.dumps(SAMPLING | {"eos_token_id": [0, 50]}))

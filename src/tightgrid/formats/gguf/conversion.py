@@ -12,7 +12,7 @@ from tightgrid.formats.gguf import families
 from tightgrid.formats.gguf.decoding import read_with_package
 from tightgrid.formats.gguf.families.family import refusal
 from tightgrid.formats.gguf.keys import architecture_keys
-from tightgrid.formats.gguf.layouts import place_of
+from tightgrid.formats.gguf.layouts import layout_of
 from tightgrid.formats.gguf.rope import convert_rope
 from tightgrid.formats.limits import check_unrotated, refuse
 from tightgrid.formats.native import Contents, is_native
@@ -112,7 +112,7 @@ class ByFamily(Conversion):
         self, name: str, origins: list[Origin], stack: tuple[int, ...], rows: int, columns: tuple[int, ...]
     ) -> Placement:
         """The file's tensors that the model's tensor `name` becomes. Its shape is (*stack, rows, *columns)."""
-        layout = place_of(self.config, name, rows)
+        layout = layout_of(self.config, name, rows)
         assert layout is not None
         change = Change(columns=layout.columns, function=layout.stored)
         return {

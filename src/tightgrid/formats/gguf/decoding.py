@@ -13,7 +13,7 @@ from tightgrid.errors import TightgridError, first_line
 from tightgrid.formats.consumers.base import Reading
 from tightgrid.formats.gguf import families
 from tightgrid.formats.gguf.families.common import split_experts
-from tightgrid.formats.gguf.layouts import Place, place_of
+from tightgrid.formats.gguf.layouts import TensorLayout, layout_of
 from tightgrid.formats.gguf.reading.file import TABLE, GgufFile
 from tightgrid.formats.gguf.reading.header import Stored, damaged
 from tightgrid.formats.gguf.reading.rows import all_values, row_values
@@ -112,17 +112,17 @@ class Decoder:
     def whole(self, name: str, shape: Sequence[int]) -> Tensor:
         return all_values(self._take(name, shape)).view(*shape).to(self.device)
 
-    def _place(self, config: Any, name: str, rows: int) -> Place:
-        # A place lists its rows, which takes memory, and a damaged file may claim any number.
+    def _layout(self, config: Any, name: str, rows: int) -> TensorLayout:
+        # A layout lists its rows, which takes memory, and a damaged file may claim any number.
         if rows > self.file.most_rows:
             raise damaged(self.file.name, f"its settings give {name} {rows:,} rows, more than its tensors have")
-        if (place := place_of(config, name, rows, self._changes)) is None:
+        if (layout := layout_of(config, name, rows, self._changes)) is None:
             raise self.file.unsupported(f"llama.cpp has no tensor for transformers' {name}")
-        return place
+        return layout
 
-    def _floats(self, place: Place, shape: Sequence[int]) -> Tensor:
-        values = self.whole(place.name, shape)[place.rows.argsort().to(self.device)]
-        return values if place.restored is None else place.restored(values)
+    def _floats(self, layout: TensorLayout, shape: Sequence[int]) -> Tensor:
+        values = self.whole(layout.name, shape)[layout.rows.argsort().to(self.device)]
+        return values if layout.restored is None else layout.restored(values)
 
     def _scales(self, weight: str, count: int) -> list[float]:
         """A matrix's scale, or each expert's. The converter keeps those of FP8 and NVFP4 in a tensor of their own."""
@@ -132,13 +132,13 @@ class Decoder:
             return [1.0] * count
         return self.whole(name, (count,)).tolist()
 
-    def _linears(self, place: Place, columns: int, bias: Tensor | None = None, count: int = 1) -> list[_Linear]:
+    def _linears(self, layout: TensorLayout, columns: int, bias: Tensor | None = None, count: int = 1) -> list[_Linear]:
         """A layer for each of `count` experts, or the one layer of a plain matrix."""
         stacks = [self._take(name, (count, len(rows), columns)) for name, rows in place.parts.items()]
         scales = [self._scales(name, count) for name in place.parts]
-        rows, linears = place.rows, []
+        rows, linears = layout.rows, []
         order = None if torch.equal(rows, torch.arange(len(rows))) else rows.argsort().to(self.device)
-        moved = None if place.columns is None else place.columns.to(self.device)
+        moved = None if layout.columns is None else layout.columns.to(self.device)
         size = 4 * len(rows) * columns
         for index in range(count):
             if keeps := size <= self._room:
@@ -152,19 +152,19 @@ class Decoder:
     def _linear(self, config: Any, path: str, module: Any) -> _Linear:
         is_conv = isinstance(module, Conv1D)
         rows, columns = reversed(module.weight.shape) if is_conv else module.weight.shape
-        place, bias = (self._place(config, f"{path}.{part}", rows) for part in ("weight", "bias"))
-        if place.name == "output.weight" and place.name not in self.file.tensors:
-            place = Place({TABLE: place.rows})
+        layout, bias = (self._layout(config, f"{path}.{part}", rows) for part in ("weight", "bias"))
+        if layout.name == "output.weight" and layout.name not in self.file.tensors:
+            layout = TensorLayout({TABLE: layout.rows})
         # llama.cpp insists on GPT-2's biases, and takes those of the others if they are there.
         is_biased = is_conv or bias.name.endswith("bias") and bias.name in self.file.tensors
-        return self._linears(place, columns, self._floats(bias, (rows,)) if is_biased else None)[0]
+        return self._linears(layout, columns, self._floats(bias, (rows,)) if is_biased else None)[0]
 
     def fill(self, model: Any) -> Any:
         """Replaces the layers and parameters of `model`, which has no weights yet."""
         config, stacks, saved = model.config, stacked_experts(model), model.state_dict()
         for path, module in list(model.named_modules()):
             if isinstance(module, nn.Embedding):
-                table = self._take(self._place(config, f"{path}.weight", 1).name, module.weight.shape)
+                table = self._take(self._layout(config, f"{path}.weight", 1).name, module.weight.shape)
                 model.set_submodule(path, _Table(table, getattr(module, "scalar_embed_scale", 1.0)))
             elif isinstance(module, nn.Linear | Conv1D):
                 model.set_submodule(path, self._linear(config, path, module))
@@ -175,12 +175,12 @@ class Decoder:
                     if (name := f"{path}.{part}") in stacks:
                         self._fill_stack(model, name, *saved[name].shape)
                     elif name in saved:
-                        values = self._floats(self._place(config, name, len(saved[name])), saved[name].shape)
+                        values = self._floats(self._layout(config, name, len(saved[name])), saved[name].shape)
                         setattr(module, part, nn.Parameter(values, requires_grad=False))
         return model.eval()
 
     def _fill_stack(self, model: Any, name: str, count: int, rows: int, columns: int) -> None:
-        linears = self._linears(self._place(model.config, name, rows), columns, count=count)
+        linears = self._linears(self._layout(model.config, name, rows), columns, count=count)
         unstack(model, name, transposed=False)
         stack = model.get_submodule(name)
         for index, linear in enumerate(linears):

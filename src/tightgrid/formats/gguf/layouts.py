@@ -1,4 +1,7 @@
-"""Where each of a model's tensors lies in the file. Writing follows a `Place`, and reading undoes it."""
+"""How a family's description splits and reorders one of the model's tensors.
+
+`conversion.py` turns these layouts into the placement that the writer follows, and the reader undoes them.
+"""
 
 import re
 from collections.abc import Callable, Sequence
@@ -15,13 +18,13 @@ _Function = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
-class Place:
-    """Of a tensor, or of each expert in a stack."""
+class TensorLayout:
+    """The layout of one tensor, or of each expert in a stack. A family's changes each take one and return one."""
 
     parts: dict[str, Tensor]  # the file's tensors, and the rows that each holds, in its order
     columns: Tensor | None = None  # in the file's order, if that is another
     stored: _Function | None = None  # the file's values from the model's
-    restored: _Function | None = None
+    restored: _Function | None = None  # the model's values from the file's
 
     @property
     def name(self) -> str:
@@ -29,24 +32,25 @@ class Place:
 
     @property
     def rows(self) -> Tensor:
-        """Of all parts, one after another."""
+        """The model's rows in all parts, one part after another."""
         return torch.cat(list(self.parts.values()))
 
     def holds(self, pattern: str) -> bool:
+        """Whether the name of its first part matches the regular expression."""
         return bool(re.search(pattern, self.name))
 
-    def split(self, **parts: Tensor) -> "Place":
-        """Into these tensors of the same block."""
+    def split(self, **parts: Tensor) -> "TensorLayout":
+        """Store the given rows in these tensors of the same block."""
         block = ".".join(self.name.split(".")[:2])
         return replace(self, parts={f"{block}.{name}.weight": rows.flatten() for name, rows in parts.items()})
 
 
-def place_of(config: Any, name: str, rows: int, changes: Sequence[Change] | None = None) -> Place | None:
-    """Where the loaded model's tensor `name` goes, if anywhere: by its family's changes, unless others are given."""
+def layout_of(config: Any, name: str, rows: int, changes: Sequence[Change] | None = None) -> TensorLayout | None:
+    """The layout of the loaded model's tensor `name`, if the file holds it. `changes` replace its family's."""
     family, config = families.family_of(config), families.language(config)
     if (stored := family.tensor_name(name)) is None:
         return None
-    place = Place({stored: torch.arange(rows)})
+    layout = TensorLayout({stored: torch.arange(rows)})
     for change in family.changes if changes is None else changes:
-        place = change(config, place)
-    return place
+        layout = change(config, layout)
+    return layout

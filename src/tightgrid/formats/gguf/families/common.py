@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from tightgrid.formats.gguf.families.family import Assumed, Values, block_kinds, head_width, refusal
 
 if TYPE_CHECKING:
-    from tightgrid.formats.gguf.layouts import Place
+    from tightgrid.formats.gguf.layouts import TensorLayout
     from tightgrid.formats.gguf.reading.file import GgufFile
 
 SIZE_KEYS = {
@@ -32,27 +32,27 @@ FULL, SLIDING = "full_attention", "sliding_attention"
 SLIDING_PATTERN = "attention.sliding_window_pattern"
 
 
-def pair_rotary_rows(config: Any, place: "Place") -> "Place":
+def pair_rotary_rows(config: Any, layout: "TensorLayout") -> "TensorLayout":
     """llama.cpp rotates adjacent rows of a head together, where transformers pairs the head's two halves."""
-    if not place.holds(r"\.attn_[qk]\."):
-        return place
-    halves = place.rows.view(-1, 2, head_width(config) // 2)
-    return replace(place, parts={place.name: halves.transpose(1, 2).flatten()})
+    if not layout.holds(r"\.attn_[qk]\."):
+        return layout
+    halves = layout.rows.view(-1, 2, head_width(config) // 2)
+    return replace(layout, parts={layout.name: halves.transpose(1, 2).flatten()})
 
 
-def add_one_to_norms(config: Any, place: "Place") -> "Place":
+def add_one_to_norms(config: Any, layout: "TensorLayout") -> "TensorLayout":
     """The model adds 1 to a norm's gain as it runs. llama.cpp does not, so the file holds the sum."""
-    if not place.holds(r"(?<!ssm)_norm\.weight$"):
-        return place
-    return replace(place, stored=lambda gain: gain + 1, restored=lambda gain: gain - 1)
+    if not layout.holds(r"(?<!ssm)_norm\.weight$"):
+        return layout
+    return replace(layout, stored=lambda gain: gain + 1, restored=lambda gain: gain - 1)
 
 
-def split_experts(config: Any, place: "Place") -> "Place":
+def split_experts(config: Any, layout: "TensorLayout") -> "TensorLayout":
     """transformers has each expert's gate and up projections in one matrix, and the file has them in two."""
-    if not place.holds("ffn_gate_up_exps"):
-        return place
-    gate, up = place.rows.chunk(2)
-    return place.split(ffn_gate_exps=gate, ffn_up_exps=up)
+    if not layout.holds("ffn_gate_up_exps"):
+        return layout
+    gate, up = layout.rows.chunk(2)
+    return layout.split(ffn_gate_exps=gate, ffn_up_exps=up)
 
 
 def require_two_kinds_of_block(config: Any, *, or_all_full: bool = False) -> None:

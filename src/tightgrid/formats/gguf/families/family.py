@@ -15,12 +15,12 @@ import gguf
 from tightgrid.errors import TightgridError
 
 if TYPE_CHECKING:
-    from tightgrid.formats.gguf.layouts import Place
+    from tightgrid.formats.gguf.layouts import TensorLayout
     from tightgrid.formats.gguf.reading.file import GgufFile
 
 Values = dict[str, Any]
 Assumed = dict[str, tuple[Any, ...]]
-Change = Callable[[Any, "Place"], "Place"]
+Change = Callable[[Any, "TensorLayout"], "TensorLayout"]
 
 _IN_BLOCK = re.compile(r"(model\.layers|transformer\.h)\.(\d+)\.(.+)")
 # The gguf package gives these names only to some of the families that need them.
@@ -59,7 +59,7 @@ class Family:
     read_settings: Callable[["GgufFile", Values], Values] = lambda file, settings: {}
     # The file's names for the modules and tensors that the gguf package does not name, both without their block.
     names: dict[str, str] = field(default_factory=dict)
-    # How llama.cpp moves, splits or alters tensors: each is (config, place) -> place. The reader undoes them.
+    # How llama.cpp moves, splits or alters tensors: each is (config, layout) -> layout. The reader undoes them.
     changes: tuple[Change, ...] = ()
     rotary: Rotary | None = Rotary()
     has_sliding_window: bool = False  # llama.cpp applies a sliding window in this family.

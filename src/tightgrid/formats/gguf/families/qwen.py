@@ -15,7 +15,7 @@ from tightgrid.formats.gguf.families.common import (
 from tightgrid.formats.gguf.families.family import Assumed, Family, Rotary, Values, require
 
 if TYPE_CHECKING:
-    from tightgrid.formats.gguf.layouts import Place
+    from tightgrid.formats.gguf.layouts import TensorLayout
     from tightgrid.formats.gguf.reading.file import GgufFile
 
 _EVERY_BLOCK_ROUTED: Assumed = {"norm_topk_prob": (True,), "decoder_sparse_step": (1,), "mlp_only_layers": ([],)}
@@ -64,41 +64,41 @@ def _read_hybrid(file: "GgufFile", settings: Values) -> Values:
     }
 
 
-def store_decay_rates(config: Any, place: "Place") -> "Place":
+def store_decay_rates(config: Any, layout: "TensorLayout") -> "TensorLayout":
     """The file holds the rate at which a state decays, negated, where the model holds its logarithm."""
-    if not place.holds(r"\.ssm_a$"):
-        return place
-    return replace(place, stored=lambda log: -log.exp(), restored=lambda rate: (-rate).log())
+    if not layout.holds(r"\.ssm_a$"):
+        return layout
+    return replace(layout, stored=lambda log: -log.exp(), restored=lambda rate: (-rate).log())
 
 
-def group_by_kind(config: Any, place: "Place") -> "Place":
+def group_by_kind(config: Any, layout: "TensorLayout") -> "TensorLayout":
     """The model keeps one key head's queries, keys, values and gates together. The file keeps each kind together."""
     import torch
 
-    if not place.holds(r"\.ssm_in\."):
-        return place
-    heads, key_width = place.rows.view(config.linear_num_key_heads, -1), config.linear_key_head_dim
+    if not layout.holds(r"\.ssm_in\."):
+        return layout
+    heads, key_width = layout.rows.view(config.linear_num_key_heads, -1), config.linear_key_head_dim
     value_width = heads.shape[1] // 2 - key_width
     *qkv, gates = (part.flatten() for part in heads.split([key_width, key_width, value_width, value_width], 1))
-    return place.split(attn_qkv=torch.cat(qkv), attn_gate=gates)
+    return layout.split(attn_qkv=torch.cat(qkv), attn_gate=gates)
 
 
-def tile_value_heads(config: Any, place: "Place") -> "Place":
+def tile_value_heads(config: Any, layout: "TensorLayout") -> "TensorLayout":
     """Puts the value heads in the order of `tiled_heads`. They are the last rows of each tensor that has them."""
     import torch
 
     from tightgrid.model.columns import tiled_heads
 
-    if place.holds(r"\.ssm_out\."):
-        return replace(place, columns=tiled_heads(config, config.linear_value_head_dim))
-    if place.holds(r"\.(attn_qkv|attn_gate|ssm_conv1d)\."):
+    if layout.holds(r"\.ssm_out\."):
+        return replace(layout, columns=tiled_heads(config, config.linear_value_head_dim))
+    if layout.holds(r"\.(attn_qkv|attn_gate|ssm_conv1d)\."):
         order = tiled_heads(config, config.linear_value_head_dim)
-    elif place.holds(r"\.ssm_(a|alpha|beta|dt)\b"):
+    elif layout.holds(r"\.ssm_(a|alpha|beta|dt)\b"):
         order = tiled_heads(config, 1)
     else:
-        return place
-    others, values = place.rows.tensor_split([-len(order)])
-    return replace(place, parts={place.name: torch.cat([others, values[order]])})
+        return layout
+    others, values = layout.rows.tensor_split([-len(order)])
+    return replace(layout, parts={layout.name: torch.cat([others, values[order]])})
 
 
 _HYBRID_CHANGES = (common.add_one_to_norms, store_decay_rates, common.split_experts)
