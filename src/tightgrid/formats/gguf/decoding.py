@@ -134,8 +134,8 @@ class Decoder:
 
     def _linears(self, layout: TensorLayout, columns: int, bias: Tensor | None = None, count: int = 1) -> list[_Linear]:
         """A layer for each of `count` experts, or the one layer of a plain matrix."""
-        stacks = [self._take(name, (count, len(rows), columns)) for name, rows in place.parts.items()]
-        scales = [self._scales(name, count) for name in place.parts]
+        stacks = [self._take(name, (count, len(rows), columns)) for name, rows in layout.parts.items()]
+        scales = [self._scales(name, count) for name in layout.parts]
         rows, linears = layout.rows, []
         order = None if torch.equal(rows, torch.arange(len(rows))) else rows.argsort().to(self.device)
         moved = None if layout.columns is None else layout.columns.to(self.device)
