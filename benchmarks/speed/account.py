@@ -23,7 +23,7 @@ from benchmarks.common.records import record
 from benchmarks.common.texts import windows
 from benchmarks.quality.compare import MODELS
 from benchmarks.quality.protocol import parse_options
-from tightgrid.kernels import shorts
+from tightgrid.kernels import integers
 from tightgrid.progress import show_with
 
 PASSES = {"Writing text": "text", "Measuring sensitivity": "sensitivity", "Quantizing blocks": "sweep"}
@@ -81,18 +81,20 @@ class Account(TorchDispatchMode):
 
     @contextmanager
     def with_integer_products(self) -> Iterator[None]:
-        multiply, shorts_of = shorts.multiply, shorts.shorts_of
+        multiply, to_integers = integers.multiply, integers.to_integers
 
-        def multiplied(left: shorts.Shorts, right: shorts.Shorts, total: Any = None, lower: bool = False) -> Any:
+        def multiplied(
+            left: integers.IntegerMatrix, right: integers.IntegerMatrix, total: Any = None, lower: bool = False
+        ) -> Any:
             kind = "Gram matrices, in integers" if lower else "other integer products"
             with self.booked(kind, 2 * left.pairs.numel() * right.rows * (1 if lower else 2), kind):
                 return multiply(left, right, total, lower)
 
-        def rounded(matrix: torch.Tensor) -> shorts.Shorts:
+        def rounded(matrix: torch.Tensor) -> integers.IntegerMatrix:
             with self.booked("rounding to integers", 0, "rounding to integers"):
-                return shorts_of(matrix)
+                return to_integers(matrix)
 
-        with patch.multiple(shorts, multiply=multiplied, shorts_of=rounded):
+        with patch.multiple(integers, multiply=multiplied, to_integers=rounded):
             yield
 
     def figures(self) -> dict[str, dict[str, list[float]]]:
@@ -117,7 +119,7 @@ def main() -> None:
     tightgrid.quantize_matrix(
         square := torch.randn(128, 128), bits=3
     )  # so that no pass compiles a kernel, or reads one
-    shorts.multiply(shorts.shorts_of(square), shorts.shorts_of(square.T))
+    integers.multiply(integers.to_integers(square), integers.to_integers(square.T))
     show_with(account.task)
     with tempfile.TemporaryDirectory() as scratch, account, account.with_integer_products():
         tightgrid.quantize(arguments.model, Path(scratch) / "model", **options | parse_options(arguments.options))

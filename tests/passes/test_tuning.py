@@ -10,6 +10,7 @@ import torch
 import tightgrid
 from tightgrid.formats.native import Checkpoint
 from tightgrid.grids import grid_named
+from tightgrid.kernels.precision import FP32, INT16
 from tightgrid.kernels.tuning import step_codes, unbiased
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.source import Source
@@ -32,7 +33,7 @@ def test_sensitivity_predicts_the_divergence(llama):
     float_model, name = FloatModel(Source(llama), CPU), "model.layers.0.mlp.down_proj"
     windows = torch.randint(tiny.VOCABULARY, (16, 64), generator=torch.Generator().manual_seed(0))
     memory = plan_memory(float_model, resolve("fast"), 1024, False, 10**10)
-    found = measure_sensitivity(float_model, list(windows), torch.float32, resolve("fast"), memory)[name]
+    found = measure_sensitivity(float_model, list(windows), FP32, resolve("fast"), memory)[name]
     model = tiny.plain(llama).requires_grad_(False)
     clean = model(windows).logits.log_softmax(-1)
     model.get_submodule(name).register_forward_hook(lambda _, x, y: y + 0.02 * torch.randn_like(y))
@@ -45,7 +46,7 @@ def test_integer_products_measure_the_sensitivity_that_floats_do(tmp_path):
     float_model, recipe = FloatModel(Source(source), CPU), resolve("balanced", shrinkage=False)
     windows = list(torch.randint(tiny.VOCABULARY, (3, 128), generator=torch.Generator().manual_seed(0)))
     memory = plan_memory(float_model, recipe, 384, False, 10**10)
-    found, exact = (measure_sensitivity(float_model, windows, d, recipe, memory) for d in (torch.int16, torch.float32))
+    found, exact = (measure_sensitivity(float_model, windows, each, recipe, memory) for each in (INT16, FP32))
     for name, sensitivity in exact.items():
         for ours, theirs in (found[name].tokens, sensitivity.tokens), (found[name].fisher[0], sensitivity.fisher[0]):
             assert 1e-6 < (ours - theirs).norm() / theirs.norm() < 0.01
@@ -55,7 +56,7 @@ def test_windows_that_are_not_run_backwards_get_the_mean_weights_of_their_places
     float_model, recipe = FloatModel(Source(llama), CPU), resolve("balanced")
     lengths, random = [40, 24, 32, 16, 8], torch.Generator().manual_seed(0)
     windows = [torch.randint(tiny.VOCABULARY, (length,), generator=random) for length in lengths]
-    shared = torch.float32, recipe, plan_memory(float_model, recipe, 1024, False, 10**10)
+    shared = FP32, recipe, plan_memory(float_model, recipe, 1024, False, 10**10)
     thinned = measure_sensitivity(float_model, windows, *shared, stride=2)
     for name, alone in measure_sensitivity(float_model, windows[::2], *shared).items():
         by_window = thinned[name].tokens.split(lengths)

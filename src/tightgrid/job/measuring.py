@@ -118,7 +118,15 @@ def _run_backwards(
     tables = TableStatistics(model, plan.goals[0].tables)
     with workspace.timed("sensitivity"):
         found = measure_sensitivity(
-            model, windows, plan.dtype, recipe, plan.memory, sharing=ranks, states=states, tables=tables, stride=stride
+            model,
+            windows,
+            plan.precision,
+            recipe,
+            plan.memory,
+            sharing=ranks,
+            states=states,
+            tables=tables,
+            stride=stride,
         )
     if states:
         workspace.keep("teacher-start", numbered(states))
@@ -131,7 +139,7 @@ def _damages(plan: Plan, workspace: Workspace, measured: Measurements) -> Damage
         model,
         windows,
         memory=plan.memory,
-        dtype=plan.dtype,
+        precision=plan.precision,
         sharing=workspace.ranks,
         scratch=workspace.journal.folder,
         stride=_pricing_stride(plan, workspace, len(windows)),

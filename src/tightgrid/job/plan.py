@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
@@ -16,7 +15,7 @@ from tightgrid.job.identity import job_of, result_fingerprint
 from tightgrid.job.request import Request
 from tightgrid.job.settling import amount_for
 from tightgrid.job.summary import Summary
-from tightgrid.kernels.precision import product_dtype
+from tightgrid.kernels.precision import Precision, pick_precision
 from tightgrid.machine import free_memory
 from tightgrid.model.finite import check_finite
 from tightgrid.model.float_model import FloatModel
@@ -55,8 +54,8 @@ class Plan:
         self.request.check_unchanged(self.model.source)
 
     @property
-    def dtype(self) -> torch.dtype:
-        return product_dtype(self.model.device, self.recipe.mixed_precision)
+    def precision(self) -> Precision:
+        return pick_precision(self.model.device, self.recipe.mixed_precision)
 
 
 def make_plan(request: Request, ranks: Ranks) -> Plan:

@@ -70,7 +70,7 @@ def _solve_blocks(plan: Plan, workspace: Workspace, measured: Measurements, goal
         model,
         measured.windows,
         memory=plan.memory,
-        dtype=plan.dtype,
+        precision=plan.precision,
         with_float_twin=reads_float_inputs(recipe),
         restarts_from_float=engine_of(recipe).reset,
         sharing=workspace.ranks,

@@ -30,7 +30,7 @@ def _tune(plan: Plan, workspace: Workspace, quantized: Quantized) -> Tuned:
     windows = text.fitted + text.teachers + text.held_out
     examples = list(zip(windows, _teacher_states(plan, workspace, model, windows), strict=True))
     order = schedule(recipe.distill, len(text.fitted), len(text.teachers), recipe.seed)
-    student = Student(model, layers.tensors, layers.schemes, recipe, plan.memory.tunes_codes, plan.dtype)
+    student = Student(model, layers.tensors, layers.schemes, recipe, plan.memory.tunes_codes, plan.precision)
     name = step_name(plan, quantized.goal, "tuning-codes" if student.tunes_codes else "tuning-scales")
     steps = workspace.steps(name, "Distilling", len(order), student)
     held_out = examples[-len(text.held_out) :]
@@ -41,6 +41,6 @@ def _teacher_states(plan: Plan, workspace: Workspace, model: FloatModel, windows
     """The backward pass may have kept those of the first windows."""
     kept = workspace.journal.find("teacher-start")
     states = {} if kept is None else kept.tensors
-    run = partial(teacher_states, model, windows[len(states) :], plan.dtype, plan.memory.fits_whole)
+    run = partial(teacher_states, model, windows[len(states) :], plan.precision, plan.memory.fits_whole)
     states |= workspace.once(f"teacher-from-{len(states)}", lambda: numbered(run(), len(states))).tensors
     return [states[str(index)] for index in range(len(windows))]

@@ -1,81 +1,148 @@
-"""Matrix products in bf16 or in 16-bit integers, where the hardware makes that faster. All else stays in fp32."""
+"""How a pass multiplies matrices: in fp32, or in bf16 or 16-bit integers where the hardware makes that faster.
+
+All else stays in fp32. The module `integers` is imported on use, since few machines need it.
+"""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-_SMALLEST = 96  # side of a product that repays rounding its factors to integers
+_SHORTEST_SIDE = 96  # a product with a shorter side does not repay rounding its factors to integers
 
 
-def product_dtype(device: torch.device, mixed_precision: bool) -> torch.dtype:
-    if not mixed_precision:
-        return torch.float32
-    if device.type != "cpu":
-        is_native = device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
-        return torch.bfloat16 if is_native else torch.float32
-    if torch.cpu._is_avx512_bf16_supported() and torch.backends.mkldnn.is_available():
-        return torch.bfloat16
-    return torch.int16 if torch.backends.cpu.get_cpu_capability() == "AVX2" else torch.float32
+class RoundedWeight:
+    """A weight [out, in] that is rounded to integers once, because it is multiplied often by few tokens at a time."""
 
-
-def factor_dtype(dtype: torch.dtype) -> torch.dtype:
-    """What a product's factors are held in. Integers are made from floats."""
-    return dtype if dtype.is_floating_point else torch.float32
-
-
-def in_integers(dtype: torch.dtype, *sides: int) -> bool:
-    return dtype == torch.int16 and min(sides) >= _SMALLEST
-
-
-def product(left: Tensor, right: Tensor, dtype: torch.dtype, total: Tensor | None = None) -> Tensor:
-    """left·right, added to `total` if there is one. It is in the factors' own dtype unless `dtype` is int16."""
-    if not in_integers(dtype, len(left), *right.shape):
-        return left @ right if total is None else total.addmm_(left, right)
-    return _integer_product(left, right, True, total)
-
-
-class Rounded:
-    """A weight [out, in] that is multiplied often, by few tokens at a time, and so is rounded to integers only once."""
-
-    def __init__(self, weight: Tensor, backwards: bool = False) -> None:
-        from tightgrid.kernels.shorts import shorts_of
+    def __init__(self, weight: Tensor, backwards: bool) -> None:
+        from tightgrid.kernels.integers import to_integers
 
         self.shape = weight.shape
-        self.ways = [shorts_of(weight), *([shorts_of(weight.T)] if backwards else [])]
+        self.integers = to_integers(weight)
+        self.transposed = to_integers(weight.T) if backwards else None
 
 
-def _integer_product(x: Tensor, weight: Tensor | Rounded, backwards: bool, total: Tensor | None = None) -> Tensor:
-    """x·weightᵀ, or x·weight `backwards`."""
-    from tightgrid.kernels.shorts import multiply, shorts_of
+Weight = Tensor | RoundedWeight
 
-    right = weight.ways[backwards] if isinstance(weight, Rounded) else shorts_of(weight.T if backwards else weight)
-    return multiply(shorts_of(x), right, total)
+
+class Precision:
+    """A way to multiply matrices, and what it costs in memory. This class itself multiplies in fp32."""
+
+    factor_dtype = torch.float32  # what callers keep a product's factors in
+    is_coarse = False  # whether products are too inexact to give logits, or to be subtracted from one another
+    rounds_on_use = False  # whether `linear` gains on a float weight as it is, with no prepared copy
+    copy_bytes = 0  # for each weight, while the model's layers run in this precision
+    rounding_bytes = 0  # for each weight of a matrix, only while that matrix is being prepared
+
+    def product(self, left: Tensor, right: Tensor, total: Tensor | None = None) -> Tensor:
+        """left·right in the factors' dtype, added in place to `total` if there is one."""
+        return left @ right if total is None else total.addmm_(left, right)
+
+    def add_gram(self, total: Tensor, x: Tensor, strip: int) -> None:
+        """Add the lower triangle of xᵀx to `total`, `strip` rows at a time. Entries above it may change too.
+
+        x is fp32 [tokens, width], and is never cast to bf16, which would be too coarse for a Hessian.
+        """
+        for start in range(0, x.shape[1], strip):
+            stop = start + strip
+            total[start:stop, :stop].addmm_(x[:, start:stop].T, x[:, :stop])
+
+    def prepared(self, weight: Tensor, backwards: bool = False) -> Weight:
+        """The weight in the form that `linear` multiplies fastest. With `backwards`, gradients can pass through it."""
+        return weight.to(self.factor_dtype)
+
+    def linear(self, x: Tensor, weight: Weight, bias: Tensor | None) -> Tensor:
+        """x·weightᵀ + bias, as fp32."""
+        y = self._linear(x, weight)
+        return y if bias is None else y.add_(bias)
+
+    def _linear(self, x: Tensor, weight: Weight) -> Tensor:
+        assert isinstance(weight, Tensor)
+        return torch.nn.functional.linear(x.to(weight.dtype), weight).float()
+
+
+class _BFloat16(Precision):
+    factor_dtype = torch.bfloat16
+    is_coarse = True
+    copy_bytes = 2
+
+
+class _Int16(Precision):
+    """Factors are kept in fp32, and rounded to integers for each product. Small products stay in fp32."""
+
+    rounds_on_use = True
+    rounding_bytes = 4  # for a copy that is padded to whole panels
+
+    def product(self, left: Tensor, right: Tensor, total: Tensor | None = None) -> Tensor:
+        if min(len(left), *right.shape) < _SHORTEST_SIDE:
+            return super().product(left, right, total)
+        return _integer_product(left, right, transposes=False, total=total)
+
+    def add_gram(self, total: Tensor, x: Tensor, strip: int) -> None:
+        from tightgrid.kernels.integers import multiply, to_integers
+
+        if min(x.shape) < _SHORTEST_SIDE:
+            super().add_gram(total, x, strip)
+        else:
+            columns = to_integers(x.T)
+            multiply(columns, columns, total, lower=True)
+
+    def prepared(self, weight: Tensor, backwards: bool = False) -> Weight:
+        return super().prepared(weight) if min(weight.shape) < _SHORTEST_SIDE else RoundedWeight(weight, backwards)
+
+    def _linear(self, x: Tensor, weight: Weight) -> Tensor:
+        if isinstance(weight, Tensor) and min(x.shape[:-1].numel(), *weight.shape) < _SHORTEST_SIDE:
+            return super()._linear(x, weight)
+        return _IntegerLinear.apply(x.flatten(0, -2).float(), weight).unflatten(0, x.shape[:-1])
+
+
+FP32, BF16, INT16 = Precision(), _BFloat16(), _Int16()
+
+
+def _has_fast_bf16(device: torch.device) -> bool:
+    if device.type == "cpu":
+        return torch.cpu._is_avx512_bf16_supported() and torch.backends.mkldnn.is_available()
+    return device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
+
+
+def pick_precision(device: torch.device, mixed_precision: bool) -> Precision:
+    """With `mixed_precision`, the fastest way to multiply on this device. Otherwise fp32."""
+    if not mixed_precision:
+        return FP32
+    if _has_fast_bf16(device):
+        return BF16
+    return INT16 if device.type == "cpu" and torch.backends.cpu.get_cpu_capability() == "AVX2" else FP32
+
+
+def fast_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """The dtype in which to multiply floats of `dtype`: fp32 on a CPU that has no fast products of that width."""
+    if device.type != "cpu" or dtype.itemsize >= 4:
+        return dtype
+    return dtype if dtype == torch.bfloat16 and _has_fast_bf16(device) else torch.float32
+
+
+def _integer_product(x: Tensor, weight: Weight, *, transposes: bool, total: Tensor | None = None) -> Tensor:
+    """x·weightᵀ if it `transposes`, and otherwise x·weight."""
+    from tightgrid.kernels.integers import multiply, to_integers
+
+    # `multiply` always transposes its right factor.
+    if isinstance(weight, RoundedWeight):
+        right = weight.integers if transposes else weight.transposed
+        assert right is not None, "the weight was not prepared for the backward pass"
+    else:
+        right = to_integers(weight if transposes else weight.T)
+    return multiply(to_integers(x), right, total)
 
 
 class _IntegerLinear(torch.autograd.Function):
-    """The weight gets no gradient."""
+    """x·weightᵀ in integers, forwards and backwards. The weight gets no gradient."""
 
     @staticmethod
-    def forward(context: Any, x: Tensor, weight: Tensor | Rounded) -> Tensor:
-        context.rounded = weight if isinstance(weight, Rounded) else None
+    def forward(context: Any, x: Tensor, weight: Weight) -> Tensor:
+        context.rounded = weight if isinstance(weight, RoundedWeight) else None
         context.save_for_backward(None if context.rounded else weight)
-        return _integer_product(x, weight, False)
+        return _integer_product(x, weight, transposes=True)
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None]:
-        return _integer_product(gradients[0], context.rounded or context.saved_tensors[0], True), None
-
-
-def held(weight: Tensor, dtype: torch.dtype, backwards: bool = False) -> Tensor | Rounded:
-    """A weight in the form that `linear` multiplies fastest in `dtype`."""
-    return Rounded(weight, backwards) if in_integers(dtype, *weight.shape) else weight.to(factor_dtype(dtype))
-
-
-def linear(x: Tensor, weight: Tensor | Rounded, bias: Tensor | None, dtype: torch.dtype = torch.float32) -> Tensor:
-    """The product in the weight's dtype, unless `dtype` is int16; the result in fp32."""
-    if isinstance(weight, Rounded) or in_integers(dtype, x.shape[:-1].numel(), *weight.shape):
-        y = _IntegerLinear.apply(x.flatten(0, -2).float(), weight).unflatten(0, x.shape[:-1])
-    else:
-        y = torch.nn.functional.linear(x.to(weight.dtype), weight).float()
-    return y if bias is None else y.add_(bias)
+        return _integer_product(gradients[0], context.rounded or context.saved_tensors[0], transposes=False), None

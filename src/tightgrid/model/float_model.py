@@ -1,14 +1,14 @@
 """A float model made ready to be quantized or studied."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from tightgrid.kernels.precision import Rounded, held, linear
+from tightgrid.kernels.precision import FP32, Precision, Weight
 from tightgrid.model.columns import column_order
 from tightgrid.model.experts import stacked_experts, unstack
 from tightgrid.model.patching import patched
@@ -19,9 +19,9 @@ from tightgrid.model.structure import Layer, Structure, find_structure, matches
 from tightgrid.model.vocabulary import find_tables
 
 
-def _multiplying(weights: Mapping[Any, Tensor | Rounded]) -> AbstractContextManager[None]:
+def _multiplying(weights: Mapping[Any, Weight], precision: Precision) -> AbstractContextManager[None]:
     def forward(module: Any, x: Tensor) -> Tensor:
-        return linear(x, weights[module], module.bias)
+        return precision.linear(x, weights[module], module.bias)
 
     return patched({module: partial(forward, module) for module in weights})
 
@@ -72,20 +72,21 @@ class FloatModel:
         layers = (self.residency.stored[f"{layer.name}.weight"] for layer in self.layers)
         return sum(tensor.nbytes for tensor in (*layers, *self.float_tensors().values()))
 
-    def in_precision(self, dtype: torch.dtype, whole: bool, few_tokens: bool = False) -> AbstractContextManager[None]:
-        """A context in which all layers multiply in `dtype`.
+    def in_precision(self, precision: Precision, whole: bool, few_tokens: bool = False) -> AbstractContextManager[None]:
+        """A context in which all layers multiply in `precision`. With `few_tokens` at a time they run only forwards.
 
-        bf16 takes a copy of their weights, and so do integers for `few_tokens` at a time, which then go only forwards.
-        Both are used only where the `whole` model fits in memory.
+        Where the precision needs a copy of the weights, the layers stay in fp32 unless the `whole` model fits.
         """
 
         def forward(layer: Layer, x: Tensor) -> Tensor:
-            return linear(x, layer.weight, layer.module.bias, dtype)
+            return precision.linear(x, layer.weight, layer.module.bias)
 
-        if dtype == torch.int16 and not few_tokens:
+        if precision.rounds_on_use and not few_tokens:
             return patched({layer.module: partial(forward, layer) for layer in self.layers})
-        layers = self.layers if whole and dtype != torch.float32 else []
-        weights = {layer.module: layer.weight for layer in layers}
-        if layers and dtype == torch.int16 and type(head := self.module.get_output_embeddings()) is torch.nn.Linear:
+        if precision is FP32 or not whole:
+            return nullcontext()
+        weights = {layer.module: layer.weight for layer in self.layers}
+        if not precision.is_coarse and type(head := self.module.get_output_embeddings()) is torch.nn.Linear:
             weights[head] = head.weight
-        return _multiplying({m: held(computed(w).to(self.device).contiguous(), dtype) for m, w in weights.items()})
+        copies = {module: precision.prepared(computed(w).to(self.device).contiguous()) for module, w in weights.items()}
+        return _multiplying(copies, precision)

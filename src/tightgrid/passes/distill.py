@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from tightgrid.kernels.precision import Precision
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.running.backward import differentiable
 from tightgrid.model.running.head import Head
@@ -70,10 +71,10 @@ def rate_factor(step: int, steps: int) -> float:
     return (1 - step / steps) * min(1.0, math.sqrt(FULL_RATE_STEPS / steps))
 
 
-def teacher_states(model: FloatModel, windows: Sequence[Tensor], dtype: torch.dtype, whole: bool) -> list[Tensor]:
+def teacher_states(model: FloatModel, windows: Sequence[Tensor], precision: Precision, whole: bool) -> list[Tensor]:
     """What reaches the float model's head for each window."""
-    with torch.no_grad(), model.residency.runnable(whole), model.in_precision(dtype, whole):
-        head = Head(model, dtype)
+    with torch.no_grad(), model.residency.runnable(whole), model.in_precision(precision, whole):
+        head = Head(model, precision)
         return [head.inputs(window[None]).cpu() for window in track(windows, "Running the teacher")]
 
 
@@ -83,7 +84,7 @@ def distill(
     """Tune on `examples`, at each index that `steps` gives. The `held_out` ones only judge the result."""
     model = student.model
     with student.installed(), differentiable(model, whole):
-        head = Head(model, student.dtype)
+        head = Head(model, student.precision)
         before = _divergence(head, held_out)
         for step in steps:
             student.learning_rate.step, student.learning_rate.factor = step + 1, rate_factor(step, len(examples))

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tightgrid.kernels.precision import Precision
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.running.backward import differentiable
 from tightgrid.model.running.head import Head
@@ -57,14 +58,14 @@ class _Gradients:
     """Sums up the gradients at one stage's outputs, as the backward pass delivers them."""
 
     def __init__(
-        self, stage: list[Layer], widest: int, device: torch.device, dtype: torch.dtype, tokens: int | None
+        self, stage: list[Layer], widest: int, device: torch.device, precision: Precision, tokens: int | None
     ) -> None:
         """`widest` is the width of a Fisher block, or 0 for none. Give the `tokens` to come to have blocks shrunk."""
         rows = sum(layer.rows for layer in stage)
         self.stage, self.arrived = stage, dict[Layer, Tensor]()
         parts = torch.arange(rows).tensor_split(-(-rows // widest)) if widest and not stage[0].is_expert else ()
         self.widths = [len(part) for part in parts]
-        self.grams = [Gram(width, device, dtype) for width in self.widths]
+        self.grams = [Gram(width, device, precision) for width in self.widths]
         is_short = self.grams and tokens is not None and tokens < _ENOUGH_TOKENS * self.widths[-1]
         self.last = LastRows(rows, device) if is_short else None
         self.energies: list[Tensor] = []
@@ -145,7 +146,7 @@ def _random_gradient(signs: Tensor, random: torch.Generator, logits: Tensor, spa
 def measure_sensitivity(
     model: FloatModel,
     windows: Sequence[Tensor],
-    dtype: torch.dtype,
+    precision: Precision,
     recipe: Recipe,
     memory: MemoryPlan,
     *,
@@ -160,17 +161,17 @@ def measure_sensitivity(
     seen = [number for number in lengths if number % stride == 0]
     rows = sum(layer.rows for layer in model.layers if not layer.is_expert)
     widest = max(32, min(WIDEST_BLOCK, memory.spare // 5 // (4 * max(rows, 1)))) if recipe.fisher else 0
-    watched = [_Gradients(stage, widest, model.device, dtype, tokens) for stage in stages]
+    watched = [_Gradients(stage, widest, model.device, precision, tokens) for stage in stages]
     random, signs = torch.Generator().manual_seed(recipe.seed), None
     with ExitStack() as stack:
         stack.enter_context(differentiable(model, memory.fits_whole))
-        stack.enter_context(model.in_precision(dtype, memory.fits_whole))
+        stack.enter_context(model.in_precision(precision, memory.fits_whole))
         for gradients in watched:
             for layer in gradients.stage:
                 stack.enter_context(layer.module.register_forward_hook(partial(gradients.watch, layer)))
         if tables is not None:
             stack.enter_context(tables.watching())
-        head = Head(model, dtype)
+        head = Head(model, precision)
         for window in track([windows[number] for number in seen], "Measuring sensitivity"):
             hidden = head.inputs(window[None])
             if states is not None:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
-from tightgrid.kernels.precision import product, product_dtype
+from tightgrid.kernels.precision import pick_precision
 from tightgrid.model.structure import Block, Layer
 from tightgrid.passes.inputs import round_inputs
 from tightgrid.passes.sensitivity import Sensitivities
@@ -36,8 +36,8 @@ class Statistics:
     def __init__(self, layer: Layer, device: torch.device, recipe: Recipe, weight: Tensor | None = None) -> None:
         """With `weight` [out, in], the cross-covariance is gathered too."""
         self.name, self.recipe, self.weight = layer.name, recipe, weight
-        self.dtype = product_dtype(device, recipe.mixed_precision)
-        self.gram = Gram(layer.columns, device, self.dtype)
+        self.precision = pick_precision(device, recipe.mixed_precision)
+        self.gram = Gram(layer.columns, device, self.precision)
         self.drift: Tensor | None = None
         self.cross_covariance: Tensor | None = None
         self.held_out: tuple[Tensor, Tensor] | None = None  # with little text, some tokens' inputs and output errors
@@ -70,12 +70,12 @@ class Statistics:
         if self.weight is not None and (with_drift or sample.residual_drift is not None):
             self._includes_our_output = sample.float_outputs is not None
             if (missing := sample.float_outputs) is None:
-                missing = product(sample.float_inputs - x, self.weight.T, self.dtype)
+                missing = self.precision.product(sample.float_inputs - x, self.weight.T)
             if (drift := sample.residual_drift) is not None:
                 missing = missing.addcmul(drift, clipping(drift, _DRIFT_CLIP)[:, None])
-            self.cross_covariance = product(missing.T, scaled, self.dtype, self.cross_covariance)
+            self.cross_covariance = self.precision.product(missing.T, scaled, self.cross_covariance)
         if with_drift or (self.weight is not None and self.cross_covariance is None):
-            self.drift = product((sample.float_inputs - x).T, scaled, self.dtype, self.drift)
+            self.drift = self.precision.product((sample.float_inputs - x).T, scaled, self.drift)
 
     def _keep_last(self, sample: Sample, scaled: Tensor, factors: Tensor | None) -> None:
         last, drifts = slice(-HELD_OUT_TOKENS, None), []

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from tightgrid.grids import Grid
 from tightgrid.grids.scales import Byte, Nested
-from tightgrid.kernels.precision import factor_dtype, linear, product
+from tightgrid.kernels.precision import Precision
 from tightgrid.kernels.tuning import adam_direction, step_codes, unbiased
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme
@@ -120,18 +120,19 @@ class _SteppingProduct(torch.autograd.Function):
     """x·Wᵀ. Its backward pass also steps the layer, so that no more than one weight's gradient is ever held."""
 
     @staticmethod
-    def forward(context: Any, x: Tensor, layer: _Layer, learning_rate: LearningRate, dtype: torch.dtype) -> Tensor:
-        x, weight = x.to(factor_dtype(dtype)), layer.weight(factor_dtype(dtype))
+    def forward(context: Any, x: Tensor, layer: _Layer, learning_rate: LearningRate, precision: Precision) -> Tensor:
+        x, weight = x.to(precision.factor_dtype), layer.weight(precision.factor_dtype)
         context.save_for_backward(x, weight)
-        context.layer, context.learning_rate, context.dtype = layer, learning_rate, dtype
-        return linear(x, weight, None, dtype)
+        context.layer, context.learning_rate, context.precision = layer, learning_rate, precision
+        return precision.linear(x, weight, None)
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None, None, None]:
         x, weight = context.saved_tensors
         gradient = gradients[0].to(x.dtype).reshape(-1, len(weight))
-        context.layer.step(product(gradient.T, x.reshape(-1, x.shape[-1]), context.dtype), context.learning_rate)
-        return product(gradient, weight, context.dtype).float().view_as(x), None, None, None
+        product = context.precision.product
+        context.layer.step(product(gradient.T, x.reshape(-1, x.shape[-1])), context.learning_rate)
+        return product(gradient, weight).float().view_as(x), None, None, None
 
 
 class Student:
@@ -142,10 +143,10 @@ class Student:
         schemes: dict[str, Scheme],
         recipe: Recipe,
         tunes_codes: bool,
-        dtype: torch.dtype,
+        precision: Precision,
     ) -> None:
         """`tensors` are those of the packed layers."""
-        self.model, self.dtype, self.learning_rate, self.tunes_codes = model, dtype, LearningRate(), tunes_codes
+        self.model, self.precision, self.learning_rate, self.tunes_codes = model, precision, LearningRate(), tunes_codes
         self.layers = {}
         for name, scheme in schemes.items():
             parts = {part: tensors[f"{name}.{part}"] for part in scheme.layout()}
@@ -169,7 +170,7 @@ class Student:
         layer = self.layers[name]
         x = x if layer.rounding is None else layer.rounding(x)
         x = layer.arranged(x if layer.rotation is None else layer.rotation.inputs(x))
-        y = _SteppingProduct.apply(x, layer, self.learning_rate, self.dtype)
+        y = _SteppingProduct.apply(x, layer, self.learning_rate, self.precision)
         return y if module.bias is None else y + module.bias
 
     @contextmanager

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
-from tightgrid.kernels.precision import product_dtype
+from tightgrid.kernels.precision import pick_precision
 from tightgrid.model.experts import routed_share
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.running.sampling import write_windows, writing_batch
@@ -77,8 +77,8 @@ def own_windows(
         log.info("The model does not fit in memory, so it writes its text slowly. %s is quicker.", quicker)
     if like and (tokens := torch.cat(list(like))).numel() >= _PROMPT and recipe.seq_len > 2 * _PROMPT:
         prompts = tokens.unfold(0, _PROMPT, _PROMPT)
-    dtype = product_dtype(model.device, recipe.mixed_precision)
+    precision = pick_precision(model.device, recipe.mixed_precision)
     batch = writing_batch(model.source, memory.spare)
-    with model.residency.runnable(whole), model.in_precision(dtype, whole, few_tokens=True):
+    with model.residency.runnable(whole), model.in_precision(precision, whole, few_tokens=True):
         shape = count, recipe.seq_len
         return write_windows(model.module, model.source, *shape, seed, batch, model.device, prompts, recipe.varied)

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, replace
 from statistics import mean
 
-import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
+from tightgrid.kernels.precision import FP32
 from tightgrid.machine import free_memory
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.running.backward import check_differentiable
@@ -57,7 +57,7 @@ def measure(model: FloatModel, recipe: Recipe, windows: list[Tensor], wanted: Wa
     fitted, held = _split(windows)
     some = fitted[:_BACKWARD_WINDOWS]
     tables = TableStatistics(model, wanted.goal.tables if wanted else [])
-    sensitivities = measure_sensitivity(model, some, torch.float32, recipe, memory, tables=tables)
+    sensitivities = measure_sensitivity(model, some, FP32, recipe, memory, tables=tables)
     with Streams(model, fitted, memory=memory, held_out=held) as streams:
         findings = survey.survey(streams, recipe, sensitivities, mean(map(len, held)))
     sizes = None

@@ -15,6 +15,7 @@ import torch
 from greenlet import getcurrent, greenlet
 from torch import Tensor
 
+from tightgrid.kernels.precision import FP32, Precision
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.patching import patched
 from tightgrid.model.structure import Block, Layer, first_tensor
@@ -63,7 +64,7 @@ class Streams:
         windows: Sequence[Tensor],
         *,
         memory: MemoryPlan,
-        dtype: torch.dtype = torch.float32,
+        precision: Precision = FP32,
         with_float_twin: bool = False,
         restarts_from_float: bool = False,
         sharing: Sharing = ALONE,
@@ -71,7 +72,7 @@ class Streams:
         stride: int = 1,
         held_out: Sequence[Tensor] = (),
     ) -> None:
-        self.model, self.memory, self.dtype, self.sharing = model, memory, dtype, sharing
+        self.model, self.memory, self.precision, self.sharing = model, memory, precision, sharing
         self.stride, self.held_out = stride, held_out
         self._with_float_twin, self._restarts_from_float = with_float_twin, restarts_from_float
         ours = sharing.part(windows)
@@ -154,7 +155,7 @@ class Streams:
             residency.reading_ahead(later[0].module if later else None),
             patched(layers),
         ):
-            self.weights = BlockWeights(block, self.dtype)
+            self.weights = BlockWeights(block, self.precision)
             self._float_weights = self.weights.float_twin() if self._with_float_twin else self.weights
             try:
                 yield
@@ -168,7 +169,7 @@ class Streams:
 
     def samples(self, stage: list[Layer], with_outputs: bool = False) -> Iterator[Sample]:
         """The input that the layers of `stage` share, batch by batch."""
-        layer, is_exact = stage[0], self.dtype != torch.bfloat16
+        layer, is_exact = stage[0], not self.precision.is_coarse
         for batch in self._shown:
             ours = self._visit(_Key(batch, False))
             sample = Sample(ours.run_up_to(layer), None, None, window=self._batches[batch].shape[1])

@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_map_only
 
 from tightgrid.errors import TightgridError
 from tightgrid.grids.inputs import Rounding
-from tightgrid.kernels.precision import factor_dtype, linear
+from tightgrid.kernels.precision import Precision
 from tightgrid.model.structure import Block, Layer, first_tensor
 
 
@@ -26,9 +26,9 @@ class BlockCall(NamedTuple):
 class BlockWeights:
     """What a stream multiplies by inside one block: the float weights at first, and quantized ones as they come."""
 
-    def __init__(self, block: Block, dtype: torch.dtype) -> None:
-        self.dtype = dtype
-        self.matrices = {layer: layer.weight.to(factor_dtype(dtype)) for layer in block.layers}
+    def __init__(self, block: Block, precision: Precision) -> None:
+        self.precision = precision
+        self.matrices = {layer: layer.weight.to(precision.factor_dtype) for layer in block.layers}
         self.substituted: set[Layer] = set()
         self.roundings: dict[Layer, Rounding] = {}  # of the layers' inputs, with `--activations`
 
@@ -40,7 +40,7 @@ class BlockWeights:
 
     def substitute(self, layer: Layer, weight: Tensor) -> None:
         """`weight` is [out, in]."""
-        self.matrices[layer] = weight.to(factor_dtype(self.dtype))
+        self.matrices[layer] = weight.to(self.precision.factor_dtype)
         self.substituted.add(layer)
 
     def rounded_input(self, layer: Layer, x: Tensor) -> Tensor:
@@ -85,13 +85,15 @@ class Visit(greenlet):
     def target_product(self) -> Tensor:
         """The target's output without its bias, [tokens, width]. It is not computed again when the visit goes on."""
         assert self.target is not None
-        self._target_product = linear(self._target_input, self.weights.matrices[self.target], None, self.weights.dtype)
+        self._target_product = self.weights.precision.linear(
+            self._target_input, self.weights.matrices[self.target], None
+        )
         return self._target_product.reshape(-1, self.target.rows)
 
     def output(self, layer: Layer, x: Tensor) -> Tensor:
         known, self._target_product, bias = self._target_product, None, layer.module.bias
         if known is None:
-            return linear(x, self.weights.matrices[layer], bias, self.weights.dtype)
+            return self.weights.precision.linear(x, self.weights.matrices[layer], bias)
         return known if bias is None else known + bias
 
     def finish(self) -> Any:

@@ -7,31 +7,22 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from tightgrid.kernels.precision import in_integers
+from tightgrid.kernels.precision import FP32, Precision
 
 
 class Gram:
     """Sums xᵀx over batches. Only strips of the lower triangle are multiplied, which nearly halves the work."""
 
-    def __init__(self, width: int, device: torch.device, dtype: torch.dtype = torch.float32) -> None:
-        """Products are in fp32 unless `dtype` asks for 16-bit integers. bf16 would be too coarse."""
-        self.dtype = dtype
+    def __init__(self, width: int, device: torch.device, precision: Precision = FP32) -> None:
+        self.precision = precision
         self.lower = torch.zeros(width, width, device=device)
         self.tokens = 0
         self._strip = 128 if width <= 2048 else 512
 
     def add(self, x: Tensor) -> None:
         """x: [tokens, width]."""
-        x = x.float()
         self.tokens += len(x)
-        if in_integers(self.dtype, *x.shape):
-            from tightgrid.kernels.shorts import multiply, shorts_of
-
-            multiply(columns := shorts_of(x.T), columns, self.lower, lower=True)
-            return
-        for start in range(0, x.shape[1], self._strip):
-            stop = start + self._strip
-            self.lower[start:stop, :stop].addmm_(x[:, start:stop].T, x[:, :stop])
+        self.precision.add_gram(self.lower, x.float(), self._strip)
 
     def matrix(self) -> Tensor:
         """The whole symmetric sum, completed in place."""

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tightgrid import theory
 from tightgrid.grids import Grid
-from tightgrid.kernels.precision import product_dtype
+from tightgrid.kernels.precision import pick_precision
 from tightgrid.machine import free_memory, pick_device
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.source import Source
@@ -115,8 +115,8 @@ def walk(model: FloatModel, recipe: Recipe, windows: list[Tensor], visit: Visito
 
     paired = reads_float_inputs(recipe)
     memory = plan_memory(model, recipe, sum(map(len, windows)), paired, free_memory(model.device))
-    dtype = product_dtype(model.device, recipe.mixed_precision)
-    with Streams(model, windows, memory=memory, dtype=dtype, with_float_twin=paired) as streams:
+    precision = pick_precision(model.device, recipe.mixed_precision)
+    with Streams(model, windows, memory=memory, precision=precision, with_float_twin=paired) as streams:
         for number, block in enumerate(track(model.blocks[:blocks], "Visiting blocks")):
             with streams.through(block):
                 sweep_stages(shown(number, gather_statistics(block, streams, recipe, {})), streams, recipe, {}, {})

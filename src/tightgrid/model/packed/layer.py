@@ -12,7 +12,7 @@ from tightgrid.grids import AFFINE
 from tightgrid.grids.levels import Integers
 from tightgrid.kernels import gpu
 from tightgrid.kernels.lanes import period
-from tightgrid.kernels.precision import product_dtype
+from tightgrid.kernels.precision import fast_dtype
 from tightgrid.kernels.product import packed_product
 from tightgrid.kernels.weights import rows_product, unpacked_weights
 from tightgrid.model.packed.scheme import Scheme
@@ -96,8 +96,7 @@ class PackedLinear(Packed):
         if 0 < x.numel() <= self._few_tokens(x) * scheme.columns and not tracked:
             y = self._product(x.reshape(-1, scheme.columns).float())
             return (y if self.bias is None else y + self.bias).to(dtype).view(*x.shape[:-1], -1)
-        # A CPU without fast 16-bit products multiplies in fp32.
-        inner = torch.float32 if x.is_cpu and dtype.itemsize < 4 and dtype != product_dtype(x.device, True) else dtype
+        inner = fast_dtype(dtype, x.device)
         x, bias = x.to(inner), None if self.bias is None else self.bias.to(inner)
 
         def weight(rows: slice | None = None) -> Tensor:

@@ -11,6 +11,7 @@ from torch.utils._pytree import tree_map_only
 from torch.utils.checkpoint import checkpoint
 
 from tightgrid.errors import TightgridError, first_line
+from tightgrid.kernels.precision import FP32
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.patching import patched
 from tightgrid.model.running.head import Head
@@ -47,7 +48,7 @@ def check_differentiable(model: FloatModel, remedy: str) -> None:
     ids = probe_ids(model.source.cutter.vocabulary)[:1]
     try:
         with differentiable(model, whole=False):
-            head = Head(model, torch.float32)
+            head = Head(model, FP32)
             hidden = head.inputs(ids)
             if hidden.shape[:-1] != (ids.numel(),):
                 raise ValueError("its head does not get one vector a token")

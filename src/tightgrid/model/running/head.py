@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tightgrid.kernels.precision import held, linear
+from tightgrid.kernels.precision import Precision
 from tightgrid.model.float_model import FloatModel
 
 
@@ -18,13 +18,13 @@ class _Reached(Exception):
 class Head:
     """Use it only within `Residency.runnable` or `differentiable`."""
 
-    def __init__(self, model: FloatModel, dtype: torch.dtype) -> None:
+    def __init__(self, model: FloatModel, precision: Precision) -> None:
         self.model, self.module = model, model.module.get_output_embeddings()
-        self.weight = None
+        self.precision, self.weight = precision, None
         if model.structure.plain_head:
             # The softmax ignores a shift that all logits share. GPT-2's is near -100, where bf16 steps by a half.
             weight = self.module.weight.to(model.device, torch.float32, copy=True)
-            self.weight = held(weight.sub_(weight.mean(0)), dtype, backwards=True)
+            self.weight = precision.prepared(weight.sub_(weight.mean(0)), backwards=True)
             self.bias = None if self.module.bias is None else self.module.bias.to(model.device, torch.float32)
 
     @property
@@ -60,7 +60,7 @@ class Head:
 
     def logits(self, hidden: Tensor) -> Tensor:
         if self.weight is not None:
-            return linear(hidden, self.weight, self.bias)
+            return self.precision.linear(hidden, self.weight, self.bias)
         # The model may cap or scale its logits, so run all of it on one token and swap in `hidden` at the head.
         with self.module.register_forward_pre_hook(lambda module, arguments: (hidden[None],)):
             ids = torch.zeros(1, 1, dtype=torch.long, device=hidden.device)
