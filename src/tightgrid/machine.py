@@ -4,16 +4,27 @@ import os
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
+from typing import NamedTuple
 
 import psutil
 import torch
 
 from tightgrid.errors import TightgridError, first_line
 
-# For each version of control groups: the folder under /sys/fs/cgroup, the limit, the usage, and memory.stat's prefix.
+
+class _CgroupFiles(NamedTuple):
+    """Where one version of Linux's control groups keeps its figures for memory."""
+
+    folder: str  # under /sys/fs/cgroup
+    limits: tuple[str, ...]
+    usage: str
+    stat_prefix: str  # of the keys in memory.stat
+
+
+# By the controller's name in /proc/self/cgroup, which is empty in version 2.
 _CGROUPS = {
-    "": ("", ("memory.max", "memory.high"), "memory.current", ""),
-    "memory": ("memory", ("memory.limit_in_bytes",), "memory.usage_in_bytes", "total_"),
+    "": _CgroupFiles("", ("memory.max", "memory.high"), "memory.current", ""),
+    "memory": _CgroupFiles("memory", ("memory.limit_in_bytes",), "memory.usage_in_bytes", "total_"),
 }
 
 
@@ -27,7 +38,11 @@ def _device_count(device: torch.device) -> int:
 
 
 def pick_device(name: str | torch.device | None) -> torch.device:
-    """An accelerator always gets an index, so that it equals its tensors' device. Under torchrun it is the rank's."""
+    """The device of this name, or by default a GPU if there is one.
+
+    An accelerator always gets an index, so that it compares equal to its tensors' device. Under torchrun the index is
+    the rank's.
+    """
     if name is None:
         name = "cuda" if torch.cuda.is_available() else "cpu"
     try:
@@ -41,13 +56,14 @@ def pick_device(name: str | torch.device | None) -> torch.device:
     return probe.device
 
 
-def _room_in(group: Path, limits: tuple[str, ...], usage: str, prefix: str) -> Iterator[int]:
+def _room_in(group: Path, files: _CgroupFiles) -> Iterator[int]:
+    """The bytes that are left under each of one control group's limits."""
     used = 0
     with suppress(OSError, ValueError):
         counts = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())
-        cached = sum(int(counts.get(f"{prefix}{kind}_file", 0)) for kind in ("active", "inactive"))
-        used = int((group / usage).read_text()) - cached  # pages of files make way when asked
-    for limit in limits:
+        cached = sum(int(counts.get(f"{files.stat_prefix}{kind}_file", 0)) for kind in ("active", "inactive"))
+        used = int((group / files.usage).read_text()) - cached  # the kernel frees cached files on demand
+    for limit in files.limits:
         with suppress(OSError, ValueError):  # no such file, or "max"
             yield int((group / limit).read_text()) - used
 
@@ -60,10 +76,10 @@ def cgroup_room(root: Path = Path("/")) -> Iterator[int]:
     for line in listed:
         _, controllers, name = line.split(":", 2)
         for controller in _CGROUPS.keys() & controllers.split(","):
-            mount, *files = _CGROUPS[controller]
+            files = _CGROUPS[controller]
             group = PurePosixPath(name.lstrip("/"))
             for each in (group, *group.parents):
-                yield from _room_in(root / "sys/fs/cgroup" / mount / each, *files)  # type: ignore[arg-type]
+                yield from _room_in(root / "sys/fs/cgroup" / files.folder / each, files)
 
 
 def _free_on_host() -> int:
@@ -81,14 +97,15 @@ def _free_on(device: torch.device) -> int:
     if backend is None or not hasattr(backend, "mem_get_info"):  # the CPU, or a device that shares its memory
         return _free_on_host()
     held = backend.memory_reserved(device) if hasattr(backend, "memory_reserved") else 0
-    return held + backend.mem_get_info(device)[0] // -(-_local_ranks()[1] // _device_count(device))
+    ranks_per_device = -(-_local_ranks()[1] // _device_count(device))
+    return held + backend.mem_get_info(device)[0] // ranks_per_device
 
 
 def free_memory(device: torch.device, cap: int | None = None) -> int:
     """What this process holds on `device` and its share of what is free there, or `cap` if that is less.
 
-    It is rounded down to five binary digits, so that a run that goes on seldom plans otherwise than the first did.
+    It is rounded down to five binary digits, so that a resumed run usually gets the same plan as before.
     """
     free = _free_on(device)
-    coarse = max(0, free.bit_length() - 5)
-    return min(free >> coarse << coarse, cap or free)
+    dropped_bits = max(0, free.bit_length() - 5)
+    return min(free >> dropped_bits << dropped_bits, cap or free)

@@ -20,19 +20,22 @@ _WITH_NCCL = "cpu:gloo,cuda:nccl"  # NCCL adds up the GPUs' tensors, and all els
 
 @dataclass(frozen=True)
 class Ranks(Sharing):
+    """This process's place among the ranks, and the operations that they all call together."""
+
     rank: int = 0
     count: int = 1
-    through_host: bool = True  # Gloo moves only the CPU's tensors
-    meets_on_host: bool = False  # before each sum that NCCL takes
+    through_host: bool = True  # whether sums are copied to the CPU first, since Gloo moves only its tensors
+    meets_on_host: bool = False  # whether the ranks meet over Gloo before each sum that NCCL takes
 
     @property
     def leads(self) -> bool:
+        """Whether this is the first rank."""
         return self.rank == 0
 
-    def _span(self, total: int) -> slice:
+    def _own_slice(self, total: int) -> slice:
         return slice(total * self.rank // self.count, total * (self.rank + 1) // self.count)
 
-    def _together(self, collective: Callable[..., Any], *arguments: Any) -> None:
+    def _collectively(self, collective: Callable[..., Any], *arguments: Any) -> None:
         try:
             collective(*arguments)
         except RuntimeError as error:
@@ -40,14 +43,14 @@ class Ranks(Sharing):
             raise TightgridError(f"Another rank has stopped ({first_line(error)[:120]}). {advice}.") from error
 
     def part(self, items: Sequence[Value]) -> Sequence[Value]:
-        return items[self._span(len(items))]
+        return items[self._own_slice(len(items))]
 
     def total(self, tensor: Tensor) -> Tensor:
         if self.count > 1:
             sent = tensor.cpu() if self.through_host else tensor
             if self.meets_on_host:  # Gloo notices that a rank has gone, where NCCL would wait for it
-                self._together(dist.all_reduce, torch.zeros(1))
-            self._together(dist.all_reduce, sent)
+                self._collectively(dist.all_reduce, torch.zeros(1))
+            self._collectively(dist.all_reduce, sent)
             tensor.copy_(sent)
         return tensor
 
@@ -55,20 +58,21 @@ class Ranks(Sharing):
         return torch.stack(self.gather(tensor.cpu())).amax(0).to(tensor.device) if self.count > 1 else tensor
 
     def by_rows(self, count: int, compute: Callable[[slice], tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
-        if not count >= self.count > 1:
+        if self.count == 1 or count < self.count:
             return compute(slice(0, count))
-        ours = compute(self._span(count))
+        ours = compute(self._own_slice(count))
         parts = zip(*self.gather([tensor.cpu() for tensor in ours]), strict=True)
         return tuple(torch.cat(part).to(ours[0].device) for part in parts)
 
     def gather(self, value: Value) -> list[Value]:
+        """Every rank's `value`, in the order of the ranks."""
         values = [value] * self.count
         if self.count > 1:
-            self._together(dist.all_gather_object, values, value)
+            self._collectively(dist.all_gather_object, values, value)
         return values
 
     def from_leader(self, compute: Callable[[], Value]) -> Value:
-        """What the first rank computes, or the mistake that it meets, on every rank."""
+        """Call `compute` on the first rank, and return its result or raise its user error on every rank."""
         if self.count == 1:
             return compute()
         box: list[Any] = [None]
@@ -78,7 +82,7 @@ class Ranks(Sharing):
             if not (isinstance(error, TightgridError) or is_out_of_memory(error)):
                 raise
             box = [MemoryError() if is_out_of_memory(error) else TightgridError(str(error))]
-        self._together(dist.broadcast_object_list, box)
+        self._collectively(dist.broadcast_object_list, box)
         if isinstance(box[0], Exception):
             raise box[0]
         return box[0]
@@ -86,22 +90,24 @@ class Ranks(Sharing):
 
 @contextmanager
 def joined(device: torch.device) -> Iterator[Ranks]:
+    """Join the other ranks if torchrun started this process. A process group that the caller made is left open."""
     if int(os.environ.get("WORLD_SIZE", 1)) < 2 or "MASTER_ADDR" not in os.environ:
         yield Ranks()
         return
     if device.type != "cpu" and hasattr(backend := getattr(torch, device.type, None), "set_device"):
         backend.set_device(device)  # type: ignore[union-attr]
-    ours = not dist.is_initialized()
-    if ours:
-        # The others wait while the first writes text or distills, which can take hours. A death is noticed at once.
+    owns_group = not dist.is_initialized()
+    if owns_group:
+        # The timeout is long because the first rank may write text or distill for hours while the others wait.
+        # A rank that dies is still noticed at once.
         nccl = device.type == "cuda" and dist.is_nccl_available()
         dist.init_process_group(_WITH_NCCL if nccl else "gloo", timeout=timedelta(days=2))
     kind = dist.get_backend()
     try:
         yield Ranks(dist.get_rank(), dist.get_world_size(), kind == "gloo", kind == _WITH_NCCL)
     except BaseException:
-        if ours:  # destroying the group would wait for the other ranks, which are waiting for this one
+        if owns_group:  # destroying the group would wait for the other ranks, which are waiting for this one
             dist.distributed_c10d._abort_process_group()
         raise
-    if ours:
+    if owns_group:
         dist.destroy_process_group()
