@@ -2,10 +2,13 @@
 
     python -m benchmarks.speed.gpu [PART]... [--json FILE]
 
-`kernels` compares each Triton kernel with its twin in torch, at real shapes. The parts named MODEL-OUTPUT take a random
+`kernels` compares each Triton kernel with its reference, at real shapes. The parts named MODEL-OUTPUT take a random
 sample of Llama-3.1-8B or Qwen3-30B-A3B through the default preset, and project the whole model's time from it. Those
 that end in -capped have --max-memory 12GB. `layers` times single layers and counts their launches, and runs only if it
-is named. The exit status is 0 if all parts passed.
+is named. Each part has its own process, and one that fails or runs out of time does not stop the others.
+
+A part fails if a kernel differs or raises, a reference stands in for a kernel, a layer loses a quarter of its output,
+the KL is half that of an unrelated model, or the peak is above the cap. The exit status is 0 if all parts passed.
 """
 
 import argparse

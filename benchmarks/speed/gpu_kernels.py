@@ -1,4 +1,4 @@
-"""The parts of `gpu.py` that need no model: each kernel against its twin, and single layers."""
+"""The parts of `gpu.py` that need no model: each kernel against its reference, and single layers."""
 
 import time
 import traceback
@@ -11,10 +11,10 @@ from torch.profiler import ProfilerActivity, profile
 from torch.utils._pytree import tree_map_only
 
 from benchmarks.common.parts import Failed, Report
-from benchmarks.speed.gpu_meter import KERNELS, opened, seconds
+from benchmarks.speed.gpu_meter import OPERATIONS, opened, seconds
 from tightgrid.errors import first_line
 from tightgrid.grids import ALL_TYPES, grid_named
-from tightgrid.kernels.weights import rows_product
+from tightgrid.kernels.product import rows_product
 from tightgrid.local_paths import without_paths
 from tightgrid.model.packed import Scheme, packed_tensors
 from tightgrid.recipe import resolve
@@ -58,23 +58,25 @@ CASES = [
 
 
 def _compared(case: Case, device: torch.device, repeats: int) -> dict[str, Any]:
-    kernel, levels = KERNELS[case.kernel], case.levels
+    operation, levels = OPERATIONS[case.kernel], case.levels
+    kernel = operation.gpu
     if isinstance(levels, str):
         levels = (ALL_TYPES.get(levels) or grid_named("full", 4)).levels
     variant, sizes = (levels, *case.variant), {"rows": case.rows, "count": case.columns} | case.sizes
     start = time.perf_counter()
-    apart = kernel.difference(device, *variant, **sizes)
+    apart = kernel.difference(operation.reference, device, *variant, **sizes)
     found = {"share_apart": apart, "first_seconds": time.perf_counter() - start}
-    arguments = tree_map_only(torch.Tensor, lambda tensor: tensor.to(device), kernel.arguments(*variant, **sizes))
+    arguments = tree_map_only(torch.Tensor, lambda tensor: tensor.to(device), kernel.example(*variant, **sizes))
     found["seconds"] = seconds(partial(kernel.compiled, *arguments), device, repeats)
-    found["twin_seconds"] = seconds(partial(kernel.twin, *arguments), device)
-    return found | {"passed": apart <= max(kernel.slack, _TIES * case.kernel.startswith("round_"))}
+    found["reference_seconds"] = seconds(partial(operation.reference, *arguments), device)
+    ties = _TIES if case.kernel.startswith("round_") else 0
+    return found | {"passed": apart <= max(kernel.allowed_difference, ties)}
 
 
 def _small_cases() -> list[Case]:
     """The first of each kernel."""
     firsts = {case.kernel: case for case in reversed(CASES)}
-    return [firsts[name]._replace(rows=2, columns=8, sizes={}) for name in KERNELS]
+    return [firsts[name]._replace(rows=2, columns=8, sizes={}) for name in OPERATIONS]
 
 
 def kernels(report: Report, folder: Path, device: str, small: bool) -> None:
@@ -87,14 +89,14 @@ def kernels(report: Report, folder: Path, device: str, small: bool) -> None:
                 found[title] = own = _compared(case, there, 1 if small else 20)
                 print(
                     f"{'agrees' if own['passed'] else 'DIFFERS'} ({own['share_apart']:.3%} apart); "
-                    f"{1000 * own['seconds']:.3f} ms, its twin {1000 * own['twin_seconds']:.2f} ms"
+                    f"{1000 * own['seconds']:.3f} ms, its reference {1000 * own['reference_seconds']:.2f} ms"
                 )
             except Exception as error:  # the other kernels still deserve their turn
                 found[title] = {"passed": False, "error": without_paths(f"{type(error).__name__}: {first_line(error)}")}
                 print(f"FAILS\n{traceback.format_exc(-3)}")
             report(kernels=found)
         if wrong := [title for title, own in found.items() if not own["passed"]]:
-            raise Failed(f"{len(wrong)} of {len(found)} differ from their twins or fail, first {wrong[0]}.")
+            raise Failed(f"{len(wrong)} of {len(found)} differ from their references or fail, first {wrong[0]}.")
 
 
 def _launches(work: partial[Any], device: torch.device) -> int | None:

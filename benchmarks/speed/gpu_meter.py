@@ -15,14 +15,14 @@ import torch
 from benchmarks.common.parts import Failed, Report
 from benchmarks.common.records import HERE
 from tightgrid.errors import TightgridError, first_line
-from tightgrid.kernels import gpu, packing, search, sweep, vectors, weights
+from tightgrid.kernels import dispatch, packing, product, search, sweep, vectors, weights
 from tightgrid.machine import pick_device
 
-KERNELS = {
-    kernel.name.partition(":")[2]: kernel
-    for module in (sweep, search, packing, weights, vectors)
-    for kernel in vars(module).values()
-    if isinstance(kernel, gpu.Kernel)
+OPERATIONS: dict[str, Any] = {  # those with a GPU kernel, by its name
+    operation.gpu.name: operation
+    for module in (sweep, search, packing, weights, product, vectors)
+    for operation in vars(module).values()
+    if isinstance(operation, dispatch.Operation) and operation.gpu
 }
 OUTSIDE = "the rest"
 _SAMPLING = 0.1  # seconds between readings of the load
@@ -30,7 +30,7 @@ _SAMPLING = 0.1  # seconds between readings of the load
 
 @contextmanager
 def opened(name: str, report: Report) -> Iterator[torch.device]:
-    """The part fails at its end if a twin stood in for a kernel, since its times are then not the kernels'."""
+    """The part fails at its end if a reference stood in for a kernel, since its times are then not the kernels'."""
     with ExitStack() as stack:
         if name == "emulated":
             sys.path.append(str(HERE.parent / "tests" / "support"))
@@ -41,14 +41,14 @@ def opened(name: str, report: Report) -> Iterator[torch.device]:
             device = pick_device(name)
         except TightgridError as error:
             raise Failed(str(error)) from error
-        if device.type not in gpu.DEVICES:
+        if device.type not in dispatch.GPU_TYPES:
             raise Failed(f"The kernels do not run on {device}. Give a GPU as --device, or `emulated`.")
         card = torch.get_device_module(device).get_device_name(device)
         versions = ", ".join(f"{each} {metadata.version(each)}" for each in ("torch", "transformers"))
         triton = __import__("triton").__version__  # its distribution has several names
         report(machine=f"Run on {card}, with {torch.get_num_threads()} threads, {versions} and Triton {triton}.")
         yield device
-    if refused := [name for name, kernel in KERNELS.items() if not all(kernel.trusted.values())]:
+    if refused := [name for name, operation in OPERATIONS.items() if not all(operation.gpu.trusted.values())]:
         raise Failed(f"Torch stood in for the kernels {', '.join(refused)}.")
 
 

@@ -18,7 +18,7 @@ from benchmarks.speed.gpu_meter import OUTSIDE, Meter, opened
 from tightgrid.job import measuring, plan
 from tightgrid.job.quantize import quantize
 from tightgrid.job.summary import Summary
-from tightgrid.kernels.gpu import Kernel
+from tightgrid.kernels.gpu import GpuKernel
 from tightgrid.model.sketch import Sketch
 from tightgrid.model.source import Source
 from tightgrid.passes import statistics
@@ -136,7 +136,7 @@ def _thinned(thinning: int) -> AbstractContextManager[object]:
 @contextmanager
 def _metered(meter: Meter, on_pass: Callable[[str], None]) -> Iterator[None]:
     """Each pass becomes a span, and so do its experts' share and the kernels' self-checks, which compile them."""
-    timed, of_experts, difference = Workspace.timed, statistics._expert_statistics, Kernel.difference
+    timed, of_experts, difference = Workspace.timed, statistics._expert_statistics, GpuKernel.difference
 
     @contextmanager
     def span(name: str) -> Iterator[None]:
@@ -175,7 +175,7 @@ def _metered(meter: Meter, on_pass: Callable[[str], None]) -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(patch.object(Workspace, "timed", phase))
         stack.enter_context(patch.object(statistics, "_expert_statistics", experts))
-        stack.enter_context(patch.object(Kernel, "difference", self_check))
+        stack.enter_context(patch.object(GpuKernel, "difference", self_check))
         stack.callback(show_with, show_with(task))
         stack.enter_context(meter.running())
         yield

@@ -36,7 +36,7 @@ def test_the_kernels_and_a_capped_mixture_of_experts_pass_in_the_interpreter(com
     done = command("kernels", "qwen-nvfp4-capped")
     assert (done.status, statuses(done)) == (0, ["passed", "passed"]), done.out
     kernels, qwen = done.parts.values()
-    assert {title.partition(",")[0] for title in kernels["kernels"]} == set(on_triton.KERNELS)
+    assert {title.partition(",")[0] for title in kernels["kernels"]} == set(on_triton.OPERATIONS)
     assert qwen["memory_plan"]["least"] + qwen["memory_plan"]["spare"] == gpu.CAP
     factors = {name: own["factor"] for name, own in qwen["passes"].items()}
     assert factors.items() >= {"blocks": 2, "blocks: experts": 4, "compiling": 1}.items()
@@ -49,7 +49,7 @@ def test_the_kernels_and_a_capped_mixture_of_experts_pass_in_the_interpreter(com
 
 
 def test_a_gguf_has_a_time_for_each_pass(command):
-    done = command("llama-gguf", change="twins")
+    done = command("llama-gguf", change="references")
     assert done.status == 0, done.out
     passes = {"sensitivity", "allocation", "allocation: blocks", "tables", "blocks", "writing", "checking"}
     assert done.parts["llama-gguf"]["passes"].keys() >= passes
@@ -81,7 +81,7 @@ def test_a_part_that_dies_keeps_its_figures_and_the_next_runs(command):
 
 
 def test_single_layers_are_timed(command):
-    done = command("layers", change="twins")
+    done = command("layers", change="references")
     assert (done.status, done.parts["layers"]["layers"]["NVFP4"]["seconds"] > 0) == (0, True)
 
 

@@ -61,7 +61,7 @@ def test_the_tuning_kernel_counts_levels_from_zero():
     torch.manual_seed(0)
     start, scales = torch.randint(-4, 4, (6, 2, 21), dtype=torch.int8), torch.rand(6, 2)
     gradient, results = torch.randn(6, 2, 21), []
-    for step in (tuning.step_codes, tuning.step_codes_torch):
+    for step in (tuning.step_codes, tuning.step_codes_reference):
         codes, state = start.clone(), torch.stack([start, 0 * start, 0 * start]).float()
         results.append((step(gradient, scales, state, codes, AFFINE["OFFSET_F16"](3, 21), 0.8), state, codes))
     assert_close(*results)

@@ -44,14 +44,14 @@ def test_both_paths_round_as_the_hardware_does_ties_included(levels, cast):
     middles = (entries[1:] + entries[:-1]) / 2
     steps = torch.cat([entries, middles, middles * 1.001, middles * 0.999, 3 * entries, entries * (1 - 2**-24)])
     grid, ones = FLOAT_TYPES["FP8" if levels is E4M3 else "NVFP4"], torch.ones(1, len(steps))
-    for rounder in (sweep.round_columns, sweep.round_columns_torch):
+    for rounder in (sweep.round_columns, sweep.round_columns_reference):
         errors, codes = steps[None].clone(), torch.empty_like(ones, dtype=torch.int8)
         rounder(steps[None].clone(), errors, torch.ones(1, 1), ones, torch.zeros(1).long(), grid, codes)
         assert torch.equal(levels.values(codes[0].float()), cast(steps))
         assert torch.equal(errors[0], steps - cast(steps))
     torch.manual_seed(0)
     arguments = torch.randn(9, 70), (torch.rand(9, 6) + 0.1) * 4 / levels.high, torch.rand(70), grid
-    assert_close(search.rounding_losses(*arguments), search.rounding_losses_torch(*arguments), rtol=1e-3, atol=0)
+    assert_close(search.rounding_losses(*arguments), search.rounding_losses_reference(*arguments), rtol=1e-3, atol=0)
 
 
 # The most relative error of a row, and the first of the growing rows that is large enough beside the largest one.

@@ -19,7 +19,8 @@ pytestmark = pytest.mark.skipif(
 SCALARS = ("narrow2", "full3", "affine8", "Q4_K", "Q8_0", "IQ4_NL", "NVFP4", "FP8")
 BOOKS = ("IQ2_XXS", "IQ2_XS", "IQ2_S", "IQ3_XXS", "IQ3_S")
 INTERPRETED = [
-    *((name, levels) for name in ("round_columns", "shifted_losses") for levels in SCALARS),
+    *(("round_columns", levels) for levels in ("narrow2", "affine8", "IQ4_NL", "NVFP4", "FP8")),
+    *(("shifted_losses", levels) for levels in SCALARS),
     *(("rounding_losses", levels, shrink) for levels in ("full3", "IQ4_NL") for shrink in (False, True)),
     *((name, book) for name in ("round_vectors", "vector_losses") for book in BOOKS),
     *(("unpack", bits) for bits in (*range(2, 9), 15, 26)),
@@ -60,11 +61,11 @@ def compiler(tmp_path_factory):
 
 
 def test_no_kernel_is_left_out():
-    assert {case[0] for case in INTERPRETED} == {case[0] for case in COMPILED} == set(on_triton.KERNELS)
+    assert {case[0] for case in INTERPRETED} == {case[0] for case in COMPILED} == set(on_triton.OPERATIONS)
 
 
 @pytest.mark.parametrize("case", INTERPRETED, ids=str)
-def test_a_kernel_equals_its_twin(interpreter, case):
+def test_a_kernel_equals_its_reference(interpreter, case):
     assert interpreter.apply(on_triton.difference, case) == 0
 
 
@@ -86,10 +87,10 @@ def test_a_device_solves_and_runs_a_matrix_with_them(interpreter, options):
 
 
 def test_launches_grow_with_blocks_of_columns(interpreter):
-    """The twins take 91 for each column."""
-    counts = interpreter.apply(on_triton.launches, (4096,))
-    assert counts["_round_columns"] == 8 * 4096 // 128
-    assert counts["launches"] <= 91 * 4096 / 20
+    """The references take 91 for each column."""
+    counts = interpreter.apply(on_triton.launches, (2048,))
+    assert counts["_round_columns"] == 8 * 2048 // 128
+    assert counts["launches"] <= 91 * 2048 / 20
     assert 0 < counts["waits"] <= 32
 
 

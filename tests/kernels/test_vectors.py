@@ -23,12 +23,12 @@ def spread(book, *shape):
 
 
 @BOOKS
-def test_the_kernels_equal_their_twins(name):
+def test_the_kernels_equal_their_references(name):
     book = TYPES[name].levels
     arguments = spread(book, 37, 16), (torch.rand(37, 3) + 0.5) / book.gain, torch.rand(16) + 0.1, book
-    assert_close(vectors.vector_losses(*arguments), vectors.vector_losses_torch(*arguments), rtol=1e-3, atol=0)
+    assert_close(vectors.vector_losses(*arguments), vectors.vector_losses_reference(*arguments), rtol=1e-3, atol=0)
     arguments = spread(book, 37, 8), (torch.eye(8) + 0.2 * torch.randn(8, 8)).tril(), book
-    assert torch.equal(vectors.nearest_vectors(*arguments), vectors.nearest_vectors_torch(*arguments))
+    assert torch.equal(vectors.nearest_vectors(*arguments), vectors.nearest_vectors_reference(*arguments))
 
 
 @pytest.mark.parametrize("name", ["IQ2_XXS", "IQ3_XXS"])
@@ -57,6 +57,6 @@ def test_a_sweep_of_vectors_knows_its_loss_and_gains_by_each_vectors_own_block()
 
 def test_fields_wider_than_a_byte_are_packed():
     numbers = torch.randint(-(2**25), 2**25, (3, 33), dtype=torch.int32)
-    assert torch.equal(words := packing.pack(numbers, 26), packing.pack_torch(numbers, 26))
+    assert torch.equal(words := packing.pack(numbers, 26), packing.pack_reference(numbers, 26))
     assert torch.equal(packing.unpack(words, 26, 33), numbers)
-    assert torch.equal(packing.unpack_torch(words, 26, 33), numbers)
+    assert torch.equal(packing.unpack_reference(words, 26, 33), numbers)

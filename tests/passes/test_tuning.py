@@ -11,7 +11,7 @@ import tightgrid
 from tightgrid.formats.native import Checkpoint
 from tightgrid.grids import grid_named
 from tightgrid.kernels.precision import FP32, INT16
-from tightgrid.kernels.tuning import step_codes, unbiased
+from tightgrid.kernels.tuning import bias_corrected, step_codes
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.source import Source
 from tightgrid.passes import student
@@ -138,7 +138,7 @@ def test_noise_alone_flips_few_codes_however_long_the_run():
         state, codes = torch.zeros(3, 64, 1, 64), torch.zeros(64, 1, 64, dtype=torch.int8)
         noise = torch.Generator().manual_seed(0)
         for step in range(steps):
-            rate = unbiased(student.CODE_RATE * rate_factor(step, steps), step + 1)
+            rate = bias_corrected(student.CODE_RATE * rate_factor(step, steps), step + 1)
             step_codes(
                 torch.randn(codes.shape, generator=noise),
                 torch.ones(64, 1),

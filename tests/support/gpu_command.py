@@ -16,27 +16,29 @@ from unittest.mock import patch
 sys.path.append(str(Path(__file__).parents[2]))
 
 
-def _twins_as_kernels():
+def _references_as_kernels():
     """The interpreter takes 5 ms for a column, and a GGUF's allocation sweeps thousands."""
     from emulated import Emulated
     from torch import Tensor
     from torch.utils._pytree import tree_map_only
 
-    from benchmarks.speed.gpu_meter import KERNELS
+    from benchmarks.speed.gpu_meter import OPERATIONS
 
-    def on_the_host(twin):
-        return lambda *given: tree_map_only(Tensor, Emulated, twin(*tree_map_only(Emulated, lambda t: t.inner, given)))
+    def on_the_host(reference):
+        return lambda *given: tree_map_only(
+            Tensor, Emulated, reference(*tree_map_only(Emulated, lambda t: t.inner, given))
+        )
 
-    return [patch.dict(vars(kernel), compiled=on_the_host(kernel.twin)) for kernel in KERNELS.values()]
+    return [patch.dict(vars(each.gpu), compiled=on_the_host(each.reference)) for each in OPERATIONS.values()]
 
 
 def _wrong_kernels():
     """One gives other numbers, and one raises."""
-    from benchmarks.speed.gpu_meter import KERNELS
+    from benchmarks.speed.gpu_meter import OPERATIONS
 
-    losses, product = KERNELS["shifted_losses"], KERNELS["product"]
-    wrong = patch.dict(vars(losses), compiled=lambda *given: 1.01 * losses.twin(*given))
-    return [*_twins_as_kernels(), wrong, patch.dict(vars(product), compiled=lambda *given: 1 / 0)]
+    losses, product = OPERATIONS["shifted_losses"], OPERATIONS["product"]
+    wrong = patch.dict(vars(losses.gpu), compiled=lambda *given: 1.01 * losses.reference(*given))
+    return [*_references_as_kernels(), wrong, patch.dict(vars(product.gpu), compiled=lambda *given: 1 / 0)]
 
 
 def _hanging_layers():
@@ -46,7 +48,7 @@ def _hanging_layers():
         time.sleep(600)
 
     limits = patch("benchmarks.common.parts.limit_of", lambda left, parts: 1 if parts == 2 else left)
-    return [*_twins_as_kernels(), limits, patch("benchmarks.speed.gpu_kernels.layers", hang)]
+    return [*_references_as_kernels(), limits, patch("benchmarks.speed.gpu_kernels.layers", hang)]
 
 
 def _dying_layers():
@@ -54,12 +56,12 @@ def _dying_layers():
         report(reached="halfway")
         os._exit(9)
 
-    return [*_twins_as_kernels(), patch("benchmarks.speed.gpu_kernels.layers", die)]
+    return [*_references_as_kernels(), patch("benchmarks.speed.gpu_kernels.layers", die)]
 
 
 CHANGES = {
     None: list,
-    "twins": _twins_as_kernels,
+    "references": _references_as_kernels,
     "wrong kernels": _wrong_kernels,
     "hanging": _hanging_layers,
     "dying": _dying_layers,

@@ -13,27 +13,27 @@ import torch
 from torch.utils._pytree import tree_map_only
 
 from tightgrid.grids import ALL_TYPES, grid_named
-from tightgrid.kernels import gpu, packing, search, sweep, vectors, weights
+from tightgrid.kernels import dispatch, gpu, packing, product, search, sweep, vectors, weights
 from tightgrid.progress import log
 
-KERNELS = {
-    kernel.name.partition(":")[2]: kernel
-    for module in (packing, search, sweep, vectors, weights)
-    for kernel in vars(module).values()
-    if isinstance(kernel, gpu.Kernel)
+OPERATIONS = {  # those with a GPU kernel, by its name
+    operation.gpu.name: operation
+    for module in (sweep, search, packing, weights, product, vectors)
+    for operation in vars(module).values()
+    if isinstance(operation, dispatch.Operation) and operation.gpu
 }
 CPU = torch.device("cpu")
 
 
 def levels_of(name):
-    """A type's, or a grid's such as full3. Anything else stays as it is."""
+    """The levels of a type, or of a grid such as full3. An argument that is not text is returned as it is."""
     if not isinstance(name, str):
         return name
     return (ALL_TYPES[name] if name in ALL_TYPES else grid_named(name[:-1], int(name[-1]))).levels
 
 
 def difference(name, *variant):
-    return KERNELS[name].difference(CPU, *map(levels_of, variant))
+    return OPERATIONS[name].gpu.difference(OPERATIONS[name].reference, CPU, *map(levels_of, variant))
 
 
 def _bound(function, target, arguments, options):
@@ -61,12 +61,13 @@ def binaries(name, *variant, targets):
             sizes.append(len(triton.compile(source, backend.target, vars(options)).kernel))
 
     with patch.object(JITFunction, "run", run):
-        KERNELS[name].compiled(*KERNELS[name].arguments(*map(levels_of, variant)))
+        kernel = OPERATIONS[name].gpu
+        kernel.compiled(*kernel.example(*map(levels_of, variant)))
     return sizes
 
 
 def specializations(rows, columns, **options):
-    """Those that solving and running a matrix would compile for an H100, and those that the self-checks would."""
+    """The binaries that solving and running a matrix would compile for an H100, and those of the self-checks."""
     from emulated import DEVICE, Emulated
     from triton.runtime.jit import JITFunction
 
@@ -82,29 +83,38 @@ def specializations(rows, columns, **options):
 
         return patch.object(JITFunction, "run", run)
 
-    def check(kernel, device, *variant):
+    def check(kernel, reference, device, *variant):
         with launch_into(checked):
-            kernel.compiled(*kernel.arguments(*variant))
+            kernel.compiled(*kernel.example(*variant))
         return 0
 
-    with launch_into(used), _checked_by(check), patch.object(gpu, "DEVICES", {DEVICE.type}):
+    with launch_into(used), _checked_by(check), _as_a_gpu(DEVICE):
         _solve_and_run(torch.randn(rows, columns), torch.eye(columns), DEVICE, options)
     return used, checked
 
 
 @contextmanager
+def _as_a_gpu(device):
+    dispatch.GPU_TYPES.add(device.type)
+    try:
+        yield
+    finally:
+        dispatch.GPU_TYPES.remove(device.type)
+
+
+@contextmanager
 def _checked_by(difference):
-    """With another self-check, which starts afresh and whose verdicts are forgotten."""
+    """Replace the self-check by `difference`. Earlier verdicts are hidden, and the new ones are forgotten."""
     with ExitStack() as stack:
-        stack.enter_context(patch.object(gpu.Kernel, "difference", difference))
-        for kernel in KERNELS.values():
-            stack.enter_context(patch.dict(kernel.trusted, clear=True))
+        stack.enter_context(patch.object(gpu.GpuKernel, "difference", difference))
+        for operation in OPERATIONS.values():
+            stack.enter_context(patch.dict(operation.gpu.trusted, clear=True))
         yield
 
 
 @contextmanager
 def on_the_emulated_device(runs=True):
-    """Triton's interpreter serves it, and each kernel counts as one launch. Unless it `runs`, that is all."""
+    """Treat the emulated device as a GPU. Each kernel counts as one launch, and if `runs`, Triton interprets it."""
     from emulated import DEVICE, Emulated, counts
     from triton.runtime.interpreter import InterpretedFunction
 
@@ -117,14 +127,10 @@ def on_the_emulated_device(runs=True):
         if runs:
             interpret(function, *map(plain, arguments), **{name: plain(value) for name, value in options.items()})
 
-    interpret, InterpretedFunction.run = InterpretedFunction.run, run
-    gpu.DEVICES.add(DEVICE.type)
+    interpret = InterpretedFunction.run
     counts.clear()
-    try:
+    with patch.object(InterpretedFunction, "run", run), _as_a_gpu(DEVICE):
         yield DEVICE, counts
-    finally:
-        InterpretedFunction.run = interpret
-        gpu.DEVICES.remove(DEVICE.type)
 
 
 def _solve_and_run(weight, hessian, device, options):
@@ -142,7 +148,7 @@ def solved(weight, hessian, **options):
     """The quantized matrix and its packed product with the Hessian's first row, and the kernels that were launched."""
     with on_the_emulated_device() as (device, counts):
         found = _solve_and_run(weight, hessian, device, options)
-        assert all(all(kernel.trusted.values()) for kernel in KERNELS.values())
+        assert all(all(operation.gpu.trusted.values()) for operation in OPERATIONS.values())
         return *(each.cpu() for each in found), set(counts)
 
 
@@ -160,7 +166,7 @@ def launches(width):
 
 
 def _wrong(*arguments):
-    return 1.01 * search.rounding_losses_torch(*arguments)
+    return 1.01 * search.rounding_losses_reference(*arguments)
 
 
 def _without_triton(*arguments):
@@ -199,13 +205,14 @@ FAULTS = {
 
 
 def with_a_faulty_kernel(fault):
-    """Whether two calls give the twin's result with that fault in the kernel, and the warnings."""
-    kernel, said = replace(search.ROUNDING_LOSSES, trusted={}), []
+    """Whether two calls give the reference's result with that fault in the kernel, and the warnings."""
+    kernel, said = replace(search.ROUNDING_LOSSES.gpu, trusted={}), []
+    operation = replace(search.ROUNDING_LOSSES, gpu=kernel)
     vars(kernel)["compiled"] = FAULTS[fault]
     handler = logging.Handler()
     handler.emit = lambda record: said.append(record.getMessage())
     with on_the_emulated_device() as (device, _), patch.object(log, "handlers", [handler]):
-        *tensors, grid, shrink = kernel.arguments(levels_of("full3"), False)
+        *tensors, grid, shrink = kernel.example(levels_of("full3"), False)
         arguments = *(tensor.to(device) for tensor in tensors), grid, shrink
-        found = [kernel.on(arguments[0], grid.levels, shrink)(*arguments) for _ in range(2)]
-        return [torch.equal(each.cpu(), kernel.twin(*arguments).cpu()) for each in found], said
+        found = [operation(*arguments) for _ in range(2)]
+        return [torch.equal(each.cpu(), operation.reference(*arguments).cpu()) for each in found], said

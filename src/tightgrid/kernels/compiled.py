@@ -1,4 +1,4 @@
-"""How a kernel is compiled, cached and called."""
+"""How a Numba kernel is compiled, cached and called, and how it rounds to a grid's levels."""
 
 import hashlib
 import inspect
@@ -17,24 +17,28 @@ from torch import Tensor
 from tightgrid.grids import Grid
 from tightgrid.grids.levels import Floats, Integers, Table
 
-# Enough freedom to vectorise sums and fuse multiplies, but NaN and division keep their meaning.
+# These flags let LLVM vectorise sums and fuse multiplies, while NaN and division keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz"}
-_told = threading.local()  # what Numba was last told, which it too keeps for each thread
+_last_set = threading.local()  # the number of threads last given to Numba, which keeps one for each calling thread
 
+# Decorators for the helpers of kernels. Both kinds are cached as part of the kernel that uses them.
 inlined = numba.njit(inline="always", fastmath=_FAST_MATH, error_model="numpy")
-called = numba.njit(fastmath=_FAST_MATH, error_model="numpy")  # by kernels, whose cache holds it
+called = numba.njit(fastmath=_FAST_MATH, error_model="numpy")
 
 
-def has_kernels(grid: Grid) -> bool:
-    """Whether Numba's and Triton's kernels for single weights know its levels. Any others are left to torch."""
+def has_scalar_kernels(grid: Grid) -> bool:
+    """Whether the kernels that round one weight at a time know this grid's kind of levels."""
     return isinstance(grid.levels, Integers | Table | Floats)
 
 
-def ladder(grid: Grid, like: Tensor) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-    """The levels as a kernel takes them: a table's edges and entries, or else the two ends as entries. Integers then
-    have one edge, their shift, and floats two: their smallest normal number, and its spacing relative to itself.
+def edges_and_entries(grid: Grid, like: Tensor) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    """The grid's levels as two tuples, for `nearest_level` and `code_of`.
 
-    A tuple's length is part of its type, so each kind of levels gets a loop of its own with no branch in it.
+    Integers have their shift as the one edge. Floats have two: their smallest normal number, and their relative
+    spacing. Both have their lowest and highest level as entries. A table has its own edges and entries.
+
+    The lengths tell the kinds apart. Numba makes a tuple's length part of its type, so each kind gets a loop of its own
+    with no branch in it.
     """
     number = np.float64 if like.dtype == torch.float64 else np.float32
     levels: Any = grid.levels
@@ -45,8 +49,8 @@ def ladder(grid: Grid, like: Tensor) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
 
 
 @intrinsic
-def _climb(context: Any, steps: Any, edges: Any, entries: Any) -> Any:
-    """The entry above the last edge that is passed. Written out, since a loop over a tuple is not vectorised."""
+def _look_up(context: Any, steps: Any, edges: Any, entries: Any) -> Any:
+    """The entry above the last edge that `steps` passes. It is unrolled: LLVM would not vectorise a tuple's loop."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         level = builder.extract_value(arguments[2], 0)
@@ -59,30 +63,31 @@ def _climb(context: Any, steps: Any, edges: Any, entries: Any) -> Any:
 
 
 @inlined
-def _octave(value: float, normal: float) -> np.int32:
-    """The bits of the power of two that its size lies above, or of `normal`."""
+def _exponent_bits(value: float, normal: float) -> np.int32:
+    """The bits of the largest power of two that is at most max(|value|, normal)."""
     return np.int32(np.float32(max(abs(value), normal)).view(np.int32) & 0x7F800000)
 
 
 @inlined
 def nearest_level(steps: float, edges: tuple[float, ...], entries: tuple[float, ...]) -> float:
-    if len(edges) == 1:
+    """The level nearest to `steps`, which is a weight divided by its scale."""
+    if len(edges) == 1:  # integers
         return min(max(np.rint(steps), entries[0]), entries[1])
-    if len(edges) == len(entries):
+    if len(edges) == len(entries):  # floats
         inside = min(max(steps, entries[0]), entries[1])
-        spacing = np.int32(_octave(inside, edges[0])).view(np.float32) * edges[-1]
+        spacing = np.int32(_exponent_bits(inside, edges[0])).view(np.float32) * edges[-1]
         return np.rint(inside / spacing) * spacing
-    return _climb(steps, edges, entries)
+    return _look_up(steps, edges, entries)
 
 
 @inlined
 def code_of(level: float, edges: tuple[float, ...], entries: tuple[float, ...]) -> np.int8:
-    if len(edges) == 1:
+    if len(edges) == 1:  # integers
         return np.int8(level - edges[0])
-    if len(edges) == len(entries):
-        octave = np.int32(_octave(level, edges[0]))
-        octaves = np.float32((octave - _octave(edges[0], edges[0])) >> 23)
-        count = (abs(level) / np.int32(octave).view(np.float32) + octaves) / edges[-1]
+    if len(edges) == len(entries):  # floats
+        exponent = np.int32(_exponent_bits(level, edges[0]))
+        binades = np.float32((exponent - _exponent_bits(edges[0], edges[0])) >> 23)
+        count = (abs(level) / np.int32(exponent).view(np.float32) + binades) / edges[-1]
         return np.int8(np.rint(count if level > 0 else -count))
     code = -((len(edges) + 1) // 2)
     for k in range(len(edges)):
@@ -111,9 +116,9 @@ def kernel(loop: Callable[..., None]) -> Callable[..., None]:
         compiled = numba.njit(**options)(loop)
 
     def call(*arguments: Any) -> None:
-        if (threads := torch.get_num_threads()) != getattr(_told, "threads", None):
+        if (threads := torch.get_num_threads()) != getattr(_last_set, "threads", None):
             numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
-            _told.threads = threads
+            _last_set.threads = threads
         compiled(*[value.numpy(force=True) if isinstance(value, Tensor) else value for value in arguments])
         if torch.get_num_threads() != threads:  # both use one OpenMP pool, and Numba's start-up resizes it
             torch.set_num_threads(threads)

@@ -1,7 +1,7 @@
-"""Packed rows times one token, written in vector instructions: the compiler finds them for few of the widths.
+"""Packed rows times one token, written in vector instructions, since the compiler vectorises few of the bit widths.
 
-The vectors are LLVM's own, so it picks the instructions of whatever CPU it runs on. A vector's lanes are consecutive
-periods of the row, in each of which a code has the same place.
+The vectors are LLVM's own, so it picks the instructions of whatever CPU it runs on. A period is the shortest run of
+codes that fills whole words. A vector's lanes hold consecutive periods, so one mask or shift serves all lanes.
 """
 
 import math
@@ -21,8 +21,8 @@ def period(bits: int) -> int:
     return 32 // math.gcd(32, bits)
 
 
-def place(bits: int, code: int) -> int:
-    """A code under its word's sign bit is masked and not shifted, so it comes out this many times too large."""
+def place_value(bits: int, code: int) -> int:
+    """How many times too large a period's code comes out: one below its word's sign bit is masked but not shifted."""
     shift = code * bits % 32
     return 1 << shift if shift + bits < 32 else 1
 
@@ -36,7 +36,7 @@ def _load(builder: Any, array: Any, start: Any, kind: ir.VectorType) -> Any:
 
 
 def prefetch(builder: Any, pointer: Any) -> None:
-    """It may point past an array's end: nothing is read."""
+    """Ask for a line of cache. The pointer may lie past an array's end, since a prefetch never faults."""
     byte, flag = ir.IntType(8).as_pointer(), INTS.element
     hint = builder.module.declare_intrinsic(
         "llvm.prefetch", [byte], ir.FunctionType(ir.VoidType(), [byte, *[flag] * 3])
@@ -44,7 +44,7 @@ def prefetch(builder: Any, pointer: Any) -> None:
     builder.call(hint, [builder.bitcast(pointer, byte), flag(0), flag(3), flag(1)])
 
 
-def _at_most(builder: Any, index: Any, length: Any) -> Any:
+def _clamped(builder: Any, index: Any, length: Any) -> Any:
     return builder.select(builder.icmp_signed("<", index, length), index, builder.sub(length, length.type(1)))
 
 
@@ -59,7 +59,7 @@ def _fma(builder: Any, left: Any, right: Any, total: Any) -> Any:
     return builder.fadd(total, builder.fmul(left, right, flags=["contract"]), flags=["contract"])
 
 
-def _across(builder: Any, vector: Any) -> Any:
+def _sum_of_lanes(builder: Any, vector: Any) -> Any:
     for half in (4, 2, 1):
         vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, ints(i ^ half for i in range(LANES))))
     return builder.extract_element(vector, INTS.element(0))
@@ -76,7 +76,7 @@ def _code(builder: Any, words: list[Any], bits: int, code: int) -> Any:
 
 
 def _sums(builder: Any, packed: list[Any], x: Any, start: Any, bits: int) -> list[Any]:
-    """For each row and lane, the period's codes times their inputs, less the zero point's share."""
+    """For each row and lane, the sum of the period's codes times their inputs, less the zero point's term."""
     codes, span = period(bits), packed[0].type.count // LANES
     rows = [[builder.shuffle_vector(p, p, ints(range(at, span * LANES, span))) for at in range(span)] for p in packed]
     sums = [_load(builder, x, builder.add(start, start.type(codes * LANES)), FLOATS)] * len(rows)
@@ -89,10 +89,10 @@ def _sums(builder: Any, packed: list[Any], x: Any, start: Any, bits: int) -> lis
 
 @intrinsic(prefer_literal=True)
 def row_products(_: Any, rows: Any, scales: Any, groups: Any, x: Any, bits: Any, run: Any) -> Any:
-    """One number for each of a tuple of rows, which share the loads of `x`; `scales` is a tuple too.
+    """The dot product of one token with each of a tuple of packed rows. `scales` is a tuple with each row's scales.
 
-    `x` is [vectors, period + 1, LANES]: the inputs over their places, then the zero point's share. `groups` has each
-    period's group, padded to whole vectors, and `run` periods in a row always share one.
+    `x` is [vectors, period + 1, LANES]: the inputs divided by their `place_value`, then the zero point's term. `groups`
+    has each period's group, padded to whole vectors. Each `run` consecutive periods lie in one group.
     """
     width, shared = bits.literal_value, run.literal_value
     kind = ir.VectorType(INTS.element, LANES * width * period(width) // 32)
@@ -125,8 +125,10 @@ def row_products(_: Any, rows: Any, scales: Any, groups: Any, x: Any, bits: Any,
             add(loop.index, [_load(builder, row, start, kind) for row in rows])
         done = builder.mul(whole, number(kind.count))
         with builder.if_then(builder.icmp_signed("<", done, length)):  # the inputs past a row's end are zero
-            rest = [_at_most(builder, builder.add(done, number(at)), length) for at in range(kind.count)]
+            rest = [_clamped(builder, builder.add(done, number(at)), length) for at in range(kind.count)]
             add(whole, [_gather(builder, row, rest, kind) for row in rows])
-        return context.make_tuple(builder, signature.return_type, [_across(builder, builder.load(t)) for t in totals])
+        return context.make_tuple(
+            builder, signature.return_type, [_sum_of_lanes(builder, builder.load(t)) for t in totals]
+        )
 
     return types.UniTuple(types.float32, len(rows))(rows, scales, groups, x, bits, run), generate

@@ -1,4 +1,4 @@
-"""Transposing, which torch does on one thread of a CPU."""
+"""Transposing on all threads of a CPU, where torch uses only one."""
 
 import numpy as np
 import torch
@@ -7,29 +7,43 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from tightgrid.kernels.compiled import kernel
+from tightgrid.kernels.dispatch import Operation
 
-_FEWEST = 2**21  # numbers, below which it is not worth a kernel's compilation
-_TILE, _WIDE = 128, 256
+_FEWEST_ELEMENTS = 2**21  # a smaller matrix does not repay compiling the kernel
+_TILE_ROWS, _TILE_COLUMNS = 128, 256
 
 
 def transposed(matrix: Tensor, order: Tensor | None = None) -> Tensor:
-    """Contiguous, with the columns of `matrix` as its rows, in this order."""
-    if not matrix.is_cpu or matrix.numel() < _FEWEST or not matrix.is_contiguous():
-        return matrix.T.contiguous() if order is None else matrix.T.contiguous().index_select(0, order)
+    """A contiguous matrix whose rows are the columns of `matrix`, taken in `order`."""
+    return TRANSPOSE(matrix, order)
+
+
+def _transposed_reference(matrix: Tensor, order: Tensor | None) -> Tensor:
+    return matrix.T.contiguous() if order is None else matrix.T.contiguous().index_select(0, order)
+
+
+def _transposed_cpu(matrix: Tensor, order: Tensor | None) -> Tensor:
     result = matrix.new_empty(matrix.shape[::-1])
     _transpose(matrix, torch.arange(len(result)) if order is None else order.argsort(), result)
     return result
 
 
+TRANSPOSE = Operation(
+    _transposed_reference,
+    cpu=_transposed_cpu,
+    cpu_accepts=lambda matrix, order: matrix.numel() >= _FEWEST_ELEMENTS and matrix.is_contiguous(),
+)
+
+
 @kernel
 def _transpose(matrix: NDArray, places: NDArray, result: NDArray) -> None:
-    """By way of a small tile, since the rows of a wide matrix may all share a few lines of cache."""
+    """Copy through a small tile, since the rows of a wide matrix may all map to the same few cache sets."""
     rows, columns = matrix.shape
-    for strip in prange((rows + _TILE - 1) // _TILE):
-        top = _TILE * np.int64(strip)
-        tile, height = np.empty((_TILE, _WIDE + 16), matrix.dtype), min(_TILE, rows - top)
-        for first in range(0, columns, _WIDE):
-            width = min(_WIDE, columns - first)
+    for strip in prange((rows + _TILE_ROWS - 1) // _TILE_ROWS):
+        top = _TILE_ROWS * np.int64(strip)
+        tile, height = np.empty((_TILE_ROWS, _TILE_COLUMNS + 16), matrix.dtype), min(_TILE_ROWS, rows - top)
+        for first in range(0, columns, _TILE_COLUMNS):
+            width = min(_TILE_COLUMNS, columns - first)
             for r in range(height):
                 source = matrix[top + r, first : first + width]
                 for c in range(width):

@@ -15,13 +15,14 @@ from torch import Tensor
 from tightgrid.grids import Grid
 from tightgrid.grids.codebooks import VECTOR, Codebook
 from tightgrid.kernels.compiled import kernel
-from tightgrid.kernels.gpu import Kernel
+from tightgrid.kernels.dispatch import Operation
+from tightgrid.kernels.gpu import GpuKernel
 
 
 class PackedRows(NamedTuple):
     """A matrix whose codes are still packed."""
 
-    words: Tensor
+    words: Tensor  # int32 [rows, words]
     scales: Tensor  # [rows, groups]
     offsets: Tensor | None
     group_index: Tensor | None  # each column's group, if groups are not runs of `group_size`
@@ -34,31 +35,23 @@ def packed_words(columns: int, bits: int) -> int:
     return -(-columns * bits // 32)
 
 
-def holding(bits: int) -> torch.dtype:
+def code_dtype(bits: int) -> torch.dtype:
     return torch.int8 if bits <= 8 else torch.int32
 
 
 def pack(codes: Tensor, bits: int) -> Tensor:
-    """int8 [rows, columns], or int32 above 8 bits, to int32 [rows, words]."""
-    if codes.device.type != "cpu":
-        return pack_torch(codes, bits)
-    words = torch.zeros(len(codes), packed_words(codes.shape[1], bits), dtype=torch.int32)
-    _pack(codes.contiguous(), bits, words)
-    return words
+    """Signed codes [rows, columns], of `code_dtype(bits)`, as int32 [rows, words]."""
+    return PACK(codes, bits)
 
 
 def unpack(words: Tensor, bits: int, columns: int) -> Tensor:
     if words.shape[1] != packed_words(columns, bits):
         raise ValueError(f"{words.shape[1]} words do not hold {columns} codes of {bits} bits")
-    if words.device.type != "cpu":
-        return UNPACK.on(words, bits)(words, bits, columns)
-    codes = torch.empty(len(words), columns, dtype=holding(bits))
-    _unpack(words.contiguous(), bits, codes)
-    return codes
+    return UNPACK(words, bits, columns)
 
 
 def pack_within(integers: Tensor, bounds: tuple[int, int]) -> Tensor:
-    """`pack` takes signed integers, so those that start at 0 are moved down."""
+    """Pack integers in as few bits as their `bounds` need. Unsigned ones are first shifted into the signed range."""
     bits = (bounds[1] - bounds[0]).bit_length()
     return pack(integers if bounds[0] else integers - 2 ** (bits - 1), bits)
 
@@ -70,6 +63,7 @@ def unpack_within(words: Tensor, bounds: tuple[int, int], count: int) -> Tensor:
 
 
 def words_of(codes: Tensor, grid: Grid) -> Tensor:
+    """Pack a grid's codes. With a codebook, each vector of them becomes one number."""
     if isinstance(book := grid.levels, Codebook):
         return pack_within(book.numbers(codes), (0, 2**book.vector_bits - 1))
     return pack_within(codes, grid.code_range)
@@ -82,11 +76,12 @@ def codes_of(words: Tensor, grid: Grid, columns: int) -> Tensor:
 
 
 def _positions(columns: int, bits: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The word and the bit at which each column's code starts."""
     start = torch.arange(columns, device=device) * bits
     return start // 32, start % 32
 
 
-def pack_torch(codes: Tensor, bits: int) -> Tensor:
+def pack_reference(codes: Tensor, bits: int) -> Tensor:
     word, shift = _positions(codes.shape[1], bits, codes.device)
     shifted = (codes.long() + (1 << (bits - 1))) << shift
     words = shifted.new_zeros(len(codes), packed_words(codes.shape[1], bits) + 1)
@@ -94,37 +89,52 @@ def pack_torch(codes: Tensor, bits: int) -> Tensor:
     return words[:, :-1].int().contiguous()
 
 
-def unpack_torch(words: Tensor, bits: int, columns: int) -> Tensor:
+def unpack_reference(words: Tensor, bits: int, columns: int) -> Tensor:
     word, shift = _positions(columns, bits, words.device)
     wide = torch.nn.functional.pad(words, (0, 1)).long()
     pairs = (wide[:, :-1] & 0xFFFFFFFF) | (wide[:, 1:] << 32)
-    return (((pairs[:, word] >> shift) & ((1 << bits) - 1)) - (1 << (bits - 1))).to(holding(bits))
+    return (((pairs[:, word] >> shift) & ((1 << bits) - 1)) - (1 << (bits - 1))).to(code_dtype(bits))
 
 
-UNPACK = Kernel("packed:unpack", unpack_torch, "words")
+def _pack_cpu(codes: Tensor, bits: int) -> Tensor:
+    words = torch.zeros(len(codes), packed_words(codes.shape[1], bits), dtype=torch.int32)
+    _pack(codes.contiguous(), bits, words)
+    return words
+
+
+def _unpack_cpu(words: Tensor, bits: int, columns: int) -> Tensor:
+    codes = torch.empty(len(words), columns, dtype=code_dtype(bits))
+    _unpack(words.contiguous(), bits, codes)
+    return codes
+
+
+PACK = Operation(pack_reference, cpu=_pack_cpu)
+UNPACK = Operation(
+    unpack_reference, cpu=_unpack_cpu, gpu=GpuKernel("packed", "unpack", lambda words, bits, columns: (bits,))
+)
 
 
 @kernel
 def _pack(codes: NDArray, bits: int, words: NDArray) -> None:
     for r in prange(codes.shape[0]):
-        pending, held, word = 0, 0, 0
+        pending, pending_bits, word = 0, 0, 0
         for j in range(codes.shape[1]):
-            pending |= (int(np.int64(codes[r, j])) + (1 << (bits - 1))) << held
-            held += bits
-            if held >= 32:
+            pending |= (int(np.int64(codes[r, j])) + (1 << (bits - 1))) << pending_bits
+            pending_bits += bits
+            if pending_bits >= 32:
                 words[r, word] = np.int32(pending)
-                pending, held, word = pending >> 32, held - 32, word + 1
-        if held:
+                pending, pending_bits, word = pending >> 32, pending_bits - 32, word + 1
+        if pending_bits:
             words[r, word] = np.int32(pending)
 
 
 @kernel
 def _unpack(words: NDArray, bits: int, codes: NDArray) -> None:
     for r in prange(codes.shape[0]):
-        pending, held, word = 0, 0, 0
+        pending, pending_bits, word = 0, 0, 0
         for j in range(codes.shape[1]):
-            if held < bits:
-                pending |= (int(np.int64(words[r, word])) & 0xFFFFFFFF) << held
-                held, word = held + 32, word + 1
+            if pending_bits < bits:
+                pending |= (int(np.int64(words[r, word])) & 0xFFFFFFFF) << pending_bits
+                pending_bits, word = pending_bits + 32, word + 1
             codes[r, j] = (pending & ((1 << bits) - 1)) - (1 << (bits - 1))
-            pending, held = pending >> bits, held - bits
+            pending, pending_bits = pending >> bits, pending_bits - bits

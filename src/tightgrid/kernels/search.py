@@ -9,56 +9,74 @@ from torch import Tensor
 from tightgrid.grids import Grid
 from tightgrid.grids.codebooks import Codebook
 from tightgrid.grids.levels import Floats, Integers, Table
-from tightgrid.kernels.compiled import has_kernels, inlined, kernel, ladder, nearest_level
-from tightgrid.kernels.gpu import Kernel
+from tightgrid.kernels.compiled import edges_and_entries, has_scalar_kernels, inlined, kernel, nearest_level
+from tightgrid.kernels.dispatch import Operation
+from tightgrid.kernels.gpu import GpuKernel
 from tightgrid.kernels.vectors import vector_losses
 
 SHRINK_POWER = 2.4
 
 
 def rounding_losses(weights: Tensor, scales: Tensor, cost: Tensor, grid: Grid, shrink: bool = False) -> Tensor:
-    """Σ_j cost[j]·|error[j]|^p, p being 2 or Shrink's 2.4: weights [rows, columns], scales [rows, candidates]."""
+    """Each row's Σ_j cost[j]·|error[j]|^p at each of its scales, where p is 2, or 2.4 for the Shrink rule.
+
+    `weights` is [rows, columns], `cost` [columns], and `scales` and the result are [rows, candidates].
+    """
     if isinstance(grid.levels, Codebook) and not shrink:
         return vector_losses(weights, scales, cost, grid.levels)
     if isinstance(grid.levels, Table | Floats) and not shrink:
         return shifted_losses(weights, scales, torch.zeros_like(scales), cost, grid)
-    if not has_kernels(grid):
-        return rounding_losses_torch(weights, scales, cost, grid, shrink)
-    if not (weights.is_cpu and isinstance(grid.levels, Integers)):
-        return ROUNDING_LOSSES.on(weights, grid.levels, shrink)(weights, scales, cost, grid, shrink)
+    return ROUNDING_LOSSES(weights, scales, cost, grid, shrink)
+
+
+def shifted_losses(weights: Tensor, scales: Tensor, offsets: Tensor, cost: Tensor, grid: Grid) -> Tensor:
+    """The squared `rounding_losses` where each candidate is a scale and an offset."""
+    return SHIFTED_LOSSES(weights, scales, offsets, cost, grid)
+
+
+def rounding_losses_reference(
+    weights: Tensor, scales: Tensor, cost: Tensor, grid: Grid, shrink: bool = False
+) -> Tensor:
+    power = SHRINK_POWER if shrink else 2
+    return torch.stack([(grid.project(weights, s[:, None]) - weights).abs_().pow_(power) @ cost for s in scales.T], 1)
+
+
+def shifted_losses_reference(weights: Tensor, scales: Tensor, offsets: Tensor, cost: Tensor, grid: Grid) -> Tensor:
+    at_once, losses = max(1, 2**24 // weights.numel()), []
+    for scale, offset in zip(scales.split(at_once, 1), offsets.split(at_once, 1), strict=True):
+        centred = weights[:, None] - offset[:, :, None]
+        losses.append(grid.project(centred, scale[:, :, None]).sub_(centred).square_() @ cost)
+    return torch.cat(losses, 1)
+
+
+def _rounding_losses_cpu(weights: Tensor, scales: Tensor, cost: Tensor, grid: Grid, shrink: bool) -> Tensor:
     losses = scales.new_empty(scales.shape)
     bounds = weights.new_tensor([grid.low, grid.high])
     _rounding_losses(weights.contiguous(), scales.contiguous(), cost.contiguous(), bounds, shrink, losses)
     return losses
 
 
-def rounding_losses_torch(weights: Tensor, scales: Tensor, cost: Tensor, grid: Grid, shrink: bool = False) -> Tensor:
-    power = SHRINK_POWER if shrink else 2
-    return torch.stack([(grid.project(weights, s[:, None]) - weights).abs_().pow_(power) @ cost for s in scales.T], 1)
-
-
-def shifted_losses(weights: Tensor, scales: Tensor, offsets: Tensor, cost: Tensor, grid: Grid) -> Tensor:
-    """The squared errors, with an offset beside each scale."""
-    if not has_kernels(grid):
-        return shifted_losses_torch(weights, scales, offsets, cost, grid)
-    if not weights.is_cpu:
-        return SHIFTED_LOSSES.on(weights, grid.levels)(weights, scales, offsets, cost, grid)
+def _shifted_losses_cpu(weights: Tensor, scales: Tensor, offsets: Tensor, cost: Tensor, grid: Grid) -> Tensor:
     losses = scales.new_zeros(scales.shape)
     arrays = (each.contiguous() for each in (weights, scales, offsets, cost))
-    _shifted_losses(*arrays, *ladder(grid, weights), losses)
+    _shifted_losses(*arrays, *edges_and_entries(grid, weights), losses)
     return losses
 
 
-def shifted_losses_torch(weights: Tensor, scales: Tensor, offsets: Tensor, cost: Tensor, grid: Grid) -> Tensor:
-    together, losses = max(1, 2**24 // weights.numel()), []
-    for scale, offset in zip(scales.split(together, 1), offsets.split(together, 1), strict=True):
-        centred = weights[:, None] - offset[:, :, None]
-        losses.append(grid.project(centred, scale[:, :, None]).sub_(centred).square_() @ cost)
-    return torch.cat(losses, 1)
-
-
-ROUNDING_LOSSES = Kernel("search:rounding_losses", rounding_losses_torch, "losses")
-SHIFTED_LOSSES = Kernel("search:shifted_losses", shifted_losses_torch, "shifted_losses")
+ROUNDING_LOSSES = Operation(
+    rounding_losses_reference,
+    cpu=_rounding_losses_cpu,
+    cpu_accepts=lambda weights, scales, cost, grid, shrink: isinstance(grid.levels, Integers),
+    gpu=GpuKernel("search", "rounding_losses", lambda weights, scales, cost, grid, shrink: (grid.levels, shrink)),
+    gpu_accepts=lambda weights, scales, cost, grid, shrink: has_scalar_kernels(grid),
+)
+SHIFTED_LOSSES = Operation(
+    shifted_losses_reference,
+    cpu=_shifted_losses_cpu,
+    cpu_accepts=lambda weights, scales, offsets, cost, grid: has_scalar_kernels(grid),
+    gpu=GpuKernel("search", "shifted_losses", lambda weights, scales, offsets, cost, grid: (grid.levels,)),
+    gpu_accepts=lambda weights, scales, offsets, cost, grid: has_scalar_kernels(grid),
+)
 
 
 @inlined
@@ -110,7 +128,7 @@ def _shifted_losses(
     entries: tuple[float, ...],
     losses: NDArray,
 ) -> None:
-    """Groups are short, so the vectors run along the candidates."""
+    """Groups are short, so the innermost loop, which is vectorised, runs over the candidates."""
     one = entries[-1] / entries[-1]
     for tile in prange((weights.shape[0] + 63) // 64):
         inverse = np.empty(scales.shape[1], scales.dtype)
@@ -119,8 +137,8 @@ def _shifted_losses(
             for c in range(len(scale)):
                 inverse[c] = one / scale[c]
             for j in range(weights.shape[1]):
-                weight, price = weights[r, j], cost[j]
+                weight, column_cost = weights[r, j], cost[j]
                 for c in range(len(scale)):
                     centred = weight - offset[c]
                     error = centred - scale[c] * nearest_level(centred * inverse[c], edges, entries)
-                    total[c] += price * error * error
+                    total[c] += column_cost * error * error

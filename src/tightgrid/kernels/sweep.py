@@ -1,4 +1,4 @@
-"""The sequential heart of every engine: round one column, pass its error on to the next.
+"""The sequential step of every engine: round one column, and pass its error on to the later ones.
 
 Matrices here are [columns, rows], so that a column is contiguous and the loops vectorise over rows.
 """
@@ -11,8 +11,9 @@ from torch import Tensor
 
 from tightgrid.grids import Grid
 from tightgrid.grids.codebooks import VECTOR, Codebook
-from tightgrid.kernels.compiled import code_of, has_kernels, kernel, ladder, nearest_level
-from tightgrid.kernels.gpu import Kernel
+from tightgrid.kernels.compiled import code_of, edges_and_entries, has_scalar_kernels, kernel, nearest_level
+from tightgrid.kernels.dispatch import Operation
+from tightgrid.kernels.gpu import GpuKernel, padded_columns
 from tightgrid.kernels.vectors import ROUND_VECTORS
 
 _TILE = 64  # rows that one thread takes through all columns; their errors stay in the first-level cache
@@ -34,32 +35,51 @@ def round_columns(
         codes[j] = values[j] rounded at scales[groups[j]]
         errors[j] -= the level of codes[j]·scales[groups[j]]
 
-    So `errors` enters holding the weights, and `values` leaves holding what was rounded. Levels that are vectors
-    need each column's `cost` too.
+    On entry `errors` holds the weights, and on return `values` holds what was rounded. A codebook also needs each
+    column's `cost`.
     """
     if isinstance(grid.levels, Codebook):
         assert cost is not None
-        round_vectors = ROUND_VECTORS.on(values, grid.levels)
-        round_vectors(values, errors, feedback, scales[groups[::VECTOR]], cost, grid.levels, codes)
-    elif not has_kernels(grid):
-        round_columns_torch(values, errors, feedback, scales, groups, grid, codes)
-    elif values.is_cpu:
-        _round_columns(values, errors, feedback.contiguous(), scales.contiguous(), groups, *ladder(grid, values), codes)
+        ROUND_VECTORS(values, errors, feedback, scales[groups[::VECTOR]], cost, grid.levels, codes)
     else:
-        ROUND_COLUMNS.on(values, grid.levels)(values, errors, feedback, scales, groups, grid, codes)
+        ROUND_COLUMNS(values, errors, feedback, scales, groups, grid, codes)
 
 
-def round_columns_torch(
+def round_columns_reference(
     values: Tensor, errors: Tensor, feedback: Tensor, scales: Tensor, groups: Tensor, grid: Grid, codes: Tensor
 ) -> None:
-    rounded, across = [], errors.T
+    rounded, errors_by_row = [], errors.T
     for j, (value, error, scale, row) in enumerate(zip(values, errors, scales[groups], feedback, strict=True)):
-        rounded.append(grid.codes(value.addmv_(across[:, :j], row[:j]), scale))
+        rounded.append(grid.codes(value.addmv_(errors_by_row[:, :j], row[:j]), scale))
         error.addcmul_(grid.levels.values(rounded[-1]), scale, value=-1)
     codes.copy_(torch.stack(rounded))
 
 
-ROUND_COLUMNS = Kernel("sweep:round_columns", round_columns_torch, "columns", slack=0.02)
+def _round_columns_cpu(
+    values: Tensor, errors: Tensor, feedback: Tensor, scales: Tensor, groups: Tensor, grid: Grid, codes: Tensor
+) -> None:
+    levels = edges_and_entries(grid, values)
+    _round_columns(values, errors, feedback.contiguous(), scales.contiguous(), groups, *levels, codes)
+
+
+def _accepts(
+    values: Tensor, errors: Tensor, feedback: Tensor, scales: Tensor, groups: Tensor, grid: Grid, codes: Tensor
+) -> bool:
+    return has_scalar_kernels(grid)
+
+
+ROUND_COLUMNS = Operation(
+    round_columns_reference,
+    cpu=_round_columns_cpu,
+    cpu_accepts=_accepts,
+    gpu=GpuKernel(
+        "sweep",
+        "round_columns",
+        lambda values, errors, feedback, scales, groups, grid, codes: (grid.levels, padded_columns(len(values))),
+        allowed_difference=0.02,
+    ),
+    gpu_accepts=_accepts,
+)
 
 
 @kernel
@@ -87,7 +107,8 @@ def _round_columns(
                 total[r] = 0
             for i in range(j):
                 weight[i] = feedback[j, i]
-            for i in range(0, j, 8):  # eight at a time: one store for eight multiplies. Both arrays are zero from j on
+            # Eight columns at a time need one store for eight multiplies. `weight` and `past` are zero from j on.
+            for i in range(0, j, 8):
                 f0, f1, f2, f3 = weight[i], weight[i + 1], weight[i + 2], weight[i + 3]
                 f4, f5, f6, f7 = weight[i + 4], weight[i + 5], weight[i + 6], weight[i + 7]
                 for r in range(_TILE):

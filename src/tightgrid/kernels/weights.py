@@ -1,4 +1,4 @@
-"""Float weights from packed rows of any grid, and their product with a few tokens on a GPU."""
+"""Float weights from packed rows of any grid."""
 
 from dataclasses import replace
 
@@ -6,22 +6,14 @@ import torch
 from torch import Tensor
 
 from tightgrid.grids.matrix import QuantizedMatrix
-from tightgrid.kernels.gpu import Kernel
+from tightgrid.kernels.dispatch import Operation
+from tightgrid.kernels.gpu import GpuKernel
 from tightgrid.kernels.packing import PackedRows, codes_of
 
 
 def unpacked_weights(packed: PackedRows, dtype: torch.dtype) -> Tensor:
-    """[rows, columns], in the basis that they were quantized in."""
-    return WEIGHTS.on(packed.words, *_variant(packed), dtype)(packed, dtype)
-
-
-def rows_product(x: Tensor, packed: PackedRows) -> Tensor:
-    """x·Wᵀ, for x fp32 [tokens, columns]. The kernel reads the words once for each token."""
-    return PRODUCT.on(x, *_variant(packed))(x, packed)
-
-
-def _variant(packed: PackedRows) -> tuple[object, ...]:
-    return packed.grid.levels, packed.offsets is not None, packed.group_index is not None
+    """The weights [rows, columns], in the basis that they were quantized in."""
+    return WEIGHTS(packed, dtype, like=packed.words)
 
 
 def unpacked_matrix(packed: PackedRows) -> QuantizedMatrix:
@@ -29,13 +21,14 @@ def unpacked_matrix(packed: PackedRows) -> QuantizedMatrix:
     return QuantizedMatrix(codes_of(words, grid, columns), scales, grid, index, None, offsets)
 
 
-def unpacked_weights_torch(packed: PackedRows, dtype: torch.dtype) -> Tensor:
+def unpacked_weights_reference(packed: PackedRows, dtype: torch.dtype) -> Tensor:
     return unpacked_matrix(packed._replace(grid=replace(packed.grid, group=packed.group_size))).on_grid().to(dtype)
 
 
-def rows_product_torch(x: Tensor, packed: PackedRows) -> Tensor:
-    return x @ unpacked_weights_torch(packed, x.dtype).T
+def gpu_variant(packed: PackedRows, *result_dtype: torch.dtype) -> tuple[object, ...]:
+    """What a GPU kernel that reads packed rows is compiled for."""
+    dtypes = [each.dtype for each in (packed.scales, packed.offsets) if each is not None]
+    return packed.grid.levels, packed.offsets is not None, packed.group_index is not None, *result_dtype, *dtypes
 
 
-WEIGHTS = Kernel("packed:weights", unpacked_weights_torch, "weights")
-PRODUCT = Kernel("packed:product", rows_product_torch, "product")
+WEIGHTS = Operation(unpacked_weights_reference, gpu=GpuKernel("packed", "weights", gpu_variant))

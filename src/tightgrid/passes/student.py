@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from tightgrid.grids import Grid
 from tightgrid.grids.scales import Byte, Nested
 from tightgrid.kernels.precision import Precision
-from tightgrid.kernels.tuning import adam_direction, step_codes, unbiased
+from tightgrid.kernels.tuning import adam_direction, bias_corrected, step_codes
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme
 from tightgrid.model.pages import release_pages
@@ -43,7 +43,7 @@ class _Tuned:
 
     def step(self, gradient: Tensor, learning_rate: LearningRate) -> None:
         direction = adam_direction(gradient, self.state[1:])
-        self.value.addcmul_(direction, self.rates, value=-unbiased(learning_rate.factor, learning_rate.step))
+        self.value.addcmul_(direction, self.rates, value=-bias_corrected(learning_rate.factor, learning_rate.step))
 
 
 class _Layer:
@@ -106,7 +106,7 @@ class _Layer:
             self._step_scales(gradient.mul_(self.grid.levels.values(self._unpacked().float())).sum(2), learning_rate)
             release_pages([self.words])
             return
-        rate = unbiased(CODE_RATE * learning_rate.factor, learning_rate.step)
+        rate = bias_corrected(CODE_RATE * learning_rate.factor, learning_rate.step)
         self._step_scales(
             step_codes(gradient, self._group_scales(), self.state, self.codes, self.grid, rate), learning_rate
         )

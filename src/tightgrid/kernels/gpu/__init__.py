@@ -1,6 +1,6 @@
-"""Triton kernels. One is used only after it has given its twin's result on the very device that it is to run on.
+"""Triton kernels, and the self-check that each must pass on a device before it is used there.
 
-Triton is imported with the first of them. They work in fp32.
+Triton is imported when the first kernel runs.
 """
 
 import pkgutil
@@ -17,76 +17,74 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from tightgrid.errors import TightgridError, first_line, is_out_of_memory
 from tightgrid.progress import log
 
-DEVICES = {"cuda"}  # ROCm's too
 _OLDEST_CUDA = (8, 0)  # the compute capability from which Triton supports NVIDIA's GPUs
 
 
 @dataclass(frozen=True, eq=False)
-class Kernel:
-    name: str  # "module:function" in this package. It takes the twin's arguments
-    twin: Callable[..., Any]
-    example: str  # the function in `examples` that gives arguments for a variant
-    slack: float = 0  # the share of its numbers that may differ: a rounding that falls the other way moves later ones
-    trusted: dict[tuple[object, ...], bool] = field(default_factory=dict)
+class GpuKernel:
+    """A Triton kernel, and the results of its self-checks.
+
+    Triton compiles a separate binary for each variant of a kernel, such as each kind of levels, so each variant is
+    checked. The function of the kernel's name in `examples` makes small arguments for a variant.
+    """
+
+    module: str  # in this package
+    name: str  # of the function there that launches the kernel
+    variant_of: Callable[..., tuple[object, ...]]  # takes the arguments of a call
+    allowed_difference: float = 0  # the share of numbers that may differ, as one flipped rounding moves later ones
+    trusted: dict[tuple[object, ...], bool] = field(default_factory=dict)  # by device and variant
 
     @cached_property
     def compiled(self) -> Callable[..., Any]:
-        return pkgutil.resolve_name(f"{__name__}.{self.name}")
+        return pkgutil.resolve_name(f"{__name__}.{self.module}:{self.name}")
 
-    def arguments(self, *variant: object, **sizes: int) -> Any:
-        """The example, on the CPU."""
-        return getattr(_examples(), self.example)(*variant, **sizes)
+    def example(self, *variant: object, **sizes: int) -> Any:
+        """Arguments for a variant, on the CPU. Their module is imported here because it imports the operations."""
+        return pkgutil.resolve_name(f"{__name__}.examples:{self.name}")(*variant, **sizes)
 
-    def difference(self, device: torch.device, *variant: object, **sizes: int) -> float:
-        """The largest share of any result's or argument's numbers that is not the twin's, on the example."""
-        given, outcomes = self.arguments(*variant, **sizes), []
-        for function in (self.compiled, self.twin):
-            arguments = tree_map_only(Tensor, lambda tensor: tensor.to(device, copy=True), given)
+    def difference(self, reference: Callable[..., Any], device: torch.device, *variant: object, **sizes: int) -> float:
+        """Run the kernel and the reference on the example, and return the share of numbers that differ.
+
+        Arguments are compared too, since kernels write to them. The share is that of the tensor that differs most.
+        """
+        example, outcomes = self.example(*variant, **sizes), []
+        for function in (self.compiled, reference):
+            arguments = tree_map_only(Tensor, lambda tensor: tensor.to(device, copy=True), example)
             leaves = tree_leaves((function(*arguments), arguments))
             outcomes.append([leaf.cpu() for leaf in leaves if isinstance(leaf, Tensor)])
-        return max(_share_apart(ours, theirs) for ours, theirs in zip(*outcomes, strict=True))
+        return max(_share_differing(found, expected) for found, expected in zip(*outcomes, strict=True))
 
-    def on(self, tensor: Tensor, *variant: object) -> Callable[..., Any]:
-        """The function for tensors like this one. `variant` is what the caller knows it to be compiled for."""
-        device = tensor.device
-        if device.type not in DEVICES or tensor.dtype == torch.float64:
-            return self.twin
+    def is_trusted(self, reference: Callable[..., Any], device: torch.device, arguments: tuple[Any, ...]) -> bool:
+        """Whether the binary for these arguments passes its self-check, which runs only once."""
+        variant = self.variant_of(*arguments)
+        if (key := (device, *variant)) not in self.trusted:
+            self.trusted[key] = self._passes_check(reference, device, variant)
+        return self.trusted[key]
 
-        def call(*arguments: Any) -> Any:
-            key = (device, *variant, *_examples().rest_of_variant(self.example, arguments))
-            with torch.get_device_module(device).device(device.index):
-                if key not in self.trusted:
-                    self.trusted[key] = self._passes_check(*key)
-                return (self.compiled if self.trusted[key] else self.twin)(*arguments)
-
-        return call
-
-    def _passes_check(self, device: Any, *variant: object) -> bool:
-        """The twin takes over only for a cause that is named here. Any other failure is a fault of ours."""
-        subject = f"The kernel {self.name.partition(':')[2]}"
+    def _passes_check(self, reference: Callable[..., Any], device: torch.device, variant: tuple[object, ...]) -> bool:
+        """Warn and return False for a wrong result or a known cause. Any other failure is our bug, and raises."""
         try:
-            if self.difference(device, *variant) <= self.slack:
+            if self.difference(reference, device, *variant) <= self.allowed_difference:
                 return True
-            _warn(f"{subject} does not give torch's result on {device}")
+            _warn_once(f"The kernel {self.name} does not give torch's result on {device}")
         except Exception as error:
             if is_out_of_memory(error):
                 raise
-            if (cause := _lacking(error, device)) is None:
+            if (cause := _known_cause(error, device)) is None:
                 raise TightgridError(
-                    f"{subject} fails on {device} ({type(error).__name__}: {first_line(error)}). Please report this. "
-                    "--device cpu does not need it."
+                    f"The kernel {self.name} fails on {device} ({type(error).__name__}: {first_line(error)}). "
+                    "Please report this. --device cpu does not need it."
                 ) from error
-            _warn(cause)
+            _warn_once(cause)
         return False
 
 
-@cache
-def _examples() -> Any:
-    """Imported on use, since it imports the modules that declare the kernels."""
-    return pkgutil.resolve_name(f"{__name__}.examples")
+def padded_columns(columns: int) -> int:
+    """The number of columns that a sweep's kernel is compiled for: a power of two, and at least 16."""
+    return max(1 << (columns - 1).bit_length(), 16)
 
 
-def _lacking(error: Exception, device: torch.device) -> str | None:
+def _known_cause(error: Exception, device: torch.device) -> str | None:
     """What this machine lacks for Triton, if that explains the error."""
     if isinstance(error, ModuleNotFoundError) and error.name == "triton":
         return "Triton is not installed"
@@ -104,14 +102,15 @@ def _lacking(error: Exception, device: torch.device) -> str | None:
 
 
 @cache
-def _warn(cause: str) -> None:
+def _warn_once(cause: str) -> None:
     log.warning("%s. Plain torch does the work instead, far more slowly.", cause)
 
 
-def _share_apart(ours: Tensor, theirs: Tensor) -> float:
-    if (ours.shape, ours.dtype) != (theirs.shape, theirs.dtype):
+def _share_differing(found: Tensor, expected: Tensor) -> float:
+    if (found.shape, found.dtype) != (expected.shape, expected.dtype):
         return 1
-    if not theirs.is_floating_point():
-        return float((ours != theirs).float().mean())
-    tolerance, ours, theirs = max(1e-4, 2 * torch.finfo(theirs.dtype).eps), ours.float(), theirs.float()
-    return float((~ours.isclose(theirs, tolerance, 1e-5 * float(theirs.abs().max()))).float().mean())
+    if not expected.is_floating_point():
+        return float((found != expected).float().mean())
+    tolerance = max(1e-4, 2 * torch.finfo(expected.dtype).eps)
+    found, expected = found.float(), expected.float()
+    return float((~found.isclose(expected, tolerance, 1e-5 * float(expected.abs().max()))).float().mean())

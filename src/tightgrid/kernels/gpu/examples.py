@@ -1,7 +1,7 @@
-"""Seeded arguments on which a kernel is compared with its twin.
+"""Seeded arguments on which a kernel is compared with its reference. Each function has its kernel's name.
 
-The positional parameters are a variant: all that decides which binary Triton compiles. The default sizes are small,
-and none is a multiple of a kernel's tile.
+The positional parameters are a variant: all that decides which binary Triton compiles. `count` is the number of
+columns. The default sizes are small, and none is a multiple of a kernel's tile.
 """
 
 from typing import Any
@@ -19,21 +19,6 @@ _GROUP = 16
 _PACKED_ROWS = 19
 
 
-def tile_for(columns: int) -> int:
-    """The number of columns that a sweep's kernel is compiled for."""
-    return max(1 << (columns - 1).bit_length(), 16)
-
-
-def rest_of_variant(example: str, arguments: tuple[Any, ...]) -> tuple[object, ...]:
-    """What a kernel is compiled for beyond what its caller names, from the arguments of a real call."""
-    if example in ("columns", "vectors"):
-        return (tile_for(len(arguments[0])) - VECTOR,)
-    if example in ("weights", "product"):
-        packed = arguments[example == "product"]
-        return tuple(each.dtype for each in (packed.scales, packed.offsets) if each is not None)
-    return ()
-
-
 class _Draws:
     def __init__(self) -> None:
         self.random = torch.Generator().manual_seed(0)
@@ -41,54 +26,58 @@ class _Draws:
     def normal(self, *shape: int) -> Tensor:
         return torch.randn(shape, generator=self.random, dtype=torch.float32)
 
-    def sizes(self, *shape: int) -> Tensor:
+    def positive(self, *shape: int) -> Tensor:
         return self.normal(*shape).mul_(0.3).exp_()
 
     def scales(self, levels: Levels, *shape: int) -> Tensor:
-        """At which some of the normal weights are clipped."""
-        return self.sizes(*shape) * (2 / levels.high)
+        """Scales that are small enough to clip some standard normal weights."""
+        return self.positive(*shape) * (2 / levels.high)
 
     def block(self, columns: int, rows: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Values, errors and feedback."""
+        """The values, errors and feedback of one block of a sweep."""
         weights, feedback = self.normal(columns, rows), self.normal(columns, columns).tril_(-1).mul_(0.1)
         return weights + 0.1 * self.normal(columns, rows), weights, feedback.fill_diagonal_(1)
 
 
-def columns(levels: Levels, count: int = 24, *, rows: int = 70) -> tuple[Any, ...]:
+def round_columns(levels: Levels, padded: int = 32, *, count: int = 0, rows: int = 70) -> tuple[Any, ...]:
+    count = count or padded - VECTOR
     draws, groups, codes = _Draws(), torch.arange(count) * 7 % 3, torch.zeros(count, rows, dtype=torch.int8)
     return *draws.block(count, rows), draws.scales(levels, 3, rows), groups, Grid(levels, FP16), codes
 
 
-def losses(levels: Levels, shrink: bool, *, count: int = 12, rows: int = 20, candidates: int = 35) -> tuple[Any, ...]:
+def rounding_losses(
+    levels: Levels, shrink: bool, *, count: int = 12, rows: int = 20, candidates: int = 35
+) -> tuple[Any, ...]:
     draws = _Draws()
-    weights, scales, cost = draws.normal(rows, count), draws.scales(levels, rows, candidates), draws.sizes(count)
+    weights, scales, cost = draws.normal(rows, count), draws.scales(levels, rows, candidates), draws.positive(count)
     return weights, scales, cost, Grid(levels, FP16), shrink
 
 
 def shifted_losses(levels: Levels, **sizes: int) -> tuple[Any, ...]:
-    weights, scales, cost, grid, _ = losses(levels, False, **sizes)
+    weights, scales, cost, grid, _ = rounding_losses(levels, False, **sizes)
     return weights, scales, _Draws().normal(*scales.shape), cost, grid
 
 
-def vectors(book: Codebook, count: int = 24, *, rows: int = 5) -> tuple[Any, ...]:
+def round_vectors(book: Codebook, padded: int = 32, *, count: int = 0, rows: int = 5) -> tuple[Any, ...]:
+    count = count or padded - VECTOR
     draws, codes = _Draws(), torch.zeros(count, rows, dtype=torch.int8)
-    return *draws.block(count, rows), draws.scales(book, count // VECTOR, rows), draws.sizes(count), book, codes
+    return *draws.block(count, rows), draws.scales(book, count // VECTOR, rows), draws.positive(count), book, codes
 
 
 def vector_losses(book: Codebook, *, count: int = _GROUP, rows: int = 3, candidates: int = 10) -> tuple[Any, ...]:
     draws = _Draws()
-    return draws.normal(rows, count), draws.scales(book, rows, candidates), draws.sizes(count), book
+    return draws.normal(rows, count), draws.scales(book, rows, candidates), draws.positive(count), book
 
 
-def words(bits: int, *, count: int = 150, rows: int = _PACKED_ROWS) -> tuple[Tensor, int, int]:
+def unpack(bits: int, *, count: int = 150, rows: int = _PACKED_ROWS) -> tuple[Tensor, int, int]:
     shape, random = (rows, packed_words(count, bits)), _Draws().random
     return torch.randint(-(2**31), 2**31, shape, generator=random, dtype=torch.int32), bits, count
 
 
 def weights(
     levels: Levels,
-    shifted: bool,
-    ordered: bool,
+    has_offsets: bool,
+    has_group_index: bool,
     dtype: torch.dtype,
     scale_dtype: torch.dtype = torch.float16,
     offset_dtype: torch.dtype = torch.float32,
@@ -100,14 +89,14 @@ def weights(
     draws, grid, groups = _Draws(), Grid(levels, FP16), -(-count // _GROUP)
     codes = grid.codes(draws.normal(_PACKED_ROWS, count), torch.tensor(2 / levels.high)).to(torch.int8)
     words = words_of(codes, grid)[torch.arange(rows) % _PACKED_ROWS]
-    index = (torch.arange(count) * 7 % groups).int() if ordered else None
+    index = (torch.arange(count) * 7 % groups).int() if has_group_index else None
     scales = draws.scales(levels, rows, groups).to(scale_dtype)
-    offsets = draws.normal(rows, groups).to(offset_dtype) if shifted else None
+    offsets = draws.normal(rows, groups).to(offset_dtype) if has_offsets else None
     return PackedRows(words, scales, offsets, index, grid, _GROUP, count), dtype
 
 
 def product(
-    levels: Levels, shifted: bool, ordered: bool, *dtypes: torch.dtype, **sizes: Any
+    levels: Levels, has_offsets: bool, has_group_index: bool, *dtypes: torch.dtype, **sizes: Any
 ) -> tuple[Tensor, PackedRows]:
-    packed, _ = weights(levels, shifted, ordered, torch.float32, *dtypes, **sizes)
+    packed, _ = weights(levels, has_offsets, has_group_index, torch.float32, *dtypes, **sizes)
     return _Draws().normal(2, packed.columns), packed

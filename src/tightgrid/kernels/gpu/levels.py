@@ -11,8 +11,12 @@ from tightgrid.grids.levels import Floats, Table, constant
 INTEGERS, FLOATS = tl.constexpr(0), tl.constexpr(1)  # any larger kind is a table of that many entries
 
 
-def ladder(levels: Any, like: Tensor) -> dict[str, Any]:
-    """The levels as kernels take them: their kind, and a table's entries or else two ends and what lies between."""
+def level_arguments(levels: Any, like: Tensor) -> dict[str, Any]:
+    """The arguments that describe levels to a kernel.
+
+    `numbers` holds a table's entries. For other levels it holds the lowest and the highest, followed by the shift of
+    integers, or by the smallest normal number of floats and their relative spacing.
+    """
     if isinstance(levels, Table):
         kind, numbers = len(levels.entries), levels.entries
     elif isinstance(levels, Floats):
@@ -23,34 +27,31 @@ def ladder(levels: Any, like: Tensor) -> dict[str, Any]:
 
 
 @triton.jit
-def _whole(x: tl.tensor) -> tl.tensor:
-    """Halves go to the even side. An fp32 near 1.5·2²³ has no bits left for a fraction."""
+def _round(x: tl.tensor) -> tl.tensor:
+    """Round to the nearest integer, ties to even: an fp32 near 1.5·2²³ has no bits left for a fraction."""
     return (x + 12582912.0) - 12582912.0
 
 
 @triton.jit
-def _octave(x: tl.tensor) -> tl.tensor:
-    """The bits of the power of two that its size lies above."""
+def _exponent_bits(x: tl.tensor) -> tl.tensor:
+    """The bits of the largest power of two that is at most |x|."""
     return x.to(tl.int32, bitcast=True) & 0x7F800000
 
 
 @triton.jit
 def nearest(steps: tl.tensor, numbers: tl.tensor, KIND: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
-    """The level and its code."""
+    """The nearest level to `steps`, which is a weight divided by its scale, and that level's code."""
     if KIND == INTEGERS:
-        level = _whole(tl.minimum(tl.maximum(steps, tl.load(numbers)), tl.load(numbers + 1)))
+        level = _round(tl.minimum(tl.maximum(steps, tl.load(numbers)), tl.load(numbers + 1)))
         code = level - tl.load(numbers + 2)
     elif KIND == FLOATS:
-        size, normal, fineness = (
-            tl.minimum(tl.abs(steps), tl.load(numbers + 1)),
-            tl.load(numbers + 2),
-            tl.load(numbers + 3),
-        )
-        octave = _octave(tl.maximum(size, normal))
-        spacing = octave.to(tl.float32, bitcast=True) * fineness
-        count, sign = _whole(tl.div_rn(size, spacing)), tl.where(steps < 0, -1.0, 1.0)
+        size = tl.minimum(tl.abs(steps), tl.load(numbers + 1))
+        normal, relative_spacing = tl.load(numbers + 2), tl.load(numbers + 3)
+        exponent = _exponent_bits(tl.maximum(size, normal))
+        spacing = exponent.to(tl.float32, bitcast=True) * relative_spacing
+        count, sign = _round(tl.div_rn(size, spacing)), tl.where(steps < 0, -1.0, 1.0)
         level = sign * count * spacing
-        code = sign * (count + _whole(((octave - _octave(normal)) >> 23).to(tl.float32) / fineness))
+        code = sign * (count + _round(((exponent - _exponent_bits(normal)) >> 23).to(tl.float32) / relative_spacing))
     else:
         level, code = tl.zeros_like(steps) + tl.load(numbers), tl.zeros_like(steps) - KIND // 2
         for k in tl.static_range(1, KIND):

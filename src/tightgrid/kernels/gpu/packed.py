@@ -1,4 +1,4 @@
-"""Codes, weights and products straight from packed words, with nothing written in between."""
+"""Codes, weights and products straight from packed words, with no intermediate tensor."""
 
 from functools import cache
 from typing import Any
@@ -12,7 +12,7 @@ from tightgrid.grids import Grid
 from tightgrid.grids.codebooks import Codebook
 from tightgrid.grids.levels import Floats, Table, constant
 from tightgrid.kernels.gpu.launch import launched
-from tightgrid.kernels.packing import PackedRows, holding
+from tightgrid.kernels.packing import PackedRows, code_dtype
 
 _ROWS, _COLUMNS = 8, 128
 
@@ -22,13 +22,13 @@ def _programs(rows: int, columns: int) -> tuple[int, int]:
 
 
 def unpack(words: Tensor, bits: int, columns: int) -> Tensor:
-    codes = words.new_empty((len(words), columns), dtype=holding(bits))
+    codes = words.new_empty((len(words), columns), dtype=code_dtype(bits))
     _unpack[_programs(*codes.shape)](words.contiguous(), codes, *codes.shape, bits, _ROWS, _COLUMNS)
     return codes
 
 
-def _described(packed: PackedRows) -> dict[str, Any]:
-    """`levels` has the value of each field of bits, or a codebook's entries."""
+def _matrix_arguments(packed: PackedRows) -> dict[str, Any]:
+    """The arguments that describe the matrix to a kernel. `levels` maps a bit field to its value or codebook entry."""
     (words, scales, offsets, index, grid, size, columns), levels = packed, packed.grid.levels
     if isinstance(levels, Codebook):
         table, bits = levels.entries(words.new_empty(0, dtype=torch.float32)), levels.vector_bits
@@ -56,13 +56,13 @@ def _values_of_fields(grid: Grid) -> tuple[float, ...]:
 
 def weights(packed: PackedRows, dtype: torch.dtype) -> Tensor:
     result = packed.words.new_empty((len(packed.words), packed.columns), dtype=dtype)
-    _weights[_programs(*result.shape)](result, **_described(packed))
+    _weights[_programs(*result.shape)](result, **_matrix_arguments(packed))
     return result
 
 
 def product(x: Tensor, packed: PackedRows) -> Tensor:
     result = x.new_empty(len(x), len(packed.words))
-    _product[triton.cdiv(len(packed.words), _ROWS), len(x)](x.contiguous(), result, **_described(packed))
+    _product[triton.cdiv(len(packed.words), _ROWS), len(x)](x.contiguous(), result, **_matrix_arguments(packed))
     return result
 
 
@@ -70,7 +70,7 @@ def product(x: Tensor, packed: PackedRows) -> Tensor:
 def _field(
     words: tl.tensor, row: tl.tensor, place: tl.tensor, count: tl.tensor, inside: tl.tensor, BITS: tl.constexpr
 ) -> tl.tensor:
-    """The unsigned number at this place, in rows of `count` of them."""
+    """The unsigned bit field number `place` of a row that holds `count` fields."""
     shift, first = place * BITS % 32, words + row * ((count * BITS + 31) // 32) + place * BITS // 32
     field = tl.load(first, inside, 0).to(tl.uint32, bitcast=True) >> shift.to(tl.uint32)
     if 32 % BITS != 0:
@@ -115,7 +115,7 @@ def _weight(
     EVEN: tl.constexpr,
     GAIN: tl.constexpr,
 ) -> tl.tensor:
-    """Zero outside the matrix."""
+    """The float weights of a tile, with zeros outside the matrix."""
     if WIDTH == 1:
         level = tl.load(levels + _field(words, row, column, columns, inside, BITS))
     else:
@@ -204,8 +204,8 @@ def _product(
     ROWS: tl.constexpr,
     COLUMNS: tl.constexpr,
 ) -> None:
-    ours, token = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS), tl.program_id(1)
-    row, total = ours[:, None], tl.zeros((ROWS, COLUMNS), tl.float32)
+    own_rows, token = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS), tl.program_id(1)
+    row, total = own_rows[:, None], tl.zeros((ROWS, COLUMNS), tl.float32)
     for start in range(0, columns, COLUMNS):
         column = (start + tl.arange(0, COLUMNS))[None, :]
         inside = (row < rows) & (column < columns)
@@ -228,4 +228,4 @@ def _product(
             GAIN,
         )
         total += weight * tl.load(x + token * columns + column, column < columns, 0.0)
-    tl.store(result + token * rows + ours, tl.sum(total, 1), ours < rows)
+    tl.store(result + token * rows + own_rows, tl.sum(total, 1), own_rows < rows)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from tightgrid.grids import Grid
 from tightgrid.kernels.gpu.launch import launched
-from tightgrid.kernels.gpu.levels import ladder, nearest
+from tightgrid.kernels.gpu.levels import level_arguments, nearest
 from tightgrid.kernels.search import SHRINK_POWER
 
 _ROWS, _CANDIDATES = 16, 32
@@ -20,10 +20,10 @@ def shifted_losses(
     weights: Tensor, scales: Tensor, offsets: Tensor | None, cost: Tensor, grid: Grid, power: float = 2
 ) -> Tensor:
     losses, (rows, candidates) = scales.new_empty(scales.shape), scales.shape
-    read = [None if each is None else each.contiguous() for each in (weights, scales, offsets, cost)]
-    fixed = ladder(grid.levels, weights) | {"POWER": power, "ROWS": _ROWS, "CANDIDATES": _CANDIDATES}
+    inputs = [None if each is None else each.contiguous() for each in (weights, scales, offsets, cost)]
+    constants = level_arguments(grid.levels, weights) | {"POWER": power, "ROWS": _ROWS, "CANDIDATES": _CANDIDATES}
     programs = triton.cdiv(rows, _ROWS), triton.cdiv(candidates, _CANDIDATES)
-    _losses[programs](*read, losses, rows, weights.shape[1], candidates, **fixed)
+    _losses[programs](*inputs, losses, rows, weights.shape[1], candidates, **constants)
     return losses
 
 

@@ -5,9 +5,9 @@ import triton.language as tl
 from torch import Tensor
 
 from tightgrid.grids import Grid
-from tightgrid.kernels.gpu.examples import tile_for
+from tightgrid.kernels.gpu import padded_columns
 from tightgrid.kernels.gpu.launch import launched
-from tightgrid.kernels.gpu.levels import ladder, nearest
+from tightgrid.kernels.gpu.levels import level_arguments, nearest
 
 _ROWS = 16
 
@@ -17,12 +17,15 @@ def round_columns(
 ) -> None:
     (columns, rows), changed = values.shape, [each.contiguous() for each in (values, errors, codes)]
     read = feedback, *feedback.stride(), scales.contiguous(), groups.contiguous()
-    tile = {"COLUMNS": tile_for(columns), "ROWS": _ROWS}
-    _round_columns[triton.cdiv(rows, _ROWS),](*changed, *read, columns, rows, **ladder(grid.levels, values), **tile)
+    tile = {"COLUMNS": padded_columns(columns), "ROWS": _ROWS}
+    _round_columns[triton.cdiv(rows, _ROWS),](
+        *changed, *read, columns, rows, **level_arguments(grid.levels, values), **tile
+    )
     write_back((values, errors, codes), changed)
 
 
 def write_back(given: tuple[Tensor, ...], changed: list[Tensor]) -> None:
+    """Copy the results into those arguments that were not contiguous, so that the kernel wrote to a copy."""
     for own, copy in zip(given, changed, strict=True):
         if own is not copy:
             own.copy_(copy)
@@ -34,8 +37,8 @@ def _round_columns(
     errors: tl.tensor,
     codes: tl.tensor,
     feedback: tl.tensor,
-    down: tl.tensor,
-    across: tl.tensor,
+    row_stride: tl.tensor,
+    column_stride: tl.tensor,
     scales: tl.tensor,
     groups: tl.tensor,
     columns: tl.tensor,
@@ -46,15 +49,15 @@ def _round_columns(
     ROWS: tl.constexpr,
 ) -> None:
     row, column = tl.program_id(0) * ROWS + tl.arange(0, ROWS), tl.arange(0, COLUMNS)
-    inside, past = row < rows, tl.zeros((COLUMNS, ROWS), tl.float32)
+    inside, past_errors = row < rows, tl.zeros((COLUMNS, ROWS), tl.float32)
     for j in range(columns):
         here = j * rows + row
-        shares = tl.load(feedback + j * down + column * across, column < j, 0.0)
-        value = tl.load(values + here, inside, 0.0) + tl.sum(shares[:, None] * past, 0)
+        shares = tl.load(feedback + j * row_stride + column * column_stride, column < j, 0.0)
+        value = tl.load(values + here, inside, 0.0) + tl.sum(shares[:, None] * past_errors, 0)
         scale = tl.load(scales + tl.load(groups + j) * rows + row, inside, 1.0)
         level, code = nearest(tl.div_rn(value, scale), numbers, KIND)
         error = tl.load(errors + here, inside, 0.0) - level * scale
-        past = tl.where(column[:, None] == j, error[None, :], past)
+        past_errors = tl.where(column[:, None] == j, error[None, :], past_errors)
         tl.debug_barrier()  # several threads read each number, and one of them now overwrites it
         tl.store(values + here, value, inside)
         tl.store(errors + here, error, inside)

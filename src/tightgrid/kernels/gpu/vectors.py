@@ -1,6 +1,6 @@
 """The sweep and the scale search on a codebook. A program takes one row, and tries all entries at once.
 
-An entry that is half a vector stands in its half of eight columns, with zeros in the other.
+Where an entry covers four of a vector's eight columns, it is padded with zeros in the other four.
 """
 
 from typing import Any
@@ -10,7 +10,7 @@ import triton.language as tl
 from torch import Tensor
 
 from tightgrid.grids.codebooks import VECTOR, Codebook
-from tightgrid.kernels.gpu.examples import tile_for
+from tightgrid.kernels.gpu import padded_columns
 from tightgrid.kernels.gpu.launch import launched
 from tightgrid.kernels.gpu.sweep import write_back
 from tightgrid.kernels.vectors import SLICES
@@ -18,7 +18,7 @@ from tightgrid.kernels.vectors import SLICES
 _CANDIDATES = 8
 
 
-def _described(book: Codebook, like: Tensor) -> dict[str, Any]:
+def _codebook_arguments(book: Codebook, like: Tensor) -> dict[str, Any]:
     shape = {"COUNT": 2**book.index_bits, "WIDTH": book.width, "EVEN": book.even, "GAIN": book.gain}
     return {"entries": book.entries(like), **shape, "num_warps": 8}
 
@@ -28,22 +28,22 @@ def round_vectors(
 ) -> None:
     (columns, rows), changed = values.shape, [each.contiguous() for each in (values, errors, codes)]
     read = feedback, *feedback.stride(), scales.contiguous(), (cost / cost.max()).sqrt_()
-    fixed = {"SLICES": SLICES[book.width], "VECTORS": tile_for(columns) // VECTOR}
-    _round_vectors[rows,](*changed, *read, columns, rows, **_described(book, values), **fixed)
+    constants = {"SLICES": SLICES[book.width], "VECTORS": padded_columns(columns) // VECTOR}
+    _round_vectors[rows,](*changed, *read, columns, rows, **_codebook_arguments(book, values), **constants)
     write_back((values, errors, codes), changed)
 
 
 def vector_losses(weights: Tensor, scales: Tensor, cost: Tensor, book: Codebook) -> Tensor:
     losses, (rows, candidates) = scales.new_empty(scales.shape), scales.shape
-    read, fixed = [each.contiguous() for each in (weights, scales, cost)], _described(book, weights)
+    read, constants = [each.contiguous() for each in (weights, scales, cost)], _codebook_arguments(book, weights)
     programs = rows, triton.cdiv(candidates, _CANDIDATES)
-    _vector_losses[programs](*read, losses, weights.shape[1], candidates, CANDIDATES=_CANDIDATES, **fixed)
+    _vector_losses[programs](*read, losses, weights.shape[1], candidates, CANDIDATES=_CANDIDATES, **constants)
     return losses
 
 
 @triton.jit
 def _is_odd(steps: tl.tensor, EVEN: tl.constexpr) -> tl.tensor:
-    """Whether one sign has to give way."""
+    """Whether the codebook needs an even number of minus signs and `steps` has an odd number."""
     return tl.sum((steps < 0).to(tl.int32), 0) % 2 * EVEN == 1
 
 
@@ -57,13 +57,13 @@ def _terms(
     COUNT: tl.constexpr,
     WIDTH: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:
-    """[COUNT] each: an entry's Σ cost·entry², and its Σ cost·steps·code with the cheapest sign wrong if it `flips`."""
+    """Each entry's Σ cost·entry² and Σ cost·steps·code, [COUNT] each. With `flips`, its cheapest sign is flipped."""
     j = tl.arange(0, 8)[None, :]
-    ours = j // WIDTH == part
-    entry = tl.load(entries + tl.arange(0, COUNT)[:, None] * WIDTH + j % WIDTH, ours, 0.0)
-    pulls = (tl.abs(steps) * cost)[None, :] * entry
-    cheapest = tl.min(tl.where(ours, pulls, float("inf")), 1)
-    return tl.sum(cost[None, :] * entry * entry, 1), tl.sum(pulls, 1) - tl.where(flips, 2 * cheapest, 0.0)
+    in_part = j // WIDTH == part
+    entry = tl.load(entries + tl.arange(0, COUNT)[:, None] * WIDTH + j % WIDTH, in_part, 0.0)
+    products = (tl.abs(steps) * cost)[None, :] * entry
+    cheapest = tl.min(tl.where(in_part, products, float("inf")), 1)
+    return tl.sum(cost[None, :] * entry * entry, 1), tl.sum(products, 1) - tl.where(flips, 2 * cheapest, 0.0)
 
 
 @triton.jit
@@ -76,16 +76,16 @@ def _nearest(
     EVEN: tl.constexpr,
     SLICES: tl.constexpr,
 ) -> tl.tensor:
-    """[8]: of the best entries of each slice under the diagonal, the codes with the least ‖root·(steps - codes)‖."""
+    """The eight codes with the least ‖root·(steps - codes)‖, among each slice's best entry under the diagonal."""
     PARTS: tl.constexpr = 8 // WIDTH
     TRIED: tl.constexpr = SLICES if PARTS == 1 else SLICES * SLICES
     j, tried, slices = tl.arange(0, 8)[None, :], tl.arange(0, TRIED), tl.arange(0, SLICES)
     cost, odd = tl.sum(root * root, 0), _is_odd(steps, EVEN)
     found, least = tl.zeros((8,), tl.float32), tl.full((), float("inf"), tl.float32)
-    for way in tl.static_range(PARTS if EVEN else 1):
+    for flipped_part in tl.static_range(PARTS if EVEN else 1):
         indices = tl.zeros((TRIED, 8), tl.int32)
         for part in tl.static_range(PARTS):
-            norms, products = _terms(steps, cost, odd & (part == way), part, entries, COUNT, WIDTH)
+            norms, products = _terms(steps, cost, odd & (part == flipped_part), part, entries, COUNT, WIDTH)
             best = tl.argmin(tl.reshape(norms - 2 * products, (SLICES, COUNT // SLICES)), 1) + slices * (
                 COUNT // SLICES
             )
@@ -93,12 +93,14 @@ def _nearest(
             index = tl.sum(tl.where(own[:, None] == slices[None, :], best[None, :], 0), 1)
             indices = tl.where(j // WIDTH == part, index[:, None], indices)
         sizes = tl.load(entries + indices * WIDTH + j % WIDTH)
-        cheapest = tl.argmin(tl.where(j // WIDTH == way, sizes * (tl.abs(steps) * cost)[None, :], float("inf")), 1)
+        cheapest = tl.argmin(
+            tl.where(j // WIDTH == flipped_part, sizes * (tl.abs(steps) * cost)[None, :], float("inf")), 1
+        )
         codes = tl.where((steps < 0)[None, :] != (odd & (j == cheapest[:, None])), -sizes, sizes)
-        left = tl.sum(root[None, :, :] * (steps[None, :] - codes)[:, None, :], 2)
-        losses = tl.sum(left * left, 1)
+        residual = tl.sum(root[None, :, :] * (steps[None, :] - codes)[:, None, :], 2)
+        losses = tl.sum(residual * residual, 1)
         chosen, loss = tl.sum(tl.where(tried[:, None] == tl.argmin(losses, 0), codes, 0.0), 0), tl.min(losses, 0)
-        found, least = tl.where((way == 0) | (loss < least), chosen, found), tl.minimum(least, loss)
+        found, least = tl.where((flipped_part == 0) | (loss < least), chosen, found), tl.minimum(least, loss)
     return found
 
 
@@ -108,8 +110,8 @@ def _round_vectors(
     errors: tl.tensor,
     codes: tl.tensor,
     feedback: tl.tensor,
-    down: tl.tensor,
-    across: tl.tensor,
+    row_stride: tl.tensor,
+    column_stride: tl.tensor,
     scales: tl.tensor,
     roots: tl.tensor,
     columns: tl.tensor,
@@ -123,22 +125,24 @@ def _round_vectors(
     VECTORS: tl.constexpr,
 ) -> None:
     row, j, vector = tl.program_id(0), tl.arange(0, 8), tl.arange(0, VECTORS)
-    past, earlier = tl.zeros((VECTORS, 8), tl.float32), (vector[:, None] * 8 + j[None, :])[None, :, :]
+    past_errors, earlier = tl.zeros((VECTORS, 8), tl.float32), (vector[:, None] * 8 + j[None, :])[None, :, :]
     for at in range(columns // 8):
         column = at * 8 + j
-        here, shares = column * rows + row, feedback + column * down
-        carried = tl.load(shares[:, None, None] + earlier * across, earlier < at * 8, 0.0) * past[None, :, :]
+        here, shares = column * rows + row, feedback + column * row_stride
+        carried = (
+            tl.load(shares[:, None, None] + earlier * column_stride, earlier < at * 8, 0.0) * past_errors[None, :, :]
+        )
         value, weight = tl.load(values + here) + tl.sum(tl.sum(carried, 2), 1), tl.load(errors + here)
-        inside = tl.load(shares[:, None] + column[None, :] * across, j[None, :] < j[:, None], 0.0)
+        inside = tl.load(shares[:, None] + column[None, :] * column_stride, j[None, :] < j[:, None], 0.0)
         known = value + tl.sum(inside * weight[None, :], 1)
-        aim = known
+        target = known
         for _ in tl.static_range(7):  # each round settles one more row of the triangular system
-            aim = known - tl.sum(inside * aim[None, :], 1)
+            target = known - tl.sum(inside * target[None, :], 1)
         scale = tl.load(scales + at * rows + row) * GAIN
         root = tl.where(j[:, None] == j[None, :], 1.0, inside) * tl.load(roots + column)[:, None]
-        found = _nearest(aim / scale, root, entries, COUNT, WIDTH, EVEN, SLICES)
+        found = _nearest(target / scale, root, entries, COUNT, WIDTH, EVEN, SLICES)
         error = weight - found * scale
-        past = tl.where(vector[:, None] == at, error[None, :], past)
+        past_errors = tl.where(vector[:, None] == at, error[None, :], past_errors)
         tl.debug_barrier()  # several threads read each number, and one of them now overwrites it
         tl.store(values + here, value + tl.sum(inside * error[None, :], 1))
         tl.store(errors + here, error)
@@ -168,10 +172,10 @@ def _vector_losses(
         column = at * 8 + tl.arange(0, 8)
         weight, cost = tl.load(weights + row * columns + column), tl.load(costs + column)
         odd, least = _is_odd(weight, EVEN), tl.full((CANDIDATES,), float("inf"), tl.float32)
-        for way in tl.static_range(PARTS if EVEN else 1):
+        for flipped_part in tl.static_range(PARTS if EVEN else 1):
             loss = tl.zeros((CANDIDATES,), tl.float32) + tl.sum(cost * weight * weight, 0)
             for part in tl.static_range(PARTS):
-                norms, products = _terms(weight, cost, odd & (part == way), part, entries, COUNT, WIDTH)
+                norms, products = _terms(weight, cost, odd & (part == flipped_part), part, entries, COUNT, WIDTH)
                 loss += tl.min(scale * (scale * norms[None, :] - 2 * products[None, :]), 1)
             least = tl.minimum(least, loss)
         total += least

@@ -10,11 +10,12 @@ from transformers.pytorch_utils import Conv1D
 
 from tightgrid.grids import AFFINE
 from tightgrid.grids.levels import Integers
-from tightgrid.kernels import gpu
+from tightgrid.kernels.dispatch import GPU_TYPES
 from tightgrid.kernels.lanes import period
+from tightgrid.kernels.packing import PackedRows
 from tightgrid.kernels.precision import fast_dtype
-from tightgrid.kernels.product import packed_product
-from tightgrid.kernels.weights import rows_product, unpacked_weights
+from tightgrid.kernels.product import rows_product
+from tightgrid.kernels.weights import unpacked_weights
 from tightgrid.model.packed.scheme import Scheme
 from tightgrid.model.packed.unpacked import guarded
 from tightgrid.solver.rotation import Rotation
@@ -71,7 +72,8 @@ class PackedLinear(Packed):
         self.in_features, self.out_features, self.bias = scheme.columns, scheme.rows, bias
         aligned = math.gcd(scheme.columns, scheme.group_size) % period(scheme.bits) == 0
         is_plain = scheme.layout().keys().isdisjoint({"group_index", "offsets", "zero_points", "scale_codes"})
-        self._multiplies_packed = aligned and is_plain and isinstance(scheme.grid.levels, Integers)
+        self._grid = scheme.grid
+        self._multiplies_packed = aligned and is_plain and isinstance(self._grid.levels, Integers)
         self.gain = 1.0  # what the model's own code has multiplied the weight by
 
     @property
@@ -111,13 +113,17 @@ class PackedLinear(Packed):
         """Up to this many tokens are multiplied by the packed weights directly. 0 if there is no kernel for that."""
         if x.is_cpu:
             return _FEW_TOKENS if self._multiplies_packed else 0
-        return _FEW_ON_A_GPU if x.device.type in gpu.DEVICES else 0
+        return _FEW_ON_A_GPU if x.device.type in GPU_TYPES else 0
 
     def _product(self, x: Tensor) -> Tensor:
         scheme, parts = self.scheme, self.parts
-        if x.is_cpu:
-            return packed_product(x, parts["codes"], parts["scales"], scheme.bits, scheme.group_size)
-        return rows_product(x, scheme.packed_rows(parts))
+        if self._multiplies_packed:  # there are no scales to decode, and `packed_rows` would slow each token down
+            rows = PackedRows(
+                parts["codes"], parts["scales"], None, None, self._grid, scheme.group_size, scheme.columns
+            )
+        else:
+            rows = scheme.packed_rows(parts)
+        return rows_product(x, rows)
 
     def __repr__(self) -> str:
         scheme = self.scheme
