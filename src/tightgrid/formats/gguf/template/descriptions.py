@@ -1,12 +1,12 @@
-"""The template's descriptive keys, without the paths of the machine on which it was made."""
+"""Removes from the template's keys the paths of the machine on which it was made."""
 
 import re
 from typing import Any
 
 from tightgrid.local_paths import is_local_path, last_part, without_paths
 
-# The converter takes a path in the card or the configuration for a hub name, and spreads it over these: /home/me/base
-# gives the name Home/me/base and the address https://huggingface.co//home/me/base.
+# The converter takes a path in the card or the configuration for a hub name, and spreads it over these keys:
+# /home/me/base gives the name Home/me/base and the address https://huggingface.co//home/me/base.
 _PART_OF_A_NAME = re.compile(r"general\.(.+\.)?(name|basename|finetune|version|size_label|organization)")
 _SEPARATOR = re.compile(r"[\\/]|^~|^\w:$")
 _PATH_ON_THE_HUB = re.compile(r"https?://huggingface\.co/(datasets/)?([/~.]|\w:|.*\\)")
@@ -17,7 +17,7 @@ def _cleaned(text: str) -> str:
 
 
 def without_local_paths(keys: dict[str, Any]) -> dict[str, Any]:
-    """A name that is a path keeps its last part, and an address that is one goes. Lists hold bytes."""
+    """A name that is a path keeps its last part, and such an address is dropped. Lists of strings come as bytes."""
     texts = {key: value for key, value in keys.items() if isinstance(value, str)}
     split = [key for key, text in texts.items() if _PART_OF_A_NAME.fullmatch(key) and _SEPARATOR.search(text)]
     made_of_paths = {key.rpartition(".")[0] for key in split}

@@ -1,4 +1,4 @@
-"""The user's template, in one file or in shards: what it must be, its keys and its values."""
+"""Opens the user's template, checks that it is a float model, and gives its keys."""
 
 import hashlib
 import os
@@ -18,11 +18,12 @@ from tightgrid.formats.gguf.template.descriptions import without_local_paths
 from tightgrid.model.packed.scheme import PIECE
 
 REMAKE = "Make it from the same model with llama.cpp's convert_hf_to_gguf.py --outtype bf16"
-ROTARY = ("rope_freqs.weight", "rope_factors_long.weight", "rope_factors_short.weight")  # made from settings
-_OF_ITS_STORAGE = re.compile(r"general\.(architecture|alignment|file_type|quantization_version)|(split|quantize)\..*")
+ROTARY = ("rope_freqs.weight", "rope_factors_long.weight", "rope_factors_short.weight")  # These are not weights.
+_STORAGE_KEYS = re.compile(r"general\.(architecture|alignment|file_type|quantization_version)|(split|quantize)\..*")
 
 
 def spans(rows: range, columns: int) -> Iterator[range]:
+    """Splits `rows` into runs that are small enough to hold in memory."""
     step = max(1, PIECE // columns)
     return (rows[start : start + step] for start in range(0, len(rows), step))
 
@@ -54,7 +55,7 @@ class TemplateFile:
             raise TightgridError(f"{self.name} cannot be a template: {cause}. {REMAKE}.")
 
     def _settings(self) -> dict[str, Any]:
-        """Those that llama-quantize chooses types by. Of one that has a value for each block, the first."""
+        """The keys by which llama-quantize chooses types. Where each block has a value, the first block's is taken."""
         found = {"block_count": self.blocks, "nextn_predict_layers": self.draft_blocks, "attention.head_count": 0}
         for name in ("expert_count", "attention.head_count", "attention.head_count_kv"):
             if (value := self.header.keys.get(key := f"{self.architecture}.{name}")) is not None:
@@ -67,7 +68,7 @@ class TemplateFile:
         return TightgridError(f"{self.name} is no template for this model: {what}. {REMAKE}.")
 
     def digest(self) -> str:
-        """Of all its bytes: its keys go into the result, and its values decide where ours go."""
+        """A hash of the whole file: its keys go into the result, and its values decide where ours go."""
         digest = hashlib.sha256()
         for path in self.paths:
             with path.open("rb") as file:
@@ -75,12 +76,12 @@ class TemplateFile:
         return digest.hexdigest()
 
     def keys(self) -> dict[str, Any]:
-        """Each in the type that it has, on which llama.cpp insists. An empty list says nothing."""
+        """The keys to copy, each in its original type, on which llama.cpp insists. Empty lists are left out."""
         found = {}
         for key, value in self.header.keys.items():
             if isinstance(value, Strings | memoryview):
                 value = value.tolist() if isinstance(value, memoryview) else list(value.undecoded())
-            if value != [] and not _OF_ITS_STORAGE.fullmatch(key):
+            if value != [] and not _STORAGE_KEYS.fullmatch(key):
                 found[key] = value
         return {
             key: gguf.GGUFValue(value, *map(gguf.GGUFValueType, self.header.types[key]))

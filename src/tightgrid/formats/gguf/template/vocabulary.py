@@ -1,4 +1,4 @@
-"""Whether the template's tokens are the source's. A fine-tune may rename a spare token and keep its table."""
+"""Compares the template's tokens with the source's. A fine-tune may rename a spare token and keep its table."""
 
 import json
 import reprlib
@@ -24,7 +24,7 @@ def _is_same(backend: Any, index: int, ours: str | None, theirs: str | None, kin
 
 
 def differing_tokens(file: TemplateFile, source: Source) -> Iterator[str]:
-    """Each difference as a clause for a refusal."""
+    """Yields each difference as a clause for a refusal."""
     if (backend := getattr(source.tokenizer, "backend_tokenizer", None)) is None:
         return
     tokens = file.header.get("tokenizer.ggml.tokens", Strings)
@@ -42,7 +42,7 @@ def differing_tokens(file: TemplateFile, source: Source) -> Iterator[str]:
 
 
 def opening_keys(source: Source) -> dict[str, Any]:
-    """Whether a text opens with BOS, and which token that is."""
+    """The keys that say whether a text opens with BOS, and which token that is."""
     if source.tokenizer is None:
         return {}
     keys: dict[str, Any] = {"tokenizer.ggml.add_bos_token": bool(source.cutter.opening())}

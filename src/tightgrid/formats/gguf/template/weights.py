@@ -16,8 +16,8 @@ from tightgrid.model.float_model import FloatModel
 from tightgrid.model.pages import release_pages
 from tightgrid.model.source import Source
 
-OUTSIDE = -1  # the block of a table or the last norm
-DRAFT = -2  # that of all of a draft head's tensors
+OUTSIDE = -1  # The block number of tensors outside the blocks, such as a table or the last norm.
+DRAFT = -2  # The block number of all of a draft head's tensors.
 _NUMBERED = re.compile(r"(.*?(?:^|\.))(\d{1,9})\.")
 
 
@@ -30,7 +30,7 @@ def _by_number(candidate: Candidate) -> list[str | int]:
 
 
 def rounding(dtype: torch.dtype) -> float:
-    """Twice a 16-bit float's largest relative error, and no less than the search can tell apart."""
+    """The relative error to allow for a dtype: twice its rounding, and no less than the search can tell apart."""
     return max(torch.finfo(dtype).eps, 1e-3)
 
 
@@ -52,15 +52,15 @@ def _of_floats(name: str, tensor: Tensor, transposed: bool) -> Iterator[Candidat
 
 @dataclass
 class Weights:
-    """The language model's, under their names in a checkpoint."""
+    """The language model's tensors, under their names in a checkpoint."""
 
     source: Source
-    blocks: int  # the template's, without a draft head's
-    packed: dict[str, Candidate]  # what is quantized, or is sure to be
+    blocks: int  # How many blocks the template has, without a draft head's.
+    packed: dict[str, Candidate]  # The layers that are quantized, or are sure to be.
     floats: dict[str, Tensor]
-    layers: dict[str, Tensor] = field(default_factory=dict)  # the exact values of `packed`, if they are at hand
+    layers: dict[str, Tensor] = field(default_factory=dict)  # The exact values of `packed`, if they are at hand.
     distilled: bool = False
-    foreign: list[str] = field(init=False)  # in other numbered modules, such as a vision tower's
+    foreign: list[str] = field(init=False)  # Tensors in other numbered modules, such as a vision tower's.
 
     def __post_init__(self) -> None:
         stacks = {found[1] for name in self.packed if (found := _NUMBERED.match(name))}
@@ -71,7 +71,7 @@ class Weights:
         self.floats = {name: t for name, t in self.floats.items() if name in own and t.is_floating_point()}
 
     def block(self, name: str) -> int:
-        """Of a tensor of the model's or of the template's."""
+        """The block number of a tensor, which may be the model's or the template's."""
         return DRAFT if "mtp" in name or block_of(name) >= self.blocks else block_of(name)
 
     def is_tuned(self, name: str) -> bool:
@@ -79,7 +79,7 @@ class Weights:
         return self.distilled and is_tunable and self.block(name) != DRAFT
 
     def needed(self, names: list[str]) -> Iterator[str]:
-        """Those with which the model predicts text. Beside a vision or audio part, only a block's are sure to be."""
+        """Those of `names` with which the model predicts text. In a multimodal model, only a block's are sure to be."""
         config, loaded = self.source.config, self.source.skeleton().state_dict()
         is_text_only = config.get_text_config(decoder=True) is config
         for name in names:
@@ -99,7 +99,8 @@ class Weights:
             yield from (checkpoint.matrix(layer, rows).dequantize() for rows in checkpoint.schemes[layer].pieces())
             release_pages([checkpoint.tensor(f"{layer}.codes")])
 
-        # A layer makes up for the errors of others, so the coarsest decides. Unrelated rows are √2 apart.
+        # A layer makes up for other layers' errors, so the coarsest one sets the tolerance. It must stay below
+        # √2, the relative distance of unrelated rows.
         tolerance = min(0.95, 0.05 + 6 * 2.0 ** -min(scheme.bits for scheme in checkpoint.schemes.values()))
         packed = (
             Candidate(Origin(f"{layer}.weight"), (scheme.rows, scheme.columns), partial(pieces, layer), tolerance, True)
@@ -109,7 +110,7 @@ class Weights:
         return cls(source, blocks, {each.origin.tensor: each for each in packed}, floats, distilled=distilled)
 
     def matrices(self, block: int) -> list[Candidate]:
-        """Float ones both ways round, since some families store theirs [in, out]."""
+        """A block's matrices. Float ones are offered transposed too, since some families store theirs as [in, out]."""
         floats = [(name, t) for name, t in self.floats.items() if t.ndim > 1 and self.block(name) == block]
         ways = (False,) if block == OUTSIDE else (False, True)
         found = [each for name, each in self.packed.items() if block_of(name) == block]
