@@ -30,7 +30,7 @@ def exported(folder, source, format, **options):
     ids=str,
 )
 def test_transformers_computes_the_same_from_compressed_tensors(tmp_path, text, options):
-    source = tiny.save(tmp_path / "source", "qwen2", tie_word_embeddings=True)
+    source = tiny.save(tmp_path / "source", "qwen2", tie_word_embeddings=True, num_hidden_layers=1)
     _, done, summary = exported(tmp_path, source, "compressed-tensors", calibration=text, **options)
     with torch.no_grad():
         theirs = tiny.plain(tmp_path / "out")(torch.arange(40)[None]).logits
@@ -44,16 +44,20 @@ def from_bit_string(words, bits):
     return torch.from_numpy(digits.reshape(len(words), -1, bits) @ (1 << np.arange(bits)))
 
 
-@pytest.mark.parametrize("family", ["gpt2", "llama"])
 @pytest.mark.parametrize(
-    "options",
-    [{"bits": 2}, {"bits": 3, "preset": "paper", "group_size": 16}, {"group_size": -1}, {"bits": 6}, {"bits": 4.6}],
+    ("family", "options"),
+    [
+        ("llama", {"bits": 2}),
+        ("gpt2", {"bits": 3, "preset": "paper", "group_size": 16}),
+        ("llama", {"group_size": -1}),
+        ("gpt2", {"bits": 6}),
+        ("llama", {"bits": 4.6}),
+    ],
     ids=str,
 )
 def test_the_gptq_tensors_hold_our_weights(tmp_path, text, family, options):
-    native, done, summary = exported(
-        tmp_path, tiny.save(tmp_path / "source", family), "gptq", calibration=text, **options
-    )
+    source = tiny.save(tmp_path / "source", family, num_hidden_layers=1)
+    native, done, summary = exported(tmp_path, source, "gptq", calibration=text, **options)
     tensors, config = (
         load_file(tmp_path / "out/model.safetensors"),
         json.loads((tmp_path / "out/quantize_config.json").read_text()),

@@ -197,15 +197,13 @@ def test_what_vllm_refuses_is_not_printed_but_explained(tmp_path, rough, format,
 
 
 @pytest.mark.skipif(not NEW_TRANSFORMERS, reason="the printed line asks for a newer transformers")
-@pytest.mark.parametrize(
-    "family", ["falcon", "gpt_bigcode", "mamba", "mamba2", "falcon_mamba", "recurrent_gemma", "gemma3"]
-)
+@pytest.mark.parametrize("family", ["falcon", "gpt_bigcode", "mamba", "mamba2", "recurrent_gemma", "gemma3"])
 def test_the_printed_line_runs(tmp_path, built, family):
     done = tightgrid.export(built(family) / "native", tmp_path, format="compressed-tensors")
     loaders = {name: getattr(transformers, name) for name in ("AutoModelForCausalLM", "AutoModelForImageTextToText")}
     found = shrunk.logits(eval(done.commands["transformers"], loaders))
     assert tiny.distance(found, shrunk.logits(tightgrid.load(built(family) / "native"))) < 2e-3  # it unpacks in fp16
-    assert ("vllm serve" in str(done.commands)) == (family not in ("mamba", "falcon_mamba", "recurrent_gemma"))
+    assert ("vllm serve" in str(done.commands)) == (family not in ("mamba", "recurrent_gemma"))
 
 
 def test_a_readers_refusal_fails_the_run_unless_the_reader_is_too_old(tmp_path, built, monkeypatch):

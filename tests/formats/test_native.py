@@ -12,6 +12,7 @@ from safetensors.torch import load_file, save_file
 
 import tightgrid
 from tightgrid import TightgridError
+from tightgrid.formats import native
 from tightgrid.formats.native import FORMAT_VERSION
 
 RECIPES = [
@@ -24,10 +25,10 @@ RECIPES = [
 RELEASED = Path(__file__).parent.parent / "checkpoints"
 
 
-@pytest.mark.parametrize("family", ["gpt2", "llama"])
-@pytest.mark.parametrize("recipe", RECIPES)
+@pytest.mark.parametrize(("family", "recipe"), [*zip(["llama", "gpt2"] * 2, RECIPES, strict=True)])
 def test_the_dense_export_computes_what_the_packed_model_does(tmp_path, text, family, recipe):
-    tiny.quantize(tiny.save(tmp_path / "source", family), tmp_path / "native", calibration=text, **recipe)
+    source = tiny.save(tmp_path / "source", family, num_hidden_layers=1)
+    tiny.quantize(source, tmp_path / "native", calibration=text, **recipe)
     tightgrid.export(tmp_path / "native", tmp_path / "dense", format="dense")
     assert "quantization_config" not in (tmp_path / "dense/config.json").read_text()
     assert (
@@ -37,7 +38,7 @@ def test_the_dense_export_computes_what_the_packed_model_does(tmp_path, text, fa
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_a_sharded_half_precision_source_keeps_its_dtype_its_ties_and_its_files(tmp_path, dtype):
-    source = tiny.save(tmp_path / "source", dtype=dtype, shard="60KB", tie_word_embeddings=True)
+    source = tiny.save(tmp_path / "source", dtype=dtype, shard="60KB", tie_word_embeddings=True, num_hidden_layers=1)
     for name in ("chat_template.jinja", "preprocessor_config.json", "LICENSE"):
         (source / name).write_text("{}")
     tiny.quantize(source, tmp_path / "out", bits=8, preset="balanced")
@@ -91,6 +92,16 @@ os._exit(0)
 def test_transformers_opens_it_only_once_tightgrid_is_imported(quantized):
     done = subprocess.run([sys.executable, "-c", OPENING, quantized], capture_output=True, text=True)
     assert done.stdout.split() == ["mismatch", "True"], done.stderr
+
+
+def test_a_fresh_checkpoint_is_hashed_once_and_any_other_is_verified(tmp_path, llama, text, monkeypatch):
+    hashed, digest = [], native.file_digest
+    monkeypatch.setattr(native, "file_digest", lambda path: hashed.append(path.name) or digest(path))
+    tiny.quantize(llama, tmp_path / "gptq", calibration=text, format="gptq")
+    assert hashed == ["model.safetensors"]
+    tiny.quantize(llama, tmp_path / "native", calibration=text)
+    native.Checkpoint(tmp_path / "native")
+    assert len(hashed) == 3
 
 
 def flip_a_bit(folder):

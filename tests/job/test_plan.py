@@ -20,7 +20,7 @@ from tightgrid import TightgridError
     ids=str,
 )
 def test_a_dry_run_writes_nothing_and_foretells_the_size(tmp_path, text, options):
-    source = tiny.save(tmp_path / "source", tie_word_embeddings=True)
+    source = tiny.save(tmp_path / "source", tie_word_embeddings=True, num_hidden_layers=1)
     forecast = tiny.quantize(source, tmp_path / "new" / "out", calibration=text, dry_run=True, **options)
     assert list(tmp_path.iterdir()) == [source]
     summary = tiny.quantize(source, tmp_path / "new" / "out", calibration=text, **options)

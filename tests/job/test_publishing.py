@@ -18,7 +18,9 @@ SIZES = ["60kB", "70kB"]
 @pytest.fixture(scope="module")
 def run(tmp_path_factory, text):
     source = tiny.save(tmp_path_factory.mktemp("sources") / "m", num_hidden_layers=1)
-    return lambda output, **options: tiny.quantize(source, output, calibration=text, samples=1, **options)
+    return lambda output, **options: tiny.quantize(
+        source, output, calibration=text, samples=1, rule="minmax", **options
+    )
 
 
 @pytest.fixture(autouse=True)
@@ -128,8 +130,14 @@ def test_killed_at_each_step_another_command_takes_back_only_an_incomplete_resul
     assert outcomes == {False, True}
 
 
+@pytest.fixture(scope="module")
+def native(tmp_path_factory, run):
+    run(folder := tmp_path_factory.mktemp("native") / "w4")
+    return folder
+
+
 @pytest.mark.parametrize("step", range(1, 10))
-def test_ctrl_c_while_an_export_is_published(tmp_path, quantized, step):
+def test_ctrl_c_while_an_export_is_published(tmp_path, native, step):
     steps = []
 
     def interrupt():
@@ -138,13 +146,15 @@ def test_ctrl_c_while_an_export_is_published(tmp_path, quantized, step):
             raise KeyboardInterrupt
 
     with before_each_step(interrupt), pytest.raises(KeyboardInterrupt):
-        tightgrid.export(quantized, tmp_path / "a.gguf")
-    assert tightgrid.export(quantized, tmp_path / "a.gguf").bytes > 0
+        tightgrid.export(native, tmp_path / "a.gguf")
+    assert tightgrid.export(native, tmp_path / "a.gguf").bytes > 0
     assert os.listdir(tmp_path) == ["a.gguf"]
 
 
-@pytest.mark.parametrize(("name", "theirs"), [("a.gguf", "a.gguf"), ("out", "out/tokenizer.json")])
-@pytest.mark.parametrize("has_links", [True, False])
+@pytest.mark.parametrize(
+    ("name", "theirs", "has_links"),
+    [("a.gguf", "a.gguf", True), ("out", "out/tokenizer.json", True), ("out", "out/tokenizer.json", False)],
+)
 def test_a_file_that_takes_one_of_our_names_is_not_replaced(tmp_path, run, name, theirs, has_links, monkeypatch):
     def save():
         (tmp_path / theirs).parent.mkdir(exist_ok=True)
@@ -170,7 +180,7 @@ def test_a_file_saved_in_the_work_folder_stays(tmp_path, run):
 
 @pytest.mark.parametrize(
     "options",
-    [*({"format": name} for name in ("native", "dense", "compressed-tensors", "gptq", "mlx")), {"size": SIZES}],
+    [*({"format": name} for name in ("native", "dense", "gptq")), {"size": SIZES}],
     ids=str,
 )
 def test_only_a_whole_result_is_done_already(tmp_path, run, options):

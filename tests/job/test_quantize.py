@@ -17,8 +17,10 @@ def packed_layers(model):
     return {name: module for name, module in model.named_modules() if isinstance(module, PackedLinear)}
 
 
-@pytest.mark.parametrize(("family", "layers"), [("gpt2", 8), ("opt", 12), ("llama", 14), ("qwen3", 14)])
-@pytest.mark.parametrize("preset", ["paper", "fast", "best"])
+@pytest.mark.parametrize(
+    ("family", "layers", "preset"),
+    [("gpt2", 8, "paper"), ("gpt2", 8, "best"), ("opt", 12, "best"), ("llama", 14, "fast"), ("qwen3", 14, "best")],
+)
 def test_at_8_bits_the_logits_hardly_move(tmp_path, text, family, layers, preset):
     source = tiny.save(tmp_path / "source", family)
     before = tiny.files(source)

@@ -90,6 +90,21 @@ def test_a_folder_is_no_larger_than_asked(tmp_path, text, format):
     assert card_of(tmp_path / "out")[0]["base_model"] == "source"
 
 
+def test_a_folders_size_has_room_for_long_notes_and_many_files(tmp_path, text):
+    source = tiny.save(tmp_path / "source", num_hidden_layers=1)
+    stops = [f"<|конец_{index}|>" for index in range(1000)]
+    tiny.edit_json(source / "generation_config.json", lambda settings: settings.update(stop_strings=stops))
+    for index in range(300):
+        (source / f"LICENSE-{index}").write_text("Terms.")
+    options = {"calibration": text, "format": "gptq", "group_size": 32}
+    with pytest.raises(TightgridError, match="out of reach") as refusal:
+        tiny.quantize(source, tmp_path / "out", size="10kB", **options)
+    least = int(re.search(r"--size (\d+) or more", str(refusal.value))[1])
+    summary = tiny.quantize(source, tmp_path / "out", size=least, **options)
+    assert least - 20_000 < summary.file_bytes == disk_bytes(tmp_path / "out") <= least
+    assert "999" in card_of(tmp_path / "out")[1].partition("stop")[2]
+
+
 @pytest.mark.parametrize(
     ("family", "options"),
     [

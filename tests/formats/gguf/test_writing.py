@@ -79,6 +79,15 @@ def test_an_eight_bit_table(tmp_path, llama, text):
     assert summary.commands == {"llama.cpp": f"llama-server -m {tmp_path / 'model.gguf'}"}
 
 
+def test_export_rounds_a_table_that_quantize_would_calibrate(tmp_path, llama, quantized, text):
+    tightgrid.export(quantized, tmp_path / "rounded.gguf", embedding_bits=8)
+    summary = tiny.quantize(llama, tmp_path / "solved.gguf", calibration=text, bits=4, embedding_bits=8)
+    head = next(t for t in gguf.GGUFReader(tmp_path / "rounded.gguf").tensors if t.name == "output.weight")
+    found = torch.from_numpy(gguf.dequantize(head.data, head.tensor_type))
+    assert head.tensor_type.name == summary.types["output.weight"] == "Q8_0" and "tables" in summary.phases
+    assert tiny.distance(found, tiny.plain(llama).lm_head.weight.detach()) < 0.008
+
+
 def test_the_name_is_the_sources_and_the_bytes_do_not_depend_on_the_outputs(tmp_path, llama, text):
     for name in ("a.gguf", "b.gguf"):
         tiny.quantize(llama, tmp_path / name, format="gguf", calibration=text, rotate="fused")
