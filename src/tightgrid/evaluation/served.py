@@ -14,7 +14,7 @@ from tightgrid.formats.consumers.library import cause_of
 from tightgrid.formats.consumers.transformers import kept_in_fp32
 from tightgrid.formats.folders import mlx_families
 from tightgrid.formats.folders.compressed_tensors import group_for
-from tightgrid.formats.folders.unpacking import Places, is_mlx_folder, unpacked
+from tightgrid.formats.folders.unpacking import LoadedModules, is_mlx_folder, unpacked
 from tightgrid.grids import FLOAT_TYPES
 from tightgrid.grids.inputs import Rounding, rounded_inputs, rounded_to_fp8
 from tightgrid.model.experts import stacked_experts, unstack
@@ -127,19 +127,19 @@ def round_inputs(model: Any, source: Source) -> None:
     """Make `model`, which has the folder's weights as floats, round its inputs to the FP8 or NVFP4 that is declared."""
     if (described := _description(source)).get("quant_method") in ("tightgrid", "gptq") or not described:
         return
-    stored, places = read_tensors(source.files), Places(source)
+    stored, modules = read_tensors(source.files), LoadedModules(source)
     declared, scales = dict[str, dict[str, Any]](), dict[str, list[Tensor]]()  # by the loaded layer or stack
     for name, tensor in stored.items():
         module = name.removesuffix(".weight_packed").removesuffix(".weight")
         if name.endswith(".weight_packed") or (tensor.dtype in _FP8 and tensor.ndim > 1 and "_scale" not in name):
-            expert, layer = places.expert(module), places.layer(module)
-            home = expert[0] if expert else layer or places.names.loaded_name(name)
+            expert, layer = modules.expert(module), modules.layer(module)
+            home = expert[0] if expert else layer or modules.names.loaded_name(name)
             if home and (said := _declared_inputs(described, module, layer)):
                 declared[home], scale = said, _input_scale(stored, module)
                 scales.setdefault(home, []).extend([] if scale is None else [scale])
     for home, said in declared.items():
-        if home in places.stacks:
-            unstack(model, home, places.stacks[home])
+        if home in modules.stacks:
+            unstack(model, home, modules.stacks[home])
         hook = partial(_round, _rounding(said, scales[home], f"{home} of {source.name}"))
         for owner in model.get_submodule(home).modules():
             if not isinstance(owner, nn.Embedding) and not any(owner.children()):

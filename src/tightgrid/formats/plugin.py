@@ -49,7 +49,7 @@ def _float_module(model: Any, name: str, scheme: Scheme, where: object) -> Any:
 
 
 def _pack_tables(model: Any, contents: Contents, where: object) -> None:
-    """The bare stack of blocks has no head, which is no fault."""
+    """Replace the quantized tables. A model that is the bare stack of blocks has no head, and needs none."""
     tables = {}
     for stored, scheme in contents.tables.items():
         if name := _own_name(model, stored):
@@ -64,7 +64,7 @@ def _pack_tables(model: Any, contents: Contents, where: object) -> None:
 
 
 def _forget_tie(model: Any, weight: str) -> None:
-    """transformers would tie two weights that are no longer there."""
+    """Drop the ties between packed tables, since transformers would tie two weights that are no longer there."""
     for module in model.modules():
         for attribute in ("all_tied_weights_keys", "_tied_weights_keys"):
             if isinstance(ties := getattr(module, attribute, None), dict):

@@ -14,12 +14,7 @@ from torch import Tensor
 
 from tightgrid.errors import first_line
 from tightgrid.formats.consumers.base import Draft, Reading, Unusable
-from tightgrid.formats.consumers.library import (
-    HALF_TOLERANCE,
-    Library,
-    needs_trust,
-    predictions,
-)
+from tightgrid.formats.consumers.library import HALF_TOLERANCE, Library, needs_trust, predictions
 from tightgrid.formats.folders.declaring import experts_of
 from tightgrid.formats.folders.layout import Layout
 from tightgrid.formats.folders.names import Names

@@ -105,6 +105,6 @@ def predictions(model: Any, ids: Tensor) -> Tensor:
 
 @contextmanager
 def silenced() -> Iterator[None]:
-    """Other libraries' bars and banners stay out of our output."""
+    """Keep other libraries' progress bars and banners out of our output."""
     with redirect_stderr(io.StringIO()), redirect_stdout(io.StringIO()):
         yield

@@ -12,13 +12,7 @@ import transformers
 from torch import Tensor, nn
 
 from tightgrid.formats.consumers.base import Consumer, Draft, Reading
-from tightgrid.formats.consumers.library import (
-    Library,
-    needs_trust,
-    outdated,
-    predictions,
-    tolerance,
-)
+from tightgrid.formats.consumers.library import Library, needs_trust, outdated, predictions, tolerance
 from tightgrid.formats.folders import tokens
 from tightgrid.formats.folders.layout import Layout
 from tightgrid.formats.outline import Outline

@@ -4,9 +4,7 @@ import shlex
 import statistics
 
 from tightgrid.formats.consumers.base import Consumer
-from tightgrid.formats.consumers.library import (
-    needs_trust,
-)
+from tightgrid.formats.consumers.library import needs_trust
 from tightgrid.formats.folders.declaring import Declaration, experts_of
 from tightgrid.formats.folders.layout import Layout
 from tightgrid.formats.folders.names import Names

@@ -37,7 +37,7 @@ def is_known(description: dict[str, Any]) -> bool:
 
 
 def shape_of(group: dict[str, Any], tensors: dict[str, Tensor]) -> tuple[int, int] | None:
-    """Of the matrix that `decode` gives. None if it does not know this layout."""
+    """The shape of the matrix that `decode` gives. None if `decode` does not know this layout."""
     format, weights, scales = group["format"], group["weights"], tensors["weight_scale"]
     if "weight_g_idx" in tensors or scales.ndim != 2 or (weights.get("group_size") or 0) < 0:
         return None
@@ -55,7 +55,7 @@ def shape_of(group: dict[str, Any], tensors: dict[str, Tensor]) -> tuple[int, in
 
 
 def described(scheme: Scheme, group_size: int) -> dict[str, Any]:
-    """A config group, but for its targets. `group_size` is the recipe's."""
+    """The scheme's config group, without its targets. `group_size` is the recipe's."""
     if scheme.type in _FLOATS:
         format, grouping = _FLOATS[scheme.type]
         numbers = {"num_bits": scheme.bits, "type": "float", "symmetric": True}
@@ -85,7 +85,7 @@ def encode(scheme: Scheme, native: dict[str, Tensor]) -> dict[str, Tensor]:
 
 
 def decode(group: dict[str, Any], tensors: dict[str, Tensor]) -> Tensor:
-    """fp32 [out, in], by what its config group says."""
+    """One layer's weight, fp32 [out, in], decoded as its config group says."""
     format, weights, scales = group["format"], group["weights"], tensors["weight_scale"].float()
     if format == _INTEGERS:
         bits, columns = weights["num_bits"], int(tensors["weight_shape"][1])

@@ -91,7 +91,7 @@ class Mlx(PackedFormat):
         return [name for name, _ in source.skeleton().named_modules() if name.endswith(".kv_b_proj")]
 
     def served_grid(self, grid: Grid, source: Source) -> Grid:
-        """Its affine grid has real offsets. In fp16 they would make a model of a wider range compute in fp16."""
+        """MLX's affine grid has float offsets. In fp16 they would make a bf16 or fp32 model compute in fp16."""
         kind = "OFFSET_F16" if source.dtype == torch.float16 else "OFFSET_BF16"
         return AFFINE[kind](grid.bits, grid.group) if grid.name in AFFINE else super().served_grid(grid, source)
 
@@ -164,7 +164,7 @@ class MlxWriter(PackedWriter):
             yield from _names(layout).floats({name: floats[name] for name in block})
 
     def encode(self, scheme: Scheme, native: dict[str, Tensor]) -> dict[str, Tensor]:
-        """Its codes start at 0, so a symmetric grid's offset is its lowest level."""
+        """MLX's codes start at 0, so a symmetric grid's offset is its lowest level."""
         scales, offsets = native["scales"], scheme.per_group(native, "offset")
         offsets = scales * -(2 ** (scheme.bits - 1)) if offsets is None else offsets
         return {"weight": native["codes"].view(torch.uint32), "scales": scales, "biases": offsets}

@@ -78,7 +78,7 @@ def with_short_factors(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def ignored_setting(config: Any) -> str | None:
-    """One that the model has, and that mlx-lm would run without."""
+    """A setting that the model has and that mlx-lm would ignore, if there is one."""
     rope, text = _full_rope(config), config.get_text_config(decoder=True)
     kind = rope.get("rope_type", "default")
     if kind != "default" and kind not in _ROPE_KINDS.get(config.model_type, (kind,)):
@@ -95,7 +95,7 @@ def ignored_setting(config: Any) -> str | None:
 
 
 def _rope(parameters: dict[str, Any]) -> dict[str, Any]:
-    """In the words of transformers 4, which most of its models read."""
+    """The rope settings in the spelling of transformers 4, which most of mlx-lm's models read."""
     full, local = parameters.get("full_attention") or parameters, parameters.get("sliding_attention")
     found = {key: full[key] for key in ("rope_theta", "partial_rotary_factor") if key in full}
     kind = full.get("rope_type", "default")

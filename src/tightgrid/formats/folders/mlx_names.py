@@ -12,7 +12,7 @@ from tightgrid.model.source import Source
 
 EXPERT_MARK = "#"  # between a stack's name and an expert's number, which only a `Layout` sees
 _WITH_LANGUAGE_MODEL = r"gemma3|gemma4(_unified)?|llama4|llava|mistral3|qwen2(_5)?_vl|qwen3_5.*|qwen3_vl(_moe)?"
-# The families, a pattern and its replacement. They apply in this order to the names that transformers saves.
+# (families, pattern, replacement). They apply in this order to the names that transformers saves.
 _RENAMINGS = (
     (_WITH_LANGUAGE_MODEL, r"^model\.(language_model\.|(?=layers\.|embed_tokens\.|norm\.))", "language_model.model."),
     (_WITH_LANGUAGE_MODEL, r"^lm_head\.", "language_model.lm_head."),
@@ -37,7 +37,7 @@ _COUNTED_FROM_ZERO = re.compile(r"(layernorm|model\.norm|\.[qk]_norm)\.weight$")
 
 
 class MlxNames(Names):
-    """They do not depend on the names in the source's files."""
+    """mlx-lm's names for a model's tensors, which do not depend on the names in the source's files."""
 
     def __init__(self, source: Source) -> None:
         super().__init__(source, as_saved=True)
@@ -50,7 +50,7 @@ class MlxNames(Names):
         return name
 
     def _homes(self, name: str) -> list[str]:
-        """The tensors that this one's rows are divided among."""
+        """mlx-lm's names for the tensors among which this one's rows are divided."""
         if name in self.stacks:
             saved = min(super().stored({name: self.loaded[name]}))
             block = re.sub(r"(\.\d+\.\w+)\..*", r"\1", saved).removesuffix(".experts")
@@ -64,13 +64,13 @@ class MlxNames(Names):
         return [self._renamed_for_mlx(part) for part in parts]
 
     def homes(self, state: dict[str, Tensor]) -> Iterator[tuple[str, Tensor, list[str]]]:
-        """For tensors of the loaded model: each under a name that transformers loads, and mlx-lm's names for it."""
+        """Each of the loaded model's tensors, with the name that transformers saves it under and mlx-lm's names."""
         stacks = {name: tensor for name, tensor in state.items() if name in self.stacks}
         others = super().stored({name: tensor for name, tensor in state.items() if name not in stacks})
         return ((name, tensor, self._homes(name)) for name, tensor in (stacks | others).items())
 
     def stored(self, state: dict[str, Tensor]) -> dict[str, Tensor]:
-        """Rows as they are given, one expert at a time."""
+        """The tensors under mlx-lm's names, one expert at a time and with their values unchanged."""
         found: dict[str, Tensor] = {}
         for name, tensor, homes in self.homes(state):
             for home, rows in zip(homes, _divided(tensor, len(homes)), strict=True):
@@ -95,7 +95,9 @@ class MlxNames(Names):
         found = []
         for home, piece in zip(self._homes(name), pieces, strict=True):
             factor = self.multiplier(home)
-            piece = multiplied(piece.float(), None if factor is None else 1 / factor) - int(self._is_shifted(home))
+            piece = multiplied(piece.float(), None if factor is None else 1 / factor)
+            if self._is_shifted(home):
+                piece = piece - 1
             found.append(piece.mT if self._is_transposed(home) else piece)
         whole = torch.cat(found, -2) if found[1:] else found[0]
         return whole.mT if self.stacks.get(name) else whole
@@ -107,7 +109,7 @@ class MlxNames(Names):
         return self._family.startswith(("qwen3_next", "qwen3_5")) and bool(_COUNTED_FROM_ZERO.search(home))
 
     def multiplier(self, home: str) -> Tensor | None:
-        """[rows or 1]. transformers applies Falcon-H1's multipliers as it runs. mlx-lm wants them in the weights."""
+        """Falcon-H1's factors, [rows or 1]. transformers applies them as it runs; mlx-lm wants them in the weights."""
         if self._family != "falcon_h1":
             return None
         config, (layer, kind) = self._config, home.split(".")[-2:]
@@ -133,7 +135,7 @@ def _divided(tensor: Tensor, count: int) -> tuple[Tensor, ...]:
 
 
 def multiplied(tensor: Tensor, factors: Tensor | None) -> Tensor:
-    """Each row by its factor, in the tensor's own dtype."""
+    """Multiply each row by its factor, and keep the tensor's dtype."""
     if factors is None:
         return tensor
     return (tensor.float() * factors.to(tensor.device).view(-1, *[1] * (tensor.ndim - 1))).to(tensor.dtype)

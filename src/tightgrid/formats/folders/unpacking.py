@@ -25,7 +25,7 @@ _GPTQ_PARTS = ("qweight", "qzeros", "scales", "g_idx")
 
 
 class Unpacked(Source):
-    """Its matrices are decoded to fp32 when they are touched."""
+    """A packed folder as a source. Each matrix is decoded to fp32 when it is first needed."""
 
     def __init__(self, packed: Source, tensors: dict[str, Tensor]) -> None:
         vars(self).update(vars(packed))
@@ -33,7 +33,7 @@ class Unpacked(Source):
         self.dtype, self._tensors, self._own_dtype = torch.float32, tensors, packed.dtype
 
     def check_quantizable(self) -> None:
-        """Loading asks this of whatever it takes for a float model."""
+        """Loading calls this on every float model, and it must not refuse this one for being packed."""
 
     def raw_tensors(self) -> dict[str, Tensor]:
         return dict(self._tensors)
@@ -50,7 +50,7 @@ def is_mlx_folder(source: Source) -> bool:
 
 
 def unpacked(source: Source) -> Source | None:
-    """None if it is packed in a way that our decoders do not know."""
+    """The folder as a float source. None if it is packed in a way that our decoders do not know."""
     described = source.raw_config.get("quantization_config") or {}
     method = "mlx" if is_mlx_folder(source) else described.get("quant_method")
     if method not in _READERS:
@@ -82,7 +82,7 @@ def _transposed(matrix: Tensor) -> Tensor:
     return deferred(torch.t, matrix, shape=matrix.shape[::-1], dtype=matrix.dtype)
 
 
-class Places:
+class LoadedModules:
     """Where the loaded model has the modules of a folder's files."""
 
     def __init__(self, source: Source) -> None:
@@ -104,7 +104,7 @@ class Places:
         return name.removesuffix(".weight") if name and name.endswith(".weight") else None
 
     def loadable(self, matrices: dict[str, Tensor]) -> dict[str, Tensor]:
-        """Matrices [out, in] by their modules, as transformers loads them. It cannot stack every family's experts."""
+        """Name and shape the matrices [out, in] for transformers. Experts are stacked here, since it may not."""
         found, experts = {}, dict[str, dict[int, list[Tensor]]]()
         for module, matrix in sorted(matrices.items()):  # gate_proj comes before up_proj, and w1 before w3
             if place := self.expert(module):
@@ -143,21 +143,21 @@ def _from_gptq(source: Source, described: dict[str, Any], stored: dict[str, Tens
             raise NotImplementedError
         decode = partial(gptq.decoded, bits=bits, checkpoint_format=version)
         matrices[module] = _lazily(source, decode, parts, rows, columns)
-    return stored | Places(source).loadable(matrices)
+    return stored | LoadedModules(source).loadable(matrices)
 
 
 def _from_compressed_tensors(source: Source, described: dict[str, Any], stored: dict[str, Tensor]) -> dict[str, Tensor]:
     if not compressed_types.is_known(described):
         raise NotImplementedError
-    places, matrices = Places(source), {}
+    modules, matrices = LoadedModules(source), {}
     for module in [name.removesuffix(".weight_scale") for name in stored if name.endswith(".weight_scale")]:
         names = (f"{module}.{part}" for part in (*compressed_types.PARTS, "weight_g_idx"))
         parts = {name.rpartition(".")[2]: stored.pop(name) for name in names if name in stored}
-        group = group_for(described, module, places.layer(module))
+        group = group_for(described, module, modules.layer(module))
         if group is None or not (shape := compressed_types.shape_of(group, parts)):
             raise NotImplementedError
         matrices[module] = _lazily(source, partial(compressed_types.decode, group), parts, *shape)
-    return stored | places.loadable(matrices)
+    return stored | modules.loadable(matrices)
 
 
 def _from_mlx(source: Source, described: dict[str, Any], stored: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -197,4 +197,5 @@ def _from_mlx(source: Source, described: dict[str, Any], stored: dict[str, Tenso
     return found
 
 
+# Each raises NotImplementedError for a layout that it does not know.
 _READERS = {"gptq": _from_gptq, "compressed-tensors": _from_compressed_tensors, "mlx": _from_mlx}
