@@ -86,7 +86,7 @@ def attempt(family: str, folder: Path) -> tuple[str, str]:
         source, target = Source(folder / "source"), Mlx()
         target.check_source(source)
         ids = shrunk.ids()[:, : mlx_families.missing_window(source.config)]
-        options = ROUGH | {"ignore": target.unfit_layers(source), "calibration": shrunk.ids(), "samples": 2}
+        options = ROUGH | {"calibration": shrunk.ids(), "samples": 2}
         tightgrid.quantize(folder / "source", folder / "native", **options)
         tightgrid.export(folder / "native", folder / "mlx", format="mlx")
         expected = tightgrid.load(folder / "native")(input_ids=ids, use_cache=False).logits

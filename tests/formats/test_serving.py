@@ -99,7 +99,7 @@ def test_a_gptq_folder_that_nothing_reads_is_refused_before_the_work(tmp_path):
     mixtral = tiny.save(tmp_path / "mixtral", "mixtral", num_hidden_layers=1)
     with pytest.raises(TightgridError, match="so that anything reads it.*groups of 16.*does not find"):
         tiny.quantize(mixtral, tmp_path / "out", format="gptq", group_size=16, dry_run=True)
-    plan = tiny.quantize(tmp_path / "source", tmp_path / "out", format="gptq", size="300KB", dry_run=True)
+    plan = tiny.quantize(tmp_path / "source", tmp_path / "out", format="gptq", bits=3, dry_run=True)
     assert not any("Not for GPTQModel" in note for note in plan.notes)
     assert {name.rpartition(".")[2] for name in Gptq().unfit_layers(Source(tmp_path / "source"))} == {
         "in_proj_a",

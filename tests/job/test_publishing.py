@@ -205,3 +205,17 @@ def test_an_output_whose_name_is_not_utf8_is_refused_at_the_start(tmp_path, run)
     with pytest.raises(TightgridError, match="not valid UTF-8"):
         run(tmp_path / os.fsdecode(b"caf\xe9"))
     assert not os.listdir(tmp_path)
+
+
+def test_a_file_cut_short_in_one_of_several_folders_is_noticed(tmp_path, run):
+    options = {"format": "native", "size": ["100kB", "120kB"]}
+    run(tmp_path / "out", **options)
+    assert run(tmp_path / "out", **options)[1].phases == {}
+    os.truncate(tmp_path / "out/m-120KB/model.safetensors", 999)
+    with pytest.raises(TightgridError, match="m-120KB/model.safetensors is truncated"):
+        run(tmp_path / "out", **options)
+
+
+def test_a_slash_after_the_name_of_a_gguf_does_not_make_it_a_folder(tmp_path, run):
+    assert run(f"{tmp_path}/a.gguf/").output == f"{tmp_path}/a.gguf"
+    assert (tmp_path / "a.gguf").read_bytes().startswith(b"GGUF")

@@ -71,7 +71,7 @@ class Format(ABC):
             consumer.check_source(self, source)
 
     def unfit_layers(self, source: Source) -> list[str]:
-        """The layers and stacks of experts that stay float under --size or --type, because no choice fits them."""
+        """The layers and stacks of experts that stay float, because the format or its consumers cannot take them."""
         return []
 
     def settled(self, recipe: Recipe, model: FloatModel, explicit: Collection[str]) -> Recipe:
@@ -148,7 +148,7 @@ class Target:
 
 def implied_format(output: str | os.PathLike[str], is_several: bool = False) -> str | None:
     """The format that the name of the output implies. Several sizes or types are GGUFs in a folder."""
-    is_named = os.fspath(output).lower().endswith(".gguf")
+    is_named = Path(output).name.lower().endswith(".gguf")
     if is_several and is_named:
         raise TightgridError(f"Several sizes or types make several files: give -o a folder, not {os.fspath(output)}.")
     return "gguf" if is_several or is_named else None

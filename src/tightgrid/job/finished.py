@@ -28,15 +28,22 @@ def _lasting(summary: Summary) -> dict[str, Any]:
     return scrubbed_report({key: value for key, value in summary.as_dict().items() if key not in _OF_ONE_RUN})
 
 
+def _known_digests(manifest: dict[str, Any]) -> dict[str, str]:
+    return manifest.get("sha256", {}) | manifest.get("files", {})
+
+
 def _record(folder: Path, job: str, report: dict[str, Any]) -> None:
-    """The card has no digest, since it is the user's to edit. A native checkpoint has those of its weights already."""
+    """Add the job and the files' digests to the manifest. The card has no digest, since it is the user's to edit."""
     manifest = read_json(folder / MANIFEST) if (folder / MANIFEST).exists() else {}
-    files = {path.relative_to(folder).as_posix(): path for path in sorted(folder.rglob("*")) if path.is_file()}
     digests = {
-        name: file_digest(path)
-        for name, path in files.items()
-        if path.name != "README.md" and name != MANIFEST and name not in manifest.get("sha256", ())
+        f"{inner.parent.name}/{name}": digest
+        for inner in sorted(folder.glob(f"*/{MANIFEST}"))
+        for name, digest in _known_digests(read_json(inner)).items()
     }
+    for path in sorted(folder.rglob("*")):
+        name = path.relative_to(folder).as_posix()
+        if path.is_file() and path.name != "README.md" and name not in {MANIFEST, *digests, *_known_digests(manifest)}:
+            digests[name] = file_digest(path)
     write_json(folder / MANIFEST, manifest | {"job": job, "files": digests} | report)
 
 
@@ -45,7 +52,7 @@ def record_result(folder: Path, job: str, summary: Summary) -> None:
 
 
 def record_results(folder: Path, job: str, summaries: list[Summary]) -> None:
-    """Of a folder that holds several outputs."""
+    """For a folder that holds several outputs."""
     outputs = [
         {"names": [*map(os.path.basename, summary.shards or [summary.output])], "summary": _lasting(summary)}
         for summary in summaries
@@ -68,7 +75,7 @@ def _recorded(destination: Destination) -> EarlierResult | None:
             for output in record.get("outputs", ())
         ]
         summaries = summaries or [_summary(record["summary"], [destination.name])]
-        return EarlierResult(record["job"], summaries, record.get("sha256", {}) | record["files"])
+        return EarlierResult(record["job"], summaries, _known_digests(record))
     return None
 
 

@@ -66,7 +66,8 @@ def make_plan(request: Request, ranks: Ranks) -> Plan:
     # From config.json and the tokenizer.
     source = Source(request.model, request.revision, request.trust_remote_code)
     recipe = _shared_recipe(request, source)
-    if recipe.size or recipe.type:
+    # With --bits, a layer that fits no block of a GGUF is refused: the user chose its grid, and may choose another.
+    if recipe.size or recipe.type or not request.format.holds_only_gguf_types:
         request = replace(request, ignore=[*request.ignore, *request.format.unfit_layers(source)])
     windows, spare = _read_text(request, source, recipe, ranks)
     free = min(ranks.gather(free_memory(request.device, request.max_memory)))

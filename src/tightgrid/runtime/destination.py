@@ -27,6 +27,8 @@ class Destination:
 
     def __init__(self, output: str | os.PathLike[str], is_file: bool = False, may_split: bool = False) -> None:
         self.name, self.is_file, self._may_split = as_argument(output), is_file, is_file and may_split
+        if is_file:
+            self.name = self.name.rstrip("/") or self.name
         self.path = Path(self.name).resolve()
         if re.search("[\ud800-\udfff]", str(self.path)):
             raise TightgridError(f"The path {str(self.path)!a} is not valid UTF-8, as readers need. Choose another -o.")

@@ -74,7 +74,11 @@ def test_only_listed_files_are_copied(tmp_path, folder, text, is_adapter):
 
 @pytest.mark.parametrize(
     ("name", "options"),
-    [("out", {}), ("out", {"format": "dense", "rotate": "fused"}), ("out", {"format": "gptq"}), ("out.gguf", {})],
+    [
+        *(("out", {"format": format}) for format in ("native", "gptq", "compressed-tensors", "mlx")),
+        ("out", {"format": "dense", "rotate": "fused"}),
+        ("out.gguf", {}),
+    ],
 )
 def test_no_local_path_is_written(tmp_path, folder, text, name, options, monkeypatch):
     monkeypatch.setenv("PATH", "")
