@@ -1,4 +1,4 @@
-"""Every command and pass on a device that is not the CPU, with a vocabulary of real size."""
+"""Every command and pass on a device that is not the CPU, with a vocabulary so large that tables stay on the host."""
 
 import csv
 import json
@@ -15,7 +15,7 @@ import torch
 import tightgrid
 from tightgrid.recipe import ENGINES, RULES
 
-SMALL = {"hidden_size": 32, "intermediate_size": 32, "head_dim": 8, "vocab_size": 32_000, "initializer_range": 0.2}
+SMALL = {"hidden_size": 32, "intermediate_size": 32, "head_dim": 8, "vocab_size": 2**14, "initializer_range": 0.2}
 FEW = ("--samples", 4, "--seq-len", 24)
 
 
@@ -35,6 +35,11 @@ def source(tmp_path_factory):
     return tiny.save(tmp_path_factory.mktemp("source"), dtype=torch.bfloat16, **SMALL)
 
 
+@pytest.fixture(scope="module")
+def one_block(tmp_path_factory):
+    return tiny.save(tmp_path_factory.mktemp("one_block"), dtype=torch.bfloat16, num_hidden_layers=1, **SMALL)
+
+
 @pytest.fixture
 def both(there, command):
     """The command's output on the device and on the CPU. {} in a word becomes the device's name."""
@@ -48,9 +53,10 @@ def both(there, command):
 
 
 def assert_same_model(folder, source):
-    """A rounding that falls the other way changes later ones."""
+    """The models are close but not equal, since a rounding that falls the other way changes later ones."""
     ours, theirs = (tiny.logits(tightgrid.load(folder / name)) for name in ("device", "cpu"))
-    errors = [tiny.distance(logits, tiny.logits(tiny.plain(source))) for logits in (ours, theirs)]
+    exact = tiny.logits(tiny.plain(source))
+    errors = [tiny.distance(logits, exact) for logits in (ours, theirs)]
     assert errors[0] == pytest.approx(errors[1], rel=0.15)
     assert tiny.distance(ours, theirs) < 0.5 * errors[1]
 
@@ -59,9 +65,9 @@ def test_the_device_keeps_cudas_rules(worker):
     assert worker.apply(on_device.broken_rules) == ["mixing", "numpy", "indexing the host", "generator"]
 
 
-def test_the_default_command_writes_its_text_there(both, tmp_path, source):
-    """The model is made sure of itself, so that both sample the same text however their sums are rounded."""
-    source = shutil.copytree(source, tmp_path / "source")
+def test_the_default_command_writes_its_text_there(both, tmp_path, one_block):
+    """The model's logits are sharpened, so that both sample the same text however their sums are rounded."""
+    source = shutil.copytree(one_block, tmp_path / "source")
     tiny.edit_tensors(source, lambda tensors: tensors["lm_head.weight"].mul_(8))
     both("quantize", source, "-o", tmp_path / "{}", *FEW, "--no-mixed-precision", "--bits=4")
     assert_same_model(tmp_path, source)
@@ -74,10 +80,10 @@ def test_the_default_command_writes_its_text_there(both, tmp_path, source):
         "--preset paper --group-size 16 --rotate whiten --engine qronos --distill 1",
     ],
 )
-def test_a_preset_gives_the_cpus_model(both, tmp_path, source, text, options):
-    words = ["--calibration", text, *FEW, "--no-mixed-precision", *options.split()]
-    both("quantize", source, "-o", tmp_path / "{}", *words)
-    assert_same_model(tmp_path, source)
+def test_a_preset_gives_the_cpus_model(both, tmp_path, one_block, text, options):
+    words = ["--calibration", text, *FEW, "--no-mixed-precision", "--candidates=8", *options.split()]
+    both("quantize", one_block, "-o", tmp_path / "{}", *words)
+    assert_same_model(tmp_path, one_block)
 
 
 @pytest.mark.parametrize(("family", "changes"), [("gpt2", {"n_inner": 32}), ("gemma2", {}), ("mixtral", {})])
@@ -100,9 +106,11 @@ def test_types_and_a_table_are_chosen_and_run_there(both, tmp_path, text):
 
 
 @pytest.mark.parametrize("format", ["dense", "compressed-tensors", "gptq", "gguf"])
-def test_an_export_is_checked_there(both, tmp_path, source, text, format):
+def test_an_export_is_checked_there(both, tmp_path, one_block, text, format):
     words = ["--bits=4", "--format", format, "--calibration", text, "--preset=fast", "--engine=rtn", "--json", *FEW]
-    ours, theirs = (json.loads(out)["check"]["kl"] for out in both("quantize", source, "-o", tmp_path / "{}", *words))
+    ours, theirs = (
+        json.loads(out)["check"]["kl"] for out in both("quantize", one_block, "-o", tmp_path / "{}", *words)
+    )
     assert ours == pytest.approx(theirs, rel=0.1)
 
 
@@ -131,7 +139,7 @@ def test_the_commands_that_use_a_model(both, there, tmp_path, source, text):
 
 
 def cells(path):
-    """Those that are text, and those that are numbers."""
+    """A CSV file's text cells, and its numbers."""
     labels, numbers = [], []
     for row in csv.reader(path.read_text().splitlines()):
         for cell in row:

@@ -1,10 +1,8 @@
 """Two ranks on the loopback address."""
 
 import json
-import os
 import socket
-import subprocess
-import sys
+from pathlib import Path
 
 import forked
 import pytest
@@ -12,7 +10,15 @@ import tiny
 
 import tightgrid
 
-OPTIONS = {"preset": "best", "bits": 3.5, "samples": 16, "seq_len": 64, "distill": 1, "teacher_samples": 4}
+OPTIONS = {
+    "preset": "best",
+    "bits": 3.5,
+    "samples": 16,
+    "seq_len": 32,
+    "candidates": 8,
+    "distill": 1,
+    "teacher_samples": 4,
+}
 LOOPBACK = {"GLOO_SOCKET_IFNAME": socket.if_nameindex()[0][1], "OMP_NUM_THREADS": "1"}
 MORTAL = """
 import os
@@ -52,22 +58,14 @@ def free_port():
 
 
 def torchrun(folder, words):
-    launch = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}", "--no-python"]
-    words = [
-        sys.executable,
-        "-m",
-        "torch.distributed.run",
-        *launch,
-        sys.executable,
-        "-m",
-        "tightgrid",
-        *map(str, words),
-    ]
-    return subprocess.run(words, cwd=folder, env=os.environ | LOOPBACK, capture_output=True, text=True, timeout=600)
+    """The real launcher. It forks its ranks, which saves each of them the slow imports."""
+    launch = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}", "--start-method=fork"]
+    program = ["--run-path", Path(tightgrid.__file__).with_name("__main__.py")]
+    return forked.run(*launch, *program, *words, folder=folder, module="torch.distributed.run", **LOOPBACK)
 
 
 def two_ranks(words, **options):
-    """With the variables that torchrun sets, and without its start-up."""
+    """Start both ranks with the variables that torchrun sets, so that each one's exit status and output are seen."""
     shared = {"WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
     started = [forked.start(*words, RANK=rank, LOCAL_RANK=rank, **shared | LOOPBACK | options) for rank in "01"]
     return [finish() for finish in started]
@@ -82,9 +80,9 @@ def test_a_rank_dies_the_run_goes_on_and_ends_close_to_one_ranks(tmp_path, llama
     assert "give the same command again" in survivor.err
     assert not (tmp_path / "out").exists()
     done = torchrun(tmp_path, words)
-    assert done.returncode == 0, done.stderr
-    assert "Going on from the work" in done.stderr
-    assert 3.4 < json.loads(done.stdout)["bits_per_weight"] <= 3.5
+    assert done.status == 0, done.err
+    assert "Going on from the work" in done.err
+    assert 3.4 < json.loads(done.out)["bits_per_weight"] <= 3.5
     tiny.quantize(llama, tmp_path / "alone", **OPTIONS)
     two, one = (tightgrid.evaluate(tmp_path / name, reference=llama, windows=32)["kl"] for name in ("out", "alone"))
     assert two == pytest.approx(one, rel=0.1)
@@ -113,6 +111,7 @@ def test_ranks_on_a_device_that_is_named_without_an_index(tmp_path, text, comman
 def test_ranks_fill_a_size_as_one_does(tmp_path, text, command):
     source = tiny.save(tmp_path / "source", hidden_size=256, num_hidden_layers=1, tie_word_embeddings=True)
     words = ["quantize", source, "--calibration", text, "--samples=33", "--seq-len=16", "--size=150kB", "--json"]
+    words += ["--candidates=8"]
     first, second = two_ranks([*words, "-o", tmp_path / "two.gguf"])
     assert (first.status, second.status) == (0, 0), first.err + second.err
     assert command(*words, "-o", tmp_path / "one.gguf").status == 0
