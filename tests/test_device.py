@@ -25,6 +25,12 @@ def worker():
         yield pool
 
 
+@pytest.fixture(autouse=True)
+def same_shortcuts_on_the_cpu():
+    with on_device.shortcuts():
+        yield
+
+
 @pytest.fixture
 def there(worker):
     return lambda *words, **options: worker.apply(on_device.command, (words,), options)
@@ -69,7 +75,7 @@ def test_the_default_command_writes_its_text_there(both, tmp_path, one_block):
     """The model's logits are sharpened, so that both sample the same text however their sums are rounded."""
     source = shutil.copytree(one_block, tmp_path / "source")
     tiny.edit_tensors(source, lambda tensors: tensors["lm_head.weight"].mul_(8))
-    both("quantize", source, "-o", tmp_path / "{}", *FEW, "--no-mixed-precision", "--bits=4")
+    both("quantize", source, "-o", tmp_path / "{}", *FEW, "--no-mixed-precision", "--bits=4", "--candidates=8")
     assert_same_model(tmp_path, source)
 
 
@@ -90,6 +96,7 @@ def test_a_preset_gives_the_cpus_model(both, tmp_path, one_block, text, options)
 def test_other_tables_and_experts(both, tmp_path, text, family, changes):
     source = tiny.save(tmp_path / "source", family, **SMALL | changes | {"num_hidden_layers": 1})
     words = ["--calibration", text, *FEW, "--no-mixed-precision", "--preset", "fast", "--distill", 1]
+    words += ["--candidates=8"]
     both("quantize", source, "-o", tmp_path / "{}", *words)
     assert_same_model(tmp_path, source)
 

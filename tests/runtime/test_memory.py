@@ -19,7 +19,8 @@ GB = 10**9
 
 @pytest.mark.parametrize("options", [{"group_size": 48}, {"group_size": 24, "groups": "ordered"}], ids=str)
 def test_a_model_too_large_for_memory_gets_the_same_result_one_block_at_a_time(tmp_path, llama, text, options):
-    options |= {"bits": 2, "samples": 32, "distill": 2, "drift": 0.5, "mixed_precision": False, "calibration": text}
+    options |= {"bits": 2, "samples": 16, "distill": 2, "drift": 0.5, "mixed_precision": False, "calibration": text}
+    options |= {"candidates": 8}
     least = tiny.quantize(llama, tmp_path / "out", dry_run=True, **options).least_memory
     for name, spare in (("whole", 3_300_000), ("streamed", 1000)):  # neither leaves room to tune the codes
         forecast = tiny.quantize(llama, tmp_path / name, max_memory=least + spare, dry_run=True, **options)

@@ -111,7 +111,7 @@ def test_ranks_on_a_device_that_is_named_without_an_index(tmp_path, text, comman
 def test_ranks_fill_a_size_as_one_does(tmp_path, text, command):
     source = tiny.save(tmp_path / "source", hidden_size=256, num_hidden_layers=1, tie_word_embeddings=True)
     words = ["quantize", source, "--calibration", text, "--samples=33", "--seq-len=16", "--size=150kB", "--json"]
-    words += ["--candidates=8"]
+    words += ["--candidates=4", "--no-shrinkage"]
     first, second = two_ranks([*words, "-o", tmp_path / "two.gguf"])
     assert (first.status, second.status) == (0, 0), first.err + second.err
     assert command(*words, "-o", tmp_path / "one.gguf").status == 0

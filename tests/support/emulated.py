@@ -49,9 +49,9 @@ class _Backend(_DummyBackendModule):
         counts["waits"] += 1
 
     def utilization(self, device=None):
-        """It counts as busy if anything was launched since it was last asked."""
+        """The device counts as busy if anything was launched since the last call."""
         before, self.launches = getattr(self, "launches", 0), counts["launches"]
-        return 100 * (self.launches != before)
+        return 0 if self.launches == before else 100
 
     def set_device(self, device):
         if torch.device(device).index is None:
@@ -137,7 +137,7 @@ class Emulated(torch.Tensor):
 
 
 def _unwrapped(value, given):
-    """Also lists the tensors met."""
+    """`value` with plain tensors in place of emulated ones. Every tensor in it is also appended to `given`."""
     if isinstance(value, torch.Tensor):
         given.append(value)
         return value.inner if type(value) is Emulated else value
@@ -147,29 +147,33 @@ def _unwrapped(value, given):
 
 
 def _check_mixing(function, arguments, given):
-    packet, hosted = function.overloadpacket, [tensor for tensor in given if type(tensor) is not Emulated]
-    if packet in _INDEXED and hosted:
+    packet, on_host = function.overloadpacket, [tensor for tensor in given if type(tensor) is not Emulated]
+    if packet in _INDEXED and on_host:
         if arguments[0].is_cpu:
             raise RuntimeError("indices should be either on cpu or on the same device as the indexed tensor (cpu)")
-        hosted = [tensor for tensor in hosted if not any(tensor is index for index in arguments[1])]
-    for tensor in () if packet in _COPIES else hosted:
+        on_host = [tensor for tensor in on_host if not any(tensor is index for index in arguments[1])]
+    if packet in _COPIES:
+        return
+    for tensor in on_host:
         if tensor.ndim or (tensor is arguments[0] and function._schema.is_mutable):
             raise RuntimeError(f"Expected all tensors to be on the same device, but found two in {function}")
 
 
 def _tally(function, given, device):
-    """The host waits for a number or a shape that the device works out, and for a copy either way."""
+    """Count launches and waits. The host waits for a number or a shape from the device, and for a copy either way."""
     packet, places = function.overloadpacket, {tensor.device.type for tensor in given if tensor.ndim}
     crosses = packet in _COPIES | _INDEXED and len(places | ({device.type} if device else set())) > 1
     is_masked = packet is aten.index and any(tensor.dtype == torch.bool for tensor in given[1:])
-    counts["waits"] += crosses or is_masked or packet in _AWAITED
-    counts["launches"] += not (function.is_view or packet in _FREE)
+    if crosses or is_masked or packet in _AWAITED:
+        counts["waits"] += 1
+    if not function.is_view and packet not in _FREE:
+        counts["launches"] += 1
 
 
 def _wrapped(result, given):
     if isinstance(result, torch.Tensor):
         changed = next((tensor for tensor in given if getattr(tensor, "inner", tensor) is result), None)
-        return Emulated(result) if changed is None else _in_step(changed)
+        return Emulated(result) if changed is None else _with_inner_shape(changed)
     return type(result)([_wrapped(each, given) for each in result]) if isinstance(result, list | tuple) else result
 
 
@@ -188,8 +192,8 @@ def _run(function, *arguments, **options):
     return _wrapped(result, given if function._schema.is_mutable else ())
 
 
-def _in_step(tensor):
-    """After an operation that may have changed the inner tensor's shape in place."""
+def _with_inner_shape(tensor):
+    """Give `tensor` its inner tensor's shape, which an operation may have changed in place."""
     if isinstance(tensor, Emulated) and (tensor.shape, tensor.stride()) != (tensor.inner.shape, tensor.inner.stride()):
         tensor.data = Emulated(tensor.inner)
     return tensor

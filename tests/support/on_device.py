@@ -1,8 +1,9 @@
 """What tests/test_device.py runs in the process that has the emulated device."""
 
 import io
-from contextlib import redirect_stderr, redirect_stdout
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import torch
 
@@ -15,8 +16,17 @@ from tightgrid.runtime.memory import plan_memory
 from tightgrid.runtime.streams import Streams
 
 
+@contextmanager
+def shortcuts():
+    """Rows are solved in two waves, and figures are drawn but not rendered. No code that meets a device is skipped."""
+    unrendered = patch("tightgrid.studies.figures.save", lambda figure, path: path.touch())
+    with patch("tightgrid.solver.coupling.WAVES", 2), unrendered:
+        yield
+
+
+@shortcuts()
 def command(words, taken=0):
-    """`taken` bytes belong to another program. `peak` is the most that the command held."""
+    """Run a command there, while another program has `taken` bytes. The result's `peak` is the most that it held."""
     from emulated import memory
 
     memory.free_for_us = memory.total - taken
@@ -56,7 +66,7 @@ def matrix(weight, hessian, **options):
 
 
 def spilled(folder):
-    """The device's bytes in use while a tensor is away, and whether it comes back as the model last left it."""
+    """The device's bytes in use while a tensor is on disk, and the means of two tensors that have come back."""
     from emulated import DEVICE, memory
 
     from tightgrid.runtime.spill import Spill
@@ -84,7 +94,7 @@ def starve(group, grid):
 
 
 def reads(folder):
-    """For each block in turn: the other thread's reads that were over before its work was, and those that it used."""
+    """For each block: how many weights were read ahead during its work, and how many of its own were read ahead."""
     from emulated import DEVICE
 
     model, recipe, found = FloatModel(Source(folder), DEVICE), resolve(), []
