@@ -67,7 +67,8 @@ def byte_level(*patterns, frame=None, normalizer=None, space=False, edit=None, *
     return transformers.PreTrainedTokenizerFast(tokenizer_object=made, **options)
 
 
-def sentencepiece_files(**settings):
+@cache
+def _sentencepiece_model():
     model = io.BytesIO()
     sentencepiece.SentencePieceTrainer.train(
         sentence_iterator=iter([tiny.prose(30, seed) for seed in range(30)] + list(probes.ORDINARY) * 9),
@@ -80,8 +81,12 @@ def sentencepiece_files(**settings):
         minloglevel=2,
         num_threads=1,
     )
+    return model.getvalue()
+
+
+def sentencepiece_files(**settings):
     settings = {"tokenizer_class": "LlamaTokenizer", "add_bos_token": True} | settings
-    return {"tokenizer.model": model.getvalue(), "tokenizer_config.json": settings}
+    return {"tokenizer.model": _sentencepiece_model(), "tokenizer_config.json": settings}
 
 
 @cache

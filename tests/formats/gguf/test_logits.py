@@ -17,6 +17,7 @@ IDS = torch.tensor(tiny.tokenizer()(tiny.prose(60))["input_ids"][:80])
 YARN = {"rope_type": "yarn", "factor": 4.0, "original_max_position_embeddings": 64}
 LLAMA3 = YARN | {"rope_type": "llama3", "low_freq_factor": 1.0, "high_freq_factor": 4.0}
 BETAS = YARN | {"beta_fast": 4, "beta_slow": 2}
+ROUNDED = {"bits": 8, "rotate": "none", "engine": "rtn", "rule": "minmax", "samples": 1, "seq_len": 16}
 CHANGES = {
     "llama": {"attention_bias": True, "mlp_bias": True},
     "mistral": {"head_dim": 32},
@@ -32,7 +33,7 @@ def natives(tmp_path_factory, text):
     folder = tmp_path_factory.mktemp("natives")
     for family, changes in CHANGES.items():
         source = tiny.save(folder / f"{family}-source", family, **changes)
-        tiny.quantize(source, folder / family, calibration=text, bits=8, rotate="none", ignore=["*mlp*", "0.*attn"])
+        tiny.quantize(source, folder / family, calibration=text, ignore=["*mlp*", "0.*attn"], **ROUNDED)
     return folder
 
 

@@ -18,6 +18,7 @@ from tightgrid.formats.gguf.blocks import encode
 from tightgrid.formats.gguf.format import Gguf
 from tightgrid.formats.gguf.reading import rows as stored_rows
 from tightgrid.formats.gguf.template import file as template_file
+from tightgrid.formats.gguf.template.conversion import ByTemplate, check_template
 from tightgrid.formats.gguf.template.file import TemplateFile
 from tightgrid.formats.gguf.template.orders import regular_order
 from tightgrid.formats.gguf.template.rows import Candidate, Pool, sketch
@@ -56,17 +57,25 @@ def swapped(tensor):
     return tensor[order]
 
 
+# Values are matched without the vocabulary, which takes most of the time to write.
+NO_VOCABULARY = {f"tokenizer.ggml.{key}": None for key in ("tokens", "token_type", "merges")}
+
+
 @pytest.mark.parametrize(
     ("family", "ignore"),
     [("gpt_neox", ()), ("olmoe", ()), ("arcee", ("self_attn",)), ("falcon_h1", ()), ("qwen3_5_text", ())],
 )
 def test_the_slightest_change_of_any_tensor_is_refused(made, tmp_path, family, ignore):
     source, path = made(family).source, tmp_path / "float.gguf"
+    model = opened(source, ignore)
     for name in matched(source, write_template(path, source, family, kind="BF16"), ignore).format.template.tensors:
         for change in (nudged, swapped):
-            write_template(path, source, family, edit(name, change), kind="BF16")
+            write_template(path, source, family, edit(name, change), kind="BF16", keys=NO_VOCABULARY)
             with pytest.raises(TightgridError, match=rf"no template for this model: its {name}\b.* Make it from"):
-                matched(source, path, ignore)
+                if name in template_file.ROTARY:
+                    check_template(TemplateFile(path), model.source)
+                else:
+                    ByTemplate(TemplateFile(path), model.source, model)
 
 
 def test_a_large_tensor_is_compared_a_piece_at_a_time_to_its_end(made, tmp_path, monkeypatch):

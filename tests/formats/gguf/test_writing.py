@@ -10,9 +10,12 @@ from exporting import Exporting
 import tightgrid
 from tightgrid import TightgridError
 from tightgrid.formats.gguf import families
+from tightgrid.formats.gguf.blocks import block_type, encode
 from tightgrid.formats.native import Checkpoint
+from tightgrid.model.packed import Scheme
 from tightgrid.model.source import Source
 
+FEW_TOKENS = {"samples": 1, "seq_len": 32}
 WIDE = {"hidden_size": 256, "intermediate_size": 256, "head_dim": 64, "num_hidden_layers": 1}
 
 
@@ -33,6 +36,17 @@ def name_in(path):
         (7, {}, "Q8_0"),
         (8, {}, "Q8_0"),
     ],
+)
+def test_the_smallest_type_that_holds_integers_exactly(bits, options, kind):
+    weight = tiny.layer_problem(rows=8, columns=512)[0].float()
+    matrix = tightgrid.quantize_matrix(weight, bits=bits, **{"group_size": 256, "rotate": "none"} | options)
+    assert block_type(Scheme.of(matrix), narrow=options.get("grid") == "narrow") == kind
+    decoded = gguf.dequantize(encode(matrix, kind).numpy(), gguf.GGMLQuantizationType[kind])
+    assert torch.equal(torch.from_numpy(decoded), matrix.dequantize())
+
+
+@pytest.mark.parametrize(
+    ("bits", "options", "kind"), [(2, {"grid": "narrow"}, "TQ2_0"), (3, {"group_size": 64}, "Q4_0")]
 )
 def test_ggufs_decoder_gives_our_weights(tmp_path, text, bits, options, kind):
     source = tiny.save(tmp_path / "source", "qwen3", **WIDE)
@@ -56,7 +70,7 @@ def test_transformers_reads_the_gguf_file_back_as_the_same_model(tmp_path, text,
     changes = {"qwen3": {"head_dim": 128}}.get(family, {})
     source = tiny.save(tmp_path / "source", family, dtype=torch.bfloat16, **changes)
     tiny.tokenizer(chat_template="{{ messages[0].content }}").save_pretrained(source)
-    tiny.quantize(source, tmp_path / "native", calibration=text, ignore=["0.mlp", "1.*attn"])
+    tiny.quantize(source, tmp_path / "native", calibration=text, ignore=["0.mlp", "1.*attn"], **FEW_TOKENS)
     tightgrid.export(tmp_path / "native", tmp_path / "model.gguf", format="gguf")
     theirs = transformers.AutoModelForCausalLM.from_pretrained(tmp_path, gguf_file="model.gguf", dtype=torch.float32)
     with torch.no_grad():
@@ -90,7 +104,7 @@ def test_export_rounds_a_table_that_quantize_would_calibrate(tmp_path, llama, qu
 
 def test_the_name_is_the_sources_and_the_bytes_do_not_depend_on_the_outputs(tmp_path, llama, text):
     for name in ("a.gguf", "b.gguf"):
-        tiny.quantize(llama, tmp_path / name, format="gguf", calibration=text, rotate="fused")
+        tiny.quantize(llama, tmp_path / name, format="gguf", calibration=text, rotate="fused", **FEW_TOKENS)
     assert name_in(tmp_path / "a.gguf") == llama.name
     assert (tmp_path / "a.gguf").read_bytes() == (tmp_path / "b.gguf").read_bytes()
 

@@ -45,7 +45,7 @@ class Comparison:
         self.original, self.vocabulary = original, vocabulary
         self.probes = probes(original, vocabulary)
         texts = [*ORDINARY, *(text for group in self.probes.values() for text in group)]
-        self.expected = {text: original.encode(text) for text in texts}
+        self.expected = original.encode_each(texts)
         # If llama.cpp must stop adding a space for the sake of chats, a probe may bring that space itself.
         self._lead = ""
 

@@ -94,6 +94,11 @@ class Original:
         """The tokens of a text, without BOS or EOS."""
         return list(self.reader(text, add_special_tokens=False, verbose=False)["input_ids"])
 
+    def encode_each(self, texts: list[str]) -> dict[str, list[int]]:
+        """The same for many texts, which is quicker in one call."""
+        rows = self.reader(texts, add_special_tokens=False, verbose=False)["input_ids"]
+        return dict(zip(texts, map(list, rows), strict=True))
+
     def rendered(self, template: str, messages: list[dict[str, Any]], **variables: Any) -> str:
         with bounded():
             return self.reader.apply_chat_template(
