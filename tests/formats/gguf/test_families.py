@@ -5,6 +5,7 @@ from functools import cache
 from types import SimpleNamespace
 
 import gguf
+import handmade
 import llama
 import pytest
 import releases
@@ -47,15 +48,12 @@ def written(name, base, text):
     target.format.check_source(native)
     target.check(outline)
 
-    def run(path):
-        exporting.write(path)
-        return exporting.read(path, IDS)
-
-    reading = run(path := folder / "model.gguf")
+    exporting.write(path := folder / "model.gguf")
+    reading = exporting.read(path, IDS)
     with torch.no_grad():
         expected, packed = (each(input_ids=reading.ids[None]).logits[0, :-1] for each in (model, native.load()))
     found = {"name": name, "notes": target.remarks(outline).notes, "outline": outline, "native": native}
-    return SimpleNamespace(**found, path=path, run=run, reading=reading, expected=expected, packed=packed)
+    return SimpleNamespace(**found, path=path, write=exporting.write, reading=reading, expected=expected, packed=packed)
 
 
 def error(found, expected):
@@ -88,11 +86,15 @@ def split_ungrouped(config, layout):
 def test_it_does_not_with_another_layout(family, tmp_path, monkeypatch):
     """Each change is left out in turn, and a family that has none gets Gemma's."""
     entry, has_experts = families.family_of(family.native.config), family.outline.contents.expert_stacks
+    text = tiny.tokenizer().decode(family.reading.ids)
     wrong = {split_experts: [swap_halves], group_by_kind: [split_ungrouped], None: [add_one_to_norms]}
     for change in [each for each in entry.changes if each is not split_experts or has_experts] or [None]:
         changes = (*(each for each in entry.changes if each is not change), *wrong.get(change, []))
         monkeypatch.setitem(families.FAMILIES, entry.architecture, replace(entry, changes=changes))
-        assert not error(family.run(tmp_path / "wrong.gguf").logits, family.expected) < 3 * allowed(family), change
+        family.write(tmp_path / "wrong.gguf")
+        ids, logits = handmade.llama_cpp_logits(tmp_path / "wrong.gguf", text)
+        assert ids == family.reading.ids.tolist()
+        assert not error(logits, family.expected) < 3 * allowed(family), change
 
 
 @torch.no_grad()

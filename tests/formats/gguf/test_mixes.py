@@ -20,6 +20,8 @@ from tightgrid.formats.gguf.mixes import MIXES, draft_blocks, mixed_types
 
 WIDE = {"hidden_size": 256, "intermediate_size": 512, "num_attention_heads": 8, "head_dim": 32}
 ALIASES = ("Q3_K", "Q4_K", "Q5_K")
+# Each has the rules of another name, with other types in them.
+ALIKE = ("TQ1_0", "IQ1_M", "IQ1_S", "IQ2_XS", "IQ2_S", "IQ4_NL", "Q5_0", "Q4_1", "Q5_1", "Q5_K_S")
 KINDS = {int: "UINT32", float: "FLOAT32", str: "STRING"}
 
 
@@ -112,7 +114,8 @@ def test_the_names_are_llama_quantizes():
 def test_every_name(dry_run, tmp_path, model):
     description = MODELS[model]()
     path = write_header(tmp_path / "model.gguf", *description)
-    skipped = {"untied": (), "576 wide": (*ALIASES, "Q1_0")}.get(model, ALIASES)  # it has no fallback for Q1_0
+    # llama-quantize has no fallback for Q1_0 in rows that it does not divide.
+    skipped = {"untied": (), "576 wide": (*ALIASES, "Q1_0")}.get(model, ALIASES + ALIKE)
     for name in MIXES.keys() - skipped:
         assert mixed_types(name, *description) == dry_run(path, name), name
 
