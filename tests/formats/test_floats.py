@@ -61,6 +61,7 @@ def by_the_printed_line(done):
         ("qwen3_moe", "FP8", "fast"),
     ],
 )
+@pytest.mark.skipif(not tiny.READS_PACKED, reason="needs transformers 5.27 as the reader")
 def test_transformers_computes_the_same(tmp_path, run, family, name, preset):
     summary, done = run(family, type=name, preset=preset), exported(tmp_path)
     theirs = by_the_printed_line(done)

@@ -206,6 +206,7 @@ def test_the_printed_line_runs(tmp_path, built, family):
     assert ("vllm serve" in str(done.commands)) == (family not in ("mamba", "recurrent_gemma"))
 
 
+@pytest.mark.skipif(not tiny.READS_PACKED, reason="needs transformers 5.27 as the reader")
 def test_a_readers_refusal_fails_the_run_unless_the_reader_is_too_old(tmp_path, built, monkeypatch):
     monkeypatch.setattr(consumer, "_needs_floats", lambda layout: False)
     with pytest.raises(TightgridError, match="transformers cannot run the result, so it was not kept: 'FalconLinear'"):

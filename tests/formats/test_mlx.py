@@ -17,7 +17,7 @@ from safetensors.torch import load_file
 import tightgrid
 from tightgrid import TightgridError
 from tightgrid.formats.consumers import mlx_lm as consumer
-from tightgrid.formats.folders import mlx, tokens
+from tightgrid.formats.folders import mlx, mlx_families, tokens
 from tightgrid.formats.folders.mlx import MlxWriter
 from tightgrid.formats.folders.unpacking import unpacked
 from tightgrid.model.source import Source
@@ -183,6 +183,13 @@ def test_qwen3_5_has_mixed_widths_under_mlx_lms_names_and_its_draft_head_is_name
     assert described["language_model.model.embed_tokens"]["bits"] == 8
     assert any(note.endswith("are left out: mtp.layers.0.*.") for note in summary.notes)
     assert_our_decoder_agrees(tmp_path / "out")
+
+
+def test_rope_parameters_win_over_a_stale_older_key(tmp_path):
+    releases.config("qwen3-next").save_pretrained(tmp_path)
+    tiny.edit_json(tmp_path / "config.json", lambda config: config.update(rope_theta=7.0, partial_rotary_factor=0.25))
+    found, used = mlx_families.settings(source := Source(tmp_path)), source.config.rope_parameters
+    assert (found["rope_theta"], found["partial_rotary_factor"]) == (500.0, used["partial_rotary_factor"])
 
 
 def test_longrope_is_kept_with_a_note(tmp_path):

@@ -87,6 +87,7 @@ def test_the_label_says_whether_vllm_needs_a_gpu(tmp_path, source, options, labe
     assert next(iter(tiny.quantize(source, tmp_path / "out", **ROUGH | options).commands)) == label
 
 
+@pytest.mark.skipif(not tiny.READS_PACKED, reason="needs transformers 5.27 as the reader")
 def test_vllm_finds_a_packed_table_by_its_class(tmp_path, source):
     summary = tiny.quantize(source, tmp_path / "out", format="compressed-tensors", embedding_bits=4, **ROUGH)
     (group,) = json.loads((tmp_path / "out/config.json").read_text())["quantization_config"]["config_groups"].values()

@@ -143,6 +143,7 @@ def test_a_native_checkpoint_of_a_type_exports_as_that_gguf(tmp_path, wide, text
         tightgrid.export(tmp_path / "native", tmp_path / "ct", format="compressed-tensors")
 
 
+@pytest.mark.skipif(not tiny.READS_PACKED, reason="needs transformers 5.27 as the reader")
 def test_transformers_runs_the_tables_of_compressed_tensors(tmp_path, llama, text):
     options = {"format": "compressed-tensors", "bits": 4, "embedding_bits": 4}
     summary = tiny.quantize(llama, tmp_path / "out", calibration=text, **options)

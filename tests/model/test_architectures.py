@@ -18,6 +18,8 @@ SPREAD = "bloom falcon_h1 gemma3 gpt_neox gpt_oss deepseek_v3 jamba lfm2 mamba p
 @pytest.mark.parametrize("model_type", SPREAD.split())
 def test_at_8_bits_the_model_is_the_same(tmp_path, model_type, monkeypatch):
     """Two blocks are enough for one of each kind that these hybrids have."""
+    if model_type in ("gemma3", "mamba") and not tiny.READS_PACKED:
+        pytest.skip("needs transformers 5.27 as the reader")
     monkeypatch.setitem(shrunk.SPECIAL, "deepseek_v3", {"first_k_dense_replace": 1})
     expected = shrunk.build(model_type, tmp_path / "source", 2)
     outcome, detail, exported = shrunk.round_trip(tmp_path, expected, "balanced")
@@ -25,6 +27,7 @@ def test_at_8_bits_the_model_is_the_same(tmp_path, model_type, monkeypatch):
     assert exported == ("refused" if model_type == "gpt_oss" else "works"), detail
 
 
+@pytest.mark.skipif(not tiny.READS_PACKED, reason="needs transformers 5.27 as the reader")
 def test_rwkv_which_divides_weights_in_place_from_its_seventh_block(tmp_path):
     outcome, detail, exported = shrunk.round_trip(tmp_path, shrunk.build("rwkv", tmp_path / "source", 7), "fast")
     assert outcome == "works", detail

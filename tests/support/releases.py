@@ -122,7 +122,7 @@ def model(name, whole=True, **changes):
     """All that starts as a constant is random too, so that mishandling it shows. Routers are sure of themselves."""
     torch.manual_seed(0)
     auto = transformers.AutoModelForImageTextToText if whole and name in WHOLE else transformers.AutoModelForCausalLM
-    made = auto.from_config(config(name, whole, **changes)).eval()
+    made = auto.from_config(config(name, whole, **changes), attn_implementation="eager").eval()
     for path, tensor in made.state_dict().items():
         if tensor.ndim == 1:
             tensor += 0.2 * torch.randn_like(tensor)

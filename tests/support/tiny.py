@@ -6,11 +6,14 @@ from functools import cache
 
 import torch
 import transformers
+from packaging.version import Version
 from safetensors.torch import load_file, save_file
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, trainers
 
 import tightgrid
 
+# An older transformers quantizes, but does not read every compressed-tensors folder.
+READS_PACKED = Version(transformers.__version__) >= Version("5.27")
 VOCABULARY = 320
 SIZES = {
     "vocab_size": VOCABULARY,

@@ -19,6 +19,7 @@ from tightgrid.formats.outline import Outline
 from tightgrid.grids.levels import E2M1
 from tightgrid.model.residency import Residency
 from tightgrid.model.source import Source
+from tightgrid.model.source.architecture import attention_options
 
 _OLDEST = "0.18"  # earlier versions lay out odd widths in another way
 _UNPACKING = "5.27"  # the first transformers that can be told to unpack as it loads
@@ -154,13 +155,18 @@ def _auto_class(skeleton: Any) -> str:
 
 def _from_pretrained_line(source: Source, path: str, options: str = "") -> str:
     trust = ", trust_remote_code=True" if needs_trust(source) else ""
+    options += "".join(f", {name}={value!r}" for name, value in attention_options(source.config).items())
     return f"{_auto_class(source.skeleton())}.from_pretrained({path!r}{options}{trust})"
 
 
 def compressed_model(path: Path, skeleton: Any, trust_remote_code: bool, dtype: torch.dtype = torch.float32) -> Any:
     """A compressed-tensors folder as transformers reads it. `Source` would decode FP8 by itself."""
     model, report = getattr(transformers, _auto_class(skeleton)).from_pretrained(
-        path, dtype=dtype, trust_remote_code=trust_remote_code, output_loading_info=True
+        path,
+        dtype=dtype,
+        trust_remote_code=trust_remote_code,
+        output_loading_info=True,
+        **attention_options(skeleton.config),
     )
     if report["missing_keys"]:
         raise ValueError(f"it finds no {min(report['missing_keys'])}")

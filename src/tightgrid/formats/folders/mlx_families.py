@@ -184,7 +184,9 @@ def _spelled_out(config: Any, published: dict[str, Any]) -> dict[str, Any]:
     known |= {alias: known.get(name) for alias, name in config.attribute_map.items()}
     plain = {key: value for key, value in known.items() if isinstance(value, int | float | str) and key[0] != "_"}
     plain.pop("model_file", None)
-    found = _implied(config) | plain
+    found = (implied := _implied(config)) | plain
+    # transformers goes by rope_parameters, and may save another value under the older key that mlx-lm reads.
+    published = published | {key: implied[key] for key in ("rope_theta", "partial_rotary_factor") if key in implied}
     if limits := getattr(config, "time_step_limit", None):  # before 0.32 mlx-lm cannot read transformers' infinity
         published = published | {"time_step_limit": [min(limit, 1e30) for limit in limits]}
     return (

@@ -19,6 +19,7 @@ from tightgrid.formats.gguf.reading.header import Stored, damaged
 from tightgrid.formats.gguf.reading.rows import all_values, row_values
 from tightgrid.model.experts import stacked_experts, unstack
 from tightgrid.model.source import Source
+from tightgrid.model.source.architecture import attention_options
 
 _WEIGHTS_AT_ONCE = 2**22
 
@@ -189,7 +190,7 @@ class Decoder:
 
 def bare_model(config: Any) -> Any:
     with torch.device("meta"):
-        return transformers.AutoModelForCausalLM.from_config(config, dtype=torch.float32)
+        return transformers.AutoModelForCausalLM.from_config(config, dtype=torch.float32, **attention_options(config))
 
 
 @torch.no_grad()

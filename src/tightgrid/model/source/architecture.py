@@ -26,6 +26,12 @@ def _check_depth(name: str, config: dict[str, Any]) -> None:
             )
 
 
+def attention_options(config: Any) -> dict[str, str]:
+    """Options for building a model. By default, transformers 5.17 drops Gemma 2's cap on attention in silence."""
+    is_capped = getattr(config.get_text_config(decoder=True), "attn_logit_softcapping", None)
+    return {"attn_implementation": "eager"} if is_capped else {}
+
+
 def drop_quantization(config: Any) -> None:
     for part in (config, config.get_text_config(decoder=True)):
         vars(part).pop("quantization_config", None)

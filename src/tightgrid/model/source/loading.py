@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from tightgrid.errors import TightgridError, first_line
 from tightgrid.model.source.adapter import open_origin
+from tightgrid.model.source.architecture import attention_options
 from tightgrid.model.source.companions import companions, is_paper
 from tightgrid.model.source.deferred import Deferred, computed, held_back, is_only_held_back, replace_tensors
 from tightgrid.model.source.folder import changed_during_the_run, check_not_a_pointer
@@ -133,6 +134,7 @@ class Source:
             self.check_quantizable()  # transformers would take codes for weights
             self._check_whole()
         options.setdefault("dtype", self.dtype)
+        options = attention_options(self.config) | options
         # We name a tensor of the wrong shape ourselves. transformers' error refers to a report that is not shown.
         names_mismatch = "ignore_mismatched_sizes" not in options and not self._origin.packing
         if names_mismatch:
