@@ -128,7 +128,8 @@ def test_the_native_checkpoint_runs_types_and_tables(tmp_path, text, family, opt
     (loaded := tightgrid.load(native)).save_pretrained(tmp_path / "saved")
     assert torch.equal(tiny.logits(tightgrid.load(tmp_path / "saved")), tiny.logits(loaded))
     ids = torch.arange(20)[None]
-    assert torch.equal(transformers.AutoModel.from_pretrained(native)(ids)[0], loaded.base_model(ids)[0])
+    bare = transformers.AutoModel.from_pretrained(native, attn_implementation=loaded.config._attn_implementation)
+    assert torch.equal(bare(ids)[0], loaded.base_model(ids)[0])
     assert f"{summary.check['kl']:.4f}" in card_of(tmp_path / "dense")[1]
     assert card_of(tmp_path / "dense")[0]["base_model"] == "source"
 

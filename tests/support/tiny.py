@@ -88,7 +88,10 @@ def logits(loaded, length=48):
 
 
 def plain(folder):
-    return transformers.AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32)
+    loaded = transformers.AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32)
+    if loaded.config.model_type == "gemma2":  # only eager attention applies its cap
+        loaded.set_attn_implementation("eager")
+    return loaded
 
 
 def distance(found, expected):
