@@ -8,6 +8,7 @@ import pytest
 import releases
 import tiny
 import torch
+import transformers
 from compressed_tensors.quantization import QuantizationArgs
 from compressed_tensors.quantization.lifecycle.forward import fake_quantize
 from exporting import Exporting
@@ -93,6 +94,14 @@ def test_vllm_finds_a_packed_table_by_its_class(tmp_path, source):
     (group,) = json.loads((tmp_path / "out/config.json").read_text())["quantization_config"]["config_groups"].values()
     assert "Embedding" in group["targets"]
     assert (summary.checked_by, list(summary.commands)) == ("transformers", ["vLLM, on a GPU", "transformers"])
+
+
+@pytest.mark.skipif("sarvam_moe" not in transformers.CONFIG_MAPPING, reason="needs a newer transformers")
+def test_that_transformers_cannot_split_a_packed_layer_is_known_before_the_work(tmp_path):
+    experts = {"num_experts": 2, "num_experts_per_tok": 1, "moe_intermediate_size": 64}
+    source = tiny.save(tmp_path / "source", "sarvam_moe", **experts)
+    plan = tiny.quantize(source, tmp_path / "out", format="compressed-tensors", dry_run=True)
+    assert any("cannot split the packed query_key_value" in note for note in plan.notes)
 
 
 def test_a_gptq_folder_that_nothing_reads_is_refused_before_the_work(tmp_path):

@@ -136,6 +136,9 @@ def packed_objection(layout: Layout) -> str | None:
             return f"{cause}. It reads the native checkpoint, and experts in MXFP4, FP8 or --grid full"
     if len({scheme.bits for scheme in stacked.values()}) > 1:
         return "it reads all experts at one width. Quantize with whole --bits"
+    for module in layout.matrices:
+        if layout.names.is_split_by_size(f"{module}.weight"):
+            return f"it cannot split the packed {module.rpartition('.')[2]} into its layers"
     for name in sorted(layout.stored_floats):
         if name.endswith(".weight") and layout.names.is_converted(name):
             return f"it takes whatever it joins or splits as it loads to be packed, and {name} is float"

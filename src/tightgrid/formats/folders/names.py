@@ -80,6 +80,12 @@ class Names:
         """Whether the source's files have the loaded model's own names."""
         return not self._converted and all(name == stored for name, stored in self._renamed.items())
 
+    def is_split_by_size(self, stored: str) -> bool:
+        """Whether loading cuts it to the sizes of the tensors that it fills, and not into equal chunks."""
+        pattern = self._follow(stored)[1]
+        converters = (each for each in self._converters if pattern in each.source_patterns)
+        return any(type(step).__name__ == "Split" for each in converters for step in each.operations)
+
     def renamed_and_dropped(self) -> list[str]:
         """Weights that transformers has no place for, but reports under another name: a draft layer's experts."""
         followed = ((stored, self._follow(stored)[0]) for stored in self._shapes if not stored.endswith(_RECOMPUTED))
