@@ -8,17 +8,30 @@ import _thread
 import signal
 import sys
 import threading
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-_AGAIN_AFTER = 0.05  # seconds, by which the callback that dropped the exception has usually returned
+_AGAIN_AFTER = 0.05  # seconds, by which a callback has usually returned
 _received: list[int] = []
+_timers: list[threading.Timer] = []
+
+
+def _signal_again() -> None:
+    _timers.append(timer := threading.Timer(_AGAIN_AFTER, _thread.interrupt_main, _received[-1:]))
+    timer.start()
 
 
 def _on_signal(number: int, frame: Any) -> None:
     _received.append(number)
-    raise KeyboardInterrupt
+    # LLVM goes on with whatever an interrupted callback has left, and may then crash the process.
+    if any(
+        each.f_globals.get("__name__", "").startswith("llvmlite.binding") for each, _ in traceback.walk_stack(frame)
+    ):
+        _signal_again()
+    else:
+        raise KeyboardInterrupt
 
 
 def check_not_stopped() -> None:
@@ -33,15 +46,15 @@ def stoppable() -> Iterator[None]:
     if not numbers or threading.current_thread() is not threading.main_thread():
         yield  # an outer context or the program itself deals with signals
         return
-    report, timers = sys.unraisablehook, list[threading.Timer]()
+    report = sys.unraisablehook
 
-    def raise_again(dropped: Any) -> None:
-        if not issubclass(dropped.exc_type, KeyboardInterrupt):
-            return report(dropped)
-        timers.append(threading.Timer(_AGAIN_AFTER, _thread.interrupt_main, numbers[:1]))
-        return timers[-1].start()
+    def on_dropped(dropped: Any) -> None:
+        if _received and issubclass(dropped.exc_type, KeyboardInterrupt):
+            _signal_again()
+        else:
+            report(dropped)
 
-    sys.unraisablehook = raise_again
+    sys.unraisablehook = on_dropped
     for number in numbers:
         signal.signal(number, _on_signal)
     try:
@@ -51,8 +64,8 @@ def stoppable() -> Iterator[None]:
         check_not_stopped()
         raise
     finally:
-        for timer in timers:
-            timer.cancel()
+        while _timers:
+            _timers.pop().cancel()
         for number in numbers:
             signal.signal(number, signal.default_int_handler)
         sys.unraisablehook = report

@@ -5,6 +5,7 @@ import os
 import shutil
 import signal
 import sys
+import time
 
 import forked
 import pytest
@@ -137,6 +138,18 @@ def test_a_signal_that_a_library_swallows_or_renames_still_stops_the_work(instea
                 if instead:
                     raise instead from None
     assert steps == [0] and signal.signal(signal.SIGINT, before) is signal.default_int_handler
+
+
+def test_a_signal_waits_until_llvm_has_returned():
+    """An exception in one of its callbacks may crash the process."""
+    before, steps = signal.signal(signal.SIGINT, signal.default_int_handler), []
+    in_llvm = {"__name__": "llvmlite.binding.executionengine", "signal": signal, "steps": steps}
+    with pytest.raises(KeyboardInterrupt), stoppable():
+        exec("signal.raise_signal(signal.SIGINT); steps.append('returned')", in_llvm)
+        time.sleep(60)
+        steps.append("went on")
+    signal.signal(signal.SIGINT, before)
+    assert steps == ["returned"]
 
 
 @pytest.fixture(scope="module")
