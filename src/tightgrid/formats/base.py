@@ -42,6 +42,7 @@ class Format(ABC):
     holds_only_gguf_types: ClassVar[bool] = False
     holds_rotations: ClassVar[bool] = False  # those that are applied at run time
     holds_own_code: ClassVar[bool] = True  # its consumers run a model's own code
+    holds_draft_heads: ClassVar[bool] = True  # without a template
     moves_columns: ClassVar[bool] = False  # it stores some layers' columns in llama.cpp's order
     shrinks_input_table: ClassVar[bool] = True  # --size may quantize the embedding table unasked
 

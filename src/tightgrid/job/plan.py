@@ -170,9 +170,16 @@ def _check_same_job(earlier: EarlierResult | None, fingerprint: str, request: Re
 
 
 def _check_model(plan: Plan, ranks: Ranks) -> None:
-    """Refuse a model on which the run would fail late."""
+    """Refuse a model on which the run would fail late, or of which it would lose a file."""
+    format, source = plan.request.format, plan.model.source
+    is_fused = plan.recipe.rotate == "fused"
+    if source.draft_head_files and (is_fused or not (format.holds_draft_heads or format.template)):
+        raise TightgridError(
+            f"{'--rotate fused' if is_fused else f'--format {format.name}'} would lose the draft head in "
+            f"{source.draft_head_files[0]}. To go on without it, give a folder without that file."
+        )
     # Opening the model ran it once, but that read only a few rows of each table.
-    if plan.request.format.is_file or plan.goals[0].tables:
+    if format.is_file or plan.goals[0].tables:
         matrices = {name: tensor for name, tensor in plan.model.float_tensors().items() if tensor.ndim == 2}
         ranks.from_leader(lambda: check_finite(matrices))
     if plan.recipe.runs_backwards:

@@ -104,6 +104,31 @@ def test_an_export_cleans_what_an_earlier_release_copied(tmp_path, quantized, fo
     assert b"annette" not in everything(tmp_path / "out")
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_settings_saved_by_windows_reach_consumers_without_their_paths(tmp_path, encoding):
+    (tmp_path / "generation_config.json").write_text('{"temperature": 0.3, "from": "/home/annette/best"}', encoding)
+    (tmp_path / "processor_config.json").write_text('{"from": "/home/annette/best",')
+    (out := tmp_path / "out").mkdir()
+    copy_all(companions(tmp_path), out)
+    assert json.loads((out / "generation_config.json").read_text("utf-8")) == {"temperature": 0.3, "from": "best"}
+    assert b"annette" not in everything(out)
+
+
+def test_a_link_under_a_listed_name_brings_no_other_file(tmp_path, folder, llama):
+    (folder / "tokenizer.json").unlink()
+    (folder / "tokenizer.json").symlink_to(llama / "tokenizer.json")
+    Source(folder).check_quantizable()
+    add(tmp_path, "train.jsonl")
+    (folder / "NOTICE").symlink_to(tmp_path / "train.jsonl")
+    with pytest.raises(TightgridError, match="NOTICE in .* is a link to train.jsonl"):
+        tiny.quantize(folder, tmp_path / "out")
+
+
+def test_an_earlier_result_inside_the_source_is_no_part_of_it(folder, quantized):
+    shutil.copytree(quantized, folder / "draft-w4")
+    assert Source(folder).notes == []
+
+
 def test_a_sentencepiece_model_loses_the_name_of_its_training_text(tmp_path):
     (corpus := tmp_path / "annette.txt").write_text("\n".join(tiny.prose(20, seed) for seed in range(50)))
     sentencepiece.SentencePieceTrainer.train(
@@ -180,6 +205,13 @@ def test_a_draft_head_in_a_file_of_its_own_comes_through(tmp_path, folder, text,
     save_file({tensor: (values := torch.randn(8, 8))}, folder / file)
     summary = tiny.quantize(folder, tmp_path / "out", calibration=text, format="dense")
     assert torch.equal(load_file(tmp_path / "out/model.safetensors")[tensor], values) and file in summary.notes[0]
+
+
+@pytest.mark.parametrize("options", [{"format": "gguf"}, {"format": "mlx"}, {"rotate": "fused"}], ids=str)
+def test_a_result_that_has_no_place_for_that_file_is_refused(tmp_path, folder, options):
+    save_file({"model.layers.2.eh_proj.weight": torch.randn(8, 8)}, folder / "mtp.safetensors")
+    with pytest.raises(TightgridError, match="mtp.safetensors"):
+        tiny.quantize(folder, tmp_path / "out", **options)
 
 
 @pytest.mark.parametrize("file", ["value_head.safetensors", "mm_projector.bin", "2_Dense/model.safetensors"])

@@ -66,7 +66,7 @@ class Mlx(PackedFormat):
     name = "mlx"
     widths = (2, 3, 4, 5, 6, 8)
     types = (*AFFINE,)
-    holds_own_code = False
+    holds_own_code = holds_draft_heads = False
 
     def settled(self, recipe: Recipe, model: FloatModel, explicit: Collection[str]) -> Recipe:
         """The defaults are those of mlx-lm's own converter."""

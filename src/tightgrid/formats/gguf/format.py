@@ -31,7 +31,7 @@ class Gguf(Format):
     widths = (4, 5, 8)
     default_type = "Q4_K_M"
     holds_gguf_types = holds_only_gguf_types = moves_columns = True
-    holds_own_code = False
+    holds_own_code = holds_draft_heads = False
 
     # Converting a tokenizer takes seconds, so each source's metadata is worked out only once.
     _known: list[tuple[Source, Metadata]] = field(default_factory=list, init=False, repr=False, compare=False)

@@ -17,7 +17,7 @@ from torch import Tensor
 from tightgrid.errors import TightgridError
 from tightgrid.model.source.architecture import Architecture
 from tightgrid.model.source.card import merged_card, read_card
-from tightgrid.model.source.companions import companions, copy_all, overlaid
+from tightgrid.model.source.companions import check_links, companions, copy_all, overlaid
 from tightgrid.model.source.folder import read_json, read_tensors
 from tightgrid.model.source.lora import check_mergeable
 from tightgrid.model.source.merging import Merger
@@ -99,6 +99,7 @@ class Adapted:
 
     def check_quantizable(self) -> None:
         self.base.check_quantizable()
+        check_links(self.repository.folder)
 
     @cached_property
     def _own_files(self) -> list[Path]:
@@ -154,6 +155,10 @@ class Adapted:
     @property
     def weight_files(self) -> list[Path]:
         return [*self._own_files, *self.base.weight_files]
+
+    @property
+    def draft_head_files(self) -> list[str]:
+        return self.base.draft_head_files
 
     @cached_property
     def all_files(self) -> list[Path]:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from tightgrid.errors import TightgridError
+from tightgrid.local_paths import without_paths
 from tightgrid.model.source.card import CARD, read_card
 from tightgrid.model.source.folder import read_json
 from tightgrid.model.source.scrubbing import scrubbed_sentencepiece, scrubbed_settings
@@ -123,6 +124,17 @@ def companions(folder: Path) -> dict[str, Path]:
     return {name: folder / name for name in names_in(folder) if is_companion(name) or name in named}
 
 
+def check_links(folder: Path) -> None:
+    """A link under a listed name must not bring an unlisted file. Caches link to files that are named by a digest."""
+    for name, path in companions(folder).items():
+        target = path.resolve().name
+        if target != path.name and not is_companion(target) and not re.search(r"[0-9a-f]{30}", target):
+            raise TightgridError(
+                f"{name} in {folder} is a link to {target}, which would be copied into the result. Remove the link, "
+                "or put the file itself there."
+            )
+
+
 def overlaid(base: Path, adapter: Path) -> dict[str, Path]:
     """The companions of a merged model: the adapter's, and the base's where the adapter has none.
 
@@ -159,8 +171,12 @@ def _scrubbed(name: str, path: Path) -> bytes | None:
     if name.endswith(".model") or ".model.v" in name:
         return scrubbed_sentencepiece(path.read_bytes())
     if name.endswith("config.json") or name == "config_sentence_transformers.json":
-        with suppress(TightgridError):  # transformers goes on without generation settings that are damaged
-            if (public := scrubbed_settings(settings := read_json(path))) != settings:
-                indent = 2 if b"\n " in path.read_bytes() else None  # so that it does not grow past a --size
-                return json.dumps(public, indent=indent, ensure_ascii=False).encode(errors="backslashreplace")
+        content = path.read_bytes()
+        try:
+            public = scrubbed_settings(settings := read_json(path))
+        except TightgridError:  # transformers goes on without generation settings that are damaged
+            return without_paths(content.decode(errors="replace")).encode()
+        if public != settings or json.detect_encoding(content) != "utf-8":  # consumers read only plain UTF-8
+            indent = 2 if b"\n " in content else None  # so that it does not grow past a --size
+            return json.dumps(public, indent=indent, ensure_ascii=False).encode(errors="backslashreplace")
     return None

@@ -43,7 +43,8 @@ def check_not_a_pointer(path: Path) -> None:
 def read_json(path: Path) -> dict[str, Any]:
     try:
         check_not_a_pointer(path)
-        value = json.loads(path.read_text("utf-8"))
+        # transformers refuses a config.json that has a byte order mark, and does not say why. Our error does.
+        value = json.loads(path.read_text("utf-8") if path.name == "config.json" else path.read_bytes())
     except TightgridError:
         raise
     except (OSError, ValueError, RecursionError) as error:

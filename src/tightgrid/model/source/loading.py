@@ -80,6 +80,11 @@ class Source:
         return [path for path in self._origin.all_files if not is_paper(path.name)]
 
     @property
+    def draft_head_files(self) -> list[str]:
+        """The names of the files beside the weights that hold a draft head, and that no index lists."""
+        return self._origin.draft_head_files
+
+    @property
     def papers(self) -> list[Path]:
         """Cards, licences and use policies."""
         return [path for path in self._origin.all_files if is_paper(path.name)]

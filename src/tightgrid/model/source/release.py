@@ -11,7 +11,7 @@ from transformers.configuration_utils import get_configuration_file
 
 from tightgrid.errors import TightgridError
 from tightgrid.model.source.architecture import Architecture
-from tightgrid.model.source.companions import companions
+from tightgrid.model.source.companions import check_links, companions
 from tightgrid.model.source.deferred import Deferred
 from tightgrid.model.source.folder import WEIGHTS, inside, read_json, read_tensors
 from tightgrid.model.source.narrow import as_floats, holds_fp8, narrow_kind
@@ -90,6 +90,7 @@ class Release:
                 f"start from the float model.{stray}"
             )
         self.architecture.check_trusted()
+        check_links(self.folder)
 
     @property
     def is_downloaded(self) -> bool:
@@ -111,6 +112,10 @@ class Release:
     def weight_files(self) -> list[Path]:
         """`files`, and those of draft heads beside them."""
         return [*self.files, *(self.folder / name for name in self._side_weights.draft_heads)]
+
+    @property
+    def draft_head_files(self) -> list[str]:
+        return self._side_weights.draft_heads
 
     @property
     def loads_as_published(self) -> bool:

@@ -57,6 +57,8 @@ def side_weights(repository: Repository, used: set[str], own: set[str], blocks: 
     """
     found = SideWeights([], [])
     for file in (file for file in repository.names(nested=True) if file not in used and _may_hold_weights(file)):
+        if "/" in file and f"{file.partition('/')[0]}/tightgrid.json" in repository:
+            continue  # an earlier result, written into the source's folder
         is_copy = bool(_ANOTHER_COPY.fullmatch(file))
         is_read = not is_copy or (repository.is_local and file.endswith(".safetensors"))
         tensors = _tensors(repository, file) if is_read else {}
