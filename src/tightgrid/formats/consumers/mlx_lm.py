@@ -25,7 +25,6 @@ from tightgrid.formats.consumers.library import (
     silenced,
 )
 from tightgrid.formats.folders import mlx_families, tokens
-from tightgrid.formats.folders.folder import has_model_file
 from tightgrid.formats.folders.mlx_names import MlxNames
 from tightgrid.formats.limits import refuse
 from tightgrid.formats.outline import Outline
@@ -47,8 +46,8 @@ class MlxLm(Library):
         if not is_known and not (is_installed() and fits_whole(names.skeleton, format.max_memory)):
             needs = "more free memory" if is_installed() else "mlx-lm: pip install mlx-lm, and on Linux 'mlx[cpu]'"
             raise refuse(format.name, f"{family} models unless mlx-lm checks the result", f"That needs {needs}")
-        # An old mlx-lm may lack a family that we know. With a `model_file`, it runs that file's model instead.
-        if not is_installed() or (is_known and outdated(cls.tested)) or has_model_file(source):
+        # An old mlx-lm may lack a family that we know.
+        if not is_installed() or (is_known and outdated(cls.tested)):
             return
         state = {name: each for name, each in names.loaded.items() if name not in names.skeleton.all_tied_weights_keys}
         try:
@@ -76,7 +75,7 @@ class MlxLm(Library):
 
     def commands(self, outline: Outline, path: str) -> dict[str, str]:
         source, words = outline.source, ["mlx_lm.generate", "--model", path]
-        if needs_trust(source) or has_model_file(source):
+        if needs_trust(source):
             words.append("--trust-remote-code")
         if thinking := tokens.default_thinking(source):
             words += ["--chat-template-config", json.dumps(thinking)]

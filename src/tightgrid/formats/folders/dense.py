@@ -9,7 +9,7 @@ from torch import Tensor
 from tightgrid.formats.base import Format, Target
 from tightgrid.formats.files import write_json
 from tightgrid.formats.folders import tokens
-from tightgrid.formats.folders.folder import FolderWriter, float_config
+from tightgrid.formats.folders.folder import FolderWriter
 from tightgrid.formats.folders.names import Names, by_block
 from tightgrid.formats.limits import refuse
 from tightgrid.formats.native import Checkpoint
@@ -44,7 +44,7 @@ class DenseWriter(FolderWriter):
         outline = Outline.of(checkpoint, source)
         size = write_shards(path, _tensors(checkpoint, source), self.tensor_bytes(outline))
         tokens.copy_for_readers(source, path)
-        write_json(path / "config.json", float_config(checkpoint, source))
+        write_json(path / "config.json", checkpoint.float_config())
         return Written(size, 8 * source.dtype.itemsize * outline.weights)
 
     def remarks(self, outline: Outline) -> Remarks:

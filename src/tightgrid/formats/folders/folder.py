@@ -1,12 +1,10 @@
-"""What the writers of model folders share: the size of the result, and its config.json."""
+"""What the writers of model folders share: the size of the result."""
 
 import json
 import math
 from collections.abc import Sequence
-from typing import Any
 
 from tightgrid.formats.card import markdown_sentence
-from tightgrid.formats.native import Checkpoint
 from tightgrid.formats.outline import Outline
 from tightgrid.formats.writer import Stored, Writer, dtype_name
 from tightgrid.model.packed import Scheme
@@ -18,20 +16,6 @@ from tightgrid.model.source.companions import companions
 _FOR_SUMMARY = 6500  # the recipe, the summary and the card, without the notes
 _LEAST_FOR_NOTES = 1500  # the notes and the digests, so that most models get the same budget whatever their notes are
 _FOR_DIGEST = 80  # a line of the manifest, without the file's name
-
-
-def has_model_file(source: Source) -> bool:
-    return source.trust_remote_code and bool(source.raw_config.get("model_file"))
-
-
-def float_config(checkpoint: Checkpoint, source: Source) -> dict[str, Any]:
-    """The checkpoint's config.json, without its quantization and without an untrusted `model_file`.
-
-    mlx-lm runs the file that this key names, in a folder of any format, and before 0.32 it does not ask.
-    """
-    return {
-        key: value for key, value in checkpoint.float_config().items() if key != "model_file" or has_model_file(source)
-    }
 
 
 def _note_bytes(note: str) -> int:

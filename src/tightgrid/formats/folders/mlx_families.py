@@ -198,9 +198,7 @@ def _spelled_out(config: Any, published: dict[str, Any]) -> dict[str, Any]:
 
 def settings(source: Source) -> dict[str, Any]:
     """config.json with nothing left to a default, since mlx-lm's are not transformers'."""
-    published = {
-        key: value for key, value in source.raw_config.items() if key not in ("quantization_config", "model_file")
-    }
+    published = {key: value for key, value in source.raw_config.items() if key != "quantization_config"}
     found = _spelled_out(source.config, published)
     if stops := stop_tokens(source):  # mlx-lm looks for them neither in text_config nor in an ID of 0
         found["eos_token_id"] = stops if stops[1:] else stops[0]

@@ -15,7 +15,7 @@ from tightgrid.formats.consumers.base import Draft, Reading
 from tightgrid.formats.files import write_json
 from tightgrid.formats.folders import tokens
 from tightgrid.formats.folders.declaring import Declaration, Width
-from tightgrid.formats.folders.folder import FolderWriter, float_config
+from tightgrid.formats.folders.folder import FolderWriter
 from tightgrid.formats.folders.layout import Layout
 from tightgrid.formats.folders.names import Names
 from tightgrid.formats.limits import refuse, tables_of
@@ -114,7 +114,7 @@ class PackedWriter(FolderWriter):
         outline = Outline.of(checkpoint, source)
         size = write_shards(path, self._encoded(self.laid_out(outline)[0], checkpoint), self.tensor_bytes(outline))
         tokens.copy_for_readers(source, path)
-        write_json(path / "config.json", float_config(checkpoint, source) | self.config(outline))
+        write_json(path / "config.json", checkpoint.float_config() | self.config(outline))
         return Written(size, self.stored_bits(outline))
 
     def _encoded(self, layout: Layout, checkpoint: Checkpoint) -> Iterator[tuple[str, Tensor]]:
