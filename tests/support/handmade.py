@@ -67,10 +67,7 @@ def write(path, model, keys=(), tensors=()):
     for name, tensor in tensors.items():
         data, kind = tensor if isinstance(tensor, tuple) else (tensor, None)
         writer.add_tensor(name, data, raw_dtype=kind)
-    writer.write_header_to_file()
-    writer.write_kv_data_to_file()
-    writer.write_tensors_to_file()
-    writer.close()
+    finish(writer)
     return path
 
 
@@ -84,3 +81,10 @@ def llama_cpp_logits(path, text):
     run("llama-results", "-m", path, "-p", text, "--output", saved, "-c", 128, "-t", 1, "--device", "none")
     found = {tensor.name: np.array(tensor.data) for tensor in gguf.GGUFReader(saved).tensors}
     return found["tokens"].tolist(), torch.from_numpy(found["logits"]).view(len(found["tokens"]), -1)[:-1]
+
+
+def finish(writer):
+    writer.write_header_to_file()
+    writer.write_kv_data_to_file()
+    writer.write_tensors_to_file()
+    writer.close()

@@ -53,10 +53,14 @@ def shard_names(draft: Path, output: str) -> list[str]:
     return [os.path.join(os.path.dirname(output), part.name) for part in parts_of(draft) if part != draft]
 
 
+def _rotation_notes(outline: Outline) -> list[str]:
+    return [RULED_OUT] if outline.contents.recipe["rotate"] == "fused" else []
+
+
 def limits_of(target: Target, outline: Outline) -> list[str]:
     """What someone who uses the result must know, for its card."""
     notes, warnings = target.remarks(outline)
-    return ([RULED_OUT] if outline.contents.recipe["rotate"] == "fused" else []) + notes + warnings
+    return _rotation_notes(outline) + notes + warnings
 
 
 def licence_notes(source: Path) -> list[str]:
@@ -129,7 +133,7 @@ def _checked_draft(
 
     remarks, shards = target.remarks(outline), shard_names(path, destination.name)
     bits = written.stored_bits / outline.weights
-    notes = ([RULED_OUT] if outline.contents.recipe["rotate"] == "fused" else []) + remarks.notes
+    notes = _rotation_notes(outline) + remarks.notes
     if format.is_file:
         notes += licence_notes(source.folder)
     else:

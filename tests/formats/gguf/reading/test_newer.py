@@ -34,10 +34,7 @@ def rewrite(path, target, keys=(), change=lambda tensors: None):
     change(tensors := {tensor.name: (np.array(tensor.data), tensor.tensor_type) for tensor in reader.tensors})
     for name, (data, kind) in tensors.items():
         writer.add_tensor(name, data, raw_dtype=kind)
-    writer.write_header_to_file()
-    writer.write_kv_data_to_file()
-    writer.write_tensors_to_file()
-    writer.close()
+    handmade.finish(writer)
     return target
 
 
