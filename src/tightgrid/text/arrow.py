@@ -12,7 +12,13 @@ from tightgrid.text.limits import MAX_ROW
 from tightgrid.text.rows import BODY_COLUMNS, KNOWN_COLUMNS, Rows
 
 BATCH = 64  # rows
-_MAX_HELD = 2**28  # bytes in a batch of Parquet, or in a compressed table that must be unpacked whole
+_BATCH_BYTES = 2**24
+_MAX_HELD = 2**28  # bytes in a compressed table that must be unpacked whole
+
+
+def _rows_at_once(size: int) -> int:
+    """How many rows to copy together out of `size` bytes. Every row may repeat one value that is nearly that large."""
+    return max(1, min(BATCH, _BATCH_BYTES // max(size, 1)))
 
 
 def _may_be_text(field: Any, column: str | None) -> bool:
@@ -76,7 +82,7 @@ def batch_rows(batches: Iterable[Any], column: str | None, name: object) -> Iter
             plain = pyarrow.schema([(schema[index].name, _plain_type(schema[index].type)) for index in kept])
             has_json = any("arrow.json" in str(kind) for kind in plain.types)
         batch = batch.select(kept)
-        step = BATCH if batch.get_total_buffer_size() <= MAX_ROW else 1
+        step = _rows_at_once(batch.get_total_buffer_size())
         for start in range(0, len(batch), step):
             rows = batch.slice(start, step).cast(plain)
             if step == 1 and rows.nbytes > MAX_ROW:
@@ -109,9 +115,7 @@ def _parquet_batches(path: Path, file: IO[bytes], column: str | None) -> Iterato
         size = sum(max(chunk.total_uncompressed_size, chunk.num_values) for chunk in map(group.column, leaves))
         if size > MAX_ROW * max(group.num_rows, 1):  # known before anything is decompressed
             raise _too_long(path)
-        # Every row may repeat one value that is nearly as large as the whole group.
-        rows = max(1, min(BATCH, _MAX_HELD // max(size, 1)))
-        yield from reader.iter_batches(rows, [index], names, use_threads=False)
+        yield from reader.iter_batches(_rows_at_once(size), [index], names, use_threads=False)
 
 
 def _ipc_batches(path: Path, file: IO[bytes]) -> Iterable[Any]:

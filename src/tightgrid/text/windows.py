@@ -2,6 +2,7 @@
 
 import hashlib
 import sys
+from array import array
 from bisect import bisect
 from collections import Counter
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ from functools import cached_property
 from itertools import accumulate, groupby
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,6 +19,7 @@ from tightgrid.errors import TightgridError
 from tightgrid.text.chats import Chat
 from tightgrid.text.documents import Text, read_documents
 from tightgrid.text.templates import Template
+from tightgrid.text.tokenizing import encode_in_pieces
 
 _POOL = 16  # calibration windows are drawn from this many times as much text, at the start of each source
 _CHARACTERS_A_TOKEN = 5
@@ -31,16 +34,16 @@ class Drawn(NamedTuple):
 
 
 class _Pool(NamedTuple):
-    windows: list[Tensor]
+    windows: list[Tensor]  # in int32, since most are never drawn
     owners: list[int]  # for each window, the document that most of it comes from
     more: bool  # the source may hold more
 
 
-def _without_second_bos(tokens: list[int], opening: list[int], step: int) -> list[int]:
+def _without_second_bos(tokens: "array[int]", opening: list[int], step: int) -> "array[int]":
     """Drop each BOS of the text that would come right after a window's own BOS. Windows start `step` tokens apart."""
     if not opening or opening[0] not in tokens:
         return tokens
-    kept: list[int] = []
+    kept = array("i")
     for token in tokens:
         if token != opening[0] or len(kept) % step:
             kept.append(token)
@@ -70,19 +73,19 @@ class WindowCutter:
             parts.append(part)
         return parts
 
-    def _joined(self, parts: list[str | list[int]]) -> list[int]:
+    def _joined(self, parts: list[str | list[int]]) -> "array[int]":
         """The tokens of the parts, with a blank line between each two."""
-        tokens: list[int] = []
+        tokens = array("i")
         spaced = [each for part in parts for each in ("\n\n", part)][1:]
         for is_text, run in groupby(spaced, key=lambda part: isinstance(part, str)):
             pieces: list[Any] = list(run)
-            tokens += self._encode("".join(pieces)) if is_text else pieces[0]
+            tokens.extend(encode_in_pieces(self._encode, pieces) if is_text else pieces[0])
         return tokens
 
     def tokens_of(self, document: str | Chat) -> list[int]:
         """The document's token ids as they would be at the start of a window."""
         opening = self.opening()
-        return opening + self._joined(self._parts([document], opening))
+        return opening + self._joined(self._parts([document], opening)).tolist()
 
     def opening(self) -> list[int]:
         """[BOS] if the tokenizer adds that to the start of a text, and otherwise an empty list."""
@@ -95,7 +98,7 @@ class WindowCutter:
 
     def _owners(self, parts: list[str | list[int]], places: list[float]) -> list[int]:
         """The index of the part at each of `places`, which are fractions of the way through them all."""
-        sizes = (1 + len(self._encode(part) if isinstance(part, str) else part) for part in parts)
+        sizes = (1 + len(self._joined([part])) for part in parts)
         ends = list(accumulate(sizes)) if len(parts) > 1 else [1]
         return [bisect(ends, place * ends[-1]) for place in places]
 
@@ -105,6 +108,9 @@ class WindowCutter:
         name, rows = text.name, [row for row in documents if isinstance(row, list)]
         if self.context and (most := max(map(len, rows), default=0)) > self.context:
             raise TightgridError(f"{name} has a row of {most} input_ids; the model's context is {self.context}.")
+        for row in rows:
+            self._check_ids(name, min(row), max(row))
+        windows = [torch.tensor(row, dtype=torch.int32) for row in rows]
         owners = [-1 - index for index in range(len(rows))]
         if len(rows) < len(documents):
             if self.tokenizer is None:
@@ -119,14 +125,19 @@ class WindowCutter:
             starts = range(0, sure // step * step, step)
             if tokens and not starts and not more:  # the whole text is shorter than one window
                 starts = range(1)
-            rows += [opening + tokens[start : start + step] for start in starts]
+            if starts:
+                bodies = np.asarray(tokens)[: starts[-1] + step].reshape(len(starts), -1)
+                stacked = np.hstack([np.full((len(starts), len(opening)), opening, np.int32), bodies])
+                self._check_ids(name, stacked.min(), stacked.max())
+                windows += torch.from_numpy(stacked).unbind()
             middles = [(start + min(step, len(tokens)) / 2) / len(tokens) for start in starts]
             owners += [0] * len(starts) if longest is None else self._owners(parts, middles)
-        for row in rows:
-            if not 0 <= min(row) <= max(row) < self.vocabulary:
-                wrong = min(row) if min(row) < 0 else max(row)
-                raise TightgridError(f"{name} gives token id {wrong}, outside the model's {self.vocabulary} tokens.")
-        return _Pool([torch.tensor(row) for row in rows], owners, more)
+        return _Pool(windows, owners, more)
+
+    def _check_ids(self, name: str, lowest: int, highest: int) -> None:
+        if lowest < 0 or highest >= self.vocabulary:
+            wrong = lowest if lowest < 0 else highest
+            raise TightgridError(f"{name} gives token id {wrong}, outside the model's {self.vocabulary} tokens.")
 
     def _first(self, text: Text, length: int, count: int | None, longest: int | None = None) -> _Pool:
         """The first `count` windows, or all. No document gives more than `longest` characters."""
@@ -140,7 +151,7 @@ class WindowCutter:
 
     def first(self, text: Text, length: int, count: int | None) -> list[Tensor]:
         """The first `count` windows, or all. A text shorter than one window is one short window."""
-        return self._first(text, length, count).windows
+        return [window.long() for window in self._first(text, length, count).windows]
 
     def _varied(self, text: Text, length: int, count: int) -> _Pool:
         """A pool in which long documents are cut short so that they do not fill it, unless that leaves too little."""
@@ -164,8 +175,8 @@ class WindowCutter:
                 turns[index] = given[owners[index]]
                 given[owners[index]] += 1
             shuffled.sort(key=turns.__getitem__)
-        spare = shuffled[count : count + _SPARE]
-        return Drawn([windows[index] for index in sorted(shuffled[:count])], [windows[index] for index in spare])
+        drawn, spare = sorted(shuffled[:count]), shuffled[count : count + _SPARE]
+        return Drawn([windows[index].long() for index in drawn], [windows[index].long() for index in spare])
 
 
 def batches(windows: Sequence[Tensor], tokens: int) -> list[Tensor]:
