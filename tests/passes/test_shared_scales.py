@@ -34,7 +34,8 @@ def swept(stages, block, name, sharing=ALONE, sensitivities=None):
     streams = SimpleNamespace(sharing=sharing, block=block, weights=SimpleNamespace(substitute=used.__setitem__))
     grids = {layer.name: FLOAT_TYPES[name] for layer in block.layers}
     solved = sweep_stages(((stage, known) for stage in stages), streams, recipe, grids, sensitivities or {})
-    for layer, weight in used.items():
+    for layer, unpack in used.items():
+        weight = unpack()
         scheme = Scheme(**solved.facts[layer.name]["scheme"])
         parts = {part: solved.tensors[f"{layer.name}.{part}"] for part in scheme.layout()}
         assert torch.equal(scheme.matrix(parts).dequantize(), weight)

@@ -12,9 +12,8 @@ from tightgrid.kernels.precision import FP32, Precision, Weight
 from tightgrid.model.columns import column_order
 from tightgrid.model.experts import stacked_experts, unstack
 from tightgrid.model.patching import patched
-from tightgrid.model.residency import Residency
+from tightgrid.model.residency import NO_LIMITS, Limits, Residency
 from tightgrid.model.source import Source
-from tightgrid.model.source.deferred import computed
 from tightgrid.model.structure import Layer, Structure, find_structure, matches
 from tightgrid.model.vocabulary import find_tables
 
@@ -29,9 +28,11 @@ def _multiplying(weights: Mapping[Any, Weight], precision: Precision) -> Abstrac
 class FloatModel:
     """A source's module with its blocks, layers and tables found. Its weights stay in their files until they run."""
 
-    def __init__(self, source: Source, device: torch.device, ignore: Sequence[str] = ()) -> None:
+    def __init__(
+        self, source: Source, device: torch.device, ignore: Sequence[str] = (), limits: Limits = NO_LIMITS
+    ) -> None:
         source.check_quantizable()
-        self.source, self.device = source, device
+        self.source, self.device, self._limits = source, device, limits
         self.module: Any = source.load_deferred()
         source.restore_dtypes(self.module)
         self.unknown_tensors = source.unknown_tensors(self.module)
@@ -49,7 +50,7 @@ class FloatModel:
         self.tables = find_tables(self.module, self.tied(), ignore)
 
     def _examine(self, ignore: Sequence[str]) -> tuple[Residency, Structure]:
-        residency = Residency(self.module, self.device)
+        residency = Residency(self.module, self.device, self._limits)
         return residency, find_structure(residency, self.source.cutter.vocabulary, ignore)
 
     def tied(self) -> set[str]:
@@ -75,18 +76,19 @@ class FloatModel:
     def in_precision(self, precision: Precision, whole: bool, few_tokens: bool = False) -> AbstractContextManager[None]:
         """A context in which all layers multiply in `precision`. With `few_tokens` at a time they run only forwards.
 
-        Where the precision needs a copy of the weights, the layers stay in fp32 unless the `whole` model fits.
+        If the `whole` model is resident, its weights are prepared once. Otherwise each product prepares its own.
         """
 
         def forward(layer: Layer, x: Tensor) -> Tensor:
-            return precision.linear(x, layer.weight, layer.module.bias)
+            weight = layer.weight if precision.rounds_on_use else layer.weight.to(precision.factor_dtype)
+            return precision.linear(x, weight, layer.module.bias)
 
-        if precision.rounds_on_use and not few_tokens:
-            return patched({layer.module: partial(forward, layer) for layer in self.layers})
-        if precision is FP32 or not whole:
+        if precision is FP32:
             return nullcontext()
+        if not whole or (precision.rounds_on_use and not few_tokens):
+            return patched({layer.module: partial(forward, layer) for layer in self.layers})
         weights = {layer.module: layer.weight for layer in self.layers}
         if not precision.is_coarse and type(head := self.module.get_output_embeddings()) is torch.nn.Linear:
             weights[head] = head.weight
-        copies = {module: precision.prepared(computed(w).to(self.device).contiguous()) for module, w in weights.items()}
+        copies = {m: precision.prepared(w.to(precision.factor_dtype).contiguous()) for m, w in weights.items()}
         return _multiplying(copies, precision)

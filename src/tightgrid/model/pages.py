@@ -1,4 +1,4 @@
-"""Giving back the memory that weights take while they are mapped from their files."""
+"""Giving memory back to the system: the pages of mapped files, and the free parts of the heap."""
 
 import ctypes
 import mmap
@@ -6,11 +6,11 @@ import sys
 from collections.abc import Iterable
 from pathlib import Path
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from tightgrid.model.source.deferred import ingredients
 
-_WORTH_RELEASING = 2**17  # bytes: reading the list of mappings takes milliseconds
+_WORTH_RELEASING = 2**17  # bytes in all: reading the list of mappings takes milliseconds
 
 
 def _mapped_files() -> list[tuple[int, int]]:
@@ -30,12 +30,18 @@ def release_pages(tensors: Iterable[Tensor]) -> None:
 
     The system would reclaim them under pressure anyway, but until then they count towards the process's size.
     """
-    large = [tensor for tensor in ingredients(tensors) if tensor.is_cpu and tensor.nbytes >= _WORTH_RELEASING]
-    if sys.platform != "linux" or not large:
+    on_host = [tensor for tensor in ingredients(tensors) if tensor.is_cpu and type(tensor) in (Tensor, nn.Parameter)]
+    if sys.platform != "linux" or sum(tensor.nbytes for tensor in on_host) < _WORTH_RELEASING:
         return
     mapped, advise = _mapped_files(), ctypes.CDLL(None).madvise
-    for tensor in large:
+    for tensor in on_host:
         start = tensor.data_ptr()
         if any(low <= start and start + tensor.nbytes <= high for low, high in mapped):
             lead = start % mmap.PAGESIZE
             advise(ctypes.c_void_p(start - lead), ctypes.c_size_t(tensor.nbytes + lead), mmap.MADV_DONTNEED)
+
+
+def trim_heap() -> None:
+    """glibc keeps what small tensors have freed, where a large one cannot use it."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

@@ -111,6 +111,7 @@ class Statistics:
             # nearly one vector in all windows, and keeping one direction exact costs the others almost nothing.
             streams.sharing.total(self._sink).mul_((_SINK_SHARE * diagonal.sum()).sqrt() / streams.window_count)
             self.hessian.addr_(self._sink, self._sink)
+        self.weight = None
 
     def _shrink(self, streams: Streams) -> None:
         last = streams.sharing.total(self._last.padded(streams.sharing.has_last(streams.window_count)))
@@ -140,20 +141,33 @@ Stages = Iterator[tuple[list[Layer], Statistics]]  # layers that share an input,
 
 def gather_statistics(block: Block, streams: Streams, recipe: Recipe, sensitivities: Sensitivities) -> Stages:
     """A stage's statistics are gathered only when asked for, so they reflect the weights substituted until then."""
-    paired = engine_of(recipe).paired
     for stage in block.stages:
-        weight = torch.cat([layer.weight for layer in stage]) if recipe.drift and not paired else None
-        statistics = Statistics(stage[0], streams.model.device, recipe, weight)
-        statistics.input_scale = round_inputs(stage, streams, recipe).get(stage[0])
-        importance, start = sensitivities[stage[0].name].tokens if recipe.fisher else None, 0
-        importance = None if importance is None else streams.of_our_tokens(importance)
-        for sample in streams.samples(stage, with_outputs=weight is not None):
-            stop = start + len(sample.inputs)
-            statistics.add(sample, None if importance is None else importance[start:stop], paired)
-            start = stop
-        statistics.finish(streams)
-        yield stage, statistics
+        yield stage, _stage_statistics(stage, streams, recipe, sensitivities)
     yield from _expert_statistics(block.experts, streams, recipe)
+
+
+def _stage_statistics(stage: list[Layer], streams: Streams, recipe: Recipe, sensitivities: Sensitivities) -> Statistics:
+    paired = engine_of(recipe).paired
+    corrects = bool(recipe.drift) and not paired
+    statistics = Statistics(stage[0], streams.model.device, recipe, stage_weight(stage) if corrects else None)
+    statistics.input_scale = round_inputs(stage, streams, recipe).get(stage[0])
+    importance, start = sensitivities[stage[0].name].tokens if recipe.fisher else None, 0
+    importance = None if importance is None else streams.of_our_tokens(importance).to(streams.model.device)
+    for sample in streams.samples(stage, with_outputs=corrects):
+        stop = start + len(sample.inputs)
+        statistics.add(sample, None if importance is None else importance[start:stop], paired)
+        start = stop
+        del sample  # before the next batch runs
+    statistics.finish(streams)
+    return statistics
+
+
+def stage_weight(stage: list[Layer]) -> Tensor:
+    """The layers' weights in fp32, one under the other. They are widened one at a time."""
+    joined = torch.empty(sum(layer.rows for layer in stage), stage[0].columns, device=stage[0].weight.device)
+    for layer, rows in zip(stage, joined.split([layer.rows for layer in stage]), strict=True):
+        rows.copy_(layer.weight)
+    return joined
 
 
 def with_test_hessians(
@@ -168,11 +182,12 @@ def with_test_hessians(
             yield stage, statistics, unseen.as_with_more_text(math.inf)
         else:
             yield stage, statistics, statistics.as_with_more_text(streams.stride)
+        del statistics, unseen  # before the next stage's are gathered
 
 
 def _expert_statistics(experts: list[Layer], streams: Streams, recipe: Recipe) -> Stages:
     """One run of the block gathers those of as many experts as there is room for."""
-    together = max(1, streams.memory.spare // 3 // max((4 * layer.columns**2 for layer in experts), default=1))
+    together = max(1, streams.memory.solving_room // max((4 * layer.columns**2 for layer in experts), default=1))
     input_scales = round_inputs(experts, streams, recipe)
     for start in range(0, len(experts), together):
         some = experts[start : start + together]

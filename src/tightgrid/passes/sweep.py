@@ -14,14 +14,16 @@ from tightgrid.grids import Grid
 from tightgrid.grids.grid import peak_of
 from tightgrid.grids.matrix import QuantizedMatrix
 from tightgrid.model.packed import Scheme, packed_tensors
+from tightgrid.model.pages import release_pages
 from tightgrid.model.structure import Block, Layer
 from tightgrid.passes.reordering import in_own_order
 from tightgrid.passes.sensitivity import Sensitivities, Sensitivity
-from tightgrid.passes.statistics import Stages, Statistics
+from tightgrid.passes.statistics import Stages, Statistics, stage_weight
 from tightgrid.recipe import Recipe
 from tightgrid.runtime.sharing import Sharing
 from tightgrid.runtime.streams import Streams
 from tightgrid.solver.drift import corrected
+from tightgrid.solver.hessian import submatrix
 from tightgrid.solver.matrix import Solver
 
 _REPORT_ROWS = 64
@@ -39,7 +41,8 @@ class SolvedLayers(NamedTuple):
 def relative_loss(weight: Tensor, quantized: Tensor, hessian: Tensor) -> float:
     """‖ΔX‖² / ‖WX‖², on a spread of rows."""
     step = max(1, len(weight) // _REPORT_ROWS)
-    error, size = ((rows @ hessian).mul_(rows).sum() for rows in (weight[::step] - quantized[::step], weight[::step]))
+    some = weight[::step]
+    error, size = ((rows @ hessian).mul_(rows).sum() for rows in (some - quantized[::step], some))
     return float(error / size) if size > 0 else 0.0
 
 
@@ -66,18 +69,26 @@ def sweep_stages(
         except TightgridError as error:
             raise TightgridError(f"{name}: {error}") from error
         for layer, matrix in zip(stage, matrices, strict=True):
-            weight = matrix.dequantize()
+            scheme = replace(Scheme.of(matrix, layer.transposed), activations=recipe.activations)
             solved.facts[layer.name] = {
-                "scheme": replace(Scheme.of(matrix, layer.transposed), activations=recipe.activations).as_json(),
-                "loss": relative_loss(layer.weight, weight, statistics.hessian),
+                "scheme": scheme.as_json(),
+                "loss": relative_loss(layer.weight, matrix.dequantize(), statistics.hessian),
                 "damping": damping,
                 "tokens": statistics.tokens,
             }
-            solved.tensors.update({f"{layer.name}.{part}": t for part, t in packed_tensors(matrix).items()})
+            parts = packed_tensors(matrix)
             if statistics.input_scale is not None:
-                solved.tensors[f"{layer.name}.input_scale"] = statistics.input_scale.clone()
-            streams.weights.substitute(layer, weight)
+                parts["input_scale"] = statistics.input_scale.clone()
+            solved.tensors.update({f"{layer.name}.{part}": tensor for part, tensor in parts.items()})
+            streams.weights.substitute(layer, partial(unpacked, scheme, parts))
+        if sensitivity is not None:
+            release_pages(sensitivity.fisher or ())
+        del statistics, matrices, matrix  # before the next stage's Hessian is gathered
     return solved
+
+
+def unpacked(scheme: Scheme, parts: Mapping[str, Tensor]) -> Tensor:
+    return scheme.matrix(parts).dequantize()
 
 
 def _peak_of_experts(block: Block) -> Tensor:
@@ -121,17 +132,15 @@ def _solve(
 
     Layers on one grid share a tensor scale, which must also cover `shared_peak`: servers fuse them with other layers.
     """
-    target = torch.cat([layer.weight for layer in stage])
+    target = stage_weight(stage)
     if statistics.cross_covariance is not None:
         target = corrected(target, statistics.hessian, statistics.cross_covariance, recipe.drift, statistics.held_out)
+        statistics.cross_covariance = None  # it is as large as the weights
     hessian, drift = statistics.hessian, statistics.drift
     if order is not None:
         order = order.to(target.device)
-        target, hessian, drift = (
-            target[:, order],
-            hessian[order][:, order],
-            drift if drift is None else drift[order][:, order],
-        )
+        target, hessian = target[:, order], submatrix(hessian, order)
+        drift = None if drift is None else submatrix(drift, order)
     solver = Solver(hessian, recipe, drift, stage[0].name, any(grid.name for grid in grids))
     matrices, start = list[QuantizedMatrix](), 0
     for grid, run in itertools.groupby(zip(grids, stage, strict=True), key=lambda pair: pair[0]):
@@ -155,6 +164,6 @@ def substitute_solved(block: Block, streams: Streams, solved: SolvedLayers) -> N
         if layer not in streams.weights.substituted:
             scheme = schemes[layer.name]
             parts = {part: solved.tensors[f"{layer.name}.{part}"].to(streams.model.device) for part in scheme.layout()}
-            streams.weights.substitute(layer, scheme.matrix(parts).dequantize())
+            streams.weights.substitute(layer, partial(unpacked, scheme, parts))
             if rounding := scheme.rounding(parts):
                 streams.weights.roundings[layer] = rounding

@@ -1,70 +1,101 @@
-"""How a run will use its memory, worked out before it starts."""
+"""How a run will use its memory, worked out before it starts. A plan decides the time, and never the result."""
 
 from dataclasses import dataclass
 
 from tightgrid.errors import TightgridError
-from tightgrid.kernels.precision import Precision, pick_precision
+from tightgrid.kernels.precision import pick_precision
 from tightgrid.model.float_model import FloatModel
+from tightgrid.model.residency import Limits
 from tightgrid.progress import size_text
 from tightgrid.recipe import Recipe
+from tightgrid.runtime.needs import PROGRAM_BYTES, SMALL_BLOCK_BYTES, Needs
 
 BATCH_TOKENS = 2048
-_PROGRAM_BYTES = 700 * 10**6  # Python, torch and transformers; on a GPU, the libraries' workspaces
 _TUNED_BYTES = 17  # for each weight whose code is tuned: the code, a real-valued copy, Adam's two moments, the weight
+_WHOLE_SHARE = 0.7  # of the spare memory, the most that the whole model may take
+_ROOMY = 4  # times the least memory, from which the heap is left as it is
 
 
 @dataclass(frozen=True)
 class MemoryPlan:
-    least: int  # bytes that the run needs
+    least: int  # bytes that the run needs, whatever the amount of text
     spare: int  # bytes that are free beyond those
-    paused_batches: int  # how many batches can stay paused inside a block; the rest run it again for each stage
-    spilled_bytes: int  # of activations that wait on disk
+    unit_bytes: int  # the most of one block's weights on the device. Experts beyond that stay in their files
+    kept_bytes: int  # of weights that stay on the device from pass to pass
     fits_whole: bool  # whether the float model can stay on the device, with a window's activations for going backwards
-    tunes_codes: bool  # whether distillation has room to tune the codes
+    tunes_codes: bool  # whether the state of distillation's optimizer fits
+    backward_room: int  # bytes that the backward pass may fill, unless the model fits whole
+    # The sweep:
+    holds_block: bool  # whether a block stays on the device while it is solved, or is taken a stage at a time
+    widens_block: bool  # whether its weights and their substitutes are held ready to be multiplied
+    spilled_bytes: int  # of activations that wait on disk
+    paused_bytes: int  # for batches that stay paused inside a block. The rest run it again for each stage
+    solving_room: int  # bytes for a batch of experts
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(self.unit_bytes, self.kept_bytes)
+
+    @property
+    def is_tight(self) -> bool:
+        return self.least + self.spare < _ROOMY * self.least
 
 
-def _least_bytes(model: FloatModel, recipe: Recipe, paired: bool, batch: int, precision: Precision) -> int:
-    """The highest peak of the sweep, the head and the backward pass. `batch` is the bytes of a batch's activations."""
-    block = max(4 * sum(parameter.numel() for parameter in block.module.parameters()) for block in model.blocks)
-    hessian_bytes = 20 if paired else 12  # for each entry: three fp32 matrices of the Hessian's shape, or five
-    solving = max(
-        hessian_bytes * stage[0].columns ** 2 + 24 * stage[0].columns * sum(layer.rows for layer in stage)
-        for stage in model.structure.stages
-    )
-    head_weights = model.source.cutter.vocabulary * model.structure.width
-    peaks = [2 * block + solving + batch, 4 * head_weights + block]
-    if recipe.runs_backwards:
-        head = (8 + precision.rounding_bytes) * head_weights  # two fp32 copies
-        block_inputs = 4 * recipe.seq_len * model.structure.width * len(model.blocks)
-        peaks.append(head + 3 * block + 2 * batch + block_inputs)
-    return _PROGRAM_BYTES + max(peaks)
+def opening_limits(memory: int) -> Limits:
+    """For the forward pass that opens a model, from which the plan is made."""
+    room = max(0, memory - PROGRAM_BYTES)
+    return Limits(unit=max(SMALL_BLOCK_BYTES, room // 3), kept=room // 2)
 
 
-def plan_memory(model: FloatModel, recipe: Recipe, tokens: int, paired: bool, memory: int) -> MemoryPlan:
+def plan_memory(
+    model: FloatModel, recipe: Recipe, tokens: int, paired: bool, memory: int, finishing: int = 0
+) -> MemoryPlan:
     """Plan for `tokens` of calibration text in this process, which may use `memory` bytes.
 
-    A `paired` run keeps the float model's activations beside the quantized model's.
+    A `paired` run keeps the float model's activations beside the quantized model's. Writing and checking the result
+    take `finishing` bytes beyond the program's own.
     """
-    streams = 2 if paired else 1
-    token_bytes = 4 * max(block.activations for block in model.blocks)  # one token's activations inside a block
-    batch = streams * max(BATCH_TOKENS, recipe.seq_len) * token_bytes
-    precision = pick_precision(model.device, recipe.mixed_precision)
-    if (least := _least_bytes(model, recipe, paired, batch, precision)) > memory:
+    needs = Needs(model, recipe, paired, max(BATCH_TOKENS, recipe.seq_len))
+    if (least := PROGRAM_BYTES + max(needs.peak(), finishing)) > memory:
         raise TightgridError(
             f"Too little memory on {model.device}: one block of this model needs about {size_text(least)} with this "
-            f"recipe, and this run can have {size_text(memory)}. Free some, or use another --device."
+            f"recipe, and this run can have {size_text(memory)}. Free some, {needs.advice()}or use another --device."
         )
-    spare = memory - least
-    hidden_states = 4 * streams * tokens * model.structure.width  # of all the text, as it waits between blocks
-    spills = hidden_states > spare / 3
+    spare, stored = memory - least, model.residency.stored_bytes()
+    precision = pick_precision(model.device, recipe.mixed_precision)
     weights = sum(layer.rows * layer.columns for layer in model.layers)
-    whole_model = model.residency.float_bytes() + 2 * recipe.seq_len * token_bytes * len(model.blocks)
+    copies = 0 if precision.factor_dtype == model.source.dtype else precision.copy_bytes * weights
+    whole_model = stored + needs.window_graph * len(model.blocks)
+    fits_whole = whole_model + copies < _WHOLE_SHARE * spare
+    stays = fits_whole if recipe.runs_backwards else stored < _WHOLE_SHARE * spare
+    kept = stored if stays and model.device.type != "cpu" else 0  # a CPU has the system's cache of files for that
+
+    # What follows takes from the room in the order of the time that it saves.
+    room = spare - kept
+    experts = 0 if kept else min(needs.stored_block - needs.stored_dense, room // 2)
+    backward_room = room = room - experts
+    dense = 0 if kept or needs.stored_dense <= SMALL_BLOCK_BYTES else needs.stored_dense
+    if holds_block := dense <= room // 2:
+        room -= dense
+    waiting = needs.waiting(tokens)
+    if not (spills := waiting > room // 2):
+        room -= waiting
+    for_experts = room // 2 if any(block.experts for block in model.blocks) else 0
+    room -= for_experts
+    widened = needs.streams * precision.factor_dtype.itemsize * needs.block_weights
+    if widens_block := holds_block and widened <= room // 3:
+        room -= widened
     return MemoryPlan(
         least=least,
         spare=spare,
-        # A quarter of the spare memory is held back, since the Fisher blocks may take a fifth.
-        paused_batches=0 if spills else (3 * spare // 4 - hidden_states) // batch,
-        spilled_bytes=2 * hidden_states if spills else 0,
-        fits_whole=whole_model + precision.copy_bytes * weights < spare * 0.7,
-        tunes_codes=whole_model + _TUNED_BYTES * weights < spare * 0.7,
+        unit_bytes=max(SMALL_BLOCK_BYTES, kept, needs.stored_dense + experts),
+        kept_bytes=kept,
+        fits_whole=fits_whole,
+        tunes_codes=whole_model + _TUNED_BYTES * weights < _WHOLE_SHARE * spare,
+        backward_room=backward_room,
+        holds_block=holds_block,
+        widens_block=widens_block,
+        spilled_bytes=waiting if spills else 0,
+        paused_bytes=0 if spills else 3 * room // 4,  # the heap is never packed tight
+        solving_room=needs.solving + for_experts + (room // 2 if spills else 0),
     )

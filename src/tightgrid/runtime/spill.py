@@ -9,6 +9,7 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakTensorKeyDictionary
 
 from tightgrid.model.pages import release_pages
 
@@ -16,7 +17,7 @@ from tightgrid.model.pages import release_pages
 class NoSpill:
     """For activations that fit in memory."""
 
-    def put_away(self, key: Hashable, tensor: Tensor) -> None: ...
+    def put_away(self, key: Hashable, tensor: Tensor, changes: bool = True) -> None: ...
 
     def bring_back(self, key: Hashable) -> None: ...
 
@@ -33,6 +34,7 @@ class Spill(NoSpill):
         self.folder = folder
         self._copies: dict[Hashable, list[tuple[weakref.ref[Tensor], Tensor]]] = {}
         self._undeleted: list[str] = []
+        self._constants: WeakTensorKeyDictionary = WeakTensorKeyDictionary()  # their copies, which keys may share
 
     def _on_disk(self, tensor: Tensor) -> Tensor:
         handle, name = tempfile.mkstemp(".spill", dir=self.folder)
@@ -50,13 +52,15 @@ class Spill(NoSpill):
     def _alive(self, key: Hashable) -> Iterator[tuple[Tensor, Tensor]]:
         return ((tensor, copy) for ref, copy in self._copies.get(key, ()) if (tensor := ref()) is not None)
 
-    def put_away(self, key: Hashable, tensor: Tensor) -> None:
-        """Add `tensor` to those of `key`. The others, which the model may have changed, are stored again."""
+    def put_away(self, key: Hashable, tensor: Tensor, changes: bool = True) -> None:
+        """Add `tensor` to those of `key`. Any of the others that the model `changes` is stored again."""
         kept = [(other, copy) for other, copy in self._alive(key) if other is not tensor]
         for other, copy in kept:
-            if not other.is_cpu:
+            if not other.is_cpu and other not in self._constants:
                 copy.copy_(other.cpu())
-        kept.append((tensor, self._on_disk(tensor)))
+        if not changes and tensor not in self._constants:
+            self._constants[tensor] = self._on_disk(tensor)
+        kept.append((tensor, self._on_disk(tensor) if changes else self._constants[tensor]))
         self._copies[key] = [(weakref.ref(other), copy) for other, copy in kept]
         self.release(key)
 

@@ -17,12 +17,13 @@ from torch import Tensor
 
 from tightgrid.kernels.precision import FP32, Precision
 from tightgrid.model.float_model import FloatModel
+from tightgrid.model.pages import trim_heap
 from tightgrid.model.patching import patched
 from tightgrid.model.structure import Block, Layer, first_tensor
 from tightgrid.runtime.memory import BATCH_TOKENS, MemoryPlan
 from tightgrid.runtime.sharing import ALONE, Sharing
 from tightgrid.runtime.spill import NoSpill, Spill
-from tightgrid.runtime.visits import BlockCall, BlockWeights, Visit, pause_at_layer
+from tightgrid.runtime.visits import BlockCall, BlockWeights, Visit, local_tensors, pause_at_layer
 from tightgrid.text.windows import batches
 
 
@@ -43,6 +44,11 @@ class _Key(NamedTuple):
 
 def _pause_at_block(forward: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     return getcurrent().parent.switch(BlockCall(forward, arguments, options))  # type: ignore[union-attr]
+
+
+def _attention_masks(forward_pass: greenlet, window: int) -> list[Tensor]:
+    """A model makes the masks for all its blocks at the start. With long windows they outweigh the hidden states."""
+    return list({id(t): t for t in local_tensors(forward_pass) if t.shape[2:] == (window, window)}.values())
 
 
 def _abandon(paused: dict[_Key, Any]) -> None:
@@ -85,6 +91,8 @@ class Streams:
         self._forward_passes: dict[_Key, greenlet] = {}
         self._calls: dict[_Key, BlockCall] = {}
         self._paused_visits: dict[_Key, Visit] = {}
+        self._paused_bytes: dict[_Key, int] = {}
+        self._fetched = ExitStack()  # the layers that are on the device, if the whole block is not
 
     def of_our_tokens(self, values: Tensor) -> Tensor:
         """From one value for each token of this process's windows, pick those of the windows that take part."""
@@ -112,7 +120,11 @@ class Streams:
             for batch, ids in enumerate(self._batches):
                 for key in (_Key(batch, is_float) for is_float in kinds):
                     forward_pass = self._forward_passes[key] = greenlet(model.module)
-                    self._wait(key, forward_pass.switch(input_ids=ids.to(model.device), use_cache=False))
+                    call = forward_pass.switch(input_ids=ids.to(model.device), use_cache=False)
+                    if self.memory.spilled_bytes:
+                        for mask in _attention_masks(forward_pass, ids.shape[1]):
+                            self._spill.put_away(key, mask, changes=False)
+                    self._wait(key, call)
             self._stack = stack.pop_all()
         return self
 
@@ -131,6 +143,7 @@ class Streams:
 
     def _visit(self, key: _Key) -> Visit:
         if key in self._paused_visits:
+            del self._paused_bytes[key]
             return self._paused_visits.pop(key)
         self._spill.bring_back(self._entry(key))
         weights = self._float_weights if key.is_float else self.weights
@@ -138,11 +151,30 @@ class Streams:
 
     def _keep_or_drop(self, key: _Key, visit: Visit) -> None:
         """A visit that there is no room for is made again for the next stage."""
-        if key.batch < self.memory.paused_batches:
-            self._paused_visits[key] = visit
+        room = self.memory.paused_bytes - sum(self._paused_bytes.values())
+        if room > 0 and (held := visit.held_bytes()) <= room:
+            self._paused_visits[key], self._paused_bytes[key] = visit, held
         else:
             visit.throw()
             self._spill.release(self._entry(key))
+
+    def _drop_paused(self) -> None:
+        _abandon(self._paused_visits)
+        self._paused_bytes.clear()
+
+    def _fetch_up_to(self, stage: list[Layer] | None) -> None:
+        """Where a block is taken a stage at a time, bring the layers that run up to `stage`, or all but the experts."""
+        self._make_room()
+        if not self.memory.holds_block:
+            stages = self.block.stages[: self.block.stages.index(stage) + 1] if stage else self.block.stages
+            modules = (layer.module for each in stages for layer in each)
+            self._fetched.enter_context(self.model.residency.resident(*modules))
+
+    def _make_room(self) -> None:
+        """Running and solving take turns. Give back what the one before has left."""
+        self._fetched.close()
+        if self.memory.is_tight:
+            trim_heap()
 
     @contextmanager
     def through(self, block: Block) -> Iterator[None]:
@@ -151,43 +183,51 @@ class Streams:
         layers = {layer.module: partial(pause_at_layer, layer, self._with_float_twin) for layer in block.layers}
         residency, later = self.model.residency, self.model.blocks[self.model.blocks.index(block) + 1 :]
         with (
-            residency.resident(block.module),
-            residency.reading_ahead(later[0].module if later else None),
+            residency.resident(block.module, room=None if self.memory.holds_block else 0),
+            residency.reading_ahead(later[0].module if later and self.memory.holds_block else None),
             patched(layers),
         ):
-            self.weights = BlockWeights(block, self.precision)
+            self.weights = BlockWeights(block, self.precision, self.memory.widens_block)
             self._float_weights = self.weights.float_twin() if self._with_float_twin else self.weights
             try:
                 yield
                 if later:
+                    self._fetch_up_to(None)
                     for key, forward_pass in self._forward_passes.items():
                         self._wait(key, forward_pass.switch(self._visit(key).finish()))
             finally:
-                _abandon(self._paused_visits)
+                self._drop_paused()
                 self.weights.clear()
                 self._float_weights.clear()
+                self._make_room()
 
     def samples(self, stage: list[Layer], with_outputs: bool = False) -> Iterator[Sample]:
         """The input that the layers of `stage` share, batch by batch."""
-        layer, is_exact = stage[0], not self.precision.is_coarse
+        self._fetch_up_to(stage)
         for batch in self._shown:
-            ours = self._visit(_Key(batch, False))
-            sample = Sample(ours.run_up_to(layer), None, None, window=self._batches[batch].shape[1])
-            if self._with_float_twin:
-                twin = self._visit(_Key(batch, True))
-                float_inputs = twin.run_up_to(layer)
-                drift = (twin.residual - ours.residual).reshape(-1, layer.rows) if layer.writes_residual else None
-                outputs = twin.target_product() if with_outputs and drift is not None and is_exact else None
-                sample = Sample(sample.inputs, float_inputs, drift, outputs, sample.window)
-                self._keep_or_drop(_Key(batch, True), twin)
-            self._keep_or_drop(_Key(batch, False), ours)
-            yield sample
+            yield self._sample(batch, stage[0], with_outputs and not self.precision.is_coarse)
+        self._make_room()
+
+    def _sample(self, batch: int, layer: Layer, with_outputs: bool) -> Sample:
+        ours = self._visit(_Key(batch, False))
+        sample = Sample(ours.run_up_to(layer), None, None, window=self._batches[batch].shape[1])
+        if self._with_float_twin:
+            twin = self._visit(_Key(batch, True))
+            float_inputs = twin.run_up_to(layer)
+            drift = (twin.residual - ours.residual).reshape(-1, layer.rows) if layer.writes_residual else None
+            outputs = twin.target_product() if with_outputs and drift is not None else None
+            sample = Sample(sample.inputs, float_inputs, drift, outputs, sample.window)
+            self._keep_or_drop(_Key(batch, True), twin)
+        self._keep_or_drop(_Key(batch, False), ours)
+        return sample
 
     def observe(self, observer: Callable[[Layer, Tensor], None]) -> None:
         """Run the whole block once more, showing every layer's input. Experts get their tokens in no fixed order."""
-        _abandon(self._paused_visits)
+        self._drop_paused()
+        self._fetch_up_to(None)
         for key in (_Key(batch, False) for batch in self._shown):
             visit = self._visit(key)
             visit.observer = observer
             visit.finish()
             self._spill.release(self._entry(key))
+        self._make_room()

@@ -1,7 +1,7 @@
 """One batch's way through one block, which can pause at any layer's input, and the weights that it meets there."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -24,30 +24,42 @@ class BlockCall(NamedTuple):
 
 
 class BlockWeights:
-    """What a stream multiplies by inside one block: the float weights at first, and quantized ones as they come."""
+    """What a stream multiplies by inside one block: the float weights at first, and quantized ones as they come.
 
-    def __init__(self, block: Block, precision: Precision) -> None:
-        self.precision = precision
-        self.matrices = {layer: layer.weight.to(precision.factor_dtype) for layer in block.layers}
+    If `widened`, it holds them all ready to be multiplied. Otherwise each product widens or unpacks its own.
+    """
+
+    def __init__(self, block: Block, precision: Precision, widened: bool) -> None:
+        self.precision, self._widened = precision, widened
+        self._matrices: dict[Layer, Tensor | Callable[[], Tensor]] = {}
+        if widened:
+            self._matrices = {layer: self.matrix(layer) for layer in block.layers}
         self.substituted: set[Layer] = set()
         self.roundings: dict[Layer, Rounding] = {}  # of the layers' inputs, with `--activations`
 
     def float_twin(self) -> "BlockWeights":
         """A copy that shares the present matrices, and is not changed by later substitutions."""
         twin = copy.copy(self)
-        twin.matrices, twin.substituted, twin.roundings = dict(self.matrices), set(), {}
+        twin._matrices, twin.substituted, twin.roundings = dict(self._matrices), set(), {}
         return twin
 
-    def substitute(self, layer: Layer, weight: Tensor) -> None:
-        """`weight` is [out, in]."""
-        self.matrices[layer] = weight.to(self.precision.factor_dtype)
+    def matrix(self, layer: Layer) -> Tensor:
+        """[out, in], in the dtype that is multiplied."""
+        matrix = self._matrices.get(layer, layer.weight)
+        return (matrix if isinstance(matrix, Tensor) else matrix()).to(self.precision.factor_dtype)
+
+    def substitute(self, layer: Layer, weight: Tensor | Callable[[], Tensor]) -> None:
+        """`weight` is [out, in], or a function that unpacks it, which takes less memory."""
+        self._matrices[layer] = weight
+        if self._widened:
+            self._matrices[layer] = self.matrix(layer)
         self.substituted.add(layer)
 
     def rounded_input(self, layer: Layer, x: Tensor) -> Tensor:
         return self.roundings[layer](x) if layer in self.roundings else x
 
     def clear(self) -> None:
-        self.matrices.clear()
+        self._matrices.clear()
         self.roundings.clear()
 
 
@@ -85,21 +97,35 @@ class Visit(greenlet):
     def target_product(self) -> Tensor:
         """The target's output without its bias, [tokens, width]. It is not computed again when the visit goes on."""
         assert self.target is not None
-        self._target_product = self.weights.precision.linear(
-            self._target_input, self.weights.matrices[self.target], None
-        )
+        self._target_product = self.weights.precision.linear(self._target_input, self.weights.matrix(self.target), None)
         return self._target_product.reshape(-1, self.target.rows)
 
     def output(self, layer: Layer, x: Tensor) -> Tensor:
         known, self._target_product, bias = self._target_product, None, layer.module.bias
         if known is None:
-            return self.weights.precision.linear(x, self.weights.matrices[layer], bias)
+            return self.weights.precision.linear(x, self.weights.matrix(layer), bias)
         return known if bias is None else known + bias
+
+    def held_bytes(self) -> int:
+        """The memory of the activations that it holds while it is paused."""
+        tensors = [*local_tensors(self), self.residual, self._target_product]
+        bases = (tensor if tensor._base is None else tensor._base for tensor in tensors if tensor is not None)
+        return sum({id(base): base.nbytes for base in bases}.values())
 
     def finish(self) -> Any:
         """Run to the block's end, and return its output."""
         self.target = self._target_input = None
         return self.switch()
+
+
+def local_tensors(paused: greenlet) -> Iterator[Tensor]:
+    """The tensors in the variables of a paused forward pass, and in its tuples, lists and dictionaries."""
+    frame = paused.gr_frame
+    while frame is not None:
+        for value in frame.f_locals.values():
+            members = value.values() if type(value) is dict else value if type(value) in (tuple, list) else [value]
+            yield from (member for member in members if isinstance(member, Tensor))
+        frame = frame.f_back
 
 
 def pause_at_layer(layer: Layer, track_residual: bool, x: Tensor) -> Tensor:
