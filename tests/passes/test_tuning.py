@@ -28,12 +28,18 @@ def divergence(folder, source):
     return tightgrid.evaluate(folder, reference=source, windows=8)["kl"]
 
 
+def sensitivities(*arguments, **options):
+    found = {}
+    measure_sensitivity(*arguments, lambda block, more: found.update(more), **options)
+    return found
+
+
 def test_sensitivity_predicts_the_divergence(llama):
     """Independent noise of variance v on a layer's outputs costs v·trace(Fisher)/2 nats a token."""
     float_model, name = FloatModel(Source(llama), CPU), "model.layers.0.mlp.down_proj"
     windows = torch.randint(tiny.VOCABULARY, (16, 64), generator=torch.Generator().manual_seed(0))
     memory = plan_memory(float_model, resolve("fast"), 1024, False, 10**10)
-    found = measure_sensitivity(float_model, list(windows), FP32, resolve("fast"), memory)[name]
+    found = sensitivities(float_model, list(windows), FP32, resolve("fast"), memory)[name]
     model = tiny.plain(llama).requires_grad_(False)
     clean = model(windows).logits.log_softmax(-1)
     model.get_submodule(name).register_forward_hook(lambda _, x, y: y + 0.02 * torch.randn_like(y))
@@ -46,7 +52,7 @@ def test_integer_products_measure_the_sensitivity_that_floats_do(tmp_path):
     float_model, recipe = FloatModel(Source(source), CPU), resolve("balanced", shrinkage=False)
     windows = list(torch.randint(tiny.VOCABULARY, (3, 128), generator=torch.Generator().manual_seed(0)))
     memory = plan_memory(float_model, recipe, 384, False, 10**10)
-    found, exact = (measure_sensitivity(float_model, windows, each, recipe, memory) for each in (INT16, FP32))
+    found, exact = (sensitivities(float_model, windows, each, recipe, memory) for each in (INT16, FP32))
     for name, sensitivity in exact.items():
         for ours, theirs in (found[name].tokens, sensitivity.tokens), (found[name].fisher[0], sensitivity.fisher[0]):
             assert 1e-6 < (ours - theirs).norm() / theirs.norm() < 0.01
@@ -57,8 +63,8 @@ def test_windows_that_are_not_run_backwards_get_the_mean_weights_of_their_places
     lengths, random = [40, 24, 32, 16, 8], torch.Generator().manual_seed(0)
     windows = [torch.randint(tiny.VOCABULARY, (length,), generator=random) for length in lengths]
     shared = FP32, recipe, plan_memory(float_model, recipe, 1024, False, 10**10)
-    thinned = measure_sensitivity(float_model, windows, *shared, stride=2)
-    for name, alone in measure_sensitivity(float_model, windows[::2], *shared).items():
+    thinned = sensitivities(float_model, windows, *shared, stride=2)
+    for name, alone in sensitivities(float_model, windows[::2], *shared).items():
         by_window = thinned[name].tokens.split(lengths)
         assert torch.cat(by_window[::2]).equal(alone.tokens)
         early = torch.stack([each[:8] for each in by_window[::2]]).mean(0)

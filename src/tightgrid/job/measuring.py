@@ -116,14 +116,17 @@ def _run_backwards(
     stride = _backward_stride(plan, workspace, len(windows))
     states = list[Tensor]() if recipe.distill and ranks.leads and not plan.memory.spilled_bytes else None
     tables = TableStatistics(model, plan.goals[0].tables)
+    found: Sensitivities = {}
     with workspace.timed("sensitivity"):
-        found = measure_sensitivity(
+        measure_sensitivity(
             model,
             windows,
             plan.precision,
             recipe,
             plan.memory,
+            lambda block, more: found.update(more),
             sharing=ranks,
+            scratch=workspace.journal.folder,
             states=states,
             tables=tables,
             stride=stride,

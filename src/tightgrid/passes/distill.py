@@ -11,7 +11,7 @@ from torch import Tensor
 from tightgrid.kernels.precision import Precision
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.running.backward import differentiable
-from tightgrid.model.running.head import Head
+from tightgrid.model.running.head import Head, head_inputs, runnable_to_head
 from tightgrid.passes.student import Student
 from tightgrid.progress import track
 
@@ -43,7 +43,7 @@ def _gradient(head: Head, teacher: Tensor, logits: Tensor, span: slice) -> Tenso
 def _divergence(head: Head, examples: Sequence[Example]) -> float:
     total = 0.0
     for window, teacher in examples:
-        hidden, teacher = head.inputs(window[None]), teacher.to(head.model.device)
+        hidden, teacher = head_inputs(head.model, window[None]), teacher.to(head.model.device)
         for span in head.spans(len(hidden)):
             ours, theirs = (head.logits(each[span]).log_softmax(-1) for each in (hidden, teacher))
             total += float(
@@ -73,9 +73,8 @@ def rate_factor(step: int, steps: int) -> float:
 
 def teacher_states(model: FloatModel, windows: Sequence[Tensor], precision: Precision, whole: bool) -> list[Tensor]:
     """What reaches the float model's head for each window."""
-    with torch.no_grad(), model.residency.runnable(whole), model.in_precision(precision, whole):
-        head = Head(model, precision)
-        return [head.inputs(window[None]).cpu() for window in track(windows, "Running the teacher")]
+    with torch.no_grad(), runnable_to_head(model, whole), model.in_precision(precision, whole):
+        return [head_inputs(model, window[None]).cpu() for window in track(windows, "Running the teacher")]
 
 
 def distill(
@@ -89,7 +88,8 @@ def distill(
         for step in steps:
             student.learning_rate.step, student.learning_rate.factor = step + 1, rate_factor(step, len(examples))
             window, teacher = examples[step]
-            head.backward(head.inputs(window[None]), partial(_gradient, head, teacher.to(model.device)))
+            hidden = head_inputs(model, window[None])
+            hidden.backward(head.gradient(hidden, partial(_gradient, head, teacher.to(model.device)))[0])
             student.finish_step()
         tuned = student.settle()
         after = _divergence(head, held_out)

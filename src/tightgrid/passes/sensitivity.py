@@ -1,9 +1,10 @@
 """How much the model's predictions depend on each layer's outputs, from one backward pass through the float model."""
 
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,17 +12,17 @@ from torch import Tensor
 
 from tightgrid.kernels.precision import Precision
 from tightgrid.model.float_model import FloatModel
-from tightgrid.model.running.backward import differentiable
+from tightgrid.model.running.backward import BackwardPass
 from tightgrid.model.running.head import Head
-from tightgrid.model.structure import Layer
+from tightgrid.model.running.shelf import Shelf
+from tightgrid.model.structure import Block, Layer
 from tightgrid.passes.table_statistics import TableStatistics
 from tightgrid.passes.token_weights import faint_input_factors
-from tightgrid.progress import track
 from tightgrid.recipe import Recipe
 from tightgrid.runtime.memory import MemoryPlan
 from tightgrid.runtime.sharing import ALONE, Sharing
 from tightgrid.solver.hessian import Gram
-from tightgrid.solver.shrinkage import LastRows, held_out_rows, shrinkage
+from tightgrid.solver.shrinkage import HELD_OUT_TOKENS, LastRows, held_out_rows, shrinkage
 
 WIDEST_BLOCK = 1024
 TOKEN_POWER = 0.5  # a token counts by this power of its squared gradient; at 1, a few tokens would decide everything
@@ -71,7 +72,11 @@ class _Gradients:
         self.energies: list[Tensor] = []
         self.rows = torch.zeros(rows, device=device)
 
-    def watch(self, layer: Layer, module: Any, arguments: Any, output: Tensor) -> None:
+    def attach(self, hooks: ExitStack) -> None:
+        for layer in self.stage:
+            hooks.enter_context(layer.module.register_forward_hook(partial(self._watch, layer)))
+
+    def _watch(self, layer: Layer, module: Any, arguments: Any, output: Tensor) -> None:
         if output.requires_grad:
             factors = faint_input_factors(arguments[0].detach().reshape(-1, layer.columns))
             output.register_hook(partial(self._arrive, layer, factors))
@@ -132,15 +137,39 @@ def _with_unseen(known: dict[int, Tensor], lengths: dict[int, int], device: torc
     )
 
 
-def _random_gradient(signs: Tensor, random: torch.Generator, logits: Tensor, span: slice) -> Tensor:
-    """A draw whose covariance is the softmax's Fisher matrix, diag(p) - ppᵀ, with lighter tails than a label's."""
-    probabilities = logits.softmax(-1)
-    draw = probabilities.sqrt()
-    for rows in draw.split(len(signs)):
-        # A sign for each token keeps the draws uncorrelated, though the table is reused.
-        flips = torch.randint(2, (len(rows), 1), generator=random) * 2.0 - 1
-        rows.mul_(signs[: len(rows)]).mul_(flips.to(rows.device))
-    return draw.addcmul_(probabilities, draw.sum(-1, keepdim=True), value=-1)
+class _RandomGradients:
+    """Draws whose covariance is the softmax's Fisher matrix, diag(p) - ppᵀ, with lighter tails than a label's."""
+
+    def __init__(self, seed: int) -> None:
+        self.random = torch.Generator().manual_seed(seed)
+        self.signs: Tensor | None = None
+
+    def _signs(self, rows: int, columns: int, device: torch.device) -> Tensor:
+        return torch.randint(2, (rows, columns), generator=self.random, dtype=torch.float32).mul_(2).sub_(1).to(device)
+
+    def __call__(self, logits: Tensor, span: slice) -> Tensor:
+        if self.signs is None:
+            self.signs = self._signs(64, logits.shape[1], logits.device)
+        probabilities = logits.softmax(-1)
+        draw = probabilities.sqrt()
+        for rows in draw.split(len(self.signs)):
+            # A sign for each token keeps the draws uncorrelated, though the table is reused.
+            rows.mul_(self.signs[: len(rows)]).mul_(self._signs(len(rows), 1, rows.device))
+        return draw.addcmul_(probabilities, draw.sum(-1, keepdim=True), value=-1)
+
+
+def _goes_by_window(model: FloatModel, recipe: Recipe, memory: MemoryPlan) -> bool:
+    """Whether there is room for all blocks at once, with their Fisher blocks. Then no block has to run twice."""
+    rows = [sum(layer.rows for layer in stage) for block in model.blocks for stage in block.stages]
+    fisher_bytes = sum(4 * count * (min(count, WIDEST_BLOCK) + HELD_OUT_TOKENS) for count in rows)
+    return memory.fits_whole and (not recipe.fisher or fisher_bytes <= 0.3 * memory.spare)
+
+
+def scratch_bytes(model: FloatModel, recipe: Recipe, memory: MemoryPlan, tokens: int) -> int:
+    """About the most disk that running `tokens` backwards takes: each block's input, and what the last norm saves."""
+    if _goes_by_window(model, recipe, memory):
+        return 0
+    return max(0, 4 * tokens * model.structure.width * (len(model.blocks) + 5) - memory.spare // 2)
 
 
 def measure_sensitivity(
@@ -149,39 +178,47 @@ def measure_sensitivity(
     precision: Precision,
     recipe: Recipe,
     memory: MemoryPlan,
+    deliver: Callable[[Block, Sensitivities], None],
     *,
     sharing: Sharing = ALONE,
+    scratch: Path | None = None,
     states: list[Tensor] | None = None,
     tables: TableStatistics | None = None,
     stride: int = 1,
-) -> Sensitivities:
-    """Run one window in `stride` backwards. The same pass fills `tables`, and adds the head's inputs to `states`."""
-    stages, tokens = model.structure.stages, sum(map(len, windows[::stride])) if recipe.shrinkage else None
+) -> None:
+    """Run one window in `stride` backwards, and `deliver` each block's sensitivities, from the last block to the first.
+
+    The same pass fills `tables`, and adds the head's inputs to `states`. What memory has no room for waits in the
+    folder `scratch`.
+    """
+    tokens = sum(map(len, windows[::stride])) if recipe.shrinkage else None
     lengths = {number: len(windows[number]) for number in sharing.part(range(len(windows)))}
     seen = [number for number in lengths if number % stride == 0]
-    rows = sum(layer.rows for layer in model.layers if not layer.is_expert)
-    widest = max(32, min(WIDEST_BLOCK, memory.spare // 5 // (4 * max(rows, 1)))) if recipe.fisher else 0
-    watched = [_Gradients(stage, widest, model.device, precision, tokens) for stage in stages]
-    random, signs = torch.Generator().manual_seed(recipe.seed), None
-    with ExitStack() as stack:
-        stack.enter_context(differentiable(model, memory.fits_whole))
-        stack.enter_context(model.in_precision(precision, memory.fits_whole))
-        for gradients in watched:
-            for layer in gradients.stage:
-                stack.enter_context(layer.module.register_forward_hook(partial(gradients.watch, layer)))
-        if tables is not None:
-            stack.enter_context(tables.watching())
-        head = Head(model, precision)
-        for window in track([windows[number] for number in seen], "Measuring sensitivity"):
-            hidden = head.inputs(window[None])
-            if states is not None:
-                states.append(hidden.detach().cpu())
-            if signs is None:
-                shape = (64, head.logits(hidden[:1].detach()).shape[1])
-                signs = (torch.randint(2, shape, generator=random) * 2.0 - 1).to(model.device)
-            draw = partial(_random_gradient, signs, random)
-            head.backward(hidden, draw if tables is None else tables.noting(draw))
-            if tables is not None:
-                tables.finish_window(hidden)
-    has_last = sharing.has_last(len(windows))
-    return {each.stage[0].name: each.sensitivity(seen, lengths, has_last, sharing) for each in watched}
+    widest, has_last = WIDEST_BLOCK if recipe.fisher else 0, sharing.has_last(len(windows))
+    draw, statistics = _RandomGradients(recipe.seed), tables or TableStatistics(model, [])
+
+    def at_head(head: Head, hidden: Tensor) -> Tensor:
+        if states is not None:
+            states.append(hidden.cpu())
+        gradient, norms = head.gradient(hidden, draw)
+        statistics.add_predicted(hidden, norms)
+        return gradient
+
+    @contextmanager
+    def watching(block: Block) -> Iterator[None]:
+        stages = [*block.stages, *([layer] for layer in block.experts)]
+        sums = {stage[0].name: _Gradients(stage, widest, model.device, precision, tokens) for stage in stages}
+        with ExitStack() as hooks:
+            for gradients in sums.values():
+                gradients.attach(hooks)
+            yield
+        deliver(block, {name: each.sensitivity(seen, lengths, has_last, sharing) for name, each in sums.items()})
+
+    room, ours = memory.spare // 2, [windows[number] for number in seen]
+    backward_pass = BackwardPass(model, precision, "Measuring sensitivity", room, at_head, watching)
+    with Shelf(scratch, room) as shelf, statistics.watching(shelf):
+        if _goes_by_window(model, recipe, memory):
+            backward_pass.by_window(ours, statistics.add_read)
+        else:
+            backward_pass.by_block(ours, shelf)
+            statistics.add_read()

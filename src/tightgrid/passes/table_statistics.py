@@ -5,16 +5,19 @@ output, and Δ·H·Δᵀ where v is predicted, H being that of the head's input.
 predicted, so a tied table's Hessian is simply G + H.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
 import torch
+from greenlet import getcurrent, greenlet
 from torch import Tensor
 
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.pages import release_pages
+from tightgrid.model.running.replay import GradientSum
+from tightgrid.model.running.shelf import Shelf
 from tightgrid.model.source.deferred import computed
 from tightgrid.model.vocabulary import Table
 from tightgrid.passes.token_weights import faint_input_factors, flat_prior, token_factors
@@ -48,52 +51,38 @@ class TableStatistics:
         self.model, self.tables = model, tables
         self._read = {table: _SecondMoment(table.columns, model.device) for table in tables if table.is_input}
         self._predicted = {table: _SecondMoment(table.columns, model.device) for table in tables if table.head}
-        self._looked_up: dict[Table, tuple[Tensor, Tensor]] = {}
-        self._energies: list[Tensor] = []
+        # By table and by the greenlet that runs the window: the gradient of the rows, and its factors [tokens, 1].
+        self._looked_up: dict[tuple[Table, greenlet], tuple[GradientSum, Tensor]] = {}
 
-    def _on_look_up(self, table: Table, module: Any, arguments: tuple[Tensor, ...], output: Tensor) -> Tensor | None:
-        if table in self._looked_up or not arguments:
+    def _on_look_up(self, table: Table, shelf: Shelf, module: Any, arguments: Any, output: Tensor) -> Tensor | None:
+        if (table, getcurrent()) in self._looked_up or not arguments or not torch.is_grad_enabled():
             return None
-        leaf = output.detach().requires_grad_()
-        gain = leaf.detach().norm() / table_rows(self.model, table, arguments[0].flatten()).norm().clamp(min=1e-37)
-        self._looked_up[table] = leaf, gain  # some families scale the rows
-        return leaf.clone()
-
-    def _note(self, gradient: Tensor) -> None:
-        self._energies.append(torch.linalg.vector_norm(gradient, dim=-1).flatten())
-
-    def _on_head(self, module: Any, arguments: Any, output: Tensor) -> None:
-        if output.requires_grad:
-            output.register_hook(self._note)
+        rows, gradient = output.detach(), GradientSum(shelf)
+        gain = rows.norm() / table_rows(self.model, table, arguments[0].flatten()).norm().clamp(min=1e-37)
+        factors = gain * faint_input_factors(rows.reshape(-1, table.columns))  # some families scale the rows
+        self._looked_up[table, getcurrent()] = gradient, factors
+        return gradient.watch(rows)
 
     @contextmanager
-    def watching(self) -> Iterator[None]:
+    def watching(self, shelf: Shelf) -> Iterator[None]:
+        """A context for the backward pass. The gradients at the tables' outputs wait on `shelf` for `add_read`."""
         with ExitStack() as hooks:
             for table in self._read:
                 module = self.model.module.get_submodule(table.name)
-                hooks.enter_context(module.register_forward_hook(partial(self._on_look_up, table)))
-            if self._predicted and not self.model.structure.plain_head:
-                hooks.enter_context(self.model.module.get_output_embeddings().register_forward_hook(self._on_head))
+                hooks.enter_context(module.register_forward_hook(partial(self._on_look_up, table, shelf)))
             yield
 
-    def noting(self, gradient_of: Callable[[Tensor, slice], Tensor]) -> Callable[[Tensor, slice], Tensor]:
-        """Wrap the function that gives the logits' gradient, so that each token's norm of it is recorded."""
+    def add_read(self) -> None:
+        """Count the windows so far, all of which must have been run backwards."""
+        for (table, _), (total, factors) in self._looked_up.items():
+            if (gradient := total.take()) is not None:
+                self._read[table].add(gradient.reshape(-1, table.columns) * factors)
+        self._looked_up.clear()
 
-        def noted(logits: Tensor, span: slice) -> Tensor:
-            self._note(gradient := gradient_of(logits, span))
-            return gradient
-
-        return noted if self._predicted and self.model.structure.plain_head else gradient_of
-
-    @torch.no_grad()
-    def finish_window(self, hidden: Tensor) -> None:
-        for table, (leaf, gain) in self._looked_up.items():
-            if leaf.grad is not None:
-                rows, gradients = (each.reshape(-1, table.columns) for each in (leaf, leaf.grad))
-                self._read[table].add(gradients * (gain * faint_input_factors(rows)))
+    def add_predicted(self, hidden: Tensor, norms: Tensor) -> None:
+        """Count one window's input to the head [tokens, width], given the `norms` of the gradient at its output."""
         for moment in self._predicted.values():
-            moment.add(hidden * torch.cat(self._energies)[:, None])
-        self._looked_up, self._energies = {}, []
+            moment.add(hidden * norms[:, None])
 
     def hessians(self, windows: int, sharing: Sharing) -> dict[str, Tensor]:
         """Each table's Hessian, on the scale of a layer's Hessian times its outputs' sensitivity."""

@@ -10,7 +10,7 @@ from tightgrid.kernels.precision import FP32
 from tightgrid.machine import free_memory
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.running.backward import check_differentiable
-from tightgrid.passes.sensitivity import measure_sensitivity
+from tightgrid.passes.sensitivity import Sensitivities, measure_sensitivity
 from tightgrid.passes.table_statistics import TableStatistics
 from tightgrid.passes.text import own_windows, shortage_warnings
 from tightgrid.recipe import Recipe
@@ -57,7 +57,8 @@ def measure(model: FloatModel, recipe: Recipe, windows: list[Tensor], wanted: Wa
     fitted, held = _split(windows)
     some = fitted[:_BACKWARD_WINDOWS]
     tables = TableStatistics(model, wanted.goal.tables if wanted else [])
-    sensitivities = measure_sensitivity(model, some, FP32, recipe, memory, tables=tables)
+    sensitivities: Sensitivities = {}
+    measure_sensitivity(model, some, FP32, recipe, memory, lambda _, found: sensitivities.update(found), tables=tables)
     with Streams(model, fitted, memory=memory, held_out=held) as streams:
         findings = survey.survey(streams, recipe, sensitivities, mean(map(len, held)))
     sizes = None
