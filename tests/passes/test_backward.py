@@ -26,7 +26,7 @@ RECIPE = resolve("balanced", seq_len=32)
 
 def memory_of(model, fits):
     memory = plan_memory(model, RECIPE, 128, False, 10**10)
-    return memory if fits else replace(memory, spare=0, fits_whole=False)
+    return memory if fits else replace(memory, spare=0, backward_room=0, fits_whole=False)
 
 
 def measured(model, fits, scratch, precision=FP32, lengths=(32, 20, 32)):

@@ -105,7 +105,7 @@ class Residency:
         while self._kept_bytes > limits.kept:
             self._kept_bytes -= self._kept.popitem()[1][1].nbytes
 
-    def on_device(self, weight: Tensor) -> Tensor:
+    def on_device(self, weight: Tensor) -> StoredWeight:
         """A parameter as fp32 on the device, without making it resident: only the rows that are used travel."""
         if isinstance(weight, StoredWeight):
             return weight

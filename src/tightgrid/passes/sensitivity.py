@@ -169,7 +169,7 @@ def scratch_bytes(model: FloatModel, recipe: Recipe, memory: MemoryPlan, tokens:
     """About the most disk that running `tokens` backwards takes: each block's input, and what the last norm saves."""
     if _goes_by_window(model, recipe, memory):
         return 0
-    return max(0, 4 * tokens * model.structure.width * (len(model.blocks) + 5) - memory.spare // 2)
+    return max(0, 4 * tokens * model.structure.width * (len(model.blocks) + 5) - memory.backward_room // 2)
 
 
 def measure_sensitivity(
@@ -214,7 +214,7 @@ def measure_sensitivity(
             yield
         deliver(block, {name: each.sensitivity(seen, lengths, has_last, sharing) for name, each in sums.items()})
 
-    room, ours = memory.spare // 2, [windows[number] for number in seen]
+    room, ours = memory.backward_room // 2, [windows[number] for number in seen]
     backward_pass = BackwardPass(model, precision, "Measuring sensitivity", room, at_head, watching)
     with Shelf(scratch, room) as shelf, statistics.watching(shelf):
         if _goes_by_window(model, recipe, memory):

@@ -15,7 +15,6 @@ from tightgrid.model.pages import release_pages
 from tightgrid.model.patching import patched
 from tightgrid.model.running.replay import replaced
 from tightgrid.model.source.deferred import computed
-from tightgrid.model.tables import RestingTable
 
 _PIECE = 2**23  # numbers in one piece of the head, or of the logits
 _PREPARING_BYTES = 8  # for each weight, beyond the result, while a piece is prepared
@@ -44,12 +43,12 @@ def head_inputs(model: FloatModel, ids: Tensor) -> Tensor:
 
 @contextmanager
 def runnable_to_head(model: FloatModel, whole: bool) -> Iterator[None]:
-    """Like `Residency.runnable`, but a linear head's weight stays in its file, from where `Head` reads it."""
+    """Like `Residency.runnable`, and a linear head's weight looks resident even while it stays in its file."""
     head = model.module.get_output_embeddings()
     stored = head.weight if isinstance(head, nn.Linear) else None
     try:
         if stored is not None:  # some models give the head's input the device and dtype of this weight
-            head.weight = nn.Parameter(RestingTable(stored.detach(), model.device), requires_grad=False)
+            head.weight = nn.Parameter(model.residency.on_device(stored), requires_grad=False)
         with model.residency.runnable(whole):
             yield
     finally:
@@ -90,7 +89,7 @@ class Head:
         self.pieces: list[tuple[slice, Any, Any]] = []  # rows, and their weights for going forwards and backwards
         self.vocabulary = model.source.cutter.vocabulary
         if self.is_plain or type(self.module) is nn.Linear:
-            self._prepare(computed(self.module.weight.rows), room)
+            self._prepare(computed(model.residency.on_device(self.module.weight).stored), room)
         tokens = _PIECE // self.vocabulary
         if not self.is_plain:  # each span runs the model's own code, so they are as long as they can be
             tokens = max(tokens, int(min(room / (_LOGIT_BYTES * self.vocabulary), 2**30)))
