@@ -86,6 +86,19 @@ def test_a_device_solves_and_runs_a_matrix_with_them(interpreter, options):
     assert_close(product, hessian[:1] @ found.T, rtol=1e-4, atol=1e-3)
 
 
+@pytest.mark.parametrize("options", [{"bits": 3, "group_size": 16, "candidates": 8}, {"type": "NVFP4"}], ids=str)
+def test_a_device_solves_a_batch_as_its_members_in_the_same_launches(interpreter, options):
+    torch.manual_seed(0)
+    weights, inputs = torch.randn(4, 3, 32) * torch.arange(1, 5)[:, None, None], torch.randn(4, 64, 32)
+    hessians = inputs.mT @ inputs
+    (_, few), (found, more) = (
+        interpreter.apply(on_triton.solved_together, (weights[:count], hessians[:count]), options) for count in (2, 4)
+    )
+    assert few["launches"] >= more["launches"] > 0  # the first call also sends constants to the device
+    for member, weight, hessian in zip(found, weights, hessians, strict=True):
+        assert_close(member, tightgrid.quantize_matrix(weight, hessian, **options).dequantize())
+
+
 def test_launches_grow_with_blocks_of_columns(interpreter):
     """The references take 91 for each column."""
     counts = interpreter.apply(on_triton.launches, (2048,))

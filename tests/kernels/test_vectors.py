@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 from tightgrid.grids import TYPES
 from tightgrid.kernels import packing, vectors
-from tightgrid.solver.gptq import factorize, sweep
+from tightgrid.solver.gptq import factorize, sweep_with_losses
 
 BOOKS = pytest.mark.parametrize("name", ["IQ2_XXS", "IQ2_XS", "IQ2_S", "IQ3_XXS", "IQ3_S"])
 
@@ -48,11 +48,11 @@ def test_a_sweep_of_vectors_knows_its_loss_and_gains_by_each_vectors_own_block()
     grid, inputs = TYPES["IQ2_S"], torch.randn(200, 3, 8) + 1.5 * torch.randn(200, 3, 1)
     factor = factorize(inputs.flatten(1).T @ inputs.flatten(1), 0.01, act_order=False)
     weights, scales = spread(grid.levels, 24, 200) * grid.levels.gain, torch.ones(1, 200)
-    swept = sweep(weights, factor.feedback, factor.column_cost, scales, grid)
+    swept, losses = sweep_with_losses(weights, factor.feedback, factor.column_cost, scales, grid)
     assert_close(swept.errors, weights - grid.values(swept.codes, scales))
-    assert_close(swept.losses, (factor.damped @ swept.errors * swept.errors).sum(0), rtol=1e-3, atol=0)
+    assert_close(losses, (factor.damped @ swept.errors * swept.errors).sum(0), rtol=1e-3, atol=0)
     errors = weights - grid.project(weights.T, scales.T).T
-    assert swept.losses.sum() < 0.7 * (factor.damped @ errors * errors).sum()
+    assert losses.sum() < 0.7 * (factor.damped @ errors * errors).sum()
 
 
 def test_fields_wider_than_a_byte_are_packed():

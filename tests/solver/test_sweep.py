@@ -45,9 +45,9 @@ def test_the_factor(problem):
 
 def test_step_losses_add_up_to_each_rows_loss(problem):
     factor = factorize(problem[1], 0.01)
-    result = swept(problem[0], factor)
+    result = swept(problem[0], factor, losses=(losses := torch.zeros(70, dtype=torch.float64)))
     assert_close(result.errors, problem[0].T[factor.order] - 0.6 * result.codes.double())
-    assert_close(result.losses, (result.errors * (factor.damped @ result.errors)).sum(0))
+    assert_close(losses, (result.errors * (factor.damped @ result.errors)).sum(0))
 
 
 def test_codes_depend_on_neither_the_block_nor_the_hessians_size(problem):
@@ -59,7 +59,8 @@ def test_codes_depend_on_neither_the_block_nor_the_hessians_size(problem):
 
 def test_without_clipping_the_loss_is_bounded(problem):
     factor = factorize(problem[1], 0.01)
-    assert (swept(problem[0], factor, 0.25, bits=8).losses <= 0.25**2 * factor.column_cost.sum() / 4).all()
+    swept(problem[0], factor, 0.25, bits=8, losses=(losses := torch.zeros(70, dtype=torch.float64)))
+    assert 0 < losses.min() <= losses.max() <= 0.25**2 * factor.column_cost.sum() / 4
 
 
 def test_weights_on_the_grid_come_back_unchanged(problem):

@@ -152,6 +152,18 @@ def solved(weight, hessian, **options):
         return *(each.cpu() for each in found), set(counts)
 
 
+def solved_together(weights, hessians, **options):
+    """A batch's quantized matrices, and how often each kernel was launched for it."""
+    from tightgrid.recipe import resolve
+    from tightgrid.solver.matrix import Solver
+
+    recipe = resolve(**options).with_group_size([weights.shape[-1]])
+    grid = ALL_TYPES[recipe.type] if recipe.type else recipe.grid_at(recipe.bits)
+    with on_the_emulated_device() as (device, counts), _checked_by(lambda *_: 0):
+        solver = Solver(hessians.to(device), recipe, typed=bool(grid.name))
+        return solver.solve(weights.to(device), grid).dequantize().cpu(), Counter(counts)
+
+
 def launches(width):
     """What `balanced` asks of the device for a square layer, apart from its kernels' self-checks."""
     from tightgrid.recipe import resolve

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -70,11 +71,21 @@ class Grid:
         return isinstance(self.scale, Byte) and self.scale.has_unit and self.scale.unit is None
 
     def reaching(self, peak: Tensor) -> Grid:
-        """This grid with a tensor scale that is large enough for a weight of `peak`."""
+        """This grid with a tensor scale that is large enough for a weight of `peak`, or one for each of [members]."""
         assert isinstance(self.scale, Byte)
         return replace(self, scale=self.scale.reaching(peak / self.high))
 
-    def under(self, scale_unit: Tensor, offset_unit: Tensor | None) -> Grid:
+    def map_tensor_scales(self, change: Callable[[Tensor], Tensor]) -> Grid:
+        """This grid with `change` applied to its tensor scales, if it has one for each member of a batch."""
+        if not isinstance(self.scale, Byte) or self.scale.unit is None or len(self.scale.unit) == 1:
+            return self
+        return replace(self, scale=replace(self.scale, unit=change(self.scale.unit)))
+
+    def member(self, index: int) -> Grid:
+        """The grid of one member of a batch."""
+        return self.map_tensor_scales(lambda units: units[index : index + 1])
+
+    def under(self, scale_unit: Tensor, offset_unit: Tensor | None = None) -> Grid:
         """The grid of one group, given the units that were chosen for its block's nested scales and offsets."""
         assert isinstance(self.scale, Nested)
         offset = replace(self.offset, unit=offset_unit) if isinstance(self.offset, Nested) else self.offset

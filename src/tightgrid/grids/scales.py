@@ -95,6 +95,11 @@ class ZeroPoint:
         return scales.float()
 
 
+def _leading(units: Tensor, scales: Tensor) -> Tensor:
+    """`units` [n], shaped to run along the first dimension of `scales`."""
+    return units.view(-1, *[1] * (scales.ndim - 1))
+
+
 @dataclass(frozen=True)
 class Byte:
     """A positive, normal float of one byte. With `has_unit` it multiplies a number that the whole tensor shares."""
@@ -105,7 +110,7 @@ class Byte:
     least: int  # The smallest and the largest byte that are used.
     most: int
     has_unit: bool = False
-    unit: Tensor | None = field(default=None, compare=False)  # [1], once it is chosen
+    unit: Tensor | None = field(default=None, compare=False)  # once it is chosen: [1], or [n] for scales [n, ...]
     bits = 8
 
     @cached_property
@@ -124,18 +129,18 @@ class Byte:
         since every octave has the same ones.
         """
         unit = (scale.float() / self.entries[-1]).clamp(min=BF16.smallest).log2().ceil().exp2()
-        return replace(self, unit=unit.reshape(1))
+        return replace(self, unit=unit.reshape(-1))
 
     def places(self, scales: Tensor) -> Tensor:
         """The byte of each scale, as a real number: it has a fraction if the scale lies between two bytes."""
-        sizes = (scales if self.unit is None else scales / self.unit).abs()
+        sizes = (scales if self.unit is None else scales / _leading(self.unit, scales)).abs()
         octaves = sizes.clamp_(self.entries[self.least], self.entries[-1]).log2().floor_()
         return sizes.div_(octaves.exp2()).add_(octaves + (self.bias - 1)).mul_(2**self.mantissa)
 
     def at(self, places: Tensor) -> Tensor:
         """The scales that these bytes stand for. The bytes are given as floats."""
         scales = constant(self.entries, places.dtype, places.device)[places.clamp(self.least, self.most).int()]
-        return scales if self.unit is None else scales.mul_(self.unit)
+        return scales if self.unit is None else scales.mul_(_leading(self.unit, scales))
 
     def nearest(self, scales: Tensor) -> Tensor:
         return self.at(self.places(scales).round_())
@@ -182,7 +187,7 @@ class Nested:
     def nearest(self, scales: Tensor) -> Tensor:
         if self.unit is None:
             return scales
-        unit = self.unit.view(-1, *[1] * (scales.ndim - 1))
+        unit = _leading(self.unit, scales)
         multiples = self._multiples(scales / unit)
         return (multiples.masked_fill_(multiples == 0, 1) if self.least else multiples).mul_(unit)
 

@@ -6,6 +6,7 @@ from numba import prange
 from numpy.typing import NDArray
 from torch import Tensor
 
+from tightgrid.kernels.batches import as_batch, take_rows
 from tightgrid.kernels.compiled import kernel
 from tightgrid.kernels.dispatch import Operation
 
@@ -14,17 +15,18 @@ _TILE_ROWS, _TILE_COLUMNS = 128, 256
 
 
 def transposed(matrix: Tensor, order: Tensor | None = None) -> Tensor:
-    """A contiguous matrix whose rows are the columns of `matrix`, taken in `order`."""
+    """A contiguous matrix whose rows are the columns of `matrix` [..., rows, columns], taken in `order`."""
     return TRANSPOSE(matrix, order)
 
 
 def _transposed_reference(matrix: Tensor, order: Tensor | None) -> Tensor:
-    return matrix.T.contiguous() if order is None else matrix.T.contiguous().index_select(0, order)
+    return matrix.mT.contiguous() if order is None else take_rows(matrix.mT.contiguous(), order)
 
 
 def _transposed_cpu(matrix: Tensor, order: Tensor | None) -> Tensor:
-    result = matrix.new_empty(matrix.shape[::-1])
-    _transpose(matrix, torch.arange(len(result)) if order is None else order.argsort(), result)
+    result = matrix.new_empty(matrix.mT.shape)
+    places = torch.arange(matrix.shape[-1]) if order is None else order.argsort()
+    _transpose(as_batch(matrix), places.expand(len(as_batch(matrix)), -1).contiguous(), as_batch(result))
     return result
 
 
@@ -38,17 +40,18 @@ TRANSPOSE = Operation(
 @kernel
 def _transpose(matrix: NDArray, places: NDArray, result: NDArray) -> None:
     """Copy through a small tile, since the rows of a wide matrix may all map to the same few cache sets."""
-    rows, columns = matrix.shape
-    for strip in prange((rows + _TILE_ROWS - 1) // _TILE_ROWS):
-        top = _TILE_ROWS * np.int64(strip)
+    members, rows, columns = matrix.shape
+    strips = (rows + _TILE_ROWS - 1) // _TILE_ROWS
+    for strip in prange(members * strips):
+        member, top = np.int64(strip) // strips, np.int64(strip) % strips * _TILE_ROWS
         tile, height = np.empty((_TILE_ROWS, _TILE_COLUMNS + 16), matrix.dtype), min(_TILE_ROWS, rows - top)
         for first in range(0, columns, _TILE_COLUMNS):
             width = min(_TILE_COLUMNS, columns - first)
             for r in range(height):
-                source = matrix[top + r, first : first + width]
+                source = matrix[member, top + r, first : first + width]
                 for c in range(width):
                     tile[r, c] = source[c]
             for c in range(width):
-                target = result[places[first + c], top : top + height]
+                target = result[member, places[member, first + c], top : top + height]
                 for r in range(height):
                     target[r] = tile[r, c]

@@ -9,6 +9,7 @@ from torch import Tensor
 from tightgrid.grids import Grid
 from tightgrid.grids.codebooks import Codebook
 from tightgrid.grids.levels import Floats, Integers, Table
+from tightgrid.kernels.batches import as_batch
 from tightgrid.kernels.compiled import edges_and_entries, has_scalar_kernels, inlined, kernel, nearest_level
 from tightgrid.kernels.dispatch import Operation
 from tightgrid.kernels.gpu import GpuKernel
@@ -20,7 +21,8 @@ SHRINK_POWER = 2.4
 def rounding_losses(weights: Tensor, scales: Tensor, cost: Tensor, grid: Grid, shrink: bool = False) -> Tensor:
     """Each row's Σ_j cost[j]·|error[j]|^p at each of its scales, where p is 2, or 2.4 for the Shrink rule.
 
-    `weights` is [rows, columns], `cost` [columns], and `scales` and the result are [rows, candidates].
+    `weights` is [rows, columns], `cost` [columns], and `scales` and the result are [rows, candidates]. The rows may
+    be those of a batch's members, one member after another, and `cost` is then [members, columns].
     """
     if isinstance(grid.levels, Codebook) and not shrink:
         return vector_losses(weights, scales, cost, grid.levels)
@@ -38,27 +40,35 @@ def rounding_losses_reference(
     weights: Tensor, scales: Tensor, cost: Tensor, grid: Grid, shrink: bool = False
 ) -> Tensor:
     power = SHRINK_POWER if shrink else 2
-    return torch.stack([(grid.project(weights, s[:, None]) - weights).abs_().pow_(power) @ cost for s in scales.T], 1)
+    errors = ((grid.project(weights, s[:, None]) - weights).abs_().pow_(power) for s in scales.T)
+    return torch.stack([_weighted_sums(each, cost) for each in errors], 1)
+
+
+def _weighted_sums(errors: Tensor, cost: Tensor) -> Tensor:
+    """The sums of `errors` [rows, ..., columns] over the columns, each at the cost that it has in the row's member."""
+    if cost.ndim == 1:
+        return errors @ cost
+    return (errors.reshape(len(cost), -1, cost.shape[1]) @ cost[:, :, None]).view(errors.shape[:-1])
 
 
 def shifted_losses_reference(weights: Tensor, scales: Tensor, offsets: Tensor, cost: Tensor, grid: Grid) -> Tensor:
     at_once, losses = max(1, 2**24 // weights.numel()), []
     for scale, offset in zip(scales.split(at_once, 1), offsets.split(at_once, 1), strict=True):
         centred = weights[:, None] - offset[:, :, None]
-        losses.append(grid.project(centred, scale[:, :, None]).sub_(centred).square_() @ cost)
+        losses.append(_weighted_sums(grid.project(centred, scale[:, :, None]).sub_(centred).square_(), cost))
     return torch.cat(losses, 1)
 
 
 def _rounding_losses_cpu(weights: Tensor, scales: Tensor, cost: Tensor, grid: Grid, shrink: bool) -> Tensor:
     losses = scales.new_empty(scales.shape)
     bounds = weights.new_tensor([grid.low, grid.high])
-    _rounding_losses(weights.contiguous(), scales.contiguous(), cost.contiguous(), bounds, shrink, losses)
+    _rounding_losses(weights.contiguous(), scales.contiguous(), as_batch(cost, 1).contiguous(), bounds, shrink, losses)
     return losses
 
 
 def _shifted_losses_cpu(weights: Tensor, scales: Tensor, offsets: Tensor, cost: Tensor, grid: Grid) -> Tensor:
     losses = scales.new_zeros(scales.shape)
-    arrays = (each.contiguous() for each in (weights, scales, offsets, cost))
+    arrays = (each.contiguous() for each in (weights, scales, offsets, as_batch(cost, 1)))
     _shifted_losses(*arrays, *edges_and_entries(grid, weights), losses)
     return losses
 
@@ -96,12 +106,13 @@ def _shrink_power(error: float) -> np.float32:
 
 @kernel
 def _rounding_losses(
-    weights: NDArray, scales: NDArray, cost: NDArray, bounds: NDArray, shrink: bool, losses: NDArray
+    weights: NDArray, scales: NDArray, costs: NDArray, bounds: NDArray, shrink: bool, losses: NDArray
 ) -> None:
     low, high = bounds[0], bounds[1]
     zero, one = high - high, high / high  # in the weights' dtype
+    member_rows = len(weights) // len(costs)
     for r in prange(weights.shape[0]):
-        row = weights[r]
+        row, cost = weights[r], costs[np.int64(r) // member_rows]
         for c in range(scales.shape[1]):
             scale = scales[r, c]
             inverse, total = one / scale, zero
@@ -123,17 +134,17 @@ def _shifted_losses(
     weights: NDArray,
     scales: NDArray,
     offsets: NDArray,
-    cost: NDArray,
+    costs: NDArray,
     edges: tuple[float, ...],
     entries: tuple[float, ...],
     losses: NDArray,
 ) -> None:
     """Groups are short, so the innermost loop, which is vectorised, runs over the candidates."""
-    one = entries[-1] / entries[-1]
+    one, member_rows = entries[-1] / entries[-1], len(weights) // len(costs)
     for tile in prange((weights.shape[0] + 63) // 64):
         inverse = np.empty(scales.shape[1], scales.dtype)
         for r in range(64 * tile, min(64 * tile + 64, weights.shape[0])):
-            scale, offset, total = scales[r], offsets[r], losses[r]
+            scale, offset, total, cost = scales[r], offsets[r], losses[r], costs[r // member_rows]
             for c in range(len(scale)):
                 inverse[c] = one / scale[c]
             for j in range(weights.shape[1]):

@@ -1,6 +1,6 @@
 """The sequential step of every engine: round one column, and pass its error on to the later ones.
 
-Matrices here are [columns, rows], so that a column is contiguous and the loops vectorise over rows.
+Matrices here are [..., columns, rows], so that a column is contiguous and the loops vectorise over rows.
 """
 
 import numpy as np
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from tightgrid.grids import Grid
 from tightgrid.grids.codebooks import VECTOR, Codebook
+from tightgrid.kernels.batches import add_product, as_batch, take_rows, written_by_kernel
 from tightgrid.kernels.compiled import code_of, edges_and_entries, has_scalar_kernels, kernel, nearest_level
 from tightgrid.kernels.dispatch import Operation
 from tightgrid.kernels.gpu import GpuKernel, padded_columns
@@ -36,11 +37,11 @@ def round_columns(
         errors[j] -= the level of codes[j]·scales[groups[j]]
 
     On entry `errors` holds the weights, and on return `values` holds what was rounded. A codebook also needs each
-    column's `cost`.
+    column's `cost`. In a batch every tensor has the batch axis, but `groups` may be shared.
     """
     if isinstance(grid.levels, Codebook):
         assert cost is not None
-        ROUND_VECTORS(values, errors, feedback, scales[groups[::VECTOR]], cost, grid.levels, codes)
+        ROUND_VECTORS(values, errors, feedback, take_rows(scales, groups[..., ::VECTOR]), cost, grid.levels, codes)
     else:
         ROUND_COLUMNS(values, errors, feedback, scales, groups, grid, codes)
 
@@ -48,18 +49,19 @@ def round_columns(
 def round_columns_reference(
     values: Tensor, errors: Tensor, feedback: Tensor, scales: Tensor, groups: Tensor, grid: Grid, codes: Tensor
 ) -> None:
-    rounded, errors_by_row = [], errors.T
-    for j, (value, error, scale, row) in enumerate(zip(values, errors, scales[groups], feedback, strict=True)):
-        rounded.append(grid.codes(value.addmv_(errors_by_row[:, :j], row[:j]), scale))
+    rounded, by_column = [], (each.split(1, -2) for each in (values, errors, take_rows(scales, groups), feedback))
+    for j, (value, error, scale, row) in enumerate(zip(*by_column, strict=True)):
+        rounded.append(grid.codes(add_product(value, row[..., :j], errors[..., :j, :]), scale))
         error.addcmul_(grid.levels.values(rounded[-1]), scale, value=-1)
-    codes.copy_(torch.stack(rounded))
+    codes.copy_(torch.cat(rounded, -2))
 
 
 def _round_columns_cpu(
     values: Tensor, errors: Tensor, feedback: Tensor, scales: Tensor, groups: Tensor, grid: Grid, codes: Tensor
 ) -> None:
-    levels = edges_and_entries(grid, values)
-    _round_columns(values, errors, feedback.contiguous(), scales.contiguous(), groups, *levels, codes)
+    read = as_batch(feedback), as_batch(scales), groups.expand(len(as_batch(values)), -1)
+    with written_by_kernel(values, errors, codes) as written:
+        _round_columns(*written, *(each.contiguous() for each in read), *edges_and_entries(grid, values))
 
 
 def _accepts(
@@ -75,7 +77,7 @@ ROUND_COLUMNS = Operation(
     gpu=GpuKernel(
         "sweep",
         "round_columns",
-        lambda values, errors, feedback, scales, groups, grid, codes: (grid.levels, padded_columns(len(values))),
+        lambda values, errors, feedback, scales, groups, grid, codes: (grid.levels, padded_columns(values.shape[-2])),
         allowed_difference=0.02,
     ),
     gpu_accepts=_accepts,
@@ -86,27 +88,28 @@ ROUND_COLUMNS = Operation(
 def _round_columns(
     values: NDArray,
     errors: NDArray,
+    codes: NDArray,
     feedback: NDArray,
     scales: NDArray,
     groups: NDArray,
     edges: tuple[float, ...],
     entries: tuple[float, ...],
-    codes: NDArray,
 ) -> None:
-    columns, rows = values.shape
-    for tile in prange((rows + _TILE - 1) // _TILE):
-        start = tile * _TILE
+    members, columns, rows = values.shape
+    tiles = (rows + _TILE - 1) // _TILE
+    for tile in prange(members * tiles):
+        member, start = np.int64(tile) // tiles, np.int64(tile) % tiles * _TILE
         stop = min(start + _TILE, rows)
         past = np.zeros((columns + 8, _TILE), values.dtype)
         weight = np.zeros(columns + 8, values.dtype)
         total = np.zeros(_TILE, values.dtype)
         for j in range(columns):
-            value, error = values[j, start:stop], errors[j, start:stop]
-            scale, code = scales[groups[j], start:stop], codes[j, start:stop]
+            value, error = values[member, j, start:stop], errors[member, j, start:stop]
+            scale, code = scales[member, groups[member, j], start:stop], codes[member, j, start:stop]
             for r in range(_TILE):
                 total[r] = 0
             for i in range(j):
-                weight[i] = feedback[j, i]
+                weight[i] = feedback[member, j, i]
             # Eight columns at a time need one store for eight multiplies. `weight` and `past` are zero from j on.
             for i in range(0, j, 8):
                 f0, f1, f2, f3 = weight[i], weight[i + 1], weight[i + 2], weight[i + 3]

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from tightgrid.grids.codebooks import VECTOR, Codebook
+from tightgrid.kernels.batches import add_product, as_batch
 from tightgrid.kernels.compiled import called, kernel
 from tightgrid.kernels.dispatch import Operation
 from tightgrid.kernels.gpu import GpuKernel, padded_columns
@@ -28,31 +29,38 @@ _TILE = 16  # rows that a thread takes at a time
 def round_vectors_reference(
     values: Tensor, errors: Tensor, feedback: Tensor, scales: Tensor, cost: Tensor, book: Codebook, codes: Tensor
 ) -> None:
-    """`sweep.round_columns` for a codebook. Each vector has a scale, so `scales` is [columns / 8, rows]."""
-    identity, roots = torch.eye(VECTOR, dtype=values.dtype, device=values.device), (cost / cost.max()).sqrt_()[:, None]
-    for start, scale in zip(range(0, len(values), VECTOR), scales * book.gain, strict=True):
+    """`sweep.round_columns` for a codebook. Each vector has a scale, so `scales` is [..., columns / 8, rows]."""
+    identity, roots = torch.eye(VECTOR, dtype=values.dtype, device=values.device), cost_roots(cost)[..., None]
+    for start, scale in zip(range(0, values.shape[-2], VECTOR), (scales * book.gain).split(1, -2), strict=True):
         here = slice(start, start + VECTOR)
-        value, error, inside = values[here], errors[here], feedback[here, here].tril(-1)
-        value.addmm_(feedback[here, :start], errors[:start])
-        block = inside + identity
-        target = torch.linalg.solve_triangular(block, value.addmm(inside, error), upper=False, unitriangular=True)
-        codes[here] = found = nearest_vectors(target.div_(scale).T, block * roots[here], book).T
-        value.addmm_(inside, error.addcmul_(found, scale, value=-1))
+        value, error, inside = values[..., here, :], errors[..., here, :], feedback[..., here, here].tril(-1)
+        add_product(value, feedback[..., here, :start], errors[..., :start, :])
+        block, known = inside + identity, add_product(value.clone(), inside, error)
+        target = torch.linalg.solve_triangular(block, known, upper=False, unitriangular=True)
+        codes[..., here, :] = found = nearest_vectors(target.div_(scale).mT, block * roots[..., here, :], book).mT
+        add_product(value, inside, error.addcmul_(found, scale, value=-1))
+
+
+def cost_roots(cost: Tensor) -> Tensor:
+    """The square root of each column's cost, as a fraction of the highest."""
+    return (cost / cost.amax(-1, keepdim=True)).sqrt_()
 
 
 def nearest_vectors(steps: Tensor, root: Tensor, book: Codebook) -> Tensor:
-    """The codes near steps [rows, 8] with the least ‖root·(steps - codes)‖."""
+    """The codes near steps [..., rows, 8] with the least ‖root·(steps - codes)‖."""
     return NEAREST_VECTORS(steps, root, book)
 
 
 def _nearest_vectors_cpu(steps: Tensor, root: Tensor, book: Codebook) -> Tensor:
-    codes, root = torch.empty(steps.shape), root.float().contiguous()
-    entries = _codebook_arguments(book, root.square().sum(0))
-    _nearest(steps.float().contiguous(), root, *entries, SLICES[book.width], codes)
+    codes, roots = torch.empty(steps.shape), as_batch(root).float().contiguous()
+    entries, rows = _codebook_arguments(book, roots.square().sum(1)), steps.float().contiguous().view(-1, VECTOR)
+    _nearest(rows, roots, *entries, SLICES[book.width], codes.view(-1, VECTOR))
     return codes
 
 
 def nearest_vectors_reference(steps: Tensor, root: Tensor, book: Codebook) -> Tensor:
+    if root.ndim == 3:
+        return torch.stack([nearest_vectors_reference(*member, book) for member in zip(steps, root, strict=True)])
     cost, slices = root.square().sum(0).view(-1, book.width), SLICES[book.width]
     weights, ones, tries = steps.reshape(len(steps), -1, book.width), steps.new_ones(len(steps), 1), []
     firsts = torch.arange(slices, device=steps.device) * (2**book.index_bits // slices)
@@ -73,13 +81,17 @@ def vector_losses(weights: Tensor, scales: Tensor, cost: Tensor, book: Codebook)
 
 def _vector_losses_cpu(weights: Tensor, scales: Tensor, cost: Tensor, book: Codebook) -> Tensor:
     # The kernel works in fp32, so the size of the scales and of the costs is divided out first.
-    unit, highest_cost, losses = scales[:, :1] * book.gain, cost.max(), torch.zeros(scales.shape)
+    unit, losses = scales[:, :1] * book.gain, torch.zeros(scales.shape)
+    highest_cost = as_batch(cost, 1).amax(1, keepdim=True)
     steps, sizes = ((each / unit).float().contiguous() for each in (weights, scales * book.gain))
     _losses(steps, sizes, *_codebook_arguments(book, cost / highest_cost), losses)
-    return losses * unit.square() * highest_cost
+    return (losses * unit.square()).view(len(highest_cost), -1).mul_(highest_cost).view(scales.shape)
 
 
 def vector_losses_reference(weights: Tensor, scales: Tensor, cost: Tensor, book: Codebook) -> Tensor:
+    if cost.ndim == 2:
+        members = zip(weights.chunk(len(cost)), scales.chunk(len(cost)), cost, strict=True)
+        return torch.cat([vector_losses_reference(*member, book) for member in members])
     at_once, part_costs, losses = max(1, 2**16 // len(cost)), cost.view(-1, book.width), []
     for rows, row_scales in zip(weights.split(at_once), (scales * book.gain).split(at_once), strict=True):
         sizes = rows.abs().unflatten(1, part_costs.shape)
@@ -96,7 +108,7 @@ ROUND_VECTORS = Operation(  # on a CPU the reference is fast, since it spends it
     gpu=GpuKernel(
         "vectors",
         "round_vectors",
-        lambda values, errors, feedback, scales, cost, book, codes: (book, padded_columns(len(values))),
+        lambda values, errors, feedback, scales, cost, book, codes: (book, padded_columns(values.shape[-2])),
     ),
 )
 VECTOR_LOSSES = Operation(
@@ -107,9 +119,9 @@ VECTOR_LOSSES = Operation(
 
 
 def _codebook_arguments(book: Codebook, cost: Tensor) -> tuple[Tensor, Tensor, Tensor, bool]:
-    """The columns' cost, the entries [width, n], their Σ cost·entry² [parts, n], and whether minus signs are even."""
+    """The cost [members, columns], the entries [width, n], their Σ cost·entry² [members, parts, n], and `even`."""
     entries = book.entries(cost := cost.float().contiguous()).T.contiguous()
-    return cost, entries, cost.view(-1, book.width) @ entries.square(), book.even
+    return cost, entries, cost.view(len(cost), -1, book.width) @ entries.square(), book.even
 
 
 @called
@@ -157,12 +169,14 @@ def _least_loss(weight_norm: np.float32, scale: np.float32, norms: NDArray, prod
 
 @kernel
 def _losses(
-    steps: NDArray, scales: NDArray, cost: NDArray, entries: NDArray, norms: NDArray, even: bool, losses: NDArray
+    steps: NDArray, scales: NDArray, costs: NDArray, entries: NDArray, all_norms: NDArray, even: bool, losses: NDArray
 ) -> None:
     (width, count), rows = entries.shape, len(steps)
     for tile in prange((rows + _TILE - 1) // _TILE):
         scratch, by_flipped_part = np.empty((2, count), np.float32), np.empty((2, scales.shape[1]), np.float32)
         for r in range(_TILE * tile, min(_TILE * (tile + 1), rows)):
+            member = r * len(costs) // rows
+            cost, norms = costs[member], all_norms[member]
             for start in range(0, steps.shape[1], VECTOR):
                 odd = even and _is_odd(steps[r, start : start + VECTOR])
                 tried = VECTOR // width if odd else 1
@@ -215,10 +229,10 @@ def _keep_best(steps: NDArray, root: NDArray, found: NDArray, best: float, codes
 @kernel
 def _nearest(
     steps: NDArray,
-    root: NDArray,
-    cost: NDArray,
+    roots: NDArray,
+    costs: NDArray,
     entries: NDArray,
-    norms: NDArray,
+    all_norms: NDArray,
     even: bool,
     slices: int,
     codes: NDArray,
@@ -228,6 +242,8 @@ def _nearest(
     for tile in prange((rows + _TILE - 1) // _TILE):
         scratch, found = np.empty((2, count), np.float32), np.empty((parts, slices, width), np.float32)
         for r in range(_TILE * tile, min(_TILE * (tile + 1), rows)):
+            member = r * len(costs) // rows
+            root, cost, norms = roots[member], costs[member], all_norms[member]
             odd, best = even and _is_odd(steps[r]), np.nan
             for flipped_part in range(parts if odd else 1):
                 for part in range(parts):

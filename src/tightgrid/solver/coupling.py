@@ -5,44 +5,60 @@ waves, each aiming at weights that make up for the earlier waves' errors; within
 """
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from tightgrid.kernels.batches import diagonal_of, take_columns
 from tightgrid.solver.gptq import factorize
 
 WAVES = 8
 SHRINKAGE = 0.3  # G's diagonal is raised by this fraction, since G comes from few, heavy-tailed samples
 
 
+class _Block(NamedTuple):
+    """The rows of one of G's blocks, in the order in which they are solved."""
+
+    rows: Tensor  # [..., n]
+    feedback: Tensor  # [..., n, n]
+    errors: Tensor  # [..., n, columns], in units of each row's RMS, for the rows that are solved
+
+    def span(self, wave: int) -> slice:
+        size = self.rows.shape[-1]
+        return slice(size * wave // WAVES, size * (wave + 1) // WAVES)
+
+    def shifts(self, span: slice) -> Tensor:
+        """How far these rows' targets move to make up for the rows of earlier waves."""
+        carried = self.feedback[..., span, : span.start] @ self.errors[..., : span.start, :]
+        return torch.linalg.solve_triangular(self.feedback[..., span, span], carried, upper=False, unitriangular=True)
+
+
 def solve_in_waves(weights: Tensor, fisher: Sequence[Tensor], solve: Callable[[Tensor, Tensor], Tensor]) -> None:
-    """`weights` is [columns, rows]. `solve(rows, targets)` quantizes those rows and returns their new values."""
-    row_rms = weights.square().mean(0).sqrt().clamp(min=1e-12)
+    """`weights` is [..., columns, rows]. `solve(rows, targets)` quantizes those rows and returns their new values.
+
+    The members of a batch may share a block of `fisher`, but each takes its rows in an order of its own.
+    """
+    row_rms = weights.square().mean(-2).sqrt().clamp(min=1e-12)
     blocks, start = [], 0
-    for block in fisher:
-        rms = row_rms[start : start + len(block)]
-        scaled = block.to(weights) * rms * rms[:, None]  # a row's rounding error is in proportion to its RMS
-        scaled /= scaled.diagonal().mean().clamp(min=1e-37)
-        scaled.diagonal().mul_(1 + SHRINKAGE)
+    for square in fisher:
+        size = square.shape[-1]
+        rms = row_rms[..., start : start + size]
+        scaled = square.to(weights) * rms[..., None, :] * rms[..., None]  # a row's error is in proportion to its RMS
+        scaled /= diagonal_of(scaled).mean(-1).clamp(min=1e-37)[..., None, None]
+        diagonal_of(scaled).mul_(1 + SHRINKAGE)
         factor = factorize(scaled, 1e-3)
-        blocks.append((factor.order + start, factor.feedback, weights.new_zeros(len(block), len(weights))))
-        start += len(block)
+        errors = weights.new_empty(*rms.shape, weights.shape[-2])
+        blocks.append(_Block(factor.order + start, factor.feedback, errors))
+        start += size
     for wave in range(WAVES):
-        spans = [slice(len(order) * wave // WAVES, len(order) * (wave + 1) // WAVES) for order, _, _ in blocks]
-        rows = torch.cat([order[span] for (order, _, _), span in zip(blocks, spans, strict=True)])
-        if not len(rows):
+        parts = [(block, span) for block in blocks if (span := block.span(wave)).stop > span.start]
+        if not parts:
             continue
-        # How far each row's target moves to make up for the rows of earlier waves.
-        shifts = [
-            torch.linalg.solve_triangular(
-                feedback[span, span],
-                feedback[span, : span.start] @ errors[: span.start],
-                upper=False,
-                unitriangular=True,
-            )
-            for (_, feedback, errors), span in zip(blocks, spans, strict=True)
-        ]
-        original = weights[:, rows]
-        new_errors = (original - solve(rows, original + torch.cat(shifts).T * row_rms[rows])).div_(row_rms[rows]).T
-        for (_, _, errors), span, part in zip(blocks, spans, new_errors.split([len(s) for s in shifts]), strict=True):
-            errors[span] = part
+        rows = torch.cat([block.rows[..., span] for block, span in parts], -1)
+        original, rms = take_columns(weights, rows), row_rms.gather(-1, rows)[..., None, :]
+        targets = original + torch.cat([block.shifts(span) for block, span in parts], -2).mT * rms
+        errors = (original - solve(rows, targets)).div_(rms).mT
+        sizes = [span.stop - span.start for _, span in parts]
+        for (block, span), own in zip(parts, errors.split(sizes, -2), strict=True):
+            block.errors[..., span, :] = own

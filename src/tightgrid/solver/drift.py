@@ -21,18 +21,21 @@ def corrected(
 
     `cross_covariance` [out, in] is (the float model's output - ours)ᵀ·inputs, scaled as the Hessian is. `held_out` has
     the inputs and those output errors for some of the tokens; given them, the correction is cross-validated.
+    All may have a leading batch axis. A member with fewer held-out tokens than the others is padded with zeros.
     """
     factor = factorize(hessian, RIDGE, act_order=False)
     correction = factor.solve(cross_covariance)
-    if held_out is not None:
-        strength *= _trust(factor, correction, *held_out)
-    return weight + strength * correction
+    correction *= strength if held_out is None else (strength * _trust(factor, correction, *held_out)).to(correction)
+    del factor  # it is as large as the Hessian
+    return weight + correction
 
 
-def _trust(factor: Factor, correction: Tensor, inputs: Tensor, output_errors: Tensor) -> float:
+def _trust(factor: Factor, correction: Tensor, inputs: Tensor, output_errors: Tensor) -> Tensor:
     """From 0 to 1: how much of a correction that is fitted without these tokens best predicts their errors."""
-    some = slice(None, None, -(-len(correction) // _CHECKED_ROWS))
-    correction, output_errors, leverage = correction[some], output_errors[:, some], factor.solve(inputs) @ inputs.T
-    rest = torch.eye(len(inputs), dtype=inputs.dtype, device=inputs.device) - leverage
-    predicted = torch.linalg.solve(rest, inputs @ correction.T - leverage @ output_errors)  # by Woodbury's identity
-    return float(((predicted * output_errors).sum() / predicted.square().sum()).nan_to_num(0).clamp(0, 1))
+    some = slice(None, None, -(-correction.shape[-2] // _CHECKED_ROWS))
+    correction, output_errors = correction[..., some, :], output_errors[..., some]
+    leverage = factor.solve(inputs) @ inputs.mT
+    rest = torch.eye(inputs.shape[-2], dtype=inputs.dtype, device=inputs.device) - leverage
+    predicted = torch.linalg.solve(rest, inputs @ correction.mT - leverage @ output_errors)  # by Woodbury's identity
+    matched, size = (each.sum((-2, -1), keepdim=True) for each in (predicted * output_errors, predicted.square()))
+    return (matched / size).nan_to_num(0).clamp(0, 1)

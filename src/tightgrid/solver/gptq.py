@@ -10,14 +10,15 @@ The functions stand in the order of the algorithm's lines:
     line 34       `to_layer_order`                undo the ordering
 
 Lines 1 and 2 are the `Grid`. `Solver`, in matrix.py, calls `factorize` once for all the layers that read one input,
-and the rest for each layer.
+and the rest for each layer. Shapes that start with "..." may have a leading batch axis, for matrices of one shape
+that each have their own Hessian, such as a block's experts.
 
 The sweep is GPTQ in its LDLQ form (Chee et al. 2023), which gives the same codes with no matrix inverse. The paper
 factors the damped Hessian A as A⁻¹ = UᵀU, and we factor it as A = VVᵀ, so V = U⁻¹ and 1/U[j, j]² = V[j, j]².
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
@@ -31,11 +32,12 @@ from tightgrid.grids.codebooks import Codebook
 from tightgrid.grids.grid import peak_of
 from tightgrid.grids.levels import Floats, constant
 from tightgrid.grids.scales import Byte
+from tightgrid.kernels.batches import add_product, as_batch, diagonal_of, take_rows
 from tightgrid.kernels.layout import transposed
 from tightgrid.kernels.search import rounding_losses
 from tightgrid.kernels.sweep import round_columns
 from tightgrid.solver.engines import Engine, Problem
-from tightgrid.solver.hessian import Factor, submatrix, sweep_order
+from tightgrid.solver.hessian import Factor, reverse_in_place, submatrix, sweep_order
 
 BLOCK = 128  # columns in one of GPTQ's lazy blocks
 _BLOCKS_PER_PRODUCT = 4  # so many blocks get all earlier errors in one product, since BLAS is faster on large ones
@@ -49,36 +51,48 @@ def factorize(
     keep_together: Iterable[int] = (),
     drift: Tensor | None = None,
     vector: int = 1,
+    names: Sequence[str] = (),
 ) -> Factor:
-    """Algorithm 2, lines 3-8: order, damp and factor `hessian` [columns, columns].
+    """Algorithm 2, lines 3-8: order, damp and factor `hessian` [..., columns, columns].
 
-    Beyond the paper, the damping rises tenfold until the matrix factors.
+    Beyond the paper, a member's damping rises tenfold until it factors. An error starts with its name in `names`.
     """
-    if not peak_of(hessian) < torch.inf:
-        raise TightgridError("The inputs' Hessian holds NaN or infinity.")
-    dead = hessian.diagonal() == 0  # line 3
-    diagonal = hessian.diagonal().masked_fill(dead, 1)  # line 4
-    order = torch.arange(len(dead), device=dead.device)
+    prefixes = [f"{name}: " for name in names] or [""] * len(as_batch(hessian))
+    for prefix, peak in zip(prefixes, peak_of(as_batch(hessian), 1, 2).tolist(), strict=True):
+        if not peak < math.inf:
+            raise TightgridError(f"{prefix}The inputs' Hessian holds NaN or infinity.")
+    dead = diagonal_of(hessian) == 0  # line 3
+    diagonal = diagonal_of(hessian).masked_fill(dead, 1)  # line 4
+    order = torch.arange(dead.shape[-1], device=dead.device).expand_as(dead)
     if act_order:
         order = sweep_order(diagonal, keep_together, vector)  # line 5
-    backwards = order.flip(0)  # reversing the matrix, and then its Cholesky factor, gives V
-    while True:
-        damped = submatrix(hessian, backwards)  # line 6
-        damped.diagonal().copy_(diagonal[backwards] + damping * diagonal.mean())  # line 7
-        # Line 8, in place. The transpose of the symmetric matrix has the layout that LAPACK wants.
-        status = torch.empty((), dtype=torch.int32, device=damped.device)
-        torch.linalg.cholesky_ex(damped.T, out=(damped.T, status))
-        pivots = damped.diagonal().flip(0)  # V[j, j]
-        if status == 0 and pivots.isfinite().all():
-            feedback = damped.flip(0, 1).div_(pivots[:, None])
-            return Factor(order, dead[order], feedback, pivots**2, damping, hessian, drift)
-        if damping > 1e4:
-            raise TightgridError("The Hessian is far from positive semi-definite; it should be XᵀX.")
-        damping = max(10 * damping, 1e-6)
+    result, dampings = hessian.new_empty(hessian.shape), [damping] * len(prefixes)
+    for index, is_factored in enumerate(_cholesky(hessian, diagonal, order, damping, result)):
+        while not is_factored:
+            if dampings[index] > 1e4:
+                raise TightgridError(
+                    f"{prefixes[index]}The Hessian is far from positive semi-definite; it should be XᵀX."
+                )
+            dampings[index], own = max(10 * dampings[index], 1e-6), index if hessian.ndim == 3 else ...
+            [is_factored] = _cholesky(hessian[own], diagonal[own], order[own], dampings[index], result[own])
+    pivots = diagonal_of(result).flip(-1)  # V[j, j]
+    feedback = reverse_in_place(result).div_(pivots[..., None])
+    return Factor(order, dead.gather(-1, order), feedback, pivots**2, dampings, hessian, drift)
+
+
+def _cholesky(hessian: Tensor, diagonal: Tensor, order: Tensor, damping: float, result: Tensor) -> list[bool]:
+    """Algorithm 2, lines 6-8. Fills `result` with Vᵀ in reverse order, and says for each member whether it factored."""
+    backwards = order.flip(-1)  # reversing the matrix, and then its Cholesky factor, gives V
+    submatrix(hessian, backwards, result)  # line 6
+    diagonal_of(result).copy_(diagonal.gather(-1, backwards) + damping * diagonal.mean(-1, keepdim=True))  # line 7
+    # Line 8, in place. The transpose of the symmetric matrix has the layout that LAPACK wants.
+    status = torch.empty(hessian.shape[:-2], dtype=torch.int32, device=hessian.device)
+    torch.linalg.cholesky_ex(result.mT, out=(result.mT, status))
+    return ((status == 0) & diagonal_of(result).isfinite().all(-1)).view(-1).tolist()
 
 
 def to_sweep_order(weight: Tensor, factor: Factor) -> Tensor:
-    """Algorithm 2, line 6. The weight [rows, columns] also becomes [columns, rows], so a column is contiguous."""
+    """Algorithm 2, line 6. The weight also becomes [..., columns, rows], so that a column is contiguous."""
     return transposed(weight, factor.order)
 
 
@@ -101,7 +115,7 @@ def search_factors(low: float, high: float, count: int, crowding: float, like: T
 
 
 def sweep_groups(problem: Problem, weights: Tensor, first: Tensor | None = None) -> Tensor:
-    """Algorithm 2, lines 11-33: the codes of `weights` [columns, rows]. The scales go into `problem.scales`.
+    """Algorithm 2, lines 11-33: the codes of `weights` [..., columns, rows]. The scales go into `problem.scales`.
 
     A span is one group, as in the paper, unless all scales are chosen before the sweep. `first` is as in `sweep`.
     """
@@ -109,19 +123,19 @@ def sweep_groups(problem: Problem, weights: Tensor, first: Tensor | None = None)
     codes, errors = torch.empty_like(weights, dtype=torch.int8), torch.empty_like(weights)
     for span in problem.spans():
         # Line 12: the group's weights on entry, which make up for the errors of all earlier groups.
-        entry, within = weights[span], feedback[span, span]
+        entry, within = weights[..., span, :], feedback[..., span, span]
         if span.start:
-            carried = feedback[span, : span.start] @ errors[: span.start]
+            carried = feedback[..., span, : span.start] @ errors[..., : span.start, :]
             entry = entry + torch.linalg.solve_triangular(within, carried, upper=False, unitriangular=True)
 
         problem.choose_scales(span, entry)  # lines 13-26: on the paper's grid, `stored_scales`
 
-        groups = problem.groups[span]
-        centred = entry if problem.offsets is None else entry - problem.offsets[groups]
-        swept = sweep(centred, within, column_cost[span], problem.scales, problem.grid, groups, first)  # lines 27-32
-        codes[span], first = swept.codes, None
-        if span.stop < len(weights):
-            errors[span] = weights[span] - entry + swept.errors
+        groups, cost = problem.groups[..., span], column_cost[..., span]
+        centred = entry if problem.offsets is None else entry - take_rows(problem.offsets, groups)
+        swept = sweep(centred, within, cost, problem.scales, problem.grid, groups, first)  # lines 27-32
+        codes[..., span, :], first = swept.codes, None
+        if span.stop < weights.shape[-2]:
+            torch.sub(weights[..., span, :], entry, out=errors[..., span, :]).add_(swept.errors)
     return codes
 
 
@@ -134,7 +148,10 @@ gptq = Engine(_gptq, takes_offsets=True)
 
 @dataclass(frozen=True)
 class Group:
-    """What a rule is given: the weights of one group of columns, V in line 12."""
+    """What a rule is given: the weights of one group of columns, V in line 12.
+
+    The rules that serve a batch get its members' rows one after another, and `column_cost` as [members, columns].
+    """
 
     weights: Tensor  # [rows, columns]
     columns: Tensor | slice  # their steps in the sweep
@@ -146,7 +163,8 @@ class Group:
     @property
     def column_cost(self) -> Tensor:
         """1/U[j, j]² for each column."""
-        return self.factor.column_cost[self.columns]
+        cost, columns = self.factor.column_cost, self.columns
+        return cost[..., columns] if isinstance(columns, slice) else cost.gather(-1, columns)
 
     @property
     def hessian(self) -> Tensor:
@@ -158,7 +176,7 @@ class Group:
         feedback, columns = self.factor.feedback[self.columns][:, self.columns], self.weights.T.contiguous()
         at_once = max(1, min(count, 2**22 // self.weights.numel()))  # candidates are swept together, as further rows
         losses = [
-            sweep(columns.repeat(1, len(some)), feedback, self.column_cost, some.reshape(1, -1), grid).losses
+            sweep_with_losses(columns.repeat(1, len(some)), feedback, self.column_cost, some.reshape(1, -1), grid)[1]
             for some in scales.T.split(at_once)
         ]
         return torch.cat(losses).view(count, rows).T
@@ -219,7 +237,6 @@ def best(scales: Tensor, losses: Tensor) -> Tensor:
 class Swept(NamedTuple):
     codes: Tensor  # int8
     errors: Tensor  # the weights minus their quantized values
-    losses: Tensor  # [rows], ‖error‖²_A
 
 
 def sweep(
@@ -231,46 +248,59 @@ def sweep(
     groups: Tensor | None = None,
     first: Tensor | None = None,
     block: int = BLOCK,
+    losses: Tensor | None = None,
 ) -> Swept:
-    """Algorithm 2, lines 27-32, in lazy blocks. For each column j of `weights` [columns, rows] in turn:
+    """Algorithm 2, lines 27-32, in lazy blocks. For each column j of `weights` [..., columns, rows] in turn:
 
         z = weights[j] + Σ_{i<j} feedback[j, i]·errors[i]     lines 29-30, gathered from the earlier columns
         codes[j] = z, rounded at scales[groups[j]]            line 28
         errors[j] = weights[j] - the value of codes[j]
 
-    `first`, if given, is rounded in place of the first column's z.
+    For one matrix, `first` is rounded in place of the first column's z, and ‖errors‖²_A is added to `losses` [rows].
     """
-    columns, rows = weights.shape
+    columns = weights.shape[-2]
     if groups is None:
         groups = weights.new_zeros(columns, dtype=torch.long)
     errors = weights.clone(memory_format=torch.contiguous_format)  # a column holds its weights until it is rounded
-    codes, losses = torch.empty_like(errors, dtype=torch.int8), weights.new_zeros(rows)
+    codes = torch.empty_like(errors, dtype=torch.int8)
     for start in range(0, columns, block):
         # Matrix products bring in the errors of earlier blocks.
         here, offset = slice(start, start + block), start % (_BLOCKS_PER_PRODUCT * block)
         if offset == 0:
             some = slice(start, start + _BLOCKS_PER_PRODUCT * block)
-            fed = torch.addmm(errors[some], feedback[some, :start], errors[:start]) if start else errors[some].clone()
-        z = fed[offset : offset + block]
+            fed = errors[..., some, :].clone()
+            if start:
+                add_product(fed, feedback[..., some, :start], errors[..., :start, :])
+        z, recent = fed[..., offset : offset + block, :], slice(start - offset, start)
         if offset:
-            z.addmm_(feedback[here, start - offset : start], errors[start - offset : start])
+            add_product(z, feedback[..., here, recent], errors[..., recent, :])
         shift = None
         if first is not None and start == 0:
             shift = first - z[0]
             z[0] = first
 
         # The kernel goes through this block's columns, and updates z, errors and codes in place.
-        round_columns(z, errors[here], feedback[here, here], scales, groups[here], grid, codes[here], column_cost[here])
+        within, cost = feedback[..., here, here], column_cost[..., here]
+        round_columns(z, errors[..., here, :], within, scales, groups[..., here], grid, codes[..., here, :], cost)
 
         if shift is not None:
             z[0] -= shift
-        losses.addmv_(z.sub_(weights[here]).add_(errors[here]).square_().T, column_cost[here])
-    return Swept(codes, errors, losses)
+        if losses is not None:
+            losses.addmv_(z.sub_(weights[here]).add_(errors[here]).square_().T, cost)
+    return Swept(codes, errors)
+
+
+def sweep_with_losses(
+    weights: Tensor, feedback: Tensor, column_cost: Tensor, scales: Tensor, grid: Grid
+) -> tuple[Swept, Tensor]:
+    """The `sweep` of one matrix at one scale a row, and each row's loss."""
+    losses = weights.new_zeros(weights.shape[1])
+    return sweep(weights, feedback, column_cost, scales, grid, losses=losses), losses
 
 
 def to_layer_order(codes: Tensor, factor: Factor) -> Tensor:
     """Algorithm 2, line 34: the inverse of `to_sweep_order`."""
-    return transposed(codes.index_select(0, factor.steps))
+    return transposed(take_rows(codes, factor.steps))
 
 
 def _codebook_candidates(group: Group, grid: Grid, codebook: Codebook) -> Tensor:

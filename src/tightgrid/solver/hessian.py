@@ -7,7 +7,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from tightgrid.kernels.batches import take_columns, take_rows
 from tightgrid.kernels.precision import FP32, Precision
+
+STRIP = 1024  # rows that are moved at a time, so that rearranging a wide Hessian needs no further copy of it
 
 
 class Gram:
@@ -35,32 +38,45 @@ class Gram:
 
 
 def sweep_order(importance: Tensor, keep_together: Iterable[int] = (), vector: int = 1) -> Tensor:
-    """The columns by falling importance, which is GPTQ's activation order.
+    """The columns by falling `importance` [..., columns], which is GPTQ's activation order.
 
     For each length in `keep_together`, groups of that many columns stay together, and go where their most important
     column would. Runs of `vector` columns also keep their inner order.
     """
-    importance = importance.view(-1, vector).amax(1).repeat_interleave(vector)
-    order = importance.argsort(descending=True, stable=True)
+    importance = importance.unflatten(-1, (-1, vector)).amax(-1).repeat_interleave(vector, -1)
+    order, width = importance.argsort(descending=True, stable=True), importance.shape[-1]
     for length in sorted(keep_together):
-        run, width = order // length, len(order)
-        lead = torch.full_like(order, width).scatter_reduce_(0, run, torch.arange(width, device=order.device), "amin")
-        lead[width // length :] = width  # a short last group goes last, so that the others stay aligned
-        order = order[lead[run].argsort(stable=True)]
+        run, steps = order // length, torch.arange(width, device=order.device).expand_as(order)
+        lead = torch.full_like(order, width).scatter_reduce_(-1, run, steps, "amin")
+        lead[..., width // length :] = width  # a short last group goes last, so that the others stay aligned
+        order = order.gather(-1, lead.gather(-1, run).argsort(stable=True))
     return order
 
 
 @dataclass
 class Factor:
-    """The damped Hessian A = H + λI = VVᵀ, with V upper triangular and the columns in sweep order."""
+    """The damped Hessian A = H + λI = VVᵀ, with V upper triangular and the columns in sweep order.
+
+    In a batch each tensor has a leading axis. The methods that give H, D, A or U are for one `member`.
+    """
 
     order: Tensor  # [d], the original column at each step
     dead: Tensor  # bool [d], columns that no input reaches
     feedback: Tensor  # [d, d], unit lower triangular: feedback[j, i] = V[i, j] / V[j, j]
     column_cost: Tensor  # [d], V[j, j]² = 1 / U[j, j]², what a unit of squared rounding error costs at step j
-    damping: float  # λ, as a fraction of the mean diagonal
+    dampings: list[float]  # each member's λ, as a fraction of its mean diagonal
     original_hessian: Tensor
     original_drift: Tensor | None  # D = (X - X̃)X̃ᵀ
+
+    @property
+    def damping(self) -> float:
+        """λ, or a batch's highest."""
+        return max(self.dampings)
+
+    def member(self, index: int) -> "Factor":
+        order, dead, feedback, cost = (each[index] for each in (self.order, self.dead, self.feedback, self.column_cost))
+        drift = None if self.original_drift is None else self.original_drift[index]
+        return Factor(order, dead, feedback, cost, [self.dampings[index]], self.original_hessian[index], drift)
 
     def hessian(self, columns: Tensor | slice = slice(None)) -> Tensor:
         """The undamped H among these steps' columns."""
@@ -103,9 +119,24 @@ class Factor:
     def solve(self, rows: Tensor) -> Tensor:
         """rows·A⁻¹."""
         half = torch.linalg.solve_triangular(self.feedback, rows, upper=False, left=False, unitriangular=True)
-        half = half / self.column_cost
-        return torch.linalg.solve_triangular(self.feedback.T, half, upper=True, left=False, unitriangular=True)
+        half /= self.column_cost[..., None, :]
+        return torch.linalg.solve_triangular(self.feedback.mT, half, upper=True, left=False, unitriangular=True)
 
 
-def submatrix(matrix: Tensor, index: Tensor) -> Tensor:
-    return matrix.index_select(0, index).index_select(1, index)
+def submatrix(matrix: Tensor, index: Tensor, out: Tensor | None = None) -> Tensor:
+    """The rows and columns of `matrix` [..., d, d] at `index`."""
+    count = index.shape[-1]
+    out = matrix.new_empty(*matrix.shape[:-2], count, count) if out is None else out
+    for rows, strip in zip(index.split(STRIP, -1), out.split(STRIP, -2), strict=True):
+        take_columns(take_rows(matrix, rows), index, strip)
+    return out
+
+
+def reverse_in_place(matrix: Tensor) -> Tensor:
+    """Reverse the order of the rows and of the columns."""
+    width, half = matrix.shape[-1], -(-matrix.shape[-1] // 2)
+    for start in range(0, half, STRIP // 2):
+        stop = min(start + STRIP // 2, half)
+        top, bottom = matrix[..., start:stop, :], matrix[..., width - stop : width - start, :]
+        top[:], bottom[:] = bottom.flip(-2, -1), top.flip(-2, -1)
+    return matrix

@@ -2,7 +2,7 @@
 
 import copy
 import pkgutil
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,19 +15,31 @@ from tightgrid.grids.codebooks import VECTOR
 from tightgrid.grids.grid import peak_of
 from tightgrid.grids.matrix import QuantizedMatrix
 from tightgrid.grids.scales import Nested
+from tightgrid.kernels.batches import for_each_row, take_rows
 from tightgrid.kernels.layout import transposed
 from tightgrid.recipe import ENGINES, RULES, Recipe, resolve
 from tightgrid.solver.coupling import solve_in_waves
 from tightgrid.solver.engines import Engine, Problem
-from tightgrid.solver.gptq import Group, Rule, factorize, stored_scales, to_layer_order, to_sweep_order
+from tightgrid.solver.gptq import (
+    Group,
+    Rule,
+    factorize,
+    gptq,
+    minmax,
+    proxy_static,
+    stored_scales,
+    to_layer_order,
+    to_sweep_order,
+)
 from tightgrid.solver.offsets import scales_and_offsets
 from tightgrid.solver.refine import refine
 from tightgrid.solver.rotation import choose_rotation
-from tightgrid.solver.rules import true_loss
+from tightgrid.solver.rules import shrink, true_loss, wmse
 from tightgrid.solver.tiles import shared_scales
-from tightgrid.solver.units import nested_grids
+from tightgrid.solver.units import nested_units
 
 _GROUPS_OF_TYPES = {grid.group for grid in TYPES.values()}
+_RULES_FOR_BATCHES = (minmax, shrink, wmse, proxy_static)
 # A tensor scale must reach so many times the largest weight. Error feedback widens the weights, and a group's best
 # scale may be twice its min-max scale.
 TENSOR_HEADROOM = 3.0
@@ -70,20 +82,39 @@ def _kept_together(recipe: Recipe) -> set[int]:
 
 class _Grouping(NamedTuple):
     size: int
-    groups: Tensor  # [columns], the group of each step of the sweep
+    groups: Tensor  # the group of each step of the sweep: [columns] if `on_entry`, else [..., columns]
     on_entry: bool  # groups are runs of steps
     adjacent: bool  # groups are runs of the layer's own columns
-    spans: list[int]  # the span that each group lies in, where scales are nested
+    spans: Tensor | None  # the span that each group lies in, where scales are nested
+
+
+def _is_built_in(grid: Grid) -> bool:
+    parts = filter(None, (grid.levels, grid.scale, grid.offset))
+    return all(type(part).__module__.startswith("tightgrid.grids.") for part in parts)
 
 
 class Solver:
-    """Quantizes the layers that read one input. They share its rotation, its ordering and its factorization."""
+    """Quantizes the layers that read one input. They share its rotation, its ordering and its factorization.
+
+    Given Hessians [members, in, in], it solves a batch of such inputs at once, and every tensor that it takes or gives
+    has that leading axis. GPTQ and the usual rules then make as many calls for all members as for one. Other engines,
+    rules and grids are given one member at a time.
+    """
 
     def __init__(
-        self, hessian: Tensor, recipe: Recipe, drift: Tensor | None = None, name: str = "", typed: bool = False
+        self,
+        hessian: Tensor,
+        recipe: Recipe,
+        drift: Tensor | None = None,
+        name: str | Sequence[str] = "",
+        typed: bool = False,
     ) -> None:
-        """`name` seeds the rotation. `typed` says that the grids will be named types, such as Q4_K."""
+        """`name` seeds the rotation. A batch has one for each member, with which that member's errors start.
+
+        `typed` says that the grids will be named types, such as Q4_K.
+        """
         self.recipe, self.rule, self.engine = recipe, rule_of(recipe), engine_of(recipe)
+        self._names, width = () if isinstance(name, str) else name, hessian.shape[-1]
         self.rotation = choose_rotation(recipe.rotate, hessian, recipe.damping, recipe.rotation_seed, name)
         if self.rotation is not None:
             hessian = self.rotation.gram(hessian)
@@ -91,22 +122,22 @@ class Solver:
         self._together: set[int] = set()
         if typed:
             self._together = _kept_together(recipe)
-        elif self.rule is true_loss and recipe.groups == "static" and 0 < recipe.group_size < len(hessian):
+        elif self.rule is true_loss and recipe.groups == "static" and 0 < recipe.group_size < width:
             self._together = {recipe.group_size}  # a group has a true loss only if its columns are swept in a row
         # Codebooks round runs of adjacent columns. Keeping those runs whole costs the other types nothing.
-        vector = VECTOR if self._together == _GROUPS_OF_TYPES and len(hessian) % 256 == 0 else 1
-        self.factor = factorize(hessian, recipe.damping, recipe.act_order, self._together, drift, vector)
+        vector = VECTOR if self._together == _GROUPS_OF_TYPES and width % 256 == 0 else 1
+        self.factor = factorize(hessian, recipe.damping, recipe.act_order, self._together, drift, vector, self._names)
 
     def _grouping(self, grid: Grid) -> _Grouping:
-        width = len(self.factor.steps)
+        width = self.factor.steps.shape[-1]
         size = grid.group_size(width)
         static = (self.recipe.groups == "static" or bool(grid.name)) and size < width
         on_entry = not static or size in self._together
         numbering = torch.arange(width, device=self.factor.steps.device) if on_entry else self.factor.order
-        spans = []
+        spans = None
         if isinstance(grid.scale, Nested):
-            firsts = self.factor.order[::size].tolist() if on_entry else range(0, width, size)
-            spans = [column // grid.span for column in firsts]
+            firsts = self.factor.order if on_entry else torch.arange(width, device=numbering.device)
+            spans = firsts[..., ::size] // grid.span
         adjacent = static or size == width or not self.recipe.act_order
         return _Grouping(size, numbering // size, on_entry, adjacent, spans)
 
@@ -116,73 +147,111 @@ class Solver:
         other.rule = _look_up("rule", name, RULES)
         return other
 
+    def _members(self) -> Iterator["Solver"]:
+        """A solver for each member of the batch."""
+        for index in range(len(self.factor.dampings)):
+            member = copy.copy(self)
+            member.factor, member._names = self.factor.member(index), ()
+            member.rotation = None if self.rotation is None else self.rotation.member(index)
+            yield member
+
+    def _goes_member_by_member(self, grid: Grid) -> bool:
+        is_usual = self.engine is gptq and self.rule in _RULES_FOR_BATCHES and not self.recipe.refine
+        return self.factor.order.ndim == 2 and not (is_usual and _is_built_in(grid))
+
     def in_sweep_order(self, weight: Tensor) -> Tensor:
-        """Rotate and reorder a layer's weight [out, in] into the [columns, rows] that engines take."""
+        """Rotate and reorder a layer's weight [..., out, in] into the [..., columns, rows] that engines take."""
         weight = weight.to(self.factor.feedback.dtype)
         return to_sweep_order(weight if self.rotation is None else self.rotation.weights(weight), self.factor)
 
     def reach(self, weight: Tensor, shared_peak: Tensor | None = None) -> Tensor:
         """The largest value that a tensor scale must cover. `shared_peak` is the peak of layers that share it."""
-        peak = peak_of(weight if self.rotation is None else self.rotation.weights(weight))
+        weight = weight if self.rotation is None else self.rotation.weights(weight.to(self.factor.feedback.dtype))
+        peak = peak_of(weight, -2, -1).to(self.factor.feedback.dtype)
         return TENSOR_HEADROOM * (peak if shared_peak is None else peak.maximum(shared_peak))
 
     def tile_scales(self, weight: Tensor, grid: Grid) -> Tensor:
-        """The scales [out, groups] of a whole matrix, on a grid whose rows share scales."""
+        """The scales [..., out, groups] of a whole matrix, on a grid whose rows share scales."""
+        if self._goes_member_by_member(grid):
+            return torch.stack([each.tile_scales(weight[i], grid.member(i)) for i, each in enumerate(self._members())])
         problem = self._problem(self.in_sweep_order(weight), grid, self._grouping(grid))
         for span in problem.spans():
-            problem.choose_scales(span, problem.weights[span])
-        return problem.scales.T
+            problem.choose_scales(span, problem.weights[..., span, :])
+        return problem.scales.mT
 
     def solve(
         self, weight: Tensor, grid: Grid, fisher: Sequence[Tensor] | None = None, tiles: Tensor | None = None
     ) -> QuantizedMatrix:
         """`fisher`, the diagonal blocks of the outputs' Fisher matrix, lets rows make up for each other's errors.
 
-        For some rows of a matrix, give what they share with the rest: a grid with its tensor scale, or `tiles`, the
-        result of `tile_scales` for these rows.
+        In a batch, a block is [n, n] if the members share it. For some rows of a matrix, give what they share with the
+        rest: a grid with its tensor scale, or `tiles`, the result of `tile_scales` for these rows.
         """
         weights, grouping = self.in_sweep_order(weight), self._grouping(grid)
-        grid.check_reach(weights)
+        self._check_reach(weights, grid)
         if grid.lacks_tensor_scale:
             grid = grid.reaching(self.reach(weight))
         if tiles is None and grid.rows > 1:
             tiles = self.tile_scales(weight, grid)
-        if fisher is None:
-            codes, *by_group = self._solve_rows(weights, grid, grouping, tiles)
-        else:
-            codes, *by_group = self._solve_coupled(weights, grid, grouping, tiles, fisher)
+        codes, *by_group = self._solve_sorted(weights, grid, fisher, tiles)
+        del weights  # the codes are about to be copied twice
 
-        group_of_column, index = grouping.groups[self.factor.steps], None
+        group_of_column, index = grouping.groups.expand_as(self.factor.steps).gather(-1, self.factor.steps), None
         if grouping.adjacent:  # put the groups back in the layer's order, and no index needs to be stored
-            by_group = [each[group_of_column[:: grouping.size]] for each in by_group]
+            by_group = [take_rows(each, group_of_column[..., :: grouping.size]) for each in by_group]
         else:
             index = group_of_column.int()
         forms = filter(None, (grid.scale, grid.offset))
-        scales, *offsets = (form.stored(each.T).contiguous() for form, each in zip(forms, by_group, strict=True))
+        scales, *offsets = (form.stored(each.mT).contiguous() for form, each in zip(forms, by_group, strict=True))
         return QuantizedMatrix(to_layer_order(codes, self.factor), scales, grid, index, self.rotation, *offsets)
 
-    def _apply_rule(self, weights: Tensor, steps: Tensor | slice, grid: Grid) -> tuple[Tensor, Tensor | None]:
-        crowding = _CROWDING_FOR_TYPES if grid.name else 1
-        recipe = self.recipe
-        group = Group(transposed(weights), steps, self.factor, recipe.search_window, recipe.candidates, crowding)
-        if grid.rows > 1:
-            return shared_scales(self.rule, group, grid), None
-        if grid.offset is not None:
-            return scales_and_offsets(self.rule, group, grid)
-        return stored_scales(self.rule, group, grid), None
+    def _check_reach(self, weights: Tensor, grid: Grid) -> None:
+        try:
+            grid.check_reach(weights)
+        except TightgridError:
+            for name, member in zip(self._names, weights, strict=False):
+                try:
+                    grid.check_reach(member)
+                except TightgridError as error:
+                    raise TightgridError(f"{name}: {error}") from error
+            raise
 
-    def _nested_grids(self, weights: Tensor, grid: Grid, grouping: _Grouping) -> list[Grid]:
-        if not isinstance(grid.scale, Nested):
-            return []
-        spans = nested_grids(weights[self.factor.steps], grid)
-        return [spans[span] for span in grouping.spans]
+    def _solve_sorted(
+        self, weights: Tensor, grid: Grid, fisher: Sequence[Tensor] | None, tiles: Tensor | None
+    ) -> list[Tensor]:
+        """What `_solve_rows` returns, for all rows of weights that are in sweep order."""
+        if self._goes_member_by_member(grid):
+            solved = []
+            for i, member in enumerate(self._members()):
+                blocks = None if fisher is None else [block if block.ndim == 2 else block[i] for block in fisher]
+                own_tiles = None if tiles is None else tiles[i]
+                solved.append(member._solve_sorted(weights[i], grid.member(i), blocks, own_tiles))
+            return [torch.stack(parts) for parts in zip(*solved, strict=True)]
+        if fisher is None:
+            return self._solve_rows(weights, grid, self._grouping(grid), tiles)
+        return self._solve_coupled(weights, grid, self._grouping(grid), tiles, fisher)
+
+    def _apply_rule(self, weights: Tensor, steps: Tensor | slice, grid: Grid) -> tuple[Tensor, Tensor | None]:
+        recipe, rows, crowding = self.recipe, transposed(weights), _CROWDING_FOR_TYPES if grid.name else 1
+        group = Group(rows.flatten(0, -2), steps, self.factor, recipe.search_window, recipe.candidates, crowding)
+        offsets = None
+        if grid.rows > 1:
+            scales = shared_scales(self.rule, group, grid)
+        elif grid.offset is not None:
+            scales, offsets = scales_and_offsets(self.rule, group, grid)
+        else:
+            scales = stored_scales(self.rule, group, grid)
+        if rows.ndim == 2:
+            return scales, offsets
+        return scales.view(len(rows), -1), None if offsets is None else offsets.view(len(rows), -1)
 
     def _problem(self, weights: Tensor, grid: Grid, grouping: _Grouping) -> Problem:
-        scales = weights.new_ones(-(-len(weights) // grouping.size), weights.shape[1])
+        (*members, columns, rows), spans = weights.shape, grouping.spans
+        scales = weights.new_ones(*members, -(-columns // grouping.size), rows)
         return Problem(
             weights=weights,
             factor=self.factor,
-            grid=grid,
+            grid=grid.map_tensor_scales(lambda units: units.repeat_interleave(rows)),  # rules see rows, not members
             apply_rule=self._apply_rule,
             recipe=self.recipe,
             group_size=grouping.size,
@@ -190,14 +259,14 @@ class Solver:
             on_entry=grouping.on_entry,
             scales=scales,
             offsets=None if grid.offset is None else torch.zeros_like(scales),
-            grids=self._nested_grids(weights, grid, grouping),
+            units=() if spans is None else nested_units(take_rows(weights, self.factor.steps), grid, spans),
         )
 
     def _solve_rows(self, weights: Tensor, grid: Grid, grouping: _Grouping, tiles: Tensor | None) -> list[Tensor]:
         """Codes, scales and, if the grid has them, offsets."""
         problem = self._problem(weights, grid, grouping)
         if tiles is not None:
-            problem = replace(problem, scales=tiles.T.contiguous(), has_fixed_scales=True)
+            problem = replace(problem, scales=tiles.mT.contiguous(), has_fixed_scales=True)
         scales, offsets = problem.scales, problem.offsets
         if offsets is not None and not self.engine.takes_offsets:
             for span in problem.spans():
@@ -214,14 +283,14 @@ class Solver:
         whole: list[Tensor] = []  # what `_solve_rows` returns, for all rows; each wave fills in its own
 
         def solve(rows: Tensor, targets: Tensor) -> Tensor:
-            given = None if tiles is None else tiles[rows]
+            given = None if tiles is None else take_rows(tiles, rows)
             codes, scales, *offsets = parts = self._solve_rows(targets.contiguous(), grid, grouping, given)
             if not whole:
-                whole.extend(part.new_empty(len(part), weights.shape[1]) for part in parts)
+                whole.extend(part.new_empty(*part.shape[:-1], weights.shape[-1]) for part in parts)
             for each, part in zip(whole, parts, strict=True):
-                each[:, rows] = part
-            values = grid.values(codes, scales[grouping.groups])
-            return values.add_(offsets[0][grouping.groups]) if offsets else values
+                each.scatter_(-1, for_each_row(rows, part), part)
+            values = grid.values(codes, take_rows(scales, grouping.groups))
+            return values.add_(take_rows(offsets[0], grouping.groups)) if offsets else values
 
         solve_in_waves(weights, fisher, solve)
         return whole

@@ -3,7 +3,7 @@
 Matrices are [columns, rows] in sweep order, and the loss is ‖W - Q‖²_A.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -23,7 +23,7 @@ def refit(
     groups: Tensor,
     damped: Tensor,
     grid: Grid,
-    grids: Sequence[Grid] = (),
+    grid_of: Callable[[int], Grid],
 ) -> Tensor:
     """Give each group in turn its least-squares scale, with the others fixed. All-zero codes keep their scale."""
     scales, values = scales.clone(), grid.levels.values(codes.to(weights.dtype))
@@ -33,7 +33,7 @@ def refit(
         pushed = damped[steps].T @ own
         curvature = (pushed[steps] * own).sum(0)
         step = (slope[steps] * own).sum(0) / curvature.clamp(min=torch.finfo(own.dtype).tiny)
-        new = (grids[index] if grids else grid).scale.nearest(scales[index] + step)
+        new = grid_of(index).scale.nearest(scales[index] + step)
         slope.addcmul_(pushed, scales[index] - new)
         scales[index] = new
     return scales
@@ -59,7 +59,7 @@ def refine(problem: Problem, codes: Tensor) -> Tensor:
     # With a zero point, a new scale would move the offset too.
     if not problem.has_fixed_scales and not isinstance(problem.grid.offset, ZeroPoint):
         problem.scales.copy_(
-            refit(weights, codes, problem.scales, problem.groups, factor.damped, problem.grid, problem.grids)
+            refit(weights, codes, problem.scales, problem.groups, factor.damped, problem.grid, problem.grid_of)
         )
     if isinstance(problem.grid.levels, Codebook):  # a codebook's weights cannot change one at a time
         return codes

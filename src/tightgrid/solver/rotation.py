@@ -4,45 +4,61 @@ R is random signs, then a Hadamard matrix. T is symmetric: the identity, a diago
 """
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from tightgrid.kernels.batches import diagonal_of
 from tightgrid.solver.hadamard import hadamard
+from tightgrid.solver.hessian import STRIP
 
 
 @dataclass(frozen=True)
 class Rotation:
-    signs: Tensor  # int8 [in]
-    whitener: Tensor | None = None  # T⁻¹: fp32 [in] if it is diagonal, else [in, in]
+    signs: Tensor  # int8 [..., in]
+    whitener: Tensor | None = None  # T⁻¹: fp32 [..., in] if it is diagonal, else [..., in, in]
+
+    def member(self, index: int) -> "Rotation":
+        return Rotation(self.signs[index], None if self.whitener is None else self.whitener[index])
 
     def _whiten(self, x: Tensor) -> Tensor:
         if self.whitener is None:
             return x
-        return x * self.whitener.to(x.dtype) if self.whitener.ndim == 1 else x @ self.whitener.to(x.dtype)
+        whitener = self.whitener.to(x.dtype)
+        return x * _for_all_rows(whitener) if whitener.ndim == self.signs.ndim else x @ whitener
 
     def inputs(self, x: Tensor) -> Tensor:
-        return hadamard(self._whiten(x) * self.signs)
+        return hadamard(self._whiten(x) * _for_all_rows(self.signs))
 
     def gram(self, gram: Tensor) -> Tensor:
-        """What a product of inputs, such as H or D, becomes."""
-        return self.inputs(self.inputs(gram).T).T.contiguous()
+        """What a product of inputs, such as H or D, becomes. It is turned a strip at a time, to save memory."""
+        result = gram.new_empty(gram.shape)
+        for source, target in ((gram, result), (result.mT, result.mT)):
+            for rows, turned in zip(source.split(STRIP, -2), target.split(STRIP, -2), strict=True):
+                turned.copy_(self.inputs(rows))
+        return result
 
     def weights(self, weights: Tensor) -> Tensor:
-        if self.whitener is not None and self.whitener.ndim == 1:
-            weights = weights / self.whitener
+        if self.whitener is not None and self.whitener.ndim == self.signs.ndim:
+            weights = weights / _for_all_rows(self.whitener)
         elif self.whitener is not None:
-            weights = torch.linalg.solve(self.whitener.to(weights.dtype), weights.T).T
-        return hadamard(weights * self.signs)
+            weights = torch.linalg.solve(self.whitener.to(weights.dtype), weights.mT).mT
+        return hadamard(weights * _for_all_rows(self.signs))
 
     def restore(self, weights: Tensor) -> Tensor:
         """The inverse of the method `weights`."""
-        return self._whiten(hadamard(weights, inverse=True) * self.signs)
+        return self._whiten(hadamard(weights, inverse=True) * _for_all_rows(self.signs))
 
     def tensors(self) -> dict[str, Tensor]:
         return {"signs": self.signs} | ({} if self.whitener is None else {"whitener": self.whitener})
+
+
+def _for_all_rows(vector: Tensor) -> Tensor:
+    """A vector [..., in], shaped to multiply the rows of [..., rows, in]."""
+    return vector if vector.ndim == 1 else vector[:, None]
 
 
 def random_signs(count: int, seed: int, name: str) -> Tensor:
@@ -51,18 +67,26 @@ def random_signs(count: int, seed: int, name: str) -> Tensor:
     return torch.from_numpy((np.frombuffer(digest, np.uint8) & 1).astype(np.int8)) * 2 - 1
 
 
-def choose_rotation(kind: str, hessian: Tensor, damping: float, seed: int, name: str) -> Rotation | None:
-    """The preprocessings of Table 9: HIP alone, or after diagonal scaling or whitening. Any other kind gives None."""
+def choose_rotation(
+    kind: str, hessian: Tensor, damping: float, seed: int, name: str | Sequence[str]
+) -> Rotation | None:
+    """The preprocessings of Table 9: HIP alone, or after diagonal scaling or whitening. Any other kind gives None.
+
+    A batch has a name for each member. A Hessian that is zero or not finite is not whitened.
+    """
     if kind not in ("hadamard", "diagonal", "whiten"):
         return None
-    signs = random_signs(len(hessian), seed, name).to(hessian.device)
-    mean = hessian.diagonal().mean()
-    if kind == "hadamard" or not 0 < mean < torch.inf:
+    width, names = hessian.shape[-1], [name] * hessian.shape[:-2].numel() if isinstance(name, str) else name
+    signs = torch.stack([random_signs(width, seed, each) for each in names]).view(hessian.shape[:-1]).to(hessian.device)
+    mean = diagonal_of(hessian).mean(-1, keepdim=True)
+    is_usable = (mean > 0) & (mean < torch.inf)
+    if kind == "hadamard" or not is_usable.any():
         return Rotation(signs)
     # Damped so that T can be inverted, and normalised so that the weights keep their size.
     floor = max(damping, 1e-6)
     if kind == "diagonal":
-        return Rotation(signs, (hessian.diagonal() / mean + floor).rsqrt().float())
-    values, vectors = torch.linalg.eigh(hessian / mean)
-    whitener = (vectors * (values.clamp(min=0) + floor).rsqrt()) @ vectors.T
-    return Rotation(signs, ((whitener + whitener.T) / 2).float().contiguous())
+        return Rotation(signs, (diagonal_of(hessian) / mean + floor).rsqrt().where(is_usable, 1).float())
+    identity = torch.eye(width, dtype=hessian.dtype, device=hessian.device)
+    values, vectors = torch.linalg.eigh((hessian / mean[..., None]).where(is_usable[..., None], identity))
+    whitener = (vectors * (values.clamp(min=0) + floor).rsqrt().where(is_usable, 1)[..., None, :]) @ vectors.mT
+    return Rotation(signs, ((whitener + whitener.mT) / 2).float().contiguous())

@@ -11,9 +11,11 @@ from tightgrid.solver.gptq import Group, Rule, best, candidates, proxy_static
 from tightgrid.solver.rules import wmse
 
 
-def _by_tile(values: Tensor, grid: Grid) -> Tensor:
-    """[rows, n] to [tiles, rows in a tile, n], padded with zeros."""
-    return torch.nn.functional.pad(values, (0, 0, 0, -len(values) % grid.rows)).unflatten(0, (-1, grid.rows))
+def _by_tile(values: Tensor, grid: Grid, members: int) -> Tensor:
+    """[members · rows, n] to [members · tiles, rows in a tile, n]. Each member's last tile is padded with zeros."""
+    values = values.unflatten(0, (members, -1))
+    padded = torch.nn.functional.pad(values, (0, 0, 0, -values.shape[1] % grid.rows))
+    return padded.reshape(-1, grid.rows, values.shape[2])
 
 
 def shared_scales(rule: Rule, group: Group, grid: Grid) -> Tensor:
@@ -21,11 +23,14 @@ def shared_scales(rule: Rule, group: Group, grid: Grid) -> Tensor:
 
     WMSE and Proxy-static add up their losses over a tile. With any other rule a tile gets its rows' largest scale.
     """
-    tiles = torch.arange(len(group.weights), device=group.weights.device) // grid.rows
+    members = len(group.factor.dampings)
+    rows, places = len(group.weights) // members, torch.arange(len(group.weights), device=group.weights.device)
+    tiles = places // rows * -(-rows // grid.rows) + places % rows // grid.rows
     if rule not in (wmse, proxy_static):
         own = rule(group, grid).to(group.weights.dtype).abs()
-        return grid.scale.nearest(_by_tile(own[:, None], grid).amax((1, 2)))[tiles]
-    peaks = _by_tile(group.weights.abs().amax(1, keepdim=True), grid).amax(1)
+        return grid.scale.nearest(_by_tile(own[:, None], grid, members).amax((1, 2)))[tiles]
+    peaks = _by_tile(group.weights.abs().amax(1, keepdim=True), grid, members).amax(1)
     scales = candidates(replace(group, weights=peaks), grid)
     cost = torch.ones_like(group.column_cost) if rule is wmse else group.column_cost
-    return best(scales, _by_tile(rounding_losses(group.weights, scales[tiles], cost, grid), grid).sum(1))[tiles]
+    losses = rounding_losses(group.weights, scales[tiles], cost, grid)
+    return best(scales, _by_tile(losses, grid, members).sum(1))[tiles]

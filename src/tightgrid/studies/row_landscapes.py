@@ -22,7 +22,7 @@ from tightgrid.progress import track
 from tightgrid.recipe import Recipe, resolve
 from tightgrid.runtime.memory import plan_memory
 from tightgrid.runtime.streams import Streams
-from tightgrid.solver.gptq import sweep
+from tightgrid.solver.gptq import sweep_with_losses
 from tightgrid.solver.matrix import Solver, reads_float_inputs
 from tightgrid.studies.inputs import open_source
 from tightgrid.studies.rows import Row
@@ -72,7 +72,9 @@ class Landscape:
         for some in scales.T.split(max(1, _AT_ONCE // self.weights.numel())):
             stacked, flat = self.weights.repeat(1, len(some)), some.reshape(1, -1)
             if gptq:
-                _, errors, damped_losses = sweep(stacked, factor.feedback, factor.column_cost, flat, self.grid)
+                (_, errors), damped_losses = sweep_with_losses(
+                    stacked, factor.feedback, factor.column_cost, flat, self.grid
+                )
             else:
                 errors = stacked - self.grid.project(stacked, flat)
             if gptq and self.held_out is None:  # taking the damping out of the sweep's own loss saves a product

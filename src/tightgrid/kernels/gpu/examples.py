@@ -1,7 +1,8 @@
 """Seeded arguments on which a kernel is compared with its reference. Each function has its kernel's name.
 
 The positional parameters are a variant: all that decides which binary Triton compiles. `count` is the number of
-columns. The default sizes are small, and none is a multiple of a kernel's tile.
+columns. The default sizes are small, and none is a multiple of a kernel's tile. The solver's kernels get a batch,
+whose members share the `rows` between them.
 """
 
 from typing import Any
@@ -17,6 +18,7 @@ from tightgrid.kernels.packing import PackedRows, packed_words, words_of
 
 _GROUP = 16
 _PACKED_ROWS = 19
+_MEMBERS = 2
 
 
 class _Draws:
@@ -34,23 +36,24 @@ class _Draws:
         return self.positive(*shape) * (2 / levels.high)
 
     def block(self, columns: int, rows: int) -> tuple[Tensor, Tensor, Tensor]:
-        """The values, errors and feedback of one block of a sweep."""
-        weights, feedback = self.normal(columns, rows), self.normal(columns, columns).tril_(-1).mul_(0.1)
-        return weights + 0.1 * self.normal(columns, rows), weights, feedback.fill_diagonal_(1)
+        """The values, errors and feedback of one block of a sweep. Each member has `rows`."""
+        weights, feedback = self.normal(_MEMBERS, columns, rows), self.normal(_MEMBERS, columns, columns).tril_(-1)
+        return weights + 0.1 * self.normal(*weights.shape), weights, 0.1 * feedback + torch.eye(columns)
 
 
-def round_columns(levels: Levels, padded: int = 32, *, count: int = 0, rows: int = 70) -> tuple[Any, ...]:
-    count = count or padded - VECTOR
-    draws, groups, codes = _Draws(), torch.arange(count) * 7 % 3, torch.zeros(count, rows, dtype=torch.int8)
-    return *draws.block(count, rows), draws.scales(levels, 3, rows), groups, Grid(levels, FP16), codes
+def round_columns(levels: Levels, padded: int = 32, *, count: int = 0, rows: int = 38) -> tuple[Any, ...]:
+    draws, count, rows = _Draws(), count or padded - VECTOR, rows // _MEMBERS
+    block, scales = draws.block(count, rows), draws.scales(levels, _MEMBERS, 3, rows)
+    groups = (torch.arange(count) * 7 + torch.arange(_MEMBERS)[:, None]) % 3
+    return *block, scales, groups, Grid(levels, FP16), torch.zeros_like(block[0], dtype=torch.int8)
 
 
 def rounding_losses(
     levels: Levels, shrink: bool, *, count: int = 12, rows: int = 20, candidates: int = 35
 ) -> tuple[Any, ...]:
     draws = _Draws()
-    weights, scales, cost = draws.normal(rows, count), draws.scales(levels, rows, candidates), draws.positive(count)
-    return weights, scales, cost, Grid(levels, FP16), shrink
+    weights, scales = draws.normal(rows, count), draws.scales(levels, rows, candidates)
+    return weights, scales, draws.positive(_MEMBERS, count), Grid(levels, FP16), shrink
 
 
 def shifted_losses(levels: Levels, **sizes: int) -> tuple[Any, ...]:
@@ -58,15 +61,15 @@ def shifted_losses(levels: Levels, **sizes: int) -> tuple[Any, ...]:
     return weights, scales, _Draws().normal(*scales.shape), cost, grid
 
 
-def round_vectors(book: Codebook, padded: int = 32, *, count: int = 0, rows: int = 5) -> tuple[Any, ...]:
-    count = count or padded - VECTOR
-    draws, codes = _Draws(), torch.zeros(count, rows, dtype=torch.int8)
-    return *draws.block(count, rows), draws.scales(book, count // VECTOR, rows), draws.positive(count), book, codes
+def round_vectors(book: Codebook, padded: int = 32, *, count: int = 0, rows: int = 4) -> tuple[Any, ...]:
+    draws, count, rows = _Draws(), count or padded - VECTOR, rows // _MEMBERS
+    block, scales = draws.block(count, rows), draws.scales(book, _MEMBERS, count // VECTOR, rows)
+    return *block, scales, draws.positive(_MEMBERS, count), book, torch.zeros_like(block[0], dtype=torch.int8)
 
 
-def vector_losses(book: Codebook, *, count: int = _GROUP, rows: int = 3, candidates: int = 10) -> tuple[Any, ...]:
+def vector_losses(book: Codebook, *, count: int = _GROUP, rows: int = 4, candidates: int = 10) -> tuple[Any, ...]:
     draws = _Draws()
-    return draws.normal(rows, count), draws.scales(book, rows, candidates), draws.positive(count), book
+    return draws.normal(rows, count), draws.scales(book, rows, candidates), draws.positive(_MEMBERS, count), book
 
 
 def unpack(bits: int, *, count: int = 150, rows: int = _PACKED_ROWS) -> tuple[Tensor, int, int]:

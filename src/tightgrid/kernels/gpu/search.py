@@ -5,6 +5,7 @@ import triton.language as tl
 from torch import Tensor
 
 from tightgrid.grids import Grid
+from tightgrid.kernels.batches import as_batch
 from tightgrid.kernels.gpu.launch import launched
 from tightgrid.kernels.gpu.levels import level_arguments, nearest
 from tightgrid.kernels.search import SHRINK_POWER
@@ -23,7 +24,8 @@ def shifted_losses(
     inputs = [None if each is None else each.contiguous() for each in (weights, scales, offsets, cost)]
     constants = level_arguments(grid.levels, weights) | {"POWER": power, "ROWS": _ROWS, "CANDIDATES": _CANDIDATES}
     programs = triton.cdiv(rows, _ROWS), triton.cdiv(candidates, _CANDIDATES)
-    _losses[programs](*inputs, losses, rows, weights.shape[1], candidates, **constants)
+    member_rows = rows // len(as_batch(cost, 1))
+    _losses[programs](*inputs, losses, rows, weights.shape[1], candidates, member_rows, **constants)
     return losses
 
 
@@ -37,6 +39,7 @@ def _losses(
     rows: tl.tensor,
     columns: tl.tensor,
     candidates: tl.tensor,
+    member_rows: tl.tensor,
     numbers: tl.tensor,
     KIND: tl.constexpr,
     POWER: tl.constexpr,
@@ -50,10 +53,11 @@ def _losses(
     inverse, offset = 1.0 / scale, total
     if offsets is not None:
         offset = tl.load(offsets + here, inside, 0.0)
+    cost += row // member_rows * columns
     for j in range(columns):
         centred = tl.load(weights + row * columns + j, row < rows, 0.0) - offset
         level, _ = nearest(centred * inverse, numbers, KIND)
         error = tl.abs(centred - level * scale)
         loss = error * error if POWER == 2 else tl.exp2(tl.log2(tl.maximum(error, 1e-30)) * POWER)
-        total += tl.load(cost + j) * loss
+        total += tl.load(cost + j, row < rows, 0.0) * loss
     tl.store(losses + here, total, inside)

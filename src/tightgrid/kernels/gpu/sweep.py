@@ -5,6 +5,7 @@ import triton.language as tl
 from torch import Tensor
 
 from tightgrid.grids import Grid
+from tightgrid.kernels.batches import as_batch, written_by_kernel
 from tightgrid.kernels.gpu import padded_columns
 from tightgrid.kernels.gpu.launch import launched
 from tightgrid.kernels.gpu.levels import level_arguments, nearest
@@ -15,20 +16,12 @@ _ROWS = 16
 def round_columns(
     values: Tensor, errors: Tensor, feedback: Tensor, scales: Tensor, groups: Tensor, grid: Grid, codes: Tensor
 ) -> None:
-    (columns, rows), changed = values.shape, [each.contiguous() for each in (values, errors, codes)]
-    read = feedback, *feedback.stride(), scales.contiguous(), groups.contiguous()
-    tile = {"COLUMNS": padded_columns(columns), "ROWS": _ROWS}
-    _round_columns[triton.cdiv(rows, _ROWS),](
-        *changed, *read, columns, rows, **level_arguments(grid.levels, values), **tile
-    )
-    write_back((values, errors, codes), changed)
-
-
-def write_back(given: tuple[Tensor, ...], changed: list[Tensor]) -> None:
-    """Copy the results into those arguments that were not contiguous, so that the kernel wrote to a copy."""
-    for own, copy in zip(given, changed, strict=True):
-        if own is not copy:
-            own.copy_(copy)
+    members, columns, rows = as_batch(values).shape
+    groups = groups.contiguous().expand(members, -1)
+    read = feedback, *as_batch(feedback).stride(), scales.contiguous(), scales.shape[-2], groups, groups.stride(0)
+    constants = level_arguments(grid.levels, values) | {"COLUMNS": padded_columns(columns), "ROWS": _ROWS}
+    with written_by_kernel(values, errors, codes) as written:
+        _round_columns[triton.cdiv(rows, _ROWS), members](*written, *read, columns, rows, **constants)
 
 
 @launched
@@ -37,10 +30,13 @@ def _round_columns(
     errors: tl.tensor,
     codes: tl.tensor,
     feedback: tl.tensor,
+    member_stride: tl.tensor,
     row_stride: tl.tensor,
     column_stride: tl.tensor,
     scales: tl.tensor,
+    group_count: tl.tensor,
     groups: tl.tensor,
+    groups_stride: tl.tensor,
     columns: tl.tensor,
     rows: tl.tensor,
     numbers: tl.tensor,
@@ -50,8 +46,12 @@ def _round_columns(
 ) -> None:
     row, column = tl.program_id(0) * ROWS + tl.arange(0, ROWS), tl.arange(0, COLUMNS)
     inside, past_errors = row < rows, tl.zeros((COLUMNS, ROWS), tl.float32)
+    member = tl.program_id(1).to(tl.int64)
+    feedback += member * member_stride
+    scales += member * group_count * rows
+    groups += member * groups_stride
     for j in range(columns):
-        here = j * rows + row
+        here = (member * columns + j) * rows + row
         shares = tl.load(feedback + j * row_stride + column * column_stride, column < j, 0.0)
         value = tl.load(values + here, inside, 0.0) + tl.sum(shares[:, None] * past_errors, 0)
         scale = tl.load(scales + tl.load(groups + j) * rows + row, inside, 1.0)

@@ -10,10 +10,10 @@ import triton.language as tl
 from torch import Tensor
 
 from tightgrid.grids.codebooks import VECTOR, Codebook
+from tightgrid.kernels.batches import as_batch, written_by_kernel
 from tightgrid.kernels.gpu import padded_columns
 from tightgrid.kernels.gpu.launch import launched
-from tightgrid.kernels.gpu.sweep import write_back
-from tightgrid.kernels.vectors import SLICES
+from tightgrid.kernels.vectors import SLICES, cost_roots
 
 _CANDIDATES = 8
 
@@ -26,18 +26,19 @@ def _codebook_arguments(book: Codebook, like: Tensor) -> dict[str, Any]:
 def round_vectors(
     values: Tensor, errors: Tensor, feedback: Tensor, scales: Tensor, cost: Tensor, book: Codebook, codes: Tensor
 ) -> None:
-    (columns, rows), changed = values.shape, [each.contiguous() for each in (values, errors, codes)]
-    read = feedback, *feedback.stride(), scales.contiguous(), (cost / cost.max()).sqrt_()
+    members, columns, rows = as_batch(values).shape
+    read = feedback, *as_batch(feedback).stride(), scales.contiguous(), cost_roots(cost).contiguous()
     constants = {"SLICES": SLICES[book.width], "VECTORS": padded_columns(columns) // VECTOR}
-    _round_vectors[rows,](*changed, *read, columns, rows, **_codebook_arguments(book, values), **constants)
-    write_back((values, errors, codes), changed)
+    with written_by_kernel(values, errors, codes) as written:
+        _round_vectors[rows, members](*written, *read, columns, rows, **_codebook_arguments(book, values), **constants)
 
 
 def vector_losses(weights: Tensor, scales: Tensor, cost: Tensor, book: Codebook) -> Tensor:
     losses, (rows, candidates) = scales.new_empty(scales.shape), scales.shape
     read, constants = [each.contiguous() for each in (weights, scales, cost)], _codebook_arguments(book, weights)
     programs = rows, triton.cdiv(candidates, _CANDIDATES)
-    _vector_losses[programs](*read, losses, weights.shape[1], candidates, CANDIDATES=_CANDIDATES, **constants)
+    sizes = weights.shape[1], candidates, rows // len(as_batch(cost, 1))
+    _vector_losses[programs](*read, losses, *sizes, CANDIDATES=_CANDIDATES, **constants)
     return losses
 
 
@@ -110,6 +111,7 @@ def _round_vectors(
     errors: tl.tensor,
     codes: tl.tensor,
     feedback: tl.tensor,
+    member_stride: tl.tensor,
     row_stride: tl.tensor,
     column_stride: tl.tensor,
     scales: tl.tensor,
@@ -126,9 +128,13 @@ def _round_vectors(
 ) -> None:
     row, j, vector = tl.program_id(0), tl.arange(0, 8), tl.arange(0, VECTORS)
     past_errors, earlier = tl.zeros((VECTORS, 8), tl.float32), (vector[:, None] * 8 + j[None, :])[None, :, :]
+    member = tl.program_id(1).to(tl.int64)
+    feedback += member * member_stride
+    scales += member * (columns // 8) * rows
+    roots += member * columns
     for at in range(columns // 8):
         column = at * 8 + j
-        here, shares = column * rows + row, feedback + column * row_stride
+        here, shares = (member * columns + column) * rows + row, feedback + column * row_stride
         carried = (
             tl.load(shares[:, None, None] + earlier * column_stride, earlier < at * 8, 0.0) * past_errors[None, :, :]
         )
@@ -157,6 +163,7 @@ def _vector_losses(
     losses: tl.tensor,
     columns: tl.tensor,
     candidates: tl.tensor,
+    member_rows: tl.tensor,
     entries: tl.tensor,
     COUNT: tl.constexpr,
     WIDTH: tl.constexpr,
@@ -168,6 +175,7 @@ def _vector_losses(
     row, candidate = tl.program_id(0).to(tl.int64), tl.program_id(1) * CANDIDATES + tl.arange(0, CANDIDATES)
     here, inside = row * candidates + candidate, candidate < candidates
     scale, total = (tl.load(scales + here, inside, 0.0) * GAIN)[:, None], tl.zeros((CANDIDATES,), tl.float32)
+    costs += row // member_rows * columns
     for at in range(columns // 8):
         column = at * 8 + tl.arange(0, 8)
         weight, cost = tl.load(weights + row * columns + column), tl.load(costs + column)

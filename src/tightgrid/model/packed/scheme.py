@@ -50,8 +50,8 @@ class Scheme:
         basis = {} if matrix.basis is None else matrix.basis.tensors()
         rotation = "hadamard" if basis else "none"
         if "whitener" in basis:
-            rotation = "diagonal" if basis["whitener"].ndim == 1 else "whiten"
-        rows, columns = matrix.codes.shape
+            rotation = "diagonal" if basis["whitener"].ndim == basis["signs"].ndim else "whiten"
+        rows, columns = matrix.codes.shape[-2:]
         ordered_groups = matrix.group_index is not None
         return cls(
             rows, columns, matrix.bits, matrix.group_size, ordered_groups, rotation, transposed, matrix.grid.name
@@ -190,23 +190,31 @@ def _per_group(grid: Grid) -> dict[str, ScaleFormat]:
 
 
 def packed_tensors(matrix: QuantizedMatrix) -> dict[str, Tensor]:
-    """The matrix as the tensors that `Scheme.layout` lists."""
-    tensors = {"codes": words_of(matrix.codes, matrix.grid)}
+    """The matrix as the tensors that `Scheme.layout` lists. Those of a batch have its leading axis."""
+    rows = matrix.codes.shape[:-1]
+    tensors = {"codes": words_of(matrix.codes.flatten(0, -2), matrix.grid).unflatten(0, rows)}
     for (name, form), values in zip(_per_group(matrix.grid).items(), matrix.by_row[1:], strict=True):
         if isinstance(form, ZeroPoint):
             points = form.points(values, matrix.scales.float()).sub_(2 ** (form.bits - 1))
-            tensors["zero_points"] = pack(points.to(torch.int8), form.bits)
+            tensors["zero_points"] = pack(points.to(torch.int8).flatten(0, -2), form.bits).unflatten(0, rows)
             continue
-        tensors[f"{name}s"] = values[:: matrix.grid.rows].contiguous()
+        tensors[f"{name}s"] = values[..., :: matrix.grid.rows, :].contiguous()
         if isinstance(form, Byte):
             tensors[f"{name}s"] = form.places(values).round_().to(torch.uint8)
             if form.unit is not None:
-                tensors["tensor_scale"] = form.unit.clone()
+                tensors["tensor_scale"] = form.unit.expand(rows[:-1].numel()).clone().view(*rows[:-1], 1)
         if isinstance(form, Nested):
             units, multiples = form.split(values.reshape(-1, form.span // matrix.group_size))
-            tensors[f"{name}s"] = form.under.stored(units).view(len(values), -1)
-            integers = (multiples.to(torch.int8) // form.stride).view(len(values), -1)
-            tensors[f"{name}_codes"] = pack_within(integers, form.stored_range)
+            tensors[f"{name}s"] = form.under.stored(units).view(*rows, -1)
+            integers = (multiples.to(torch.int8) // form.stride).view(rows.numel(), -1)
+            tensors[f"{name}_codes"] = pack_within(integers, form.stored_range).unflatten(0, rows)
     if matrix.group_index is not None:
         tensors["group_index"] = matrix.group_index
     return tensors | ({} if matrix.basis is None else matrix.basis.tensors())
+
+
+def packed_members(batch: QuantizedMatrix) -> list[dict[str, Tensor]]:
+    """The `packed_tensors` of each member, on the host. The batch is packed and moved whole, and split by views."""
+    # A copy, since the layers of one stage would otherwise share their group index and their rotation.
+    tensors = {part: tensor.to("cpu", copy=part in OF_ALL_ROWS) for part, tensor in packed_tensors(batch).items()}
+    return [dict(zip(tensors, member, strict=True)) for member in zip(*tensors.values(), strict=True)]

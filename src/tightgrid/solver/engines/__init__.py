@@ -6,16 +6,17 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from tightgrid.grids import Grid
+from tightgrid.kernels.batches import take_rows
 from tightgrid.recipe import Recipe
 from tightgrid.solver.hessian import Factor
 
-# Takes a group's weights [columns, rows], their steps and their grid. Returns each row's scale, and its offset or None.
+# Takes a group's weights [..., columns, rows], their steps and their grid. Returns each row's scale and offset or None.
 ScaleChooser = Callable[[Tensor, Tensor | slice, Grid], tuple[Tensor, Tensor | None]]
 
 
 @dataclass
 class Problem:
-    """Some rows of a layer, transposed, with columns in sweep order."""
+    """Some rows of a layer, transposed, with columns in sweep order. Only GPTQ is ever given a batch of layers."""
 
     weights: Tensor  # [columns, rows]
     factor: Factor
@@ -27,9 +28,13 @@ class Problem:
     on_entry: bool  # groups are runs of steps, and each gets its scale when the sweep reaches it
     scales: Tensor  # [groups, rows], filled by `choose_scales`
     offsets: Tensor | None = None  # like `scales`, on a grid that has offsets
-    grids: Sequence[Grid] = ()  # a grid for each group, if groups differ in the scales that they can store
+    units: Sequence[Tensor] = ()  # like `scales`: the units of nested scales, and then those of nested offsets
     is_centred: bool = False  # the scales are chosen already, and the offsets are taken out of the weights
     has_fixed_scales: bool = False  # rows that are solved elsewhere share the scales, so they must not change
+
+    def grid_of(self, group: int) -> Grid:
+        """The grid with this group's units, which decide the scales that it can store."""
+        return self.grid.under(*(each[..., group, :].flatten() for each in self.units)) if self.units else self.grid
 
     def centred(self) -> "Problem":
         """The same problem with the offsets, which must be chosen by now, taken out of the weights."""
@@ -44,12 +49,13 @@ class Problem:
     def live(self, weights: Tensor) -> Tensor:
         """`weights`, with the columns that no input reaches set to zero."""
         has_dead = not self.is_centred and self.factor.has_dead
-        return weights.masked_fill(self.factor.dead[:, None], 0) if has_dead else weights
+        return weights.masked_fill(self.factor.dead[..., None], 0) if has_dead else weights
 
     def spans(self) -> Iterator[slice]:
         """The runs of steps whose scales are chosen at one time."""
-        width = self.group_size if self.on_entry else len(self.weights)
-        return (slice(start, min(start + width, len(self.weights))) for start in range(0, len(self.weights), width))
+        columns = self.weights.shape[-2]
+        width = self.group_size if self.on_entry else columns
+        return (slice(start, min(start + width, columns)) for start in range(0, columns, width))
 
     def choose_scales(self, span: slice, weights: Tensor) -> None:
         """Apply the rule to the groups of `span`, whose weights are now `weights`."""
@@ -58,13 +64,13 @@ class Problem:
         if self.on_entry:
             self._choose_for_group(span.start // self.group_size, weights, span)
             return
-        for index, steps in enumerate(self.groups.argsort(stable=True).split(self.group_size)):
-            self._choose_for_group(index, weights[steps], steps)
+        for index, steps in enumerate(self.groups.argsort(stable=True).split(self.group_size, -1)):
+            self._choose_for_group(index, take_rows(weights, steps), steps)
 
     def _choose_for_group(self, index: int, weights: Tensor, steps: Tensor | slice) -> None:
-        self.scales[index], offsets = self.apply_rule(weights, steps, self.grids[index] if self.grids else self.grid)
+        self.scales[..., index, :], offsets = self.apply_rule(weights, steps, self.grid_of(index))
         if self.offsets is not None and offsets is not None:
-            self.offsets[index] = offsets
+            self.offsets[..., index, :] = offsets
 
 
 @dataclass(frozen=True)
