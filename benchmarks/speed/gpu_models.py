@@ -15,7 +15,7 @@ from transformers import AutoConfig
 from benchmarks.common.parts import Failed, Report
 from benchmarks.common.random_models import llama_settings, random_model, stored_shapes, write_tokenizer
 from benchmarks.speed.gpu_meter import OUTSIDE, Meter, opened
-from tightgrid.job import measuring, plan
+from tightgrid.job import measurements, plan
 from tightgrid.job.quantize import quantize
 from tightgrid.job.summary import Summary
 from tightgrid.kernels.gpu import GpuKernel
@@ -129,8 +129,13 @@ def _planned_as(whole: Settings, folder: Path, device: torch.device, report: Rep
 
 
 def _thinned(thinning: int) -> AbstractContextManager[object]:
-    usual = measuring._backward_stride
-    return patch.object(measuring, "_backward_stride", lambda *arguments: thinning * usual(*arguments))
+    usual = measurements.strides_for
+
+    def thinned(*arguments: Any) -> Any:
+        strides = usual(*arguments)
+        return strides._replace(backward=thinning * strides.backward)
+
+    return patch.object(measurements, "strides_for", thinned)
 
 
 @contextmanager

@@ -197,15 +197,17 @@ def with_amount(recipe: Recipe, amount: Amount, explicit: Iterable[str] = ()) ->
 
 
 def each_amount(options: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    """Split a list of sizes or types into one option for each, by its label: {"3GB": {"size": "3gb"}, ...}."""
+    """The options to lay over `options` for each size and then each type, by label: {"3GB": {"size": "3gb", ...}}."""
+    amounts: dict[str, dict[str, Any]] = {}
     for name in ("size", "type"):
         given = options.get(name)
-        if given is not None and (values := list(given) if isinstance(given, list | tuple) else [given]):
-            labels = [str(value).upper().replace(" ", "") for value in values]
-            if repeated := [label for label in labels if labels.count(label) > 1]:
-                raise TightgridError(f"--{name} {repeated[0]} is given twice. Each names one file.")
-            return {label: {name: value} for label, value in zip(labels, values, strict=True)}
-    return {"": {}}
+        for value in [] if given is None else given if isinstance(given, list | tuple) else [given]:
+            if (label := str(value).upper().replace(" ", "")) in amounts:
+                raise TightgridError(f"--{name} {label} is given twice. Each names one file.")
+            amounts[label] = {"size": None, "type": None, name: value}
+            if name == "size" and options.get("type"):  # these say something of the types alone
+                amounts[label] |= {"pure": None, "activations": None}
+    return amounts or {"": {}}
 
 
 def _amount(given: dict[str, Any]) -> Amount:

@@ -120,7 +120,6 @@ def test_llama_cpp_runs_mxfp4(tmp_path, run):
     [
         ({"type": "NVFP4", "format": "gguf"}, "gguf cannot hold NVFP4. Use --format compressed-tensors"),
         ({"type": "FP8", "format": "gptq"}, "gptq cannot hold FP8.*Use --format compressed-tensors"),
-        ({"type": ["MXFP4", "Q4_K_M"]}, "give two commands"),
         ({"type": "NVFP4", "group_size": 32}, "leave out --group-size"),
         ({"type": "FP8_BLOCK", "family": "qwen3_moe", "format": "compressed-tensors"}, "anything reads it"),
     ],

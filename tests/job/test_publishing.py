@@ -119,10 +119,10 @@ def test_killed_at_each_step_another_command_takes_back_only_an_incomplete_resul
     for state in states:
         outcomes.add(is_whole := (state / "out/tightgrid.json").exists())
         if is_whole:
-            before = tree(state)
-            with pytest.raises(TightgridError, match="already holds something else"):
-                run(state / "out", size=["65kB", "75kB"])
-            assert tree(state) == before
+            before = {name: data for name, data in tree(state / "out").items() if name.endswith((".gguf", ".txt"))}
+            run(state / "out", size="65kB")
+            assert before.items() < (after := tree(state / "out")).items()
+            assert after.keys() - before.keys() == {"m-65KB.gguf", "README.md", "tightgrid.json"}
         else:
             with Destination(state / "out").claimed():
                 pass
@@ -197,6 +197,10 @@ def test_only_a_whole_result_is_done_already(tmp_path, run, options):
         run(out, **options)
     weights.write_bytes(before[weights.name])
     (out / ("tokenizer.json" if "format" in options else weights.name)).unlink()
+    if "size" in options:  # one of several that was removed is made again
+        run(out, **options)
+        assert tree(out)[weights.name] == before[weights.name]
+        return
     with pytest.raises(TightgridError, match="is missing"):
         run(out, **options)
 

@@ -177,7 +177,7 @@ def test_error_feedback_helps_a_real_table_in_both_its_jobs(tmp_path):
 @pytest.mark.parametrize(
     ("output", "options", "message"),
     [
-        ("a.gguf", {"size": "1MB", "type": "Q4_0"}, "--size and --type exclude each other"),
+        ("a.gguf", {"size": "1MB", "type": "Q4_0"}, "give -o a folder"),
         ("a.gguf", {"size": "1MB", "bits": 4}, "--size and --bits exclude each other"),
         ("a.gguf", {"size": "big"}, "--size must be a size"),
         ("a.gguf", {"size": -5}, "--size must be a size"),

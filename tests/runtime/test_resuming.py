@@ -86,7 +86,7 @@ def test_the_teacher_runs_only_where_its_states_were_not_kept(tmp_path, llama, u
         tiny.quantize(llama, tmp_path / "kept", **EVERYTHING)
     assert steps.count("Running the teacher") == 1  # the held-out window
     stop(("Distilling", 1), llama, tmp_path / "lost", **EVERYTHING)
-    next((tmp_path / "lost.partial").rglob("teacher-start.safetensors")).write_bytes(b"damaged")
+    next((tmp_path / "lost.partial").rglob("teacher-start-*")).write_bytes(b"damaged")
     with watching() as steps:
         tiny.quantize(llama, tmp_path / "lost", **EVERYTHING)
     assert steps.count("Running the teacher") == 6

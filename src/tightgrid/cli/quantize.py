@@ -16,7 +16,10 @@ def quantize(
     output: options.Output,
     size: Annotated[
         list[str] | None,
-        result(metavar="SIZE", help="The most that the output may take, such as 7.5GB. May be repeated."),
+        result(
+            metavar="SIZE",
+            help="The most that the output may take, such as 7.5GB. May be repeated, and mixed with --type.",
+        ),
     ] = None,
     type: Annotated[
         list[str] | None,
@@ -50,6 +53,10 @@ def quantize(
     ] = None,
     column: options.Column = None,
     encoding: options.Encoding = None,
+    measurements: Annotated[
+        str | None,
+        text(metavar="PATH", help="Keep the text and all that is measured in this folder, and use what is there."),
+    ] = None,
     ignore: Annotated[list[str] | None, result(metavar="PATTERN", help="Leave these layers float.")] = None,
     grid: Annotated[
         str | None, detail(help=f"{', '.join(GRIDS)}. full has one more code than narrow, and affine has an offset.")

@@ -102,7 +102,8 @@ class Menu:
     def _choice(self, matrices: list[Layer] | list[Table], grids: list[Grid]) -> Choice:
         grids = [self.target.format.served_grid(grid, self.model.source) for grid in grids]
         sizes = [sum(self._counted_bits(matrix, grid) for matrix in matrices) for grid in grids]
-        return Choice(tuple(matrix.name for matrix in matrices), grids, sizes)
+        names, first = tuple(matrix.name for matrix in matrices), matrices[0]
+        return Choice(names, grids, sizes, first.columns, isinstance(first, Table))
 
     def _counted_bits(self, matrix: Layer | Table, grid: Grid) -> int:
         """What the matrix takes from the budget on this grid."""

@@ -24,7 +24,7 @@ class EarlierResult(NamedTuple):
     digests: dict[str, str]  # of the files in its folder
 
 
-def _lasting(summary: Summary) -> dict[str, Any]:
+def lasting(summary: Summary) -> dict[str, Any]:
     return scrubbed_report({key: value for key, value in summary.as_dict().items() if key not in _OF_ONE_RUN})
 
 
@@ -32,8 +32,8 @@ def _known_digests(manifest: dict[str, Any]) -> dict[str, str]:
     return manifest.get("sha256", {}) | manifest.get("files", {})
 
 
-def _record(folder: Path, job: str, report: dict[str, Any]) -> None:
-    """Add the job and the files' digests to the manifest. The card has no digest, since it is the user's to edit."""
+def digests_in(folder: Path) -> dict[str, str]:
+    """The digests that the folder's own manifest lacks. A card has none, since it is the user's to edit."""
     manifest = read_json(folder / MANIFEST) if (folder / MANIFEST).exists() else {}
     digests = {
         f"{inner.parent.name}/{name}": digest
@@ -44,25 +44,18 @@ def _record(folder: Path, job: str, report: dict[str, Any]) -> None:
         name = path.relative_to(folder).as_posix()
         if path.is_file() and path.name != "README.md" and name not in {MANIFEST, *digests, *_known_digests(manifest)}:
             digests[name] = file_digest(path)
-    write_json(folder / MANIFEST, manifest | {"job": job, "files": digests} | report)
+    return digests
 
 
 def record_result(folder: Path, job: str, summary: Summary) -> None:
-    _record(folder, job, {"summary": _lasting(summary)})
+    """Add the job, the files' digests and the summary to the manifest."""
+    manifest = read_json(folder / MANIFEST) if (folder / MANIFEST).exists() else {}
+    write_json(folder / MANIFEST, manifest | {"job": job, "files": digests_in(folder), "summary": lasting(summary)})
 
 
-def record_results(folder: Path, job: str, summaries: list[Summary]) -> None:
-    """For a folder that holds several outputs."""
-    outputs = [
-        {"names": [*map(os.path.basename, summary.shards or [summary.output])], "summary": _lasting(summary)}
-        for summary in summaries
-    ]
-    _record(folder, job, {"outputs": outputs})
-
-
-def _summary(lasting: dict[str, Any], paths: list[str]) -> Summary:
+def recorded_summary(fields: dict[str, Any], paths: list[str]) -> Summary:
     size, shards = sum(disk_bytes(Path(path)) for path in paths), paths if paths[1:] else []
-    return Summary(**lasting, seconds=0, commands={}, phases={}, file_bytes=size, output=paths[0], shards=shards)
+    return Summary(**fields, seconds=0, commands={}, phases={}, file_bytes=size, output=paths[0], shards=shards)
 
 
 def _recorded(destination: Destination) -> EarlierResult | None:
@@ -70,11 +63,7 @@ def _recorded(destination: Destination) -> EarlierResult | None:
         return None
     with suppress(TightgridError, LookupError, TypeError):  # it is another release's, or no manifest at all
         record = read_json(destination.path / MANIFEST)
-        summaries = [
-            _summary(output["summary"], [os.path.join(destination.name, name) for name in output["names"]])
-            for output in record.get("outputs", ())
-        ]
-        summaries = summaries or [_summary(record["summary"], [destination.name])]
+        summaries = [recorded_summary(record["summary"], [destination.name])]
         return EarlierResult(record["job"], summaries, _known_digests(record))
     return None
 
@@ -91,11 +80,11 @@ def earlier_result(destination: Destination) -> EarlierResult | None:
     return None
 
 
-def check_whole(earlier: EarlierResult, destination: Destination) -> None:
-    for name, digest in earlier.digests.items():
+def check_whole(digests: dict[str, str], destination: Destination) -> None:
+    for name, digest in digests.items():
         if not (path := destination.path / name).is_file() or file_digest(path) != digest:
             state = "truncated, damaged or altered" if path.is_file() else "missing"
             raise TightgridError(
                 f"{destination.name} holds an earlier result of this command, but its {name} is {state}. Nothing is "
-                "overwritten: remove the folder, or choose another -o."
+                "overwritten: remove that result, or choose another -o."
             )

@@ -67,6 +67,7 @@ def forecast(plan: Plan, goal: Goal) -> Forecast:
     memory, remarks = plan.memory, plan.target.remarks(goal.outline)
     overhead = plan.target.most_bytes(goal.outline) - plan.target.writer.tensor_bytes(goal.outline)
     whole = goal.bytes + overhead
+    kept = [f"{plan.finished[goal.label].output} is there already."] if goal.label in plan.finished else []
     return Forecast(
         bytes=goal.bytes,
         file_bytes=min(whole, goal.limit or whole),
@@ -77,6 +78,6 @@ def forecast(plan: Plan, goal: Goal) -> Forecast:
         free_memory=memory.least + memory.spare,
         disk=plan.disk_bytes,
         passes=_passes(plan, goal),
-        notes=plan.model.source.notes + remarks.notes,
+        notes=plan.model.source.notes + remarks.notes + kept,
         warnings=remarks.warnings,
     )

@@ -8,7 +8,7 @@ from tightgrid.errors import TightgridError
 from tightgrid.formats.base import Target
 from tightgrid.formats.gguf.format import gguf_writer
 from tightgrid.formats.outline import Outline
-from tightgrid.grids import FLOAT_TYPES, Grid, type_for_bits
+from tightgrid.grids import Grid, type_for_bits
 from tightgrid.job.choices import Menu, joined, quantized_tables, uses_gguf_types
 from tightgrid.job.outline import outline_of
 from tightgrid.job.settling import settled
@@ -41,8 +41,6 @@ def goals_of(target: Target, recipes: Mapping[str, Recipe], model: FloatModel, e
 
     This refuses what the format cannot hold, and an amount that cannot be reached.
     """
-    if len({recipe.type in FLOAT_TYPES for recipe in recipes.values()}) > 1:
-        raise TightgridError("NVFP4, MXFP4 and FP8 cannot share a run with llama.cpp's types: give two commands.")
     goals = [_goal(label, recipe, model, target, explicit) for label, recipe in recipes.items()]
     return [replace(goal, choices=joined(goal.choices, target.writer.joined_layers())) for goal in goals]
 

@@ -9,9 +9,13 @@ from torch import Tensor
 
 from tightgrid.errors import TightgridError
 from tightgrid.formats.base import Target
+from tightgrid.formats.naming import model_name
+from tightgrid.job.collection import check_names_free
 from tightgrid.job.finished import EarlierResult, check_whole, earlier_result
 from tightgrid.job.goals import Goal, goals_of
-from tightgrid.job.identity import job_of, result_fingerprint
+from tightgrid.job.identity import Identity, identity_of
+from tightgrid.job.measurements.origin import Origin, kept_text, text_origin
+from tightgrid.job.measurements.sensitivities import fisher_bytes
 from tightgrid.job.request import Request
 from tightgrid.job.settling import amount_for
 from tightgrid.job.summary import Summary
@@ -23,12 +27,15 @@ from tightgrid.model.running.backward import check_differentiable
 from tightgrid.model.sketch import Sketch
 from tightgrid.model.source import Source
 from tightgrid.passes.fusing import check_family, check_fusable, second_table_bytes
+from tightgrid.passes.sensitivity import scratch_bytes
 from tightgrid.passes.text import missing_windows, read_windows, with_enough_text
 from tightgrid.progress import log, muted
 from tightgrid.recipe import Recipe, with_amount
+from tightgrid.runtime.kept import KeptStore
 from tightgrid.runtime.memory import MemoryPlan, plan_memory
 from tightgrid.runtime.ranks import Ranks
 from tightgrid.solver.matrix import engine_of, reads_float_inputs, rule_of
+from tightgrid.text.windows import Drawn
 
 
 @dataclass(frozen=True)
@@ -40,15 +47,31 @@ class Plan:
     windows: list[Tensor]  # of the user's text; the model writes what is missing
     memory: MemoryPlan
     disk_bytes: int  # at the fullest, the result included
+    identity: Identity = field(default_factory=Identity)
     job: dict[str, Any] = field(default_factory=dict)  # all that decides the quantized weights
-    fingerprint: str = ""  # of all that decides the result
     spare: list[Tensor] = field(default_factory=list)  # windows of the user's text that the run does not use
-    finished: list[Summary] | None = None  # if this very job has written the output already
+    finished: dict[str, Summary] = field(default_factory=dict)  # the outputs that are there already, by label
 
     @property
     def recipe(self) -> Recipe:
-        """Every option, settled. The outputs differ only in their size or type."""
+        """For the options that all outputs share. What follows from a size or a type is in each goal's own."""
         return self.goals[0].recipe
+
+    @property
+    def goals_by_text(self) -> list[list[Goal]]:
+        """The goals, grouped by the windows that they are quantized on. `best` reads more text from 4 bits up."""
+        groups: dict[tuple[int, int], list[Goal]] = {}
+        for goal in self.goals:
+            groups.setdefault((goal.recipe.distill, goal.recipe.teacher_samples), []).append(goal)
+        return list(groups.values())
+
+    @property
+    def origin(self) -> Origin:
+        return Origin(self.identity.source, text_origin(self.recipe, self.windows))
+
+    def name_of(self, goal: Goal) -> str:
+        """Its name in a folder of several outputs."""
+        return f"{model_name(self.model.source.name)}-{goal.label}{self.target.format.suffix}"
 
     def check_inputs(self) -> None:
         self.request.check_unchanged(self.model.source)
@@ -61,17 +84,21 @@ class Plan:
 def make_plan(request: Request, ranks: Ranks) -> Plan:
     """The cheap checks come first, and all that config.json can tell is judged before any weights are downloaded."""
     _import_rules_and_engines(request)
-    earlier = ranks.from_leader(lambda: earlier_result(request.destination))
+    earlier = ranks.from_leader(lambda: _earlier_result(request))
+    store = None if request.measurements is None else KeptStore(request.measurements)
+    if store is not None:
+        ranks.from_leader(lambda: _check_store(store, request))
 
     # From config.json and the tokenizer.
     source = Source(request.model, request.revision, request.trust_remote_code)
-    recipe = _shared_recipe(request, source)
+    recipes = _settled_recipes(request, source)
+    recipe = next(iter(recipes.values()))
     # With --bits, a layer that fits no block of a GGUF is refused: the user chose its grid, and may choose another.
     if recipe.size or recipe.type or not request.format.holds_only_gguf_types:
         request = replace(request, ignore=[*request.ignore, *request.format.unfit_layers(source)])
-    windows, spare = _read_text(request, source, recipe, ranks)
+    windows, spare = _read_text(request, source, recipes, store, ranks)
     free = min(ranks.gather(free_memory(request.device, request.max_memory)))
-    plan_for = partial(_plan_for, request, recipe, windows, ranks.count, free)
+    plan_for = partial(_plan_for, request, recipes, windows, ranks.count, free)
 
     # From the model's shapes alone, while its weights are still on the hub.
     if _can_be_sketched(request, source, ranks):
@@ -83,20 +110,58 @@ def make_plan(request: Request, ranks: Ranks) -> Plan:
 
     # From the weights.
     with request.watching(source):
-        job = ranks.from_leader(lambda: job_of(request, source, recipe, windows, ranks.count))
-        fingerprint = ranks.from_leader(lambda: result_fingerprint(job, request, source))
-        _check_same_job(earlier, fingerprint, request)
+        identity = ranks.from_leader(lambda: identity_of(request, source, recipes, windows, ranks.count))
+        finished = ranks.from_leader(lambda: _finished(request, earlier, identity))
+        if store is not None:
+            origin = Origin(identity.source, text_origin(recipe, windows))
+            ranks.from_leader(lambda: origin.check(store, store.header()))
         plan = plan_for(FloatModel(source, request.device, request.ignore))
     budgets = {"the bytes left for weights": [goal.budget for goal in plan.goals]}
-    plan = replace(plan, job=job | budgets, fingerprint=fingerprint, spare=spare)
+    plan = replace(plan, identity=identity, job=identity.job | budgets, spare=spare, finished=finished)
 
-    if earlier is not None:
-        ranks.from_leader(lambda: check_whole(earlier, request.destination))
-        log.info("%s already holds the result of this very command.", request.destination.name)
-        return replace(plan, finished=earlier.summaries)
-    _check_model(plan, ranks)
-    _check_room(plan, ranks)
+    if new := [goal for goal in plan.goals if goal.label not in finished]:
+        if request.destination.adds:
+            ranks.from_leader(lambda: check_names_free(map(plan.name_of, new), request.destination))
+        plan = replace(plan, disk_bytes=_disk_bytes(request, plan.model, new, plan.memory))
+        _check_model(plan, ranks)
+        _check_room(plan, ranks)
     return plan
+
+
+def _earlier_result(request: Request) -> EarlierResult | None:
+    if not request.destination.adds:
+        return earlier_result(request.destination)
+    request.destination.check_usable()
+    return None
+
+
+def _check_store(store: KeptStore, request: Request) -> None:
+    """The measurements hold the user's text, and must not be published with the result or removed with its work."""
+    destination = request.destination
+    for path in (destination.path, destination.work):
+        if store.folder.is_relative_to(path) or path.is_relative_to(store.folder):
+            raise TightgridError(
+                f"--measurements {store.name} and -o {destination.name} lie one inside the other. Keep them apart."
+            )
+    store.header()
+
+
+def _finished(request: Request, earlier: EarlierResult | None, identity: Identity) -> dict[str, Summary]:
+    """The outputs that are there already. A result of anything else is refused."""
+    destination = request.destination
+    if request.collection is not None:
+        request.collection.check_takes(identity, request.format.name, destination)
+        return request.collection.kept(identity, destination)
+    if earlier is None:
+        return {}
+    if earlier.job != identity.of_result:
+        raise TightgridError(
+            f"{destination.name} already holds something else: the result of another command, or of this "
+            "one before its source, text or code changed. Nothing is overwritten. Choose another -o, or remove it."
+        )
+    check_whole(earlier.digests, destination)
+    log.info("%s already holds the result of this very command.", destination.name)
+    return dict(zip(request.recipes, earlier.summaries, strict=True))
 
 
 def _import_rules_and_engines(request: Request) -> None:
@@ -106,33 +171,40 @@ def _import_rules_and_engines(request: Request) -> None:
         engine_of(recipe)
 
 
-def _shared_recipe(request: Request, source: Source) -> Recipe:
-    """Check the source, and settle the options that all outputs share.
-
-    `best` distills below 4 bits and reads more text above. With several outputs, the smallest decides that for all.
-    """
-    recipe = min(request.recipes.values(), key=lambda each: (each.size, each.bits))
+def _settled_recipes(request: Request, source: Source) -> dict[str, Recipe]:
+    """Check the source, and settle each output's text. No output's recipe depends on which others are asked for."""
+    first = next(iter(request.recipes.values()))
     source.check_quantizable()
     request.format.check_source(source)
-    if recipe.rotate == "fused":
+    if first.rotate == "fused":
         check_family(source)
-    asked = recipe.seq_len if "seq_len" in request.explicit else None
-    recipe = replace(recipe, seq_len=source.window_length(asked, recipe.seq_len))
-    if recipe.size:
-        recipe = with_amount(recipe, amount_for(recipe.amount, source), request.explicit)
-    if recipe.tokens_per_column:
-        recipe = with_enough_text(recipe, source, Sketch(source, request.device, request.ignore).layers)
-    return recipe
+    asked = first.seq_len if "seq_len" in request.explicit else None
+    first = replace(first, seq_len=source.window_length(asked, first.seq_len))
+    if first.tokens_per_column:
+        first = with_enough_text(first, source, Sketch(source, request.device, request.ignore).layers)
+    return {
+        label: with_amount(
+            replace(own, seq_len=first.seq_len, samples=first.samples), amount_for(own.amount, source), request.explicit
+        )
+        for label, own in request.recipes.items()
+    }
 
 
-def _read_text(request: Request, source: Source, recipe: Recipe, ranks: Ranks) -> tuple[list[Tensor], list[Tensor]]:
+def _read_text(
+    request: Request, source: Source, recipes: dict[str, Recipe], store: KeptStore | None, ranks: Ranks
+) -> Drawn:
     """The windows of the user's text that the run uses, and the spare ones."""
-    is_exact = "samples" in request.explicit
-    windows, spare = ranks.from_leader(lambda: read_windows(source, request.texts, recipe, is_exact))
-    held_out = 1 if recipe.distill else 0
+    recipe = next(iter(recipes.values()))
+
+    def read() -> Drawn:
+        drawn = read_windows(source, request.texts, recipe, "samples" in request.explicit)
+        return drawn if store is None else kept_text(store, recipe, drawn)
+
+    windows, _ = drawn = ranks.from_leader(read)
+    held_out = 1 if any(each.distill for each in recipes.values()) else 0
     if ranks.count > 1 and len(windows) + missing_windows(windows, recipe) - held_out < ranks.count:
         raise TightgridError(f"There are too few calibration windows for {ranks.count} ranks; raise --samples.")
-    return windows, spare
+    return drawn
 
 
 def _can_be_sketched(request: Request, source: Source, ranks: Ranks) -> bool:
@@ -147,26 +219,19 @@ def _can_be_sketched(request: Request, source: Source, ranks: Ranks) -> bool:
 
 
 def _plan_for(
-    request: Request, recipe: Recipe, windows: list[Tensor], ranks: int, free: int, model: FloatModel
+    request: Request, recipes: dict[str, Recipe], windows: list[Tensor], ranks: int, free: int, model: FloatModel
 ) -> Plan:
-    """Fit the recipe to the model's layers, the results to the format, and the run to the `free` bytes of memory."""
-    if recipe.rotate == "fused":
+    """Fit the recipes to the model's layers, the results to the format, and the run to the `free` bytes of memory."""
+    if any(recipe.rotate == "fused" for recipe in recipes.values()):
         check_fusable(model)
     target = request.format.target(model.source, model)
-    recipes = {label: replace(recipe, amount=own.amount) for label, own in request.recipes.items()}
     goals = goals_of(target, recipes, model, request.explicit)
-    tokens = sum(map(len, windows)) + (missing_windows(windows, recipe) + recipe.teacher_samples) * recipe.seq_len
-    memory = plan_memory(model, goals[0].recipe, tokens // ranks, reads_float_inputs(recipe), free)
-    exported = sum(goal.bytes for goal in goals) if request.format.is_export else 0
-    return Plan(request, target, goals, model, windows, memory, _work_bytes(model, goals, memory) + exported)
-
-
-def _check_same_job(earlier: EarlierResult | None, fingerprint: str, request: Request) -> None:
-    if earlier is not None and earlier.job != fingerprint:
-        raise TightgridError(
-            f"{request.destination.name} already holds something else: the result of another command, or of this "
-            "one before its source, text or code changed. Nothing is overwritten. Choose another -o, or remove it."
-        )
+    # One plan serves all outputs: that of the one that needs most, with the most text that any reads.
+    recipe = max((goal.recipe for goal in goals), key=lambda each: (each.distill, each.runs_backwards))
+    written = missing_windows(windows, recipe) + max(goal.recipe.teacher_samples for goal in goals)
+    tokens = sum(map(len, windows)) + written * recipe.seq_len
+    memory = plan_memory(model, recipe, tokens // ranks, reads_float_inputs(recipe), free)
+    return Plan(request, target, goals, model, windows, memory, _disk_bytes(request, model, goals, memory))
 
 
 def _check_model(plan: Plan, ranks: Ranks) -> None:
@@ -179,16 +244,18 @@ def _check_model(plan: Plan, ranks: Ranks) -> None:
             f"{source.draft_head_files[0]}. To go on without it, give a folder without that file."
         )
     # Opening the model ran it once, but that read only a few rows of each table.
-    if format.is_file or plan.goals[0].tables:
+    if format.is_file or any(goal.tables for goal in plan.goals):
         matrices = {name: tensor for name, tensor in plan.model.float_tensors().items() if tensor.ndim == 2}
         ranks.from_leader(lambda: check_finite(matrices))
-    if plan.recipe.runs_backwards:
+    if any(goal.recipe.runs_backwards for goal in plan.goals):
         check_differentiable(plan.model, "Use --preset fast, with whole --bits and float tables")
 
 
 def _check_room(plan: Plan, ranks: Ranks) -> None:
     advice = " Without --rotate fused, no copy of the source is made." if plan.recipe.rotate == "fused" else ""
     ranks.from_leader(lambda: plan.request.destination.check_room(plan.disk_bytes, advice))
+    if (kept := plan.request.measurements) is not None:
+        ranks.from_leader(lambda: KeptStore(kept).check_room(fisher_bytes(plan.model, plan.recipe)))
 
 
 def _packed_bytes(goal: Goal) -> int:
@@ -198,14 +265,22 @@ def _packed_bytes(goal: Goal) -> int:
     return bits // 8
 
 
-def _work_bytes(model: FloatModel, goals: list[Goal], memory: MemoryPlan) -> int:
-    """The most that the journal and the native checkpoint take on disk."""
+def _disk_bytes(request: Request, model: FloatModel, goals: list[Goal], memory: MemoryPlan) -> int:
+    """The most that the journal, the native checkpoint and the results take on the destination's disk."""
     recipe, outline, packed = goals[0].recipe, goals[0].outline, sum(map(_packed_bytes, goals))
-    needed = 2 * packed + outline.float_bytes + memory.spilled_bytes
+    needed = 2 * packed + outline.float_bytes
+    tokens = max(goal.recipe.samples + goal.recipe.teacher_samples for goal in goals) * recipe.seq_len
+    backward = [scratch_bytes(model, goal.recipe, memory, tokens) for goal in goals if goal.recipe.needs_sensitivity]
+    needed += max([memory.spilled_bytes, *backward])  # of activations, for one pass at a time
+    if request.format.is_export:
+        needed += sum(goal.bytes for goal in goals)
+    if request.measurements is None:
+        needed += len({goal.recipe.teacher_samples for goal in goals}) * fisher_bytes(model, recipe)
     if recipe.rotate == "fused":
         needed += model.stored_bytes + second_table_bytes(model)
-    if recipe.distill:
-        needed += 4 * (recipe.samples + recipe.teacher_samples) * recipe.seq_len * model.structure.width
+    if tuned := [goal.recipe for goal in goals if goal.recipe.distill]:
+        windows = sum({each.samples + each.teacher_samples for each in tuned})
+        needed += 4 * windows * recipe.seq_len * model.structure.width
         if memory.tunes_codes:  # each output's snapshot, and one more while a snapshot is replaced
-            needed += (1 + len(goals)) * 12 * outline.weights + packed
+            needed += (1 + len(tuned)) * 12 * outline.weights + packed
     return needed

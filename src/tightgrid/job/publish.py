@@ -8,15 +8,16 @@ from typing import NamedTuple
 
 from tightgrid.errors import TightgridError
 from tightgrid.evaluation.check import Check, check_result
-from tightgrid.formats.card import Listed, write_card
+from tightgrid.formats.card import CARD, Listed, card_with, write_card
 from tightgrid.formats.consumers.base import Draft
-from tightgrid.formats.naming import model_name
+from tightgrid.formats.files import MANIFEST
 from tightgrid.formats.native import Checkpoint, source_shapes, write_native
 from tightgrid.formats.outline import Outline
 from tightgrid.formats.parts import disk_bytes, parts_of
 from tightgrid.formats.writer import Written
+from tightgrid.job.collection import Collection, check_names_free
 from tightgrid.job.export import convert, licence_notes, limits_of, shard_names
-from tightgrid.job.finished import record_result, record_results
+from tightgrid.job.finished import record_result
 from tightgrid.job.outline import outline_with
 from tightgrid.job.plan import Plan
 from tightgrid.job.remarks import check_not_ruined, damage_warnings, layer_notes, text_advice
@@ -39,37 +40,66 @@ class _Finished(NamedTuple):
 
 
 def publish(plan: Plan, workspace: Workspace, results: list[Quantized]) -> list[Summary]:
-    destination = plan.request.destination
     if plan.request.is_several:
-        path, summaries = _folder_of_outputs(plan, workspace, results)
-    else:
-        path, summary, _ = _finished_output(plan, workspace, results[0], destination.name)
-        if plan.target.format.is_file:
-            summary = replace(summary, notes=summary.notes + licence_notes(plan.model.source.folder))
-        summaries = [summary]
+        return _publish_several(plan, workspace, results)
+    path, summary, _ = _finished_output(plan, workspace, results[0], plan.request.destination.name)
+    if plan.target.format.is_file:
+        summary = replace(summary, notes=summary.notes + licence_notes(plan.model.source.folder))
+    _check_may_go_on(plan)
+    plan.request.destination.publish(path, plan.identity.of_result, [summary.as_dict()])
+    return [summary]
+
+
+def _check_may_go_on(plan: Plan) -> None:
     plan.check_inputs()
     check_not_stopped()
-    destination.publish(path, plan.fingerprint, [summary.as_dict() for summary in summaries])
-    return summaries
 
 
-def _folder_of_outputs(plan: Plan, workspace: Workspace, results: list[Quantized]) -> tuple[Path, list[Summary]]:
-    """Gather several sizes or types in one folder, with a card that lists them."""
+def _publish_several(plan: Plan, workspace: Workspace, results: list[Quantized]) -> list[Summary]:
+    """Gather several sizes or types in one folder, with a card that lists them, or add them to such a folder."""
     destination, source, format = plan.request.destination, plan.model.source, plan.target.format
-    folder, summaries, limits = destination.fresh("several"), [], []
+    folder, summaries, limits = destination.fresh("several"), {}, []
     for result in results:
-        name = f"{model_name(source.name)}-{result.goal.label}{format.suffix}"
+        name = plan.name_of(result.goal)
         finished = _finished_output(plan, workspace, result, os.path.join(destination.name, name))
         destination.move(finished.path, folder / name)
-        summaries.append(finished.summary)
+        summaries[result.goal.label] = finished.summary
         limits += finished.limits
     rows = [
         Listed(Path(each.output).name, each.file_bytes, each.bits_per_weight, each.check["kl"], len(each.shards))
-        for each in summaries
+        for each in summaries.values()
     ]
-    write_card(folder, source.folder, source.name, format.name, rows, limits)
-    record_results(folder, plan.fingerprint, summaries)
-    return folder, summaries
+    _check_may_go_on(plan)
+    if destination.adds:
+        _record_additions(plan, folder, summaries, rows, limits)
+    else:
+        write_card(folder, source.folder, source.name, format.name, rows, limits)
+        collection = Collection(plan.identity.of_source, format.name).with_outputs(plan.identity, summaries, folder)
+        (folder / MANIFEST).write_bytes(collection.as_json())
+    destination.publish(folder, plan.identity.of_result)
+    return list(summaries.values())
+
+
+def _record_additions(
+    plan: Plan, folder: Path, summaries: dict[str, Summary], rows: list[Listed], limits: list[str]
+) -> None:
+    """The manifest and the card learn of the files in `folder` before those move.
+
+    So a run that is stopped in between leaves a listed file missing, which the same command makes again. The other
+    order would leave a file that nothing shows to be ours.
+    """
+    destination, source, format = plan.request.destination, plan.model.source, plan.target.format
+    # They are read only now, since the user or an earlier run may have changed them after the plan was made.
+    if (collection := Collection.read(destination.path)) is None:
+        raise TightgridError(f"{destination.name} lost its {MANIFEST} during the run. Put it back; the work is kept.")
+    collection.check_takes(plan.identity, format.name, destination)
+    check_names_free(map(plan.name_of, plan.goals), destination)
+    destination.rewrite(MANIFEST, collection.with_outputs(plan.identity, summaries, folder).as_json())
+    if (card := destination.path / CARD).is_file():
+        destination.rewrite(CARD, card_with(card.read_bytes(), rows, limits))
+    else:
+        write_card(scratch := destination.fresh("card"), source.folder, source.name, format.name, rows, limits)
+        destination.rewrite(CARD, (scratch / CARD).read_bytes())
 
 
 def _finished_output(plan: Plan, workspace: Workspace, quantized: Quantized, output: str) -> _Finished:
@@ -99,7 +129,7 @@ def _finished_output(plan: Plan, workspace: Workspace, quantized: Quantized, out
     if not target.format.is_file:
         weights = Listed("weights", summary.bytes, summary.bits_per_weight, check.scores["kl"])
         write_card(path, source.folder, source.name, target.format.name, [weights], limits)
-        record_result(path, plan.fingerprint, summary)
+        record_result(path, plan.identity.of_output(goal.label), summary)
 
     size = disk_bytes(path)
     if goal.limit and size > goal.limit:

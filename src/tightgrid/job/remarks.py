@@ -1,5 +1,6 @@
 """What a run tells the user about its result: notes, advice, and the refusal of a ruined model."""
 
+from statistics import fmean
 from typing import Any
 
 from tightgrid.errors import TightgridError
@@ -9,6 +10,16 @@ from tightgrid.recipe import Recipe
 
 RUINOUS_KL = 1.0  # nats a token
 OVERFIT_KL_RATIO = 10  # of the KL on unseen text to that on the calibration text. With ample text it is about 6
+
+
+def block_error_line(block: str, facts: dict[str, Any]) -> str:
+    """What the sweep left in one block, as ‖ΔX‖² / ‖WX‖². `facts` are by layer."""
+    losses = {name.removeprefix(f"{block}."): fact["loss"] for name, fact in facts.items()}
+    if not losses:
+        return f"{block}: left float"
+    worst = max(losses, key=losses.__getitem__)
+    mean = fmean(losses.values())
+    return f"{block}: {mean:.3%} of its layers' output energy is error, and {losses[worst]:.3%} in {worst}"
 
 
 def layer_notes(facts: dict[str, Any], recipe: Recipe) -> list[str]:

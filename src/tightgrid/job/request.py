@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 
@@ -18,6 +18,9 @@ from tightgrid.model.source.folder import check_stamps
 from tightgrid.recipe import Recipe, each_amount, resolve
 from tightgrid.runtime.destination import Destination
 from tightgrid.text.documents import Text
+
+if TYPE_CHECKING:
+    from tightgrid.job.collection import Collection
 
 _GRID_OPTIONS = ("bits", "group_size", "grid")
 
@@ -36,12 +39,14 @@ class Request:
     device: torch.device
     max_memory: int | None
     dry_run: bool
+    measurements: str | os.PathLike[str] | None = None  # the folder in which they are kept
+    collection: "Collection | None" = None  # what the destination holds, if the run adds to it
     stamps: dict[Path, Any] = field(default_factory=dict)  # the state of the template's files at the start
 
     @property
     def is_several(self) -> bool:
         """Whether the destination is a folder of outputs."""
-        return len(self.recipes) > 1
+        return len(self.recipes) > 1 or self.destination.adds
 
     def check_unchanged(self, source: Source) -> None:
         """Stop if the source or the template has changed since the request was made."""

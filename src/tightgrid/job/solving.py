@@ -5,15 +5,18 @@ from functools import partial
 
 from tightgrid.grids import Grid
 from tightgrid.job.goals import Goal
-from tightgrid.job.measuring import CalibrationText, Measurements
+from tightgrid.job.measurements import Measurements
+from tightgrid.job.measurements.text import CalibrationText
 from tightgrid.job.plan import Plan
+from tightgrid.job.remarks import block_error_line
 from tightgrid.model.float_model import FloatModel
+from tightgrid.model.structure import Block
 from tightgrid.passes.allocation import allocate
 from tightgrid.passes.reordering import solving_order
 from tightgrid.passes.statistics import gather_statistics
 from tightgrid.passes.sweep import SolvedLayers, substitute_solved, sweep_stages
 from tightgrid.passes.tables import solve_table
-from tightgrid.progress import track
+from tightgrid.progress import log, track
 from tightgrid.runtime.streams import Streams
 from tightgrid.runtime.workspace import Workspace
 from tightgrid.solver.matrix import engine_of, reads_float_inputs
@@ -30,7 +33,7 @@ class Quantized:
 
 
 def step_name(plan: Plan, goal: Goal, name: str) -> str:
-    return f"{name}-of-{plan.goals.index(goal)}" if plan.request.is_several else name
+    return f"{name}-of-{goal.label}" if plan.request.is_several else name
 
 
 def _block_steps(plan: Plan, goal: Goal) -> list[str]:
@@ -52,9 +55,11 @@ def read_solved(plan: Plan, workspace: Workspace, goal: Goal, model: FloatModel,
 
 
 def solve(plan: Plan, workspace: Workspace, measured: Measurements, goal: Goal) -> None:
-    grids = allocate(goal.choices, measured.damages, goal.budget, bool(goal.tables))
+    if goal.recipe.needs_sensitivity:
+        measured.run_backwards()
+    grids = allocate(goal.choices, measured.damages(goal), goal.budget, bool(goal.tables))
     for step, table in zip(_table_steps(plan, goal), goal.tables, strict=True):
-        problem = measured.model, table, measured.table_hessians[table.name], goal.recipe, grids[table.name]
+        problem = measured.model, table, measured.table_hessian(table), goal.recipe, grids[table.name]
         with workspace.timed("tables"):
             workspace.jointly(step, partial(solve_table, *problem, workspace.ranks))
     with workspace.timed("blocks"):
@@ -76,8 +81,14 @@ def _solve_blocks(plan: Plan, workspace: Workspace, measured: Measurements, goal
         sharing=workspace.ranks,
         scratch=workspace.journal.folder,
     ) as streams:
+
+        def sweep(block: Block) -> SolvedLayers:
+            sensitivities = measured.sensitivities(block) if recipe.fisher else {}
+            stages = gather_statistics(block, streams, recipe, sensitivities)
+            return sweep_stages(stages, streams, recipe, grids, sensitivities, orders)
+
         for step, block in zip(_block_steps(plan, goal), track(model.blocks, title), strict=True):
             with streams.through(block):
-                stages = gather_statistics(block, streams, recipe, measured.sensitivities)
-                sweep = partial(sweep_stages, stages, streams, recipe, grids, measured.sensitivities, orders)
-                substitute_solved(block, streams, SolvedLayers(*workspace.jointly(step, sweep)))
+                solved = SolvedLayers(*workspace.jointly(step, partial(sweep, block)))
+                substitute_solved(block, streams, solved)
+            log.info("%s", block_error_line(block.name, solved.facts))

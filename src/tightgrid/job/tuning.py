@@ -28,7 +28,7 @@ def distilled(plan: Plan, workspace: Workspace, quantized: Quantized) -> Quantiz
 def _tune(plan: Plan, workspace: Workspace, quantized: Quantized) -> Tuned:
     model, text, layers, recipe = quantized.model, quantized.text, quantized.layers, quantized.goal.recipe
     windows = text.fitted + text.teachers + text.held_out
-    examples = list(zip(windows, _teacher_states(plan, workspace, model, windows), strict=True))
+    examples = list(zip(windows, _teacher_states(plan, workspace, model, windows, len(text.teachers)), strict=True))
     order = schedule(recipe.distill, len(text.fitted), len(text.teachers), recipe.seed)
     student = Student(model, layers.tensors, layers.schemes, recipe, plan.memory.tunes_codes, plan.precision)
     name = step_name(plan, quantized.goal, "tuning-codes" if student.tunes_codes else "tuning-scales")
@@ -37,10 +37,12 @@ def _tune(plan: Plan, workspace: Workspace, quantized: Quantized) -> Tuned:
     return distill(student, [examples[index] for index in order], held_out, plan.memory.fits_whole, steps)
 
 
-def _teacher_states(plan: Plan, workspace: Workspace, model: FloatModel, windows: list[Tensor]) -> list[Tensor]:
-    """The backward pass may have kept those of the first windows."""
-    kept = workspace.journal.find("teacher-start")
+def _teacher_states(
+    plan: Plan, workspace: Workspace, model: FloatModel, windows: list[Tensor], teachers: int
+) -> list[Tensor]:
+    """The backward pass may have kept those of the first windows. Outputs may differ in their number of `teachers`."""
+    kept = workspace.journal.find(f"teacher-start-of-{teachers}")
     states = {} if kept is None else kept.tensors
     run = partial(teacher_states, model, windows[len(states) :], plan.precision, plan.memory.fits_whole)
-    states |= workspace.once(f"teacher-from-{len(states)}", lambda: numbered(run(), len(states))).tensors
+    states |= workspace.once(f"teacher-from-{len(states)}-of-{teachers}", lambda: numbered(run(), len(states))).tensors
     return [states[str(index)] for index in range(len(windows))]

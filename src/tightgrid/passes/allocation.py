@@ -17,6 +17,8 @@ class Choice:
     names: tuple[str, ...]
     grids: list[Grid]
     sizes: list[int]  # in bits
+    columns: int  # of the first of them
+    is_table: bool
 
 
 def spend(damages: Sequence[dict[int, float]], sizes: Sequence[dict[int, int]], budget: int) -> list[int]:
@@ -54,7 +56,7 @@ def allocate(choices: Sequence[Choice], damages: Damages, budget: int | None, ha
     """
     if budget is None:
         return {name: choice.grids[0] for choice in choices for name in choice.names}
-    damage = [dict(enumerate(damages.get(choice.names[0], [0.0]))) for choice in choices]
+    damage = [dict(enumerate(damages[choice.names[0]])) for choice in choices]
     sizes = [dict(enumerate(choice.sizes)) for choice in choices]
     tries = [spend(damage, sizes, budget)]
     widest = max(range(len(choices)), key=lambda unit: max(choices[unit].sizes) - min(choices[unit].sizes))

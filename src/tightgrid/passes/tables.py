@@ -11,7 +11,6 @@ from tightgrid.grids import Grid
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme, packed_tensors
 from tightgrid.model.vocabulary import Table
-from tightgrid.passes.allocation import Choice, Damages
 from tightgrid.passes.damage import losses, pricing_recipe
 from tightgrid.passes.sweep import SolvedLayers, solve_shared
 from tightgrid.passes.table_statistics import table_rows
@@ -28,25 +27,17 @@ def _solver(hessian: Tensor, recipe: Recipe, grid: Grid) -> Solver:
     return Solver(hessian, replace(recipe, rotate="none", groups="static"), typed=bool(grid.name))
 
 
-def table_damages(
-    model: FloatModel,
-    tables: Sequence[Table],
-    hessians: dict[str, Tensor],
-    recipe: Recipe,
-    choices: Sequence[Choice],
-    windows: Sequence[Tensor],
-) -> Damages:
-    """Rows count by how often their tokens occur, so they are drawn from the text."""
-    tokens, damages = torch.cat(list(windows)), Damages()
-    for table in tables:
-        hessian, grids = hessians[table.name], next(each.grids for each in choices if table.name in each.names)
-        rows = table_rows(model, table, tokens[:: max(1, len(tokens) // _PRICED_ROWS) | 1].clamp(max=table.rows - 1))
-        solver = _solver(hessian, pricing_recipe(recipe), grids[0])
-        try:
-            damages[table.name] = losses(solver, rows, grids, hessian, rows.new_ones(len(rows)) / len(rows))
-        except TightgridError as error:
-            raise TightgridError(f"{table.name}: {error}") from error
-    return damages
+def table_losses(
+    model: FloatModel, table: Table, hessian: Tensor, recipe: Recipe, grids: Sequence[Grid], windows: Sequence[Tensor]
+) -> dict[str, float]:
+    """Each grid's damage. Rows count by how often their tokens occur, so they are drawn from the text."""
+    tokens = torch.cat(list(windows))
+    rows = table_rows(model, table, tokens[:: max(1, len(tokens) // _PRICED_ROWS) | 1].clamp(max=table.rows - 1))
+    solver = _solver(hessian, pricing_recipe(recipe), grids[0])
+    try:
+        return losses(solver, rows, grids, hessian, rows.new_ones(len(rows)) / len(rows))
+    except TightgridError as error:
+        raise TightgridError(f"{table.name}: {error}") from error
 
 
 def solve_table(

@@ -6,21 +6,20 @@ from statistics import mean
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
-from tightgrid.kernels.precision import FP32
+from tightgrid.job.measurements import Measurements
+from tightgrid.job.measurements.strides import Strides
+from tightgrid.job.measurements.text import calibration_text
 from tightgrid.machine import free_memory
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.running.backward import check_differentiable
-from tightgrid.passes.sensitivity import Sensitivities, measure_sensitivity
-from tightgrid.passes.table_statistics import TableStatistics
-from tightgrid.passes.text import own_windows, shortage_warnings
 from tightgrid.recipe import Recipe
 from tightgrid.report import survey
 from tightgrid.report.sizes import Sizes, Wanted, measure_sizes
 from tightgrid.runtime.memory import plan_memory
-from tightgrid.runtime.sharing import ALONE
 from tightgrid.runtime.streams import Streams
+from tightgrid.runtime.workspace import Workspace
 
-_BACKWARD_WINDOWS = 4  # the sensitivities are measured on so many windows
+_BACKWARD_WINDOWS = 4  # the sensitivities are measured on about so many windows
 _MIN_TOKENS_TO_HALVE = 8
 
 
@@ -47,23 +46,27 @@ def _split(windows: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
     return [fitted], [held]
 
 
-def measure(model: FloatModel, recipe: Recipe, windows: list[Tensor], wanted: Wanted | None) -> Measured:
+def measure(
+    model: FloatModel, recipe: Recipe, windows: list[Tensor], wanted: Wanted | None, workspace: Workspace
+) -> Measured:
     """If there are no `windows`, the model writes its own."""
     tokens = recipe.samples * recipe.seq_len
     memory = plan_memory(model, replace(recipe, fisher=True), tokens, False, free_memory(model.device))
     check_differentiable(model, "The page needs that to rank the layers")
-    if is_own_text := not windows:
-        windows = own_windows(model, recipe, memory, recipe.samples, recipe.seed)
-    fitted, held = _split(windows)
-    some = fitted[:_BACKWARD_WINDOWS]
-    tables = TableStatistics(model, wanted.goal.tables if wanted else [])
-    sensitivities: Sensitivities = {}
-    measure_sensitivity(model, some, FP32, recipe, memory, lambda _, found: sensitivities.update(found), tables=tables)
+    text = calibration_text(model, recipe, windows, memory, workspace)
+    fitted, held = _split(text.given)
+    measurements = Measurements(
+        model,
+        recipe,
+        replace(text, fitted=fitted, held_out=held),
+        memory,
+        workspace,
+        goals=[wanted.goal] if wanted else [],
+        strides=Strides(backward=max(1, len(fitted) // _BACKWARD_WINDOWS), pricing=1),
+        tested_on=held,
+    )
+    measurements.run_backwards()
     with Streams(model, fitted, memory=memory, held_out=held) as streams:
-        findings = survey.survey(streams, recipe, sensitivities, mean(map(len, held)))
-    sizes = None
-    if wanted:
-        with Streams(model, fitted, memory=memory, held_out=held) as streams:
-            sizes = measure_sizes(streams, wanted, sensitivities, tables.hessians(len(some), ALONE), fitted)
-    warnings = shortage_warnings(model, windows, recipe)
-    return Measured(findings, sizes, warnings, sum(map(len, fitted)), sum(map(len, held)), is_own_text)
+        findings = survey.survey(streams, recipe, measurements, mean(map(len, held)))
+    sizes = measure_sizes(measurements, wanted) if wanted else None
+    return Measured(findings, sizes, text.warnings, sum(map(len, fitted)), sum(map(len, held)), not windows)

@@ -17,6 +17,9 @@ from tightgrid.report.measuring import measure
 from tightgrid.report.rendering import render
 from tightgrid.report.sizes import wanted_file
 from tightgrid.runtime.destination import Destination
+from tightgrid.runtime.journal import Store
+from tightgrid.runtime.ranks import Ranks
+from tightgrid.runtime.workspace import Workspace
 from tightgrid.studies.names import public_name
 from tightgrid.text.documents import Calibration, texts_of
 
@@ -68,7 +71,9 @@ def write_report(
         float_model = FloatModel(source, pick_device(device))
         wanted = wanted_file(float_model, given) if planned.size or planned.type else None
         bits = int(wanted.goal.recipe.bits) if wanted else bits or _BITS
-        measured = measure(float_model, replace(recipe, amount=Width(int(bits))), windows, wanted)
+        journal = Store(destination.fresh("measured"), source.check_unchanged)
+        workspace = Workspace(Ranks(), journal, journal)
+        measured = measure(float_model, replace(recipe, amount=Width(int(bits))), windows, wanted, workspace)
         advice = advise_file(given) if wanted else advise(measured.findings, bits)
         target = f"{name}.gguf" if wanted else f"{name}-w{bits}"
         command = quantize_command(model, target, files, [*advice.options, *passed_on])

@@ -1,23 +1,18 @@
 """Where a GGUF's bytes would go, and what a smaller or larger one would lose."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
-
-from torch import Tensor
 
 from tightgrid.errors import TightgridError
 from tightgrid.formats.base import Target
 from tightgrid.formats.gguf.format import Gguf
 from tightgrid.job.goals import Goal, goals_of
+from tightgrid.job.measurements import Measurements
 from tightgrid.job.outline import outline_of
 from tightgrid.job.request import recipes_for
 from tightgrid.job.summary import spending
 from tightgrid.model.float_model import FloatModel
 from tightgrid.passes.allocation import Damages, allocate
-from tightgrid.passes.damage import measure_damage
-from tightgrid.passes.sensitivity import Sensitivities
-from tightgrid.passes.tables import table_damages
-from tightgrid.runtime.streams import Streams
 
 _STEPS = (0.7, 0.8, 0.9, 1, 1.1, 1.25, 1.5)  # the sizes that are shown, as multiples of the one that was asked for
 
@@ -43,7 +38,7 @@ class Wanted(NamedTuple):
 def wanted_file(model: FloatModel, amount: dict[str, Any]) -> Wanted:
     """The GGUF of this size or type, with no rotation. It is refused as `quantize` would refuse it."""
     format = Gguf()
-    recipes = recipes_for(format, amount | {"rotate": "none"})
+    recipes = recipes_for(format, amount | {"rotate": "none", "fisher": False})
     (recipe,) = recipes.values()
     if not recipe.chooses_grids:
         raise TightgridError(
@@ -54,17 +49,9 @@ def wanted_file(model: FloatModel, amount: dict[str, Any]) -> Wanted:
     return Wanted(goals_of(target, recipes, model, explicit=amount)[0], target)
 
 
-def measure_sizes(
-    streams: Streams,
-    wanted: Wanted,
-    sensitivities: Sensitivities,
-    table_hessians: dict[str, Tensor],
-    windows: list[Tensor],
-) -> Sizes:
-    model, (goal, target) = streams.model, wanted
-    means = [times * goal.mean_bits for times in _STEPS]
-    damages = measure_damage(streams, replace(goal.recipe, fisher=False), goal.choices, sensitivities, means)
-    damages |= table_damages(model, goal.tables, table_hessians, goal.recipe, goal.choices, windows)
+def measure_sizes(measurements: Measurements, wanted: Wanted) -> Sizes:
+    model, windows, (goal, target) = measurements.model, measurements.windows, wanted
+    damages = measurements.damages(goal, [times * goal.mean_bits for times in _STEPS])
     asked = allocate(goal.choices, damages, goal.budget, bool(goal.tables))
     stored = target.writer.tensors(outline_of(model, goal.recipe, asked))
     return Sizes(_steps(goal, damages, len(windows) / (4 * sum(map(len, windows)))), spending(stored))
@@ -80,6 +67,6 @@ def _steps(goal: Goal, damages: Damages, nats: float) -> list[Step]:
         grids = allocate(goal.choices, damages, max(least, int(8 * times * goal.limit) - others), bool(goal.tables))
         picks = [(choice, choice.grids.index(grids[choice.names[0]])) for choice in goal.choices]
         size = (others + sum(choice.sizes[pick] for choice, pick in picks)) // 8
-        damage = sum(damages[choice.names[0]][pick] for choice, pick in picks if choice.names[0] in damages)
+        damage = sum(damages[choice.names[0]][pick] for choice, pick in picks)
         steps[size] = Step(size, nats * damage, times == 1)
     return [steps[size] for size in sorted(steps)]

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from tightgrid import theory
+from tightgrid.job.measurements import Measurements
 from tightgrid.model.structure import Layer
-from tightgrid.passes.sensitivity import Sensitivities
 from tightgrid.passes.statistics import with_test_hessians
 from tightgrid.progress import track
 from tightgrid.recipe import RULES, Recipe
@@ -75,10 +75,11 @@ def _view(layer: Layer, hessian: Tensor, solver: Solver, cost: Tensor) -> View:
     return View(kurtosis, peak, list(zip(relative.tolist(), curve.tolist(), strict=True)), choices)
 
 
-def survey(streams: Streams, recipe: Recipe, sensitivities: Sensitivities, length: float) -> list[Finding]:
+def survey(streams: Streams, recipe: Recipe, measurements: Measurements, length: float) -> list[Finding]:
     """`length` is the mean number of tokens in a window."""
     findings = []
     for block in track(streams.model.blocks, "Inspecting blocks"):
+        sensitivities = measurements.sensitivities(block)
         with streams.through(block):
             for stage, statistics, held_out in with_test_hessians(block, streams, recipe, sensitivities):
                 hessian, name = statistics.hessian, stage[0].name

@@ -25,7 +25,11 @@ _OF_A_MODEL = re.compile(rf"README\.md|config\.json|{re.escape(MANIFEST)}|.*\.(s
 class Destination:
     """No file of another program's is ever removed, replaced or moved, in the output or in the work folder."""
 
-    def __init__(self, output: str | os.PathLike[str], is_file: bool = False, may_split: bool = False) -> None:
+    def __init__(
+        self, output: str | os.PathLike[str], is_file: bool = False, may_split: bool = False, adds: bool = False
+    ) -> None:
+        """A run that `adds` puts further files into a folder of ours."""
+        self.adds = adds
         self.name, self.is_file, self._may_split = as_argument(output), is_file, is_file and may_split
         if is_file:
             self.name = self.name.rstrip("/") or self.name
@@ -47,6 +51,10 @@ class Destination:
     def is_half_moved(self) -> bool:
         return self._half_moved() is not None
 
+    def half_moved_files(self) -> list[Path]:
+        """What a stopped run has moved of its result. The next run takes them back."""
+        return earlier.placed(self._home) if (earlier := self._half_moved()) else []
+
     def unreported(self) -> Publication | None:
         """The whole result of a run that was stopped after it had moved the last file."""
         earlier = Publication.read(self._record)
@@ -57,11 +65,11 @@ class Destination:
 
     def check_free(self) -> None:
         """A run that has begun goes on beside files that were saved in its folder since, unless they are a model's."""
-        ours = {self.work, self._record, *(earlier.placed(self._home) if (earlier := self._half_moved()) else ())}
+        ours = {self.work, self._record, *self.half_moved_files()}
         if self._may_split and (shards := {*shards_of(self.path)} - ours):
             raise self._taken(min(shards))
         if not self.is_file and self.path.is_dir():
-            others = {*self.path.iterdir()} - ours
+            others = set() if self.adds else {*self.path.iterdir()} - ours
             if any(not self._folder.is_ours or _OF_A_MODEL.fullmatch(entry.name) for entry in others):
                 raise self._taken(self.name, "already holds something else")
         elif self.path.exists():
@@ -155,6 +163,14 @@ class Destination:
         close_mappings(draft)
         for part in parts_of(draft):
             part.rename(place if part == draft else place.with_name(part.name))
+
+    def rewrite(self, name: str, content: bytes) -> None:
+        """Replace one of our small files in the folder, in one step."""
+        with (draft := self.fresh("rewritten") / name).open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(self.path / name)
 
     def publish(self, draft: Path, job: str = "", report: Any = None) -> None:
         """If the run is stopped before it ends, `unreported` gives the next one `job` and `report`."""

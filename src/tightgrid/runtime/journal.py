@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -36,21 +37,16 @@ def fingerprint(job: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(job, sort_keys=True).encode()).hexdigest()[:20]
 
 
-class Journal:
-    """Work of another job stays beside this one's, untouched, until a run finishes."""
+class Store:
+    """Entries in a folder, a safetensors file each. An entry appears whole or not at all."""
 
-    def __init__(self, root: Path, job: dict[str, Any], check_inputs: Callable[[], None]) -> None:
-        """`check_inputs` raises if a file that `job` stands for has changed. Nothing is kept once it does."""
-        self.folder, self.check_inputs = root / f"job-{fingerprint(job)}", check_inputs
-        if self.folder.exists():
-            log.info("Going on from the work in %s.", root)
-        else:
-            for other in map(read_json, sorted(root.glob("job-*/job.json"))[:1]):
-                changed = ", ".join(name for name in job | other if job.get(name) != other.get(name))
-                log.warning("The unfinished work in %s differs in %s, so this run starts afresh.", root, changed)
-        self.folder.mkdir(exist_ok=True)
-        write_json(self.folder / "job.draft", job)
-        (self.folder / "job.draft").replace(self.folder / "job.json")
+    def __init__(self, folder: Path, check_inputs: Callable[[], None]) -> None:
+        """`check_inputs` raises if a file that the entries stand for has changed. Nothing is kept once it does."""
+        self.folder, self.check_inputs = folder, check_inputs
+
+    def adding(self) -> AbstractContextManager[object]:
+        """A context in which no other run adds an entry."""
+        return nullcontext()
 
     def fresh(self, name: str) -> Path:
         return empty_folder(self.folder / name)
@@ -80,3 +76,19 @@ class Journal:
         if (entry := self.find(name)) is None:
             raise FileNotFoundError(2, "it vanished during the run", str(self.folder / f"{name}.safetensors"))
         return entry
+
+
+class Journal(Store):
+    """Work of another job stays beside this one's, untouched, until a run finishes."""
+
+    def __init__(self, root: Path, job: dict[str, Any], check_inputs: Callable[[], None]) -> None:
+        super().__init__(root / f"job-{fingerprint(job)}", check_inputs)
+        if self.folder.exists():
+            log.info("Going on from the work in %s.", root)
+        else:
+            for other in map(read_json, sorted(root.glob("job-*/job.json"))[:1]):
+                changed = ", ".join(name for name in job | other if job.get(name) != other.get(name))
+                log.warning("The unfinished work in %s differs in %s, so this run starts afresh.", root, changed)
+        self.folder.mkdir(exist_ok=True)
+        write_json(self.folder / "job.draft", job)
+        (self.folder / "job.draft").replace(self.folder / "job.json")

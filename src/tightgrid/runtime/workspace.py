@@ -13,7 +13,7 @@ from torch import Tensor
 
 from tightgrid.progress import schedule, scheduled, task
 from tightgrid.runtime.destination import Destination
-from tightgrid.runtime.journal import Entry, Journal
+from tightgrid.runtime.journal import Entry, Journal, Store
 from tightgrid.runtime.ranks import Ranks
 
 SAVE_EVERY = 120.0  # seconds
@@ -35,7 +35,8 @@ def numbered(tensors: Sequence[Tensor], start: int = 0) -> Entry:
 @dataclass
 class Workspace:
     ranks: Ranks
-    journal: Journal  # the first rank's holds the finished steps; the others' is only a folder for scratch
+    journal: Store  # the first rank's holds the finished steps; the others' is only a folder for scratch
+    measured: Store  # of the float model: the journal, or a folder that outlasts the run. Only the first rank uses it
     phases: dict[str, float] = field(default_factory=dict)
 
     @contextmanager
@@ -54,15 +55,16 @@ class Workspace:
             self.journal.save(name, Entry(*step()))
         return self.journal.load(name)
 
-    def windows(self, name: str, write: Callable[[], list[Tensor]]) -> list[Tensor]:
-        """Windows of text that the first rank writes, unless they are on disk, and that all ranks get."""
+    @contextmanager
+    def measuring(self) -> Iterator[None]:
+        """A context that all ranks enter, in which no other run adds to the measurements."""
+        with ExitStack() as stack:
 
-        def kept() -> list[Tensor]:
-            found = self.once(name, lambda: numbered(write())).tensors
-            return [found[str(index)].clone() for index in range(len(found))]
+            def enter() -> None:
+                stack.enter_context(self.measured.adding())
 
-        with self.timed("writing text"):
-            return self.ranks.from_leader(kept)
+            self.ranks.from_leader(enter)
+            yield
 
     def jointly(self, name: str, step: Step) -> Entry:
         """A step that all ranks take together, unless it is on disk."""
@@ -109,14 +111,20 @@ class Workspace:
 
 @contextmanager
 def open_workspace(
-    destination: Destination, job: dict[str, Any], check_inputs: Callable[[], None], ranks: Ranks
+    destination: Destination,
+    job: dict[str, Any],
+    check_inputs: Callable[[], None],
+    ranks: Ranks,
+    kept: Store | None = None,
 ) -> Iterator[Workspace]:
+    """The measurements go to the journal, unless they are to be `kept`."""
     with scheduled(), ExitStack() as stack:
         ranks.from_leader(lambda: stack.enter_context(destination.claimed()))
         root = destination.work
         if not ranks.leads:
             root = Path(stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)))
-        yield Workspace(ranks, Journal(root, job, check_inputs))
+        journal = Journal(root, job, check_inputs)
+        yield Workspace(ranks, journal, kept or journal)
         if ranks.count > 1:  # before the first removes a folder that the others may have mapped files of
             gc.collect()
             ranks.gather(None)

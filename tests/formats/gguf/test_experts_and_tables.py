@@ -7,7 +7,7 @@ import tiny
 import torch
 
 import tightgrid
-from tightgrid.job import measuring
+from tightgrid.job.measurements import Measurements
 
 
 def test_experts_share_a_type_and_count_by_how_often_they_are_used(tmp_path, text, monkeypatch):
@@ -18,8 +18,8 @@ def test_experts_share_a_type_and_count_by_how_often_they_are_used(tmp_path, tex
         for stack in (mixture.experts.gate_up_proj, mixture.experts.down_proj):
             stack[1:] = stack[0]
         mixture.gate.weight[1::2] = -mixture.gate.weight[::2]
-    measured, measure = [], measuring.measure_damage
-    monkeypatch.setattr(measuring, "measure_damage", lambda *given: measured.append(measure(*given)) or measured[-1])
+    measured, measure = [], Measurements.damages
+    monkeypatch.setattr(Measurements, "damages", lambda *given: measured.append(measure(*given)) or measured[-1])
 
     def damages(name):
         model.save_pretrained(tmp_path / name)

@@ -1,0 +1,70 @@
+"""The windows that a model is measured and quantized on. Those that it writes itself are kept."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tightgrid.errors import TightgridError
+from tightgrid.job.measurements.keys import part_name, text_key
+from tightgrid.model.float_model import FloatModel
+from tightgrid.passes.distill import split_held_out
+from tightgrid.passes.text import missing_windows, own_windows, shortage_warnings
+from tightgrid.progress import log
+from tightgrid.recipe import Recipe
+from tightgrid.runtime.journal import Entry
+from tightgrid.runtime.memory import MemoryPlan
+from tightgrid.runtime.workspace import Workspace
+
+
+@dataclass(frozen=True)
+class CalibrationText:
+    """The windows of a run, by what they are for."""
+
+    given: list[Tensor]  # the user's, in the order of the text, then the model's own in place of any that are missing
+    fitted: list[Tensor]  # the given ones that are quantized on
+    held_out: list[Tensor]  # the other given ones, which only judge
+    teachers: list[Tensor]  # further ones to quantize on, from `--teacher-samples`
+    warnings: list[str]
+
+
+def entry_of(windows: Sequence[Tensor]) -> Entry:
+    return Entry({"tokens": torch.cat(list(windows))}, [len(window) for window in windows])
+
+
+def windows_of(entry: Entry) -> list[Tensor]:
+    return [window.clone() for window in entry.tensors["tokens"].split(entry.facts)]
+
+
+def calibration_text(
+    model: FloatModel, recipe: Recipe, given: list[Tensor], memory: MemoryPlan, workspace: Workspace
+) -> CalibrationText:
+    """The user's windows, which are `given`, and those that the recipe wants the model to write."""
+    store = workspace.measured
+
+    def written(count: int, seed: int, like: Sequence[Tensor] = (), is_needed: bool = True) -> list[Tensor]:
+        name = part_name("text", text_key(recipe, count, seed, like))
+        if store.find(name) is None:
+            with store.adding(), workspace.timed("writing text"):
+                if store.find(name) is None:  # another run may have written it meanwhile
+                    try:
+                        windows = own_windows(model, recipe, memory, count, seed, like)
+                    except TightgridError:
+                        store.check_inputs()
+                        if is_needed:
+                            raise
+                        log.warning("The model cannot write more text, so the text given must do.")
+                        return []
+                    store.save(name, entry_of(windows))
+        return windows_of(store.load(name))
+
+    if missing := missing_windows(given, recipe):
+        given = given + workspace.ranks.from_leader(lambda: written(missing, recipe.seed, is_needed=not given))
+    for warning in (warnings := shortage_warnings(model, given, recipe)):
+        log.warning("%s", warning)
+    fitted, held_out = split_held_out(given) if recipe.distill else (given, [])
+    teachers = []
+    if recipe.teacher_samples:  # a sweep fits its Hessians so closely that their sampling error limits it
+        teachers = workspace.ranks.from_leader(lambda: written(recipe.teacher_samples, recipe.seed + 1, fitted))
+    return CalibrationText(given, fitted, held_out, teachers, warnings)
