@@ -120,8 +120,9 @@ def sweep_groups(problem: Problem, weights: Tensor, first: Tensor | None = None)
     A span is one group, as in the paper, unless all scales are chosen before the sweep. `first` is as in `sweep`.
     """
     feedback, column_cost = problem.factor.feedback, problem.factor.column_cost
-    codes, errors = torch.empty_like(weights, dtype=torch.int8), torch.empty_like(weights)
-    for span in problem.spans():
+    codes, spans = torch.empty_like(weights, dtype=torch.int8), list(problem.spans())
+    errors = torch.empty_like(weights[..., : spans[-1].start, :])  # no later column needs those of the last span
+    for span in spans:
         # Line 12: the group's weights on entry, which make up for the errors of all earlier groups.
         entry, within = weights[..., span, :], feedback[..., span, span]
         if span.start:

@@ -10,11 +10,14 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from tightgrid.solver.hessian import submatrix
+
 HELD_OUT_TOKENS = 512  # at most so many of a sample's last tokens are held out
 _MIN_HELD_OUT = 4
 _BASE, _MIN_POWER, _MAX_POWER = 4.0, -4, 2  # the strengths that are tried are these powers of the base
 _SAFETY_FACTOR = 2.0  # held-out tokens are more like the sample than the model's real input will be
 _DAMPING = 0.01  # the sweep's usual damping, as a fraction of the mean diagonal
+_WIDEST_KEPT = 4096  # a wider matrix is computed anew for each strength, so that only one copy of it is held
 
 
 class LastRows:
@@ -57,15 +60,18 @@ def shrinkage(gram: Tensor, held_out: Tensor, tokens: int, flat: float) -> Tenso
         return addition * _BASE**_MAX_POWER
     order = gram.diagonal().argsort(stable=True)  # the reverse of the sweep's order
     held_out = held_out[:, order]
-    fitted = gram.index_select(0, order).index_select(1, order).addmm_(held_out.T, held_out, alpha=-1)
-    diagonal, shrunk = fitted.diagonal().clamp(min=0), torch.empty_like(fitted)
+
+    def without_held_out(out: Tensor | None = None) -> Tensor:
+        return submatrix(gram, order, out).addmm_(held_out.T, held_out, alpha=-1)
+
+    shrunk = without_held_out()
+    diagonal, kept = shrunk.diagonal().clamp(min=0), shrunk.clone() if len(gram) <= _WIDEST_KEPT else None
     failed = torch.empty((), dtype=torch.int32, device=gram.device)
 
     @cache
     def loss(power: int) -> float:
-        shrunk.copy_(fitted).diagonal().copy_(
-            diagonal + _BASE**power * _addition(diagonal, flat) + _DAMPING * diagonal.mean()
-        )
+        fitted = without_held_out(shrunk) if kept is None else shrunk.copy_(kept)
+        fitted.diagonal().copy_(diagonal + _BASE**power * _addition(diagonal, flat) + _DAMPING * diagonal.mean())
         factor, _ = torch.linalg.cholesky_ex(shrunk.T, out=(shrunk.T, failed))  # in place: it may take gigabytes
         residuals = torch.linalg.solve_triangular(factor, held_out[::2].T, upper=False).mul_(factor.diagonal()[:, None])
         total = float(residuals.square_().sum())
