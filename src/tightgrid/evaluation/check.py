@@ -1,20 +1,25 @@
 """The check of a result: open the file that the user gets, and see that it computes what was meant."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from statistics import fmean
 
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
 from tightgrid.errors import TightgridError
-from tightgrid.evaluation.runner import runnable
+from tightgrid.evaluation.predictions import Predictions, predicting
 from tightgrid.formats.base import Target
 from tightgrid.formats.consumers.base import Draft, Reading
+from tightgrid.machine import free_memory
 from tightgrid.model.source import Source
 from tightgrid.progress import task
 
 _TOKENS = 256
 _CHAT_TOKENS = 48
+_COMPARED = 2**20  # logits that are compared at once, which takes eight copies of them
+_LEAST_COMPUTED = 2**22  # logits that are computed at once, however little memory there is
+_OF_THE_REST = 10**9  # bytes of memory, from which the logits take no share
 _CHAT = [{"role": "user", "content": "When does the ferry leave?"}, {"role": "assistant", "content": "At seven."}]
 _LEAST_LOG_PROBABILITY = -60.0
 _PROSE = (
@@ -49,14 +54,21 @@ def check_result(
     fitted_ids = _most_varied(fitted)
     with task("Checking the result", 2) as advance:
         first, *others = readings = _read(target, draft, ids, device)
-        ours, ours_fitted = _check_faithful(first, draft.native, device, fitted_ids)
+        at_once = _tokens_at_once(target, draft.native, device)
         for reading in others:
-            _check_faithful(reading, draft.native, device)
+            _check_reading(reading, draft.native, at_once, device)
+        with predicting(draft.native, [*_windows_of(first), fitted_ids], at_once, device) as ours:
+            _check_faithful(first, ours, draft.native.vocabulary)
+            advance()
+            with predicting(original, [first.ids, fitted_ids], at_once, device) as theirs:
+                step = _compared_tokens(original.vocabulary)
+                tokens = theirs.lengths[0] if first.logits is None else len(first.logits)
+                found = ours.last(0, tokens, step) if first.logits is None else first.logits.split(step)
+                scores = _scores(found, theirs.last(0, tokens, step))
+                tokens = theirs.lengths[1]
+                on_fitted = _scores(ours.last(len(ours.lengths) - 1, tokens, step), theirs.last(1, tokens, step))
         advance()
-        theirs, theirs_fitted = _predictions(original, [first.ids, fitted_ids], device)
-        advance()
-    scores = _scores(ours if first.logits is None else first.logits, theirs)
-    return _check(readings, scores | {"fitted_kl": _scores(ours_fitted, theirs_fitted)["kl"]})
+    return _check(readings, scores | {"fitted_kl": on_fitted["kl"]})
 
 
 def check_export(target: Target, draft: Draft, device: torch.device) -> Check:
@@ -64,9 +76,25 @@ def check_export(target: Target, draft: Draft, device: torch.device) -> Check:
     with task("Checking the result", 1):
         readings = _read(target, draft, _passage(draft.native), device)
         for reading in readings:
-            if reading.logits is not None:
-                _check_faithful(reading, draft.native, device)
+            _check_reading(reading, draft.native, _tokens_at_once(target, draft.native, device), device)
     return _check(readings, {})
+
+
+def logit_bytes(vocabulary: int, whole_copies: int) -> int:
+    """The least memory that the check's logits take, beside so many copies of those that a consumer gives."""
+    of_a_window = (_TOKENS + _CHAT_TOKENS) * vocabulary
+    computed, compared = (min(most, 2 * of_a_window) for most in (_LEAST_COMPUTED, _COMPARED))
+    return 4 * (whole_copies * of_a_window + 4 * computed + 8 * compared)
+
+
+def _compared_tokens(vocabulary: int) -> int:
+    return max(1, _COMPARED // vocabulary)
+
+
+def _tokens_at_once(target: Target, source: Source, device: torch.device) -> int:
+    """The fp32 logits of one span take a sixteenth of the memory, since two models make several copies of theirs."""
+    room = free_memory(device, target.format.max_memory) - _OF_THE_REST
+    return max(1, max(_LEAST_COMPUTED, room // 16 // 4) // source.vocabulary)
 
 
 def _chat(source: Source) -> list[int]:
@@ -112,11 +140,12 @@ def _passage(source: Source) -> Tensor:
     return ids[: source.window_length(None, _TOKENS)]
 
 
-def _scores(found: Tensor, expected: Tensor) -> dict[str, float]:
-    ours, theirs = _log_probabilities(found, expected)
-    kl = (theirs.exp() * (theirs - ours)).sum(-1).mean()
-    top1 = (ours.argmax(-1) == theirs.argmax(-1)).double().mean()
-    return {"kl": max(float(kl), 0.0), "top1": float(top1), "tokens": len(ours)}
+def _scores(found: Iterable[Tensor], expected: Iterable[Tensor]) -> dict[str, float]:
+    kls, agreements = [], []
+    for ours, theirs in _log_probabilities(found, expected):
+        kls += (theirs.exp() * (theirs - ours)).sum(-1).tolist()
+        agreements += (ours.argmax(-1) == theirs.argmax(-1)).tolist()
+    return {"kl": max(fmean(kls), 0.0), "top1": fmean(agreements), "tokens": len(kls)}
 
 
 def _check(readings: list[Reading], scores: dict[str, float]) -> Check:
@@ -124,56 +153,58 @@ def _check(readings: list[Reading], scores: dict[str, float]) -> Check:
     return Check(scores, " and ".join(reading.reader for reading in readings), warnings)
 
 
-def _check_faithful(reading: Reading, native: Source, device: torch.device, *others: Tensor) -> list[Tensor]:
-    """Refuse a reading that is further from the native model than its rounding explains.
+def _windows_of(reading: Reading) -> list[Tensor]:
+    return [reading.ids, reading.chat.ids] if reading.chat else [reading.ids]
 
-    Returns the native model's predictions for the reading's window and for `others`, which share the forward pass.
-    """
-    windows = [reading.ids, *others]
-    predictions = _predictions(native, windows + ([reading.chat.ids] if reading.chat else []), device)
-    for each, expected, where in ((reading, predictions[0], ""), (reading.chat, predictions[-1], " in a chat")):
+
+def _check_reading(reading: Reading, native: Source, tokens_at_once: int, device: torch.device) -> None:
+    if reading.logits is not None:
+        with predicting(native, _windows_of(reading), tokens_at_once, device) as predictions:
+            _check_faithful(reading, predictions, native.vocabulary)
+
+
+def _check_faithful(reading: Reading, native: Predictions, vocabulary: int) -> None:
+    """Refuse a reading that is further from the native model than its rounding explains."""
+    step = _compared_tokens(vocabulary)
+    for window, (each, where) in enumerate([(reading, ""), (reading.chat, " in a chat")]):
         if each is None or each.logits is None:
             continue
-        if each is reading.chat:  # a server gives only the likeliest tokens
-            expected = expected[-len(each.logits) :, : each.logits.shape[1]]
-            expected = expected.masked_fill(each.logits[:, : expected.shape[1]].isneginf(), -torch.inf)
-        if not (found := relative_logit_error(each.logits, expected)) <= each.tolerance:
+        pieces, expected = each.logits.split(step), native.last(window, len(each.logits), step)
+        if each is reading.chat:
+            expected = map(_without_tokens_left_out, expected, pieces)
+        if not (found := relative_logit_error(pieces, expected)) <= each.tolerance:
             raise TightgridError(
                 f"The export does not compute what the quantized model does: read by {each.reader}, its logits are "
                 f"{found:.0%} off{where}. It was not kept. Use another --format, such as native, and report this model."
             )
-    return predictions[: len(windows)]
 
 
-@torch.no_grad()
-def _predictions(source: Source, windows: list[Tensor], device: torch.device) -> list[Tensor]:
-    """The logits for each window, [tokens - 1, vocabulary] on the CPU. The model is read once, a block at a time."""
-    ids = pad_sequence(windows, batch_first=True).to(device)  # what follows a window changes none of its predictions
-    with runnable(source, device, 0) as model:
-        logits = model(input_ids=ids, use_cache=False).logits
-    found = [row[: len(window) - 1].float().cpu() for row, window in zip(logits, windows, strict=True)]
-    if any(row.isnan().any() for row in found):
-        raise TightgridError("The model's logits hold NaN.")
-    return found
-
-
-def _log_probabilities(found: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
-    """Both as log-probabilities of the tokens that both have. A runtime may drop a vocabulary's padding."""
+def _without_tokens_left_out(expected: Tensor, found: Tensor) -> Tensor:
+    """A server gives only the likeliest tokens."""
     width = min(found.shape[1], expected.shape[1])
-    ours, theirs = (logits[-len(found) :, :width].float().log_softmax(-1) for logits in (found, expected))
-    return ours.clamp_(min=_LEAST_LOG_PROBABILITY), theirs.clamp_(min=_LEAST_LOG_PROBABILITY)
+    return expected[:, :width].masked_fill(found[:, :width].isneginf(), -torch.inf)
 
 
-def relative_logit_error(found: Tensor, expected: Tensor) -> float:
+def _log_probabilities(found: Iterable[Tensor], expected: Iterable[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
+    """Pieces of logits as log-probabilities of the tokens that both have. A runtime may drop a vocabulary's padding."""
+    for pair in zip(found, expected, strict=True):
+        width = min(logits.shape[1] for logits in pair)
+        ours, theirs = (logits[:, :width].float().log_softmax(-1) for logits in pair)
+        yield ours.clamp_(min=_LEAST_LOG_PROBABILITY), theirs.clamp_(min=_LEAST_LOG_PROBABILITY)
+
+
+def relative_logit_error(found: Iterable[Tensor], expected: Iterable[Tensor]) -> float:
     """The spread of the logits' error over that of the logits, among the tokens that either finds likely.
 
     Unlike a KL, it means the same for a sure model and a vague one. The median over the tokens is taken,
-    since at a few of them a router may choose another expert.
+    since at a few of them a router may choose another expert. The logits come in pieces of [tokens, vocabulary].
     """
-    ours, theirs = _log_probabilities(found, expected)
-    weights = (ours.exp() + theirs.exp()) / 2
 
-    def spread(values: Tensor) -> Tensor:
+    def spread(values: Tensor, weights: Tensor) -> Tensor:
         return (weights * (values - (weights * values).sum(-1, keepdim=True)).square()).sum(-1).sqrt()
 
-    return float((spread(ours - theirs) / spread(theirs).clamp(min=1e-6)).median())
+    errors = []
+    for ours, theirs in _log_probabilities(found, expected):
+        weights = (ours.exp() + theirs.exp()) / 2
+        errors += (spread(ours - theirs, weights) / spread(theirs, weights).clamp(min=1e-6)).tolist()
+    return float(torch.tensor(errors).median())

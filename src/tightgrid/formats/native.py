@@ -4,7 +4,7 @@ import hashlib
 import itertools
 import json
 import shutil
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from tightgrid.errors import TightgridError, first_line
 from tightgrid.formats.files import MANIFEST, copy_companions, file_digest, write_json
-from tightgrid.formats.safetensors_files import write_shards
+from tightgrid.formats.safetensors_files import releasing, write_shards
 from tightgrid.grids.matrix import QuantizedMatrix
 from tightgrid.model.packed import Scheme
 from tightgrid.model.source.folder import inside, open_tensors, read_json, stamp, weight_files
@@ -204,6 +204,10 @@ class Checkpoint:
 
     def tensor(self, name: str) -> Tensor:
         return self._files[name].get_tensor(name)
+
+    def releasing(self) -> Callable[[int], None]:
+        """A function to call with the bytes just read, so that the files' pages do not pile up in this process."""
+        return releasing([self.tensor(name) for name in self._files])
 
     def matrix(self, layer: str, rows: slice | Tensor | None = None) -> QuantizedMatrix:
         scheme = self.schemes[layer]

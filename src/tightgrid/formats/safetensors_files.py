@@ -1,48 +1,95 @@
 """Writing tensors to safetensors files. This is the container of every format that is a folder."""
 
+import json
 import os
-import re
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 
-from safetensors import SafetensorError
-from safetensors.torch import save_file
+import torch
+from safetensors.torch import save
 from torch import Tensor
 
 from tightgrid.formats.files import write_json
 from tightgrid.model.pages import release_pages
-from tightgrid.model.source.deferred import computed
+from tightgrid.model.source.deferred import Deferred, computed
+
+_PIECE = 2**25  # bytes
 
 
-def save_tensors(path: Path, tensors: dict[str, Tensor], metadata: dict[str, str] | None = None) -> None:
-    """The file appears whole or not at all. Give at most one metadata key: their order in the file is random."""
-    draft, storages, ready = path.with_suffix(".draft"), set(), {}
-    for name, tensor in tensors.items():
-        tensor = computed(tensor).detach().cpu().contiguous()
-        ready[name] = tensor.clone() if tensor.data_ptr() in storages else tensor
-        storages.add(tensor.data_ptr())
+def releasing(mapped: Collection[Tensor]) -> Callable[[int], None]:
+    """A function to call with the bytes just read of these tensors, so that their files' pages do not pile up."""
+    limit, held = release_interval(sum(tensor.nbytes for tensor in mapped)), 0
+
+    def read(size: int) -> None:
+        nonlocal held
+        if (held := held + size) >= limit:
+            release_pages(mapped)
+            held = 0
+
+    return read
+
+
+def release_interval(total: int) -> int:
+    """In bytes. Each release goes through all tensors, so a large model must not take too many."""
+    return max(_PIECE, total // 256)
+
+
+def shard_limit(total: int) -> int:
+    return max(2**28, total // 64)
+
+
+def _header(tensors: dict[str, Tensor], metadata: dict[str, str]) -> tuple[bytes, list[str]]:
+    """The start of the file, and the order of the tensors. The library gives both for empty ones of the same types."""
+    empty = {name: torch.empty(0, dtype=tensor.dtype) for name, tensor in tensors.items()}
+    entries, end = json.loads(save(empty, metadata)[8:]), 0
+    names = [name for name in entries if name in tensors]
+    for name in names:
+        entries[name] |= {"shape": tensors[name].shape, "data_offsets": (end, end := end + tensors[name].nbytes)}
+    text = json.dumps(entries, separators=(",", ":"), ensure_ascii=False).encode()
+    text += b" " * (-len(text) % 8)
+    return len(text).to_bytes(8, "little") + text, names
+
+
+def save_tensors(
+    path: Path, tensors: dict[str, Tensor], metadata: dict[str, str] | None = None, *, unchanged: bool = False
+) -> None:
+    """Write what `safetensors` would, but hold only one tensor at a time. The file appears whole or not at all.
+
+    Give at most one metadata key: their order in the file is random. If no mapped tensor was changed in place, say
+    `unchanged`, and their pages are given back as they are written.
+    """
+    draft, (header, names) = path.with_suffix(".draft"), _header(tensors, metadata or {"format": "pt"})
+    read = releasing([tensor for tensor in tensors.values() if unchanged or isinstance(tensor, Deferred)])
     try:
-        save_file(ready, draft, metadata or {"format": "pt"})
-    except SafetensorError as error:
+        with draft.open("wb") as file:
+            file.write(header)
+            for name in names:
+                for piece in _as_bytes(tensors[name]).split(_PIECE):
+                    file.write(piece.cpu().numpy().data)
+                    read(len(piece))
+                del piece
+            file.flush()
+            os.fsync(file.fileno())
+    except OSError as error:
         draft.unlink(missing_ok=True)
-        if code := re.search(r"os error (\d+)", str(error)):
-            raise OSError(int(code[1]), os.strerror(int(code[1])), str(path)) from error
-        raise
-    draft.chmod(path.parent.stat().st_mode & 0o666)  # safetensors makes files that only their owner can read
-    with draft.open("rb+") as file:
-        os.fsync(file.fileno())
+        raise OSError(error.errno, error.strerror, str(path)) from error
     draft.replace(path)
 
 
+def _as_bytes(tensor: Tensor) -> Tensor:
+    values = computed(tensor).detach().contiguous()
+    return values.as_strided((values.numel(),), (1,)).view(torch.uint8)  # a lone value may have any stride
+
+
 def write_shards(folder: Path, tensors: Iterable[tuple[str, Tensor]], expected_bytes: int) -> int:
-    """Write the tensors as they come, holding one shard at a time; return their bytes."""
-    limit = max(2**28, expected_bytes // 64)
+    """Write the tensors as they come, holding at most one shard of those that are not mapped; return their bytes."""
+    limit = shard_limit(expected_bytes)
     shards: list[list[str]] = []
     pending: dict[str, Tensor] = {}
     held = total = 0
 
     def flush() -> None:
-        save_tensors(folder / f"{len(shards)}.shard", pending)
+        save_tensors(folder / f"{len(shards)}.shard", pending, unchanged=True)
         release_pages(pending.values())
         shards.append(list(pending))
         pending.clear()

@@ -122,7 +122,7 @@ def test_tensors_that_llama_cpp_passes_over(family, tmp_path, spare, keys):
     conversion, metadata = exporting.target.writer.conversion, exporting.target.writer.metadata
     entries = entries_of(conversion, family.outline, checkpoint=exporting.checkpoint)
     entries.append(Entry(spare, "F32", (32,), lambda: [torch.ones(32)]))
-    write_files(tmp_path / "m.gguf", metadata.architecture, metadata.keys | keys, entries, None, print)
+    write_files(tmp_path / "m.gguf", metadata.architecture, metadata.keys | keys, entries, None)
     logits = GgufSource(tmp_path / "m.gguf").runnable(CPU, 0)(family.reading.ids[None]).logits
     assert error(logits[0, :-1], family.packed) < 1e-4
 

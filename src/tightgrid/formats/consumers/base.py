@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+import psutil
 import torch
 from torch import Tensor
 
@@ -46,6 +47,11 @@ class Reading(NamedTuple):
 
 class Unusable(Exception):
     """A consumer is installed but cannot check the draft, for example by its age. The message becomes a warning."""
+
+
+def has_room(size: int, max_memory: int | None) -> bool:
+    """Whether a consumer that takes `size` bytes stays under the cap, beside what this process holds."""
+    return max_memory is None or psutil.Process().memory_info().rss + size <= max_memory
 
 
 class Consumer(ABC):

@@ -26,6 +26,7 @@ FLOAT_ONLY = ("in_proj_ba", "in_proj_b", "in_proj_a")  # the layers that it does
 
 class GptqModel(Library):
     name, formats = "GPTQModel", ("gptq",)
+    program_bytes = 10**9
     tested = {"gptqmodel": "7.6"}
 
     def objection(self, outline: Outline) -> str | None:

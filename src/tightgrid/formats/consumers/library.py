@@ -12,7 +12,7 @@ from packaging.version import Version
 from torch import Tensor
 
 from tightgrid.errors import TightgridError, first_line, is_out_of_memory
-from tightgrid.formats.consumers.base import Consumer, Draft, Reading, Unusable
+from tightgrid.formats.consumers.base import Consumer, Draft, Reading, Unusable, has_room
 from tightgrid.formats.folders import tokens
 from tightgrid.formats.folders.packed import PackedWriter
 from tightgrid.local_paths import without_paths
@@ -22,6 +22,8 @@ from tightgrid.model.source import Source
 # The relative logit error that is allowed a library that has our very weights, by the type that it computes in.
 FP32_TOLERANCE = 0.02  # some models amplify even this rounding
 HALF_TOLERANCE = 0.15
+_LIBRARY_BYTES = 10**8
+_LOGIT_BYTES = 4000  # for each token of the vocabulary: three copies of a window's logits, in fp32
 
 
 class Library(Consumer):
@@ -29,6 +31,7 @@ class Library(Consumer):
 
     order = 1
     writer: PackedWriter
+    program_bytes = 0  # of the process in which it runs, if that is not ours
     tested: dict[str, str]  # for each of its packages, the oldest version that is known to read all that we write
 
     @abstractmethod
@@ -41,7 +44,8 @@ class Library(Consumer):
     def check(self, draft: Draft, ids: Tensor, device: torch.device) -> Reading | None:
         """The tokens are checked even where the model cannot be run. Only an old library may fail."""
         skeleton = self.writer.laid_out(draft.outline)[0].names.skeleton
-        could_run = fits_whole(skeleton, self.writer.format.max_memory) and not self.objection(draft.outline)
+        fits = fits_whole(skeleton, self.writer.format.max_memory, self.program_bytes)
+        could_run = fits and not self.objection(draft.outline)
         try:
             with silenced():
                 if draft.native.tokenizer is not None:
@@ -93,9 +97,12 @@ def outdated(oldest: Mapping[str, str]) -> str | None:
     return None
 
 
-def fits_whole(skeleton: Any, max_memory: int | None) -> bool:
+def fits_whole(skeleton: Any, max_memory: int | None, program_bytes: int = 0) -> bool:
     """Whether the model fits the host in fp32, beside the packed weights and all else that a run holds."""
-    return 5 * skeleton.num_parameters() < free_memory(torch.device("cpu"), max_memory) / 3
+    weights = 5 * skeleton.num_parameters()
+    logits = _LOGIT_BYTES * skeleton.config.get_text_config(decoder=True).vocab_size
+    size = _LIBRARY_BYTES + program_bytes + weights * 3 // 2 + logits  # unpacking leaves the heap with holes
+    return weights < free_memory(torch.device("cpu"), max_memory) / 3 and has_room(size, max_memory)
 
 
 @torch.no_grad()

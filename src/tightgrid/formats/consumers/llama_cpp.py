@@ -14,7 +14,7 @@ from torch import Tensor
 
 from tightgrid.errors import TightgridError
 from tightgrid.formats.base import Format
-from tightgrid.formats.consumers.base import Consumer, Draft, Reading, Unusable
+from tightgrid.formats.consumers.base import Consumer, Draft, Reading, Unusable, has_room
 from tightgrid.formats.gguf import rope
 from tightgrid.formats.gguf.format import Gguf
 from tightgrid.formats.gguf.programs import TooOld, common_arguments, run_program, starts, why_refused
@@ -25,6 +25,8 @@ from tightgrid.model.source import Source
 
 _PROGRAM = "llama-results"  # it saves every logit; llama-perplexity cuts off the unlikely ones
 _SHORTEST = 8  # tokens
+_PROGRAM_BYTES = 3 * 10**8  # its libraries, the vocabulary, the cache and a batch's activations
+_LOGIT_COPIES = 4
 _NEWLY_JOINED = (".attn_qkv_gate.weight", ".ssm_beta_alpha.weight")  # older builds look for their parts
 
 
@@ -48,6 +50,8 @@ class LlamaCpp(Consumer):
             return None
         if not starts(program):
             raise _unusable("does not start")
+        if device.type == "cpu" and not has_room(self._needed_bytes(draft, ids), self.writer.format.max_memory):
+            raise Unusable("llama.cpp does not fit in --max-memory, so the gguf package has checked the file.")
         try:
             reading, metadata = self._logits(program, draft, ids), self.writer.metadata
         except TooOld:
@@ -59,6 +63,11 @@ class LlamaCpp(Consumer):
             return reading._replace(warning=warning)
         return reading._replace(chat=chat)
 
+    def _needed_bytes(self, draft: Draft, ids: Tensor) -> int:
+        """llama.cpp maps the whole file and touches every page."""
+        logits = 4 * len(ids) * draft.native.vocabulary
+        return _PROGRAM_BYTES + self.writer.tensor_bytes(draft.outline) + _LOGIT_COPIES * logits
+
     def _logits(self, program: str, draft: Draft, ids: Tensor) -> Reading:
         config = draft.native.config.get_text_config()
         context = getattr(config, "max_position_embeddings", None) or 2 * max(len(ids), _SHORTEST)
@@ -68,6 +77,8 @@ class LlamaCpp(Consumer):
             arguments, context = ["-c", str(short)], short
         elif (original := rope.longrope_context(config)) and len(ids) < 2 * original:
             ids = ids.repeat(2 * original)[: 2 * original]
+        if self.writer.format.max_memory:
+            arguments.append("--no-repack")  # which would hold a second copy of the weights
         length = max(len(ids), _SHORTEST)
         if window := self.writer.metadata.window:
             length = min(length, max(window, 2))

@@ -13,7 +13,7 @@ from tightgrid.formats.folders import compressed_types
 from tightgrid.formats.folders.declaring import Declaration
 from tightgrid.formats.folders.layout import Layout
 from tightgrid.formats.folders.names import Names
-from tightgrid.formats.folders.packed import PackedFormat, PackedReader, PackedWriter
+from tightgrid.formats.folders.packed import PackedFormat, PackedReader, PackedWriter, words_of_rows
 from tightgrid.formats.limits import check_groups, check_unrotated, refuse, tables_of
 from tightgrid.formats.native import Checkpoint
 from tightgrid.formats.outline import Outline
@@ -129,7 +129,14 @@ class CompressedTensorsWriter(PackedWriter):
 
 
 class CompressedTensorsReader(PackedReader):
-    def decode(self, description: dict[str, Any], module: str, tensors: dict[str, Tensor]) -> Tensor:
+    def decode(self, description: dict[str, Any], module: str, tensors: dict[str, Tensor], rows: slice) -> Tensor:
         if (group := group_for(description, module)) is None:
             raise LookupError(module)
-        return compressed_types.decode(group, tensors)
+        weights = group["weights"]
+        height = (weights.get("block_structure") or [1])[0]
+        places = dict.fromkeys(("weight", "weight_packed"), rows) | {
+            "weight_scale": slice(rows.start // height, rows.stop and rows.stop // height),
+            "weight_zero_point": words_of_rows(rows, weights["num_bits"]),
+        }
+        piece = {part: each[places[part]] if part in places else each for part, each in tensors.items()}
+        return compressed_types.decode(group, piece)

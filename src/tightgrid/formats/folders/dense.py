@@ -53,13 +53,16 @@ class DenseWriter(FolderWriter):
 
 def _tensors(checkpoint: Checkpoint, source: Source) -> Iterator[tuple[str, Tensor]]:
     names, stacks, floats = Names(source), checkpoint.contents.expert_stacks, dict(checkpoint.float_tensors())
+    read = checkpoint.releasing()
 
     def weight(layer: str, transposed: bool) -> Tensor:
-        if layer not in checkpoint.schemes:  # one expert that was left float
+        if (scheme := checkpoint.schemes.get(layer)) is None:  # one expert that was left float
             dense = floats.pop(f"{layer}.weight")
         else:
-            pieces = checkpoint.schemes[layer].pieces()
-            dense = torch.cat([checkpoint.matrix(layer, rows).dequantize(source.dtype) for rows in pieces])
+            dense = torch.empty(scheme.rows, scheme.columns, dtype=source.dtype)
+            for rows in scheme.pieces():
+                dense[rows] = checkpoint.matrix(layer, rows).dequantize(source.dtype)
+                read(dense[rows].numel())  # a weight's code takes at most a byte
         return dense.T if transposed else dense
 
     for block in track(by_block(names.loaded), "Writing dense weights"):

@@ -16,7 +16,7 @@ from tightgrid.formats.files import write_json
 from tightgrid.formats.folders.declaring import Declaration
 from tightgrid.formats.folders.layout import Layout
 from tightgrid.formats.folders.names import Names
-from tightgrid.formats.folders.packed import PackedFormat, PackedReader, PackedWriter
+from tightgrid.formats.folders.packed import PackedFormat, PackedReader, PackedWriter, words_of_rows
 from tightgrid.formats.limits import check_groups, check_unrotated, refuse
 from tightgrid.formats.native import Checkpoint
 from tightgrid.formats.outline import Outline
@@ -136,7 +136,9 @@ class GptqWriter(PackedWriter):
 
 
 class GptqReader(PackedReader):
-    def decode(self, description: dict[str, Any], module: str, tensors: dict[str, Tensor]) -> Tensor:
+    def decode(self, description: dict[str, Any], module: str, tensors: dict[str, Tensor], rows: slice) -> Tensor:
         rules = description.get("dynamic", {})
         bits = next((rule for pattern, rule in rules.items() if re.match(pattern[2:], module)), description)["bits"]
-        return decoded(tensors, bits, description["checkpoint_format"])
+        piece = {part: tensors[part][:, rows] for part in ("qweight", "scales")}
+        piece["qzeros"] = tensors["qzeros"][:, words_of_rows(rows, bits)]
+        return decoded(tensors | piece, bits, description["checkpoint_format"])

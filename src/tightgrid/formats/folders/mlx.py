@@ -195,9 +195,9 @@ class MlxWriter(PackedWriter):
 
 
 class MlxReader(PackedReader):
-    def decode(self, description: dict[str, Any], module: str, tensors: dict[str, Tensor]) -> Tensor:
+    def decode(self, description: dict[str, Any], module: str, tensors: dict[str, Tensor], rows: slice) -> Tensor:
         own = description.get(module, description)
-        return decoded(tensors, own["bits"], own["group_size"])
+        return decoded({part: each[rows] for part, each in tensors.items()}, own["bits"], own["group_size"])
 
     def own_reading(self, draft: Draft, ids: Tensor, device: torch.device) -> Reading:
         if (family := draft.native.config.model_type) not in mlx_families.FAMILIES:

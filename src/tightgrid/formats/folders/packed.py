@@ -22,14 +22,17 @@ from tightgrid.formats.limits import refuse, tables_of
 from tightgrid.formats.native import Checkpoint
 from tightgrid.formats.outline import Outline
 from tightgrid.formats.reader import Reader
-from tightgrid.formats.safetensors_files import write_shards
+from tightgrid.formats.safetensors_files import releasing, write_shards
 from tightgrid.formats.writer import Remarks, Written
 from tightgrid.grids import FLOAT_TYPES, TYPES, Grid
 from tightgrid.grids.scales import FP16, FP16_AND_BF16
+from tightgrid.kernels.packing import packed_words
 from tightgrid.model.packed import Scheme
-from tightgrid.model.pages import release_pages
+from tightgrid.model.packed.scheme import PIECE
 from tightgrid.model.source import Source
-from tightgrid.model.source.folder import open_tensors, read_json, weight_files
+from tightgrid.model.source.folder import read_json, read_tensors, weight_files
+
+_ALIGNED_ROWS = 128  # so many rows start a tile of scales, and a word of packed zero points
 
 
 class PackedFormat(Format):
@@ -123,11 +126,13 @@ class PackedWriter(FolderWriter):
         for module in layout.matrices:
             name, index = self.home(module)
             homes.setdefault(name, {})[index] = module
+        read = checkpoint.releasing()
         for name, modules in homes.items():
             encoded = {
                 index: self.encode(layout.matrices[module], self.served_tensors(layout, module, checkpoint))
                 for index, module in modules.items()
             }
+            read(sum(layout.matrices[module].stored_bits // 8 for module in modules.values()))
             for part in next(iter(encoded.values())):
                 if None in encoded:
                     yield f"{name}.{part}", encoded[None][part]
@@ -144,8 +149,8 @@ class PackedReader(Reader):
     writer: PackedWriter
 
     @abstractmethod
-    def decode(self, description: dict[str, Any], module: str, tensors: dict[str, Tensor]) -> Tensor:
-        """The matrix, fp32 [out, in], as a consumer would find it from the export alone."""
+    def decode(self, description: dict[str, Any], module: str, tensors: dict[str, Tensor], rows: slice) -> Tensor:
+        """Those rows of the matrix, fp32 [rows, in], as a consumer would find them from the export alone."""
 
     def read_back(self, draft: Draft, ids: Tensor, device: torch.device) -> list[Reading]:
         self._compare(draft.path, draft.checkpoint, self.writer.laid_out(draft.outline)[0])
@@ -156,26 +161,44 @@ class PackedReader(Reader):
 
     def _compare(self, path: Path, checkpoint: Checkpoint, layout: Layout) -> None:
         description = read_json(path / "config.json")[self.writer.key]
-        files = {name: file for file in map(open_tensors, weight_files(path)) for name in file.keys()}  # noqa: SIM118
+        files = read_tensors(weight_files(path))
+        read_export, read_native = releasing(files.values()), checkpoint.releasing()
         modules: dict[str, list[str]] = {}
         for name in files:
             modules.setdefault(name.rpartition(".")[0], []).append(name)
         for name, tensor in self.writer.float_tensors(layout, checkpoint):
-            if name not in files or not torch.equal(_bytes(found := files[name].get_tensor(name)), _bytes(tensor)):
+            if name not in files or files[name].nbytes != tensor.nbytes:
                 raise _unfaithful(name)
-            if tensor.nbytes > 2**24:
-                release_pages([found, tensor])
+            for found, expected in zip(_bytes(files[name]).split(PIECE), _bytes(tensor).split(PIECE), strict=True):
+                if not torch.equal(found, expected):
+                    raise _unfaithful(name)
+                read_export(len(found))
+                read_native(len(found))
         for module, scheme in layout.matrices.items():
             home, index = self.writer.home(module)
-            tensors = {name.rpartition(".")[2]: files[name].get_tensor(name) for name in modules.get(home, ())}
-            try:
-                own = tensors if index is None else {part: stack[index] for part, stack in tensors.items()}
-                found = self.decode(description, home, own)
-            except (LookupError, RuntimeError, ValueError) as error:
-                raise _unfaithful(module) from error
+            tensors = {name.rpartition(".")[2]: files[name] for name in modules.get(home, ())}
             served = self.writer.served_tensors(layout, module, checkpoint)
-            if not torch.equal(found, scheme.matrix(served).dequantize()):
-                raise _unfaithful(module)
+            for rows in _aligned_pieces(scheme):
+                try:
+                    own = tensors if index is None else {part: stack[index] for part, stack in tensors.items()}
+                    found = self.decode(description, home, own, rows)
+                except (LookupError, RuntimeError, ValueError) as error:
+                    raise _unfaithful(module) from error
+                if not torch.equal(found, scheme.matrix(served, rows).dequantize()):
+                    raise _unfaithful(module)
+                read_export(found.numel())  # a weight's code takes at most a byte
+                read_native(found.numel())
+
+
+def _aligned_pieces(scheme: Scheme) -> list[slice]:
+    """Slices of few enough rows to decode at once. The last has no end, so that it finds any surplus rows."""
+    starts = range(0, scheme.rows, max(1, PIECE // 2 // scheme.columns // _ALIGNED_ROWS) * _ALIGNED_ROWS)
+    return [slice(start, stop) for start, stop in zip(starts, [*starts[1:], None], strict=True)]
+
+
+def words_of_rows(rows: slice, bits: int) -> slice:
+    """Where an aligned piece of rows is, among values that are packed along the rows."""
+    return slice(packed_words(rows.start, bits), rows.stop and packed_words(rows.stop, bits))
 
 
 def _bytes(tensor: Tensor) -> Tensor:

@@ -67,14 +67,14 @@ def header_bytes(architecture: str, keys: dict[str, Any], entries: list[Entry]) 
         return padded(path.stat().st_size)
 
 
-def _append(path: Path, entries: list[Entry], written: Callable[[Entry], None]) -> None:
+def _append(path: Path, entries: list[Entry], advance: Callable[[], None]) -> None:
     """Write the tensors. The gguf package would do so through NumPy, whose error on a full disk hides the cause."""
     with path.open("ab") as file:
         for entry in entries:
             file.write(bytes(padded(file.tell()) - file.tell()))
             for piece in entry.pieces():
                 file.write(piece.contiguous().numpy().data)
-            written(entry)
+            advance()
         file.write(bytes(padded(file.tell()) - file.tell()))
         file.flush()
         os.fsync(file.fileno())
@@ -83,7 +83,7 @@ def _append(path: Path, entries: list[Entry], written: Callable[[Entry], None]) 
 def write_stub(path: Path, architecture: str, keys: dict[str, Any], entries: list[Entry]) -> None:
     """Write a small file for our own use, with no progress bar."""
     _write_header(path, architecture, keys, entries)
-    _append(path, entries, lambda entry: None)
+    _append(path, entries, lambda: None)
 
 
 def _split_keys(index: int, count: int, tensors: int) -> dict[str, Any]:
@@ -113,28 +113,16 @@ def _split_into_shards(architecture: str, keys: dict[str, Any], entries: list[En
     return shards
 
 
-def write_files(
-    path: Path,
-    architecture: str,
-    keys: dict[str, Any],
-    entries: list[Entry],
-    limit: int | None,
-    written: Callable[[Entry], None],
-) -> None:
+def write_files(path: Path, architecture: str, keys: dict[str, Any], entries: list[Entry], limit: int | None) -> None:
     """Write `path`, or in its place shards of at most `limit` bytes. No tensor is cut."""
     shards = _split_into_shards(architecture, keys, entries, limit) if limit else [entries]
     with task("Writing GGUF", len(entries)) as advance:
-
-        def count(entry: Entry) -> None:
-            written(entry)
-            advance()
-
         for index, shard in enumerate(shards):
             place, split = path, {}
             if shards[1:]:
                 place, split = shard_path(path, index, len(shards)), _split_keys(index, len(shards), len(entries))
             _write_header(place, architecture, split if index else keys | split, shard)
-            _append(place, shard, count)
+            _append(place, shard, advance)
             if limit and (size := place.stat().st_size) > limit:
                 what = shard[0].name if shard else "the metadata"
                 log.warning("%s takes %s, more than --shard-size: %s cannot be cut.", place.name, size_text(size), what)

@@ -3,11 +3,13 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import gguf
+from torch import Tensor
 
 from tightgrid.formats.base import Format
 from tightgrid.formats.gguf.author.card import size_label
@@ -24,11 +26,8 @@ from tightgrid.formats.native import Checkpoint
 from tightgrid.formats.outline import Outline
 from tightgrid.formats.writer import Remarks, Stored, Writer, Written
 from tightgrid.model.packed import Scheme
-from tightgrid.model.pages import release_pages
 from tightgrid.model.source import Source
 from tightgrid.progress import log
-
-_RELEASE_EVERY = 2**26  # bytes written, or a 256th of the file if that is more
 
 
 def stored_in_gguf(scheme: Scheme) -> Stored:
@@ -58,18 +57,15 @@ def _file_type(outline: Outline, entries: list[Entry]) -> int:
     return int(next(known[f"MOSTLY_{name}"] for name in names if f"MOSTLY_{name}" in known))
 
 
-def _releasing(checkpoint: Checkpoint, outline: Outline, total: int) -> Callable[[Entry], None]:
-    """A function to call after each entry, so that the checkpoint's pages do not pile up in this process."""
-    parts = (f"{layer}.{part}" for layer, scheme in checkpoint.schemes.items() for part in scheme.layout())
-    mapped, held = [*outline.floats.values(), *map(checkpoint.tensor, parts)], 0
+def _reporting(entry: Entry, read: Callable[[int], None]) -> Entry:
+    """The same entry, which calls `read` with the size of each piece once that is written."""
 
-    def written(entry: Entry) -> None:
-        nonlocal held
-        if (held := held + entry.bytes) > max(_RELEASE_EVERY, total // 256):
-            release_pages(mapped)
-            held = 0
+    def pieces() -> Iterator[Tensor]:
+        for piece in entry.pieces():
+            yield piece
+            read(piece.nbytes)
 
-    return written
+    return replace(entry, pieces=pieces)
 
 
 class GgufWriter(Writer):
@@ -106,10 +102,10 @@ class GgufWriter(Writer):
 
     def write(self, checkpoint: Checkpoint, source: Source, path: Path) -> Written:
         outline = Outline.of(checkpoint, source)
-        entries = self._entries(outline, checkpoint)
+        read = checkpoint.releasing()
+        entries = [_reporting(entry, read) for entry in self._entries(outline, checkpoint)]
         size, keys = sum(entry.bytes for entry in entries), self._keys(outline, entries)
-        release = _releasing(checkpoint, outline, size)
-        write_files(path, self.metadata.architecture, keys, entries, self.format.shard_size, release)
+        write_files(path, self.metadata.architecture, keys, entries, self.format.shard_size)
         return Written(size, _stored_bits(outline))
 
     def _entries(self, outline: Outline, checkpoint: Checkpoint | None = None) -> list[Entry]:

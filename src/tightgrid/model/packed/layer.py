@@ -22,7 +22,7 @@ from tightgrid.solver.rotation import Rotation
 
 _FEW_TOKENS = 16  # beyond this, unpacking the layer for a matrix product is quicker
 _FEW_ON_A_GPU = 4  # an estimate: beyond this, reading the packed words for each token costs more than fp16 weights
-_WHOLE = 2**26  # weights. A larger layer, such as a large head, is unpacked in pieces
+_WHOLE, _WHOLE_ROWS = 2**26, 2**15  # a layer with more weights or rows, such as a head, is unpacked in pieces
 
 
 class _Product(torch.autograd.Function):
@@ -104,9 +104,14 @@ class PackedLinear(Packed):
         def weight(rows: slice | None = None) -> Tensor:
             return unpacked_weights(scheme.packed_rows(parts, rows), inner)
 
-        if not tracked and scheme.rows * scheme.columns <= _WHOLE:
+        if not tracked and scheme.rows * scheme.columns <= _WHOLE and scheme.rows <= _WHOLE_ROWS:
             return nn.functional.linear(x, weight(), bias).to(dtype)
-        y = _Product.apply(x, weight) if tracked else torch.cat([x @ weight(rows).T for rows in scheme.pieces()], -1)
+        if tracked:
+            y = _Product.apply(x, weight)
+        else:
+            y = x.new_empty(*x.shape[:-1], scheme.rows)
+            for rows in scheme.pieces():
+                y[..., rows] = x @ weight(rows).T
         return (y if bias is None else y + bias).to(dtype)
 
     def _few_tokens(self, x: Tensor) -> int:
