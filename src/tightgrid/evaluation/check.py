@@ -12,6 +12,7 @@ from tightgrid.evaluation.predictions import Predictions, predicting
 from tightgrid.formats.base import Target
 from tightgrid.formats.consumers.base import Draft, Reading
 from tightgrid.machine import free_memory
+from tightgrid.model.pages import trim_heap
 from tightgrid.model.source import Source
 from tightgrid.progress import task
 
@@ -110,7 +111,9 @@ def _read(target: Target, draft: Draft, ids: Tensor, device: torch.device) -> li
     """A GGUF's consumer lays out a chat itself. A folder's consumer gets one after the window, in the same pass."""
     room = draft.native.window_length(None, _TOKENS + _CHAT_TOKENS) - len(ids)
     chat = [] if target.format.is_file else _chat(draft.native)[: max(room, 0)]
+    trim_heap()  # the less this process holds, the likelier a consumer fits beside it
     readings = target.reader.read_back(draft, torch.cat([ids, ids.new_tensor(chat)]), device)
+    trim_heap()
     return [_with_chat_apart(reading, ids) for reading in readings] if chat else readings
 
 

@@ -12,8 +12,10 @@ from tightgrid.formats.folders.unpacking import is_mlx_folder
 from tightgrid.formats.gguf.reading.source import GgufSource
 from tightgrid.formats.native import is_native
 from tightgrid.model.experts import loop_over_experts
-from tightgrid.model.residency import Residency
+from tightgrid.model.residency import Limits, Residency
 from tightgrid.model.source import Source
+
+_STREAMING = Limits(unit=2**26)  # the rest of a larger block or head is read one product at a time
 
 
 def _loadable(source: Source) -> Source | None:
@@ -39,8 +41,9 @@ def runnable(source: Source, device: torch.device, memory: int, served: bool = F
     loop_over_experts(model)
     if served:
         round_inputs(model, source)
-    residency = Residency(model, device)
-    with residency.runnable(whole=residency.float_bytes() < memory / 2):
+    residency = Residency(model, device, _STREAMING)
+    whole = residency.float_bytes() < memory / 2
+    with residency.runnable(whole, widened=whole):
         yield model
 
 

@@ -12,12 +12,13 @@ import transformers
 from torch import Tensor, nn
 
 from tightgrid.formats.consumers.base import Consumer, Draft, Reading
-from tightgrid.formats.consumers.library import Library, needs_trust, outdated, predictions, tolerance
+from tightgrid.formats.consumers.library import Library, fits_whole, needs_trust, outdated, predictions, tolerance
 from tightgrid.formats.folders import tokens
 from tightgrid.formats.folders.layout import Layout
 from tightgrid.formats.outline import Outline
 from tightgrid.grids.levels import E2M1
-from tightgrid.model.residency import Residency
+from tightgrid.model.experts import loop_over_experts
+from tightgrid.model.residency import Limits, Residency
 from tightgrid.model.source import Source
 from tightgrid.model.source.architecture import attention_options
 
@@ -56,9 +57,12 @@ class OfDense(Consumer):
         if draft.native.tokenizer is not None:
             tokens.check_in_transformers(draft.path, draft.native)
         written = Source(draft.path, None, draft.native.trust_remote_code)
-        model = written.load()
+        fits = fits_whole(written.skeleton(), self.writer.format.max_memory)
+        model = written.load() if fits else written.load_deferred()  # transformers would stack all experts in memory
         written.restore_dtypes(model)
-        with Residency(model, device).streaming():
+        if not fits:
+            loop_over_experts(model)
+        with Residency(model, device, Limits(unit=0)).streaming():
             logits = predictions(model, ids.to(device))
         return Reading(self.name, ids, logits, tolerance(draft.native.dtype))
 
