@@ -1,8 +1,8 @@
 """A device that computes on the CPU and keeps CUDA's rules. Importing this registers it for the whole process.
 
 Its tensors mix with no CPU tensor but scalars, copies and indices, take no CPU generator, and have no `.numpy()`. It
-counts its memory, and runs out at `memory.free_for_us`. `counts` has its launches, and the times that the host waits
-for it. As a program, this is `tightgrid` with that device:
+counts its memory, and runs out at `memory.free_for_us`. `counts` has its launches, the times that the host waits
+for it, and the bytes sent to it. As a program, this is `tightgrid` with that device:
 
     python tests/support/emulated.py quantize MODEL -o OUT --device emulated
 """
@@ -164,6 +164,8 @@ def _tally(function, given, device):
     packet, places = function.overloadpacket, {tensor.device.type for tensor in given if tensor.ndim}
     crosses = packet in _COPIES | _INDEXED and len(places | ({device.type} if device else set())) > 1
     is_masked = packet is aten.index and any(tensor.dtype == torch.bool for tensor in given[1:])
+    if crosses and packet in _COPIES and (source := given[packet is aten.copy_]).is_cpu:
+        counts["bytes sent"] += source.nbytes
     if crosses or is_masked or packet in _AWAITED:
         counts["waits"] += 1
     if not function.is_view and packet not in _FREE:

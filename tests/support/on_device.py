@@ -27,13 +27,14 @@ def shortcuts():
 @shortcuts()
 def command(words, taken=0):
     """Run a command there, while another program has `taken` bytes. The result's `peak` is the most that it held."""
-    from emulated import memory
+    from emulated import counts, memory
 
-    memory.free_for_us = memory.total - taken
+    memory.free_for_us, counts["bytes sent"] = memory.total - taken, 0
     memory.peak = before = memory.used
     with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err:
         status = cli.run([*map(str, words), "--device", "emulated"])
-    return SimpleNamespace(status=status, out=out.getvalue(), err=err.getvalue(), peak=memory.peak - before)
+    peak, sent = memory.peak - before, counts["bytes sent"]
+    return SimpleNamespace(status=status, out=out.getvalue(), err=err.getvalue(), peak=peak, sent=sent)
 
 
 def broken_rules():

@@ -31,6 +31,7 @@ def execute(plan: Plan, workspace: Workspace) -> list[Summary]:
     def finish() -> list[Summary]:
         results = [read_solved(plan, workspace, goal, model, texts[goal]) for goal in plan.goals]
         results = [distilled(plan, workspace, each) if each.goal.recipe.distill else each for each in results]
+        model.residency.drop_kept()  # the check needs the room
         return publish(plan, workspace, results)
 
     return workspace.ranks.from_leader(finish)
@@ -38,7 +39,9 @@ def execute(plan: Plan, workspace: Workspace) -> list[Summary]:
 
 def _fused_model(plan: Plan, workspace: Workspace) -> FloatModel:
     folder = workspace.folder("fused", partial(write_fused, plan.model, plan.recipe.rotation_seed))
-    return FloatModel(Source(folder, None, plan.request.trust_remote_code), plan.model.device, plan.request.ignore)
+    plan.model.residency.drop_kept()
+    source = Source(folder, None, plan.request.trust_remote_code)
+    return FloatModel(source, plan.model.device, plan.request.ignore, plan.memory.limits)
 
 
 def _solve_all(plan: Plan, workspace: Workspace, model: FloatModel, text: CalibrationText, goals: list[Goal]) -> None:

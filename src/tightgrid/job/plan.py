@@ -32,7 +32,7 @@ from tightgrid.passes.text import missing_windows, read_windows, with_enough_tex
 from tightgrid.progress import log, muted
 from tightgrid.recipe import Recipe, with_amount
 from tightgrid.runtime.kept import KeptStore
-from tightgrid.runtime.memory import MemoryPlan, plan_memory
+from tightgrid.runtime.memory import MemoryPlan, opening_limits, plan_memory
 from tightgrid.runtime.ranks import Ranks
 from tightgrid.solver.matrix import engine_of, reads_float_inputs, rule_of
 from tightgrid.text.windows import Drawn
@@ -115,7 +115,8 @@ def make_plan(request: Request, ranks: Ranks) -> Plan:
         if store is not None:
             origin = Origin(identity.source, text_origin(recipe, windows))
             ranks.from_leader(lambda: origin.check(store, store.header()))
-        plan = plan_for(FloatModel(source, request.device, request.ignore))
+        plan = plan_for(FloatModel(source, request.device, request.ignore, opening_limits(free)))
+        plan.model.residency.limit(plan.memory.limits)
     budgets = {"the bytes left for weights": [goal.budget for goal in plan.goals]}
     plan = replace(plan, identity=identity, job=identity.job | budgets, spare=spare, finished=finished)
 

@@ -105,13 +105,16 @@ class Residency:
         while self._kept_bytes > limits.kept:
             self._kept_bytes -= self._kept.popitem()[1][1].nbytes
 
+    def drop_kept(self) -> None:
+        self.limit(self.limits._replace(kept=0))
+
     def on_device(self, weight: Tensor) -> StoredWeight:
         """A parameter as fp32 on the device, without making it resident: only the rows that are used travel."""
         if isinstance(weight, StoredWeight):
             return weight
         if id(weight) in self._kept:
             return StoredWeight(self._kept[id(weight)][1], self.device, in_file=False)
-        return StoredWeight(weight.detach(), self.device, in_file=True)
+        return StoredWeight(weight, self.device, in_file=True)
 
     def _places(self, modules: Iterable[nn.Module]) -> list[_Place]:
         holders: list[tuple[nn.Module, Any]] = [(m, holder) for m in modules for holder in (m._parameters, m._buffers)]

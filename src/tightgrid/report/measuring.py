@@ -52,6 +52,7 @@ def measure(
     """If there are no `windows`, the model writes its own."""
     tokens = recipe.samples * recipe.seq_len
     memory = plan_memory(model, replace(recipe, fisher=True), tokens, False, free_memory(model.device))
+    model.residency.limit(memory.limits)
     check_differentiable(model, "The page needs that to rank the layers")
     text = calibration_text(model, recipe, windows, memory, workspace)
     fitted, held = _split(text.given)

@@ -10,7 +10,6 @@ from tightgrid.progress import size_text
 from tightgrid.recipe import Recipe
 from tightgrid.runtime.needs import PROGRAM_BYTES, SMALL_BLOCK_BYTES, Needs
 
-BATCH_TOKENS = 2048
 _TUNED_BYTES = 17  # for each weight whose code is tuned: the code, a real-valued copy, Adam's two moments, the weight
 _WHOLE_SHARE = 0.7  # of the spare memory, the most that the whole model may take
 _ROOMY = 4  # times the least memory, from which the heap is left as it is
@@ -55,11 +54,12 @@ def plan_memory(
     A `paired` run keeps the float model's activations beside the quantized model's. Writing and checking the result
     take `finishing` bytes beyond the program's own.
     """
-    needs = Needs(model, recipe, paired, max(BATCH_TOKENS, recipe.seq_len))
-    if (least := PROGRAM_BYTES + max(needs.peak(), finishing)) > memory:
+    needs = Needs(model, recipe, paired)
+    if (least := needs.program() + max(needs.peak(), finishing)) > memory:
+        shorter = "lower --seq-len, " if needs.has_long_windows else ""
         raise TightgridError(
             f"Too little memory on {model.device}: one block of this model needs about {size_text(least)} with this "
-            f"recipe, and this run can have {size_text(memory)}. Free some, {needs.advice()}or use another --device."
+            f"recipe, and this run can have {size_text(memory)}. Free some, {shorter}or use another --device."
         )
     spare, stored = memory - least, model.residency.stored_bytes()
     precision = pick_precision(model.device, recipe.mixed_precision)
@@ -85,6 +85,7 @@ def plan_memory(
     widened = needs.streams * precision.factor_dtype.itemsize * needs.block_weights
     if widens_block := holds_block and widened <= room // 3:
         room -= widened
+    room += least - needs.program() - needs.sweep()  # what only the other passes need
     return MemoryPlan(
         least=least,
         spare=spare,

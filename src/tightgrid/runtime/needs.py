@@ -3,10 +3,14 @@
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.structure import Layer
 from tightgrid.recipe import Recipe
+from tightgrid.solver.matrix import engine_of
+from tightgrid.solver.memory import FISHER_BLOCK, solve_bytes
 
+BATCH_TOKENS = 2048  # that run at once in the sweep. The result depends on it, so no cap changes it
 PROGRAM_BYTES = 700 * 10**6  # Python, torch and transformers; on a GPU, the libraries' workspaces
 SMALL_BLOCK_BYTES = 2**26  # taking a smaller block apart would save too little to be worth its traffic
-_FISHER_WIDTH = 1024
+_HOST_BYTES = 150 * 10**6  # more on a CPU, for Numba and the pages of torch's libraries that the work touches
+_TOKEN_BYTES = 1000  # that a tokenizer takes for each entry of its vocabulary
 _HEAD_PIECES = 10**8  # bytes, for the pieces in which a head is widened and multiplied
 
 
@@ -15,10 +19,11 @@ def _weights(layers: list[Layer]) -> int:
 
 
 class Needs:
-    """`paired` runs have a float stream beside the quantized one. `batch` is the tokens that run at once."""
+    """`paired` runs have a float stream beside the quantized one."""
 
-    def __init__(self, model: FloatModel, recipe: Recipe, paired: bool, batch: int) -> None:
-        self.model, self.recipe, self.batch, self.streams = model, recipe, batch, 2 if paired else 1
+    def __init__(self, model: FloatModel, recipe: Recipe, paired: bool) -> None:
+        self.model, self.recipe, self.streams = model, recipe, 2 if paired else 1
+        self.batch = max(BATCH_TOKENS, recipe.seq_len)
         blocks, width, stored_bytes = model.blocks, model.structure.width, model.residency.stored_bytes
         self.block_weights = max(_weights(block.layers) for block in blocks)
         self.largest_layer = max(layer.rows * layer.columns for layer in model.layers)
@@ -27,6 +32,7 @@ class Needs:
         self.stored_dense = max(  # a block without its routed experts
             stored_bytes([block.module]) - stored_bytes(layer.module for layer in block.experts) for block in blocks
         )
+        self._has_drift_matrix = engine_of(recipe).paired
         self.solving = max(map(self._solving, model.structure.stages))
 
         # For one token:
@@ -42,25 +48,32 @@ class Needs:
         # What autograd keeps of one window in one block. Of the scores, those are the capped ones and their softmax.
         self.window_graph = recipe.seq_len * (2 * self.activations + 2 * self.scores)
 
+    def program(self) -> int:
+        """What is there through all passes."""
+        if self.model.device.type != "cpu":
+            return PROGRAM_BYTES
+        return PROGRAM_BYTES + _HOST_BYTES + _TOKEN_BYTES * len(self.model.source.tokenizer or ())
+
     def waiting(self, tokens: int) -> int:
         """Between blocks, each batch holds its hidden states, its embeddings and its masks."""
         return self.streams * tokens * (8 * self.model.structure.width + self.masks)
 
     def _hessians(self, stage: list[Layer]) -> int:
         """The Hessian, and the drift matrix of an engine that reads one or of a layer that feeds no residual."""
-        corrects_directly = self.recipe.drift and stage[0].writes_residual and self.recipe.engine == "gptq"
+        corrects_directly = stage[0].writes_residual and not self._has_drift_matrix
         return 4 * stage[0].columns ** 2 * (1 if corrects_directly else self.streams)
 
     def _solving(self, stage: list[Layer]) -> int:
-        recipe, hessian, weights = self.recipe, 4 * stage[0].columns ** 2, 4 * _weights(stage)
-        # Shrinking and factorizing each take a copy and a part of another. Pricing tests its sweeps on one more.
-        copies = 2.2 + max(recipe.chooses_grids, stage[0].order is not None)
-        if recipe.rotate not in ("none", "fused"):
-            copies += 2
-        if recipe.engine not in ("gptq", "rtn") or recipe.rule.startswith("rtnh") or recipe.refine:
-            copies += 3
-        fisher = 8 * _FISHER_WIDTH * sum(layer.rows for layer in stage) if recipe.fisher else 0
-        return int(copies * hessian) + 6 * weights + fisher
+        recipe, rows, columns = self.recipe, sum(layer.rows for layer in stage), stage[0].columns
+        hessian, weights = 4 * columns**2, 4 * rows * columns
+        statistics = hessian + (weights if recipe.drift else 0) + (hessian if self._has_drift_matrix else 0)
+        if stage[0].order is not None:  # they are copied into that order
+            statistics *= 2
+        fisher = 4 * min(FISHER_BLOCK, rows) * rows if recipe.fisher else 0
+        sweeping = statistics + weights + fisher + solve_bytes(rows, columns, recipe)
+        if not recipe.chooses_grids:
+            return sweeping
+        return max(sweeping, 2 * hessian + 3 * weights + solve_bytes(0, columns, recipe))  # it tests on a second one
 
     def _running(self) -> int:
         """Gathering a stage's statistics: the block, a batch in each stream, the sums, and one widened layer."""
@@ -68,10 +81,10 @@ class Needs:
         batch = self.batch * (self.streams * (self.activations + self.masks) + (1 + self.streams) * self.scores)
         return self.stored_dense + sums + batch + 8 * self.largest_layer
 
-    def _sweep(self) -> int:
+    def sweep(self) -> int:
         packed = int((self.recipe.bits + 2) / 8 * self.block_weights)  # the block's results, until they are saved
         held = self.stored_dense if self.stored_dense <= SMALL_BLOCK_BYTES else 0
-        return packed + max(self._running() + self._expert_batch(), held + self.solving, packed)
+        return packed + max(self._running() + self._expert_batch(), held + self.solving)
 
     def _expert_batch(self) -> int:
         """Experts' statistics are gathered for a whole batch of them, in the room that solving has."""
@@ -80,7 +93,7 @@ class Needs:
     def _backward(self) -> int:
         model, recipe = self.model, self.recipe
         rows = max(sum(layer.rows for stage in block.stages for layer in stage) for block in model.blocks)
-        fisher = 6 * min(_FISHER_WIDTH, rows) * rows if recipe.fisher else 0
+        fisher = 6 * min(FISHER_BLOCK, rows) * rows if recipe.fisher else 0
         gradients = recipe.seq_len * (3 * self.scores + self.masks)
         block = self.stored_dense + 8 * self.largest_layer + self.window_graph + gradients + fisher
         vocabulary = model.source.cutter.vocabulary
@@ -95,7 +108,7 @@ class Needs:
 
     def peak(self) -> int:
         """The highest of all passes, beyond the program itself."""
-        recipe, peaks = self.recipe, [self._sweep(), min(4 * self.head_weights, 3 * _HEAD_PIECES)]
+        recipe, peaks = self.recipe, [self.sweep(), min(4 * self.head_weights, 3 * _HEAD_PIECES)]
         if recipe.runs_backwards:
             peaks.append(self._backward())
         if recipe.quantizes_tables:  # the packed pieces and their join
@@ -106,5 +119,7 @@ class Needs:
             peaks.append(max(2 * self.model.source.dtype.itemsize * self.head_weights, 32 * self.largest_layer))
         return max(peaks)
 
-    def advice(self) -> str:
-        return "lower --seq-len, " if self.scores > self.activations or self.recipe.seq_len >= self.batch else ""
+    @property
+    def has_long_windows(self) -> bool:
+        """Whether shorter windows would need less."""
+        return self.scores > self.activations or self.recipe.seq_len > BATCH_TOKENS

@@ -20,7 +20,8 @@ from tightgrid.model.float_model import FloatModel
 from tightgrid.model.pages import trim_heap
 from tightgrid.model.patching import patched
 from tightgrid.model.structure import Block, Layer, first_tensor
-from tightgrid.runtime.memory import BATCH_TOKENS, MemoryPlan
+from tightgrid.runtime.memory import MemoryPlan
+from tightgrid.runtime.needs import BATCH_TOKENS
 from tightgrid.runtime.sharing import ALONE, Sharing
 from tightgrid.runtime.spill import NoSpill, Spill
 from tightgrid.runtime.visits import BlockCall, BlockWeights, Visit, local_tensors, pause_at_layer

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from greenlet import getcurrent, greenlet
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from tightgrid.errors import TightgridError
 from tightgrid.grids.inputs import Rounding
@@ -107,10 +107,11 @@ class Visit(greenlet):
         return known if bias is None else known + bias
 
     def held_bytes(self) -> int:
-        """The memory of the activations that it holds while it is paused."""
+        """The memory of the activations that it holds while it is paused, beyond the block's arguments."""
         tensors = [*local_tensors(self), self.residual, self._target_product]
         bases = (tensor if tensor._base is None else tensor._base for tensor in tensors if tensor is not None)
-        return sum({id(base): base.nbytes for base in bases}.values())
+        given = set(map(id, tree_leaves((self.call.arguments, self.call.options))))
+        return sum({id(base): base.nbytes for base in bases if id(base) not in given}.values())
 
     def finish(self) -> Any:
         """Run to the block's end, and return its output."""
