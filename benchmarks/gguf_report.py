@@ -14,7 +14,9 @@ from benchmarks.common.records import HERE, recorded
 from tightgrid.formats.gguf.mixes import MIXES
 
 TITLES = {"gpt2": "GPT-2", "smollm2": "SmolLM2-135M", "smollm2-1.7b": "SmolLM2-1.7B", "distilgpt2": "DistilGPT2"}
+TITLES |= {"granite": "Granite-1B-A400M"}
 MILLIONS = {"GPT-2": 124.4, "SmolLM2-135M": 134.5, "SmolLM2-1.7B": 1711.4, "DistilGPT2": 81.9}  # of weights
+MILLIONS |= {"Granite-1B-A400M": 1334.6}
 PLOT = HERE.parent / "docs/figures/kl-against-size.png"
 Files = dict[str, dict[str, Any]]  # one model's, by run
 Rows = list[list[Any]]

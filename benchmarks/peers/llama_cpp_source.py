@@ -1,60 +1,34 @@
 """The fp16 GGUF that llama.cpp's quantizer starts from, and that every file is scored against."""
 
-from contextlib import closing
 from pathlib import Path
 
 import gguf
-import numpy as np
 import torch
 
-from tightgrid.formats.gguf import families
-from tightgrid.formats.gguf.keys import architecture_keys
-from tightgrid.formats.gguf.layouts import layout_of
-from tightgrid.formats.gguf.rope import convert_rope
+from tightgrid.formats.gguf.container import write_files
+from tightgrid.formats.gguf.conversion import ByFamily
+from tightgrid.formats.gguf.entries import entries_of
+from tightgrid.formats.gguf.metadata import family_keys
 from tightgrid.formats.gguf.tokenizer import convert_tokenizer
-from tightgrid.model.pages import release_pages
+from tightgrid.formats.native import Contents
+from tightgrid.formats.outline import Outline
+from tightgrid.formats.placement import Place
 from tightgrid.model.source import Source
 
-KEY_TYPES = {bool: "bool", int: "uint32", float: "float32", str: "string", list: "array"}
 
+class _InHalves(ByFamily):
+    """Matrices are fp16 whatever the source has. Norms, biases and routers stay fp32, as with the converter."""
 
-def _tensors(source: Source) -> dict[str, tuple[torch.Tensor, torch.Tensor]]:
-    """Views of the source's files, [rows, columns], under GGUF's names, each with its rows in the file's order.
-
-    A tied table is there once.
-    """
-    tensors = {}
-    for name, tensor in source.load().named_parameters():
-        is_transposed = families.family_of(source.config).transposed and ".h." in name
-        view = tensor.detach().t() if is_transposed else tensor.detach()
-        layout = layout_of(source.config, name, len(view))
-        tensors[layout.name] = view, layout.rows
-    return tensors | {
-        name: (each, torch.arange(len(each))) for name, each in convert_rope(source.config).tensors.items()
-    }
+    def float_type(self, outline: Outline, name: str, place: Place, dtype: torch.dtype) -> str:
+        return super().float_type(outline, name, place, torch.float16)
 
 
 def write_float(model: str, path: Path) -> None:
-    """With the metadata of our own files, and one tensor in memory at a time."""
+    """With the layout and the metadata of our own files. A tied table is there once."""
     source = Source(model)
-    architecture, tensors = families.ARCHITECTURES[source.config.model_type], _tensors(source)
-    keys = {
-        "general.name": Path(model).name,
-        "general.file_type": int(gguf.LlamaFileType.MOSTLY_F16),
-        **{f"{architecture}.{key}": value for key, value in architecture_keys(source.config).items()},
-        **convert_tokenizer(source).keys,
-    }
-    halved = {name for name, (tensor, _) in tensors.items() if tensor.ndim == 2 and not name.startswith("position")}
-    with closing(gguf.GGUFWriter(path, architecture)) as writer:
-        for key, value in keys.items():
-            getattr(writer, f"add_{KEY_TYPES[type(value)]}")(key, value)
-        for name, (tensor, _) in tensors.items():
-            dtype = np.dtype(np.float16 if name in halved else np.float32)
-            writer.add_tensor_info(name, tuple(tensor.shape), dtype, tensor.numel() * dtype.itemsize)
-        writer.write_header_to_file()
-        writer.write_kv_data_to_file()
-        writer.write_ti_data_to_file()
-        for name, (tensor, rows) in tensors.items():
-            values = (tensor.half() if name in halved else tensor.float())[rows]
-            writer.write_tensor_data(values.contiguous().numpy())
-            release_pages([tensor])
+    conversion, loaded = _InHalves(source), source.load()
+    floats = {name: tensor for name, tensor in loaded.state_dict().items() if name not in loaded.all_tied_weights_keys}
+    entries = entries_of(conversion, Outline(source, Contents({}, {}, [], {}), floats))
+    keys = {"general.name": Path(model).name, "general.file_type": int(gguf.LlamaFileType.MOSTLY_F16)}
+    keys |= family_keys(source, convert_tokenizer(source))
+    write_files(path, conversion.family.architecture, keys, entries, None)

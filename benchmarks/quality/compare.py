@@ -23,6 +23,7 @@ from benchmarks.quality.protocol import Scorer, parse_options, run_tightgrid
 MODELS = {
     "smollm2": "HuggingFaceTB/SmolLM2-135M-Instruct",
     "smollm2-1.7b": "HuggingFaceTB/SmolLM2-1.7B-Instruct",
+    "granite": "ibm-granite/granite-3.1-1b-a400m-instruct",
     "gpt2": "openai-community/gpt2",
     "distilgpt2": "distilbert/distilgpt2",
 }

@@ -27,6 +27,12 @@ _GEMMA4 = _SLIDING | {
     | {"full_attention": _PLAIN | {"rope_type": "proportional", "partial_rotary_factor": 0.25}},
 }
 _FACTORS = {"short_factor": [1.0, 1.1, 1.2, 1.5, 2.0, 2.5], "long_factor": [1.0, 2.0, 3.0, 5.0, 8.0, 13.0]}
+_GRANITE = {"attention_multiplier": 0.4, "embedding_multiplier": 3.0, "residual_multiplier": 0.5, "logits_scaling": 2.0}
+_LOCAL_EXPERTS = {"num_local_experts": 4, "num_experts_per_tok": 2, "intermediate_size": 32}
+_CONVOLVING = {"layer_types": ["conv", "full_attention"]}
+_LATENT = {"q_lora_rank": 32, "kv_lora_rank": 64, "qk_nope_head_dim": 32, "qk_rope_head_dim": 16, "v_head_dim": 24}
+_LATENT |= {"num_key_value_heads": 4, "first_k_dense_replace": 1}
+_LATENT |= {"n_routed_experts": 4, "num_experts_per_tok": 2, "moe_intermediate_size": 32}
 
 # By a name of our own: the language model's type, and its settings.
 LANGUAGE = {
@@ -69,10 +75,24 @@ LANGUAGE = {
         "ministral3",
         {"rope_parameters": _PLAIN | _YARN | {"mscale": 1.0, "mscale_all_dim": 1.0, "llama_4_scaling_beta": 0.5}},
     ),
-    "granite": (
-        "granite",
-        {"attention_multiplier": 0.4, "embedding_multiplier": 3.0, "residual_multiplier": 0.5, "logits_scaling": 2.0},
+    "granite": ("granite", _GRANITE),
+    "granite-moe": ("granitemoe", _GRANITE | _LOCAL_EXPERTS | {"tie_word_embeddings": True}),
+    "granite-shared": ("granitemoeshared", _GRANITE | _LOCAL_EXPERTS | {"shared_intermediate_size": 64}),
+    "olmoe": ("olmoe", _EXPERTS | {"num_key_value_heads": 4, "intermediate_size": 32}),
+    "lfm2": ("lfm2", _CONVOLVING | {"intermediate_size": 130, "block_multiple_of": 32}),
+    "lfm2-moe": ("lfm2_moe", _CONVOLVING | _EXPERTS | {"num_dense_layers": 1}),
+    "gpt-oss": ("gpt_oss", _SLIDING | _LOCAL_EXPERTS | {"intermediate_size": 96, "rope_parameters": _PLAIN | _YARN}),
+    "deepseek-v3": (
+        "deepseek_v3",
+        _LATENT
+        | {"n_routed_experts": 8, "n_group": 2, "topk_group": 1}
+        | {"rope_parameters": _PLAIN | _YARN | {"mscale": 1.0, "mscale_all_dim": 1.0}},
     ),
+    "deepseek-v2": (
+        "deepseek_v2",
+        _LATENT | {"q_lora_rank": None, "rope_parameters": _PLAIN | _YARN | {"mscale": 0.7, "mscale_all_dim": 0.7}},
+    ),
+    "glm4-flash": ("glm4_moe_lite", _LATENT | {"head_dim": 16, "rms_norm_eps": 1e-6}),
     "olmo2": ("olmo2", {}),
     "olmo3": (
         "olmo3",
@@ -124,9 +144,9 @@ def model(name, whole=True, **changes):
     auto = transformers.AutoModelForImageTextToText if whole and name in WHOLE else transformers.AutoModelForCausalLM
     made = auto.from_config(config(name, whole, **changes), attn_implementation="eager").eval()
     for path, tensor in made.state_dict().items():
-        if tensor.ndim == 1:
+        if tensor.ndim == 1 or path.endswith("proj_bias"):
             tensor += 0.2 * torch.randn_like(tensor)
-        if path.endswith(("mlp.gate.weight", "router.proj.weight", "conv1d.weight")):
+        if path.endswith((".gate.weight", "router.weight", "router.proj.weight", "conv1d.weight", "conv.conv.weight")):
             tensor.normal_(std=0.5)
         if path.endswith("A_log"):  # a long memory
             tensor.normal_(-3)

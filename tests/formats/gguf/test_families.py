@@ -21,6 +21,9 @@ from tightgrid.formats.gguf.conversion import ByFamily
 from tightgrid.formats.gguf.decoding import read_with_package
 from tightgrid.formats.gguf.entries import entries_of
 from tightgrid.formats.gguf.families.common import add_one_to_norms, split_experts
+from tightgrid.formats.gguf.families.deepseek import split_keys_from_values
+from tightgrid.formats.gguf.families.gpt_oss import split_alternating_rows
+from tightgrid.formats.gguf.families.granite import split_shared_expert
 from tightgrid.formats.gguf.families.qwen import group_by_kind
 from tightgrid.formats.gguf.format import Gguf
 from tightgrid.formats.gguf.keys import architecture_keys
@@ -42,7 +45,8 @@ def written(name, base, text):
     llama.program("llama-results")
     folder = base / "families" / name
     model = releases.save(folder / "source", name)
-    tiny.quantize(folder / "source", folder / "native", calibration=text, **ROUNDED)
+    transposed = list(families.family_of(model.config).float_layers)
+    tiny.quantize(folder / "source", folder / "native", calibration=text, ignore=transposed, **ROUNDED)
     exporting = Exporting("gguf", native := Source(folder / "native"))
     target, outline = exporting.target, exporting.outline
     target.format.check_source(native)
@@ -83,12 +87,27 @@ def split_ungrouped(config, layout):
     return layout.split(attn_qkv=layout.rows[:-128], attn_gate=layout.rows[-128:]) if layout.holds("ssm_in") else layout
 
 
+def swap_parts(change):
+    """For a split that llama.cpp insists on: the layer's rows are reversed first."""
+
+    def wrong(config, layout):
+        if change(config, layout) is layout:
+            return layout
+        return change(config, replace(layout, parts={layout.name: layout.rows.flip(0)}))
+
+    return wrong
+
+
 def test_it_does_not_with_another_layout(family, tmp_path, monkeypatch):
     """Each change is left out in turn, and a family that has none gets Gemma's."""
     entry, has_experts = families.family_of(family.native.config), family.outline.contents.expert_stacks
     text = tiny.tokenizer().decode(family.reading.ids)
     wrong = {split_experts: [swap_halves], group_by_kind: [split_ungrouped], None: [add_one_to_norms]}
-    for change in [each for each in entry.changes if each is not split_experts or has_experts] or [None]:
+    wrong |= {
+        each: [swap_parts(each)] for each in (split_shared_expert, split_alternating_rows, split_keys_from_values)
+    }
+    unused = {split_experts: not has_experts, split_shared_expert: family.name != "granite-shared"}
+    for change in [each for each in entry.changes if not unused.get(each)] or [None]:
         changes = (*(each for each in entry.changes if each is not change), *wrong.get(change, []))
         monkeypatch.setitem(families.FAMILIES, entry.architecture, replace(entry, changes=changes))
         family.write(tmp_path / "wrong.gguf")
@@ -151,6 +170,15 @@ def test_what_is_left_out_is_noted_once(family):
         ("olmo2", {"head_dim": 32}, "head_dim = 32"),
         ("smollm3", {"no_rope_layer_interval": 2}, "no_rope_layers"),
         ("glm4-moe", {"n_shared_experts": 0}, "no n_shared_experts"),
+        ("olmoe", {"norm_topk_prob": True}, "norm_topk_prob = True"),
+        ("olmoe", {"num_key_value_heads": 2}, "num_key_value_heads = 2"),
+        ("lfm2-moe", {"routed_scaling_factor": 2.0}, "routed_scaling_factor = 2.0"),
+        ("gpt-oss", {"swiglu_limit": 5.0}, "swiglu_limit = 5.0"),
+        ("deepseek-v3", {"rope_interleave": False}, "rope_interleave = False"),
+        ("deepseek-v3", {"num_hidden_layers": 27}, "27 blocks with a q_lora_rank"),
+        ("deepseek-v3", {"rope_parameters": {"rope_type": "linear", "factor": 2.0}}, "other than YaRN"),
+        ("deepseek-v2", {"topk_method": "group_limited_greedy"}, "topk_method"),
+        ("glm4-flash", {"mlp_layer_types": ["sparse", "dense"]}, "mlp_layer_types"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -183,6 +211,23 @@ def test_a_layer_that_fits_no_type_stays_float(tmp_path, text):
     summary = tiny.quantize(tmp_path / "source", tmp_path / "m.gguf", calibration=text, type="Q8_0", samples=1)
     assert (summary.types["blk.0.ffn_down.weight"], summary.types["blk.0.ffn_up.weight"]) == ("F16", "Q8_0")
     assert summary.check["kl"] < 1e-3
+
+
+def test_the_halves_of_deepseeks_kv_b_proj_are_rounded_to_8_bits(tmp_path, text):
+    releases.save(tmp_path / "source", "deepseek-v3")
+    options = {"calibration": text, "engine": "rtn", "samples": 1}
+    summary = tiny.quantize(tmp_path / "source", tmp_path / "m.gguf", type="Q8_0", pure=True, **options)
+    assert summary.types["blk.1.attn_k_b.weight"] == summary.types["blk.1.attn_v_b.weight"] == "Q8_0"
+    assert summary.check["kl"] < 1e-3
+    with pytest.raises(TightgridError, match="--ignore kv_b_proj"):
+        tiny.quantize(tmp_path / "source", tmp_path / "bits.gguf", **ROUNDED)
+
+
+def test_gpt_oss_as_it_is_published(tmp_path, text):
+    """Its YaRN is not truncated. The experts, which transformers keeps transposed, stay float here."""
+    releases.save(tmp_path / "source", "gpt-oss", rope_parameters=None, max_position_embeddings=131072)
+    summary = tiny.quantize(tmp_path / "source", tmp_path / "m.gguf", calibration=text, ignore="experts", **ROUNDED)
+    assert any("ends of YaRN's ramp" in note for note in summary.notes) and summary.check["kl"] < 1e-3
 
 
 def test_the_lists_of_blocks_that_the_converter_writes():

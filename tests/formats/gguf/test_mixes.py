@@ -9,20 +9,25 @@ import gguf
 import llama
 import numpy as np
 import pytest
+import releases
 import tiny
 import torch
 import transformers
 
 from tightgrid import TightgridError
 from tightgrid.formats.gguf import families
+from tightgrid.formats.gguf.conversion import ByFamily
 from tightgrid.formats.gguf.keys import architecture_keys
 from tightgrid.formats.gguf.mixes import MIXES, draft_blocks, mixed_types
+from tightgrid.formats.native import Contents
+from tightgrid.formats.outline import Outline
+from tightgrid.model.source import Source
 
 WIDE = {"hidden_size": 256, "intermediate_size": 512, "num_attention_heads": 8, "head_dim": 32}
 ALIASES = ("Q3_K", "Q4_K", "Q5_K")
 # Each has the rules of another name, with other types in them.
 ALIKE = ("TQ1_0", "IQ1_M", "IQ1_S", "IQ2_XS", "IQ2_S", "IQ4_NL", "Q5_0", "Q4_1", "Q5_1", "Q5_K_S")
-KINDS = {int: "UINT32", float: "FLOAT32", str: "STRING"}
+KINDS = {int: "UINT32", float: "FLOAT32", str: "STRING", bool: "BOOL", list: "ARRAY"}
 
 
 def described(family, blocks, **changes):
@@ -117,6 +122,22 @@ def test_every_name(dry_run, tmp_path, model):
     # llama-quantize has no fallback for Q1_0 in rows that it does not divide.
     skipped = {"untied": (), "576 wide": (*ALIASES, "Q1_0")}.get(model, ALIASES + ALIKE)
     for name in MIXES.keys() - skipped:
+        assert mixed_types(name, *description) == dry_run(path, name), name
+
+
+@pytest.mark.parametrize("family", ["granite-shared", "deepseek-v3", "lfm2-moe", "gpt-oss"])
+def test_mixtures_of_experts_as_we_lay_them_out(dry_run, tmp_path, family):
+    kinds = releases.LANGUAGE[family][1].get("layer_types")
+    sizes = {"hidden_size": 256, "head_dim": 64, "intermediate_size": 256, "moe_intermediate_size": 96}
+    sizes |= {"num_hidden_layers": 16} | ({"layer_types": 8 * kinds} if kinds else {})
+    releases.config(family, **sizes).save_pretrained(tmp_path)
+    conversion = ByFamily(source := Source(tmp_path))
+    floats = dict(source.skeleton().named_parameters())
+    places = conversion.placement(Outline(source, Contents({}, {}, [], {}), floats))
+    shapes = {name: place.shape for name, place in places.items()}
+    description = shapes, conversion.family.architecture, architecture_keys(source.config)
+    path = write_header(tmp_path / "model.gguf", *description)
+    for name in ("IQ2_M", "Q3_K_M", "IQ3_XS", "Q4_K_M"):
         assert mixed_types(name, *description) == dry_run(path, name), name
 
 

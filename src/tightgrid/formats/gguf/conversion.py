@@ -12,7 +12,7 @@ from tightgrid.formats.gguf import families
 from tightgrid.formats.gguf.decoding import read_with_package
 from tightgrid.formats.gguf.families.family import refusal
 from tightgrid.formats.gguf.keys import architecture_keys
-from tightgrid.formats.gguf.layouts import layout_of
+from tightgrid.formats.gguf.layouts import TensorLayout, layout_of
 from tightgrid.formats.gguf.rope import convert_rope
 from tightgrid.formats.limits import check_unrotated, refuse
 from tightgrid.formats.native import Contents, is_native
@@ -20,12 +20,15 @@ from tightgrid.formats.outline import Outline
 from tightgrid.formats.placement import Change, Origin, Place, Placement, Run
 from tightgrid.formats.writer import Remarks, dtype_name
 from tightgrid.model.columns import column_order, keeps_blocks
+from tightgrid.model.experts import stacked_experts
 from tightgrid.model.source import Source
 
 TABLE, HEAD = "token_embd.weight", "output.weight"
 _VISION_OR_AUDIO = re.compile(r"(^|\.)(visual|vision_\w+|audio_\w+|embed_(vision|audio)|multi_modal_projector)\.")
 _SHARED_KEYS = re.compile(r"\.self_attn\.[kv]_(proj|norm)\.")  # unused in a block that reads another's keys and values
-_FP32_MATRICES = re.compile(r"ssm_conv1d|ffn_gate_inp")
+ROUTERS = re.compile(r"\.(ffn_gate_inp|exp_probs_b)")  # These and their biases are always stored in fp32.
+_FP32_MATRICES = re.compile(rf"ssm_conv1d|shortconv\.conv\.|\.bias$|{ROUTERS.pattern}")
+_BY_HEAD = re.compile(r"\.attn_[kv]_b\.")
 
 
 class Conversion(ABC):
@@ -40,7 +43,7 @@ class Conversion(ABC):
 
     @abstractmethod
     def float_type(self, outline: Outline, name: str, place: Place, dtype: torch.dtype) -> str:
-        """F32, F16 or BF16, for a tensor that is not quantized and has `dtype` in the model."""
+        """F32, F16, BF16 or plainly rounded Q8_0, for a tensor that is not solved and has `dtype` in the model."""
 
     @abstractmethod
     def check(self, outline: Outline) -> None:
@@ -73,6 +76,12 @@ def _layers_by_tensor(contents: Contents) -> dict[str, list[str]]:
     return found
 
 
+def _by_head(layout: TensorLayout, part: str, origin: Origin, columns: int) -> Place:
+    heads, transposed = layout.parts[part].view(layout.heads, -1), part == layout.transposed
+    shape = (columns, heads.shape[1]) if transposed else (heads.shape[1], columns)
+    return Place((layout.heads, *shape), [Run(origin, rows) for rows in heads], Change(transposed=transposed))
+
+
 class ByFamily(Conversion):
     tables = (TABLE, HEAD, "per_layer_token_embd.weight")
 
@@ -81,7 +90,7 @@ class ByFamily(Conversion):
         self.family, self._rope = families.family_of(source.config), convert_rope(source.config)
         self.constants = self._rope.tensors
         # The loaded model's tensors that have a place. The source's files may hold others under such names.
-        tensors = source.skeleton().state_dict()
+        tensors, self._is_transposed = source.skeleton().state_dict(), stacked_experts(source.skeleton())
         self._shapes = {name: tensor.shape for name, tensor in tensors.items() if self.family.tensor_name(name)}
 
     def placement(self, outline: Outline) -> Placement:
@@ -101,9 +110,14 @@ class ByFamily(Conversion):
     def _float_places(self, name: str, shape: tuple[int, ...]) -> Placement:
         if len(shape) == 1:
             return self._places(name, [Origin(name, flat=True)], (), shape[0], ())
-        if len(shape) == 3 and not name.endswith("conv1d.weight"):  # which is [channels, 1, width]
-            members = [Origin(name, member) for member in range(shape[0])]
-            return self._places(name, members, shape[:1], shape[1], shape[2:])
+        if name.endswith("_bias"):  # a row for each expert
+            members = [Origin(name, member, flat=True) for member in range(shape[0])]
+            return self._places(name, members, shape[:1], shape[1], ())
+        if len(shape) == 3 and shape[1] > 1:  # and so no convolution, which is [channels, 1, width]
+            is_transposed = self._is_transposed.get(name, False)
+            members = [Origin(name, member, is_transposed) for member in range(shape[0])]
+            rows, columns = reversed(shape[1:]) if is_transposed else shape[1:]
+            return self._places(name, members, shape[:1], rows, (columns,))
         if self.family.transposed and ".h." in name:
             return self._places(name, [Origin(name, transposed=True)], (), shape[1], shape[:1])
         return self._places(name, [Origin(name)], (), shape[0], shape[-1:])
@@ -114,6 +128,8 @@ class ByFamily(Conversion):
         """The file's tensors that the model's tensor `name` becomes. Its shape is (*stack, rows, *columns)."""
         layout = layout_of(self.config, name, rows)
         assert layout is not None
+        if layout.heads:
+            return {part: _by_head(layout, part, origins[0], columns[0]) for part in layout.parts}
         change = Change(columns=layout.columns, function=layout.stored)
         return {
             part: Place((*stack, len(some), *columns), [Run(origin, some) for origin in origins], change)
@@ -123,11 +139,13 @@ class ByFamily(Conversion):
     def float_type(self, outline: Outline, name: str, place: Place, dtype: torch.dtype) -> str:
         if len(place.shape) == 1 or _FP32_MATRICES.search(name):
             return "F32"
+        has_types = any(scheme.type for scheme in outline.contents.schemes.values())
+        if has_types and _BY_HEAD.search(name) and place.shape[-1] % 32 == 0:
+            return "Q8_0"  # They cannot be solved, and plain rounding loses next to nothing at 8 bits.
         is_positions = name.startswith("position")
         if dtype in (torch.float16, torch.bfloat16) and not is_positions:
             return dtype_name(dtype)
         # GPT-2's positions are 4% of a small file. llama-quantize too gives fp16 to a matrix that fits no type.
-        has_types = any(scheme.type for scheme in outline.contents.schemes.values())
         return "F16" if has_types and (is_positions or place.shape[-1] % 32) else "F32"
 
     def check(self, outline: Outline) -> None:
@@ -139,6 +157,10 @@ class ByFamily(Conversion):
             unplaced += sorted(self.source.skeleton().state_dict().keys() & set(left_out))
         if unplaced:
             raise refusal(f"{unplaced[0]}, for which llama.cpp has no place")
+        for layer in self.family.float_layers:
+            if any(name.endswith(f".{layer}") for name in schemes):
+                what = f"a quantized {layer}, half of which llama.cpp keeps transposed"
+                raise refuse("gguf", what, f"Quantize with --ignore {layer}")
         for stack in contents.expert_stacks:
             experts = quantized.get(stack, [])
             if len(experts) < self._shapes[stack][0] or len({schemes[layer] for layer in experts}) > 1:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import transformers
@@ -24,9 +24,17 @@ from tightgrid.model.source.architecture import attention_options
 _WEIGHTS_AT_ONCE = 2**22
 
 
-def _expert(stack: Stored, index: int) -> Stored:
+def _member(stack: Stored, index: int) -> Stored:
     size = stack.size // stack.shape[0]
     return stack._replace(start=stack.start + index * size, size=size, shape=stack.shape[1:])
+
+
+class _Rows(NamedTuple):
+    """Some of a layer's rows: a stored matrix times a scale."""
+
+    tensor: Stored
+    scale: float = 1.0
+    transposed: bool = False  # The file holds them as its columns. Only one head's small matrix is stored so.
 
 
 class _Table(nn.Module):
@@ -44,7 +52,7 @@ class _Table(nn.Module):
 
 
 class _Linear(nn.Module):
-    """A linear layer whose rows are those of `tensors`, one below another, each times its scale.
+    """A linear layer whose rows are those of `tensors`, one below another.
 
     `order` puts the outputs in the model's order, and `columns` puts the inputs in the file's. The layer `keeps` its
     decoded weights, or else decodes a few rows at a time on every call.
@@ -52,7 +60,7 @@ class _Linear(nn.Module):
 
     def __init__(
         self,
-        tensors: list[tuple[Stored, float]],
+        tensors: list[_Rows],
         bias: Tensor | None,
         order: Tensor | None,
         columns: Tensor | None,
@@ -60,18 +68,19 @@ class _Linear(nn.Module):
     ) -> None:
         super().__init__()
         self.tensors, self.bias, self.order, self.columns, self.keeps = tensors, bias, order, columns, keeps
-        self.rows = sum(tensor.shape[0] for tensor, _ in tensors)
+        self.rows = sum(tensor.shape[1 if transposed else 0] for tensor, _, transposed in tensors)
         self._kept: Tensor | None = None
 
     def _parts(self, device: torch.device) -> Iterator[tuple[slice, Tensor]]:
         done = 0
-        for tensor, scale in self.tensors:
-            rows, step = tensor.shape[0], max(1, _WEIGHTS_AT_ONCE // tensor.shape[1])
+        for tensor, scale, transposed in self.tensors:
+            rows = tensor.shape[0]
+            step = rows if transposed else max(1, _WEIGHTS_AT_ONCE // tensor.shape[1])
             for start in range(0, rows, step):
-                count = min(step, rows - start)
-                part = row_values(tensor, range(start, start + count)).to(device)
-                yield slice(done, done + count), part if scale == 1 else part * scale
-                done += count
+                part = row_values(tensor, range(start, min(start + step, rows))).to(device)
+                part = part.T if transposed else part
+                yield slice(done, done + len(part)), part if scale == 1 else part * scale
+                done += len(part)
 
     def forward(self, inputs: Tensor) -> Tensor:
         inputs = inputs if self.columns is None else inputs.index_select(-1, self.columns)
@@ -125,6 +134,10 @@ class Decoder:
         values = self.whole(layout.name, shape)[layout.rows.argsort().to(self.device)]
         return values if layout.restored is None else layout.restored(values)
 
+    def _expert_biases(self, layout: TensorLayout, count: int) -> Tensor:
+        parts = [self.whole(name, (count, len(rows))) for name, rows in layout.parts.items()]
+        return torch.cat(parts, 1)[:, layout.rows.argsort().to(self.device)]
+
     def _scales(self, weight: str, count: int) -> list[float]:
         """A matrix's scale, or each expert's. The converter keeps those of FP8 and NVFP4 in a tensor of their own."""
         name = weight.removesuffix(".weight") + ".scale"
@@ -133,10 +146,19 @@ class Decoder:
             return [1.0] * count
         return self.whole(name, (count,)).tolist()
 
+    def _stored_rows(self, layout: TensorLayout, name: str, columns: int, count: int) -> list[list[_Rows]]:
+        """What the tensor `name` holds of each of `count` layers."""
+        rows = len(layout.parts[name])
+        if not (heads := layout.heads):
+            stack = self._take(name, (count, rows, columns))
+            return [[_Rows(_member(stack, index), scale)] for index, scale in enumerate(self._scales(name, count))]
+        transposed = name == layout.transposed
+        stack = self._take(name, (heads, columns, rows // heads) if transposed else (heads, rows // heads, columns))
+        return [[_Rows(_member(stack, head), transposed=transposed) for head in range(heads)]]
+
     def _linears(self, layout: TensorLayout, columns: int, bias: Tensor | None = None, count: int = 1) -> list[_Linear]:
         """A layer for each of `count` experts, or the one layer of a plain matrix."""
-        stacks = [self._take(name, (count, len(rows), columns)) for name, rows in layout.parts.items()]
-        scales = [self._scales(name, count) for name in layout.parts]
+        stored = [self._stored_rows(layout, name, columns, count) for name in layout.parts]
         rows, linears = layout.rows, []
         order = None if torch.equal(rows, torch.arange(len(rows))) else rows.argsort().to(self.device)
         moved = None if layout.columns is None else layout.columns.to(self.device)
@@ -146,7 +168,7 @@ class Decoder:
                 self._room -= size
             else:
                 self.bytes_not_kept += size
-            parts = [(_expert(stack, index), scale[index]) for stack, scale in zip(stacks, scales, strict=True)]
+            parts = [rows for each in stored for rows in each[index]]
             linears.append(_Linear(parts, bias, order, moved, keeps))
         return linears
 
@@ -174,15 +196,21 @@ class Decoder:
             else:
                 for part in [*module._parameters, *module._buffers]:
                     if (name := f"{path}.{part}") in stacks:
-                        self._fill_stack(model, name, *saved[name].shape)
+                        self._fill_stack(model, name, saved[name].shape, stacks[name])
                     elif name in saved:
-                        values = self._floats(self._layout(config, name, len(saved[name])), saved[name].shape)
+                        values = self._parameter(config, name, saved[name].shape)
                         setattr(module, part, nn.Parameter(values, requires_grad=False))
         return model.eval()
 
-    def _fill_stack(self, model: Any, name: str, count: int, rows: int, columns: int) -> None:
+    def _parameter(self, config: Any, name: str, shape: Sequence[int]) -> Tensor:
+        if len(shape) == 2 and name.endswith("_bias"):
+            return self._expert_biases(self._layout(config, name, shape[1]), shape[0])
+        return self._floats(self._layout(config, name, shape[0]), shape)
+
+    def _fill_stack(self, model: Any, name: str, shape: Sequence[int], transposed: bool) -> None:
+        count, rows, columns = (shape[0], shape[2], shape[1]) if transposed else shape
         linears = self._linears(self._layout(model.config, name, rows), columns, count=count)
-        unstack(model, name, transposed=False)
+        unstack(model, name, transposed)
         stack = model.get_submodule(name)
         for index, linear in enumerate(linears):
             stack.add_module(str(index), linear)

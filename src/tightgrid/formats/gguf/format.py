@@ -9,6 +9,7 @@ from transformers.pytorch_utils import Conv1D
 
 from tightgrid.formats.base import MIN_TYPED_TABLE_BITS, Format, Target
 from tightgrid.formats.consumers.base import Draft, Reading
+from tightgrid.formats.gguf import families
 from tightgrid.formats.gguf.conversion import ByFamily
 from tightgrid.formats.gguf.metadata import Metadata, metadata_of
 from tightgrid.formats.gguf.template.conversion import ByTemplate, check_template
@@ -52,9 +53,9 @@ class Gguf(Format):
         self.metadata(source)
 
     def unfit_layers(self, source: Source) -> list[str]:
-        """As in llama-quantize, layers whose width is no multiple of 32 stay float.
+        """As in llama-quantize, layers whose width is no multiple of 32 stay float. So do a family's `float_layers`.
 
-        If the model's own width is none, nearly all would. None is then listed, and `check` refuses the model.
+        If the model's own width is no such multiple, nearly all would. None is then listed, and `check` refuses it.
         """
         model = source.skeleton()
         if model.get_input_embeddings().weight.shape[1] % 32:
@@ -63,7 +64,8 @@ class Gguf(Format):
         widths |= {name: layer.nx for name, layer in model.named_modules() if isinstance(layer, Conv1D)}
         for name, is_transposed in stacked_experts(model).items():
             widths[name] = model.get_parameter(name).shape[1 if is_transposed else 2]
-        return [name for name, width in widths.items() if width % 32]
+        transposed = () if self.template else families.family_of(source.config).float_layers
+        return [name for name, width in widths.items() if width % 32 or name.endswith(transposed)]
 
     def settled(self, recipe: Recipe, model: FloatModel, explicit: Collection[str]) -> Recipe:
         if recipe.grid == "affine":

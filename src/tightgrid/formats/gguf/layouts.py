@@ -25,6 +25,8 @@ class TensorLayout:
     columns: Tensor | None = None  # in the file's order, if that is another
     stored: _Function | None = None  # the file's values from the model's
     restored: _Function | None = None  # the model's values from the file's
+    heads: int = 0  # if each part is a stack with a matrix for each head, their number
+    transposed: str = ""  # the part whose heads are each stored transposed
 
     @property
     def name(self) -> str:
@@ -41,8 +43,8 @@ class TensorLayout:
 
     def split(self, **parts: Tensor) -> "TensorLayout":
         """Store the given rows in these tensors of the same block."""
-        block = ".".join(self.name.split(".")[:2])
-        return replace(self, parts={f"{block}.{name}.weight": rows.flatten() for name, rows in parts.items()})
+        block, suffix = ".".join(self.name.split(".")[:2]), self.name.rpartition(".")[2]
+        return replace(self, parts={f"{block}.{name}.{suffix}": rows.flatten() for name, rows in parts.items()})
 
 
 def layout_of(config: Any, name: str, rows: int, changes: Sequence[Change] | None = None) -> TensorLayout | None:

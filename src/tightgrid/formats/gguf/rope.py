@@ -12,6 +12,7 @@ from tightgrid.formats.gguf import families
 from tightgrid.formats.gguf.families.family import Rotary, head_width, refusal
 
 _USUAL_BETAS = {"beta_fast": 32, "beta_slow": 1}  # YaRN's. llama.cpp reads others only from a file of Mistral 3.
+_UNTRUNCATED = "truncate = false"
 _STOPPING_FACTOR = 1e30  # A frequency that is slowed by this much stands still.
 _CONTEXT_STEP = 256  # llama.cpp rounds its context up to a multiple of this many tokens.
 
@@ -45,7 +46,7 @@ def _unusual_yarn(config: Any) -> list[str]:
         return []
     unusual = [f"{name} = {rope[name]}" for name, usual in _USUAL_BETAS.items() if (rope.get(name) or usual) != usual]
     if not rope.get("truncate", True):
-        unusual.append("truncate = false")
+        unusual.append(_UNTRUNCATED)
     return unusual
 
 
@@ -68,11 +69,17 @@ def _by_frequency(config: Any, width: int) -> Rope:
     return Rope(keys, {"rope_freqs.weight": (plain / frequencies).float()})
 
 
-def _yarn(config: Any, width: int, takes_frequencies: bool) -> Rope:
+def _yarn(config: Any, width: int, rotary: Rotary) -> Rope:
     rope, found = _parameters(config), Rope()
-    if takes_frequencies and _unusual_yarn(config):
+    if rotary.takes_frequencies and _unusual_yarn(config):
         return _by_frequency(config, width)
-    check_usual_yarn(config)
+    if rotary.truncates_yarn and _unusual_yarn(config) == [_UNTRUNCATED]:
+        found.notes.append(
+            "llama.cpp rounds the ends of YaRN's ramp, and the source does not, so some rotary frequencies differ. "
+            "That holds for every GGUF of this family."
+        )
+    else:
+        check_usual_yarn(config)
     context = rope["original_max_position_embeddings"]
     factor = float(rope["factor"] or config.max_position_embeddings / context)
     found.keys = {"rope.scaling.type": "yarn", "rope.scaling.factor": factor}
@@ -121,7 +128,7 @@ def _scaling(config: Any, width: int, rotary: Rotary) -> Rope:
         case "linear":
             return Rope({"rope.scaling.type": kind, "rope.scaling.factor": float(rope["factor"])})
         case "yarn":
-            return _yarn(config, width, rotary.takes_frequencies)
+            return _yarn(config, width, rotary)
         case "llama3" if rotary.takes_frequencies:
             return _by_frequency(config, width)
         case "longrope" if rotary.longrope:

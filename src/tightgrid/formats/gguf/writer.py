@@ -2,13 +2,11 @@
 
 import math
 import re
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import gguf
 from torch import Tensor
 
 from tightgrid.formats.base import Format
@@ -17,6 +15,7 @@ from tightgrid.formats.gguf.blocks import block_type
 from tightgrid.formats.gguf.container import Entry, header_bytes, padded, shard_overhead, tensor_bytes, write_files
 from tightgrid.formats.gguf.conversion import Conversion
 from tightgrid.formats.gguf.entries import entries_of
+from tightgrid.formats.gguf.label import file_type
 from tightgrid.formats.gguf.metadata import Metadata
 from tightgrid.formats.gguf.mixes import draft_blocks, mixed_types
 from tightgrid.formats.gguf.reading.rows import DTYPES
@@ -43,18 +42,6 @@ def _stored_bits(outline: Outline) -> int:
 def _general_name(location: str) -> str:
     """The model's name. With phi-3 or modern-bert in it, llama.cpp would read special tokens otherwise, or fail."""
     return re.sub(r"(?i)(phi)-?(?=3)|(modern)-(?=bert)", r"\1\2_", model_name(location))
-
-
-def _file_type(outline: Outline, entries: list[Entry]) -> int:
-    """The label that llama.cpp and the hub show: the name that was asked for, or that of the usual type."""
-    kinds = Counter(entry.kind for entry in entries if entry.name.startswith("blk") and entry.kind not in DTYPES)
-    usual, recipe = kinds.most_common(1)[0][0], outline.contents.recipe
-    names = [recipe.get("type")]
-    if not recipe.get("pure"):
-        names.append(f"{recipe.get('type')}_M")
-    names += [usual, f"{usual}_S", f"{usual}_MOE"]
-    known = gguf.LlamaFileType.__members__
-    return int(next(known[f"MOSTLY_{name}"] for name in names if f"MOSTLY_{name}" in known))
 
 
 def _reporting(entry: Entry, read: Callable[[int], None]) -> Entry:
@@ -115,7 +102,7 @@ class GgufWriter(Writer):
         return {
             "general.name": _general_name(self.location),
             "general.quantization_version": 2,
-            "general.file_type": _file_type(outline, entries),
+            "general.file_type": file_type(outline.contents.recipe, entries),
             "general.type": "model",
             "general.size_label": size_label(entries),
             **self.metadata.keys,

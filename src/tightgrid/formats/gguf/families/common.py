@@ -24,6 +24,18 @@ EXPERT_KEYS = {
     "expert_used_count": "num_experts_per_tok",
     "expert_feed_forward_length": "moe_intermediate_size",
 }
+LOCAL_EXPERT_KEYS = {"expert_count": "num_local_experts", "expert_used_count": "num_experts_per_tok"}
+# Experts as DeepSeek has them: some are shared, and the router may choose groups first. `ROUTING_KEYS` are optional.
+ROUTED_KEYS = EXPERT_KEYS | {"expert_count": "n_routed_experts", "expert_shared_count": "n_shared_experts"}
+ROUTING_KEYS = {
+    "leading_dense_block_count": ("first_k_dense_replace", 0),
+    "expert_weights_scale": ("routed_scaling_factor", 1.0),
+    "expert_weights_norm": ("norm_topk_prob", False),
+    "expert_group_count": ("n_group", 1),
+    "expert_group_used_count": ("topk_group", 1),
+}
+ROUTER_BIAS = {"mlp.gate.e_score_correction_bias": "exp_probs_b.bias"}
+SOFTMAX, SIGMOID = 1, 2  # llama.cpp's numbers for a router's gating function.
 
 SILU: Assumed = {"hidden_act": ("silu", "swish")}
 NO_ATTENTION_BIAS: Assumed = {"attention_bias": (False,)}
@@ -53,6 +65,14 @@ def split_experts(config: Any, layout: "TensorLayout") -> "TensorLayout":
         return layout
     gate, up = layout.rows.chunk(2)
     return layout.split(ffn_gate_exps=gate, ffn_up_exps=up)
+
+
+def write_sigmoid_router(config: Any, keys: Values) -> Values:
+    found = {"expert_gating_func": SIGMOID}
+    # llama.cpp aborts on a router that chooses all its groups of experts, which is the same as having no groups.
+    if keys["expert_group_used_count"] >= keys["expert_group_count"]:
+        found |= {"expert_group_count": 1, "expert_group_used_count": 1}
+    return found
 
 
 def require_two_kinds_of_block(config: Any, *, or_all_full: bool = False) -> None:

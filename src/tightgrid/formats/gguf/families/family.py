@@ -24,10 +24,10 @@ Change = Callable[[Any, "TensorLayout"], "TensorLayout"]
 
 _IN_BLOCK = re.compile(r"(model\.layers|transformer\.h)\.(\d+)\.(.+)")
 # The gguf package gives these names only to some of the families that need them.
-_COMMON_NAMES = {
-    "lm_head": "output",
-    "mlp.experts.gate_up_proj": "ffn_gate_up_exps.weight",
-    "mlp.experts.down_proj": "ffn_down_exps.weight",
+_COMMON_NAMES = {"lm_head": "output"} | {
+    f"{mixture}.experts.{role}_proj": f"ffn_{role}_exps.weight"
+    for mixture in ("mlp", "block_sparse_moe", "feed_forward")
+    for role in ("gate_up", "down")
 }
 
 
@@ -36,6 +36,8 @@ class Rotary:
     """What llama.cpp's rotary embedding can do in a family, beyond linear scaling and YaRN."""
 
     partial: bool = False  # It may cover only the start of a head.
+    separate: bool = False  # It covers a part of each head that has a width of its own.
+    truncates_yarn: bool = False  # The published models say `truncate = false`, which is noted and not refused.
     takes_frequencies: bool = False  # The tensor `rope_freqs` may slow each frequency by its own factor.
     longrope: bool = False  # Two tensors may hold LongRoPE's short and long factors.
     proportional: bool = False  # It has a whole head's frequencies, the slow ones stopped, and takes no other scaling.
@@ -55,12 +57,15 @@ class Family:
     variants: dict[str, dict[str, str]] = field(default_factory=dict)
     # (config, the keys so far) -> further keys. It raises `refusal` for what llama.cpp would run as another model.
     write_keys: Callable[[Any, Values], Values] = lambda config, keys: {}
+    # (file) -> its model type, where `variants` cannot tell.
+    read_type: Callable[["GgufFile"], str] | None = None
     # (file, the settings so far) -> further settings, when a file is read.
     read_settings: Callable[["GgufFile", Values], Values] = lambda file, settings: {}
     # The file's names for the modules and tensors that the gguf package does not name, both without their block.
     names: dict[str, str] = field(default_factory=dict)
     # How llama.cpp moves, splits or alters tensors: each is (config, layout) -> layout. The reader undoes them.
     changes: tuple[Change, ...] = ()
+    float_layers: tuple[str, ...] = ()  # Layers that cannot be solved, since the file holds part of them transposed.
     rotary: Rotary | None = Rotary()
     has_sliding_window: bool = False  # llama.cpp applies a sliding window in this family.
     windowed_types: tuple[str, ...] = ()  # Model types whose `sliding_window`, if it is set, holds for every block.

@@ -2,7 +2,14 @@
 
 from typing import TYPE_CHECKING, Any
 
-from tightgrid.formats.gguf.families.common import LLAMA_KEYS, NO_ATTENTION_BIAS, SILU, pair_rotary_rows, split_experts
+from tightgrid.formats.gguf.families.common import (
+    LLAMA_KEYS,
+    LOCAL_EXPERT_KEYS,
+    NO_ATTENTION_BIAS,
+    SILU,
+    pair_rotary_rows,
+    split_experts,
+)
 from tightgrid.formats.gguf.families.family import Family, Rotary, Values, require
 
 if TYPE_CHECKING:
@@ -13,25 +20,10 @@ LLAMA = Family(
     ("llama", "mistral", "mixtral"),
     LLAMA_KEYS,
     assumed=SILU,
-    variants={"mixtral": {"expert_count": "num_local_experts", "expert_used_count": "num_experts_per_tok"}},
+    variants={"mixtral": LOCAL_EXPERT_KEYS},
     changes=(pair_rotary_rows, split_experts),
     rotary=Rotary(takes_frequencies=True),
     windowed_types=("mistral", "mixtral"),
-)
-
-_GRANITE_KEYS = {
-    "attention.scale": "attention_multiplier",
-    "embedding_scale": "embedding_multiplier",
-    "residual_scale": "residual_multiplier",
-    "logit_scale": "logits_scaling",
-}
-GRANITE = Family(
-    "granite",
-    ("granite",),
-    LLAMA_KEYS | _GRANITE_KEYS,
-    assumed=SILU,
-    changes=(pair_rotary_rows,),
-    rotary=Rotary(takes_frequencies=True),
 )
 
 

@@ -1,4 +1,4 @@
-"""OLMo 2, and OLMo 3, which adds a sliding window to it."""
+"""OLMo 2, OLMo 3, which adds a sliding window to it, and the mixture of experts OLMoE."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +11,7 @@ from tightgrid.formats.gguf.families.common import (
     SLIDING_PATTERN,
     WINDOW_KEYS,
 )
-from tightgrid.formats.gguf.families.family import Family, Rotary, Values
+from tightgrid.formats.gguf.families.family import Family, Rotary, Values, require
 
 if TYPE_CHECKING:
     from tightgrid.formats.gguf.reading.file import GgufFile
@@ -46,6 +46,23 @@ OLMO2 = Family(
     read_settings=_read,
     rotary=Rotary(sliding_shares_base=True),
     has_sliding_window=True,
+    even_heads=True,
+    tied_head=False,
+)
+
+
+def _write_moe(config: Any, keys: Values) -> Values:
+    require(config, num_key_value_heads=(config.num_attention_heads,))  # llama.cpp's norm of the keys is that wide.
+    return {}
+
+
+OLMOE = Family(
+    "olmoe",
+    ("olmoe",),
+    LLAMA_KEYS | {"expert_count": "num_experts", "expert_used_count": "num_experts_per_tok"},
+    assumed=OLMO2.assumed | {"norm_topk_prob": (False,), "clip_qkv": (None,)},
+    write_keys=_write_moe,
+    changes=(common.split_experts,),
     even_heads=True,
     tied_head=False,
 )

@@ -47,7 +47,7 @@ def _scaling(file: GgufFile) -> dict[str, Any]:
 def _rope_parameters(file: GgufFile, rotary: Rotary) -> dict[str, Any]:
     head_width = file.settings.get("attention.key_length") or file.setting("attention.key_length", int)
     width = file.setting("rope.dimension_count", int, head_width)
-    if width != head_width and not rotary.partial:
+    if width != head_width and not (rotary.partial or rotary.separate):
         raise file.unsupported("its rotary embedding covers only part of a head")
     if not 0 < width <= head_width or width % 2:
         raise damaged(file.name, f"its rope.dimension_count is {width:,}, in heads of {head_width:,}")

@@ -94,6 +94,8 @@ class GgufFile:
 
     def _variant(self) -> tuple[str, dict[str, str]]:
         """transformers' model type, and the name of the setting for each key."""
+        if self.family.read_type:
+            return self.family.read_type(self), self.family.keys
         for model_type, keys in self.family.variants.items():
             if self.setting(next(iter(keys)), int, 0):
                 return model_type, self.family.keys | keys

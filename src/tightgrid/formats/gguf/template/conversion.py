@@ -10,7 +10,7 @@ from torch import Tensor
 from tightgrid.errors import TightgridError
 from tightgrid.formats.consumers.base import Draft, Reading
 from tightgrid.formats.gguf.blocks import block_type
-from tightgrid.formats.gguf.conversion import HEAD, TABLE, Conversion
+from tightgrid.formats.gguf.conversion import HEAD, ROUTERS, TABLE, Conversion
 from tightgrid.formats.gguf.reading.rows import all_values, row_values
 from tightgrid.formats.gguf.reading.shards import read_shards
 from tightgrid.formats.gguf.template.changes import tied_head_factor
@@ -82,6 +82,8 @@ class ByTemplate(Conversion):
         return {name: places[name] for name in order}
 
     def float_type(self, outline: Outline, name: str, place: Place, dtype: torch.dtype) -> str:
+        if ROUTERS.search(name):
+            return "F32"
         if name in self.tables and dtype.itemsize == 2:
             return dtype_name(dtype)
         return self.file.tensors.get(name, self.file.tensors[TABLE]).type.name  # an untied head is like the table
