@@ -112,10 +112,14 @@ def test_ranks_fill_a_size_as_one_does(tmp_path, text, command):
     source = tiny.save(tmp_path / "source", hidden_size=256, num_hidden_layers=1, tie_word_embeddings=True)
     words = ["quantize", source, "--calibration", text, "--samples=33", "--seq-len=16", "--size=150kB", "--json"]
     words += ["--candidates=4", "--no-shrinkage"]
-    first, second = two_ranks([*words, "-o", tmp_path / "two.gguf"])
+    first, second = two_ranks([*words, "-o", tmp_path / "two.gguf", "--measurements", tmp_path / "kept"])
     assert (first.status, second.status) == (0, 0), first.err + second.err
     assert command(*words, "-o", tmp_path / "one.gguf").status == 0
     assert 147_000 < json.loads(first.out)["file_bytes"] <= 150_000
+    later = json.loads(command(*words, "-o", tmp_path / "later.gguf", "--measurements", tmp_path / "kept").out)
+    assert not {"sensitivity", "allocation"} & later["phases"].keys()  # one rank takes what two have measured
+    assert later["types"] == json.loads(first.out)["types"]
+    assert later["check"]["kl"] == pytest.approx(json.loads(first.out)["check"]["kl"], rel=0.15)
     kls = [
         tightgrid.evaluate(tmp_path / name, text, reference=source, seq_len=64, windows=16)["kl"]
         for name in ("two.gguf", "one.gguf")

@@ -67,6 +67,7 @@ def test_a_stopped_run_ends_with_the_bytes_of_an_unbroken_one(tmp_path, llama, u
     with watching() as steps:
         tiny.quantize(llama, tmp_path / "out", **EVERYTHING)
     assert tiny.files(tmp_path / "out") == unbroken
+    assert ("Measuring sensitivity" in steps) == (stop_at[0] == "Writing text")
     assert steps.count("Distilling") == {"Distilling": 3, "Checking the result": 0}.get(stop_at[0], 8)
     assert list(tmp_path.iterdir()) == [tmp_path / "out"]
 
