@@ -186,6 +186,39 @@ def test_the_plan_is_for_what_is_free_and_a_tight_one_gives_the_same(there, comm
     assert_same_model(tmp_path, source)
 
 
+@pytest.mark.parametrize(("fits", "most"), [(True, 3), (False, 8)])
+def test_the_default_sends_the_source_only_a_few_times(there, tmp_path, text, fits, most):
+    """The source is sent at least twice: to be quantized, and for the check."""
+    shape = {"hidden_size": 384, "intermediate_size": 256, "head_dim": 32}
+    source = tiny.save(tmp_path / "source", dtype=torch.bfloat16, **shape)
+    size = (source / "model.safetensors").stat().st_size
+    words = ["quantize", source, "-o", tmp_path / "out", "--calibration", text, *FEW, "--candidates=4"]
+    if not fits:
+        least = json.loads(there(*words, "--dry-run", "--json").out)["least_memory"]
+        words += ["--max-memory", f"{(least + size // 2) / 1e6}MB"]
+    done = there(*words)
+    assert done.status == 0, done.err
+    assert (2 if fits else 4) < done.sent / size < most
+
+
+def test_masks_wait_on_disk_too_and_come_back(there, tmp_path, text):
+    source = tiny.save(tmp_path / "source", "gemma2", sliding_window=16, hidden_size=32, intermediate_size=32)
+    words = [
+        "quantize",
+        source,
+        "--calibration",
+        text,
+        "--preset=fast",
+        "--candidates=4",
+        "--samples=2",
+        "--seq-len=64",
+    ]
+    least = json.loads(there(*words, "-o", tmp_path / "plan", "--dry-run", "--json").out)["least_memory"]
+    assert there(*words, "-o", tmp_path / "free").status == 0
+    assert there(*words, "-o", tmp_path / "tight", "--max-memory", f"{(least + 1000) / 1e6}MB").status == 0
+    assert len({(tmp_path / name / "model.safetensors").read_bytes() for name in ("free", "tight")}) == 1
+
+
 def test_activations_that_wait_on_disk_leave_the_device(worker, tmp_path):
     assert worker.apply(on_device.spilled, (tmp_path,)) == (0, 3, 4)
     assert not any(tmp_path.iterdir())

@@ -10,8 +10,10 @@ from tightgrid.model.pages import release_pages
 from tightgrid.model.source.deferred import computed
 
 _aten = torch.ops.aten
+_PRODUCTS = {_aten.mm.default, _aten.addmm.default}
 _PICKS = {_aten.select.int, _aten.slice.Tensor, _aten.embedding.default, _aten.index_select.default}
-_LARGEST_WIDENED = 2**26  # weights. A larger matrix, such as a head, is multiplied in pieces
+_MOST_ROWS = 2**15  # a longer matrix, such as a head, is multiplied in pieces
+_PIECE = 2**22  # weights
 
 
 class StoredWeight(Tensor):
@@ -63,7 +65,7 @@ class StoredWeight(Tensor):
     def _times(self, x: Tensor) -> Tensor:
         """x·self, a few of the stored rows at a time."""
         rows = StoredWeight(computed(self.stored), self.device, self.in_file)
-        step = max(1, _LARGEST_WIDENED // 4 // rows.shape[1])
+        step = max(1, _PIECE // rows.shape[1])
         product = x.new_zeros(len(x), self.shape[1])
         for span in (slice(start, start + step) for start in range(0, len(rows), step)):
             if self.is_transposed:
@@ -85,8 +87,9 @@ class StoredWeight(Tensor):
                 return first._sent(function(first._narrow(), *others))
             if function._schema.is_mutable:  # some models rescale a weight as they run
                 first.stored, first.in_file, first.is_transposed = first.float(), False, False
-        elif function is _aten.mm.default and others[0].numel() > _LARGEST_WIDENED:
-            return others[0]._times(first)
+        elif function in _PRODUCTS and not options and len(getattr(others[-1], "stored", ())) > _MOST_ROWS:
+            product = others[-1]._times(arguments[-2])
+            return product if function is _aten.mm.default else product.add_(first)
         arguments, options = tree_map_only(cls, cls.float, (arguments, options or {}))
         return function(*arguments, **options)
 

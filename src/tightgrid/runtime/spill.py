@@ -3,9 +3,10 @@
 import os
 import tempfile
 import weakref
-from collections.abc import Hashable, Iterator
+from collections.abc import Collection, Hashable, Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,7 +20,7 @@ class NoSpill:
 
     def put_away(self, key: Hashable, tensor: Tensor, changes: bool = True) -> None: ...
 
-    def bring_back(self, key: Hashable) -> None: ...
+    def bring_back(self, key: Hashable, only: Collection[Any] | None = None) -> None: ...
 
     def release(self, key: Hashable) -> None: ...
 
@@ -64,9 +65,11 @@ class Spill(NoSpill):
         self._copies[key] = [(weakref.ref(other), copy) for other, copy in kept]
         self.release(key)
 
-    def bring_back(self, key: Hashable) -> None:
+    def bring_back(self, key: Hashable, only: Collection[Any] | None = None) -> None:
+        """All tensors of `key`, or those among `only`. All must be back before `put_away` is called again."""
         for tensor, copy in self._alive(key):
-            tensor.data = copy.to(tensor.device)
+            if only is None or any(tensor is other for other in only):
+                tensor.data = copy.to(tensor.device)
 
     def release(self, key: Hashable) -> None:
         """Give up the memory of tensors that have not changed since they were brought back."""

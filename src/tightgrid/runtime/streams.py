@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from greenlet import getcurrent, greenlet
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
 from tightgrid.kernels.precision import FP32, Precision
 from tightgrid.model.float_model import FloatModel
@@ -142,13 +143,15 @@ class Streams:
         """The stream from whose input a visit starts."""
         return _Key(key.batch, key.is_float or self._restarts_from_float)
 
-    def _visit(self, key: _Key) -> Visit:
+    def _visit(self, key: _Key, leaving: bool = False) -> Visit:
+        """A batch that is `leaving` the block goes back to the model, which needs more than the block's arguments."""
         if key in self._paused_visits:
             del self._paused_bytes[key]
             return self._paused_visits.pop(key)
-        self._spill.bring_back(self._entry(key))
+        entry = self._entry(key)
+        self._spill.bring_back(entry, None if leaving else tree_leaves(self._calls[entry]))
         weights = self._float_weights if key.is_float else self.weights
-        return Visit(self._calls[self._entry(key)], weights, self.model.device)
+        return Visit(self._calls[entry], weights, self.model.device)
 
     def _keep_or_drop(self, key: _Key, visit: Visit) -> None:
         """A visit that there is no room for is made again for the next stage."""
@@ -195,7 +198,7 @@ class Streams:
                 if later:
                     self._fetch_up_to(None)
                     for key, forward_pass in self._forward_passes.items():
-                        self._wait(key, forward_pass.switch(self._visit(key).finish()))
+                        self._wait(key, forward_pass.switch(self._visit(key, leaving=True).finish()))
             finally:
                 self._drop_paused()
                 self.weights.clear()

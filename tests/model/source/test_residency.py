@@ -1,9 +1,11 @@
+import pytest
 import tiny
 import torch
 
 import tightgrid
 from tightgrid.model.residency import Residency
 from tightgrid.model.source import Source
+from tightgrid.model.stored import StoredWeight
 
 
 @torch.no_grad()
@@ -13,3 +15,17 @@ def test_packed_layers_that_get_a_few_tokens_compute_the_same_when_streamed(quan
     with Residency(model, torch.device("cpu")).streaming():
         found = model(input_ids=ids).logits
     assert tiny.distance(found, tightgrid.load(quantized)(input_ids=ids).logits) < 1e-5
+
+
+@pytest.mark.parametrize("rows", [24, 2**15 + 1], ids=["a layer", "a head, in pieces"])
+@pytest.mark.parametrize("has_bias", [False, True])
+def test_a_stored_weight_multiplies_as_fp32_and_autograd_keeps_no_widened_copy(rows, has_bias):
+    stored, bias = torch.randn(rows, 160).bfloat16(), torch.randn(rows) if has_bias else None
+    x, saved, results = torch.randn(2, 3, 160, requires_grad=True), [], []
+    for weight in (stored.float(), StoredWeight(stored, torch.device("cpu"), in_file=True)):
+        saved.clear()
+        with torch.autograd.graph.saved_tensors_hooks(lambda tensor: saved.append(tensor) or tensor, lambda t: t):
+            y = torch.nn.functional.linear(x, weight, bias)
+        results.append((y, torch.autograd.grad(y, x, torch.ones_like(y))[0]))
+    assert [each.stored.dtype for each in saved] == [torch.bfloat16]
+    torch.testing.assert_close(*results, rtol=1e-4, atol=1e-3)

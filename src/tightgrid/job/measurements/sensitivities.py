@@ -42,6 +42,17 @@ def as_entry(found: Sensitivities, ranks: Ranks) -> Entry:
     return entry
 
 
+def _sent_symmetric(block: Tensor, device: torch.device) -> Tensor:
+    """Only one triangle travels, since a narrow model's Fisher blocks outweigh its weights."""
+    if block.device == device:
+        return block
+    size = block.shape[-1]
+    triangle = block[(..., *torch.tril_indices(size, size))].to(device)
+    (rows, columns), whole = torch.tril_indices(size, size, device=device), triangle.new_empty(block.shape)
+    whole[..., rows, columns] = whole[..., columns, rows] = triangle
+    return whole
+
+
 def from_entry(
     entry: Entry, windows: Sequence[Tensor], ranks: Ranks, device: torch.device, with_fisher: bool
 ) -> Sensitivities:
@@ -52,7 +63,8 @@ def from_entry(
 
     def value(field: str, stored: str | list[str]) -> Any:
         if isinstance(stored, list):
-            return [entry.tensors[name].to(device) for name in stored]
+            send = _sent_symmetric if field == "fisher" else Tensor.to
+            return [send(entry.tensors[name], device) for name in stored]
         tensor = entry.tensors[stored]
         if field.endswith("tokens"):
             tensor = tensor[len(tensor) * start // total : len(tensor) * stop // total]
