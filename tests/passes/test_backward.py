@@ -14,10 +14,12 @@ from tightgrid.model.running import forward, head
 from tightgrid.model.running.backward import check_differentiable
 from tightgrid.model.running.shelf import Shelf
 from tightgrid.model.source import Source
+from tightgrid.passes import text
 from tightgrid.passes.sensitivity import measure_sensitivity
 from tightgrid.passes.table_statistics import TableStatistics
 from tightgrid.recipe import resolve
 from tightgrid.runtime.memory import plan_memory
+from tightgrid.runtime.needs import PROGRAM_BYTES
 from tightgrid.runtime.sharing import ALONE
 
 CPU = torch.device("cpu")
@@ -112,6 +114,26 @@ def test_a_head_in_pieces_gives_the_gradient_of_the_models_own_logits(tmp_path, 
         found, _ = pieces.gradient(head.head_inputs(model, ids), lambda z, span: z.softmax(-1) - targets[span])
     assert (len(pieces.pieces), len(pieces.spans(100))) == (4, 2)
     assert tiny.distance(found, torch.autograd.grad(loss, seen[0])[0][0]) < (1e-5 if precision is FP32 else 5e-3)
+
+
+@pytest.mark.parametrize(("family", "changes"), [("llama", {}), ("gemma2", {"sliding_window": 4})])
+def test_all_windows_are_written_side_by_side_with_the_cache_on_disk(tmp_path, family, changes, loads, monkeypatch):
+    model = FloatModel(Source(tiny.save(tmp_path / "source", family, **changes)), CPU)
+    recipe, memory = resolve("fast", seq_len=12, mixed_precision=False), memory_of(model, True)
+    whole = text.own_windows(model, recipe, memory, 5, 0)
+    loads.clear()
+    shelves = []
+    monkeypatch.setattr(text, "Shelf", lambda folder, room: shelves.append(Shelf(folder, 0)) or shelves[-1])
+    tight = replace(memory, least=PROGRAM_BYTES, spare=0)
+    assert torch.stack(text.own_windows(model, recipe, tight, 5, 0, scratch=tmp_path)).equal(torch.stack(whole))
+    assert loads[model.blocks[0].module] == 11  # once for each token after the first
+    assert sum(size * len(gaps) for size, gaps in shelves[0].gaps.items()) == 11 * 5 * 2 * (2 * 32 * 4)
+
+
+def test_the_host_writes_only_a_few_pieces_and_only_with_many_threads(tmp_path):
+    model = FloatModel(Source(tiny.save(tmp_path / "source", dtype=torch.bfloat16, intermediate_size=4096)), CPU)
+    cases = (4, 32), (4, 2), (448, 32)
+    assert [text.host_is_faster(model, pieces, threads) for pieces, threads in cases] == [True, False, False]
 
 
 def test_the_check_loads_one_block_of_a_kind(llama, loads):

@@ -22,11 +22,12 @@ def test_a_model_too_large_for_memory_gets_the_same_result_one_block_at_a_time(t
     options |= {"bits": 2, "samples": 16, "distill": 2, "drift": 0.5, "mixed_precision": False, "calibration": text}
     options |= {"candidates": 8}
     least = tiny.quantize(llama, tmp_path / "out", dry_run=True, **options).least_memory
-    for name, spare in (("whole", 3_300_000), ("streamed", 1000)):  # neither leaves room to tune the codes
+    for name, spare in (("whole", GB), ("streamed", 1000)):
         forecast = tiny.quantize(llama, tmp_path / name, max_memory=least + spare, dry_run=True, **options)
         summary = tiny.quantize(llama, tmp_path / name, max_memory=least + spare, **options)
         assert ("on disk" in forecast.passes["sweep"]) == (name == "streamed")
-        assert "took the KL" in summary.notes[-2] and "was kept" not in summary.notes[-2]
+        assert ("by block" in forecast.passes["distill"]) == (name == "streamed")
+        assert "took the KL" in summary.notes[-1] and "was kept" not in summary.notes[-1]
     torch.testing.assert_close(*(load_file(tmp_path / name / "model.safetensors") for name in ("whole", "streamed")))
 
 

@@ -72,6 +72,17 @@ def test_a_stopped_run_ends_with_the_bytes_of_an_unbroken_one(tmp_path, llama, u
     assert list(tmp_path.iterdir()) == [tmp_path / "out"]
 
 
+def test_tuning_from_disk_goes_on_to_the_weights_of_a_run_without_a_cap(tmp_path, llama, unbroken, monkeypatch):
+    monkeypatch.setattr(workspace, "SAVE_EVERY", -1)
+    monkeypatch.setattr(workspace, "SAVE_SHARE", -1)
+    least = tiny.quantize(llama, tmp_path / "out", dry_run=True, **EVERYTHING).least_memory
+    stop(("Distilling", 5), llama, tmp_path / "out", max_memory=least, **EVERYTHING)
+    with watching() as steps:
+        tiny.quantize(llama, tmp_path / "out", max_memory=least, **EVERYTHING)
+    assert steps.count("Distilling") == 3
+    assert tiny.files(tmp_path / "out")["model.safetensors"] == unbroken["model.safetensors"]
+
+
 def test_several_sizes_go_on_from_the_finished_tables_and_files(tmp_path, llama, text):
     options = {"calibration": text, "size": ["80kB", "100kB"]}
     tiny.quantize(llama, tmp_path / "unbroken", **options)

@@ -57,8 +57,9 @@ def _passes(plan: Plan, goal: Goal) -> dict[str, str]:
     if memory.spilled_bytes:
         passes["sweep"] += "; activations wait on disk"
     if recipe.distill:
-        tuned = "scales, norms and codes" if memory.tunes_codes else "scales and norms"
-        passes["distill"] = f"tune {tuned} against the float model"
+        passes["distill"] = "tune scales, norms and codes against the float model"
+        if not memory.tunes_in_memory:
+            passes["distill"] += ", by block"
     passes["publish"] = f"write {plan.request.format.name}, open it, and compare it with the source"
     return passes
 

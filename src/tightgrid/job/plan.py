@@ -282,6 +282,6 @@ def _disk_bytes(request: Request, model: FloatModel, goals: list[Goal], memory: 
     if tuned := [goal.recipe for goal in goals if goal.recipe.distill]:
         windows = sum({each.samples + each.teacher_samples for each in tuned})
         needed += 4 * windows * recipe.seq_len * model.structure.width
-        if memory.tunes_codes:  # each output's snapshot, and one more while a snapshot is replaced
-            needed += (1 + len(tuned)) * 12 * outline.weights + packed
+        # Each output's snapshot, one more while a snapshot is replaced, and the state itself if it waits on disk.
+        needed += (12 * (1 + len(tuned)) + (0 if memory.tunes_in_memory else 15)) * outline.weights + packed
     return needed

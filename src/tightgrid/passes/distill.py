@@ -1,19 +1,25 @@
 """Tuning the quantized model to lower its KL divergence from the float one."""
 
+import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from tightgrid.kernels.precision import Precision
 from tightgrid.model.float_model import FloatModel
+from tightgrid.model.pages import release_pages
 from tightgrid.model.running.backward import differentiable
+from tightgrid.model.running.forward import run_by_block
 from tightgrid.model.running.head import Head, head_inputs, runnable_to_head
+from tightgrid.model.running.shelf import Shelf
+from tightgrid.model.structure import Block
 from tightgrid.passes.student import Student
-from tightgrid.progress import track
+from tightgrid.progress import task
+from tightgrid.runtime.memory import MemoryPlan
 
 FULL_RATE_STEPS = 64  # a longer run takes smaller steps
 
@@ -35,6 +41,13 @@ def split_held_out(windows: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
     return [w for index, w in enumerate(windows) if index not in held], [windows[index] for index in sorted(held)]
 
 
+def _fetched(teacher: Tensor, head: Head) -> Tensor:
+    """A copy of states that are mapped from a file, whose pages would otherwise add up over the text."""
+    copy = teacher.to(head.model.device, copy=True)
+    release_pages([teacher])
+    return copy
+
+
 def _gradient(head: Head, teacher: Tensor, logits: Tensor, span: slice) -> Tensor:
     return logits.softmax(-1).sub_(head.logits(teacher[span]).softmax(-1)).div_(len(teacher))
 
@@ -43,7 +56,7 @@ def _gradient(head: Head, teacher: Tensor, logits: Tensor, span: slice) -> Tenso
 def _divergence(head: Head, examples: Sequence[Example]) -> float:
     total = 0.0
     for window, teacher in examples:
-        hidden, teacher = head_inputs(head.model, window[None]), teacher.to(head.model.device)
+        hidden, teacher = head_inputs(head.model, window[None]), _fetched(teacher, head)
         for span in head.spans(len(hidden)):
             ours, theirs = (head.logits(each[span]).log_softmax(-1) for each in (hidden, teacher))
             total += float(
@@ -71,30 +84,47 @@ def rate_factor(step: int, steps: int) -> float:
     return (1 - step / steps) * min(1.0, math.sqrt(FULL_RATE_STEPS / steps))
 
 
-def teacher_states(model: FloatModel, windows: Sequence[Tensor], precision: Precision, whole: bool) -> list[Tensor]:
-    """What reaches the float model's head for each window."""
-    with torch.no_grad(), runnable_to_head(model, whole), model.in_precision(precision, whole):
-        return [head_inputs(model, window[None]).cpu() for window in track(windows, "Running the teacher")]
+@torch.no_grad()
+def teacher_states(
+    model: FloatModel, windows: Sequence[Tensor], precision: Precision, memory: MemoryPlan, shelf: Shelf
+) -> list[Tensor]:
+    """What reaches the float model's head for each window. The tensors can be read while `shelf` is open."""
+    states, whole, calls = [], memory.fits_whole, itertools.count(1)
+    with (
+        runnable_to_head(model, whole),
+        model.in_precision(precision, whole),
+        task("Running the teacher", len(windows)) as advance,
+    ):
+
+        def run(block: Block, call: Callable[[], Any]) -> Any:
+            result = call()
+            if next(calls) % len(model.blocks) == 0:  # as much work as one window takes
+                advance()
+            return result
+
+        def keep(hidden: Tensor) -> None:
+            states.append(shelf.put(hidden.cpu()).lazily())
+
+        run_by_block(model, windows, 0 if whole else memory.backward_room // 2, run, keep)
+    return states
 
 
 def distill(
-    student: Student, examples: list[Example], held_out: list[Example], whole: bool, steps: Iterable[int]
+    student: Student, examples: list[Example], held_out: list[Example], memory: MemoryPlan, steps: Iterable[int]
 ) -> Tuned:
     """Tune on `examples`, at each index that `steps` gives. The `held_out` ones only judge the result."""
     model = student.model
-    with student.installed(), differentiable(model, whole):
-        head = Head(model, student.precision)
+    with student.installed(), differentiable(model, memory.tunes_in_memory):
+        head = Head(model, student.precision, memory.backward_room // 2)
         before = _divergence(head, held_out)
         for step in steps:
             student.learning_rate.step, student.learning_rate.factor = step + 1, rate_factor(step, len(examples))
             window, teacher = examples[step]
             hidden = head_inputs(model, window[None])
-            hidden.backward(head.gradient(hidden, partial(_gradient, head, teacher.to(model.device)))[0])
+            hidden.backward(head.gradient(hidden, partial(_gradient, head, _fetched(teacher, head)))[0])
             student.finish_step()
         tuned = student.settle()
         after = _divergence(head, held_out)
     verdict = "" if after < before else ", so the untuned model was kept"
     notes = [f"Distillation took the KL on held-out windows from {before:.4g} to {after:.4g}{verdict}."]
-    if not student.tunes_codes:
-        notes.append("Memory allowed tuning only the scales and norms, not the codes.")
     return Tuned(tuned if after < before else {}, notes)

@@ -17,6 +17,7 @@ from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme
 from tightgrid.model.pages import release_pages
 from tightgrid.model.patching import patched
+from tightgrid.model.running.shelf import Shelf, Shelved
 from tightgrid.recipe import Recipe
 from tightgrid.solver.rotation import Rotation
 
@@ -37,41 +38,56 @@ class LearningRate:
 class _Tuned:
     """A small tensor and its optimizer's state: the value, and Adam's moments."""
 
-    def __init__(self, value: Tensor, rates: Tensor) -> None:
-        self.state = torch.stack([value, torch.zeros_like(value), torch.zeros_like(value)])
-        self.value, self.rates = self.state[0], rates
+    def __init__(self, value: Tensor, rates: Tensor, shelf: Shelf) -> None:
+        self.state = shelf.put(torch.stack([value, torch.zeros_like(value), torch.zeros_like(value)]))
+        self.rates = shelf.put(rates)
+
+    @property
+    def value(self) -> Tensor:
+        return self.state.get()[0]
+
+    def assign(self, value: Tensor) -> None:
+        with self.state.editing() as state:
+            state[0] = value
 
     def step(self, gradient: Tensor, learning_rate: LearningRate) -> None:
-        direction = adam_direction(gradient, self.state[1:])
-        self.value.addcmul_(direction, self.rates, value=-bias_corrected(learning_rate.factor, learning_rate.step))
+        rate = bias_corrected(learning_rate.factor, learning_rate.step)
+        with self.state.editing() as state:
+            state[0].addcmul_(adam_direction(gradient, state[1:]), self.rates.get(), value=-rate)
 
 
 class _Layer:
     """A quantized layer in training. Its columns are sorted by group and padded, so its weight is [rows, groups, size].
 
     Where scales are small integers times a float unit, only the unit is tuned. Offsets and a codebook's vectors are
-    not tuned, nor are scales that take one byte, are shared by rows, or have a zero point.
+    not tuned, nor are scales that take one byte, are shared by rows, or have a zero point. All that grows with the
+    number of weights is kept on a shelf.
     """
 
     def __init__(
-        self, scheme: Scheme, parts: dict[str, Tensor], grid: Grid, tunes_codes: bool, device: torch.device
+        self, scheme: Scheme, parts: dict[str, Tensor], grid: Grid, shelf: Shelf, device: torch.device
     ) -> None:
         self.scheme, self.grid, self.words, self.device = scheme, grid, parts["codes"], device
         small = {name: part.to(device) for name, part in parts.items() if name != "codes"}
         self.rotation = Rotation(small["signs"], small.get("whitener")) if "signs" in small else None
         self.rounding = scheme.rounding(small)
         self.order = small["group_index"].argsort(stable=True) if "group_index" in small else None
-        self.multiples, self.offsets = scheme.multiples(small, "scale"), scheme.per_group(small, "offset")
+        multiples, offsets = scheme.multiples(small, "scale"), scheme.per_group(small, "offset")
+        self.multiples, self.offsets = (None if each is None else shelf.put(each) for each in (multiples, offsets))
         self.tunes_scales = not isinstance(grid.scale, Byte) and grid.rows == 1 and "zero_points" not in parts
         scales = small["scales"] if self.tunes_scales else scheme.per_group(scheme.row_by_row(small), "scale")
         assert scales is not None
         scales = scales.float()
-        self.scales = _Tuned(scales, scales.abs() * SCALE_RATE * 2.0 ** (3 - scheme.bits - (self.offsets is not None)))
-        self.codes = self._unpacked() if tunes_codes and not scheme.codebook else None
-        self.state = None
-        if self.codes is not None:
-            self.state = torch.zeros(3, *self.codes.shape, device=device)
-            self.state[0] = self.codes
+        rates = scales.abs() * SCALE_RATE * 2.0 ** (3 - scheme.bits - (offsets is not None))
+        self.scales = _Tuned(scales, rates, shelf)
+        self.codes: Shelved | None = None
+        self.state: Shelved | None = None  # the real-valued codes and Adam's moments
+        if not scheme.codebook:
+            codes = self._unpacked()
+            state = torch.zeros(3, *codes.shape, device=device)
+            state[0] = codes
+            self.codes, self.state = shelf.put(codes), shelf.put(state)
+        release_pages(parts.values())
 
     def arranged(self, rows: Tensor) -> Tensor:
         rows, short = rows if self.order is None else rows[..., self.order], -rows.shape[-1] % self.scheme.group_size
@@ -79,37 +95,32 @@ class _Layer:
 
     def _unpacked(self) -> Tensor:
         codes = self.arranged(self.scheme.codes(self.words.to(self.device)))
+        release_pages([self.words])
         return codes.reshape(self.scheme.rows, -1, self.scheme.group_size)
 
     def current_codes(self) -> Tensor:
-        return self._unpacked() if self.codes is None else self.codes
+        return self._unpacked() if self.codes is None else self.codes.get()
 
     def _group_scales(self) -> Tensor:
-        return (
-            self.scales.value if self.multiples is None else (self.scales.value[:, :, None] * self.multiples).flatten(1)
-        )
-
-    def _step_scales(self, by_group: Tensor, learning_rate: LearningRate) -> None:
-        nested = self.multiples
-        if self.tunes_scales:
-            self.scales.step(
-                by_group if nested is None else (by_group.view(nested.shape) * nested).sum(2), learning_rate
-            )
+        scales = self.scales.value
+        return scales if self.multiples is None else (scales[:, :, None] * self.multiples.get()).flatten(1)
 
     def weight(self, dtype: torch.dtype) -> Tensor:
         values = self.grid.levels.values(self.current_codes().float()).mul_(self._group_scales()[:, :, None])
-        return (values if self.offsets is None else values.add_(self.offsets[:, :, None])).flatten(1).to(dtype)
+        return (values if self.offsets is None else values.add_(self.offsets.get()[:, :, None])).flatten(1).to(dtype)
 
     def step(self, gradient: Tensor, learning_rate: LearningRate) -> None:
         gradient = gradient.float().view(self.scheme.rows, -1, self.scheme.group_size)
         if self.codes is None or self.state is None:
-            self._step_scales(gradient.mul_(self.grid.levels.values(self._unpacked().float())).sum(2), learning_rate)
-            release_pages([self.words])
-            return
-        rate = bias_corrected(CODE_RATE * learning_rate.factor, learning_rate.step)
-        self._step_scales(
-            step_codes(gradient, self._group_scales(), self.state, self.codes, self.grid, rate), learning_rate
-        )
+            by_group = gradient.mul_(self.grid.levels.values(self._unpacked().float())).sum(2)
+        else:
+            rate = bias_corrected(CODE_RATE * learning_rate.factor, learning_rate.step)
+            with self.state.editing() as state, self.codes.editing() as codes:
+                by_group = step_codes(gradient, self._group_scales(), state, codes, self.grid, rate)
+        if self.tunes_scales:
+            if self.multiples is not None:
+                by_group = (by_group.view(self.multiples.shape) * self.multiples.get()).sum(2)
+            self.scales.step(by_group, learning_rate)
 
     def packed(self) -> Tensor:
         codes = self.current_codes().flatten(1)[:, : self.scheme.columns]
@@ -142,16 +153,16 @@ class Student:
         tensors: Mapping[str, Tensor],
         schemes: dict[str, Scheme],
         recipe: Recipe,
-        tunes_codes: bool,
         precision: Precision,
+        shelf: Shelf,
     ) -> None:
-        """`tensors` are those of the packed layers."""
-        self.model, self.precision, self.learning_rate, self.tunes_codes = model, precision, LearningRate(), tunes_codes
+        """`tensors` are those of the packed layers. Their optimizer's state waits on `shelf`."""
+        self.model, self.precision, self.learning_rate, self.shelf = model, precision, LearningRate(), shelf
         self.layers = {}
         for name, scheme in schemes.items():
             parts = {part: tensors[f"{name}.{part}"] for part in scheme.layout()}
             grid = scheme.grid if scheme.type else recipe.grid_at(scheme.bits)
-            self.layers[name] = _Layer(scheme, parts, grid, tunes_codes, model.device)
+            self.layers[name] = _Layer(scheme, parts, grid, shelf, model.device)
         coarseness = sum(2.0 ** (3 - scheme.bits) for scheme in schemes.values()) / len(schemes)
         self.floats: dict[str, _Tuned] = {}
         for path, module in model.module.named_modules():
@@ -163,7 +174,7 @@ class Student:
                         value = value.to(model.device, torch.float32)
                         size = value.square().mean().sqrt().expand_as(value)
                         rates = NORM_RATE * (value.abs() + size / 10) if kind == "weight" else BIAS_RATE * size
-                        self.floats[name] = _Tuned(value, rates * coarseness)
+                        self.floats[name] = _Tuned(value, rates * coarseness, Shelf())
         self._leaves = {name: nn.Parameter(tuned.value.detach()) for name, tuned in self.floats.items()}
 
     def _forward(self, name: str, module: Any, x: Tensor) -> Tensor:
@@ -200,28 +211,37 @@ class Student:
                 self.floats[name].step(leaf.grad, self.learning_rate)
                 leaf.grad = None
 
+    def _states(self) -> dict[str, Shelved]:
+        states = {name: tuned.state for name, tuned in self.floats.items()}
+        states |= {f"{name}.scales": layer.scales.state for name, layer in self.layers.items()}
+        return states | {f"{name}.codes": layer.state for name, layer in self.layers.items() if layer.state is not None}
+
     def state(self) -> dict[str, Tensor]:
-        state = {name: tuned.state for name, tuned in self.floats.items()}
-        state |= {f"{name}.scales": layer.scales.state for name, layer in self.layers.items()}
-        return state | {f"{name}.codes": layer.state for name, layer in self.layers.items() if layer.state is not None}
+        return {name: shelved.lazily() for name, shelved in self._states().items()}
 
     def restore(self, saved: Mapping[str, Tensor]) -> None:
-        for name, tensor in self.state().items():
-            tensor.copy_(saved[name])
+        for name, shelved in self._states().items():
+            with shelved.editing() as state:
+                state.copy_(saved[name])
+            release_pages([saved[name]])
         for layer in self.layers.values():
             if layer.codes is not None and layer.state is not None:
-                layer.codes.copy_(layer.state[0].round())
+                with layer.codes.editing() as codes:
+                    codes.copy_(layer.state.get()[0].round())
 
     def settle(self) -> dict[str, Tensor]:
-        """Round everything to the dtype that stores it, and return it under its name in the checkpoint."""
+        """Round everything to the dtype that stores it, and return it under its name in the checkpoint.
+
+        The tensors can be read for as long as the shelf is open.
+        """
         tensors = {name: tuned.value.to(self.model.residency.stored[name].dtype) for name, tuned in self.floats.items()}
         for name, tuned in self.floats.items():
-            tuned.value.copy_(tensors[name])
+            tuned.assign(tensors[name])
         for name, layer in self.layers.items():
-            scale, scales = layer.grid.scale, layer.scales.value
-            scale = scale.under if isinstance(scale, Nested) else scale
+            scale = layer.grid.scale.under if isinstance(layer.grid.scale, Nested) else layer.grid.scale
             if layer.tunes_scales:
-                tensors[f"{name}.scales"] = scale.stored(scales.copy_(scale.nearest(scales)))
+                layer.scales.assign(scale.nearest(layer.scales.value))
+                tensors[f"{name}.scales"] = self.shelf.put(scale.stored(layer.scales.value)).lazily()
             if layer.codes is not None:
-                tensors[f"{name}.codes"] = layer.packed()
+                tensors[f"{name}.codes"] = self.shelf.put(layer.packed()).lazily()
         return tensors

@@ -3,25 +3,35 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
 from tightgrid.kernels.precision import pick_precision
+from tightgrid.machine import free_memory
 from tightgrid.model.experts import routed_share
 from tightgrid.model.float_model import FloatModel
-from tightgrid.model.running.sampling import write_windows, writing_batch
+from tightgrid.model.running.sampling import piece_bytes, piece_count, write_windows, writing_batch
+from tightgrid.model.running.shelf import Shelf
 from tightgrid.model.source import Source
 from tightgrid.model.structure import Layer
 from tightgrid.progress import log
 from tightgrid.recipe import Recipe
-from tightgrid.runtime.memory import MemoryPlan
+from tightgrid.runtime.memory import MemoryPlan, opening_limits
+from tightgrid.runtime.needs import PROGRAM_BYTES
 from tightgrid.text.documents import Text
 from tightgrid.text.windows import Drawn
 
 _PROMPT = 8  # tokens of calibration text that a piece of the teacher's text goes on from
 _MOST_TOKENS = 2**18  # that the amount rises to by itself; it is what the paper reads
+_WHOLE_SHARE = 0.7  # of the memory, the most that the weights may take while the model writes
+_LEAST_WRITING_ROOM = 2**26  # bytes
+_SHELVED_LAYERS = {"full_attention", "sliding_attention", "chunked_attention"}
+# Assumed rates a second, for choosing where to write: of one thread, of the host's memory, and of the link to a device.
+_THREAD_FLOPS, _THREAD_BYTES, _HOST_BYTES, _LINK_BYTES = 5e10, 5e9, 1e11, 1e10
 
 
 def with_enough_text(recipe: Recipe, source: Source, layers: Sequence[Layer]) -> Recipe:
@@ -68,17 +78,68 @@ def shortage_warnings(model: FloatModel, windows: Sequence[Tensor], recipe: Reci
 
 
 def own_windows(
-    model: FloatModel, recipe: Recipe, memory: MemoryPlan, count: int, seed: int, like: Sequence[Tensor] = ()
+    model: FloatModel,
+    recipe: Recipe,
+    memory: MemoryPlan,
+    count: int,
+    seed: int,
+    like: Sequence[Tensor] = (),
+    *,
+    scratch: Path | None = None,
 ) -> list[Tensor]:
-    """Have the float model write windows: from nothing, or going on from snippets of the windows `like`."""
-    whole, prompts = model.residency.float_bytes() * 1.5 < memory.spare * 0.7, None
-    if not whole:
-        quicker = "--teacher-samples 0" if like else "--calibration FILE"
-        log.info("The model does not fit in memory, so it writes its text slowly. %s is quicker.", quicker)
+    """Have the float model write windows: from nothing, or going on from snippets of the windows `like`.
+
+    Keys and values that memory has no room for wait in the folder `scratch`.
+    """
+    prompts, pieces = None, piece_count(count, recipe.seq_len)
     if like and (tokens := torch.cat(list(like))).numel() >= _PROMPT and recipe.seq_len > 2 * _PROMPT:
         prompts = tokens.unfold(0, _PROMPT, _PROMPT)
+    room = memory.least + memory.spare - PROGRAM_BYTES
+    if not _stays(model, room):
+        quicker = "--teacher-samples 0" if like else "--calibration FILE"
+        log.info("The model does not fit in memory, so it is read again for each token. %s is quicker.", quicker)
+        if model.device.type != "cpu" and host_is_faster(model, pieces, torch.get_num_threads()):
+            free = free_memory(host := torch.device("cpu"))
+            model, room = FloatModel(model.source, host, limits=opening_limits(free)), free - PROGRAM_BYTES
     precision = pick_precision(model.device, recipe.mixed_precision)
-    batch = writing_batch(model.source, memory.spare)
-    with model.residency.runnable(whole), model.in_precision(precision, whole, few_tokens=True):
-        shape = count, recipe.seq_len
-        return write_windows(model.module, model.source, *shape, seed, batch, model.device, prompts, recipe.varied)
+    write = partial(write_windows, model.module, model.source, count, recipe.seq_len, seed)
+    if model.residency.float_bytes() * 1.5 < _WHOLE_SHARE * memory.spare:
+        with model.residency.runnable(True, widened=True), model.in_precision(precision, True, few_tokens=True):
+            return write(writing_batch(model.source, memory.spare), model.device, prompts, recipe.varied)
+    batch, left = _side_by_side(model, pieces, room)
+    with (
+        model.residency.runnable(_stays(model, room)),
+        model.in_precision(precision, False, few_tokens=True),
+        Shelf(scratch, left // 2) as shelf,
+    ):
+        return write(batch, model.device, prompts, recipe.varied, shelf)
+
+
+def _stays(model: FloatModel, room: int) -> bool:
+    """Whether all weights can stay on the device in their stored type."""
+    return model.residency.stored_bytes() < _WHOLE_SHARE * room
+
+
+def host_is_faster(model: FloatModel, pieces: int, threads: int) -> bool:
+    """Whether the host computes a token for all pieces sooner than the weights reach the device."""
+    stored, share = model.residency.stored_bytes(), routed_share(model.source.config)
+    active = sum(layer.rows * layer.columns * (share if layer.is_expert else 1) for layer in model.layers)
+    active += model.source.cutter.vocabulary * model.structure.width
+    reading = 3 * stored / min(threads * _THREAD_BYTES, _HOST_BYTES)  # each is read, written widened, and read again
+    return 2 * active * pieces / (threads * _THREAD_FLOPS) + reading < stored / _LINK_BYTES
+
+
+def _side_by_side(model: FloatModel, pieces: int, room: int) -> tuple[int, int]:
+    """How many pieces to write at once with their keys and values on a shelf, and the bytes that are then left."""
+    residency, config = model.residency, model.source.config.get_text_config(decoder=True)
+    unit = min(residency.limits.unit, max(residency.stored_bytes([unit]) for unit in residency.units))
+    widened = 12 * max(layer.rows * layer.columns for layer in model.layers)  # and rounded for its product
+    room = max(room - widened - (residency.stored_bytes() if _stays(model, room) else unit), _LEAST_WRITING_ROOM)
+    cache, each = piece_bytes(model.source)
+    each += 4 * _PROMPT * max(block.activations for block in model.blocks)
+    kinds = set(getattr(config, "layer_types", None) or ())
+    if getattr(model.module, "_is_stateful", False) or not kinds <= _SHELVED_LAYERS:
+        each += 4 * cache  # a recurrent state stays in memory, and may be as large as several pieces' keys and values
+    turns = math.ceil(pieces / max(1, room // each))
+    batch = math.ceil(pieces / turns)
+    return batch, max(0, room - batch * each)

@@ -22,7 +22,7 @@ class MemoryPlan:
     unit_bytes: int  # the most of one block's weights on the device. Experts beyond that stay in their files
     kept_bytes: int  # of weights that stay on the device from pass to pass
     fits_whole: bool  # whether the float model can stay on the device, with a window's activations for going backwards
-    tunes_codes: bool  # whether the state of distillation's optimizer fits
+    tunes_in_memory: bool  # whether distillation holds its whole state, or takes it from disk layer by layer
     backward_room: int  # bytes that the backward pass may fill, unless the model fits whole
     # The sweep:
     holds_block: bool  # whether a block stays on the device while it is solved, or is taken a stage at a time
@@ -92,7 +92,7 @@ def plan_memory(
         unit_bytes=max(SMALL_BLOCK_BYTES, kept, needs.stored_dense + experts),
         kept_bytes=kept,
         fits_whole=fits_whole,
-        tunes_codes=whole_model + _TUNED_BYTES * weights < _WHOLE_SHARE * spare,
+        tunes_in_memory=whole_model + _TUNED_BYTES * weights < _WHOLE_SHARE * spare,
         backward_room=backward_room,
         holds_block=holds_block,
         widens_block=widens_block,

@@ -41,7 +41,7 @@ def calibration_text(
     model: FloatModel, recipe: Recipe, given: list[Tensor], memory: MemoryPlan, workspace: Workspace
 ) -> CalibrationText:
     """The user's windows, which are `given`, and those that the recipe wants the model to write."""
-    store = workspace.measured
+    store, scratch = workspace.measured, workspace.journal.folder
 
     def written(count: int, seed: int, like: Sequence[Tensor] = (), is_needed: bool = True) -> list[Tensor]:
         name = part_name("text", text_key(recipe, count, seed, like))
@@ -49,7 +49,7 @@ def calibration_text(
             with store.adding(), workspace.timed("writing text"):
                 if store.find(name) is None:  # another run may have written it meanwhile
                     try:
-                        windows = own_windows(model, recipe, memory, count, seed, like)
+                        windows = own_windows(model, recipe, memory, count, seed, like, scratch=scratch)
                     except TightgridError:
                         store.check_inputs()
                         if is_needed:

@@ -14,6 +14,7 @@ from torch.utils.checkpoint import checkpoint
 from tightgrid.errors import TightgridError, first_line
 from tightgrid.kernels.precision import Precision
 from tightgrid.model.float_model import FloatModel
+from tightgrid.model.pages import trim_heap
 from tightgrid.model.patching import patched
 from tightgrid.model.running.forward import run_by_block
 from tightgrid.model.running.head import Head, blocks_skipped, head_inputs, runnable_to_head
@@ -84,6 +85,7 @@ class BackwardPass:
             recordings, ends = self._forwards(windows, shelf, advance)
             self._through_head(ends, advance)
             for block, ahead in zip(model.blocks[::-1], [*model.blocks[-2::-1], None], strict=True):
+                trim_heap()
                 with (
                     self.watching(block),
                     residency.resident(block.module),

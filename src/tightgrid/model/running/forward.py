@@ -8,6 +8,7 @@ from greenlet import getcurrent, greenlet
 from torch import Tensor
 
 from tightgrid.model.float_model import FloatModel
+from tightgrid.model.pages import trim_heap
 from tightgrid.model.patching import patched
 from tightgrid.model.running.head import head_inputs
 from tightgrid.model.running.replay import tensors_in
@@ -33,7 +34,7 @@ def run_by_block(
     run_block: Callable[[Block, partial], Any],
     at_head: Callable[[Tensor], None],
 ) -> None:
-    """Use it within `Residency.streaming`. Windows go side by side, as many at a time as fit in `room` bytes.
+    """Use it within `runnable_to_head`. Windows go side by side, as many at a time as fit in `room` bytes.
 
     `run_block` is to make each call of a block, and return its result. `at_head` gets each window's `head_inputs`.
     """
@@ -54,6 +55,7 @@ def run_by_block(
                             waiting[forward_pass] = forward_pass.switch(run_block(block, waiting[forward_pass]))
                             if forward_pass.dead:
                                 at_head(waiting.pop(forward_pass))
+                    trim_heap()  # small objects that stay would keep the freed activations' space from being used again
         finally:
             for forward_pass in waiting:
                 forward_pass.throw()

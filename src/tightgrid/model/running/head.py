@@ -18,7 +18,7 @@ from tightgrid.model.source.deferred import computed
 
 _PIECE = 2**23  # numbers in one piece of the head, or of the logits
 _PREPARING_BYTES = 8  # for each weight, beyond the result, while a piece is prepared
-_LOGIT_BYTES = 24  # for each logit: six fp32 copies, if the model caps them
+_LOGIT_BYTES = 32  # for each logit: eight fp32 copies, if the model caps them
 
 GradientOf = Callable[[Tensor, slice], Tensor]  # from the logits of a span of tokens to their gradient
 

@@ -130,11 +130,12 @@ class Recording(NamedTuple):
         origins, sums, outputs, memory = [], [], [], Shelf()
 
         def restored(each: _Input) -> Tensor:
+            values = each.values.get().clone()  # the block may change it
             if each.origin is None:
-                return each.values.get()
+                return values
             origins.append(each.origin)
             sums.append(GradientSum(memory))
-            return sums[-1].watch(each.values.get())
+            return sums[-1].watch(values)
 
         def noted(output: Tensor) -> Tensor:
             outputs.append(output)

@@ -1,14 +1,16 @@
 """Text that a model writes itself, as in self-calibration (Williams et al. 2025)."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 import transformers
 from torch import Tensor
-from transformers.cache_utils import Cache, DynamicLayer
 
 from tightgrid.errors import TightgridError, first_line
+from tightgrid.model.running.caches import make_room, shelve_cache
+from tightgrid.model.running.shelf import Shelf
 from tightgrid.model.source import Source
 from tightgrid.progress import task
 from tightgrid.text.openings import openings
@@ -37,32 +39,6 @@ def _sampler(
     return pick
 
 
-class _RoomyLayer(DynamicLayer):
-    """A cache of keys and values with room to grow. The usual one copies them all for every token."""
-
-    def __init__(self, keys: Tensor, values: Tensor) -> None:
-        super().__init__()
-        self.lazy_initialization(keys, values)
-        self.keys, self.values = self.room = keys, values
-
-    def update(self, key_states: Tensor, value_states: Tensor, *_: Any, **__: Any) -> tuple[Tensor, Tensor]:
-        start = self.keys.shape[-2]
-        if (stop := start + key_states.shape[-2]) > self.room[0].shape[-2]:
-            more = 0, 0, 0, stop - start + PIECE
-            self.room = torch.nn.functional.pad(self.keys, more), torch.nn.functional.pad(self.values, more)
-        self.room[0][..., start:stop, :], self.room[1][..., start:stop, :] = key_states, value_states
-        self.keys, self.values = (room[..., :stop, :] for room in self.room)
-        return self.keys, self.values
-
-
-def _make_room(model: Any, arguments: Any, options: dict[str, Any]) -> None:
-    """A hook before each forward pass, which turns the plain layers of the cache into `_RoomyLayer`s."""
-    layers = next((getattr(each, "layers", []) for each in options.values() if isinstance(each, Cache)), [])
-    for index, layer in enumerate(layers):
-        if type(layer) is DynamicLayer and layer.get_seq_length() and layer.keys.shape[-2] == layer.values.shape[-2]:
-            layers[index] = _RoomyLayer(layer.keys, layer.values)
-
-
 def _first_token(source: Source) -> int:
     for holder in (source.tokenizer, source.config.get_text_config(decoder=True)):
         for name in ("bos_token_id", "eos_token_id"):
@@ -84,6 +60,10 @@ def _opened(source: Source, pieces: int, length: int, varied: bool) -> Tensor:
     return opened
 
 
+def piece_count(windows: int, length: int) -> int:
+    return windows * -(-length // PIECE)
+
+
 @torch.no_grad()
 def write_windows(
     model: Any,
@@ -95,13 +75,15 @@ def write_windows(
     device: torch.device,
     prompts: Tensor | None = None,
     varied: bool = False,
+    shelf: Shelf | None = None,
 ) -> list[Tensor]:
     """Write `count` windows, each of pieces that continue the start token or a random row of `prompts`.
 
-    With no prompts, `varied` pieces open as prose, chats, code and other languages.
+    With no prompts, `varied` pieces open as prose, chats, code and other languages. With a `shelf`, keys and
+    values wait there, and only those of one layer are at hand at a time.
     """
     piece, random = min(PIECE, length), torch.Generator().manual_seed(seed)
-    pieces = count * -(-length // piece)
+    pieces = piece_count(count, length)
     if prompts is None:
         starts, forced = _opened(source, pieces, piece, varied).tensor_split([1], 1)
     else:
@@ -109,12 +91,13 @@ def write_windows(
         forced = torch.full((pieces, piece - starts.shape[1]), -1)
     steps = forced.shape[1]
     draws, written = torch.rand(pieces, steps, generator=random), []
+    prepare_cache = partial(make_room, PIECE) if shelf is None else partial(shelve_cache, shelf)
     # The model's own settings would stop early, penalise repeats or force tokens.
     settings, model.generation_config = model.generation_config, transformers.GenerationConfig(pad_token_id=0)
     try:
         with (
             task("Writing text", steps * -(-pieces // batch)) as advance,
-            model.register_forward_pre_hook(_make_room, with_kwargs=True),
+            model.register_forward_pre_hook(prepare_cache, with_kwargs=True),
         ):
             for some in torch.arange(pieces).split(batch):
                 ids = starts[some].to(device)
@@ -130,12 +113,26 @@ def write_windows(
     return list(torch.cat(written).view(count, -1)[:, :length].clone())
 
 
-def writing_batch(source: Source, memory: int) -> int:
-    """How many pieces to write at once, so that their keys and values fit in a quarter of `memory`."""
+class PieceBytes(NamedTuple):
+    """The memory that writing one piece takes."""
+
+    cache: int  # all layers' keys and values
+    running: int  # with those on a shelf: one layer's, read, joined and repeated for all heads, and the logits
+
+
+def piece_bytes(source: Source) -> PieceBytes:
     config = source.config.get_text_config(decoder=True)
     config = config.per_layer_config[0] if getattr(config, "is_heterogeneous", False) else config
     sizes = [getattr(config, name, None) for name in ("num_hidden_layers", "hidden_size")]
     layers, width = (size if isinstance(size, int) else 64 for size in sizes)
     heads, shared = getattr(config, "num_attention_heads", 1), getattr(config, "num_key_value_heads", None)
     share = shared / heads if isinstance(shared, int) and isinstance(heads, int) else 1
-    return max(1, min(128, int(memory / 4 / (8 * layers * width * share * PIECE))))
+    if isinstance(heads, int) and isinstance(head_width := getattr(config, "head_dim", None), int):
+        width = max(width, heads * head_width)
+    layer = 8 * width * PIECE
+    return PieceBytes(int(layers * layer * share), int(layer * (1 + 3 * share)) + 16 * source.cutter.vocabulary)
+
+
+def writing_batch(source: Source, memory: int) -> int:
+    """How many pieces to write at once, so that their keys, values and logits fit in a quarter of `memory`."""
+    return max(1, min(128, memory // 4 // sum(piece_bytes(source))))

@@ -4,7 +4,8 @@ import math
 import os
 import tempfile
 from collections import defaultdict
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import IO, Any
@@ -52,14 +53,18 @@ class Shelved:
             shelf.room -= self.size
         else:
             gaps = shelf.gaps[self.size]
-            self._offset = shelf.file.seek(gaps.pop()) if gaps else shelf.file.seek(0, os.SEEK_END)
-            shelf.file.write(_bytes_of(tensor.cpu().contiguous()))
+            self._offset = gaps.pop() if gaps else shelf.file.seek(0, os.SEEK_END)
+            self._write(tensor)
 
     def __del__(self) -> None:
         if self._held is not None:
             self.shelf.room += self.size
         elif self._offset is not None:
             self.shelf.gaps[self.size].append(self._offset)
+
+    def _write(self, tensor: Tensor) -> None:
+        self.shelf.file.seek(self._offset or 0)
+        self.shelf.file.write(_bytes_of(tensor.cpu().contiguous()))
 
     def _read(self) -> Tensor:
         tensor, file = torch.empty(self.shape, dtype=self.dtype), self.shelf.file
@@ -68,8 +73,15 @@ class Shelved:
         return tensor
 
     def get(self) -> Tensor:
-        """A new copy, on the tensor's own device."""
-        return self._read().to(self.device) if self._held is None else self._held.clone()
+        """The tensor on its own device. Treat it as read-only."""
+        return self._read().to(self.device) if self._held is None else self._held
+
+    @contextmanager
+    def editing(self) -> Iterator[Tensor]:
+        """A context in which the tensor may be changed in place."""
+        yield (tensor := self.get())
+        if self._held is None:
+            self._write(tensor)
 
     def lazily(self) -> Tensor:
         """A read-only tensor that takes no further memory until it is used."""
