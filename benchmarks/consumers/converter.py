@@ -24,6 +24,8 @@ AS_PUBLISHED: dict[str, dict[str, Any]] = {
     "gemma4-small": {"global_head_dim": 32, "moe_intermediate_size": 0},
     "gemma4-moe": {"global_head_dim": 32, "num_global_key_value_heads": 1},
     "glm4-moe": {"num_nextn_predict_layers": 0},
+    "glm4-flash": {"num_nextn_predict_layers": 0, "scoring_func": "sigmoid"},
+    "deepseek-v3": {"scoring_func": "sigmoid"},
 }
 # It drops any but the usual pattern of sliding blocks, and trims one of Gemma 4's two tables to the tokenizer.
 CHANGES: dict[str, dict[str, Any]] = {

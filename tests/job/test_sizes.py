@@ -77,7 +77,7 @@ def test_the_smallest_size_is_named_and_can_be_reached(tmp_path, llama, text):
     least = int(re.search(r"--size (\d+) or more", str(refusal.value))[1])
     summary = tiny.quantize(llama, tmp_path / "out.gguf", calibration=text, size=least)
     assert summary.file_bytes == least
-    assert {*summary.types.values()} == {"IQ4_NL", "F32"}  # its rows are too short for the others
+    assert {*summary.types.values()} == {"Q2_0", "F32"}  # its rows are too short for the others
 
 
 @pytest.mark.parametrize("format", ["native", "compressed-tensors", "gptq"])

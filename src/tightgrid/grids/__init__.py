@@ -5,7 +5,7 @@ Importing this does not import torch, so --help can list the names.
 
 from collections.abc import Callable
 
-from tightgrid.grids.block_types import BLOCK_TYPES, MXFP4
+from tightgrid.grids.block_types import BLOCK_TYPES, MXFP4, Q2_0
 from tightgrid.grids.grid import Grid
 from tightgrid.grids.levels import E2M1, E4M3, Integers
 from tightgrid.grids.scales import BF16, FP16, BFloat, Byte, Half, ZeroPoint
@@ -40,17 +40,19 @@ FLOAT_TYPES = {
     )
 }
 FOR_INPUTS = ("NVFP4", "FP8", "FP8_BLOCK")  # A server can round a layer's inputs to these too.
-ALL_TYPES = TYPES | FLOAT_TYPES
+LAST_RESORT = Q2_0.grid  # The one type under 4 bits for rows that 256 does not divide.
+ALL_TYPES = TYPES | FLOAT_TYPES | {LAST_RESORT.name: LAST_RESORT}
 _FOR_BITS = {2: "Q2_K", 3: "Q3_K", 4: "Q4_K", 5: "Q5_K", 6: "Q6_K", 7: "Q8_0", 8: "Q8_0"}
 _IN_SHORT_BLOCKS = {2: "IQ4_NL", 3: "IQ4_NL", 4: "IQ4_NL", 5: "Q5_0", 6: "Q8_0"}
 _OUTDONE = ("Q4_0", "Q4_1")  # Another type fits the same rows, and is better or much smaller.
 
 
-def types_worth_trying(columns: int) -> list[Grid]:
+def types_worth_trying(columns: int, last_resort: bool = False) -> list[Grid]:
     """The types to choose among for rows of this length, smallest first. At one size, longer blocks lose less."""
     fit = [grid for grid in TYPES.values() if columns % grid.span == 0 and grid.name not in _OUTDONE]
     longest = max((grid.span for grid in fit), default=0)
-    return [grid for grid in fit if grid.span == longest or grid.bits == 8]
+    smallest = [LAST_RESORT] if last_resort and columns % 256 and columns % LAST_RESORT.span == 0 else []
+    return smallest + [grid for grid in fit if grid.span == longest or grid.bits == 8]
 
 
 def type_for_bits(bits: int) -> Grid:

@@ -78,6 +78,15 @@ class IQ2_S(BlockType):
         return [b.scale, low, little_endian(b.signs, 1), high, interleaved(b.subscales, 4, 1)]
 
 
+class Q2_0(BlockType):
+    grid = Grid(Integers(-2, 1), FP16, 64)
+    is_offered = False  # Older builds of llama.cpp cannot read it, so it is taken only where a size needs it.
+
+    @staticmethod
+    def pack(b: Block) -> list[Tensor]:
+        return [negated(b.scale), interleaved(3 - b.codes, 2, 1)]  # llama.cpp's levels are ours negated: -1 to 2.
+
+
 class Q2_K(BlockType):
     grid = Grid(Integers(0, 3), Nested(0, 15), 16, offset=Nested(0, 15, least=0))
 

@@ -8,7 +8,7 @@ from tightgrid.errors import TightgridError
 from tightgrid.formats.base import MIN_TYPED_TABLE_BITS, Format, Target
 from tightgrid.formats.gguf.writer import stored_in_gguf
 from tightgrid.formats.limits import refuse
-from tightgrid.grids import FLOAT_TYPES, TYPES, Grid, fitting, type_for_bits, types_worth_trying
+from tightgrid.grids import ALL_TYPES, FLOAT_TYPES, Grid, fitting, type_for_bits, types_worth_trying
 from tightgrid.job.outline import scheme_of, tables_of
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.structure import Layer
@@ -47,6 +47,7 @@ class Menu:
     recipe: Recipe
     target: Target
     gguf_types: bool  # see `uses_gguf_types`
+    last_resort: bool = False  # whether narrow layers may get Q2_0
 
     def choices(self, tables: list[Table]) -> list[Choice]:
         widths = self._widths()
@@ -67,7 +68,9 @@ class Menu:
         if recipe.type in FLOAT_TYPES:
             return [FLOAT_TYPES[recipe.type]]
         if self.gguf_types and columns % 32 == 0:
-            return [fitting(TYPES[recipe.type], columns)] if recipe.pure else types_worth_trying(columns)
+            if recipe.pure:
+                return [fitting(ALL_TYPES[recipe.type], columns)]
+            return types_worth_trying(columns, self.last_resort)
         if not recipe.chooses_grids:
             return [recipe.grid_at(recipe.bits)]
         return [recipe.grid_at(bits) for bits in widths]

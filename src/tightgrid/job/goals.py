@@ -8,7 +8,7 @@ from tightgrid.errors import TightgridError
 from tightgrid.formats.base import Target
 from tightgrid.formats.gguf.format import gguf_writer
 from tightgrid.formats.outline import Outline
-from tightgrid.grids import Grid, type_for_bits
+from tightgrid.grids import LAST_RESORT, Grid, type_for_bits
 from tightgrid.job.choices import Menu, joined, quantized_tables, uses_gguf_types
 from tightgrid.job.outline import outline_of
 from tightgrid.job.settling import settled
@@ -17,6 +17,10 @@ from tightgrid.model.vocabulary import Table
 from tightgrid.passes.allocation import Choice
 from tightgrid.progress import size_text
 from tightgrid.recipe import Recipe
+
+
+class _OutOfReach(TightgridError):
+    """Even with the smallest grids on offer, the output is too large."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +53,17 @@ def _goal(label: str, recipe: Recipe, model: FloatModel, target: Target, explici
     recipe = settled(recipe, model, target, explicit)
     if gguf_types := uses_gguf_types(recipe, target.format, explicit):
         recipe = replace(recipe, group_size=32, groups="static")
-    tables = quantized_tables(model, recipe, target)
-    choices = Menu(model, recipe, target, gguf_types).choices(tables)
+    menu, tables = Menu(model, recipe, target, gguf_types), quantized_tables(model, recipe, target)
+    try:
+        return _goal_among(label, menu, tables)
+    except _OutOfReach:
+        if not gguf_types:
+            raise
+    return _goal_among(label, replace(menu, last_resort=True), tables)
+
+
+def _goal_among(label: str, menu: Menu, tables: list[Table]) -> Goal:
+    recipe, model, target, choices = menu.recipe, menu.model, menu.target, menu.choices(tables)
     outline = _with_activations(outline_of(model, recipe, _likely_grids(choices, recipe)), recipe)
     target.check(outline)
     goal = Goal(label, recipe, choices, tables, outline, bytes=target.writer.tensor_bytes(outline))
@@ -65,6 +78,8 @@ def _goal(label: str, recipe: Recipe, model: FloatModel, target: Target, explici
 
 def _likely(choice: Choice, recipe: Recipe) -> int:
     """The index of the grid that stands in for a choice until it is made: the widest within the recipe's bits."""
+    if choice.grids[0] == LAST_RESORT:  # it is offered only if it will be used, and the plan should say so
+        return 0
     return max((index for index, grid in enumerate(choice.grids) if grid.bits <= recipe.bits), default=0)
 
 
@@ -96,9 +111,11 @@ def _within_bytes(goal: Goal, limit: int, outline_bytes: int) -> Goal:
     fixed = outline_bytes - likely
     if limit < (least := fixed + sum(min(choice.sizes) for choice in choices) // 8):
         asked = f"--size {recipe.size:,}" if recipe.size else f"--type {recipe.type}"
-        raise TightgridError(
+        is_new = any(LAST_RESORT in choice.grids for choice in choices)
+        remark = " The smallest sizes take Q2_0, which older builds of llama.cpp cannot read." if is_new else ""
+        raise _OutOfReach(
             f"{asked} is out of reach: the smallest that this model can be in this format is {least} bytes, about "
-            f"{size_text(least)}. Give --size {least} or more."
+            f"{size_text(least)}. Give --size {least} or more.{remark}"
         )
     spent = min(limit - fixed, sum(max(choice.sizes) for choice in choices) // 8)
     return replace(goal, budget=8 * (limit - fixed), limit=limit, bytes=goal.bytes + spent - likely)

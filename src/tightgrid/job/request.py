@@ -12,7 +12,7 @@ import torch
 from tightgrid.errors import TightgridError, unknown
 from tightgrid.formats.base import Format
 from tightgrid.formats.gguf.mixes import MIXES
-from tightgrid.grids import TYPES
+from tightgrid.grids import FLOAT_TYPES
 from tightgrid.model.source import Source
 from tightgrid.model.source.folder import check_stamps
 from tightgrid.recipe import Recipe, each_amount, resolve
@@ -82,7 +82,7 @@ def _names_a_grid(options: dict[str, Any]) -> bool:
 def _check_amount(recipe: Recipe, format: Format, grid_options: Sequence[str]) -> None:
     if recipe.type and not recipe.pure and recipe.type not in MIXES:
         raise unknown("--type", recipe.type, MIXES)
-    if recipe.type in (*MIXES, *TYPES) and not format.holds_gguf_types:
+    if recipe.type and recipe.type not in FLOAT_TYPES and not format.holds_gguf_types:
         raise TightgridError(f"--format {format.name} cannot hold llama.cpp's {recipe.type}. Give it --size or --bits.")
     if recipe.size and format.holds_only_gguf_types and grid_options:
         option = grid_options[0].replace("_", "-")

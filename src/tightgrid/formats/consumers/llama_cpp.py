@@ -51,7 +51,7 @@ class LlamaCpp(Consumer):
         if not starts(program):
             raise _unusable("does not start")
         if device.type == "cpu" and not has_room(self._needed_bytes(draft, ids), self.writer.format.max_memory):
-            raise Unusable("llama.cpp does not fit in --max-memory, so the gguf package has checked the file.")
+            raise Unusable("llama.cpp does not fit in --max-memory, so only the file's tensors were checked.")
         try:
             reading, metadata = self._logits(program, draft, ids), self.writer.metadata
         except TooOld:
@@ -102,7 +102,7 @@ class LlamaCpp(Consumer):
 
 def _unusable(cause: str) -> Unusable:
     return Unusable(
-        f"The llama.cpp on the PATH {cause}, so the gguf package has checked the file. Update llama.cpp to run it."
+        f"The llama.cpp on the PATH {cause}, so only the file's tensors were checked. Update llama.cpp to run it."
     )
 
 

@@ -13,6 +13,7 @@ import gguf
 import numpy as np
 from torch import Tensor
 
+from tightgrid.formats.gguf.reading.types import type_named
 from tightgrid.formats.parts import shard_path
 from tightgrid.progress import log, size_text, task
 
@@ -20,7 +21,7 @@ _KEY_TYPES = {bool: "bool", int: "uint32", float: "float32", str: "string", list
 
 
 def tensor_bytes(kind: str, shape: tuple[int, ...]) -> int:
-    length, size = gguf.GGML_QUANT_SIZES[gguf.GGMLQuantizationType[kind]]
+    _, length, size = type_named(kind)
     return math.prod(shape) // length * size
 
 
@@ -50,10 +51,8 @@ def _write_header(path: Path, architecture: str, keys: dict[str, Any], entries: 
         else:
             getattr(writer, f"add_{_KEY_TYPES[type(value)]}")(key, value)
     for entry in entries:
-        shape = (*entry.shape[:-1], tensor_bytes(entry.kind, entry.shape[-1:]))
-        writer.add_tensor_info(
-            entry.name, shape, np.dtype(np.uint8), entry.bytes, gguf.GGMLQuantizationType[entry.kind]
-        )
+        # With any dtype but uint8, the package takes the shape to be in weights, and need not know the type.
+        writer.add_tensor_info(entry.name, entry.shape, np.dtype(np.float32), entry.bytes, type_named(entry.kind)[0])
     with closing(writer):
         writer.write_header_to_file()
         writer.write_kv_data_to_file()

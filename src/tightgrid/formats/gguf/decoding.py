@@ -17,6 +17,7 @@ from tightgrid.formats.gguf.layouts import TensorLayout, layout_of
 from tightgrid.formats.gguf.reading.file import TABLE, GgufFile
 from tightgrid.formats.gguf.reading.header import Stored, damaged
 from tightgrid.formats.gguf.reading.rows import all_values, row_values
+from tightgrid.formats.gguf.reading.types import decoder_of
 from tightgrid.model.experts import stacked_experts, unstack
 from tightgrid.model.source import Source
 from tightgrid.model.source.architecture import attention_options
@@ -226,10 +227,10 @@ def read_with_package(path: Path, native: Source, ids: Tensor, device: torch.dev
     """The logits of a file that we wrote, for the check. The settings are the source's, so only tensors are tested."""
     ids = ids.cpu().repeat(2) if len(ids) < 2 else ids.cpu()
     try:
-        model = Decoder(GgufFile(path), device, 0).fill(bare_model(families.language(native.skeleton().config)))
+        model = Decoder(file := GgufFile(path), device, 0).fill(bare_model(families.language(native.skeleton().config)))
         logits = model(input_ids=ids[None].to(device), use_cache=False).logits[0, :-1]
     except (ValueError, LookupError) as error:
         cause = first_line(error).removesuffix(". Copy or download it again")
         advice = "Check the disk, and give the same command again"
         raise TightgridError(f"The gguf package cannot read the GGUF that was written ({cause}). {advice}.") from error
-    return Reading("the gguf package", ids, logits.float().cpu())
+    return Reading(decoder_of(tensor.type.name for tensor in file.tensors.values()), ids, logits.float().cpu())

@@ -10,6 +10,7 @@ from tightgrid.formats.gguf.container import Entry
 from tightgrid.formats.gguf.reading.rows import DTYPES
 
 _LABELS = {name.removeprefix("MOSTLY_"): int(number) for name, number in gguf.LlamaFileType.__members__.items()}
+_LABELS |= {"Q2_0": 41}  # The gguf package's releases lack it.
 
 
 def file_type(recipe: Mapping[str, Any], entries: list[Entry]) -> int:

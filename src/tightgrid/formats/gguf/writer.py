@@ -28,6 +28,11 @@ from tightgrid.model.packed import Scheme
 from tightgrid.model.source import Source
 from tightgrid.progress import log
 
+_NEEDS_Q2_0 = (
+    "A file with Q2_0 tensors needs a recent llama.cpp, such as commit f5e6915c2, which llama-cpp-python 0.3.38 has. "
+    "Build 9222 and older ones cannot open it."
+)
+
 
 def stored_in_gguf(scheme: Scheme) -> Stored:
     kind = block_type(scheme, narrow=False)
@@ -110,6 +115,8 @@ class GgufWriter(Writer):
 
     def remarks(self, outline: Outline) -> Remarks:
         notes, warnings = self.conversion.remarks(outline)
+        if any(scheme.type == "Q2_0" for scheme in outline.contents.schemes.values()):
+            notes = [*notes, _NEEDS_Q2_0]
         return Remarks(self.metadata.notes + notes, warnings)
 
     def packed(self, source: Source, scheme: Scheme) -> Stored:
@@ -128,7 +135,9 @@ class GgufWriter(Writer):
         """The size of the file that llama-quantize would make under this name, if it had our keys."""
         entries, settings = self._entries(outline), self.metadata.settings
         shapes = {entry.name: entry.shape for entry in entries}
-        drafts = 0 if self.format.template else draft_blocks(outline.floats, settings["block_count"])
+        # A template has its draft head among the entries, and llama.cpp's converter leaves out DeepSeek's.
+        has_none = self.format.template or outline.source.config.model_type.startswith("deepseek")
+        drafts = 0 if has_none else draft_blocks(outline.floats, settings["block_count"])
         kinds = mixed_types(name, shapes, self.metadata.architecture, settings, table_type, drafts)
         tensors = sum(padded(tensor_bytes(kinds.get(tensor, "F32"), shape)) for tensor, shape in shapes.items())
         return self._header_bytes(outline, entries) + tensors

@@ -1,6 +1,6 @@
 """llama.cpp's types of tensors: those of the gguf package, and the newer ones that its releases lack."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from enum import IntEnum
 from functools import cache
 from typing import Any
@@ -22,6 +22,13 @@ def type_numbered(number: int) -> tuple[Any, int, int] | None:
     if number in gguf.GGML_QUANT_SIZES:
         return gguf.GGMLQuantizationType(number), *gguf.GGML_QUANT_SIZES[gguf.GGMLQuantizationType(number)]
     return (Newer(number), *_BLOCKS[Newer(number)]) if number in _BLOCKS else None
+
+
+def type_named(name: str) -> tuple[Any, int, int]:
+    """The same, for a type that we write."""
+    found = type_numbered(Newer[name] if name in Newer.__members__ else gguf.GGMLQuantizationType[name])
+    assert found is not None
+    return found
 
 
 def _scaled_levels(levels: tuple[int, ...]) -> Callable[[np.ndarray], np.ndarray]:
@@ -49,6 +56,11 @@ _DECODERS = {"Q1_0": _scaled_levels((-1, 1)), "Q2_0": _scaled_levels((-1, 0, 1, 
 def dequantize(data: np.ndarray, kind: Any) -> np.ndarray:
     """float32 [rows, columns], from uint8 [rows, bytes]."""
     return _DECODERS[kind.name](data) if kind.name in _DECODERS else gguf.dequantize(data, kind)
+
+
+def decoder_of(kinds: Iterable[str]) -> str:
+    """Whose code `dequantize` runs for these types, for a summary."""
+    return "tightgrid's own decoder" if _DECODERS.keys() & kinds else "the gguf package"
 
 
 @cache

@@ -13,6 +13,7 @@ from tightgrid.formats.gguf.blocks import block_type
 from tightgrid.formats.gguf.conversion import HEAD, ROUTERS, TABLE, Conversion
 from tightgrid.formats.gguf.reading.rows import all_values, row_values
 from tightgrid.formats.gguf.reading.shards import read_shards
+from tightgrid.formats.gguf.reading.types import decoder_of
 from tightgrid.formats.gguf.template.changes import tied_head_factor
 from tightgrid.formats.gguf.template.file import ROTARY, TemplateFile
 from tightgrid.formats.gguf.template.matching import match_template
@@ -171,4 +172,4 @@ class ByTemplate(Conversion):
                 if not (theirs - ours).norm() <= 1e-3 * ours.norm():
                     advice = "Check the disk, and give the same command again"
                     raise TightgridError(f"The gguf package reads other values from the {name} written. {advice}.")
-        return Reading("the gguf package", ids, None)
+        return Reading(decoder_of(tensor.type.name for tensor in written.values()), ids, None)
