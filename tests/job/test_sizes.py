@@ -204,7 +204,7 @@ def test_the_command_line(tmp_path, wide, text, command):
     done = command(*common, "-o", tmp_path / "a.gguf")
     assert re.search(r"Bytes .* kB  token_embd: \w+", done.out), done.err
     assert "the size of Q4_K_M" in done.out
-    assert re.search(r"(?m)^model.layers.0: \d\.\d+% of its layers' output energy is error, and .*% in ", done.err)
+    assert re.search(r"(?m)^model.layers.0: mean error \d\.\d+%, worst \d\.\d+% in ", done.err)
     planned = json.loads(command(*common, "-o", tmp_path / "b.gguf", "--size", "300kB", "--dry-run", "--json").out)
     assert 294_000 < planned["file_bytes"] <= 300_000
     several = json.loads(command(*common, "-o", tmp_path / "c", "--type", "q4_0", "--type", "Q8_0", "--json").out)

@@ -11,10 +11,11 @@ from tightgrid.errors import TightgridError
 from tightgrid.formats.base import Target
 from tightgrid.formats.naming import model_name
 from tightgrid.job.collection import check_names_free
-from tightgrid.job.finished import EarlierResult, check_whole, earlier_result
+from tightgrid.job.disk import disk_bytes_for
+from tightgrid.job.earlier import finished_outputs, result_in_the_way
 from tightgrid.job.goals import Goal, goals_of
 from tightgrid.job.identity import Identity, identity_of
-from tightgrid.job.measurements.origin import Origin, kept_text, text_origin
+from tightgrid.job.measurements.origin import Origin, check_place, kept_text, text_origin
 from tightgrid.job.measurements.sensitivities import fisher_bytes
 from tightgrid.job.request import Request
 from tightgrid.job.settling import amount_for
@@ -26,10 +27,9 @@ from tightgrid.model.float_model import FloatModel
 from tightgrid.model.running.backward import check_differentiable
 from tightgrid.model.sketch import Sketch
 from tightgrid.model.source import Source
-from tightgrid.passes.fusing import check_family, check_fusable, second_table_bytes
-from tightgrid.passes.sensitivity import scratch_bytes
+from tightgrid.passes.fusing import check_family, check_fusable
 from tightgrid.passes.text import missing_windows, read_windows, with_enough_text
-from tightgrid.progress import log, muted
+from tightgrid.progress import muted
 from tightgrid.recipe import Recipe, with_amount
 from tightgrid.runtime.kept import KeptStore
 from tightgrid.runtime.memory import MemoryPlan, opening_limits, plan_memory
@@ -84,10 +84,10 @@ class Plan:
 def make_plan(request: Request, ranks: Ranks) -> Plan:
     """The cheap checks come first, and all that config.json can tell is judged before any weights are downloaded."""
     _import_rules_and_engines(request)
-    earlier = ranks.from_leader(lambda: _earlier_result(request))
+    earlier = ranks.from_leader(lambda: result_in_the_way(request))
     store = None if request.measurements is None else KeptStore(request.measurements)
     if store is not None:
-        ranks.from_leader(lambda: _check_store(store, request))
+        ranks.from_leader(lambda: check_place(store, request.destination))
 
     # From config.json and the tokenizer.
     source = Source(request.model, request.revision, request.trust_remote_code)
@@ -111,7 +111,7 @@ def make_plan(request: Request, ranks: Ranks) -> Plan:
     # From the weights.
     with request.watching(source):
         identity = ranks.from_leader(lambda: identity_of(request, source, recipes, windows, ranks.count))
-        finished = ranks.from_leader(lambda: _finished(request, earlier, identity))
+        finished = ranks.from_leader(lambda: finished_outputs(request, earlier, identity))
         if store is not None:
             origin = Origin(identity.source, text_origin(recipe, windows))
             ranks.from_leader(lambda: origin.check(store, store.header()))
@@ -123,46 +123,10 @@ def make_plan(request: Request, ranks: Ranks) -> Plan:
     if new := [goal for goal in plan.goals if goal.label not in finished]:
         if request.destination.adds:
             ranks.from_leader(lambda: check_names_free(map(plan.name_of, new), request.destination))
-        plan = replace(plan, disk_bytes=_disk_bytes(request, plan.model, new, plan.memory))
+        plan = replace(plan, disk_bytes=disk_bytes_for(request, plan.model, new, plan.memory))
         _check_model(plan, ranks)
         _check_room(plan, ranks)
     return plan
-
-
-def _earlier_result(request: Request) -> EarlierResult | None:
-    if not request.destination.adds:
-        return earlier_result(request.destination)
-    request.destination.check_usable()
-    return None
-
-
-def _check_store(store: KeptStore, request: Request) -> None:
-    """The measurements hold the user's text, and must not be published with the result or removed with its work."""
-    destination = request.destination
-    for path in (destination.path, destination.work):
-        if store.folder.is_relative_to(path) or path.is_relative_to(store.folder):
-            raise TightgridError(
-                f"--measurements {store.name} and -o {destination.name} lie one inside the other. Keep them apart."
-            )
-    store.header()
-
-
-def _finished(request: Request, earlier: EarlierResult | None, identity: Identity) -> dict[str, Summary]:
-    """The outputs that are there already. A result of anything else is refused."""
-    destination = request.destination
-    if request.collection is not None:
-        request.collection.check_takes(identity, request.format.name, destination)
-        return request.collection.kept(identity, destination)
-    if earlier is None:
-        return {}
-    if earlier.job != identity.of_result:
-        raise TightgridError(
-            f"{destination.name} already holds something else: the result of another command, or of this "
-            "one before its source, text or code changed. Nothing is overwritten. Choose another -o, or remove it."
-        )
-    check_whole(earlier.digests, destination)
-    log.info("%s already holds the result of this very command.", destination.name)
-    return dict(zip(request.recipes, earlier.summaries, strict=True))
 
 
 def _import_rules_and_engines(request: Request) -> None:
@@ -232,7 +196,7 @@ def _plan_for(
     written = missing_windows(windows, recipe) + max(goal.recipe.teacher_samples for goal in goals)
     tokens = sum(map(len, windows)) + written * recipe.seq_len
     memory = plan_memory(model, recipe, tokens // ranks, reads_float_inputs(recipe), free)
-    return Plan(request, target, goals, model, windows, memory, _disk_bytes(request, model, goals, memory))
+    return Plan(request, target, goals, model, windows, memory, disk_bytes_for(request, model, goals, memory))
 
 
 def _check_model(plan: Plan, ranks: Ranks) -> None:
@@ -257,31 +221,3 @@ def _check_room(plan: Plan, ranks: Ranks) -> None:
     ranks.from_leader(lambda: plan.request.destination.check_room(plan.disk_bytes, advice))
     if (kept := plan.request.measurements) is not None:
         ranks.from_leader(lambda: KeptStore(kept).check_room(fisher_bytes(plan.model, plan.recipe)))
-
-
-def _packed_bytes(goal: Goal) -> int:
-    bits = sum(scheme.stored_bits for scheme in goal.outline.contents.packed.values())
-    if goal.recipe.chooses_grids:  # the chosen grids may take a bit a weight more than the likely ones
-        bits += goal.outline.weights
-    return bits // 8
-
-
-def _disk_bytes(request: Request, model: FloatModel, goals: list[Goal], memory: MemoryPlan) -> int:
-    """The most that the journal, the native checkpoint and the results take on the destination's disk."""
-    recipe, outline, packed = goals[0].recipe, goals[0].outline, sum(map(_packed_bytes, goals))
-    needed = 2 * packed + outline.float_bytes
-    tokens = max(goal.recipe.samples + goal.recipe.teacher_samples for goal in goals) * recipe.seq_len
-    backward = [scratch_bytes(model, goal.recipe, memory, tokens) for goal in goals if goal.recipe.needs_sensitivity]
-    needed += max([memory.spilled_bytes, *backward])  # of activations, for one pass at a time
-    if request.format.is_export:
-        needed += sum(goal.bytes for goal in goals)
-    if request.measurements is None:
-        needed += len({goal.recipe.teacher_samples for goal in goals}) * fisher_bytes(model, recipe)
-    if recipe.rotate == "fused":
-        needed += model.stored_bytes + second_table_bytes(model)
-    if tuned := [goal.recipe for goal in goals if goal.recipe.distill]:
-        windows = sum({each.samples + each.teacher_samples for each in tuned})
-        needed += 4 * windows * recipe.seq_len * model.structure.width
-        # Each output's snapshot, one more while a snapshot is replaced, and the state itself if it waits on disk.
-        needed += (12 * (1 + len(tuned)) + (0 if memory.tunes_in_memory else 15)) * outline.weights + packed
-    return needed

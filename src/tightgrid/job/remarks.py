@@ -18,8 +18,7 @@ def block_error_line(block: str, facts: dict[str, Any]) -> str:
     if not losses:
         return f"{block}: left float"
     worst = max(losses, key=losses.__getitem__)
-    mean = fmean(losses.values())
-    return f"{block}: {mean:.3%} of its layers' output energy is error, and {losses[worst]:.3%} in {worst}"
+    return f"{block}: mean error {fmean(losses.values()):.3%}, worst {losses[worst]:.3%} in {worst}"
 
 
 def layer_notes(facts: dict[str, Any], recipe: Recipe) -> list[str]:

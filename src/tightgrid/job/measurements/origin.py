@@ -9,6 +9,7 @@ from tightgrid.errors import TightgridError
 from tightgrid.job.measurements.text import entry_of, windows_of
 from tightgrid.progress import log
 from tightgrid.recipe import Recipe
+from tightgrid.runtime.destination import Destination
 from tightgrid.runtime.journal import digest_of_windows
 from tightgrid.runtime.kept import KeptStore
 from tightgrid.text.windows import Drawn
@@ -33,6 +34,16 @@ class Origin(NamedTuple):
         for name, windows in ((_SPARE, drawn.spare), (_USED, drawn.windows)):  # the last one says that both are there
             if windows and store.find(name) is None:
                 store.save(name, entry_of(windows))
+
+
+def check_place(store: KeptStore, destination: Destination) -> None:
+    """The measurements hold the user's text, and must not be published with the result or removed with its work."""
+    for path in (destination.path, destination.work):
+        if store.folder.is_relative_to(path) or path.is_relative_to(store.folder):
+            raise TightgridError(
+                f"--measurements {store.name} and -o {destination.name} lie one inside the other. Keep them apart."
+            )
+    store.header()  # which refuses a folder that is not ours
 
 
 def text_origin(recipe: Recipe, windows: Sequence[Tensor]) -> dict[str, Any]:
