@@ -201,20 +201,30 @@ class Residency:
             self._ahead = {id(tensor): pool.submit(_read, tensor) for tensor in resting}
             yield
 
-    def streaming(self, units: Iterable[nn.Module] | None = None) -> AbstractContextManager[None]:
+    @contextmanager
+    def streaming(self, units: Iterable[nn.Module] | None = None) -> Iterator[None]:
         """A context in which each unit is resident only while it runs."""
 
         def visiting(unit: nn.Module, forward: Callable[..., Any]) -> Callable[..., Any]:
             def call(*arguments: Any, **options: Any) -> Any:
-                # Some models give the head's input the device and dtype of its stored weight.
-                if isinstance(unit, nn.Linear):
+                if isinstance(unit, nn.Linear):  # a packed head's weight may not look resident
                     arguments = (arguments[0].to(self.device, torch.float32), *arguments[1:])
                 with self.resident(unit):
                     return forward(*arguments, **options)
 
             return call
 
-        return patched({unit: visiting(unit, unit.forward) for unit in (self.units if units is None else units)})
+        units = list(self.units if units is None else units)
+        # Some models give the head's input the device and dtype of its weight, so that must look resident.
+        heads = [place for place in self._places(u for u in units if isinstance(u, nn.Linear)) if place.is_matrix]
+        try:
+            for place in heads:
+                place.put(self.on_device(place.tensor))
+            with patched({unit: visiting(unit, unit.forward) for unit in units}):
+                yield
+        finally:
+            for place in heads:
+                place.holder[place.name] = place.tensor
 
     def stored_bytes(self, units: Iterable[nn.Module] | None = None) -> int:
         """The memory that these units take when they are resident, or all."""

@@ -78,7 +78,8 @@ class Needs:
     def _running(self) -> int:
         """Gathering a stage's statistics: the block, a batch in each stream, the sums, and one widened layer."""
         sums = max(self._hessians(s) + 8 * _weights(s) * bool(self.recipe.drift) for s in self.model.structure.stages)
-        batch = self.batch * (self.streams * (self.activations + self.masks) + (1 + self.streams) * self.scores)
+        activations = (1 + self.streams) * self.activations // 2  # one stream runs while the other is paused
+        batch = self.batch * (activations + self.streams * self.masks + (1 + self.streams) * self.scores)
         return self.stored_dense + sums + batch + 8 * self.largest_layer
 
     def sweep(self) -> int:
