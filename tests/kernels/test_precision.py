@@ -73,11 +73,11 @@ def test_a_gram_matrix_of_integer_products_and_float_ones_is_whole_and_symmetric
     assert 1e-5 < ((found - x.T @ x) / norms / norms[:, None]).abs().max() < 3e-4
 
 
-@pytest.mark.parametrize("is_prepared", [False, True])
-def test_gradients_pass_through_an_integer_layer(is_prepared):
+def test_gradients_pass_through_an_integer_layer():
     torch.manual_seed(0)
     x, weight, bias = torch.randn(2, 64, 100, requires_grad=True), torch.randn(130, 100), torch.randn(130)
-    found = INT16.linear(x, INT16.prepared(weight, backwards=True) if is_prepared else weight, bias)
+    found = INT16.linear(x, weight, bias)
+    assert INT16.linear(x.detach(), INT16.prepared(weight), bias).equal(found)
     exact = FP32.linear(x, weight, bias)
     assert 0 < relative_error(found.detach(), exact.detach()) < 6e-4
     assert 0 < relative_error(*(torch.autograd.grad(y.square().sum(), x)[0] for y in (found, exact))) < 1e-3

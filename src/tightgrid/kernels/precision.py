@@ -14,12 +14,10 @@ _SHORTEST_SIDE = 96  # a product with a shorter side does not repay rounding its
 class RoundedWeight:
     """A weight [out, in] that is rounded to integers once, because it is multiplied often by few tokens at a time."""
 
-    def __init__(self, weight: Tensor, backwards: bool) -> None:
+    def __init__(self, weight: Tensor) -> None:
         from tightgrid.kernels.integers import to_integers
 
-        self.shape = weight.shape
         self.integers = to_integers(weight)
-        self.transposed = to_integers(weight.T) if backwards else None
 
 
 Weight = Tensor | RoundedWeight
@@ -32,7 +30,6 @@ class Precision:
     is_coarse = False  # whether products are too inexact to give logits, or to be subtracted from one another
     rounds_on_use = False  # whether `linear` gains on a float weight as it is, with no prepared copy
     copy_bytes = 0  # for each weight, while the model's layers run in this precision
-    rounding_bytes = 0  # for each weight of a matrix, only while that matrix is being prepared
 
     def product(self, left: Tensor, right: Tensor, total: Tensor | None = None) -> Tensor:
         """left·right in the factors' dtype, added in place to `total` if there is one."""
@@ -47,8 +44,8 @@ class Precision:
             stop = start + strip
             total[start:stop, :stop].addmm_(x[:, start:stop].T, x[:, :stop])
 
-    def prepared(self, weight: Tensor, backwards: bool = False) -> Weight:
-        """The weight in the form that `linear` multiplies fastest. With `backwards`, gradients can pass through it."""
+    def prepared(self, weight: Tensor) -> Weight:
+        """The weight in the form that `linear` multiplies fastest. No gradient passes through a rounded one."""
         return weight.to(self.factor_dtype)
 
     def linear(self, x: Tensor, weight: Weight, bias: Tensor | None) -> Tensor:
@@ -71,7 +68,6 @@ class _Int16(Precision):
     """Factors are kept in fp32, and rounded to integers for each product. Small products stay in fp32."""
 
     rounds_on_use = True
-    rounding_bytes = 4  # for a copy that is padded to whole panels
 
     def product(self, left: Tensor, right: Tensor, total: Tensor | None = None) -> Tensor:
         if min(len(left), *right.shape) < _SHORTEST_SIDE:
@@ -87,11 +83,15 @@ class _Int16(Precision):
             columns = to_integers(x.T)
             multiply(columns, columns, total, lower=True)
 
-    def prepared(self, weight: Tensor, backwards: bool = False) -> Weight:
-        return super().prepared(weight) if min(weight.shape) < _SHORTEST_SIDE else RoundedWeight(weight, backwards)
+    def prepared(self, weight: Tensor) -> Weight:
+        return super().prepared(weight) if min(weight.shape) < _SHORTEST_SIDE else RoundedWeight(weight)
 
     def _linear(self, x: Tensor, weight: Weight) -> Tensor:
-        if isinstance(weight, Tensor) and min(x.shape[:-1].numel(), *weight.shape) < _SHORTEST_SIDE:
+        if isinstance(weight, RoundedWeight):
+            from tightgrid.kernels.integers import multiply, to_integers
+
+            return multiply(to_integers(x.flatten(0, -2).float()), weight.integers).unflatten(0, x.shape[:-1])
+        if min(x.shape[:-1].numel(), *weight.shape) < _SHORTEST_SIDE:
             return super()._linear(x, weight)
         return _IntegerLinear.apply(x.flatten(0, -2).float(), weight).unflatten(0, x.shape[:-1])
 
@@ -121,28 +121,22 @@ def fast_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     return dtype if dtype == torch.bfloat16 and _has_fast_bf16(device) else torch.float32
 
 
-def _integer_product(x: Tensor, weight: Weight, *, transposes: bool, total: Tensor | None = None) -> Tensor:
+def _integer_product(x: Tensor, weight: Tensor, *, transposes: bool, total: Tensor | None = None) -> Tensor:
     """x·weightᵀ if it `transposes`, and otherwise x·weight."""
     from tightgrid.kernels.integers import multiply, to_integers
 
     # `multiply` always transposes its right factor.
-    if isinstance(weight, RoundedWeight):
-        right = weight.integers if transposes else weight.transposed
-        assert right is not None, "the weight was not prepared for the backward pass"
-    else:
-        right = to_integers(weight if transposes else weight.T)
-    return multiply(to_integers(x), right, total)
+    return multiply(to_integers(x), to_integers(weight if transposes else weight.T), total)
 
 
 class _IntegerLinear(torch.autograd.Function):
     """x·weightᵀ in integers, forwards and backwards. The weight gets no gradient."""
 
     @staticmethod
-    def forward(context: Any, x: Tensor, weight: Weight) -> Tensor:
-        context.rounded = weight if isinstance(weight, RoundedWeight) else None
-        context.save_for_backward(None if context.rounded else weight)
+    def forward(context: Any, x: Tensor, weight: Tensor) -> Tensor:
+        context.save_for_backward(weight)
         return _integer_product(x, weight, transposes=True)
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None]:
-        return _integer_product(gradients[0], context.rounded or context.saved_tensors[0], transposes=False), None
+        return _integer_product(gradients[0], context.saved_tensors[0], transposes=False), None

@@ -5,12 +5,14 @@ import mmap
 import sys
 from collections.abc import Iterable
 from pathlib import Path
+from weakref import WeakKeyDictionary
 
-from torch import Tensor, nn
+from torch import Tensor, UntypedStorage, nn
 
 from tightgrid.model.source.deferred import ingredients
 
 _WORTH_RELEASING = 2**17  # bytes in all: reading the list of mappings takes milliseconds
+_is_mapped: WeakKeyDictionary[UntypedStorage, bool] = WeakKeyDictionary()  # so it is read once for each storage
 
 
 def _mapped_files() -> list[tuple[int, int]]:
@@ -33,12 +35,20 @@ def release_pages(tensors: Iterable[Tensor]) -> None:
     on_host = [tensor for tensor in ingredients(tensors) if tensor.is_cpu and type(tensor) in (Tensor, nn.Parameter)]
     if sys.platform != "linux" or sum(tensor.nbytes for tensor in on_host) < _WORTH_RELEASING:
         return
-    mapped, advise = _mapped_files(), ctypes.CDLL(None).madvise
+    mapped = None
     for tensor in on_host:
-        start = tensor.data_ptr()
-        if any(low <= start and start + tensor.nbytes <= high for low, high in mapped):
-            lead = start % mmap.PAGESIZE
-            advise(ctypes.c_void_p(start - lead), ctypes.c_size_t(tensor.nbytes + lead), mmap.MADV_DONTNEED)
+        if (storage := tensor.untyped_storage()) not in _is_mapped:
+            mapped, start = _mapped_files() if mapped is None else mapped, storage.data_ptr()
+            _is_mapped[storage] = any(low <= start and start + storage.nbytes() <= high for low, high in mapped)
+        if _is_mapped[storage]:
+            lead = tensor.data_ptr() % mmap.PAGESIZE
+            address, size = ctypes.c_void_p(tensor.data_ptr() - lead), ctypes.c_size_t(_extent(tensor) + lead)
+            ctypes.CDLL(None).madvise(address, size, mmap.MADV_DONTNEED)
+
+
+def _extent(tensor: Tensor) -> int:
+    """The tensor's bytes, as far as its storage goes. An expanded one has more than that."""
+    return min(tensor.nbytes, tensor.untyped_storage().nbytes() - int(tensor.storage_offset()) * tensor.itemsize)
 
 
 def trim_heap() -> None:

@@ -94,6 +94,6 @@ class TableStatistics:
 
 def table_rows(model: FloatModel, table: Table, rows: slice | Tensor) -> Tensor:
     stored = computed(model.residency.stored[f"{table.name}.weight"])
-    found = stored[rows.cpu() if isinstance(rows, Tensor) else rows].to(model.device, torch.float32, copy=True)
+    found = stored[rows.cpu() if isinstance(rows, Tensor) else rows].to(model.device).to(torch.float32, copy=True)
     release_pages([stored])
     return found
