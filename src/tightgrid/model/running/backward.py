@@ -1,5 +1,6 @@
 """Running a model backwards: window by window if it fits in memory, and otherwise block by block."""
 
+import itertools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -24,6 +25,7 @@ from tightgrid.model.structure import Block, first_tensor, probe_ids
 from tightgrid.progress import task
 
 _BACKWARD_COST = 3  # of running a block again and backwards, in forward passes
+_STEPS_BETWEEN_TRIMS = 16
 
 
 def _recomputed(forward: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
@@ -40,6 +42,23 @@ def differentiable(model: FloatModel, whole: bool) -> Iterator[None]:
         wrap = tracked if whole else _recomputed
         with patched({block.module: partial(wrap, block.module.forward) for block in model.blocks}):
             yield
+
+
+@contextmanager
+def _trimming_task(title: str, steps: int) -> Iterator[Callable[[], None]]:
+    """A `task` that trims the heap now and then.
+
+    Each step leaves a few small objects in the space of its freed activations, which then fits no others.
+    """
+    with task(title, steps) as advance:
+        done = itertools.count(1)
+
+        def step() -> None:
+            if next(done) % _STEPS_BETWEEN_TRIMS == 0:
+                trim_heap()
+            advance()
+
+        yield step
 
 
 @dataclass
@@ -80,12 +99,11 @@ class BackwardPass:
             runnable_to_head(model, whole=False),
             model.in_precision(self.precision, False),
             torch.enable_grad(),
-            task(self.title, steps) as advance,
+            _trimming_task(self.title, steps) as advance,
         ):
             recordings, ends = self._forwards(windows, shelf, advance)
             self._through_head(ends, advance)
             for block, ahead in zip(model.blocks[::-1], [*model.blocks[-2::-1], None], strict=True):
-                trim_heap()
                 with (
                     self.watching(block),
                     residency.resident(block.module),

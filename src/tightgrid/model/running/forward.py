@@ -8,7 +8,6 @@ from greenlet import getcurrent, greenlet
 from torch import Tensor
 
 from tightgrid.model.float_model import FloatModel
-from tightgrid.model.pages import trim_heap
 from tightgrid.model.patching import patched
 from tightgrid.model.running.head import head_inputs
 from tightgrid.model.running.replay import tensors_in
@@ -55,7 +54,6 @@ def run_by_block(
                             waiting[forward_pass] = forward_pass.switch(run_block(block, waiting[forward_pass]))
                             if forward_pass.dead:
                                 at_head(waiting.pop(forward_pass))
-                    trim_heap()  # small objects that stay would keep the freed activations' space from being used again
         finally:
             for forward_pass in waiting:
                 forward_pass.throw()
