@@ -235,3 +235,14 @@ def test_running_out_there_keeps_the_finished_work(there, tmp_path, source, text
     assert (failed.status, bool(re.search("Out of memory.*on emulated:0.*--max-memory", failed.err))) == (2, True)
     done = there(*words, "--rule=on_device:starve")
     assert (done.status, "Going on from the work" in done.err) == (0, True)
+
+
+def test_eight_times_the_experts_cost_under_twice_the_launches(worker, tmp_path, text):
+    def launches(experts):
+        shapes = SMALL | {"vocab_size": 320, "num_hidden_layers": 1, "num_local_experts": experts}
+        source = tiny.save(tmp_path / f"source-{experts}", "mixtral", torch.bfloat16, **shapes)
+        words = ["quantize", source, "-o", tmp_path / str(experts), "--calibration", text, "--bits=3.5", *FEW]
+        return worker.apply(on_device.launches, (words,))
+
+    few, many = launches(8), launches(64)
+    assert many < 2 * few

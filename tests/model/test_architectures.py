@@ -58,7 +58,7 @@ def test_every_expert_is_quantized_even_one_that_no_token_reaches(tmp_path):
     layers = Checkpoint(tmp_path / "out").schemes
     assert sum(".experts." in name for name in layers) == 2 * 8 * 2
     assert not any(name.endswith(".gate") for name in layers)
-    assert any(note.startswith("No token reached") for note in summary.notes)
+    assert any(note.startswith("32 of the experts' 32 layers were short of text") for note in summary.notes)
     errors = (tiny.logits(tightgrid.load(tmp_path / "out")) - (expected := tiny.logits(tiny.plain(source)))).norm(
         dim=-1
     )

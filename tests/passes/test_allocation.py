@@ -13,7 +13,7 @@ def test_a_type_far_from_the_budget_is_priced_near_its_real_loss_and_a_smaller_o
     x, rows, grids = torch.randn(1024, 256), torch.randn(64, 256), types_worth_trying(256)
     solver = Solver(x.T @ x, resolve("fast", group_size=32), typed=True)
     prices = {"layer": losses(solver, rows, grids, x.T @ x, torch.ones(64))}
-    choice = Choice(("layer",), grids, [], 256, is_table=False)
+    choice = Choice(("layer",), grids, [], 256, is_table=False, priced=("layer",))
     guesses, reals = damages_of(choice, [5.9], prices), damages_of(choice, [], prices)
     ratios = {grid.name: guess / real for grid, guess, real in zip(grids, guesses, reals, strict=True)}
     assert [name for name, ratio in ratios.items() if ratio == 1] == ["IQ4_XS", "Q4_K", "Q5_K", "Q6_K"]

@@ -10,12 +10,11 @@ from torch import nn
 
 from tightgrid.grids import FLOAT_TYPES
 from tightgrid.model.packed import Scheme
-from tightgrid.model.structure import Block, Layer
+from tightgrid.model.structure import Layer
 from tightgrid.passes.sensitivity import Sensitivity
-from tightgrid.passes.sweep import sweep_stages
+from tightgrid.passes.sweep import sweep_stage
 from tightgrid.recipe import resolve
 from tightgrid.runtime.ranks import Ranks
-from tightgrid.runtime.sharing import ALONE
 
 
 def layers(*names):
@@ -27,13 +26,12 @@ def layers(*names):
     return made
 
 
-def swept(stages, block, name, sharing=ALONE, sensitivities=None):
+def swept(stage, name, sharing, sensitivity):
     """Each layer's tensors. They must hold the weights that later layers were calibrated on."""
-    used, recipe = {}, resolve("fast", type=name, fisher=bool(sensitivities))
+    used, recipe = {}, resolve("fast", type=name, fisher=True)
     known = SimpleNamespace(hessian=torch.eye(32), cross_covariance=None, drift=None, tokens=1, input_scale=None)
-    streams = SimpleNamespace(sharing=sharing, block=block, weights=SimpleNamespace(substitute=used.__setitem__))
-    grids = {layer.name: FLOAT_TYPES[name] for layer in block.layers}
-    solved = sweep_stages(((stage, known) for stage in stages), streams, recipe, grids, sensitivities or {})
+    streams = SimpleNamespace(sharing=sharing, weights=SimpleNamespace(substitute=used.__setitem__))
+    solved = sweep_stage(stage, known, streams, recipe, {layer.name: FLOAT_TYPES[name] for layer in stage}, sensitivity)
     for layer, unpack in used.items():
         weight = unpack()
         scheme = Scheme(**solved.facts[layer.name]["scheme"])
@@ -52,10 +50,10 @@ def test_two_ranks_whose_weights_differ_by_a_rounding(name):
     stages = [layers("q", "k", "v") for _ in range(2)]
     for stage, tipped in zip(stages, (0.999, 1.001), strict=True):
         stage[2].weight[0, 0] = 448 * 6 / 3 / 32 * tipped  # where the tensor scale doubles
-    sensitivities = {"q": Sensitivity(torch.ones(216), None, [torch.eye(216) + 0.02])}
+    sensitivity = Sensitivity(torch.ones(216), None, [torch.eye(216) + 0.02])
 
     def work(rank):
-        return swept([stages[rank]], Block("", None, [stages[rank]]), name, InTurns(rank, 2), sensitivities)
+        return swept(stages[rank], name, InTurns(rank, 2), sensitivity)
 
     ranks = [greenlet(work), greenlet(work)]
     said = [each.switch(rank) for rank, each in enumerate(ranks)]
@@ -65,9 +63,3 @@ def test_two_ranks_whose_weights_differ_by_a_rounding(name):
     assert all(torch.equal(first[part], second[part]) for part in first)
     if name == "NVFP4":
         assert first["q.tensor_scale"] == first["k.tensor_scale"] == first["v.tensor_scale"] == 1 / 16
-
-
-def test_an_experts_gate_and_up_share_a_tensor_scale_though_they_are_solved_apart():
-    experts = layers("experts.0.gate_proj", "experts.0.up_proj")
-    tensors = swept([[layer] for layer in experts], Block("", None, experts=experts), "NVFP4")
-    assert tensors["experts.0.gate_proj.tensor_scale"] == tensors["experts.0.up_proj.tensor_scale"]

@@ -125,3 +125,27 @@ def test_ranks_fill_a_size_as_one_does(tmp_path, text, command):
         for name in ("two.gguf", "one.gguf")
     ]
     assert kls[0] == pytest.approx(kls[1], rel=0.15)
+
+
+COUNTING = """
+import os
+from tightgrid.solver.gptq import minmax
+
+def rule(group, grid):
+    with open(f"rows-{os.environ.get('RANK', 'alone')}", "a") as file:
+        print(len(group.weights), file=file)
+    return minmax(group, grid)
+"""
+
+
+def test_ranks_split_the_experts(tmp_path, text):
+    source = tiny.save(tmp_path / "source", "mixtral", num_local_experts=6)
+    (tmp_path / "counting.py").write_text(COUNTING)
+    words = ["quantize", source, "--calibration", text, "--samples=8", "--seq-len=64", "--json", "--no-fisher"]
+    words += ["--bits=4", "--group-size=-1", "--rule=counting:rule", "--ignore=self_attn"]
+    first, second = two_ranks([*words, "-o", "two"], folder=tmp_path)
+    alone = forked.run(*words, "-o", "one", folder=tmp_path)
+    assert (first.status, second.status, alone.status) == (0, 0, 0), first.err + second.err + alone.err
+    solved = {who: (tmp_path / f"rows-{who}").read_text().split() for who in ("0", "1", "alone")}
+    assert len(solved["0"]) == len(solved["1"]) == len(solved["alone"]) / 2 == 12
+    assert json.loads(first.out)["check"]["kl"] == pytest.approx(json.loads(alone.out)["check"]["kl"], rel=0.2)

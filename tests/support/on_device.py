@@ -37,6 +37,14 @@ def command(words, taken=0):
     return SimpleNamespace(status=status, out=out.getvalue(), err=err.getvalue(), peak=peak, sent=sent)
 
 
+def launches(words):
+    from emulated import counts
+
+    before, done = counts["launches"], command(words)
+    assert done.status == 0, done.err
+    return counts["launches"] - before
+
+
 def broken_rules():
     """Which of the mistakes that CUDA refuses are refused."""
     from emulated import DEVICE

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from tightgrid.amounts import Budget
 from tightgrid.errors import TightgridError
@@ -106,7 +107,12 @@ class Menu:
         grids = [self.target.format.served_grid(grid, self.model.source) for grid in grids]
         sizes = [sum(self._counted_bits(matrix, grid) for matrix in matrices) for grid in grids]
         names, first = tuple(matrix.name for matrix in matrices), matrices[0]
-        return Choice(names, grids, sizes, first.columns, isinstance(first, Table))
+        priced = tuple(name for name in names if name not in self._later_experts)
+        return Choice(names, grids, sizes, first.columns, isinstance(first, Table), priced)
+
+    @cached_property
+    def _later_experts(self) -> set[str]:
+        return {layer.name for block in self.model.blocks for stack in block.stacks for layer in stack[1:]}
 
     def _counted_bits(self, matrix: Layer | Table, grid: Grid) -> int:
         """What the matrix takes from the budget on this grid."""
@@ -126,5 +132,6 @@ def joined(choices: list[Choice], groups: list[set[str]]) -> list[Choice]:
         if len(members) > 1:
             names = tuple(name for member in members for name in member.names)
             sizes = [sum(each) for each in zip(*(member.sizes for member in members), strict=True)]
-            by_layer |= dict.fromkeys(names, replace(members[0], names=names, sizes=sizes))
+            priced = tuple(name for member in members for name in member.priced)
+            by_layer |= dict.fromkeys(names, replace(members[0], names=names, sizes=sizes, priced=priced))
     return list({choice.names[0]: choice for choice in by_layer.values()}.values())

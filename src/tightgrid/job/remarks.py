@@ -6,6 +6,8 @@ from typing import Any
 from tightgrid.errors import TightgridError
 from tightgrid.formats.base import Format
 from tightgrid.grids import FLOAT_TYPES
+from tightgrid.model.structure import is_expert
+from tightgrid.passes.experts.statistics import is_short_of_text
 from tightgrid.recipe import Recipe
 
 RUINOUS_KL = 1.0  # nats a token
@@ -28,9 +30,13 @@ def layer_notes(facts: dict[str, Any], recipe: Recipe) -> list[str]:
         notes.append(
             f"Damping was raised for {len(raised)} layers with singular Hessians, to {raised[most]:g} at {most}."
         )
-    if unreached := [name for name, fact in facts.items() if not fact["tokens"]]:
+    experts = {name: fact for name, fact in facts.items() if is_expert(name)}
+    if short := [name for name, fact in experts.items() if is_short_of_text(fact["tokens"], fact["scheme"]["columns"])]:
+        unreached = sum(not facts[name]["tokens"] for name in short)
         notes.append(
-            f"No token reached {len(unreached)} expert layers, such as {unreached[0]}; they got a data-free rule."
+            f"{len(short):,} of the experts' {len(experts):,} layers were short of text, with fewer tokens than "
+            f"inputs, and {unreached:,} met no token. They borrowed their block's tokens."
+            " More --samples would lose less."
         )
     return notes
 

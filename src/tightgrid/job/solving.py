@@ -13,8 +13,8 @@ from tightgrid.model.float_model import FloatModel
 from tightgrid.model.structure import Block
 from tightgrid.passes.allocation import allocate
 from tightgrid.passes.reordering import solving_order
-from tightgrid.passes.statistics import gather_statistics
-from tightgrid.passes.sweep import SolvedLayers, substitute_solved, sweep_stages
+from tightgrid.passes.solved import SolvedLayers
+from tightgrid.passes.sweep import substitute_solved, sweep_block
 from tightgrid.passes.tables import solve_table
 from tightgrid.progress import log, track
 from tightgrid.runtime.streams import Streams
@@ -84,11 +84,10 @@ def _solve_blocks(plan: Plan, workspace: Workspace, measured: Measurements, goal
 
         def sweep(block: Block) -> SolvedLayers:
             sensitivities = measured.sensitivities(block) if recipe.fisher else {}
-            stages = gather_statistics(block, streams, recipe, sensitivities)
-            return sweep_stages(stages, streams, recipe, grids, sensitivities, orders)
+            return sweep_block(streams, recipe, grids, sensitivities, orders)
 
         for step, block in zip(_block_steps(plan, goal), track(model.blocks, title), strict=True):
             with streams.through(block):
                 solved = SolvedLayers(*workspace.jointly(step, partial(sweep, block)))
-                substitute_solved(block, streams, solved)
+                substitute_solved(streams, solved)
             log.info("%s", block_error_line(block.name, solved.facts))

@@ -11,8 +11,8 @@ from tightgrid.job.solving import Quantized, step_name
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.running.shelf import Shelf
 from tightgrid.passes.distill import Tuned, distill, schedule, teacher_states
+from tightgrid.passes.solved import SolvedLayers
 from tightgrid.passes.student import Student
-from tightgrid.passes.sweep import SolvedLayers
 from tightgrid.runtime.workspace import Workspace, numbered
 
 

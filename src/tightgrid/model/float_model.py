@@ -1,7 +1,7 @@
 """A float model made ready to be quantized or studied."""
 
-from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -11,10 +11,12 @@ from torch import Tensor
 from tightgrid.kernels.precision import FP32, Precision, Weight
 from tightgrid.model.columns import column_order
 from tightgrid.model.experts import stacked_experts, unstack
+from tightgrid.model.mixture import float_product
 from tightgrid.model.patching import patched
+from tightgrid.model.probing import find_structure
 from tightgrid.model.residency import NO_LIMITS, Limits, Residency
 from tightgrid.model.source import Source
-from tightgrid.model.structure import Layer, Structure, find_structure, matches
+from tightgrid.model.structure import Layer, Structure, matches
 from tightgrid.model.vocabulary import find_tables
 
 
@@ -73,12 +75,20 @@ class FloatModel:
         layers = (self.residency.stored[f"{layer.name}.weight"] for layer in self.layers)
         return sum(tensor.nbytes for tensor in (*layers, *self.float_tensors().values()))
 
-    def in_precision(self, precision: Precision, whole: bool, few_tokens: bool = False) -> AbstractContextManager[None]:
+    @contextmanager
+    def in_precision(self, precision: Precision, whole: bool, few_tokens: bool = False) -> Iterator[None]:
         """A context in which all layers multiply in `precision`. With `few_tokens` at a time they run only forwards.
 
         If the `whole` model is resident, its weights are prepared once. Otherwise each product prepares its own.
         """
+        multiply = partial(float_product, precision.factor_dtype)
+        mixtures = {
+            block.mixture.module: partial(block.mixture.output, multiply) for block in self.blocks if block.mixture
+        }
+        with patched(mixtures), self._layers_in(precision, whole, few_tokens):
+            yield
 
+    def _layers_in(self, precision: Precision, whole: bool, few_tokens: bool) -> AbstractContextManager[None]:
         def forward(layer: Layer, x: Tensor) -> Tensor:
             weight = layer.weight if precision.rounds_on_use else layer.weight.to(precision.factor_dtype)
             return precision.linear(x, weight, layer.module.bias)

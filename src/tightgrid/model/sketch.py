@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from tightgrid.model.float_model import FloatModel
+from tightgrid.model.probing import guess_structure
 from tightgrid.model.residency import Residency
 from tightgrid.model.source import Source
-from tightgrid.model.structure import Structure, guess_structure
+from tightgrid.model.structure import Structure
 
 
 class _Weightless(Source):

@@ -94,6 +94,14 @@ class StoredWeight(Tensor):
         return function(*arguments, **options)
 
 
+def stack_weights(weights: list[Tensor], dtype: torch.dtype) -> Tensor:
+    """Several matrices as one ordinary tensor. Those on the device are stacked first, and then widened all at once."""
+    waiting = [weight for weight in weights if isinstance(weight, StoredWeight) and not weight.in_file]
+    if len(waiting) == len(weights):
+        return torch.stack([weight._narrow() for weight in waiting]).to(dtype)
+    return torch.stack([weight.to(dtype) for weight in weights])
+
+
 def _transposes(function: Any, axes: list[Any]) -> bool:
     """Whether this is a matrix's `.t()` or `.T`."""
     return function is _aten.t.default or (function is _aten.permute.default and axes == [[1, 0]])

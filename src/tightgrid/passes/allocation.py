@@ -19,6 +19,7 @@ class Choice:
     sizes: list[int]  # in bits
     columns: int  # of the first of them
     is_table: bool
+    priced: tuple[str, ...]  # the names that have a price. That of a stack of experts is under its first layer
 
 
 def spend(damages: Sequence[dict[int, float]], sizes: Sequence[dict[int, int]], budget: int) -> list[int]:

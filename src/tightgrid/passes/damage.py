@@ -7,15 +7,18 @@ from torch import Tensor
 
 from tightgrid.errors import TightgridError
 from tightgrid.grids import Grid
-from tightgrid.model.structure import Block, Layer
+from tightgrid.model.structure import Block, Experts, Layer
+from tightgrid.passes.experts.sampling import sampled_experts
+from tightgrid.passes.experts.sweep import weights_of
 from tightgrid.passes.prices import Prices, Sweeps, label_of
 from tightgrid.passes.sensitivity import Sensitivities
-from tightgrid.passes.statistics import with_test_hessians
+from tightgrid.passes.statistics import with_test_hessian
 from tightgrid.recipe import Recipe
 from tightgrid.runtime.streams import Streams
 from tightgrid.solver.matrix import Solver
 
 PRICED_ROWS = 192  # of each stage, on which its damage is measured
+PRICED_EXPERTS = 4  # of each stack, each on half as many rows
 
 
 def pricing_recipe(recipe: Recipe) -> Recipe:
@@ -33,19 +36,60 @@ def losses(solver: Solver, rows: Tensor, grids: Sequence[Grid], hessian: Tensor,
     return {label_of(grid): swept(grid) for grid in grids}
 
 
+def _some_rows(layer: Layer, count: float) -> slice:
+    return slice(
+        None, None, max(1, int(layer.rows / count)) | 1
+    )  # odd, so as not to keep meeting one place in each head
+
+
 def _layer_prices(
     layer: Layer, sample: float, solver: Solver, grids: Sequence[Grid], hessian: Tensor, cost: Tensor
 ) -> dict[str, float]:
     """Sweep about `sample` of the layer's rows, and scale their loss up to all of them."""
-    step = max(1, int(layer.rows / sample)) | 1  # odd, so as not to keep meeting one place in each head
+    some = _some_rows(layer, sample)
     weight = layer.weight.float()
     energy = weight.square().sum(1)
-    share = float((energy @ cost) / (energy[::step] @ cost[::step]).clamp(min=1e-37))
+    share = float((energy @ cost) / (energy[some] @ cost[some]).clamp(min=1e-37))
     try:
-        found = losses(solver, weight[::step].contiguous(), grids, hessian, cost[::step])
+        found = losses(solver, weight[some].contiguous(), grids, hessian, cost[some])
     except TightgridError as error:
         raise TightgridError(f"{layer.name}: {error}") from error
     return {label: share * loss for label, loss in found.items()}
+
+
+def _stage_prices(
+    stage: list[Layer], streams: Streams, recipe: Recipe, wanted: Sweeps, sensitivities: Sensitivities
+) -> Prices:
+    if not (priced := [layer for layer in stage if layer.name in wanted]):
+        return {}
+    statistics, test_hessian = with_test_hessian(stage, streams, recipe, sensitivities)
+    name, typed = stage[0].name, bool(wanted[priced[0].name][0].name)
+    costs = dict(zip(stage, sensitivities[name].rows.split([layer.rows for layer in stage]), strict=True))
+    solver, sample = Solver(statistics.hessian, recipe, None, name, typed), PRICED_ROWS / len(stage)
+    return {
+        layer.name: _layer_prices(layer, sample, solver, wanted[layer.name], test_hessian, costs[layer])
+        for layer in priced
+    }
+
+
+def _expert_prices(
+    experts: Experts, streams: Streams, recipe: Recipe, wanted: Sweeps, sensitivities: Sensitivities
+) -> Prices:
+    """A few experts stand for each stack, however many it has. Its whole damage is given under its first layer."""
+    stacks = [stack for stack in experts.stacks if stack[0].name in wanted]
+    prices = {stack[0].name: dict.fromkeys(map(label_of, wanted[stack[0].name]), 0.0) for stack in stacks}
+    for stack, statistics, hessians, costs, counts in sampled_experts(
+        replace(experts, stacks=stacks), streams, recipe, sensitivities, PRICED_EXPERTS
+    ):
+        grids, weights = wanted[stack[0].name], weights_of(statistics.layers)
+        some = _some_rows(stack[0], PRICED_ROWS / 2)
+        energies = weights.square().sum(2) * costs
+        shares = counts * energies.sum(1) / energies[:, some].sum(1).clamp(min=1e-37)
+        names = [layer.name for layer in statistics.layers]
+        solver = Solver(statistics.hessians, recipe, None, names, bool(grids[0].name))
+        found = losses(solver, weights[:, some].contiguous(), grids, hessians, costs[:, some] * shares[:, None])
+        prices[stack[0].name] = {label: total + found[label] for label, total in prices[stack[0].name].items()}
+    return prices
 
 
 def measure_damage(
@@ -57,15 +101,9 @@ def measure_damage(
     output's mean squared gradient. `streams` are inside the float block, perhaps with only some of the windows.
     """
     recipe, prices = pricing_recipe(recipe), Prices()
-    for stage, statistics, test_hessian in with_test_hessians(block, streams, recipe, sensitivities):
-        if not (priced := [layer for layer in stage if layer.name in wanted]):
-            continue
-        if not statistics.tokens:  # an expert that no token reached does no harm
-            prices |= {layer.name: dict.fromkeys(map(label_of, wanted[layer.name]), 0.0) for layer in priced}
-            continue
-        name, typed = stage[0].name, bool(wanted[priced[0].name][0].name)
-        costs = dict(zip(stage, sensitivities[name].rows.split([layer.rows for layer in stage]), strict=True))
-        solver, sample = Solver(statistics.hessian, recipe, None, name, typed), PRICED_ROWS / len(stage)
-        for layer in priced:
-            prices[layer.name] = _layer_prices(layer, sample, solver, wanted[layer.name], test_hessian, costs[layer])
+    for part in block.parts:
+        if isinstance(part, Experts):
+            prices |= _expert_prices(part, streams, recipe, wanted, sensitivities)
+        elif isinstance(part, list):
+            prices |= _stage_prices(part, streams, recipe, wanted, sensitivities)
     return prices

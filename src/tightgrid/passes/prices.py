@@ -19,11 +19,6 @@ def label_of(grid: Grid) -> str:
     return grid.name or f"{grid.low:g} to {grid.high:g} in groups of {grid.group} with {grid.scale.name} scales{offset}"
 
 
-def priced_layers(choice: Choice) -> dict[str, float]:
-    """The layers of a choice that are swept to price it, and how many times each one's damage counts."""
-    return dict.fromkeys(choice.names, 1.0)
-
-
 def stand_ins(grids: Sequence[Grid], columns: int, means: Sequence[float] = ()) -> list[tuple[Grid, float]]:
     """For each grid, the grid that is swept in its place, and the factor from that one's damage to its own.
 
@@ -56,7 +51,7 @@ def sweeps_for(choices: Iterable[Choice], means: Sequence[float]) -> Sweeps:
     """What must be swept to price the choices. Without `means`, that serves a budget of any size."""
     sweeps = Sweeps()
     for choice in choices:
-        sweeps |= dict.fromkeys(priced_layers(choice), [grid for grid, _ in _stand_ins(choice, means)])
+        sweeps |= dict.fromkeys(choice.priced, [grid for grid, _ in _stand_ins(choice, means)])
     return sweeps
 
 
@@ -72,8 +67,7 @@ def lacking(wanted: Iterable[Sweeps], prices: Prices) -> Sweeps:
 
 def damages_of(choice: Choice, means: Sequence[float], prices: Prices) -> list[float]:
     """The damage of each of the choice's grids. It reads no price but those of `sweeps_for` the same `means`."""
-    layers = priced_layers(choice)
     return [
-        factor * sum(count * prices[name][label_of(grid)] for name, count in layers.items())
+        factor * sum(prices[name][label_of(grid)] for name in choice.priced)
         for grid, factor in _stand_ins(choice, means)
     ]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from tightgrid.kernels.precision import Precision
 from tightgrid.model.float_model import FloatModel
+from tightgrid.model.mixture import Mixture, Run
 from tightgrid.model.running.backward import BackwardPass
 from tightgrid.model.running.head import Head
 from tightgrid.model.running.shelf import Shelf
@@ -33,10 +34,12 @@ _EARLY_POSITIONS = 8  # of a window, to which all later tokens attend. The posit
 
 @dataclass
 class Sensitivity:
-    """What an error costs in the layers that share an input. Their rows follow one another."""
+    """What an error costs in the layers that share an input, whose rows follow one another, or in a stack of experts.
 
-    rows: Tensor  # [rows], the mean squared gradient of each output
-    # Experts have only `rows`, since tokens reach them in no fixed order.
+    Of the stacks, only a mixture's down layers have more than `rows`: they share what was measured at its output.
+    """
+
+    rows: Tensor  # [rows] or [experts, rows], the mean over all tokens of each output's squared gradient
     tokens: Tensor | None = None  # [tokens], each one's weight in the Hessian, with mean 1
     fisher: list[Tensor] | None = None  # the diagonal blocks of the outputs' Fisher matrix, up to a factor
 
@@ -52,19 +55,24 @@ class Sensitivity:
         return [block for block in blocks if len(block)]
 
 
-Sensitivities = dict[str, Sensitivity]  # by the name of each stage's first layer
+Sensitivities = dict[str, Sensitivity]  # by the name of each stage's or stack's first layer
 
 
 class _Gradients:
     """Sums up the gradients at one stage's outputs, as the backward pass delivers them."""
 
     def __init__(
-        self, stage: list[Layer], widest: int, device: torch.device, precision: Precision, tokens: int | None
+        self,
+        stage: Sequence[Layer | Mixture],
+        widest: int,
+        device: torch.device,
+        precision: Precision,
+        tokens: int | None,
     ) -> None:
         """`widest` is the width of a Fisher block, or 0 for none. Give the `tokens` to come to have blocks shrunk."""
         rows = sum(layer.rows for layer in stage)
-        self.stage, self.arrived = stage, dict[Layer, Tensor]()
-        parts = torch.arange(rows).tensor_split(-(-rows // widest)) if widest and not stage[0].is_expert else ()
+        self.stage, self.arrived = stage, dict[Layer | Mixture, Tensor]()
+        parts = torch.arange(rows).tensor_split(-(-rows // widest)) if widest else ()
         self.widths = [len(part) for part in parts]
         self.grams = [Gram(width, device, precision) for width in self.widths]
         is_short = self.grams and tokens is not None and tokens < _ENOUGH_TOKENS * self.widths[-1]
@@ -76,12 +84,12 @@ class _Gradients:
         for layer in self.stage:
             hooks.enter_context(layer.module.register_forward_hook(partial(self._watch, layer)))
 
-    def _watch(self, layer: Layer, module: Any, arguments: Any, output: Tensor) -> None:
+    def _watch(self, layer: Layer | Mixture, module: Any, arguments: Any, output: Tensor) -> None:
         if output.requires_grad:
             factors = faint_input_factors(arguments[0].detach().reshape(-1, layer.columns))
             output.register_hook(partial(self._arrive, layer, factors))
 
-    def _arrive(self, layer: Layer, factors: Tensor, gradient: Tensor) -> None:
+    def _arrive(self, layer: Layer | Mixture, factors: Tensor, gradient: Tensor) -> None:
         self.arrived[layer] = gradient.reshape(-1, layer.rows) * factors
         if len(self.arrived) < len(self.stage):
             return
@@ -120,6 +128,47 @@ class _Gradients:
                 block.diagonal().add_(shrinkage(block, own, int(count), flat=0))
         known = dict(zip(seen, weights.mul_(count / total).split(counts_met), strict=True))
         return Sensitivity(rows, _with_unseen(known, lengths, weights.device, sharing), blocks)
+
+
+class _ExpertGradients:
+    """Sums up the squared gradients at the outputs of a block's experts."""
+
+    def __init__(self, block: Block, device: torch.device) -> None:
+        self.stacks, self.mixture = block.stacks, block.mixture
+        self.rows = {stack[0].name: torch.zeros(len(stack), stack[0].rows, device=device) for stack in self.stacks}
+        self._factors = torch.ones(())  # for the tokens that are going through the mixture
+
+    def attach(self, hooks: ExitStack) -> None:
+        if self.mixture is None:
+            for stack in self.stacks:
+                for layer, total in zip(stack, self.rows[stack[0].name], strict=True):
+                    hooks.enter_context(layer.module.register_forward_hook(partial(self._watch_layer, total)))
+            return
+        hooks.enter_context(self.mixture.module.register_forward_pre_hook(self._watch_tokens))
+        hooks.callback(setattr, self.mixture, "watcher", None)
+        self.mixture.watcher = self._watch_run
+
+    def _watch_layer(self, total: Tensor, module: Any, arguments: Any, output: Tensor) -> None:
+        def add(gradient: Tensor) -> None:
+            total.add_((gradient.flatten(0, -2) * factors).square_().sum(0))
+
+        if output.requires_grad and output.numel():
+            factors = faint_input_factors(arguments[0].detach().flatten(0, -2))
+            output.register_hook(add)
+
+    def _watch_tokens(self, module: Any, arguments: Any) -> None:
+        self._factors = faint_input_factors(arguments[0].detach())
+
+    def _watch_run(self, stack: list[Layer], run: Run, outputs: Tensor) -> None:
+        def add(gradient: Tensor) -> None:
+            self.rows[stack[0].name].index_add_(0, run.numbers, (gradient * factors).square_().sum(1))
+
+        if outputs.requires_grad:
+            factors = run.rows_of(self._factors)
+            outputs.register_hook(add)
+
+    def sensitivities(self, tokens: int, sharing: Sharing) -> Sensitivities:
+        return {name: Sensitivity(sharing.total(rows).nan_to_num_(0, 0) / tokens) for name, rows in self.rows.items()}
 
 
 def _with_unseen(known: dict[int, Tensor], lengths: dict[int, int], device: torch.device, sharing: Sharing) -> Tensor:
@@ -206,13 +255,20 @@ def measure_sensitivity(
 
     @contextmanager
     def watching(block: Block) -> Iterator[None]:
-        stages = [*block.stages, *([layer] for layer in block.experts)]
-        sums = {stage[0].name: _Gradients(stage, widest, model.device, precision, tokens) for stage in stages}
+        stages: dict[str, Sequence[Layer | Mixture]] = {stage[0].name: stage for stage in block.stages}
+        if block.mixture is not None:
+            stages[block.mixture.down[0].name] = [block.mixture]
+        sums = {name: _Gradients(stage, widest, model.device, precision, tokens) for name, stage in stages.items()}
+        experts = _ExpertGradients(block, model.device)
         with ExitStack() as hooks:
             for gradients in sums.values():
                 gradients.attach(hooks)
+            experts.attach(hooks)
             yield
-        deliver(block, {name: each.sensitivity(seen, lengths, has_last, sharing) for name, each in sums.items()})
+        found = {name: each.sensitivity(seen, lengths, has_last, sharing) for name, each in sums.items()}
+        for name, own in experts.sensitivities(sum(map(len, windows[::stride])), sharing).items():
+            found[name] = replace(found.get(name, own), rows=own.rows)
+        deliver(block, found)
 
     room, ours = memory.backward_room // 2, [windows[number] for number in seen]
     backward_pass = BackwardPass(model, precision, "Measuring sensitivity", room, at_head, watching)

@@ -1,29 +1,26 @@
 """What the solver needs to know about a layer's inputs, summed over the calibration windows."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
 from tightgrid.kernels.precision import pick_precision
-from tightgrid.model.structure import Block, Layer
+from tightgrid.model.structure import Layer
 from tightgrid.passes.inputs import round_inputs
 from tightgrid.passes.sensitivity import Sensitivities
-from tightgrid.passes.token_weights import clipping, flat_prior, token_factors
+from tightgrid.passes.token_weights import DRIFT_CLIP, clipping, flat_prior, token_factors
 from tightgrid.recipe import Recipe
 from tightgrid.runtime.streams import Sample, Streams
 from tightgrid.solver.hessian import Gram
 from tightgrid.solver.matrix import engine_of
 from tightgrid.solver.shrinkage import HELD_OUT_TOKENS, LastRows, held_out_rows, shrinkage
 
-_DRIFT_CLIP = 2.0  # an attention sink's residual drifts a thousand times further than others', and norms undo that
 _ENOUGH_TOKENS = 64  # for each column, from which a Hessian is not shrunk. At 16, a tenth of the loss is overfitting
-_SINK_SHARE = 0.25  # of the Hessian's trace, added along the direction that the windows' first tokens share
-_MEAN_SHARE = 0.3  # of the mean in the diagonal that a Hessian is shrunk towards, since that too is only a sample
+SINK_SHARE = 0.25  # of the Hessian's trace, added along the direction that the windows' first tokens share
+MEAN_SHARE = 0.3  # of the mean in the diagonal that a Hessian is shrunk towards, since that too is only a sample
 
 
 class Statistics:
@@ -72,7 +69,7 @@ class Statistics:
             if (missing := sample.float_outputs) is None:
                 missing = self.precision.product(sample.float_inputs - x, self.weight.T)
             if (drift := sample.residual_drift) is not None:
-                missing = missing.addcmul(drift, clipping(drift, _DRIFT_CLIP)[:, None])
+                missing = missing.addcmul(drift, clipping(drift, DRIFT_CLIP)[:, None])
             self.cross_covariance = self.precision.product(missing.T, scaled, self.cross_covariance)
         if with_drift or (self.weight is not None and self.cross_covariance is None):
             self.drift = self.precision.product((sample.float_inputs - x).T, scaled, self.drift)
@@ -82,7 +79,7 @@ class Statistics:
         if self.weight is not None and sample.float_inputs is not None:
             drifts.append(sample.float_inputs[last] - sample.inputs[last])
             if (drift := sample.residual_drift) is not None:
-                drifts.append(drift[last] * clipping(drift, _DRIFT_CLIP)[last, None])
+                drifts.append(drift[last] * clipping(drift, DRIFT_CLIP)[last, None])
         self._last.add(torch.cat([scaled[last], *(d if factors is None else d * factors[last] for d in drifts)], 1))
 
     def finish(self, streams: Streams) -> None:
@@ -109,7 +106,7 @@ class Statistics:
         if self.recipe.clip_tokens:
             # Every token attends to the first, so an error in its keys and values reaches all of them alike. It is
             # nearly one vector in all windows, and keeping one direction exact costs the others almost nothing.
-            streams.sharing.total(self._sink).mul_((_SINK_SHARE * diagonal.sum()).sqrt() / streams.window_count)
+            streams.sharing.total(self._sink).mul_((SINK_SHARE * diagonal.sum()).sqrt() / streams.window_count)
             self.hessian.addr_(self._sink, self._sink)
         self.weight = None
 
@@ -117,7 +114,7 @@ class Statistics:
         last = streams.sharing.total(self._last.padded(streams.sharing.has_last(streams.window_count)))
         held_out = held_out_rows(last, self.tokens) * (2 / streams.window_count) ** 0.5
         inputs, *drifts = held_out.split(self._widths, 1)
-        self._added = shrinkage(self.hessian, inputs, self.tokens, _MEAN_SHARE)
+        self._added = shrinkage(self.hessian, inputs, self.tokens, MEAN_SHARE)
         self.hessian.diagonal().add_(self._added)
         if self.weight is not None:
             self.held_out = inputs, sum(drifts[1:], drifts[0] @ self.weight.T)
@@ -136,21 +133,12 @@ class Statistics:
         return expected
 
 
-Stages = Iterator[tuple[list[Layer], Statistics]]  # layers that share an input, and what is known of it
-
-
-def gather_statistics(block: Block, streams: Streams, recipe: Recipe, sensitivities: Sensitivities) -> Stages:
-    """A stage's statistics are gathered only when asked for, so they reflect the weights substituted until then."""
-    for stage in block.stages:
-        yield stage, _stage_statistics(stage, streams, recipe, sensitivities)
-    yield from _expert_statistics(block.experts, streams, recipe)
-
-
-def _stage_statistics(stage: list[Layer], streams: Streams, recipe: Recipe, sensitivities: Sensitivities) -> Statistics:
+def stage_statistics(stage: list[Layer], streams: Streams, recipe: Recipe, sensitivities: Sensitivities) -> Statistics:
+    """They reflect the weights that were substituted until now."""
     paired = engine_of(recipe).paired
     corrects = bool(recipe.drift) and not paired
     statistics = Statistics(stage[0], streams.model.device, recipe, stage_weight(stage) if corrects else None)
-    statistics.input_scale = round_inputs(stage, streams, recipe).get(stage[0])
+    statistics.input_scale = round_inputs(stage, (each.inputs for each in streams.samples(stage)), streams, recipe)
     importance, start = sensitivities[stage[0].name].tokens if recipe.fisher else None, 0
     importance = None if importance is None else streams.of_our_tokens(importance).to(streams.model.device)
     for sample in streams.samples(stage, with_outputs=corrects):
@@ -170,35 +158,13 @@ def stage_weight(stage: list[Layer]) -> Tensor:
     return joined
 
 
-def with_test_hessians(
-    block: Block, streams: Streams, recipe: Recipe, sensitivities: Sensitivities
-) -> Iterator[tuple[list[Layer], Statistics, Tensor]]:
-    """Each stage's statistics, and a Hessian on which to test a sweep: that of the held-out windows, if any."""
-    others = gather_statistics(block, streams, replace(recipe, shrinkage=False, fisher=False), sensitivities)
-    for stage, statistics in gather_statistics(block, streams, recipe, sensitivities):
-        with streams.showing_held_out():
-            unseen = next(others)[1] if streams.held_out else None
-        if unseen is not None and unseen.tokens:
-            yield stage, statistics, unseen.as_with_more_text(math.inf)
-        else:
-            yield stage, statistics, statistics.as_with_more_text(streams.stride)
-        del statistics, unseen  # before the next stage's are gathered
-
-
-def _expert_statistics(experts: list[Layer], streams: Streams, recipe: Recipe) -> Stages:
-    """One run of the block gathers those of as many experts as there is room for."""
-    together = max(1, streams.memory.solving_room // max((4 * layer.columns**2 for layer in experts), default=1))
-    input_scales = round_inputs(experts, streams, recipe)
-    for start in range(0, len(experts), together):
-        some = experts[start : start + together]
-        gathered = {layer: Statistics(layer, streams.model.device, recipe) for layer in some}
-        streams.observe(partial(_add_expert_inputs, gathered))
-        for layer in some:
-            gathered[layer].finish(streams)
-            gathered[layer].input_scale = input_scales.get(layer)
-            yield [layer], gathered.pop(layer)
-
-
-def _add_expert_inputs(gathered: dict[Layer, Statistics], layer: Layer, x: Tensor) -> None:
-    if layer in gathered:  # some models run every expert on every token, zeroed where it is not wanted
-        gathered[layer].add(Sample(x[x.any(1)], None, None))
+def with_test_hessian(
+    stage: list[Layer], streams: Streams, recipe: Recipe, sensitivities: Sensitivities
+) -> tuple[Statistics, Tensor]:
+    """A stage's statistics, and a Hessian on which to test a sweep: that of the held-out windows, if there are any."""
+    statistics = stage_statistics(stage, streams, recipe, sensitivities)
+    if not streams.held_out:
+        return statistics, statistics.as_with_more_text(streams.stride)
+    with streams.showing_held_out():
+        unseen = stage_statistics(stage, streams, replace(recipe, shrinkage=False, fisher=False), sensitivities)
+    return statistics, unseen.as_with_more_text(math.inf)

@@ -176,6 +176,8 @@ class Student:
                         rates = NORM_RATE * (value.abs() + size / 10) if kind == "weight" else BIAS_RATE * size
                         self.floats[name] = _Tuned(value, rates * coarseness, Shelf())
         self._leaves = {name: nn.Parameter(tuned.value.detach()) for name, tuned in self.floats.items()}
+        routers = (f"{block.router.name}.weight" for block in model.blocks if block.router)
+        self._leaves |= {name: nn.Parameter(tensors[name], False) for name in routers if name in tensors}  # as refitted
 
     def _forward(self, name: str, module: Any, x: Tensor) -> Tensor:
         layer = self.layers[name]
@@ -190,7 +192,7 @@ class Student:
         root, layers = self.model.module, self.model.layers
         places = {
             name: (root.get_submodule(name.rpartition(".")[0])._parameters, name.rpartition(".")[2])
-            for name in self.floats
+            for name in self._leaves
         }
         before = {name: table[kind] for name, (table, kind) in places.items()}
         try:

@@ -12,7 +12,8 @@ from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme, packed_tensors
 from tightgrid.model.vocabulary import Table
 from tightgrid.passes.damage import losses, pricing_recipe
-from tightgrid.passes.sweep import SolvedLayers, solve_shared
+from tightgrid.passes.solved import SolvedLayers
+from tightgrid.passes.sweep import solve_shared
 from tightgrid.passes.table_statistics import table_rows
 from tightgrid.progress import track
 from tightgrid.recipe import Recipe

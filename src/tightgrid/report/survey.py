@@ -1,13 +1,15 @@
 """What is measured of each layer, on the float model's own activations."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from torch import Tensor
 
 from tightgrid import theory
 from tightgrid.job.measurements import Measurements
-from tightgrid.model.structure import Layer
-from tightgrid.passes.statistics import with_test_hessians
+from tightgrid.model.structure import Experts, Layer
+from tightgrid.passes.experts.sampling import sampled_experts
+from tightgrid.passes.statistics import with_test_hessian
 from tightgrid.progress import track
 from tightgrid.recipe import RULES, Recipe
 from tightgrid.runtime.streams import Streams
@@ -75,19 +77,31 @@ def _view(layer: Layer, hessian: Tensor, solver: Solver, cost: Tensor) -> View:
     return View(kurtosis, peak, list(zip(relative.tolist(), curve.tolist(), strict=True)), choices)
 
 
+def _findings(
+    stage: list[Layer], hessian: Tensor, held_out: Tensor, costs: Tensor, recipe: Recipe, length: float
+) -> Iterator[Finding]:
+    solvers = {r: Solver(hessian, replace(recipe, rotate=r), name=stage[0].name) for r in SHOWN_ROTATIONS}
+    rank = theory.effective_rank(hessian.cpu().numpy())
+    # The Hessian is 2/windows times a sum over tokens, and the divergence is half a mean over them.
+    for layer, cost in zip(stage, (costs / (4 * length)).split([layer.rows for layer in stage]), strict=True):
+        views = {rotate: _view(layer, held_out, solver, cost) for rotate, solver in solvers.items()}
+        yield Finding(layer.name, layer.rows, layer.columns, rank, views)
+
+
 def survey(streams: Streams, recipe: Recipe, measurements: Measurements, length: float) -> list[Finding]:
     """`length` is the mean number of tokens in a window."""
-    findings = []
+    findings = list[Finding]()
     for block in track(streams.model.blocks, "Inspecting blocks"):
         sensitivities = measurements.sensitivities(block)
         with streams.through(block):
-            for stage, statistics, held_out in with_test_hessians(block, streams, recipe, sensitivities):
-                hessian, name = statistics.hessian, stage[0].name
-                solvers = {r: Solver(hessian, replace(recipe, rotate=r), name=name) for r in SHOWN_ROTATIONS}
-                rank = theory.effective_rank(hessian.cpu().numpy())
-                # The Hessian is 2/windows times a sum over tokens, and the divergence is half a mean over them.
-                costs = (sensitivities[name].rows / (4 * length)).split([layer.rows for layer in stage])
-                for layer, cost in zip(stage, costs, strict=True):
-                    views = {rotate: _view(layer, held_out, solver, cost) for rotate, solver in solvers.items()}
-                    findings.append(Finding(layer.name, layer.rows, layer.columns, rank, views))
+            for part in block.parts:
+                if isinstance(part, list):
+                    statistics, held_out = with_test_hessian(part, streams, recipe, sensitivities)
+                    costs = sensitivities[part[0].name].rows
+                    findings += _findings(part, statistics.hessian, held_out, costs, recipe, length)
+                elif isinstance(part, Experts):
+                    for batch in sampled_experts(part, streams, recipe, sensitivities, len(block.experts)):
+                        each = batch.statistics.layers, batch.statistics.hessians, batch.test_hessians, batch.costs
+                        for layer, hessian, held_out, costs in zip(*each, strict=True):
+                            findings += _findings([layer], hessian, held_out, costs, recipe, length)
     return findings

@@ -1,6 +1,7 @@
 """The bytes that each pass needs at its peak, counted from a model's shapes. Activations and Hessians are fp32."""
 
 from tightgrid.model.float_model import FloatModel
+from tightgrid.model.mixture import RUN_WEIGHTS
 from tightgrid.model.structure import Layer
 from tightgrid.recipe import Recipe
 from tightgrid.solver.matrix import engine_of
@@ -18,6 +19,11 @@ def _weights(layers: list[Layer]) -> int:
     return sum(layer.rows * layer.columns for layer in layers)
 
 
+def expert_bytes(layer: Layer, recipe: Recipe) -> int:
+    """For each member of a batch of experts: its weights and statistics, one more Hessian, and the solver's own."""
+    return 4 * layer.columns * (2 * layer.columns + 2 * layer.rows) + solve_bytes(layer.rows, layer.columns, recipe)
+
+
 class Needs:
     """`paired` runs have a float stream beside the quantized one."""
 
@@ -33,7 +39,8 @@ class Needs:
             stored_bytes([block.module]) - stored_bytes(layer.module for layer in block.experts) for block in blocks
         )
         self._has_drift_matrix = engine_of(recipe).paired
-        self.solving = max(map(self._solving, model.structure.stages))
+        self._expert = max((expert_bytes(stack[0], recipe) for block in blocks for stack in block.stacks), default=0)
+        self.solving = max([self._expert, *(self._solving(stage) for block in blocks for stage in block.stages)])
 
         # For one token:
         config = model.module.config.get_text_config(decoder=True)
@@ -55,8 +62,9 @@ class Needs:
         return PROGRAM_BYTES + _HOST_BYTES + _TOKEN_BYTES * len(self.model.source.tokenizer or ())
 
     def waiting(self, tokens: int) -> int:
-        """Between blocks, each batch holds its hidden states, its embeddings and its masks."""
-        return self.streams * tokens * (8 * self.model.structure.width + self.masks)
+        """Each batch holds its hidden states, its embeddings and its masks, and what a block's experts need of it."""
+        width = self.model.structure.width
+        return tokens * (self.streams * (8 * width + self.masks) + 8 * width * bool(self._expert))
 
     def _hessians(self, stage: list[Layer]) -> int:
         """The Hessian, and the drift matrix of an engine that reads one or of a layer that feeds no residual."""
@@ -89,14 +97,21 @@ class Needs:
 
     def _expert_batch(self) -> int:
         """Experts' statistics are gathered for a whole batch of them, in the room that solving has."""
-        return self.solving if any(block.experts for block in self.model.blocks) else 0
+        return self.solving + self._run() if self._expert else 0
+
+    def _run(self) -> int:
+        """A device other than the CPU stacks the weights of some experts, widens them, and pads their tokens."""
+        stacks = [stack for block in self.model.blocks if block.mixture for stack in block.stacks]
+        if self.model.device.type == "cpu" or not stacks:
+            return 0
+        return 6 * min(RUN_WEIGHTS, max(map(_weights, stacks))) + self.batch * self.activations
 
     def _backward(self) -> int:
         model, recipe = self.model, self.recipe
         rows = max(sum(layer.rows for stage in block.stages for layer in stage) for block in model.blocks)
         fisher = 6 * min(FISHER_BLOCK, rows) * rows if recipe.fisher else 0
         gradients = recipe.seq_len * (3 * self.scores + self.masks)
-        block = self.stored_dense + 8 * self.largest_layer + self.window_graph + gradients + fisher
+        block = self.stored_dense + 8 * self.largest_layer + self.window_graph + gradients + fisher + self._run()
         vocabulary = model.source.cutter.vocabulary
         logits = 4 * min(max(2**23, 64 * vocabulary), recipe.seq_len * vocabulary)  # that are computed at once
         head = 4 * self.head_weights + min(_HEAD_PIECES, 4 * self.head_weights) + 5 * logits

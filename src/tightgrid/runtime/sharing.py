@@ -27,6 +27,10 @@ class Sharing:
         """The maximum over all processes, entry by entry, so that all go on with the same values."""
         return tensor
 
+    def gather(self, value: Item) -> list[Item]:
+        """Every process's `value`, in their order."""
+        return [value]
+
     def by_rows(self, count: int, compute: Callable[[slice], tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
         """Call `compute` on this process's share of `count` rows, and join the results of all processes."""
         return compute(slice(0, count))

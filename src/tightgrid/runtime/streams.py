@@ -5,7 +5,7 @@ arguments that the model means it to have. A second greenlet, a `Visit`, runs th
 When all batches wait at one layer its Hessian is complete; it is quantized, and they go on. So each block runs once.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
@@ -18,6 +18,7 @@ from torch.utils._pytree import tree_leaves
 
 from tightgrid.kernels.precision import FP32, Precision
 from tightgrid.model.float_model import FloatModel
+from tightgrid.model.mixture import Mixture
 from tightgrid.model.pages import trim_heap
 from tightgrid.model.patching import patched
 from tightgrid.model.structure import Block, Layer, first_tensor
@@ -25,7 +26,7 @@ from tightgrid.runtime.memory import MemoryPlan
 from tightgrid.runtime.needs import BATCH_TOKENS
 from tightgrid.runtime.sharing import ALONE, Sharing
 from tightgrid.runtime.spill import NoSpill, Spill
-from tightgrid.runtime.visits import BlockCall, BlockWeights, Visit, local_tensors, pause_at_layer
+from tightgrid.runtime.visits import BlockCall, BlockWeights, Visit, local_tensors, stand_ins
 from tightgrid.text.windows import batches
 
 
@@ -36,7 +37,17 @@ class Sample(NamedTuple):
     float_inputs: Tensor | None  # in the model with no quantized layer
     residual_drift: Tensor | None  # the float model's residual stream minus ours, if the layer adds to it
     float_outputs: Tensor | None = None  # of such a layer, without its bias, where they are exact and were asked for
-    window: int = 0  # the length of the batch's windows, or 0 where tokens come in no order
+    window: int = 0  # the length of the batch's windows
+
+
+class Routing(NamedTuple):
+    """One batch at a block's experts."""
+
+    inputs: Tensor  # [tokens, width]
+    chosen: Tensor  # [tokens, experts a token]
+    gates: Tensor  # likewise
+    wanted: Tensor | None  # [tokens, width], the output that would leave no drift from the float model
+    window: int  # the length of the batch's windows
 
 
 class _Key(NamedTuple):
@@ -81,8 +92,9 @@ class Streams:
         held_out: Sequence[Tensor] = (),
     ) -> None:
         self.model, self.memory, self.precision, self.sharing = model, memory, precision, sharing
-        self.stride, self.held_out = stride, held_out
-        self._with_float_twin, self._restarts_from_float = with_float_twin, restarts_from_float
+        self.stride, self.held_out, self.scratch = stride, held_out, scratch
+        self.mean_length = sum(map(len, windows)) / len(windows)
+        self.with_float_twin, self._restarts_from_float = with_float_twin, restarts_from_float
         ours = sharing.part(windows)
         self.window_count = int(sharing.total(torch.tensor(len(ours[::stride]), device=model.device)))
         self._lengths, self._batches = [len(window) for window in ours], batches(ours[::stride], BATCH_TOKENS)
@@ -111,7 +123,7 @@ class Streams:
 
     def __enter__(self) -> "Streams":
         model, blocks = self.model, [block.module for block in self.model.blocks]
-        kinds = [False, True] if self._with_float_twin else [False]
+        kinds = [False, True] if self.with_float_twin else [False]
         if self._restarts_from_float:
             kinds = [True]
         with self._stack as stack:
@@ -170,7 +182,8 @@ class Streams:
         """Where a block is taken a stage at a time, bring the layers that run up to `stage`, or all but the experts."""
         self._make_room()
         if not self.memory.holds_block:
-            stages = self.block.stages[: self.block.stages.index(stage) + 1] if stage else self.block.stages
+            stages = self.block.stages
+            stages = stages[: stages.index(stage) + 1] if stage in stages else stages
             modules = (layer.module for each in stages for layer in each)
             self._fetched.enter_context(self.model.residency.resident(*modules))
 
@@ -184,15 +197,14 @@ class Streams:
     def through(self, block: Block) -> Iterator[None]:
         """Inside, the block's stages can be sampled in order and its `weights` changed. Then all windows pass it."""
         self.block = block
-        layers = {layer.module: partial(pause_at_layer, layer, self._with_float_twin) for layer in block.layers}
         residency, later = self.model.residency, self.model.blocks[self.model.blocks.index(block) + 1 :]
         with (
             residency.resident(block.module, room=None if self.memory.holds_block else 0),
             residency.reading_ahead(later[0].module if later and self.memory.holds_block else None),
-            patched(layers),
+            patched(stand_ins(block, self.with_float_twin)),
         ):
             self.weights = BlockWeights(block, self.precision, self.memory.widens_block)
-            self._float_weights = self.weights.float_twin() if self._with_float_twin else self.weights
+            self._float_weights = self.weights.float_twin() if self.with_float_twin else self.weights
             try:
                 yield
                 if later:
@@ -215,23 +227,48 @@ class Streams:
     def _sample(self, batch: int, layer: Layer, with_outputs: bool) -> Sample:
         ours = self._visit(_Key(batch, False))
         sample = Sample(ours.run_up_to(layer), None, None, window=self._batches[batch].shape[1])
-        if self._with_float_twin:
+        if self.with_float_twin:
             twin = self._visit(_Key(batch, True))
             float_inputs = twin.run_up_to(layer)
-            drift = (twin.residual - ours.residual).reshape(-1, layer.rows) if layer.writes_residual else None
+            drift = self._residual_drift(twin, ours) if layer.writes_residual else None
             outputs = twin.target_product() if with_outputs and drift is not None else None
             sample = Sample(sample.inputs, float_inputs, drift, outputs, sample.window)
             self._keep_or_drop(_Key(batch, True), twin)
         self._keep_or_drop(_Key(batch, False), ours)
         return sample
 
-    def observe(self, observer: Callable[[Layer, Tensor], None]) -> None:
-        """Run the whole block once more, showing every layer's input. Experts get their tokens in no fixed order."""
+    def _residual_drift(self, twin: Visit, ours: Visit) -> Tensor:
+        """In the units of what a layer adds to the stream."""
+        return (twin.residual - ours.residual).flatten(0, -2).div_(self.block.residual_gain)
+
+    def routings(self, mixture: Mixture, with_wanted: bool) -> Iterator[Routing]:
+        """What the block's experts are given, batch by batch."""
+        self._fetch_up_to(None)
+        for batch in self._shown:
+            yield self._routing(batch, mixture, with_wanted)
+        self._make_room()
+
+    def _routing(self, batch: int, mixture: Mixture, with_wanted: bool) -> Routing:
+        ours, wanted = self._visit(_Key(batch, False)), None
+        routed = ours.run_up_to_experts(mixture)
+        if with_wanted:
+            twin = self._visit(_Key(batch, True))
+            twin.run_up_to_experts(mixture)
+            wanted = twin.target_product()
+            if mixture.writes_residual:
+                wanted = wanted + self._residual_drift(twin, ours)
+            self._keep_or_drop(_Key(batch, True), twin)
+        self._keep_or_drop(_Key(batch, False), ours)
+        return Routing(*routed, wanted, self._batches[batch].shape[1])
+
+    def observe(self, layers: Collection[Layer]) -> Iterator[tuple[Layer, Tensor]]:
+        """Run the whole block once more for the inputs of experts that are no `Mixture`, in no fixed order."""
         self._drop_paused()
         self._fetch_up_to(None)
         for key in (_Key(batch, False) for batch in self._shown):
             visit = self._visit(key)
-            visit.observer = observer
+            visit.observed = layers
             visit.finish()
             self._spill.release(self._entry(key))
+            yield from visit.observations
         self._make_room()

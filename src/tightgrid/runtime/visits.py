@@ -1,17 +1,19 @@
 """One batch's way through one block, which can pause at any layer's input, and the weights that it meets there."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from greenlet import getcurrent, greenlet
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from tightgrid.errors import TightgridError
 from tightgrid.grids.inputs import Rounding
 from tightgrid.kernels.precision import Precision
+from tightgrid.model.mixture import Mixture, stacked_product
 from tightgrid.model.structure import Block, Layer, first_tensor
 
 
@@ -30,11 +32,12 @@ class BlockWeights:
     """
 
     def __init__(self, block: Block, precision: Precision, widened: bool) -> None:
-        self.precision, self._widened = precision, widened
+        self.precision, self.widened = precision, widened
         self._matrices: dict[Layer, Tensor | Callable[[], Tensor]] = {}
         if widened:
             self._matrices = {layer: self.matrix(layer) for layer in block.layers}
         self.substituted: set[Layer] = set()
+        self.router: Tensor | None = None  # the router's fp32 weight, once it is refitted
         self.roundings: dict[Layer, Rounding] = {}  # of the layers' inputs, with `--activations`
 
     def float_twin(self) -> "BlockWeights":
@@ -45,13 +48,23 @@ class BlockWeights:
 
     def matrix(self, layer: Layer) -> Tensor:
         """[out, in], in the dtype that is multiplied."""
+        return self._unpacked(layer).to(self.precision.factor_dtype)
+
+    def _unpacked(self, layer: Layer) -> Tensor:
         matrix = self._matrices.get(layer, layer.weight)
-        return (matrix if isinstance(matrix, Tensor) else matrix()).to(self.precision.factor_dtype)
+        return matrix if isinstance(matrix, Tensor) else matrix()
+
+    def multiply(self, layers: list[Layer], x: Tensor) -> Tensor:
+        """A `Multiply` for a mixture. The layers of a stack round their inputs alike."""
+        x = self.rounded_input(layers[0], x)
+        if len(layers) == 1:
+            return self.precision.linear(x, self.matrix(layers[0]), None)
+        return stacked_product(x, list(map(self._unpacked, layers)), self.precision.factor_dtype)
 
     def substitute(self, layer: Layer, weight: Tensor | Callable[[], Tensor]) -> None:
         """`weight` is [out, in], or a function that unpacks it, which takes less memory."""
         self._matrices[layer] = weight
-        if self._widened:
+        if self.widened:
             self._matrices[layer] = self.matrix(layer)
         self.substituted.add(layer)
 
@@ -70,8 +83,9 @@ class Visit(greenlet):
         super().__init__()
         self.call, self.weights = call, weights
         self.residual = first_tensor(call.arguments, call.options).to(device)
-        self.target: Layer | None = None  # the layer at which to pause
-        self.observer: Callable[[Layer, Tensor], None] | None = None
+        self.target: Layer | Mixture | None = None  # at which to pause
+        self.observed: Collection[Layer] = ()  # whose inputs [tokens, width] are added to the observations
+        self.observations: list[tuple[Layer, Tensor]] = []
         self._target_input: Any = None
         self._target_product: Tensor | None = None  # set if it was asked for during the pause
 
@@ -83,22 +97,41 @@ class Visit(greenlet):
         )
         return self.call.forward(*arguments, **options)
 
-    def run_up_to(self, layer: Layer) -> Tensor:
-        """Return the layer's input as [tokens, width]."""
-        if self.target is not layer:
-            self.target, self._target_input = layer, None
+    def _pause_at(self, target: Layer | Mixture, name: str) -> Any:
+        if self.target is not target:
+            self.target, self._target_input = target, None
             self._target_input = self.switch()
         if self.dead:
-            raise TightgridError(
-                f"{layer.name} runs for some windows and not for others; leave it float with --ignore."
-            )
-        return self.weights.rounded_input(layer, self._target_input).reshape(-1, layer.columns)
+            raise TightgridError(f"{name} runs for some windows and not for others; leave it float with --ignore.")
+        return self._target_input
+
+    def run_up_to(self, layer: Layer) -> Tensor:
+        """Return the layer's input as [tokens, width]."""
+        return self.weights.rounded_input(layer, self._pause_at(layer, layer.name)).reshape(-1, layer.columns)
+
+    def run_up_to_experts(self, mixture: Mixture) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the tokens, the experts that were chosen for them, and their gates."""
+        return self._pause_at(mixture, mixture.up[0].name)
 
     def target_product(self) -> Tensor:
-        """The target's output without its bias, [tokens, width]. It is not computed again when the visit goes on."""
-        assert self.target is not None
-        self._target_product = self.weights.precision.linear(self._target_input, self.weights.matrix(self.target), None)
-        return self._target_product.reshape(-1, self.target.rows)
+        """The target's output without a layer's bias, [tokens, width]. The visit goes on from it."""
+        target, x = self.target, self._target_input
+        assert target is not None
+        if isinstance(target, Mixture):
+            self._target_product = target.output(self.weights.multiply, *x)
+        else:
+            self._target_product = self.weights.precision.linear(x, self.weights.matrix(target), None)
+        return self._target_product.reshape(-1, target.rows)
+
+    def experts_output(self, mixture: Mixture, routed: tuple[Tensor, ...]) -> Tensor:
+        known, self._target_product = self._target_product, None
+        return mixture.output(self.weights.multiply, *routed) if known is None else known
+
+    def add_to_residual(self, writer: Layer | Mixture, y: Tensor, gain: float) -> Tensor:
+        """Follow the residual stream, unless the `gain` is zero. Returns `y`."""
+        if gain and writer.writes_residual:
+            self.residual = self.residual.add(y.view_as(self.residual), alpha=gain)
+        return y
 
     def output(self, layer: Layer, x: Tensor) -> Tensor:
         known, self._target_product, bias = self._target_product, None, layer.module.bias
@@ -129,15 +162,45 @@ def local_tensors(paused: greenlet) -> Iterator[Tensor]:
         frame = frame.f_back
 
 
-def pause_at_layer(layer: Layer, track_residual: bool, x: Tensor) -> Tensor:
-    """Stands in for a layer's `forward` during visits."""
+def stand_ins(block: Block, follows_residual: bool) -> dict[nn.Module, Callable[..., Any]]:
+    """The forward passes that a block's layers, experts and router have during visits."""
+    gain, mixture, router = block.residual_gain if follows_residual else 0, block.mixture, block.router
+    forwards: dict[nn.Module, Callable[..., Any]] = {
+        layer.module: partial(_at_layer, layer, gain) for layer in block.layers
+    }
+    if mixture is not None:
+        forwards[mixture.module] = partial(_at_experts, mixture, gain)
+    if router is not None:
+        forwards[router.module] = partial(_at_router, router, router.module.forward)
+    return forwards
+
+
+def _arrived(target: Layer | Mixture, inputs: Any) -> Visit:
+    """The running visit, which first pauses if this is its target."""
     visit: Any = getcurrent()
-    if visit.target is layer:
-        visit.parent.switch(x)
+    if visit.target is target:
+        visit.parent.switch(inputs)
+    return visit
+
+
+def _at_layer(layer: Layer, gain: float, x: Tensor) -> Tensor:
+    visit = _arrived(layer, x)
     x = visit.weights.rounded_input(layer, x)
-    if visit.observer is not None:
-        visit.observer(layer, x.reshape(-1, layer.columns))
-    y = visit.output(layer, x)
-    if track_residual and layer.writes_residual:
-        visit.residual = visit.residual + y.view_as(visit.residual)
-    return y
+    if layer in visit.observed:
+        visit.observations.append((layer, x.reshape(-1, layer.columns)))
+    return visit.add_to_residual(layer, visit.output(layer, x), gain)
+
+
+def _at_experts(mixture: Mixture, gain: float, *routed: Tensor) -> Tensor:
+    visit = _arrived(mixture, routed)
+    return visit.add_to_residual(mixture, visit.experts_output(mixture, routed), gain)
+
+
+def _at_router(router: Layer, forward: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    refitted, parameters = _arrived(router, arguments[0]).weights.router, router.module._parameters
+    own = parameters["weight"]
+    parameters["weight"] = own if refitted is None else refitted
+    try:
+        return forward(*arguments, **options)
+    finally:
+        parameters["weight"] = own

@@ -13,6 +13,11 @@ from tightgrid.kernels.precision import FP32, Precision
 STRIP = 1024  # rows that are moved at a time, so that rearranging a wide Hessian needs no further copy of it
 
 
+def strip_of(width: int) -> int:
+    """How many rows of a Gram matrix are multiplied at a time."""
+    return 128 if width <= 2048 else 512
+
+
 class Gram:
     """Sums xᵀx over batches. Only strips of the lower triangle are multiplied, which nearly halves the work."""
 
@@ -20,7 +25,7 @@ class Gram:
         self.precision = precision
         self.lower = torch.zeros(width, width, device=device)
         self.tokens = 0
-        self._strip = 128 if width <= 2048 else 512
+        self._strip = strip_of(width)
 
     def add(self, x: Tensor) -> None:
         """x: [tokens, width]."""

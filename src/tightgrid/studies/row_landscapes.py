@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -15,8 +15,7 @@ from tightgrid.machine import free_memory, pick_device
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.source import Source
 from tightgrid.model.structure import Layer
-from tightgrid.passes.statistics import Stages, gather_statistics
-from tightgrid.passes.sweep import sweep_stages
+from tightgrid.passes.sweep import sweep_block
 from tightgrid.passes.text import read_windows
 from tightgrid.progress import track
 from tightgrid.recipe import Recipe, resolve
@@ -110,18 +109,13 @@ def relative_scales(like: Tensor, low: float, high: float, count: int) -> Tensor
 def walk(model: FloatModel, recipe: Recipe, windows: list[Tensor], visit: Visitor, blocks: int | None = None) -> None:
     """Quantize the first `blocks` blocks in turn, showing `visit` each stage just before it is quantized."""
 
-    def shown(number: int, stages: Stages) -> Stages:
-        for stage, statistics in stages:
-            visit(number, stage, statistics.hessian)
-            yield stage, statistics
-
     paired = reads_float_inputs(recipe)
     memory = plan_memory(model, recipe, sum(map(len, windows)), paired, free_memory(model.device))
     precision = pick_precision(model.device, recipe.mixed_precision)
     with Streams(model, windows, memory=memory, precision=precision, with_float_twin=paired) as streams:
         for number, block in enumerate(track(model.blocks[:blocks], "Visiting blocks")):
             with streams.through(block):
-                sweep_stages(shown(number, gather_statistics(block, streams, recipe, {})), streams, recipe, {}, {})
+                sweep_block(streams, recipe, {}, {}, shown=partial(visit, number))
 
 
 def prepare(
