@@ -28,6 +28,7 @@ from tightgrid.solver.shrinkage import HELD_OUT_TOKENS, LastRows, held_out_rows,
 WIDEST_BLOCK = 1024
 TOKEN_POWER = 0.5  # a token counts by this power of its squared gradient; at 1, a few tokens would decide everything
 GRAM_POWER = 0.5
+_SIGNED_AT_ONCE = 2**15  # columns of the logits, since a CPU makes a float copy of the signs that it multiplies by
 _ENOUGH_TOKENS = 5  # for each row of a Fisher block, from which it is not shrunk here
 _EARLY_POSITIONS = 8  # of a window, to which all later tokens attend. The positions after them count as one
 
@@ -194,16 +195,19 @@ class _RandomGradients:
         self.signs: Tensor | None = None
 
     def _signs(self, rows: int, columns: int, device: torch.device) -> Tensor:
-        return torch.randint(2, (rows, columns), generator=self.random, dtype=torch.float32).mul_(2).sub_(1).to(device)
+        return torch.randint(2, (rows, columns), generator=self.random, dtype=torch.int8).mul_(2).sub_(1).to(device)
 
     def __call__(self, logits: Tensor, span: slice) -> Tensor:
         if self.signs is None:
             self.signs = self._signs(64, logits.shape[1], logits.device)
-        probabilities = logits.softmax(-1)
+        probabilities = torch.softmax(logits, -1, out=logits)
         draw = probabilities.sqrt()
         for rows in draw.split(len(self.signs)):
+            parts = (each.split(_SIGNED_AT_ONCE, 1) for each in (rows, self.signs[: len(rows)]))
+            for part, signs in zip(*parts, strict=True):
+                part.mul_(signs)
             # A sign for each token keeps the draws uncorrelated, though the table is reused.
-            rows.mul_(self.signs[: len(rows)]).mul_(self._signs(len(rows), 1, rows.device))
+            rows.mul_(self._signs(len(rows), 1, rows.device))
         return draw.addcmul_(probabilities, draw.sum(-1, keepdim=True), value=-1)
 
 

@@ -20,7 +20,9 @@ _PIECE = 2**23  # numbers in one piece of the head, or of the logits
 _PREPARING_BYTES = 8  # for each weight, beyond the result, while a piece is prepared
 _LOGIT_BYTES = 32  # for each logit: eight fp32 copies, if the model caps them
 
-GradientOf = Callable[[Tensor, slice], Tensor]  # from the logits of a span of tokens to their gradient
+GradientOf = Callable[
+    [Tensor, slice], Tensor
+]  # from a span of tokens' logits, which it may overwrite, to their gradient
 
 
 class _Reached(Exception):
@@ -145,7 +147,7 @@ class Head:
             return gradient_of(product, span)
         with torch.enable_grad():
             logits = self._finished(product.requires_grad_())
-        return torch.autograd.grad(logits, product, gradient_of(logits.detach(), span))[0]
+        return torch.autograd.grad(logits, product, gradient_of(logits.detach().clone(), span))[0]
 
     @torch.no_grad()
     def gradient(self, hidden: Tensor, gradient_of: GradientOf) -> tuple[Tensor, Tensor]:
