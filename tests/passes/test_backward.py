@@ -109,7 +109,7 @@ def test_a_head_in_pieces_gives_the_gradient_of_the_models_own_logits(tmp_path, 
     loss = torch.nn.functional.cross_entropy(plain(ids).logits[0], targets, reduction="sum")
     monkeypatch.setattr(head, "_PIECE", 128 * 100)
     model = FloatModel(Source(source), CPU)
-    with head.runnable_to_head(model, whole=False):
+    with model.residency.runnable(whole=False):
         pieces = head.Head(model, precision, room=0)
         found, _ = pieces.gradient(head.head_inputs(model, ids), lambda z, span: z.softmax(-1) - targets[span])
     assert (len(pieces.pieces), len(pieces.spans(100))) == (4, 2)

@@ -14,7 +14,7 @@ from tightgrid.model.float_model import FloatModel
 from tightgrid.model.pages import release_pages
 from tightgrid.model.running.backward import differentiable
 from tightgrid.model.running.forward import run_by_block
-from tightgrid.model.running.head import Head, head_inputs, runnable_to_head
+from tightgrid.model.running.head import Head, head_inputs
 from tightgrid.model.running.shelf import Shelf
 from tightgrid.model.structure import Block
 from tightgrid.passes.student import Student
@@ -91,7 +91,7 @@ def teacher_states(
     """What reaches the float model's head for each window. The tensors can be read while `shelf` is open."""
     states, whole, calls = [], memory.fits_whole, itertools.count(1)
     with (
-        runnable_to_head(model, whole),
+        model.residency.runnable(whole),
         model.in_precision(precision, whole),
         task("Running the teacher", len(windows)) as advance,
     ):

@@ -18,7 +18,7 @@ from tightgrid.model.float_model import FloatModel
 from tightgrid.model.pages import trim_heap
 from tightgrid.model.patching import patched
 from tightgrid.model.running.forward import run_by_block
-from tightgrid.model.running.head import Head, blocks_skipped, head_inputs, runnable_to_head
+from tightgrid.model.running.head import Head, blocks_skipped, head_inputs
 from tightgrid.model.running.replay import Recorder, Recording, send_back, tracked
 from tightgrid.model.running.shelf import Shelf, Shelved
 from tightgrid.model.structure import Block, first_tensor, probe_ids
@@ -38,7 +38,7 @@ def differentiable(model: FloatModel, whole: bool) -> Iterator[None]:
 
     Unless the `whole` model fits in memory, only each block's input is kept, and the backward pass runs it again.
     """
-    with runnable_to_head(model, whole), torch.enable_grad():
+    with model.residency.runnable(whole), torch.enable_grad():
         wrap = tracked if whole else _recomputed
         with patched({block.module: partial(wrap, block.module.forward) for block in model.blocks}):
             yield
@@ -96,7 +96,7 @@ class BackwardPass:
         model, residency = self.model, self.model.residency
         steps = len(windows) * (1 + (1 + _BACKWARD_COST) * len(model.blocks))
         with (
-            runnable_to_head(model, whole=False),
+            model.residency.runnable(whole=False),
             model.in_precision(self.precision, False),
             torch.enable_grad(),
             _trimming_task(self.title, steps) as advance,
@@ -157,7 +157,7 @@ def _try_backwards(model: FloatModel, kind_of: Callable[[nn.Module], Hashable]) 
             recording.run_backwards()
         return result
 
-    with runnable_to_head(model, whole=False), torch.enable_grad():
+    with model.residency.runnable(whole=False), torch.enable_grad():
         blocks = {each.module: partial(there_and_back, each.module, each.module.forward) for each in model.blocks}
         with patched(blocks), blocks_skipped(model, {}, kind_of):
             hidden = head_inputs(model, ids)

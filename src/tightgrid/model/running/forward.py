@@ -33,7 +33,7 @@ def run_by_block(
     run_block: Callable[[Block, partial], Any],
     at_head: Callable[[Tensor], None],
 ) -> None:
-    """Use it within `runnable_to_head`. Windows go side by side, as many at a time as fit in `room` bytes.
+    """Use it within `Residency.runnable`. Windows go side by side, as many at a time as fit in `room` bytes.
 
     `run_block` is to make each call of a block, and return its result. `at_head` gets each window's `head_inputs`.
     """

@@ -1,8 +1,8 @@
 """The model split at its head, so that a window's logits can be had a few tokens at a time, or later."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager
 from functools import partial, reduce
 from typing import Any
 
@@ -34,28 +34,13 @@ def _stop(module: Any, arguments: tuple[Tensor, ...]) -> None:
 
 
 def head_inputs(model: FloatModel, ids: Tensor) -> Tensor:
-    """[tokens, width]: what reaches the head for a batch of windows. Use it within `runnable_to_head`."""
+    """[tokens, width]: what reaches the head for a batch of windows. Use it within `Residency.runnable`."""
     try:
         with model.module.get_output_embeddings().register_forward_pre_hook(_stop):
             model.module(input_ids=ids.to(model.device), use_cache=False)
     except _Reached as reached:
         return reached.args[0].flatten(0, -2).float()
     raise ValueError("it does not call its head")
-
-
-@contextmanager
-def runnable_to_head(model: FloatModel, whole: bool) -> Iterator[None]:
-    """Like `Residency.runnable`, and a linear head's weight looks resident even while it stays in its file."""
-    head = model.module.get_output_embeddings()
-    stored = head.weight if isinstance(head, nn.Linear) else None
-    try:
-        if stored is not None:  # some models give the head's input the device and dtype of this weight
-            head.weight = nn.Parameter(model.residency.on_device(stored), requires_grad=False)
-        with model.residency.runnable(whole):
-            yield
-    finally:
-        if stored is not None:
-            head.weight = stored
 
 
 def blocks_skipped(
@@ -78,7 +63,7 @@ def _rows(weight: Tensor, rows: slice, device: torch.device) -> Tensor:
 
 
 class Head:
-    """Use it within `runnable_to_head`.
+    """Use it within `Residency.runnable`.
 
     It holds the weight at up to 4 bytes a number. Unless there are `room` bytes for more than that, it takes the
     vocabulary in pieces.
