@@ -14,6 +14,7 @@ files and the programs that check the result. A peak above the cap is a failure.
 
 import argparse
 import json
+import math
 import subprocess
 import sys
 import tempfile
@@ -31,7 +32,8 @@ from benchmarks.speed.gpu_models import MODELS
 Figures = dict[str, Any]
 
 _LENGTH = 512  # tokens in a window
-_SAMPLES = {"llama": (4, 8, 6.0), "qwen": (2, 32, 8.0)}  # blocks, windows, and the cap in GB
+_SAMPLES = {"llama": (4, 8), "qwen": (2, 32)}  # blocks and windows
+_CAPS = {"capped": 2.0, "llama": 6.0, "qwen": 8.0}  # GB
 _DIVIDED = ("hidden_size", "intermediate_size", "moe_intermediate_size", "vocab_size")
 _BLOCK_WIDTH = 256  # of llama.cpp's K types
 _LEAST_VOCABULARY = 4096  # the random windows' ids are below it
@@ -59,8 +61,10 @@ def planned(source: object, output: Path, options: Figures) -> float:
 
 def measured(source: object, output: Path, options: Figures, cap: float | None = None) -> Figures:
     """Run `quantize`, and print each pass's time and peak."""
-    options = options | ({"max_memory": f"{cap}GB"} if cap else {})
     plan = planned(source, output, options)
+    if cap == 0:
+        cap = math.ceil(1000 * plan) / 1000
+    options = options | ({"max_memory": f"{cap}GB"} if cap else {})
     summary, peaks = metered("quantize", source, "-o", output, *(_flag(*option) for option in options.items()))
     print(f"{'Pass':16}{'Seconds':>9}{'Share':>7}{'Peak, GB':>10}")
     for name, peak in peaks.items():
@@ -125,7 +129,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("part", choices=["capped", *_SAMPLES, "depth"])
     parser.add_argument("words", nargs="*", metavar="MODEL or OPTION=VALUE")
     parser.add_argument("--text", help="on which `capped` scores")
-    parser.add_argument("--cap", type=float, help="gigabytes")
+    parser.add_argument("--cap", type=float, help="gigabytes. 0 stands for the least that the plan takes")
     parser.add_argument("--blocks", type=int)
     parser.add_argument("--divide", type=int, help="the widths, the vocabulary and the number of experts by this")
     return parser
@@ -137,19 +141,19 @@ def main() -> None:
     if part == "capped" and not (words and arguments.text):
         parser.error("`capped` needs a model and --text")
     model = words.pop(0) if part == "capped" else None
-    options = parse_options(words)
+    options, cap = parse_options(words), _CAPS.get(part) if arguments.cap is None else arguments.cap
     with tempfile.TemporaryDirectory() as folder:
         if part == "capped":
-            figures = capped(Path(folder), model, arguments.text, arguments.cap or 2.0, options)
+            figures = capped(Path(folder), model, arguments.text, cap, options)
             table, rows = "cap", {Path(model).name: figures}
         elif part == "depth":
             table, rows = "memory", {f"{blocks} blocks": deep(Path(folder), blocks, options) for blocks in (3, 30)}
         else:
-            blocks, cap = arguments.blocks or _SAMPLES[part][0], arguments.cap or _SAMPLES[part][2]
+            blocks = arguments.blocks or _SAMPLES[part][0]
             figures = sample(Path(folder), part, blocks, arguments.divide or 1, cap, options)
             table, rows = "memory", {f"{MODELS[part][0]}, to a GGUF": figures}
     for name, figures in rows.items():
-        if options or arguments.cap or arguments.blocks or arguments.divide:
+        if options or arguments.cap is not None or arguments.blocks or arguments.divide:
             print(name, json.dumps(figures))
         else:
             record(table, name, figures)

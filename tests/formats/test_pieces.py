@@ -36,6 +36,15 @@ def resident_bytes(path):
     return sum(1024 * int(mapping.partition("Rss:")[2].split()[0]) for mapping in mappings)
 
 
+def test_a_dense_mixture_too_large_to_load_is_run_an_expert_at_a_time(tmp_path, text):
+    tiny.quantize(tiny.save(tmp_path / "source", "mixtral"), tmp_path / "native", calibration=text, engine="rtn")
+    native, folder, ids = Source(tmp_path / "native"), tmp_path / "out", torch.arange(1, 20)
+    folder.mkdir()
+    Exporting("dense", native).write(folder)
+    whole, streamed = (Exporting("dense", native, max_memory=cap).read(folder, ids).logits for cap in (None, 1))
+    torch.testing.assert_close(streamed, whole)
+
+
 @on_linux
 @pytest.mark.parametrize("unchanged", [True, False])
 def test_mapped_pages_are_given_back_unless_they_may_hold_a_change(tmp_path, monkeypatch, unchanged):

@@ -18,6 +18,7 @@ from tightgrid.progress import task
 
 _TOKENS = 256
 _CHAT_TOKENS = 48
+CHECKED_TOKENS = 3 * _TOKENS  # that run at once: an unseen window, a fitted one and a padded chat
 _COMPARED = 2**20  # logits that are compared at once, which takes eight copies of them
 _LEAST_COMPUTED = 2**22  # logits that are computed at once, however little memory there is
 _OF_THE_REST = 10**9  # bytes of memory, from which the logits take no share

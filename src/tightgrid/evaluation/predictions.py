@@ -31,7 +31,7 @@ class Predictions:
 
         def keep_input(head: Any, arguments: tuple[Tensor, ...]) -> tuple[Tensor]:
             self._hidden = torch.cat([row[:length] for row, length in zip(arguments[0], self.lengths, strict=True)])
-            return (self._hidden[None, : self._step],)
+            return (self._span(0),)
 
         outputs: list[Tensor] = []
         with (
@@ -45,9 +45,13 @@ class Predictions:
     def _logits(self, ids: Tensor) -> Tensor:
         return self._model(input_ids=ids, use_cache=False).logits.flatten(0, 1)
 
+    def _span(self, start: int) -> Tensor:
+        """The head's input. With other strides torch would take a batched product, which reads the whole head."""
+        return self._hidden[start : start + self._step].unsqueeze(0)
+
     def _compute_from(self, start: int) -> None:
         del self._held
-        self._start, hidden = start, self._hidden[None, start : start + self._step]
+        self._start, hidden = start, self._span(start)
         if self._is_plain:
             self._held = self._head(hidden)[0]
             return

@@ -15,7 +15,7 @@ from tightgrid.model.experts import loop_over_experts
 from tightgrid.model.residency import Limits, Residency
 from tightgrid.model.source import Source
 
-_STREAMING = Limits(unit=2**26)  # the rest of a larger block or head is read one product at a time
+STREAMING = Limits(unit=2**26)  # the rest of a larger block or head is read one product at a time
 
 
 def _loadable(source: Source) -> Source | None:
@@ -41,7 +41,7 @@ def runnable(source: Source, device: torch.device, memory: int, served: bool = F
     loop_over_experts(model)
     if served:
         round_inputs(model, source)
-    residency = Residency(model, device, _STREAMING)
+    residency = Residency(model, device, STREAMING)
     whole = residency.float_bytes() < memory / 2
     with residency.runnable(whole, widened=whole):
         yield model

@@ -13,6 +13,7 @@ from tightgrid.formats.naming import model_name
 from tightgrid.job.collection import check_names_free
 from tightgrid.job.disk import disk_bytes_for
 from tightgrid.job.earlier import finished_outputs, result_in_the_way
+from tightgrid.job.finishing import finishing_bytes
 from tightgrid.job.goals import Goal, goals_of
 from tightgrid.job.identity import Identity, identity_of
 from tightgrid.job.measurements.origin import Origin, check_place, kept_text, text_origin
@@ -195,7 +196,8 @@ def _plan_for(
     recipe = max((goal.recipe for goal in goals), key=lambda each: (each.distill, each.runs_backwards))
     written = missing_windows(windows, recipe) + max(goal.recipe.teacher_samples for goal in goals)
     tokens = sum(map(len, windows)) + written * recipe.seq_len
-    memory = plan_memory(model, recipe, tokens // ranks, reads_float_inputs(recipe), free)
+    finishing = finishing_bytes(model, request.format, goals)
+    memory = plan_memory(model, recipe, tokens // ranks, reads_float_inputs(recipe), free, finishing)
     return Plan(request, target, goals, model, windows, memory, disk_bytes_for(request, model, goals, memory))
 
 

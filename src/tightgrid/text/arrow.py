@@ -138,3 +138,6 @@ def arrow_rows(path: Path, column: str | None, is_parquet: bool) -> Rows:
     except (pyarrow.ArrowException, UnicodeError, *READ_ERRORS) as error:
         kind = "Parquet" if is_parquet else "Arrow"
         raise TightgridError(f"Cannot read {path} as {kind}: {first_line(error)}.") from error
+    finally:
+        batches = ()  # a reader holds a whole page, and Arrow keeps what is freed unless it is told otherwise
+        pyarrow.default_memory_pool().release_unused()

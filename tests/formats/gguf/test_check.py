@@ -81,6 +81,13 @@ def test_a_build_that_is_too_old_for_the_file_is_not_its_consumer(done):
     assert check.reader == "the gguf package" and "too old for this file" in check.warnings[0]
 
 
+@pytest.mark.parametrize(("cap", "reader"), [(10**12, "llama.cpp"), (10**8, "the gguf package")])
+def test_llama_cpp_runs_only_if_it_fits_under_the_cap(done, cap, reader):
+    check = Exporting("gguf", done.source, max_memory=cap).check(done.path)
+    assert check.reader == reader
+    assert any("--max-memory" in warning for warning in check.warnings) == (reader != "llama.cpp")
+
+
 def test_the_users_settings_for_llama_cpp_stay_out(done, tmp_path, monkeypatch):
     """Build 9222 reads no config.ini, so a script in front of it fails on seeing one where later builds look."""
     (tmp_path / ".config/llama.cpp").mkdir(parents=True)
