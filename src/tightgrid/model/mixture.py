@@ -34,6 +34,14 @@ class Run(NamedTuple):
         """From [tokens, width] for the whole batch, to [experts, length, width]."""
         return values.index_select(0, self.tokens.flatten()).unflatten(0, self.tokens.shape)
 
+    def add_gated(self, outputs: Tensor, total: Tensor) -> None:
+        """Add `outputs` [experts, length, width], each times its gate, to their tokens' rows of `total`."""
+        tokens, outputs = self.tokens.flatten(), (outputs * self.gates).flatten(0, 1)
+        if len(self.experts) == 1:
+            total.index_add_(0, tokens, outputs)
+        else:  # tokens repeat, and a GPU would add them in no fixed order with `index_add_`
+            total.index_put_((tokens,), outputs, accumulate=True)
+
 
 # Given one layer of each of some experts and their inputs [experts, length, in], returns [experts, length, out].
 Multiply = Callable[[list["Layer"], Tensor], Tensor]
@@ -105,12 +113,7 @@ class Mixture:
         """What the module returns: for each token the sum of its experts' outputs, each times its gate."""
         total = x.new_zeros(len(x), self.rows, dtype=torch.float32)
         for run in self.runs(chosen, gates):
-            outputs = self._through(self.down, run, self.inner(run, x, multiply), multiply)
-            tokens, outputs = run.tokens.flatten(), (outputs * run.gates).flatten(0, 1)
-            if len(run.experts) == 1:
-                total.index_add_(0, tokens, outputs)
-            else:  # tokens repeat, and a GPU would add them in no fixed order with `index_add_`
-                total.index_put_((tokens,), outputs, accumulate=True)
+            run.add_gated(self._through(self.down, run, self.inner(run, x, multiply), multiply), total)
         return total
 
 

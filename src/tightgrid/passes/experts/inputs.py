@@ -16,7 +16,8 @@ from tightgrid.passes.token_weights import DRIFT_CLIP, clipping
 from tightgrid.recipe import Recipe
 from tightgrid.runtime.streams import Streams
 
-_SHARERS_POWER = 0.5  # see `_find_lacking`
+_HELD_OUT_SHARE = 8  # one token in so many, and at most one batch, judges the drift correction
+_LARGEST_FACTOR = 8  # on that correction. Two to four are usual when a token has eight experts
 
 
 class Seen(NamedTuple):
@@ -84,6 +85,9 @@ class RoutedInputs(ExpertInputs):
             self._batches.append(_Batch(shelf.put(x), chosen, gates, own[:, None], window))
             self._wanted += [] if wanted is None else [shelf.put(wanted)]
             start += len(x)
+        count = min(start // _HELD_OUT_SHARE, len(self._batches[0].chosen)) if self._batches else 0
+        # What the output of the first tokens lacks. They take no part in the cross-covariances.
+        self.held_out = torch.zeros(count, mixture.rows, device=streams.model.device)
 
     def corrects(self, stack: list[Layer]) -> bool:
         """Only the down layers make up for drift. The experts' response to a drifted input often cancels a part of
@@ -95,19 +99,35 @@ class RoutedInputs(ExpertInputs):
         return stack is self._mixture.up
 
     def _find_lacking(self) -> None:
-        """What the block's output lacks once the first layers are quantized, for each unit of an expert's gate.
-
-        A token's experts share it out by their gates. Each can predict only a part of its share, and their errors are
-        independent, so the more they are, the more they are asked for together.
-        """
+        """What the block's output lacks once the first layers are quantized. A token's experts share it by gate."""
         while self._wanted:
             batch = self._batches[len(self._lacking)]
             ours = self._mixture.output(self.streams.weights.multiply, batch.inputs.get(), batch.chosen, batch.gates)
-            lacking, gates = self._wanted.pop(0).get().sub_(ours), batch.gates.float()
-            squares = gates.square().sum(1).clamp(min=1e-12)
-            sharers = gates.sum(1).square() / squares
-            factors = clipping(lacking, DRIFT_CLIP) * sharers**_SHARERS_POWER / squares
-            self._lacking.append(self._shelf.put(lacking.mul_(factors[:, None])))
+            lacking = self._wanted.pop(0).get().sub_(ours)
+            lacking *= clipping(lacking, DRIFT_CLIP)[:, None]
+            if not self._lacking:
+                self.held_out.copy_(lacking[: len(self.held_out)])
+                lacking[: len(self.held_out)] = 0
+            squares = batch.gates.float().square().sum(1, keepdim=True).clamp_(min=1e-12)
+            self._lacking.append(self._shelf.put(lacking.div_(squares)))
+
+    def predict_held_out(self, experts: list[int], corrections: Tensor, total: Tensor) -> None:
+        """Add to `total` what these experts' `corrections` would add to the held-out tokens' output."""
+        for batch in self._batches[:1]:
+            x, places = batch.inputs.get(), {expert: place for place, expert in enumerate(experts)}
+            for run in self._mixture.runs(batch.chosen[: len(total)], batch.gates[: len(total)], experts):
+                own = corrections[[places[expert] for expert in run.experts]]
+                run.add_gated(self._read_by(self._mixture.down, run, x) @ own.mT, total)
+
+    def best_factor(self, predicted: Tensor) -> float:
+        """The multiple of `predicted` that best matches what the held-out tokens lack, in all processes."""
+        sums = predicted.new_zeros(2)
+        for batch in self._batches[:1]:
+            weighted = predicted * batch.importance[: len(predicted)] * clipping(predicted, DRIFT_CLIP)[:, None] ** 2
+            sums += torch.stack([(weighted * self.held_out).sum(), (weighted * predicted).sum()])
+        matched, size = self.streams.sharing.total(sums).tolist()
+        # It is rounded, so that floating-point noise does not change the result.
+        return round(min(max(matched / size, 0), _LARGEST_FACTOR), 1) if size > 0 else 0.0
 
     def _read_by(self, stack: list[Layer], run: Run, x: Tensor) -> Tensor:
         weights = self.streams.weights

@@ -5,8 +5,8 @@ strengths follow from its number of tokens. On Granite that does as well as the 
 dense layer, and it needs no factorization.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -92,6 +92,10 @@ class ExpertStatistics:
     cross_covariances: Tensor | None
     added: Tensor  # to the diagonals, by shrinking
     sinks: Tensor  # whose outer products were added
+    corrections: Tensor | None = None  # to the weights, for drift
+
+    def __getitem__(self, part: slice) -> "ExpertStatistics":
+        return replace(self, **{name: each[part] for name, each in vars(self).items() if each is not None})
 
     def as_with_more_text(self, times: float) -> Tensor:
         """The Hessians to expect of unseen inputs, had `times` as many tokens been read."""
@@ -107,13 +111,12 @@ class StackStatistics:
     def __init__(self, stack: list[Layer], inputs: ExpertInputs, recipe: Recipe) -> None:
         self.stack, self.inputs, self.recipe, self.streams = stack, inputs, recipe, inputs.streams
 
-    def in_batches(self, experts: Sequence[int]) -> Iterator[list[int]]:
+    def in_batches(self, experts: Sequence[int]) -> list[list[int]]:
         """All processes get the same batches."""
         room = self.streams.memory.solving_room // expert_bytes(self.stack[0], self.recipe)
         most = max(1, -int(self.streams.sharing.largest(torch.tensor(-room))))
         count, batches = len(experts), -(-len(experts) // most)
-        for batch in range(batches):
-            yield list(experts[count * batch // batches : count * (batch + 1) // batches])
+        return [list(experts[count * batch // batches : count * (batch + 1) // batches]) for batch in range(batches)]
 
     def _sums(self, experts: Sequence[int]) -> _Sums:
         return _Sums(self.stack[0], experts, self.streams.model.device, self.recipe)

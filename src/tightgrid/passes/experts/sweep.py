@@ -13,6 +13,7 @@ from tightgrid.grids.matrix import QuantizedMatrix
 from tightgrid.model.packed.scheme import Scheme, packed_members
 from tightgrid.model.stored import stack_weights
 from tightgrid.model.structure import Experts, Layer
+from tightgrid.passes.experts.drift import with_corrections
 from tightgrid.passes.experts.inputs import expert_inputs
 from tightgrid.passes.experts.statistics import ExpertStatistics, StackStatistics
 from tightgrid.passes.inputs import round_inputs
@@ -20,7 +21,6 @@ from tightgrid.passes.sensitivity import Sensitivities
 from tightgrid.passes.solved import Shown, SolvedLayers, substitute_packed, unpacked
 from tightgrid.recipe import Recipe
 from tightgrid.runtime.streams import Streams
-from tightgrid.solver.drift import corrected
 from tightgrid.solver.losses import relative_losses
 from tightgrid.solver.matrix import Solver
 
@@ -47,13 +47,12 @@ def sweep_experts(
             every_input = (seen.inputs for seen in inputs.own(stack, range(len(stack))))
             input_scale = round_inputs(stack, every_input, streams, recipe)
             gathered, ours = StackStatistics(stack, inputs, recipe), SolvedLayers({}, {})
-            for batch in gathered.in_batches(range(len(stack))):
-                statistics = gathered.of(batch)
+            for statistics in with_corrections(gathered):
                 if shown is not None:
                     for layer, hessian in zip(statistics.layers, statistics.hessians, strict=True):
                         shown([layer], hessian)
-                if places := streams.sharing.part(range(len(batch))):
-                    statistics = _part_of(statistics, slice(places[0], places[-1] + 1))
+                if places := streams.sharing.part(range(len(statistics.layers))):
+                    statistics = statistics[places[0] : places[-1] + 1]
                     peak = shared_peak() if grid.has_tensor_scale else None
                     ours.add(_sweep_batch(statistics, streams, recipe, grid, fisher, peak, input_scale))
                 del statistics  # before the next batch's are gathered
@@ -69,17 +68,13 @@ def _shared_peak(experts: Experts) -> Tensor | None:
     return torch.stack([peak_of(layer.weight) for stack in experts.stacks for layer in stack]).max()
 
 
-def _part_of(statistics: ExpertStatistics, part: slice) -> ExpertStatistics:
-    return ExpertStatistics(*(None if each is None else each[part] for each in vars(statistics).values()))  # type: ignore[arg-type]
-
-
 def _solve(
     statistics: ExpertStatistics, recipe: Recipe, grid: Grid, fisher: list[Tensor] | None, shared_peak: Tensor | None
 ) -> tuple[QuantizedMatrix, list[float]]:
     """The quantized batch, and the damping that each Hessian needed."""
     target = weights_of(statistics.layers)
-    if statistics.cross_covariances is not None:
-        target = corrected(target, statistics.hessians, statistics.cross_covariances, recipe.drift)
+    if statistics.corrections is not None:
+        target += statistics.corrections
     solver = Solver(statistics.hessians, recipe, None, [layer.name for layer in statistics.layers], bool(grid.name))
     if grid.has_tensor_scale:
         grid = grid.reaching(solver.reach(target, shared_peak))
