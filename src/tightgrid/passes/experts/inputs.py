@@ -16,8 +16,8 @@ from tightgrid.passes.token_weights import DRIFT_CLIP, clipping
 from tightgrid.recipe import Recipe
 from tightgrid.runtime.streams import Streams
 
-_HELD_OUT_SHARE = 8  # one token in so many, and at most one batch, judges the drift correction
-_LARGEST_FACTOR = 8  # on that correction. Two to four are usual when a token has eight experts
+_HELD_OUT_SHARE = 16  # one token in so many, and at most one batch, judges the drift correction
+_LARGEST_FACTOR = 8  # on that correction. Two or three are usual when a token has eight experts
 
 
 class Seen(NamedTuple):
