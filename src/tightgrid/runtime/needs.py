@@ -19,6 +19,11 @@ def _weights(layers: list[Layer]) -> int:
     return sum(layer.rows * layer.columns for layer in layers)
 
 
+def _largest(setting: int | list[int] | None) -> int:
+    """A configuration may give a number for each block."""
+    return max(map(_largest, setting), default=0) if isinstance(setting, list) else setting or 0
+
+
 def expert_bytes(layer: Layer, recipe: Recipe) -> int:
     """For each member of a batch of experts: its weights and statistics, one more Hessian, and the solver's own."""
     return 4 * layer.columns * (2 * layer.columns + 2 * layer.rows) + solve_bytes(layer.rows, layer.columns, recipe)
@@ -45,11 +50,11 @@ class Needs:
         # For one token:
         config = model.module.config.get_text_config(decoder=True)
         is_eager = config._attn_implementation == "eager"
-        heads = getattr(config, "num_attention_heads", 0)
-        heads = max(heads) if isinstance(heads, list) else heads or 0
+        layers = list(config.per_layer_config) if getattr(config, "is_heterogeneous", False) else [config]
+        heads = max(_largest(getattr(each, "num_attention_heads", 0)) for each in layers)
         self.activations = 4 * max(block.activations for block in blocks)  # inside a block
         self.scores = 4 * heads * recipe.seq_len if is_eager else 0  # one copy of its attention's scores
-        slides = 0 < (getattr(config, "sliding_window", None) or 0) <= recipe.seq_len
+        slides = any(0 < _largest(getattr(each, "sliding_window", 0)) <= recipe.seq_len for each in layers)
         self.masks = recipe.seq_len * (8 if self.scores else 5 if slides else 0)  # sliding and full, or bool and float
 
         # What autograd keeps of one window in one block. Of the scores, those are the capped ones and their softmax.
@@ -114,7 +119,8 @@ class Needs:
         block = self.stored_dense + 8 * self.largest_layer + self.window_graph + gradients + fisher + self._run()
         vocabulary = model.source.cutter.vocabulary
         logits = 4 * min(max(2**23, 64 * vocabulary), recipe.seq_len * vocabulary)  # that are computed at once
-        head = 4 * self.head_weights + min(_HEAD_PIECES, 4 * self.head_weights) + 5 * logits
+        copies = 8 if not model.structure.plain_head else 6 if recipe.distill else 2.5  # of those logits
+        head = 4 * self.head_weights + max(min(_HEAD_PIECES, 4 * self.head_weights), int(copies * logits))
         if recipe.quantizes_tables:
             block, head = (each + 12 * model.structure.width**2 for each in (block, head))
         if recipe.distill:
