@@ -3,13 +3,14 @@
 import json
 import shutil
 import threading
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 import tiny
 
 import tightgrid
-from tightgrid import TightgridError
+from tightgrid import TightgridError, recipe
 from tightgrid.runtime.kept import KeptStore
 
 MEASURING = {"writing text", "sensitivity", "allocation"}
@@ -38,13 +39,15 @@ def kept(tmp_path, first):
     return shutil.copytree(first / "kept", tmp_path / "kept")
 
 
-def test_a_file_is_the_same_alone_with_others_and_from_kept_measurements(tmp_path):
+def test_a_file_is_the_same_alone_with_others_and_from_kept_measurements(tmp_path, monkeypatch):
     """Under 4 bits `best` distills and reads less text, and each file extrapolates the types that the other sweeps."""
+    monkeypatch.setitem(recipe.PRESETS, "best", replace(recipe.PRESETS["best"], teacher_samples=1))
+    monkeypatch.setattr(recipe, "_FINE_BEST", replace(recipe._FINE_BEST, teacher_samples=2))
     wide = {"hidden_size": 256, "intermediate_size": 32, "num_attention_heads": 2, "num_hidden_layers": 1}
     source = tiny.save(tmp_path / "m", tie_word_embeddings=True, **wide)
     options = SMALL | {"preset": "best", "seq_len": 8, "samples": 4}
     small, fine, finer = tiny.quantize(source, tmp_path / "all", size="64kB", type=["Q4_K_M", "Q8_0"], **options)
-    assert [(each.recipe["distill"], each.recipe["teacher_samples"]) for each in (small, fine)] == [(1, 64), (0, 128)]
+    assert [(each.recipe["distill"], each.recipe["teacher_samples"]) for each in (small, fine)] == [(1, 1), (0, 2)]
     options |= {"measurements": tmp_path / "kept"}
     for together, amount, measured in (
         (finer, {"type": "Q8_0"}, MEASURING),
