@@ -207,8 +207,10 @@ class Residency:
 
         def visiting(unit: nn.Module, forward: Callable[..., Any]) -> Callable[..., Any]:
             def call(*arguments: Any, **options: Any) -> Any:
-                if isinstance(unit, nn.Linear):  # a packed head's weight may not look resident
-                    arguments = (arguments[0].to(self.device, torch.float32), *arguments[1:])
+                # A packed head's weight may not look resident. Given a slice of tokens, torch would widen a whole head.
+                if isinstance(unit, nn.Linear):
+                    x = arguments[0].to(self.device, torch.float32).clone(memory_format=torch.contiguous_format)
+                    arguments = (x, *arguments[1:])
                 with self.resident(unit):
                     return forward(*arguments, **options)
 
