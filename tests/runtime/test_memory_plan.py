@@ -13,8 +13,7 @@ from tightgrid.model.float_model import FloatModel
 from tightgrid.model.residency import Limits
 from tightgrid.model.sketch import Sketch
 from tightgrid.model.source import Source
-from tightgrid.passes.statistics import gather_statistics
-from tightgrid.passes.sweep import sweep_stages
+from tightgrid.passes.sweep import sweep_block
 from tightgrid.recipe import resolve
 from tightgrid.runtime.memory import plan_memory
 from tightgrid.runtime.streams import Streams
@@ -53,7 +52,7 @@ def swept(model, recipe, memory, precision, scratch):
     with Streams(model, windows, memory=memory, precision=precision, with_float_twin=True, scratch=scratch) as streams:
         for block in model.blocks:
             with streams.through(block):
-                tensors |= sweep_stages(gather_statistics(block, streams, recipe, {}), streams, recipe, {}, {}).tensors
+                tensors |= sweep_block(streams, recipe, {}, {}).tensors
     return tensors
 
 

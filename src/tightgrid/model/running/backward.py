@@ -94,7 +94,8 @@ class BackwardPass:
     def by_block(self, windows: Sequence[Tensor], shelf: Shelf) -> None:
         """One block is in memory and watched at a time, from the last. Inputs and gradients wait on the `shelf`."""
         model, residency = self.model, self.model.residency
-        steps = len(windows) * (1 + (1 + _BACKWARD_COST) * len(model.blocks))
+        calls = len(windows) * len(model.blocks)
+        steps = calls // _BACKWARD_COST + len(windows) + calls  # of like length, so that they tell the time left
         with (
             model.residency.runnable(whole=False),
             model.in_precision(self.precision, False),
@@ -111,8 +112,7 @@ class BackwardPass:
                 ):
                     while recordings[block]:
                         recordings[block].pop(0).run_backwards()
-                        for _ in range(_BACKWARD_COST):
-                            advance()
+                        advance()
 
     def _forwards(
         self, windows: Sequence[Tensor], shelf: Shelf, advance: Callable[[], None]
@@ -124,7 +124,8 @@ class BackwardPass:
         def record(block: Block, call: partial) -> Any:
             result, recording = recorder.record(call.func, *call.args, **call.keywords)
             recordings[block].append(recording)
-            advance()
+            if sum(map(len, recordings.values())) % _BACKWARD_COST == 0:
+                advance()
             return result
 
         def keep(hidden: Tensor) -> None:
