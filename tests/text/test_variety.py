@@ -1,3 +1,5 @@
+from functools import partial
+
 import pytest
 import tiny
 import torch
@@ -72,7 +74,7 @@ def test_a_cache_with_room_gives_the_same_predictions_when_it_outgrows_it(llama)
     model, ids = Source(llama).load(), torch.arange(6).view(2, 3)
     options = {"max_new_tokens": 140, "min_new_tokens": 140, "return_dict_in_generate": True, "output_logits": True}
     plain = model.generate(ids, do_sample=False, **options)
-    with model.register_forward_pre_hook(make_room, with_kwargs=True):
+    with model.register_forward_pre_hook(partial(make_room, 64), with_kwargs=True):
         roomy = model.generate(ids, do_sample=False, **options)
     torch.testing.assert_close(roomy.logits, plain.logits)
     caches = [each for each in roomy.values() if hasattr(each, "layers")]
