@@ -46,6 +46,10 @@ CASES = [
     Case("shifted_losses", "Q4_K", 3584, 32, (), {"candidates": 100}),
     Case("shifted_losses", "IQ4_XS", 1536, 32, (), {"candidates": 96}),
     Case("shifted_losses", "NVFP4", 3584, 16, (), {"candidates": 29}),
+    Case("round_groups", "Q6_K", 512, 128),
+    Case("round_groups", "Q4_K", 3584, 128),
+    Case("round_groups", "IQ4_XS", 1536, 128),
+    Case("round_groups", "NVFP4", 3584, 128),
     Case("unpack", 6, 4096, 14336),
     Case("weights", "Q4_K", 4096, 14336, (True, False, torch.float32, torch.float32)),
     Case("weights", "NVFP4", 1536, 2048, (False, False, torch.bfloat16, torch.float32)),
@@ -54,6 +58,7 @@ CASES = [
     Case("vector_losses", "IQ3_S", 3584, 32, (), {"candidates": 7}),
     Case("round_vectors", "IQ3_S", 3584, 32),
     Case("round_vectors", "IQ2_XXS", 512, 32),
+    Case("round_groups", "IQ3_S", 512, 128),
 ]
 
 
@@ -61,7 +66,8 @@ def _compared(case: Case, device: torch.device, repeats: int) -> dict[str, Any]:
     operation, levels = OPERATIONS[case.kernel], case.levels
     kernel = operation.gpu
     if isinstance(levels, str):
-        levels = (ALL_TYPES.get(levels) or grid_named("full", 4)).levels
+        grid = ALL_TYPES.get(levels) or grid_named("full", 4)
+        levels = grid if case.kernel == "round_groups" else grid.levels
     variant, sizes = (levels, *case.variant), {"rows": case.rows, "count": case.columns} | case.sizes
     start = time.perf_counter()
     apart = kernel.difference(operation.reference, device, *variant, **sizes)

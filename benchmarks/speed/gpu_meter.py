@@ -15,12 +15,12 @@ import torch
 from benchmarks.common.parts import Failed, Report
 from benchmarks.common.records import HERE
 from tightgrid.errors import TightgridError, first_line
-from tightgrid.kernels import dispatch, packing, product, search, sweep, vectors, weights
+from tightgrid.kernels import dispatch, groups, packing, product, search, sweep, vectors, weights
 from tightgrid.machine import pick_device
 
 OPERATIONS: dict[str, Any] = {  # those with a GPU kernel, by its name
     operation.gpu.name: operation
-    for module in (sweep, search, packing, weights, product, vectors)
+    for module in (sweep, search, groups, packing, weights, product, vectors)
     for operation in vars(module).values()
     if isinstance(operation, dispatch.Operation) and operation.gpu
 }

@@ -62,10 +62,10 @@ def test_a_wrong_kernel_fails_its_part_and_any_that_did_without_it(command):
     wrong = {
         title.partition(",")[0]: own for title, own in done.parts["kernels"]["kernels"].items() if not own["passed"]
     }
-    assert wrong.keys() == {"shifted_losses", "product"}
+    assert wrong.keys() == {"shifted_losses", "round_groups", "product"}
     assert wrong["product"]["error"].startswith("ZeroDivisionError")
     assert re.search("shifted_losses.*DIFFERS", done.out)
-    assert done.parts["llama-nvfp4"]["cause"] == "Torch stood in for the kernels shifted_losses."
+    assert done.parts["llama-nvfp4"]["cause"] == "Torch stood in for the kernels round_groups."
 
 
 def test_a_part_past_its_limit_is_stopped_and_the_next_runs(command):

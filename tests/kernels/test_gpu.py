@@ -20,6 +20,7 @@ SCALARS = ("narrow2", "full3", "affine8", "Q4_K", "Q8_0", "IQ4_NL", "NVFP4", "FP
 BOOKS = ("IQ2_XXS", "IQ2_XS", "IQ2_S", "IQ3_XXS", "IQ3_S")
 INTERPRETED = [
     *(("round_columns", levels) for levels in ("narrow2", "affine8", "IQ4_NL", "NVFP4", "FP8")),
+    *(("round_groups", grid) for grid in ("full3", "Q2_K", "IQ2_XS")),
     *(("shifted_losses", levels) for levels in SCALARS),
     *(("rounding_losses", levels, shrink) for levels in ("full3", "IQ4_NL") for shrink in (False, True)),
     *((name, book) for name in ("round_vectors", "vector_losses") for book in BOOKS),
@@ -30,6 +31,7 @@ INTERPRETED = [
 ]
 COMPILED = [
     ("round_columns", "NVFP4"),
+    ("round_groups", "Q4_K"),
     ("rounding_losses", "full3", True),
     ("shifted_losses", "IQ4_NL"),
     ("round_vectors", "IQ3_XXS"),
@@ -72,7 +74,7 @@ def test_a_kernel_equals_its_reference(interpreter, case):
 @pytest.mark.parametrize("case", COMPILED, ids=str)
 def test_a_kernel_compiles_for_each_gpu(compiler, case):
     sizes = compiler.apply(on_triton.binaries, case, {"targets": TARGETS})
-    assert len(sizes) == len(TARGETS)
+    assert len(sizes) == len(TARGETS) * (2 if case[0] == "round_groups" else 1)  # its example takes two launches
     assert min(sizes) > 1000
 
 
@@ -89,22 +91,29 @@ def test_a_device_solves_and_runs_a_matrix_with_them(interpreter, options):
 @pytest.mark.parametrize("options", [{"bits": 3, "group_size": 16, "candidates": 8}, {"type": "NVFP4"}], ids=str)
 def test_a_device_solves_a_batch_as_its_members_in_the_same_launches(interpreter, options):
     torch.manual_seed(0)
-    weights, inputs = torch.randn(4, 3, 32) * torch.arange(1, 5)[:, None, None], torch.randn(4, 64, 32)
+    weights, inputs = torch.randn(2, 3, 32) * torch.tensor([1, 9])[:, None, None], torch.randn(2, 64, 32)
     hessians = inputs.mT @ inputs
     (_, few), (found, more) = (
-        interpreter.apply(on_triton.solved_together, (weights[:count], hessians[:count]), options) for count in (2, 4)
+        interpreter.apply(on_triton.solved_together, (weights[:count], hessians[:count]), options) for count in (1, 2)
     )
-    assert few["launches"] >= more["launches"] > 0  # the first call also sends constants to the device
+    kernels = ("_losses", "_round_columns", "_round_groups")
+    assert [few[name] for name in kernels] == [more[name] for name in kernels] != [0, 0, 0]
     for member, weight, hessian in zip(found, weights, hessians, strict=True):
         assert_close(member, tightgrid.quantize_matrix(weight, hessian, **options).dequantize())
 
 
-def test_launches_grow_with_blocks_of_columns(interpreter):
-    """The references take 91 for each column."""
-    counts = interpreter.apply(on_triton.launches, (2048,))
-    assert counts["_round_columns"] == 8 * 2048 // 128
-    assert counts["launches"] <= 91 * 2048 / 20
-    assert 0 < counts["waits"] <= 32
+@pytest.mark.parametrize(
+    ("options", "kernel"),
+    [({}, "_round_columns"), ({"type": "Q4_K"}, "_round_groups"), ({"type": "IQ3_S"}, "_round_vector_groups")],
+    ids=str,
+)
+def test_launches_grow_with_blocks_of_columns(interpreter, options, kernel):
+    """A layer of 4096 × 4096 may take 2,000. Each further block of columns adds at most three for each wave."""
+    narrow, wide = (interpreter.apply(on_triton.launches, (width,), options) for width in (512, 1024))
+    assert (narrow[kernel], wide[kernel]) == (8 * 512 // 128, 8 * 1024 // 128)
+    assert wide["launches"] - narrow["launches"] <= 3 * (wide[kernel] - narrow[kernel])
+    assert wide["launches"] <= 1000
+    assert 0 < wide["waits"] <= 16
 
 
 @pytest.mark.parametrize(
@@ -116,7 +125,7 @@ def test_launches_grow_with_blocks_of_columns(interpreter):
 )
 def test_the_self_check_runs_the_binaries_that_the_run_uses(compiler, columns, options):
     used, checked = compiler.apply(on_triton.specializations, (32, columns), options)
-    assert len({each[0] for each in used}) >= 4
+    assert len({each[0] for each in used}) >= 3
     assert used == checked
 
 

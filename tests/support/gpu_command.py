@@ -33,12 +33,19 @@ def _references_as_kernels():
 
 
 def _wrong_kernels():
-    """One gives other numbers, and one raises."""
+    """Two give other numbers, and one raises."""
+    from torch import Tensor
+    from torch.utils._pytree import tree_map_only
+
     from benchmarks.speed.gpu_meter import OPERATIONS
 
     losses, product = OPERATIONS["shifted_losses"], OPERATIONS["product"]
     wrong = patch.dict(vars(losses.gpu), compiled=lambda *given: 1.01 * losses.reference(*given))
-    return [*_references_as_kernels(), wrong, patch.dict(vars(product.gpu), compiled=lambda *given: 1 / 0)]
+    sweep = OPERATIONS["round_groups"]
+    negated = patch.dict(
+        vars(sweep.gpu), compiled=lambda *given: tree_map_only(Tensor, Tensor.neg, sweep.reference(*given))
+    )
+    return [*_references_as_kernels(), wrong, negated, patch.dict(vars(product.gpu), compiled=lambda *given: 1 / 0)]
 
 
 def _hanging_layers():

@@ -13,27 +13,31 @@ import torch
 from torch.utils._pytree import tree_map_only
 
 from tightgrid.grids import ALL_TYPES, grid_named
-from tightgrid.kernels import dispatch, gpu, packing, product, search, sweep, vectors, weights
+from tightgrid.kernels import dispatch, gpu, groups, packing, product, search, sweep, vectors, weights
 from tightgrid.progress import log
 
 OPERATIONS = {  # those with a GPU kernel, by its name
     operation.gpu.name: operation
-    for module in (sweep, search, packing, weights, product, vectors)
+    for module in (sweep, search, groups, packing, weights, product, vectors)
     for operation in vars(module).values()
     if isinstance(operation, dispatch.Operation) and operation.gpu
 }
 CPU = torch.device("cpu")
 
 
-def levels_of(name):
-    """The levels of a type, or of a grid such as full3. An argument that is not text is returned as it is."""
-    if not isinstance(name, str):
-        return name
-    return (ALL_TYPES[name] if name in ALL_TYPES else grid_named(name[:-1], int(name[-1]))).levels
+def grid_of(name):
+    """A type, or a grid such as full3."""
+    return ALL_TYPES[name] if name in ALL_TYPES else grid_named(name[:-1], int(name[-1]), 16)
+
+
+def variant_of(kernel, variant):
+    """Each name in `variant` stands for a grid, or for its levels if the kernel needs no more."""
+    grids = (grid_of(each) if isinstance(each, str) else each for each in variant)
+    return [each if kernel == "round_groups" else getattr(each, "levels", each) for each in grids]
 
 
 def difference(name, *variant):
-    return OPERATIONS[name].gpu.difference(OPERATIONS[name].reference, CPU, *map(levels_of, variant))
+    return OPERATIONS[name].gpu.difference(OPERATIONS[name].reference, CPU, *variant_of(name, variant))
 
 
 def _bound(function, target, arguments, options):
@@ -62,7 +66,7 @@ def binaries(name, *variant, targets):
 
     with patch.object(JITFunction, "run", run):
         kernel = OPERATIONS[name].gpu
-        kernel.compiled(*kernel.example(*map(levels_of, variant)))
+        kernel.compiled(*kernel.example(*variant_of(name, variant)))
     return sizes
 
 
@@ -80,6 +84,8 @@ def specializations(rows, columns, **options):
             found.add((function.__name__, *specialization))
             if "codes" in named:  # nothing runs, and packing refuses codes that the grid does not have
                 named["codes"].fill_(1)
+            if "carried" in named:  # this kernel also chooses the scales and offsets
+                tree_map_only(torch.Tensor, lambda each: each.fill_(1), (named["scales"], named.get("offsets")))
 
         return patch.object(JITFunction, "run", run)
 
@@ -126,6 +132,8 @@ def on_the_emulated_device(runs=True):
         counts.update(["launches", function.fn.__name__])
         if runs:
             interpret(function, *map(plain, arguments), **{name: plain(value) for name, value in options.items()})
+        elif "codes" in function.arg_names:  # stray bytes might be codes that the grid does not have
+            plain(arguments[function.arg_names.index("codes")]).zero_()
 
     interpret = InterpretedFunction.run
     counts.clear()
@@ -164,16 +172,17 @@ def solved_together(weights, hessians, **options):
         return solver.solve(weights.to(device), grid).dequantize().cpu(), Counter(counts)
 
 
-def launches(width):
+def launches(width, **options):
     """What `balanced` asks of the device for a square layer, apart from its kernels' self-checks."""
     from tightgrid.recipe import resolve
     from tightgrid.solver.matrix import Solver
 
-    recipe, weight = resolve(preset="balanced").with_group_size([width]), torch.randn(width, width)
+    recipe, weight = resolve(preset="balanced", **options).with_group_size([width]), torch.randn(width, width)
+    grid = ALL_TYPES[recipe.type] if recipe.type else recipe.grid_at(recipe.bits)
     with on_the_emulated_device(runs=False) as (device, counts), _checked_by(lambda *_: 0):
         fisher = [torch.eye(min(width, 1024), device=device)] * -(-width // 1024)
-        solver = Solver(torch.eye(width, device=device), recipe)
-        solver.solve(weight.to(device), recipe.grid_at(recipe.bits), fisher)
+        solver = Solver(torch.eye(width, device=device), recipe, typed=bool(grid.name))
+        solver.solve(weight.to(device), grid, fisher)
         return Counter(counts)
 
 
@@ -224,7 +233,7 @@ def with_a_faulty_kernel(fault):
     handler = logging.Handler()
     handler.emit = lambda record: said.append(record.getMessage())
     with on_the_emulated_device() as (device, _), patch.object(log, "handlers", [handler]):
-        *tensors, grid, shrink = kernel.example(levels_of("full3"), False)
+        *tensors, grid, shrink = kernel.example(grid_of("full3").levels, False)
         arguments = *(tensor.to(device) for tensor in tensors), grid, shrink
         found = [operation(*arguments) for _ in range(2)]
         return [torch.equal(each.cpu(), operation.reference(*arguments).cpu()) for each in found], said

@@ -51,11 +51,15 @@ class Codebook:
     def low(self) -> float:
         return -self.high
 
+    @property
+    def usual_factors(self) -> tuple[float, float]:
+        """The RMS of the levels, and the least scale for a group whose largest weight is 1."""
+        return float((_magnitudes(self.source) ** 2).mean()) ** 0.5 * self.gain, _LEAST_SCALE / self.high
+
     def usual_scale(self, weights: Tensor, dim: int) -> Tensor:
         """A good scale for each group along `dim`: it gives the levels the weights' spread, unless that clips."""
-        spread = float((_magnitudes(self.source) ** 2).mean()) ** 0.5 * self.gain
-        sizes = weights.abs()
-        return (sizes.square().mean(dim).sqrt_() / spread).maximum(sizes.amax(dim) * (_LEAST_SCALE / self.high))
+        (spread, least), sizes = self.usual_factors, weights.abs()
+        return (sizes.square().mean(dim).sqrt_() / spread).maximum(sizes.amax(dim) * least)
 
     def entries(self, like: Tensor) -> Tensor:
         """[entries, width], as codes."""

@@ -86,10 +86,21 @@ class Grid:
         return self.map_tensor_scales(lambda units: units[index : index + 1])
 
     def under(self, scale_unit: Tensor, offset_unit: Tensor | None = None) -> Grid:
-        """The grid of one group, given the units that were chosen for its block's nested scales and offsets."""
-        assert isinstance(self.scale, Nested)
+        """The grid of one group, given each row's unit of its scales, and of its offsets if they are nested."""
+        assert isinstance(self.scale, Nested | Byte)
         offset = replace(self.offset, unit=offset_unit) if isinstance(self.offset, Nested) else self.offset
         return replace(self, scale=replace(self.scale, unit=scale_unit), offset=offset)
+
+    def minmax_scales(self, weights: Tensor) -> Tensor:
+        """For each row of `weights`, the smallest scale that clips nothing."""
+        lowest, highest = weights.amin(1), weights.amax(1)
+        far, near = (-lowest).maximum(highest), (-lowest).minimum(highest)
+        scales = (far / -self.low).maximum(near / self.high) if self.low else far / self.high
+        if isinstance(self.scale, Byte):  # round up: the nearest scale of one byte might clip a third of the range
+            return self.scale.at(self.scale.places(scales).ceil_())
+        if self.full:  # a negative scale gives the grid's extra code to the positive weights
+            return scales.where(highest <= -lowest, -scales)
+        return scales
 
     def codes(self, weights: Tensor, scales: Tensor) -> Tensor:
         return self.levels.nearest(weights / scales)

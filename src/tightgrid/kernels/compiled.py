@@ -62,6 +62,20 @@ def _look_up(context: Any, steps: Any, edges: Any, entries: Any) -> Any:
     return entries.dtype(entries.dtype, edges, entries), emit
 
 
+@intrinsic
+def _count_passed(context: Any, level: Any, edges: Any) -> Any:
+    """How many of the edges lie below `level`. It is unrolled as `_look_up` is."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        count = context.get_constant(numba.int32, 0)
+        for k in range(len(edges)):
+            passed = builder.fcmp_ordered(">", arguments[0], builder.extract_value(arguments[1], k))
+            count = builder.add(count, builder.zext(passed, count.type))
+        return count
+
+    return numba.int32(edges.dtype, edges), emit
+
+
 @inlined
 def _exponent_bits(value: float, normal: float) -> np.int32:
     """The bits of the largest power of two that is at most max(|value|, normal)."""
@@ -89,10 +103,7 @@ def code_of(level: float, edges: tuple[float, ...], entries: tuple[float, ...]) 
         binades = np.float32((exponent - _exponent_bits(edges[0], edges[0])) >> 23)
         count = (abs(level) / np.int32(exponent).view(np.float32) + binades) / edges[-1]
         return np.int8(np.rint(count if level > 0 else -count))
-    code = -((len(edges) + 1) // 2)
-    for k in range(len(edges)):
-        code += level > edges[k]
-    return np.int8(code)
+    return np.int8(_count_passed(level, edges) - (len(edges) + 1) // 2)
 
 
 @cache

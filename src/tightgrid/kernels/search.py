@@ -67,7 +67,7 @@ def _rounding_losses_cpu(weights: Tensor, scales: Tensor, cost: Tensor, grid: Gr
 
 
 def _shifted_losses_cpu(weights: Tensor, scales: Tensor, offsets: Tensor, cost: Tensor, grid: Grid) -> Tensor:
-    losses = scales.new_zeros(scales.shape)
+    losses = scales.new_empty(scales.shape)
     arrays = (each.contiguous() for each in (weights, scales, offsets, as_batch(cost, 1)))
     _shifted_losses(*arrays, *edges_and_entries(grid, weights), losses)
     return losses
@@ -102,6 +102,32 @@ def _shrink_power(error: float) -> np.float32:
         root *= np.float32(1.2) - np.float32(0.2) * x * square * square * root
     result = x * root
     return result * result * result
+
+
+@inlined
+def fill_shifted_losses(
+    row: NDArray,
+    cost: NDArray,
+    scales: NDArray,
+    offsets: NDArray,
+    edges: tuple[float, ...],
+    entries: tuple[float, ...],
+    inverses: NDArray,
+    losses: NDArray,
+) -> None:
+    """One row's loss at each of `scales`. `inverses` is scratch space.
+
+    Groups are short, so the innermost loop, which is vectorised, runs over the candidates.
+    """
+    one = entries[-1] / entries[-1]
+    for c in range(len(scales)):
+        inverses[c], losses[c] = one / scales[c], 0
+    for j in range(len(row)):
+        weight, column_cost = row[j], cost[j]
+        for c in range(len(scales)):
+            centred = weight - offsets[c]
+            error = centred - scales[c] * nearest_level(centred * inverses[c], edges, entries)
+            losses[c] += column_cost * error * error
 
 
 @kernel
@@ -139,17 +165,9 @@ def _shifted_losses(
     entries: tuple[float, ...],
     losses: NDArray,
 ) -> None:
-    """Groups are short, so the innermost loop, which is vectorised, runs over the candidates."""
-    one, member_rows = entries[-1] / entries[-1], len(weights) // len(costs)
+    member_rows = len(weights) // len(costs)
     for tile in prange((weights.shape[0] + 63) // 64):
-        inverse = np.empty(scales.shape[1], scales.dtype)
+        inverses = np.empty(scales.shape[1], scales.dtype)
         for r in range(64 * tile, min(64 * tile + 64, weights.shape[0])):
-            scale, offset, total, cost = scales[r], offsets[r], losses[r], costs[r // member_rows]
-            for c in range(len(scale)):
-                inverse[c] = one / scale[c]
-            for j in range(weights.shape[1]):
-                weight, column_cost = weights[r, j], cost[j]
-                for c in range(len(scale)):
-                    centred = weight - offset[c]
-                    error = centred - scale[c] * nearest_level(centred * inverse[c], edges, entries)
-                    total[c] += column_cost * error * error
+            cost = costs[r // member_rows]
+            fill_shifted_losses(weights[r], cost, scales[r], offsets[r], edges, entries, inverses, losses[r])

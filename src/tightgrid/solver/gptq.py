@@ -19,7 +19,7 @@ factors the damped Hessian A as A⁻¹ = UᵀU, and we factor it as A = VVᵀ, s
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
 
@@ -33,6 +33,8 @@ from tightgrid.grids.grid import peak_of
 from tightgrid.grids.levels import Floats, constant
 from tightgrid.grids.scales import Byte
 from tightgrid.kernels.batches import add_product, as_batch, diagonal_of, take_rows
+from tightgrid.kernels.dispatch import runs_triton
+from tightgrid.kernels.groups import Groups, round_groups
 from tightgrid.kernels.layout import transposed
 from tightgrid.kernels.search import rounding_losses
 from tightgrid.kernels.sweep import round_columns
@@ -141,7 +143,25 @@ def sweep_groups(problem: Problem, weights: Tensor, first: Tensor | None = None)
 
 
 def _gptq(problem: Problem) -> Tensor:
-    return sweep_groups(problem, problem.live(problem.weights))  # line 4: dead columns become zero
+    weights = problem.live(problem.weights)  # line 4: dead columns become zero
+    if problem.moves is not None and not problem.is_centred and runs_triton(weights):
+        return _sweep_groups_in_kernel(problem, weights, problem.moves)
+    return sweep_groups(problem, weights)
+
+
+def _sweep_groups_in_kernel(problem: Problem, weights: Tensor, moves: Tensor) -> Tensor:
+    """`sweep_groups` with Proxy-static, in few launches."""
+    factor, grid, units = problem.factor, problem.grid, tuple(problem.units)
+    if isinstance(grid.scale, Byte) and grid.scale.unit is not None:
+        by_row = grid.scale.unit.expand(problem.scales[..., 0, :].numel()).view_as(problem.scales[..., :1, :])
+        units, grid = (by_row.expand_as(problem.scales),), replace(grid, scale=replace(grid.scale, unit=None))
+    codes, scales, offsets = round_groups(
+        Groups(weights, factor.feedback, factor.column_cost, moves, units, grid), BLOCK
+    )
+    problem.scales.copy_(scales)
+    if problem.offsets is not None and offsets is not None:
+        problem.offsets.copy_(offsets)
+    return codes
 
 
 gptq = Engine(_gptq, takes_offsets=True)
@@ -152,6 +172,7 @@ class Group:
     """What a rule is given: the weights of one group of columns, V in line 12.
 
     The rules that serve a batch get its members' rows one after another, and `column_cost` as [members, columns].
+    Groups whose scales are chosen at once count as members too.
     """
 
     weights: Tensor  # [rows, columns]
@@ -165,7 +186,10 @@ class Group:
     def column_cost(self) -> Tensor:
         """1/U[j, j]² for each column."""
         cost, columns = self.factor.column_cost, self.columns
-        return cost[..., columns] if isinstance(columns, slice) else cost.gather(-1, columns)
+        if isinstance(columns, slice):
+            return cost[..., columns]
+        own = cost.gather(-1, columns.reshape(*cost.shape[:-1], -1))
+        return own if columns.ndim == 1 else own.view(-1, columns.shape[-1])
 
     @property
     def hessian(self) -> Tensor:
@@ -196,14 +220,7 @@ def stored_scales(rule: Rule, group: Group, grid: Grid) -> Tensor:
 
 def minmax(group: Group, grid: Grid) -> Tensor:
     """Min-max, of Table 5, and line 18 of Algorithm 2: the smallest scale that clips nothing."""
-    lowest, highest = group.weights.amin(1), group.weights.amax(1)
-    far, near = torch.maximum(-lowest, highest), torch.minimum(-lowest, highest)
-    scales = torch.maximum(far / -grid.low, near / grid.high) if grid.low else far / grid.high
-    if isinstance(grid.scale, Byte):  # round up: the nearest scale of one byte might clip a third of the range
-        return grid.scale.at(grid.scale.places(scales).ceil_())
-    if grid.full:  # a negative scale gives the grid's extra code to the positive weights
-        return torch.where(highest > -lowest, -scales, scales)
-    return scales
+    return grid.minmax_scales(group.weights)
 
 
 def multiples_of_minmax(group: Group, grid: Grid, factors: Tensor) -> Tensor:
@@ -211,16 +228,28 @@ def multiples_of_minmax(group: Group, grid: Grid, factors: Tensor) -> Tensor:
     return torch.cat([scales, -scales], 1) if grid.full else scales
 
 
-def candidates(group: Group, grid: Grid) -> Tensor:
-    """Algorithm 2, line 20: the scales to try, [rows, candidates]. Each branch is for a grid beyond the paper."""
-    if isinstance(grid.levels, Codebook):
-        return _codebook_candidates(group, grid, grid.levels)
-    low, high = group.search_window
+def search_moves(window: tuple[float, float], count: int, crowding: float, grid: Grid, like: Tensor) -> Tensor:
+    """What leads from a group's first scale to its candidates. Each branch is for a grid beyond the paper."""
+    if isinstance(grid.levels, Codebook):  # each candidate costs a search of the codebook, so only a few are tried
+        return search_factors(*_CODEBOOK_WINDOW, min(count, _CODEBOOK_CANDIDATES), 1, like)
+    low, high = window
     if isinstance(grid.levels, Floats):  # at twice the scale, only the smallest levels differ
         high += math.log(2)
+    if isinstance(grid.scale, Byte):  # a byte can hold so few scales that each one in the window is tried
+        density = 2**grid.scale.mantissa / math.log(2)
+        moves = sorted({0, *range(math.ceil(low * density), math.floor(high * density) + 1)}, key=abs)
+        return constant(tuple(moves[:count]), like.dtype, like.device)
+    return search_factors(low, high, count, crowding, like)
+
+
+def candidates(group: Group, grid: Grid) -> Tensor:
+    """Algorithm 2, line 20: the scales to try, [rows, candidates]. Each branch is for a grid beyond the paper."""
+    moves = search_moves(group.search_window, group.candidates, group.crowding, grid, group.weights)
+    if isinstance(grid.levels, Codebook):
+        return grid.scale.nearest(grid.levels.usual_scale(group.weights, 1)[:, None] * moves)
     if isinstance(grid.scale, Byte):
-        return _byte_candidates(group, grid, grid.scale, low, high)
-    return multiples_of_minmax(group, grid, search_factors(low, high, group.candidates, group.crowding, group.weights))
+        return grid.scale.at(grid.scale.places(minmax(group, grid)).round_()[:, None] + moves)
+    return multiples_of_minmax(group, grid, moves)
 
 
 def proxy_static(group: Group, grid: Grid) -> Tensor:
@@ -302,17 +331,3 @@ def sweep_with_losses(
 def to_layer_order(codes: Tensor, factor: Factor) -> Tensor:
     """Algorithm 2, line 34: the inverse of `to_sweep_order`."""
     return transposed(take_rows(codes, factor.steps))
-
-
-def _codebook_candidates(group: Group, grid: Grid, codebook: Codebook) -> Tensor:
-    """Each candidate costs a search of the codebook, so only a few near its usual scale are tried."""
-    factors = search_factors(*_CODEBOOK_WINDOW, min(group.candidates, _CODEBOOK_CANDIDATES), 1, group.weights)
-    return grid.scale.nearest(codebook.usual_scale(group.weights, 1)[:, None] * factors)
-
-
-def _byte_candidates(group: Group, grid: Grid, form: Byte, low: float, high: float) -> Tensor:
-    """A byte can hold so few scales that each one in the window is tried."""
-    density = 2**form.mantissa / math.log(2)
-    moves = sorted({0, *range(math.ceil(low * density), math.floor(high * density) + 1)}, key=abs)
-    start = form.places(minmax(group, grid)).round_()
-    return form.at(start[:, None] + constant(tuple(moves[: group.candidates]), start.dtype, start.device))

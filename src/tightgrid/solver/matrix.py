@@ -16,6 +16,8 @@ from tightgrid.grids.grid import peak_of
 from tightgrid.grids.matrix import QuantizedMatrix
 from tightgrid.grids.scales import Nested
 from tightgrid.kernels.batches import for_each_row, take_rows
+from tightgrid.kernels.choosing import best_scales, has_cpu_search
+from tightgrid.kernels.groups import can_round_groups
 from tightgrid.kernels.layout import transposed
 from tightgrid.recipe import ENGINES, RULES, Recipe, resolve
 from tightgrid.solver.coupling import solve_in_waves
@@ -27,11 +29,12 @@ from tightgrid.solver.gptq import (
     gptq,
     minmax,
     proxy_static,
+    search_moves,
     stored_scales,
     to_layer_order,
     to_sweep_order,
 )
-from tightgrid.solver.offsets import scales_and_offsets
+from tightgrid.solver.offsets import scales_and_offsets, trims_to_try
 from tightgrid.solver.refine import refine
 from tightgrid.solver.rotation import choose_rotation
 from tightgrid.solver.rules import shrink, true_loss, wmse
@@ -40,6 +43,7 @@ from tightgrid.solver.units import nested_units
 
 _GROUPS_OF_TYPES = {grid.group for grid in TYPES.values()}
 _RULES_FOR_BATCHES = (minmax, shrink, wmse, proxy_static)
+_SEARCHED_AT_ONCE = 2**14  # pairs of a row and a group, for each member, whose scales a GPU chooses in one search
 # A tensor scale must reach so many times the largest weight. Error feedback widens the weights, and a group's best
 # scale may be twice its min-max scale.
 TENSOR_HEADROOM = 3.0
@@ -86,6 +90,10 @@ class _Grouping(NamedTuple):
     on_entry: bool  # groups are runs of steps
     adjacent: bool  # groups are runs of the layer's own columns
     spans: Tensor | None  # the span that each group lies in, where scales are nested
+
+
+def _crowding(grid: Grid) -> float:
+    return _CROWDING_FOR_TYPES if grid.name else 1
 
 
 def _is_built_in(grid: Grid) -> bool:
@@ -232,10 +240,12 @@ class Solver:
         return self._solve_coupled(weights, grid, self._grouping(grid), tiles, fisher)
 
     def _apply_rule(self, weights: Tensor, steps: Tensor | slice, grid: Grid) -> tuple[Tensor, Tensor | None]:
-        recipe, rows, crowding = self.recipe, transposed(weights), _CROWDING_FOR_TYPES if grid.name else 1
-        group = Group(rows.flatten(0, -2), steps, self.factor, recipe.search_window, recipe.candidates, crowding)
+        recipe, rows = self.recipe, transposed(weights)
+        group = Group(rows.flatten(0, -2), steps, self.factor, recipe.search_window, recipe.candidates, _crowding(grid))
         offsets = None
-        if grid.rows > 1:
+        if weights.is_cpu and has_cpu_search(grid) and (moves := self._moves(grid, weights)) is not None:
+            scales, offsets = best_scales(group.weights, group.column_cost, moves, grid)
+        elif grid.rows > 1:
             scales = shared_scales(self.rule, group, grid)
         elif grid.offset is not None:
             scales, offsets = scales_and_offsets(self.rule, group, grid)
@@ -243,7 +253,23 @@ class Solver:
             scales = stored_scales(self.rule, group, grid)
         if rows.ndim == 2:
             return scales, offsets
-        return scales.view(len(rows), -1), None if offsets is None else offsets.view(len(rows), -1)
+        return scales.view(rows.shape[:-1]), None if offsets is None else offsets.view(rows.shape[:-1])
+
+    def _moves(self, grid: Grid, like: Tensor) -> Tensor | None:
+        """What a kernel needs in order to choose this grid's scales as the rule does, or None if it cannot."""
+        if self.rule is not proxy_static or not can_round_groups(grid):
+            return None
+        if grid.offset is not None:
+            return trims_to_try(self.recipe.candidates, grid, like)
+        return search_moves(self.recipe.search_window, self.recipe.candidates, _crowding(grid), grid, like)
+
+    def _groups_at_once(self, weights: Tensor, grid: Grid) -> int:
+        """Searching many groups at once saves a GPU launches. A CPU is faster on what fits its cache."""
+        has_units = isinstance(grid.scale, Nested) or grid.has_tensor_scale
+        if weights.is_cpu or has_units or self.rule not in _RULES_FOR_BATCHES or not _is_built_in(grid):
+            return 1
+        columns, rows = weights.shape[-2:]  # the search's tensors stay near the size of the weights
+        return max(1, min(_SEARCHED_AT_ONCE // rows, columns // (2 * self.recipe.candidates)))
 
     def _problem(self, weights: Tensor, grid: Grid, grouping: _Grouping) -> Problem:
         (*members, columns, rows), spans = weights.shape, grouping.spans
@@ -260,6 +286,8 @@ class Solver:
             scales=scales,
             offsets=None if grid.offset is None else torch.zeros_like(scales),
             units=() if spans is None else nested_units(take_rows(weights, self.factor.steps), grid, spans),
+            moves=self._moves(grid, weights) if grouping.on_entry and not columns % max(grid.group, 1) else None,
+            groups_at_once=self._groups_at_once(weights, grid),
         )
 
     def _solve_rows(self, weights: Tensor, grid: Grid, grouping: _Grouping, tiles: Tensor | None) -> list[Tensor]:

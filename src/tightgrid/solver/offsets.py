@@ -31,6 +31,10 @@ def _trims(count: int, steps: float, dtype: torch.dtype, device: torch.device) -
     return (trims / (steps + 2 * _TRIMS[1])).to(device, dtype)
 
 
+def trims_to_try(candidates: int, grid: Grid, like: Tensor) -> Tensor:
+    return _trims(round(math.sqrt(2 * candidates)), grid.high, like.dtype, like.device)
+
+
 def scales_and_offsets(rule: Rule, group: Group, grid: Grid) -> tuple[Tensor, Tensor]:
     """Each row's scale and offset, rounded to ones that can be stored.
 
@@ -43,10 +47,9 @@ def scales_and_offsets(rule: Rule, group: Group, grid: Grid) -> tuple[Tensor, Te
     lowest, highest = weights.amin(1, keepdim=True), weights.amax(1, keepdim=True)
     if isinstance(grid.offset, ZeroPoint):
         lowest, highest = lowest.clamp(max=0), highest.clamp(min=0)
-    count = round(math.sqrt(2 * group.candidates))
-    trims = _trims(count, grid.high, weights.dtype, weights.device) * (highest - lowest)
+    trims = trims_to_try(group.candidates, grid, weights) * (highest - lowest)
     if rule in (wmse, proxy_static) and (isinstance(grid.offset, ZeroPoint) or not 0 < grid.group <= _SHORT_GROUP):
-        return _searched_twice(group, cost, grid, lowest, highest, count)
+        return _searched_twice(group, cost, grid, lowest, highest, trims.shape[1])
     if rule in (wmse, proxy_static):
         offsets = grid.offset.nearest(lowest + trims).repeat_interleave(trims.shape[1], 1)
         scales = grid.scale.nearest(((highest - trims).repeat(1, trims.shape[1]) - offsets).clamp_(min=0) / grid.high)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from tightgrid.grids import Grid
+from tightgrid.kernels.batches import as_batch
 from tightgrid.kernels.search import rounding_losses
 from tightgrid.solver.gptq import Group, Rule, best, candidates, proxy_static
 from tightgrid.solver.rules import wmse
@@ -23,7 +24,7 @@ def shared_scales(rule: Rule, group: Group, grid: Grid) -> Tensor:
 
     WMSE and Proxy-static add up their losses over a tile. With any other rule a tile gets its rows' largest scale.
     """
-    members = len(group.factor.dampings)
+    members = len(as_batch(group.column_cost, 1))
     rows, places = len(group.weights) // members, torch.arange(len(group.weights), device=group.weights.device)
     tiles = places // rows * -(-rows // grid.rows) + places % rows // grid.rows
     if rule not in (wmse, proxy_static):

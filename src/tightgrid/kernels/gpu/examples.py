@@ -13,7 +13,8 @@ from torch import Tensor
 from tightgrid.grids import Grid
 from tightgrid.grids.codebooks import VECTOR, Codebook
 from tightgrid.grids.levels import Levels
-from tightgrid.grids.scales import FP16
+from tightgrid.grids.scales import FP16, Byte, Nested
+from tightgrid.kernels.groups import Groups
 from tightgrid.kernels.packing import PackedRows, packed_words, words_of
 
 _GROUP = 16
@@ -70,6 +71,26 @@ def round_vectors(book: Codebook, padded: int = 32, *, count: int = 0, rows: int
 def vector_losses(book: Codebook, *, count: int = _GROUP, rows: int = 4, candidates: int = 10) -> tuple[Any, ...]:
     draws = _Draws()
     return draws.normal(rows, count), draws.scales(book, rows, candidates), draws.positive(_MEMBERS, count), book
+
+
+def round_groups(grid: Grid, *, count: int = 0, rows: int = 0) -> tuple[Groups, int]:
+    """Three groups, of which a launch takes two. The first group of each member's first row is zero."""
+    draws, count, is_codebook = _Draws(), max(count, 3 * grid.group), isinstance(grid.levels, Codebook)
+    rows = rows // _MEMBERS or (1 if is_codebook else 13)
+    _, weights, feedback = draws.block(count, rows)
+    weights[:, : grid.group, : rows > 1] = 0
+    moves, units = torch.linspace(0.6, 1.2, 7 if is_codebook else 19), []
+    if grid.offset is not None:
+        moves = torch.linspace(-0.1, 0.2, 6)
+    shape = _MEMBERS, count // grid.group, rows
+    if isinstance(grid.scale, Byte):
+        moves, units = torch.arange(-4.0, 6), [draws.normal(*shape).round_().sub_(6).exp2_()]
+    if isinstance(grid.scale, Nested):
+        units = [draws.positive(*shape) * (5 / (grid.high - grid.low) / grid.scale.high)]
+    if isinstance(grid.offset, Nested):
+        units.append(draws.positive(*shape) * (-3 / grid.offset.high))
+    stored = tuple(map(FP16.nearest, units))
+    return Groups(weights, feedback, draws.positive(_MEMBERS, count), moves, stored, grid), 2 * grid.group
 
 
 def unpack(bits: int, *, count: int = 150, rows: int = _PACKED_ROWS) -> tuple[Tensor, int, int]:

@@ -27,7 +27,7 @@ def level_arguments(levels: Any, like: Tensor) -> dict[str, Any]:
 
 
 @triton.jit
-def _round(x: tl.tensor) -> tl.tensor:
+def nearest_integer(x: tl.tensor) -> tl.tensor:
     """Round to the nearest integer, ties to even: an fp32 near 1.5·2²³ has no bits left for a fraction."""
     return (x + 12582912.0) - 12582912.0
 
@@ -42,16 +42,18 @@ def _exponent_bits(x: tl.tensor) -> tl.tensor:
 def nearest(steps: tl.tensor, numbers: tl.tensor, KIND: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
     """The nearest level to `steps`, which is a weight divided by its scale, and that level's code."""
     if KIND == INTEGERS:
-        level = _round(tl.minimum(tl.maximum(steps, tl.load(numbers)), tl.load(numbers + 1)))
+        level = nearest_integer(tl.minimum(tl.maximum(steps, tl.load(numbers)), tl.load(numbers + 1)))
         code = level - tl.load(numbers + 2)
     elif KIND == FLOATS:
         size = tl.minimum(tl.abs(steps), tl.load(numbers + 1))
         normal, relative_spacing = tl.load(numbers + 2), tl.load(numbers + 3)
         exponent = _exponent_bits(tl.maximum(size, normal))
         spacing = exponent.to(tl.float32, bitcast=True) * relative_spacing
-        count, sign = _round(tl.div_rn(size, spacing)), tl.where(steps < 0, -1.0, 1.0)
+        count, sign = nearest_integer(tl.div_rn(size, spacing)), tl.where(steps < 0, -1.0, 1.0)
         level = sign * count * spacing
-        code = sign * (count + _round(((exponent - _exponent_bits(normal)) >> 23).to(tl.float32) / relative_spacing))
+        code = sign * (
+            count + nearest_integer(((exponent - _exponent_bits(normal)) >> 23).to(tl.float32) / relative_spacing)
+        )
     else:
         level, code = tl.zeros_like(steps) + tl.load(numbers), tl.zeros_like(steps) - KIND // 2
         for k in tl.static_range(1, KIND):

@@ -18,7 +18,7 @@ from tightgrid.kernels.vectors import SLICES, cost_roots
 _CANDIDATES = 8
 
 
-def _codebook_arguments(book: Codebook, like: Tensor) -> dict[str, Any]:
+def codebook_arguments(book: Codebook, like: Tensor) -> dict[str, Any]:
     shape = {"COUNT": 2**book.index_bits, "WIDTH": book.width, "EVEN": book.even, "GAIN": book.gain}
     return {"entries": book.entries(like), **shape, "num_warps": 8}
 
@@ -30,12 +30,12 @@ def round_vectors(
     read = feedback, *as_batch(feedback).stride(), scales.contiguous(), cost_roots(cost).contiguous()
     constants = {"SLICES": SLICES[book.width], "VECTORS": padded_columns(columns) // VECTOR}
     with written_by_kernel(values, errors, codes) as written:
-        _round_vectors[rows, members](*written, *read, columns, rows, **_codebook_arguments(book, values), **constants)
+        _round_vectors[rows, members](*written, *read, columns, rows, **codebook_arguments(book, values), **constants)
 
 
 def vector_losses(weights: Tensor, scales: Tensor, cost: Tensor, book: Codebook) -> Tensor:
     losses, (rows, candidates) = scales.new_empty(scales.shape), scales.shape
-    read, constants = [each.contiguous() for each in (weights, scales, cost)], _codebook_arguments(book, weights)
+    read, constants = [each.contiguous() for each in (weights, scales, cost)], codebook_arguments(book, weights)
     programs = rows, triton.cdiv(candidates, _CANDIDATES)
     sizes = weights.shape[1], candidates, rows // len(as_batch(cost, 1))
     _vector_losses[programs](*read, losses, *sizes, CANDIDATES=_CANDIDATES, **constants)
@@ -105,6 +105,43 @@ def _nearest(
     return found
 
 
+@triton.jit
+def round_vector(
+    value: tl.tensor,
+    weight: tl.tensor,
+    past_errors: tl.tensor,
+    shares: tl.tensor,
+    column_stride: tl.tensor,
+    at: tl.tensor,
+    scale: tl.tensor,
+    roots: tl.tensor,
+    entries: tl.tensor,
+    COUNT: tl.constexpr,
+    WIDTH: tl.constexpr,
+    EVEN: tl.constexpr,
+    SLICES: tl.constexpr,
+    VECTORS: tl.constexpr,
+) -> tuple[tl.tensor, tl.tensor, tl.tensor, tl.tensor]:
+    """Round a row's vector number `at`. `shares` points to its eight rows of the feedback.
+
+    Returns what was rounded, the errors, the codes, and `past_errors` [VECTORS, 8] with those errors put in.
+    """
+    j, vector = tl.arange(0, 8), tl.arange(0, VECTORS)
+    earlier = (vector[:, None] * 8 + j[None, :])[None, :, :]
+    carried = tl.load(shares[:, None, None] + earlier * column_stride, earlier < at * 8, 0.0) * past_errors[None, :, :]
+    value += tl.sum(tl.sum(carried, 2), 1)
+    inside = tl.load(shares[:, None] + (at * 8 + j[None, :]) * column_stride, j[None, :] < j[:, None], 0.0)
+    known = value + tl.sum(inside * weight[None, :], 1)
+    target = known
+    for _ in tl.static_range(7):  # each round settles one more row of the triangular system
+        target = known - tl.sum(inside * target[None, :], 1)
+    root = tl.where(j[:, None] == j[None, :], 1.0, inside) * roots[:, None]
+    found = _nearest(target / scale, root, entries, COUNT, WIDTH, EVEN, SLICES)
+    error = weight - found * scale
+    past_errors = tl.where(vector[:, None] == at, error[None, :], past_errors)
+    return value + tl.sum(inside * error[None, :], 1), error, found, past_errors
+
+
 @launched
 def _round_vectors(
     values: tl.tensor,
@@ -126,33 +163,53 @@ def _round_vectors(
     SLICES: tl.constexpr,
     VECTORS: tl.constexpr,
 ) -> None:
-    row, j, vector = tl.program_id(0), tl.arange(0, 8), tl.arange(0, VECTORS)
-    past_errors, earlier = tl.zeros((VECTORS, 8), tl.float32), (vector[:, None] * 8 + j[None, :])[None, :, :]
-    member = tl.program_id(1).to(tl.int64)
+    row, member = tl.program_id(0), tl.program_id(1).to(tl.int64)
+    past_errors = tl.zeros((VECTORS, 8), tl.float32)
     feedback += member * member_stride
     scales += member * (columns // 8) * rows
     roots += member * columns
     for at in range(columns // 8):
-        column = at * 8 + j
-        here, shares = (member * columns + column) * rows + row, feedback + column * row_stride
-        carried = (
-            tl.load(shares[:, None, None] + earlier * column_stride, earlier < at * 8, 0.0) * past_errors[None, :, :]
+        column = at * 8 + tl.arange(0, 8)
+        here, scale = (member * columns + column) * rows + row, tl.load(scales + at * rows + row) * GAIN
+        # fmt: off
+        value, error, found, past_errors = round_vector(
+            tl.load(values + here), tl.load(errors + here), past_errors, feedback + column * row_stride, column_stride,
+            at, scale, tl.load(roots + column), entries, COUNT, WIDTH, EVEN, SLICES, VECTORS,
         )
-        value, weight = tl.load(values + here) + tl.sum(tl.sum(carried, 2), 1), tl.load(errors + here)
-        inside = tl.load(shares[:, None] + column[None, :] * column_stride, j[None, :] < j[:, None], 0.0)
-        known = value + tl.sum(inside * weight[None, :], 1)
-        target = known
-        for _ in tl.static_range(7):  # each round settles one more row of the triangular system
-            target = known - tl.sum(inside * target[None, :], 1)
-        scale = tl.load(scales + at * rows + row) * GAIN
-        root = tl.where(j[:, None] == j[None, :], 1.0, inside) * tl.load(roots + column)[:, None]
-        found = _nearest(target / scale, root, entries, COUNT, WIDTH, EVEN, SLICES)
-        error = weight - found * scale
-        past_errors = tl.where(vector[:, None] == at, error[None, :], past_errors)
+        # fmt: on
         tl.debug_barrier()  # several threads read each number, and one of them now overwrites it
-        tl.store(values + here, value + tl.sum(inside * error[None, :], 1))
+        tl.store(values + here, value)
         tl.store(errors + here, error)
         tl.store(codes + here, found.to(tl.int8))
+
+
+@triton.jit
+def group_losses(
+    weights: tl.tensor,
+    column_stride: tl.tensor,
+    costs: tl.tensor,
+    columns: tl.tensor,
+    scales: tl.tensor,
+    entries: tl.tensor,
+    COUNT: tl.constexpr,
+    WIDTH: tl.constexpr,
+    EVEN: tl.constexpr,
+) -> tl.tensor:
+    """The loss of the row that `weights` points to, at each of `scales`, which include the codebook's gain."""
+    PARTS: tl.constexpr = 8 // WIDTH
+    scale, total = scales[:, None], tl.zeros_like(scales)
+    for at in range(columns // 8):
+        column = at * 8 + tl.arange(0, 8)
+        weight, cost = tl.load(weights + column * column_stride), tl.load(costs + column)
+        odd, least = _is_odd(weight, EVEN), tl.zeros_like(scales) + float("inf")
+        for flipped_part in tl.static_range(PARTS if EVEN else 1):
+            loss = tl.zeros_like(scales) + tl.sum(cost * weight * weight, 0)
+            for part in tl.static_range(PARTS):
+                norms, products = _terms(weight, cost, odd & (part == flipped_part), part, entries, COUNT, WIDTH)
+                loss += tl.min(scale * (scale * norms[None, :] - 2 * products[None, :]), 1)
+            least = tl.minimum(least, loss)
+        total += least
+    return total
 
 
 @launched
@@ -171,20 +228,8 @@ def _vector_losses(
     GAIN: tl.constexpr,
     CANDIDATES: tl.constexpr,
 ) -> None:
-    PARTS: tl.constexpr = 8 // WIDTH
     row, candidate = tl.program_id(0).to(tl.int64), tl.program_id(1) * CANDIDATES + tl.arange(0, CANDIDATES)
     here, inside = row * candidates + candidate, candidate < candidates
-    scale, total = (tl.load(scales + here, inside, 0.0) * GAIN)[:, None], tl.zeros((CANDIDATES,), tl.float32)
-    costs += row // member_rows * columns
-    for at in range(columns // 8):
-        column = at * 8 + tl.arange(0, 8)
-        weight, cost = tl.load(weights + row * columns + column), tl.load(costs + column)
-        odd, least = _is_odd(weight, EVEN), tl.full((CANDIDATES,), float("inf"), tl.float32)
-        for flipped_part in tl.static_range(PARTS if EVEN else 1):
-            loss = tl.zeros((CANDIDATES,), tl.float32) + tl.sum(cost * weight * weight, 0)
-            for part in tl.static_range(PARTS):
-                norms, products = _terms(weight, cost, odd & (part == flipped_part), part, entries, COUNT, WIDTH)
-                loss += tl.min(scale * (scale * norms[None, :] - 2 * products[None, :]), 1)
-            least = tl.minimum(least, loss)
-        total += least
+    scale, costs = tl.load(scales + here, inside, 0.0) * GAIN, costs + row // member_rows * columns
+    total = group_losses(weights + row * columns, 1, costs, columns, scale, entries, COUNT, WIDTH, EVEN)
     tl.store(losses + here, total, inside)

@@ -31,8 +31,10 @@ class Problem:
     units: Sequence[Tensor] = ()  # like `scales`: the units of nested scales, and then those of nested offsets
     is_centred: bool = False  # the scales are chosen already, and the offsets are taken out of the weights
     has_fixed_scales: bool = False  # rows that are solved elsewhere share the scales, so they must not change
+    moves: Tensor | None = None  # given if a kernel can choose each group's scale on entry, in place of `apply_rule`
+    groups_at_once: int = 1  # how many whole groups `apply_rule` may be given, along an axis before their columns
 
-    def grid_of(self, group: int) -> Grid:
+    def grid_of(self, group: int | slice) -> Grid:
         """The grid with this group's units, which decide the scales that it can store."""
         return self.grid.under(*(each[..., group, :].flatten() for each in self.units)) if self.units else self.grid
 
@@ -64,10 +66,18 @@ class Problem:
         if self.on_entry:
             self._choose_for_group(span.start // self.group_size, weights, span)
             return
-        for index, steps in enumerate(self.groups.argsort(stable=True).split(self.group_size, -1)):
-            self._choose_for_group(index, take_rows(weights, steps), steps)
+        size, steps = self.group_size, self.groups.argsort(stable=True)
+        together = weights.shape[-2] // size if self.groups_at_once > 1 else 0
+        for first in range(0, together, self.groups_at_once):
+            some = slice(first, min(first + self.groups_at_once, together))
+            own = steps[..., some.start * size : some.stop * size]
+            self._choose_for_group(
+                some, take_rows(weights, own).unflatten(-2, (-1, size)), own.unflatten(-1, (-1, size))
+            )
+        for index, own in enumerate(steps.split(size, -1)[together:], together):
+            self._choose_for_group(index, take_rows(weights, own), own)
 
-    def _choose_for_group(self, index: int, weights: Tensor, steps: Tensor | slice) -> None:
+    def _choose_for_group(self, index: int | slice, weights: Tensor, steps: Tensor | slice) -> None:
         self.scales[..., index, :], offsets = self.apply_rule(weights, steps, self.grid_of(index))
         if self.offsets is not None and offsets is not None:
             self.offsets[..., index, :] = offsets
