@@ -21,7 +21,6 @@ from tightgrid.job.summary import Summary
 from tightgrid.kernels.gpu import GpuKernel
 from tightgrid.model.sketch import Sketch
 from tightgrid.model.source import Source
-from tightgrid.passes import statistics
 from tightgrid.progress import show_with, size_text
 from tightgrid.runtime.workspace import Workspace
 
@@ -60,10 +59,8 @@ _GROWS_WITH = {
     "sensitivity": "blocks' weights and windows",
     "allocation": "nothing",
     "allocation: blocks": "blocks",
-    "allocation: experts": "experts",
     "tables": "vocabulary",
     "blocks": "blocks",
-    "blocks: experts": "experts",
 }
 
 
@@ -76,19 +73,14 @@ def toy(settings: Settings, width: int) -> Settings:
 
 
 def sample_of(whole: Settings, blocks: int, uncut: bool) -> Settings:
-    """A token goes to one expert, of so few that each gets as many tokens as in the whole model."""
+    """Its blocks are whole, with all their experts."""
     sample = whole | {"num_hidden_layers": min(blocks, whole["num_hidden_layers"])}
-    if uncut:
-        return sample
-    if "num_experts" in whole:
-        sample |= {"num_experts": whole["num_experts"] // whole["num_experts_per_tok"], "num_experts_per_tok": 1}
-    return sample | {"vocab_size": min(whole["vocab_size"], _VOCABULARY)}
+    return sample if uncut else sample | {"vocab_size": min(whole["vocab_size"], _VOCABULARY)}
 
 
 def amounts(settings: Settings, thinning: int = 1) -> Counter[str]:
     """Of all that a pass may grow with."""
-    blocks, experts = settings["num_hidden_layers"], settings.get("num_experts", 1)
-    found = Counter(nothing=1, blocks=blocks, experts=blocks * experts, vocabulary=settings["vocab_size"])
+    found = Counter(nothing=1, blocks=settings["num_hidden_layers"], vocabulary=settings["vocab_size"])
     for name, shape in stored_shapes(AutoConfig.for_model(**settings)):
         found["weights"] += shape.numel()
         if ".layers." in name:
@@ -97,8 +89,8 @@ def amounts(settings: Settings, thinning: int = 1) -> Counter[str]:
 
 
 def _projection(title: str, whole: Settings, sample: Settings, thinning: int) -> str:
-    counted = {"num_hidden_layers": "blocks", "num_experts": "experts a block", "vocab_size": "tokens of vocabulary"}
-    parts = ", ".join(f"{sample[key]:,} of {whole[key]:,} {what}" for key, what in counted.items() if key in whole)
+    counted = {"num_hidden_layers": "blocks", "vocab_size": "tokens of vocabulary"}
+    parts = ", ".join(f"{sample[key]:,} of {whole[key]:,} {what}" for key, what in counted.items())
     windows = f", and 1 in {thinning} of the backward pass's windows" if thinning > 1 else ""
     return (
         f"{title} is projected from a random sample with {parts}{windows}, on given tokens and under the whole "
@@ -140,8 +132,8 @@ def _thinned(thinning: int) -> AbstractContextManager[object]:
 
 @contextmanager
 def _metered(meter: Meter, on_pass: Callable[[str], None]) -> Iterator[None]:
-    """Each pass becomes a span, and so do its experts' share and the kernels' self-checks, which compile them."""
-    timed, of_experts, difference = Workspace.timed, statistics._expert_statistics, GpuKernel.difference
+    """Each pass becomes a span, and so do the kernels' self-checks, which compile them."""
+    timed, difference = Workspace.timed, GpuKernel.difference
 
     @contextmanager
     def span(name: str) -> Iterator[None]:
@@ -153,11 +145,6 @@ def _metered(meter: Meter, on_pass: Callable[[str], None]) -> Iterator[None]:
     def phase(workspace: Workspace, name: str) -> Iterator[None]:
         with timed(workspace, name), span(name):
             yield
-
-    def experts(layers: list[Any], *arguments: Any, **options: Any) -> Iterator[Any]:
-        """The caller solves each expert while this waits, so the span holds that time too."""
-        with meter.span(f"{meter.current.partition(':')[0]}: experts") if layers else nullcontext():
-            yield from of_experts(layers, *arguments, **options)
 
     def self_check(*arguments: Any) -> float:
         with meter.span(COMPILING):
@@ -179,7 +166,6 @@ def _metered(meter: Meter, on_pass: Callable[[str], None]) -> Iterator[None]:
 
     with ExitStack() as stack:
         stack.enter_context(patch.object(Workspace, "timed", phase))
-        stack.enter_context(patch.object(statistics, "_expert_statistics", experts))
         stack.enter_context(patch.object(GpuKernel, "difference", self_check))
         stack.callback(show_with, show_with(task))
         stack.enter_context(meter.running())

@@ -39,12 +39,12 @@ def test_the_kernels_and_a_capped_mixture_of_experts_pass_in_the_interpreter(com
     assert {title.partition(",")[0] for title in kernels["kernels"]} == set(on_triton.OPERATIONS)
     assert qwen["memory_plan"]["least"] + qwen["memory_plan"]["spare"] == gpu.CAP
     factors = {name: own["factor"] for name, own in qwen["passes"].items()}
-    assert factors.items() >= {"blocks": 2, "blocks: experts": 4, "compiling": 1}.items()
+    assert factors.items() >= {"blocks": 2, "compiling": 1}.items()
     whole = sum(own["factor"] * own["seconds"] for own in qwen["passes"].values())
     assert qwen["projected_seconds"] == pytest.approx(whole)
     assert qwen["peak_bytes"] == max(own["peak_bytes"] for own in qwen["passes"].values()) > 0
     assert 0 < qwen["busy"] <= 1
-    assert "1 of 2 blocks, 2 of 4 experts a block" in done.out
+    assert "1 of 2 blocks, 288 of 288 tokens" in done.out
     assert re.search(r"qwen-nvfp4-capped +passed +\d+ s +[\d.]+ .B +\d+% +[\d.]+ min", done.out)
 
 
