@@ -18,8 +18,16 @@ _received: list[int] = []
 _timers: list[threading.Timer] = []
 
 
+def _interrupt(number: int) -> None:
+    """Only a real signal wakes the main thread from a sleep, a lock or a read. Windows cannot send it one."""
+    if hasattr(signal, "pthread_kill"):
+        signal.pthread_kill(threading.main_thread().ident or 0, number)
+    else:
+        _thread.interrupt_main(signal.Signals(number))
+
+
 def _signal_again() -> None:
-    _timers.append(timer := threading.Timer(_AGAIN_AFTER, _thread.interrupt_main, _received[-1:]))
+    _timers.append(timer := threading.Timer(_AGAIN_AFTER, _interrupt, _received[-1:]))
     timer.start()
 
 

@@ -144,12 +144,14 @@ def test_a_signal_waits_until_llvm_has_returned():
     """An exception in one of its callbacks may crash the process."""
     before, steps = signal.signal(signal.SIGINT, signal.default_int_handler), []
     in_llvm = {"__name__": "llvmlite.binding.executionengine", "signal": signal, "steps": steps}
+    started = time.monotonic()
     with pytest.raises(KeyboardInterrupt), stoppable():
         exec("signal.raise_signal(signal.SIGINT); steps.append('returned')", in_llvm)
         time.sleep(60)
         steps.append("went on")
     signal.signal(signal.SIGINT, before)
     assert steps == ["returned"]
+    assert time.monotonic() - started < 30  # the signal has ended the sleep, and has not waited for it
 
 
 @pytest.fixture(scope="module")
