@@ -9,6 +9,7 @@ import pytest
 import tiny
 
 import tightgrid
+from tightgrid.runtime.ranks import can_use_nccl
 
 OPTIONS = {
     "preset": "best",
@@ -97,6 +98,11 @@ def test_one_ranks_error_ends_the_others_while_its_process_lives(tmp_path, faili
     ended = two_ranks([failing, waiting], folder=tmp_path, module="failing")
     assert ended[failing].out == "its own\n"
     assert ended[1 - failing].out.startswith("Another rank has stopped")
+
+
+def test_nccl_is_only_for_ranks_that_each_have_a_gpu_of_their_own():
+    assert can_use_nccl(["a", "b", "c"])
+    assert not any(map(can_use_nccl, (["a", "a"], ["a", "b", "c", "c"], ["a", None], [None, None])))
 
 
 def test_ranks_on_a_device_that_is_named_without_an_index(tmp_path, text, command):

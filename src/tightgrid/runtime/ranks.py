@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import Any, TypeVar
 
@@ -15,7 +15,8 @@ from tightgrid.errors import TightgridError, first_line, is_out_of_memory
 from tightgrid.runtime.sharing import Sharing
 
 Value = TypeVar("Value")
-_WITH_NCCL = "cpu:gloo,cuda:nccl"  # NCCL adds up the GPUs' tensors, and all else goes over Gloo
+# The first rank may write text or distill for hours while the others wait. A rank that dies is still noticed at once.
+_TIMEOUT = timedelta(days=2)
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Ranks(Sharing):
     count: int = 1
     through_host: bool = True  # whether sums are copied to the CPU first, since Gloo moves only its tensors
     meets_on_host: bool = False  # whether the ranks meet over Gloo before each sum that NCCL takes
+    nccl: Any = None  # the process group that adds up the GPUs' tensors, if it is not the default one
 
     @property
     def leads(self) -> bool:
@@ -50,7 +52,7 @@ class Ranks(Sharing):
             sent = tensor.cpu() if self.through_host else tensor
             if self.meets_on_host:  # Gloo notices that a rank has gone, where NCCL would wait for it
                 self._collectively(dist.all_reduce, torch.zeros(1))
-            self._collectively(dist.all_reduce, sent)
+            self._collectively(dist.all_reduce, sent, dist.ReduceOp.SUM, self.nccl if sent.is_cuda else None)
             tensor.copy_(sent)
         return tensor
 
@@ -88,6 +90,19 @@ class Ranks(Sharing):
         return box[0]
 
 
+def can_use_nccl(gpus: Sequence[str | None]) -> bool:
+    """Whether every rank has a GPU of its own, given each one's UUID or None. NCCL refuses ranks that share one."""
+    return None not in gpus and len(set(gpus)) == len(gpus)
+
+
+def _with_nccl_if_possible(ranks: Ranks, device: torch.device) -> Ranks:
+    """The ranks compare their GPUs over Gloo, so they all choose alike, however their machines differ."""
+    has_nccl = device.type == "cuda" and dist.is_nccl_available()
+    if not can_use_nccl(ranks.gather(str(torch.cuda.get_device_properties(device).uuid) if has_nccl else None)):
+        return ranks
+    return replace(ranks, through_host=False, meets_on_host=True, nccl=dist.new_group(backend="nccl", timeout=_TIMEOUT))
+
+
 @contextmanager
 def joined(device: torch.device) -> Iterator[Ranks]:
     """Join the other ranks if torchrun started this process. A process group that the caller made is left open."""
@@ -98,13 +113,11 @@ def joined(device: torch.device) -> Iterator[Ranks]:
         backend.set_device(device)  # type: ignore[union-attr]
     owns_group = not dist.is_initialized()
     if owns_group:
-        # The timeout is long because the first rank may write text or distill for hours while the others wait.
-        # A rank that dies is still noticed at once.
-        nccl = device.type == "cuda" and dist.is_nccl_available()
-        dist.init_process_group(_WITH_NCCL if nccl else "gloo", timeout=timedelta(days=2))
+        dist.init_process_group("gloo", timeout=_TIMEOUT)
     kind = dist.get_backend()
     try:
-        yield Ranks(dist.get_rank(), dist.get_world_size(), kind == "gloo", kind == _WITH_NCCL)
+        ranks = Ranks(dist.get_rank(), dist.get_world_size(), kind == "gloo", "cpu:gloo" in kind and "nccl" in kind)
+        yield _with_nccl_if_possible(ranks, device) if owns_group else ranks
     except BaseException:
         if owns_group:  # destroying the group would wait for the other ranks, which are waiting for this one
             dist.distributed_c10d._abort_process_group()
