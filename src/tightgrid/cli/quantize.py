@@ -17,6 +17,7 @@ def quantize(
     size: Annotated[
         list[str] | None,
         result(
+            "--size",  # some versions of Typer would take the metavar's case, and call it --SIZE
             metavar="SIZE",
             help="The most that the output may take, such as 7.5GB. May be repeated, and mixed with --type.",
         ),
