@@ -7,6 +7,7 @@ import re
 import shutil
 
 import forked
+import needs
 import on_device
 import pytest
 import tiny
@@ -129,14 +130,19 @@ def test_every_rule_and_engine(worker, option):
     torch.testing.assert_close(found, tightgrid.quantize_matrix(weight, inputs.T @ inputs, **options).dequantize())
 
 
-def test_the_commands_that_use_a_model(both, there, tmp_path, source, text):
+@needs.package("lm_eval")
+def test_tasks_are_scored_there(both, tmp_path, source, text):
     tiny.quantize(source, tmp_path / "w4", calibration=text)
     rows = [{"goal": "the grid", "sol1": "scale", "sol2": "row", "label": label} for label in (0, 1, 1)]
     (tmp_path / "piqa.jsonl").write_text("\n".join(map(json.dumps, rows)))
-    words = ["--reference", source, "--windows", 2, "--seq-len", 12, "--tasks", tmp_path / "piqa.jsonl", "--json"]
-    words += ["--text", text]
+    ours, theirs = map(json.loads, both("eval", tmp_path / "w4", "--tasks", tmp_path / "piqa.jsonl", "--json"))
+    assert ours["tasks"] and ours["tasks"] == theirs["tasks"]
+
+
+def test_the_commands_that_use_a_model(both, there, tmp_path, source, text):
+    tiny.quantize(source, tmp_path / "w4", calibration=text)
+    words = ["--reference", source, "--windows", 2, "--seq-len", 12, "--text", text, "--json"]
     ours, theirs = map(json.loads, both("eval", tmp_path / "w4", *words))
-    assert ours.pop("tasks") == theirs.pop("tasks")
     assert ours == pytest.approx(theirs, rel=1e-3)
     written = json.loads(there("eval", source, "--reference", source, "--windows", 1, "--seq-len", 8, "--json").out)
     assert (written["kl"], written["tokens"]) == (0, 7)
@@ -176,13 +182,14 @@ def test_the_commands_that_look_into_a_model(both, tmp_path, text):
 
 def test_the_plan_is_for_what_is_free_and_a_tight_one_gives_the_same(there, command, tmp_path, source, text):
     words = ["quantize", source, "--calibration", text, "--preset=fast", "--drift=0.5", "--samples=64", "--seq-len=64"]
+    words += ["--no-mixed-precision"]  # some CPUs would multiply in bf16, and this device never does
     plan = json.loads(there(*words, "-o", tmp_path / "plan", "--dry-run", "--json", taken=2**33).out)
     assert 0.9 * 2**33 < plan["free_memory"] <= 2**33
     refused = there(*words, "-o", tmp_path / "none", taken=2**34 - 10**8)
     assert (refused.status, "Too little memory on emulated:0" in refused.err) == (2, True)
     tight = there(*words, "-o", tmp_path / "device", "--max-memory", f"{plan['least_memory'] / 1e6 + 0.1}MB")
     assert tight.status == 0, tight.err
-    command(*words, "-o", tmp_path / "cpu")
+    command(*words, "-o", tmp_path / "cpu", "--device", "cpu")
     assert_same_model(tmp_path, source)
 
 

@@ -2,14 +2,18 @@ import json
 import re
 import subprocess
 import sys
+import typing
 
+import needs
 import pytest
 import tiny
 import torch
 import transformers
+import typer
 from rich.text import Text
 
 import tightgrid
+from tightgrid import cli
 from tightgrid.cli import display
 from tightgrid.cli.quantize import quantize
 from tightgrid.recipe import PRESETS
@@ -135,16 +139,27 @@ def test_names_stay_text_in_the_terminal(command, tmp_path):
 
 
 def test_distilgpt2_by_its_hub_name(command, tmp_path):
+    name = needs.distilgpt2()
     few_layers = ("--ignore", "h.[1-5]", "--ignore", "mlp")
     recipe = ("--preset", "fast", "--samples", 16, "--seq-len", 16, "--candidates", 8)
-    done = command("quantize", "distilbert/distilgpt2", "-o", tmp_path, *recipe, *few_layers, "--json")
+    done = command("quantize", name, "-o", tmp_path, *recipe, *few_layers, "--json")
     assert json.loads(done.out)["bits_per_weight"] == 4.125
     ids = transformers.AutoTokenizer.from_pretrained(tmp_path)("One, two, three, four, five, six,", return_tensors="pt")
     with torch.no_grad():
-        ours, theirs = (
-            m(**ids).logits[0].log_softmax(-1) for m in (tightgrid.load(tmp_path), tiny.plain("distilbert/distilgpt2"))
-        )
+        ours, theirs = (m(**ids).logits[0].log_softmax(-1) for m in (tightgrid.load(tmp_path), tiny.plain(name)))
     assert (theirs.exp() * (theirs - ours)).sum(-1).mean() < 0.002
+
+
+def test_no_option_is_named_after_its_metavar():
+    """Some versions of Typer call the option `size` --SIZE if its metavar is SIZE, unless its name is spelled out."""
+    for each in typer.main.get_command(cli.app).commands.values():
+        names = [name for option in each.params for name in option.opts if name.startswith("-")]
+        assert names and names == [name.lower() for name in names]
+    for each in cli.app.registered_commands:
+        for name, hint in typing.get_type_hints(each.callback, include_extras=True).items():
+            for option in getattr(hint, "__metadata__", ()):
+                if isinstance(option, typer.models.OptionInfo) and (option.metavar or "").lower() == name:
+                    assert f"--{name.replace('_', '-')}" in (option.default, *option.param_decls)
 
 
 def test_the_help_opens_with_examples_and_groups_every_option(command, monkeypatch):

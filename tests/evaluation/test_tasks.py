@@ -3,6 +3,7 @@ import json
 import shutil
 
 import handmade
+import needs
 import pytest
 import tiny
 import torch
@@ -11,6 +12,8 @@ import tightgrid
 from tightgrid import TightgridError
 from tightgrid.evaluation.tasks import load_tasks
 from tightgrid.formats.gguf.reading.llama_tokenize import LlamaTokenize
+
+pytestmark = needs.package("lm_eval")
 
 
 def test_rows_on_disk_are_scored_with_the_papers_metric(command, tmp_path, quantized):

@@ -3,8 +3,7 @@
 import json
 import shutil
 
-import mlx.core as mx
-import mlx_lm
+import needs
 import numpy as np
 import pytest
 import releases
@@ -21,6 +20,8 @@ from tightgrid.formats.folders import mlx, mlx_families, tokens
 from tightgrid.formats.folders.mlx import MlxWriter
 from tightgrid.formats.folders.unpacking import unpacked
 from tightgrid.model.source import Source
+
+mx, mlx_lm = needs.module("mlx.core"), needs.module("mlx_lm")
 
 IDS = torch.arange(1, 25)[None]
 ROWS = torch.randint(tiny.VOCABULARY, (4, 64), generator=torch.Generator().manual_seed(0))

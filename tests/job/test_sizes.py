@@ -5,6 +5,7 @@ import re
 
 import gguf
 import llama as llama_cpp
+import needs
 import pytest
 import tiny
 import torch
@@ -162,7 +163,7 @@ def test_a_large_table_is_solved_in_pieces_with_the_same_result(tmp_path, wide, 
 
 
 def test_error_feedback_helps_a_real_table_in_both_its_jobs(tmp_path):
-    model = transformers.AutoModelForCausalLM.from_pretrained("distilbert/distilgpt2", n_layer=1)
+    model = transformers.AutoModelForCausalLM.from_pretrained(needs.distilgpt2(), n_layer=1)
     model.resize_token_embeddings(2000)
     model.save_pretrained(tmp_path / "source")
     options = {"bits": 8, "embedding_bits": 3, "samples": 8, "seq_len": 128, "ignore": ["mlp", "c_attn"]}

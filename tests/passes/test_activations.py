@@ -50,12 +50,12 @@ def test_transformers_and_eval_compute_the_same(tmp_path, source, name):
 
 
 def test_each_layer_is_calibrated_on_the_inputs_that_it_will_get(tmp_path, monkeypatch):
+    """In fp32, as the loaded model runs. Products in bf16 would tip some of the 4-bit inputs the other way."""
     source = tiny.save(tmp_path / "source", "mixtral", num_local_experts=2)
     seen, add = [], Gram.add
-    monkeypatch.setattr(Gram, "add", lambda gram, x: seen.append(x.clone()) or add(gram, x))
-    tiny.quantize(
-        source, tmp_path / "out", type="NVFP4", engine="rtn", rule="minmax", shrinkage=False, clip_tokens=False, **PLAIN
-    )
+    monkeypatch.setattr(Gram, "add", lambda gram, x: seen.append(x.to("cpu", copy=True)) or add(gram, x))
+    options = {"engine": "rtn", "rule": "minmax", "shrinkage": False, "clip_tokens": False, "mixed_precision": False}
+    tiny.quantize(source, tmp_path / "out", type="NVFP4", **options | PLAIN)
     model, met = tightgrid.load(tmp_path / "out"), []
     layer = model.model.layers[1].self_attn.o_proj
     layer.register_forward_pre_hook(lambda _, given: met.append(given[0].flatten(0, 1)))

@@ -1,9 +1,10 @@
-"""The resident set of real runs, from the first import to the end of the check."""
+"""The resident set of real runs on the CPU, from the first import to the end of the check."""
 
 import json
 import subprocess
 import sys
 
+import needs
 import pytest
 import tiny
 
@@ -18,7 +19,7 @@ for model, output, options in json.loads(sys.argv[1]):
     peak = 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1])
     print(json.dumps([peak, tokens]))
 """
-QUICK = {"preset": "fast", "samples": 1, "rule": "minmax", "shrinkage": False}
+QUICK = {"preset": "fast", "samples": 1, "rule": "minmax", "shrinkage": False, "device": "cpu"}
 
 
 @pytest.fixture(scope="module")
@@ -27,18 +28,9 @@ def gemma(tmp_path_factory):
     return tiny.save(tmp_path_factory.mktemp("gemma"), "gemma2", max_position_embeddings=8192, num_hidden_layers=1)
 
 
-@pytest.fixture(scope="module")
-def peaks(tmp_path_factory, gemma, text, quantized):
-    """One process takes the runs in the order of their caps. `quantized` has had the kernels compiled."""
-    folder, options = tmp_path_factory.mktemp("peaks"), QUICK | {"calibration": text}
-    wide = tiny.save(folder / "wide", vocab_size=151936, max_position_embeddings=256)
-    least = tightgrid.quantize(gemma, folder / "out", seq_len=2560, dry_run=True, **options).least_memory
-    runs = [
-        (10**9, "large vocabulary", wide, 256),
-        (11 * 10**8, "distilgpt2", "distilbert/distilgpt2", 256),
-        (least, "eager attention", gemma, 2560),
-    ]
-    runs.sort()
+def measured(folder, text, runs):
+    """By each run's name: its cap, its peak and the tokens checked. One process takes them in the order of the caps."""
+    runs, options = sorted(runs), QUICK | {"calibration": text}
     jobs = [(model, folder / name, options | {"seq_len": size, "max_memory": cap}) for cap, name, model, size in runs]
     done = subprocess.run([sys.executable, "-c", RUNS, json.dumps(jobs, default=str)], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
@@ -46,9 +38,29 @@ def peaks(tmp_path_factory, gemma, text, quantized):
     return {name: (cap, *json.loads(line)) for (cap, name, _, _), line in zip(runs, lines, strict=True)}
 
 
-@pytest.mark.parametrize("name", ["large vocabulary", "distilgpt2", "eager attention"])
+@pytest.fixture(scope="module")
+def compiled(tmp_path_factory, llama, text):
+    """Have the CPU's kernels compiled, which would otherwise add to a peak."""
+    tiny.quantize(llama, tmp_path_factory.mktemp("compiled") / "out", calibration=text, device="cpu")
+
+
+@pytest.fixture(scope="module")
+def peaks(tmp_path_factory, gemma, text, compiled):
+    folder = tmp_path_factory.mktemp("peaks")
+    wide = tiny.save(folder / "wide", vocab_size=151936, max_position_embeddings=256)
+    plan = tightgrid.quantize(gemma, folder / "out", calibration=text, seq_len=2560, dry_run=True, **QUICK)
+    runs = [(10**9, "large vocabulary", wide, 256), (plan.least_memory, "eager attention", gemma, 2560)]
+    return measured(folder, text, runs)
+
+
+@pytest.mark.parametrize("name", ["large vocabulary", "eager attention"])
 def test_the_cap_holds_to_the_end_of_a_whole_check(peaks, name):
     cap, peak, checked_tokens = peaks[name]
+    assert peak <= cap and checked_tokens == 255
+
+
+def test_the_cap_holds_for_a_real_model(tmp_path, text, compiled):
+    cap, peak, checked_tokens = measured(tmp_path, text, [(11 * 10**8, "real", needs.distilgpt2(), 256)])["real"]
     assert peak <= cap and checked_tokens == 255
 
 

@@ -42,6 +42,16 @@ def of_one_matrix(group, grid):
     return minmax(group, grid)
 
 
+def assert_stores(found, matrix):
+    """A group that leaves an end of its grid unused has the same values under two zero points, and either may win."""
+    expected, scheme = packed_tensors(matrix), Scheme.of(matrix)
+    assert found.keys() == expected.keys()
+    free = {"codes", "zero_points"} if "zero_points" in expected else set()
+    assert_close(*({part: each[part] for part in each.keys() - free} for each in (found, expected)))
+    if free:
+        assert torch.equal(scheme.matrix(found).dequantize(), scheme.matrix(expected).dequantize())
+
+
 @pytest.mark.parametrize("with_fisher", [False, True])
 @pytest.mark.parametrize(
     ("columns", "options"),
@@ -75,8 +85,9 @@ def test_a_batch_equals_its_members(columns, options, with_fisher, tmp_path):
         alone = solver.solve(weights[i], grid, [own[i], shared] if with_fisher else None)
         assert Scheme.of(together) == Scheme.of(alone)
         assert_close(values[i], alone.dequantize(torch.float64))
-        assert_close(packed_tensors(together.member(i)), packed_tensors(alone))
-        assert_close([each[i] for each in layers], [packed_tensors(each) for each in alone.split_rows([4, 6])])
+        assert_stores(packed_tensors(together.member(i)), alone)
+        for layer, expected in zip(layers, alone.split_rows([4, 6]), strict=True):
+            assert_stores(layer[i], expected)
         assert_close(losses[i], relative_losses(weights[i], values[i], hessians[i]))
     members = layers[0] + layers[1]
     save_file({f"{i}.{part}": each for i, one in enumerate(members) for part, each in one.items()}, tmp_path / "all")

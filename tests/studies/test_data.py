@@ -3,6 +3,7 @@
 import json
 
 import datasets
+import needs
 import pytest
 import tiny
 
@@ -50,6 +51,7 @@ def hub(tmp_path, monkeypatch):
     return tmp_path
 
 
+@needs.package("lm_eval")
 def test_the_files_are_read_as_the_data_sets_are_and_a_failed_one_is_fetched_later(command, hub, monkeypatch):
     monkeypatch.setattr(data, "_C4_TRAIN_DOCUMENTS", 3)
     (hub / "out/wikitext2").mkdir(parents=True)

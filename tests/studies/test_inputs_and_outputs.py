@@ -4,6 +4,7 @@ import json
 import shutil
 import sys
 
+import needs
 import pytest
 import tiny
 
@@ -43,6 +44,7 @@ def setting(tmp_path, llama, monkeypatch):
     sys.modules.pop("studied_rule", None)
 
 
+@needs.package("lm_eval")
 def test_every_edit_that_can_change_a_figure_is_noticed(tmp_path, setting):
     states = [Inputs().of(setting)]
 

@@ -4,6 +4,7 @@ import math
 import shutil
 from collections import Counter
 
+import needs
 import pytest
 import tiny
 import torch
@@ -133,6 +134,7 @@ def test_preprocessing_compares_the_same_row_in_four_bases(study):
     assert whitened > 2 * plain
 
 
+@needs.package("lm_eval")
 def test_zero_shot(study, tmp_path):
     rows = [{"goal": "the grid", "sol1": "scale", "sol2": "row", "label": label} for label in (0, 1)]
     (tmp_path / "piqa.jsonl").write_text("\n".join(map(json.dumps, rows)))
@@ -141,6 +143,7 @@ def test_zero_shot(study, tmp_path):
     assert [(row["bits"], row["score"]) for row in done.rows if row["task"]] == [("", "0.5"), ("3", "0.5")]
 
 
+@needs.package("ray")
 def test_ray_gives_the_same_rows(study, tmp_path, monkeypatch):
     options = ("--bits", 3, "--bits", 4, "--rotate", "none")
     alone = study("landscape", *options).rows

@@ -1,7 +1,6 @@
 """llama.cpp's own programs. Without them a test is skipped, but in CI it fails."""
 
 import json
-import os
 import shlex
 import shutil
 import socket
@@ -11,12 +10,13 @@ import time
 import urllib.request
 from contextlib import contextmanager
 
+import needs
 import pytest
 
 
 def program(name):
     if (found := shutil.which(name)) is None:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"llama.cpp's {name} is not on the PATH")
+        needs.lacking(f"llama.cpp's {name} is not on the PATH")
     return found
 
 

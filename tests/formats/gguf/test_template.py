@@ -56,6 +56,7 @@ def test_a_size_with_joined_layers_in_shards(made, tmp_path, text, command):
 
 
 def test_an_export_at_two_bits_has_the_tuned_floats_in_their_places(made, tmp_path, text, monkeypatch):
+    llama.program("llama-results")
     model, native, path = made("gpt_neox"), tmp_path / "native", tmp_path / "out.gguf"
     tiny.quantize(model.source, native, calibration=text, bits=2, distill=1, seq_len=32)
     assert tightgrid.export(native, tmp_path / "run.gguf", template=model.template).checked_by == "llama.cpp"

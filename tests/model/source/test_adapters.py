@@ -3,6 +3,7 @@
 import shutil
 import sys
 
+import needs
 import peft
 import pytest
 import tiny
@@ -107,6 +108,8 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_merged_model_computes_what_pefts_does(tmp_path, bases, kind):
     base, settings = KINDS[kind]
+    if kind == "nora" and kind not in str(peft.LoraConfig.__annotations__["init_lora_weights"]):
+        needs.lacking(f"peft {peft.__version__} is too old to make this adapter")
     tuned = train(bases[base], tmp_path, **settings)
     source = Source(tmp_path)
     loaded = source.load_deferred()

@@ -6,6 +6,7 @@ import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import unquote, urlsplit
 
+import needs
 import peft
 import pytest
 import tiny
@@ -82,6 +83,8 @@ def hub(monkeypatch, tmp_path_factory):
     monkeypatch.setattr(constants, "HUGGINGFACE_CO_URL_TEMPLATE", files)
     monkeypatch.setattr(constants, "ENDPOINT", address)
     monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path_factory.mktemp("cache")))
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)  # this hub needs no network
+    monkeypatch.delenv("HF_HUB_OFFLINE", raising=False)
     monkeypatch.setenv("NO_PROXY", "127.0.0.1")
     yield server
     server.stop()
@@ -104,7 +107,7 @@ def test_no_network(tmp_path, hub):
 
 
 def test_finding_a_model_draws_no_bars_in_a_log(capfd):
-    assert Source("distilbert/distilgpt2").files[0].is_file()
+    assert Source(needs.distilgpt2()).files[0].is_file()
     assert "\r" not in capfd.readouterr().err
 
 

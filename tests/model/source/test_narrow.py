@@ -7,6 +7,7 @@ import pytest
 import tiny
 import torch
 from safetensors.torch import load_file
+from transformers import FineGrainedFP8Config
 from transformers.integrations.mxfp4 import convert_moe_packed_tensors
 
 import tightgrid
@@ -87,7 +88,8 @@ def test_kinds_of_scale(tmp_path, kind):
 
 def test_transformers_reads_the_same_floats(tmp_path):
     release, _ = publish(tmp_path, BLOCKS | {"weight_block_size": [32, 16]}, (32, 16))
-    theirs = type(tiny.model()).from_pretrained(release, dtype=torch.bfloat16)
+    as_floats = FineGrainedFP8Config(dequantize=True)  # with a GPU, transformers would keep the weights in FP8
+    theirs = type(tiny.model()).from_pretrained(release, dtype=torch.bfloat16, quantization_config=as_floats)
     assert torch.equal(tiny.logits(tightgrid.load(release)), tiny.logits(theirs))
 
 

@@ -50,6 +50,7 @@ def test_byte_level_tokens_are_llama_cpps(tmp_path, pre):
 
 @pytest.mark.parametrize("pre", ["tekken", "pixtral", "glm4", "bailingmoe"])
 def test_the_installed_llama_cpp_decides_where_builds_differ_or_we_lack_the_splitter(tmp_path, pre):
+    llama.program("llama-tokenize")
     path, text = byte_level(tmp_path / "m.gguf", pre, ["Ġzqzq"]), TEXT + " zqzq cafe\u0301s हिन्दी \\n\r\n"
     assert GgufSource(path).tokenizer(text)["input_ids"] == llama.tokenize(path, text)
 
