@@ -45,8 +45,8 @@ def _arguments(words: list[str] | None) -> argparse.Namespace:
     parser.add_argument("--json", type=Path, metavar="FILE", help="keep the results there, rewritten as they come")
     parser.add_argument("--total", type=_positive, default=570, help="seconds that the parts share (default: 570)")
     parser.add_argument("--limit", type=_positive, help="seconds for each part, in place of its share")
-    parser.add_argument("--blocks", type=_positive, default=1, help="in a sample (default: 1)")
-    parser.add_argument("--uncut", action="store_true", help="a sample has all experts, vocabulary and windows")
+    parser.add_argument("--blocks", type=_positive, default=2, help="in a sample (default: 2)")
+    parser.add_argument("--uncut", action="store_true", help="a sample has the whole vocabulary and all windows")
     parser.add_argument("--small", action="store_true", help="toy shapes, which show only that it runs")
     arguments = parser.parse_intermixed_args(words)
     for name in set(arguments.parts) - {*USUAL, "layers"}:

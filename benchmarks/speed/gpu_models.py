@@ -54,7 +54,6 @@ COMPILING = "compiling"
 _TASKS = {"Measuring damage": "allocation: blocks"}  # tasks that are timed apart from the rest of their pass
 # What each pass's time is taken to grow with. Any other grows with all weights.
 _GROWS_WITH = {
-    OUTSIDE: "nothing",
     COMPILING: "nothing",
     "sensitivity": "blocks' weights and windows",
     "allocation": "nothing",

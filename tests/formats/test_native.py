@@ -95,8 +95,9 @@ def test_transformers_opens_it_only_once_tightgrid_is_imported(quantized):
 
 
 def test_a_fresh_checkpoint_is_hashed_once_and_any_other_is_verified(tmp_path, llama, text, monkeypatch):
-    hashed, digest = [], native.file_digest
+    hashed, digest, digests = [], native.file_digest, native.file_digests
     monkeypatch.setattr(native, "file_digest", lambda path: hashed.append(path.name) or digest(path))
+    monkeypatch.setattr(native, "file_digests", lambda paths: hashed.extend(p.name for p in paths) or digests(paths))
     tiny.quantize(llama, tmp_path / "gptq", calibration=text, format="gptq")
     assert hashed == ["model.safetensors"]
     tiny.quantize(llama, tmp_path / "native", calibration=text)

@@ -49,6 +49,7 @@ def test_a_dense_mixture_too_large_to_load_is_run_an_expert_at_a_time(tmp_path, 
 @pytest.mark.parametrize("unchanged", [True, False])
 def test_mapped_pages_are_given_back_unless_they_may_hold_a_change(tmp_path, monkeypatch, unchanged):
     monkeypatch.setattr(safetensors_files, "_PIECE", 2**18)
+    monkeypatch.setattr(safetensors_files, "RELEASED_AFTER", 2**18)
     save_tensors(path := tmp_path / "a.safetensors", {"table": torch.ones(2**21)})
     table = load_file(path)["table"]
     if not unchanged:

@@ -88,6 +88,6 @@ def run(*words, change=None):
         quicker = patch("benchmarks.common.parts.START_METHOD", "fork"), patch("tightgrid.solver.coupling.WAVES", 1)
         for each in (*quicker, *CHANGES[change]()):
             stack.enter_context(each)
-        status = gpu.main(["--device", "emulated", "--total", "3000", "--json", str(results), *words])
+        status = gpu.main(["--device", "emulated", "--total", "3000", "--blocks", "1", "--json", str(results), *words])
         sys.stdout.flush()
         return SimpleNamespace(status=status, out=out.read_text(), parts=json.loads(results.read_text()))

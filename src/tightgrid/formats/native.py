@@ -4,7 +4,7 @@ import hashlib
 import itertools
 import json
 import shutil
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,12 +13,13 @@ import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError, first_line
-from tightgrid.formats.files import MANIFEST, copy_companions, file_digest, write_json
-from tightgrid.formats.safetensors_files import releasing, write_shards
+from tightgrid.formats.files import MANIFEST, copy_companions, file_digest, file_digests, write_json
+from tightgrid.formats.safetensors_files import Releasing, write_shards
 from tightgrid.grids.matrix import QuantizedMatrix
 from tightgrid.model.packed import Scheme
 from tightgrid.model.source.folder import inside, open_tensors, read_json, stamp, weight_files
 from tightgrid.model.source.scrubbing import scrubbed_report, scrubbed_settings
+from tightgrid.threads import in_threads
 
 if TYPE_CHECKING:
     from tightgrid.model.source import Source
@@ -130,8 +131,9 @@ def write_native(
     size = write_shards(folder, itertools.chain([(contents.decoy, torch.zeros(0))], tensors), expected_bytes)
     copy_companions(source, folder)
     _fresh_digests.clear()
-    _fresh_digests.update({_identity(path): file_digest(path) for path in weight_files(folder)})
-    digests = {path.name: _digest(path) for path in weight_files(folder)}
+    found = file_digests(weight_files(folder))
+    _fresh_digests.update({_identity(path): digest for path, digest in found.items()})
+    digests = {path.name: digest for path, digest in found.items()}
     recorded = {name: " ".join(map(str, shape)) for name, shape in sorted((shapes or {}).items())}
     write_json(folder / MANIFEST, {"sha256": digests, "schemes_sha256": contents.digest(), "source_tensors": recorded})
     write_json(folder / "config.json", config | {"quantization_config": contents.as_json()})
@@ -176,8 +178,9 @@ class Checkpoint:
         digests = manifest.get("sha256")
         if not isinstance(digests, dict):
             raise TightgridError(f"{self.folder / MANIFEST} is damaged: it lists no checksums.")
-        for path in sorted({*paths, *(inside(self.folder, name, MANIFEST) for name in digests)}):
-            if digests.get(path.name) != _digest(path):
+        paths = sorted({*paths, *(inside(self.folder, name, MANIFEST) for name in digests)})
+        for path, digest in zip(paths, in_threads(_digest, paths), strict=True):
+            if digests.get(path.name) != digest:
                 raise TightgridError(f"{path} has been altered: its checksum is wrong. Copy or download it again.")
         if manifest.get("schemes_sha256") != self.contents.digest():
             raise TightgridError(f"The quantization_config in {self.folder / 'config.json'} has been altered.")
@@ -205,9 +208,9 @@ class Checkpoint:
     def tensor(self, name: str) -> Tensor:
         return self._files[name].get_tensor(name)
 
-    def releasing(self) -> Callable[[int], None]:
+    def releasing(self) -> Releasing:
         """A function to call with the bytes just read, so that the files' pages do not pile up in this process."""
-        return releasing([self.tensor(name) for name in self._files])
+        return Releasing(map(self.tensor, self._files))
 
     def matrix(self, layer: str, rows: slice | Tensor | None = None) -> QuantizedMatrix:
         scheme = self.schemes[layer]

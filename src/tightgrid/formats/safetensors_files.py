@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 
 import torch
@@ -10,28 +10,25 @@ from safetensors.torch import save
 from torch import Tensor
 
 from tightgrid.formats.files import write_json
-from tightgrid.model.pages import release_pages
+from tightgrid.model.pages import mapped_ranges, release_pages, release_ranges
 from tightgrid.model.source.deferred import Deferred, computed
 
 _PIECE = 2**25  # bytes
+RELEASED_AFTER = 2**25  # bytes that are read
 
 
-def releasing(mapped: Collection[Tensor]) -> Callable[[int], None]:
-    """A function to call with the bytes just read of these tensors, so that their files' pages do not pile up."""
-    limit, held = release_interval(sum(tensor.nbytes for tensor in mapped)), 0
+class Releasing:
+    """Call it with the bytes just read of these tensors, so that their files' pages do not pile up."""
 
-    def read(size: int) -> None:
-        nonlocal held
-        if (held := held + size) >= limit:
-            release_pages(mapped)
-            held = 0
+    def __init__(self, mapped: Iterable[Tensor]) -> None:
+        self._tensors, self._held = list(mapped), 0  # they are kept so that their addresses stay theirs
+        self._ranges = mapped_ranges(self._tensors)
 
-    return read
-
-
-def release_interval(total: int) -> int:
-    """In bytes. Each release goes through all tensors, so a large model must not take too many."""
-    return max(_PIECE, total // 256)
+    def __call__(self, size: int) -> None:
+        self._held += size
+        if self._held >= RELEASED_AFTER:
+            release_ranges(self._ranges)
+            self._held = 0
 
 
 def shard_limit(total: int) -> int:
@@ -59,7 +56,7 @@ def save_tensors(
     `unchanged`, and their pages are given back as they are written.
     """
     draft, (header, names) = path.with_suffix(".draft"), _header(tensors, metadata or {"format": "pt"})
-    read = releasing([tensor for tensor in tensors.values() if unchanged or isinstance(tensor, Deferred)])
+    read = Releasing(tensor for tensor in tensors.values() if unchanged or isinstance(tensor, Deferred))
     try:
         with draft.open("wb") as file:
             file.write(header)

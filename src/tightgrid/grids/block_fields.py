@@ -27,8 +27,10 @@ def interleaved(values: Tensor, bits: int, stride: int) -> Tensor:
     import torch
 
     parts = values.to(torch.uint8).view(len(values), -1, 8 // bits, stride) & ((1 << bits) - 1)
-    shifts = torch.arange(0, 8, bits, dtype=torch.uint8)[:, None]
-    return (parts << shifts).sum(2, dtype=torch.uint8).flatten(1)
+    packed, *later = parts.unbind(2)
+    for place, part in enumerate(later, 1):
+        packed = packed.add(part, alpha=1 << place * bits)
+    return packed.flatten(1)
 
 
 def little_endian(numbers: Tensor, size: int) -> Tensor:

@@ -15,6 +15,8 @@ from tightgrid.grids.levels import constant
 if TYPE_CHECKING:
     from torch import Tensor
 
+_TRIED_ON_A_CPU, _TRIED_ON_A_GPU = 2**14, 2**20  # pairs of a span and a unit, in one step of `Nested.split`
+
 
 class ScaleFormat(Protocol):
     @property
@@ -203,12 +205,15 @@ class Nested:
         """Factors stored values [n, groups in a span] exactly, into units [n] and integers."""
         peak = spans.gather(1, spans.abs().argmax(1, keepdim=True))[:, 0]
         units, left = peak.clone(), peak.new_ones(len(peak)).nonzero()[:, 0]
-        for multiple in sorted(
-            {*range(self.low, self.high + 1, self.stride)} - {0}, key=lambda each: (-abs(each), each)
-        ):
-            unit, values = self.under.nearest(peak[left] / multiple), spans[left]
-            units[left] = unit
-            found = self._multiples(values / unit[:, None]).mul_(unit[:, None])
-            if not len(left := left[(found != values).any(1)]):
-                return units, (spans / units[:, None]).round_()
-        raise ValueError("these values share no unit")
+        integers = sorted({*range(self.low, self.high + 1, self.stride)} - {0}, key=lambda each: (-abs(each), each))
+        untried = peak.new_tensor(integers)  # that the peak may have. The first that fits is taken
+        while len(left):
+            if not len(untried):
+                raise ValueError("these values share no unit")
+            count = max(1, (_TRIED_ON_A_CPU if spans.is_cpu else _TRIED_ON_A_GPU) // len(left))
+            unit, values = self.under.nearest(peak[left, None] / untried[:count]), spans[left, None]
+            found = self._multiples(values / unit[..., None]).mul_(unit[..., None])
+            fits, first = (found == values).all(2).byte().max(1)
+            units[left] = unit.gather(1, first[:, None])[:, 0]
+            left, untried = left[fits == 0], untried[count:]
+        return units, (spans / units[:, None]).round_()

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from tightgrid.errors import TightgridError
-from tightgrid.formats.files import MANIFEST, file_digest, write_json
+from tightgrid.formats.files import MANIFEST, file_digest, file_digests, write_json
 from tightgrid.formats.parts import disk_bytes
 from tightgrid.job.summary import Summary
 from tightgrid.model.source.folder import read_json
@@ -40,11 +40,10 @@ def digests_in(folder: Path) -> dict[str, str]:
         for inner in sorted(folder.glob(f"*/{MANIFEST}"))
         for name, digest in _known_digests(read_json(inner)).items()
     }
-    for path in sorted(folder.rglob("*")):
-        name = path.relative_to(folder).as_posix()
-        if path.is_file() and path.name != "README.md" and name not in {MANIFEST, *digests, *_known_digests(manifest)}:
-            digests[name] = file_digest(path)
-    return digests
+    known = {MANIFEST, *digests, *_known_digests(manifest)}
+    names = {path: path.relative_to(folder).as_posix() for path in sorted(folder.rglob("*")) if path.is_file()}
+    lacking = [path for path, name in names.items() if path.name != "README.md" and name not in known]
+    return digests | {names[path]: digest for path, digest in file_digests(lacking).items()}
 
 
 def record_result(folder: Path, job: str, summary: Summary) -> None:

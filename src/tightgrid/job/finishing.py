@@ -3,7 +3,7 @@
 from tightgrid.evaluation.check import CHECKED_TOKENS, logit_bytes
 from tightgrid.evaluation.runner import STREAMING
 from tightgrid.formats.base import Format
-from tightgrid.formats.safetensors_files import release_interval, shard_limit
+from tightgrid.formats.safetensors_files import RELEASED_AFTER, shard_limit
 from tightgrid.job.goals import Goal
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed.scheme import PIECE
@@ -12,7 +12,7 @@ _UNPACKING_BYTES = 16  # for each weight of a piece: its code, its value, and th
 
 
 def _writing(model: FloatModel, format: Format, goal: Goal) -> int:
-    mapped = 2 * min(goal.bytes, release_interval(goal.bytes))
+    mapped = 2 * min(goal.bytes, RELEASED_AFTER)
     if not format.is_export:
         return mapped
     schemes, tables = goal.outline.contents.packed.values(), goal.outline.contents.tables.values()

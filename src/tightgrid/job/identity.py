@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from tightgrid.formats.files import file_digest
+from tightgrid.formats.files import file_digests
 from tightgrid.formats.naming import hub_name
 from tightgrid.job.request import Request
 from tightgrid.model.source import Source
@@ -70,7 +70,7 @@ def identity_of(
 
     papers = [digest_of_files(source.papers), *(path.name for path in source.papers)]
     return Identity(
-        source=[[path.name, file_digest(path)] for path in source.defining_files],
+        source=[[path.name, digest] for path, digest in file_digests(source.defining_files).items()],
         run={"tightgrid's version": digest_of_tightgrid(), "the number of ranks": ranks},
         options={label: options_of(recipe) for label, recipe in recipes.items()},
         around={"papers": papers, "name": hub_name(source.name), "shards": request.format.shard_size},

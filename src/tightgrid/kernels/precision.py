@@ -64,6 +64,18 @@ class _BFloat16(Precision):
     copy_bytes = 2
 
 
+class _OnTensorCores(_BFloat16):
+    """Products of fp32 factors are taken in TF32, which keeps 11 bits of each. Hessians keep all 24."""
+
+    def product(self, left: Tensor, right: Tensor, total: Tensor | None = None) -> Tensor:
+        settings = torch.backends.cuda.matmul
+        before, settings.fp32_precision = settings.fp32_precision, "tf32"
+        try:
+            return super().product(left, right, total)
+        finally:
+            settings.fp32_precision = before
+
+
 class _Int16(Precision):
     """Factors are kept in fp32, and rounded to integers for each product. Small products stay in fp32."""
 
@@ -96,7 +108,7 @@ class _Int16(Precision):
         return _IntegerLinear.apply(x.flatten(0, -2).float(), weight).unflatten(0, x.shape[:-1])
 
 
-FP32, BF16, INT16 = Precision(), _BFloat16(), _Int16()
+FP32, BF16, INT16, _CUDA_BF16 = Precision(), _BFloat16(), _Int16(), _OnTensorCores()
 
 
 def _has_fast_bf16(device: torch.device) -> bool:
@@ -110,7 +122,7 @@ def pick_precision(device: torch.device, mixed_precision: bool) -> Precision:
     if not mixed_precision:
         return FP32
     if _has_fast_bf16(device):
-        return BF16
+        return BF16 if device.type == "cpu" else _CUDA_BF16
     return INT16 if device.type == "cpu" and torch.backends.cpu.get_cpu_capability() == "AVX2" else FP32
 
 

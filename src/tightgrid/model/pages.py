@@ -4,6 +4,7 @@ import ctypes
 import mmap
 import sys
 from collections.abc import Iterable
+from functools import cache
 from pathlib import Path
 from weakref import WeakKeyDictionary
 
@@ -27,23 +28,42 @@ def _mapped_files() -> list[tuple[int, int]]:
     return ranges
 
 
+def mapped_ranges(tensors: Iterable[Tensor]) -> list[list[int]]:
+    """The start and end of the addresses of those tensors that are views of a file. Neighbours are joined."""
+    on_host = [tensor for tensor in ingredients(tensors) if tensor.is_cpu and type(tensor) in (Tensor, nn.Parameter)]
+    if sys.platform != "linux" or sum(tensor.nbytes for tensor in on_host) < _WORTH_RELEASING:
+        return []
+    mapped, ranges = None, list[list[int]]()
+    for tensor in sorted(on_host, key=Tensor.data_ptr):
+        if (storage := tensor.untyped_storage()) not in _is_mapped:
+            mapped, start = _mapped_files() if mapped is None else mapped, storage.data_ptr()
+            _is_mapped[storage] = any(low <= start and start + storage.nbytes() <= high for low, high in mapped)
+        if _is_mapped[storage]:
+            start, end = tensor.data_ptr() // mmap.PAGESIZE * mmap.PAGESIZE, tensor.data_ptr() + _extent(tensor)
+            if ranges and start <= ranges[-1][1]:
+                ranges[-1][1] = max(ranges[-1][1], end)
+            else:
+                ranges.append([start, end])
+    return ranges
+
+
+def release_ranges(ranges: Iterable[list[int]]) -> None:
+    """The tensors of these `mapped_ranges` must still be alive, or their addresses could belong to others by now."""
+    for start, end in ranges:
+        _libc().madvise(ctypes.c_void_p(start), ctypes.c_size_t(end - start), mmap.MADV_DONTNEED)
+
+
 def release_pages(tensors: Iterable[Tensor]) -> None:
     """Drop the pages of those tensors that are views of a file. They are read again when touched.
 
     The system would reclaim them under pressure anyway, but until then they count towards the process's size.
     """
-    on_host = [tensor for tensor in ingredients(tensors) if tensor.is_cpu and type(tensor) in (Tensor, nn.Parameter)]
-    if sys.platform != "linux" or sum(tensor.nbytes for tensor in on_host) < _WORTH_RELEASING:
-        return
-    mapped = None
-    for tensor in on_host:
-        if (storage := tensor.untyped_storage()) not in _is_mapped:
-            mapped, start = _mapped_files() if mapped is None else mapped, storage.data_ptr()
-            _is_mapped[storage] = any(low <= start and start + storage.nbytes() <= high for low, high in mapped)
-        if _is_mapped[storage]:
-            lead = tensor.data_ptr() % mmap.PAGESIZE
-            address, size = ctypes.c_void_p(tensor.data_ptr() - lead), ctypes.c_size_t(_extent(tensor) + lead)
-            ctypes.CDLL(None).madvise(address, size, mmap.MADV_DONTNEED)
+    release_ranges(mapped_ranges(tensors := list(tensors)))
+
+
+@cache
+def _libc() -> ctypes.CDLL:
+    return ctypes.CDLL(None)
 
 
 def _extent(tensor: Tensor) -> int:
@@ -53,5 +73,5 @@ def _extent(tensor: Tensor) -> int:
 
 def trim_heap() -> None:
     """glibc keeps what small tensors have freed, where a large one cannot use it."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+    if sys.platform == "linux" and (trim := getattr(_libc(), "malloc_trim", None)):
         trim(0)

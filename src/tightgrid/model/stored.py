@@ -82,6 +82,8 @@ class StoredWeight(Tensor):
                 return cls(first.stored, first.device, first.in_file, first.is_transposed)
             if first.ndim == 2 and _transposes(function, others):
                 return cls(first.stored, first.device, first.in_file, not first.is_transposed)
+            if first.ndim == 3 and function is _aten.select.int and others[0] == 0:  # one expert of a stack
+                return cls(first.stored[others[1]], first.device, first.in_file).float()
             if function in _PICKS and not any(isinstance(other, cls) for other in others):
                 others = tree_map_only(Tensor, lambda index: index.to(first.stored.device), others)
                 return first._sent(function(first._narrow(), *others))

@@ -28,6 +28,7 @@ from tightgrid.text.windows import Drawn
 _PROMPT = 8  # tokens of calibration text that a piece of the teacher's text goes on from
 _MOST_TOKENS = 2**18  # that the amount rises to by itself; it is what the paper reads
 _WHOLE_SHARE = 0.7  # of the memory, the most that the weights may take while the model writes
+_AMPLE_WRITING_ROOM = 8 * 10**9  # bytes. The weights may take more than that share if they leave so much
 _LEAST_WRITING_ROOM = 2**26  # bytes
 _SHELVED_LAYERS = {"full_attention", "sliding_attention", "chunked_attention"}
 # Assumed rates a second, for choosing where to write: of one thread, of the host's memory, and of the link to a device.
@@ -123,7 +124,7 @@ def _contiguous_input(head: torch.nn.Module, arguments: tuple[Tensor, ...]) -> t
 
 def _stays(model: FloatModel, room: int) -> bool:
     """Whether all weights can stay on the device in their stored type."""
-    return model.residency.stored_bytes() < _WHOLE_SHARE * room
+    return model.residency.stored_bytes() < max(_WHOLE_SHARE * room, room - _AMPLE_WRITING_ROOM)
 
 
 def host_is_faster(model: FloatModel, pieces: int, threads: int) -> bool:

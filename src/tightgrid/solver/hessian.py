@@ -13,8 +13,10 @@ from tightgrid.kernels.precision import FP32, Precision
 STRIP = 1024  # rows that are moved at a time, so that rearranging a wide Hessian needs no further copy of it
 
 
-def strip_of(width: int) -> int:
-    """How many rows of a Gram matrix are multiplied at a time."""
+def strip_of(width: int, device: torch.device) -> int:
+    """How many rows of a Gram matrix are multiplied at a time. A GPU is filled only by large products."""
+    if device.type != "cpu":
+        return 1024
     return 128 if width <= 2048 else 512
 
 
@@ -25,7 +27,7 @@ class Gram:
         self.precision = precision
         self.lower = torch.zeros(width, width, device=device)
         self.tokens = 0
-        self._strip = strip_of(width)
+        self._strip = strip_of(width, device)
 
     def add(self, x: Tensor) -> None:
         """x: [tokens, width]."""

@@ -5,6 +5,7 @@ import torch
 import tightgrid
 from tightgrid.model.residency import Residency
 from tightgrid.model.source import Source
+from tightgrid.model.source.deferred import deferred, stacked
 from tightgrid.model.stored import StoredWeight
 
 
@@ -29,3 +30,13 @@ def test_a_stored_weight_multiplies_as_fp32_and_autograd_keeps_no_widened_copy(r
         results.append((y, torch.autograd.grad(y, x, torch.ones_like(y))[0]))
     assert [each.stored.dtype for each in saved] == [torch.bfloat16]
     torch.testing.assert_close(*results, rtol=1e-4, atol=1e-3)
+
+
+def test_one_expert_is_taken_without_computing_the_others():
+    asked = []
+
+    def expert(number):
+        return deferred(lambda: asked.append(number) or torch.full((8, 8), number), shape=(8, 8), dtype=torch.bfloat16)
+
+    stack = StoredWeight(stacked([expert(number) for number in range(5)]), torch.device("cpu"), in_file=True)
+    assert (stack[torch.tensor(3)].tolist(), stack[-1].dtype, asked) == ([[3.0] * 8] * 8, torch.float32, [3, 4])

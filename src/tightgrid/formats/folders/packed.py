@@ -22,7 +22,7 @@ from tightgrid.formats.limits import refuse, tables_of
 from tightgrid.formats.native import Checkpoint
 from tightgrid.formats.outline import Outline
 from tightgrid.formats.reader import Reader
-from tightgrid.formats.safetensors_files import releasing, write_shards
+from tightgrid.formats.safetensors_files import Releasing, write_shards
 from tightgrid.formats.writer import Remarks, Written
 from tightgrid.grids import FLOAT_TYPES, TYPES, Grid
 from tightgrid.grids.scales import FP16, FP16_AND_BF16
@@ -162,7 +162,7 @@ class PackedReader(Reader):
     def _compare(self, path: Path, checkpoint: Checkpoint, layout: Layout) -> None:
         description = read_json(path / "config.json")[self.writer.key]
         files = read_tensors(weight_files(path))
-        read_export, read_native = releasing(files.values()), checkpoint.releasing()
+        read_export, read_native = Releasing(files.values()), checkpoint.releasing()
         modules: dict[str, list[str]] = {}
         for name in files:
             modules.setdefault(name.rpartition(".")[0], []).append(name)

@@ -162,13 +162,18 @@ def _unbind(stack: Tensor, dim: int = 0) -> list[Tensor] | None:
     return [held_back(member) for member in members] if dim == 0 and members else None
 
 
+def _select(stack: Tensor, dim: int, index: int) -> Tensor | None:
+    members = _members(stack)
+    return held_back(members[index]) if dim == 0 and members else None
+
+
 def _squeeze(stack: Tensor, dim: int = 0) -> Tensor | None:
     members = _members(stack)
     return held_back(members[0]) if dim == 0 and len(members) == 1 and 1 not in members[0].shape else None
 
 
-# The operations that transformers applies to experts as it loads and saves them, each with a function that gives a
-# deferred result. If that function returns None, the operation is carried out on the values.
+# The operations that transformers applies to experts as it loads, runs and saves them, each with a function that gives
+# a deferred result. If that function returns None, the operation is carried out on the values.
 _ARRANGEMENTS: dict[Any, Callable[..., Any]] = {
     aten.detach.default: held_back,
     aten.alias.default: held_back,
@@ -177,6 +182,7 @@ _ARRANGEMENTS: dict[Any, Callable[..., Any]] = {
     aten.transpose.int: _transpose,
     aten.split.Tensor: _split,
     aten.unbind.int: _unbind,
+    aten.select.int: _select,
     aten.squeeze.default: _squeeze,
     aten.squeeze.dim: _squeeze,
 }

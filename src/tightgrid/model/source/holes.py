@@ -16,7 +16,7 @@ import numpy as np
 from tightgrid.errors import TightgridError
 
 _CELL = 64  # bytes that are tested for zero together
-_CHUNK = 2**24  # bytes that are read at once
+_CHUNK = 2**22  # bytes that are read at once
 _SHORTEST_HOLE, _LONG_HOLE = 2**12, 2**16  # bytes
 _LEAST_CONTEXT = 32  # intact values beside the zeros, from which their likelihood is judged
 _CHANCE = 1e-6  # zeros that are less likely than this count as damage
@@ -50,7 +50,9 @@ def _zero_runs(file: BinaryIO, start: int, stop: int) -> Iterator[tuple[int, int
     start += (stop - start) % _CELL  # so that the last cell ends with the file
     edges, before = [], False
     for offset in range(start, stop, _CHUNK):
-        is_zero: Any = ~_read(file, offset, min(offset + _CHUNK, stop)).view(np.uint64).reshape(-1, _CELL // 8).any(1)
+        cells = _read(file, offset, min(offset + _CHUNK, stop)).view(np.uint64).reshape(-1, _CELL // 8)
+        is_zero: Any = cells[:, 0] == 0  # the first word rules out nearly all cells
+        is_zero[is_zero] = ~cells[is_zero].any(1)
         edges.append(offset + _CELL * np.flatnonzero(np.diff(is_zero, prepend=before)))
         before = is_zero[-1]
     runs = np.concatenate([*edges, np.full(int(before), stop)]).astype(np.int64).reshape(-1, 2)

@@ -24,6 +24,7 @@ from tightgrid.model.source.repository import Repository
 from tightgrid.model.source.tokenizer import restore_saved_steps
 from tightgrid.text.templates import check_template
 from tightgrid.text.windows import WindowCutter
+from tightgrid.threads import in_threads
 
 _TOKENIZER_FILES = ("tokenizer*", "vocab.*", "*.model", "*.tiktoken", "tekken.json")
 # Masks and tables that old checkpoints carry and that the model computes anew.
@@ -179,8 +180,7 @@ class Source:
     def _check_whole(self) -> None:
         if not self._is_whole:
             self.raw_tensors()  # which names a file whose header is damaged
-            for path in (path for path in self._origin.weight_files if path.suffix == ".safetensors"):
-                check_no_holes(path)
+            in_threads(check_no_holes, [path for path in self._origin.weight_files if path.suffix == ".safetensors"])
             self._is_whole = True
 
     def _tensors_to_hand_over(self, deferred: bool) -> dict[str, Tensor]:

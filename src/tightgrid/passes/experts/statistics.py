@@ -53,7 +53,7 @@ class _Sums:
             lengths = torch.linalg.vector_norm(x, dim=2, keepdim=True).clamp_(min=1e-12)
             self.sinks.index_add_(0, index, (((seen.is_first & is_real) / lengths).mT @ x)[:, 0])
         if len(places) == 1:
-            self._precision.add_gram(self.grams[places[0]], scaled[0], strip_of(x.shape[2]))
+            self._precision.add_gram(self.grams[places[0]], scaled[0], strip_of(x.shape[2], x.device))
         else:
             self.grams.index_add_(0, index, scaled.mT @ scaled)
         if seen.lacking is None:
@@ -62,7 +62,7 @@ class _Sums:
         if len(places) == 1:
             self._precision.product(seen.lacking.mul_(factors)[0].T, scaled[0], self.cross_covariances[places[0]])
         else:
-            self.cross_covariances.index_add_(0, index, seen.lacking.mul_(factors).mT @ scaled)
+            self.cross_covariances.index_add_(0, index, self._precision.product(seen.lacking.mul_(factors).mT, scaled))
 
     def gather(self, tokens: Iterable[Seen], inputs: ExpertInputs) -> "_Sums":
         """Add up the tokens of all processes. The matrices become weighted means."""

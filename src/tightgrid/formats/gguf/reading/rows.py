@@ -36,8 +36,7 @@ def row_values(tensor: Stored, rows: Sequence[int]) -> Tensor:
     data = row_bytes(tensor, rows)
     if dtype := DTYPES.get(tensor.type.name):
         return data.view(dtype).float()
-    with np.errstate(all="ignore"):  # A scale that is NaN shows later, in the logits.
-        return torch.from_numpy(dequantize(data.numpy(), tensor.type))
+    return torch.from_numpy(dequantize(data.numpy(), tensor.type))
 
 
 def all_values(tensor: Stored) -> Tensor:

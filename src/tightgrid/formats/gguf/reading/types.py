@@ -2,11 +2,15 @@
 
 from collections.abc import Callable, Iterable
 from enum import IntEnum
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import gguf
 import numpy as np
+
+from tightgrid.threads import in_threads
+
+_WEIGHTS_A_THREAD = 2**18
 
 
 class Newer(IntEnum):
@@ -25,7 +29,7 @@ def type_numbered(number: int) -> tuple[Any, int, int] | None:
 
 
 def type_named(name: str) -> tuple[Any, int, int]:
-    """The same, for a type that we write."""
+    """The same, by the type's name."""
     found = type_numbered(Newer[name] if name in Newer.__members__ else gguf.GGMLQuantizationType[name])
     assert found is not None
     return found
@@ -55,7 +59,18 @@ _DECODERS = {"Q1_0": _scaled_levels((-1, 1)), "Q2_0": _scaled_levels((-1, 0, 1, 
 
 def dequantize(data: np.ndarray, kind: Any) -> np.ndarray:
     """float32 [rows, columns], from uint8 [rows, bytes]."""
-    return _DECODERS[kind.name](data) if kind.name in _DECODERS else gguf.dequantize(data, kind)
+    decode = _DECODERS.get(kind.name) or partial(gguf.dequantize, qtype=kind)
+    _, length, size = type_named(kind.name)
+    values = np.empty((len(data), data.shape[1] // size * length), np.float32)
+    step = max(1, _WEIGHTS_A_THREAD // values.shape[1])
+
+    def fill(start: int) -> None:
+        # The rows go as one, since the package takes sixteen at a time, in steps too short for threads to overlap.
+        with np.errstate(all="ignore"):  # A scale that is NaN shows later, in the logits.
+            values[start : start + step].reshape(1, -1)[:] = decode(data[start : start + step].reshape(1, -1))
+
+    in_threads(fill, range(0, len(data), step))
+    return values
 
 
 def decoder_of(kinds: Iterable[str]) -> str:
