@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 
-_CONTEXT = multiprocessing.get_context("forkserver")
+_CONTEXT = multiprocessing.get_context("spawn" if sys.platform == "win32" else "forkserver")
 _CONTEXT.set_forkserver_preload(
     ["tightgrid.job.quantize", "tightgrid.formats.plugin", "transformers.models.llama.modeling_llama", "scipy.linalg"]
 )

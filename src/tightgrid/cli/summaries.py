@@ -1,11 +1,11 @@
 """What `quantize` prints for people."""
 
-import shlex
 from typing import TYPE_CHECKING, Any
 
 from tightgrid.cli import display
 from tightgrid.formats.naming import as_argument
 from tightgrid.progress import size_text
+from tightgrid.shell import command_line
 
 if TYPE_CHECKING:
     from tightgrid.job.forecast import Forecast
@@ -61,7 +61,7 @@ def show_summaries(summaries: list["Summary"], model: str, revision: str | None,
         words.append(f"--revision={revision}")
     if trust_remote_code:
         words.append("--trust-remote-code")
-    display.show_commands(commands | {"score it": shlex.join(words)})
+    display.show_commands(commands | {"score it": command_line(words)})
 
 
 def _show_summary(summary: "Summary") -> None:

@@ -1,11 +1,11 @@
 """From the findings to a command worth trying."""
 
 import os
-import shlex
 from dataclasses import dataclass
 from typing import Any
 
 from tightgrid.report.survey import Finding
+from tightgrid.shell import command_line
 
 _HARMFUL_KL = 0.1  # in nats a token
 _ROTATION_PAYS = 0.67  # a rotation is advised if it leaves less than this share of the damage
@@ -60,4 +60,4 @@ def quantize_command(model: str, target: str, calibration: list[str], options: l
         return os.path.join(".", name) if name.startswith("-") else name
 
     texts = [word for name in calibration for word in ("--calibration", path(name))]
-    return shlex.join(["tightgrid", "quantize", path(model), "-o", path(target), *options, *texts])
+    return command_line(["tightgrid", "quantize", path(model), "-o", path(target), *options, *texts])

@@ -1,6 +1,5 @@
 """llama.cpp. llama-results gives its logits, and `gguf/server.py` compares its tokens, stops and chats."""
 
-import shlex
 import shutil
 import subprocess
 import tempfile
@@ -22,6 +21,7 @@ from tightgrid.formats.gguf.server import check_before_the_work, check_served
 from tightgrid.formats.gguf.writer import GgufWriter
 from tightgrid.formats.outline import Outline
 from tightgrid.model.source import Source
+from tightgrid.shell import command_line
 
 _PROGRAM = "llama-results"  # it saves every logit; llama-perplexity cuts off the unlikely ones
 _SHORTEST = 8  # tokens
@@ -43,7 +43,7 @@ class LlamaCpp(Consumer):
             check_before_the_work(metadata.keys, metadata.arguments, metadata.expected)
 
     def commands(self, outline: Outline, path: str) -> dict[str, str]:
-        return {self.name: shlex.join(["llama-server", "-m", path, *self.writer.metadata.arguments])}
+        return {self.name: command_line(["llama-server", "-m", path, *self.writer.metadata.arguments])}
 
     def run(self, draft: Draft, ids: Tensor, device: torch.device) -> Reading | None:
         if (program := shutil.which(_PROGRAM)) is None:

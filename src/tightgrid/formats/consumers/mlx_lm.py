@@ -4,7 +4,6 @@ import importlib
 import importlib.util
 import inspect
 import json
-import shlex
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -29,6 +28,7 @@ from tightgrid.formats.folders.mlx_names import MlxNames
 from tightgrid.formats.limits import refuse
 from tightgrid.formats.outline import Outline
 from tightgrid.model.source import Source
+from tightgrid.shell import command_line
 
 
 class MlxLm(Library):
@@ -79,7 +79,7 @@ class MlxLm(Library):
             words.append("--trust-remote-code")
         if thinking := tokens.default_thinking(source):
             words += ["--chat-template-config", json.dumps(thinking)]
-        return {self.name: f'{shlex.join(words)} --prompt "Once upon a time"'}
+        return {self.name: f'{command_line(words)} --prompt "Once upon a time"'}
 
     def is_installed(self) -> bool:
         return is_installed()

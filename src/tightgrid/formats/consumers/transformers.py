@@ -2,7 +2,6 @@
 
 import importlib
 import importlib.util
-import shlex
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -21,6 +20,7 @@ from tightgrid.model.experts import loop_over_experts
 from tightgrid.model.residency import Limits, Residency
 from tightgrid.model.source import Source
 from tightgrid.model.source.architecture import attention_options
+from tightgrid.shell import command_line
 
 _OLDEST = "0.18"  # earlier versions lay out odd widths in another way
 _UNPACKING = "5.27"  # the first transformers that can be told to unpack as it loads
@@ -42,7 +42,7 @@ class OfNative(Consumer):
         is_trusted = outline.source.trust_remote_code and "auto_map" in outline.source.raw_config
         flag, option = (" --trust-remote-code", ", trust_remote_code=True") if is_trusted else ("", "")
         return {
-            "try it": f'tightgrid generate {shlex.quote(path)} "Once upon a time"{flag}',
+            "try it": f'tightgrid generate {command_line([path])} "Once upon a time"{flag}',
             self.name: f"import tightgrid; model = tightgrid.load({path!r}{option})",
         }
 

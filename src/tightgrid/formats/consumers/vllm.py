@@ -1,6 +1,5 @@
 """vLLM. The check does not run it. What it refuses is taken from the source of its versions 0.32 and 0.35."""
 
-import shlex
 import statistics
 
 from tightgrid.formats.consumers.base import Consumer
@@ -13,6 +12,7 @@ from tightgrid.formats.limits import tables_of
 from tightgrid.formats.outline import Outline
 from tightgrid.grids import FLOAT_TYPES
 from tightgrid.model.source import Source
+from tightgrid.shell import command_line
 
 _MARLIN_GROUPS = (-1, 32, 64, 128)
 # It runs any model that transformers marks as fit for a server, and has code of its own for these.
@@ -51,7 +51,7 @@ class Vllm(Consumer):
     def commands(self, outline: Outline, path: str) -> dict[str, str]:
         label = self.name if _runs_on_a_cpu(self.writer.laid_out(outline)[0]) else f"{self.name}, on a GPU"
         trust = " --trust-remote-code" if needs_trust(outline.source) else ""
-        return {label: f"vllm serve {shlex.quote(path)}{trust}"}
+        return {label: f"vllm serve {command_line([path])}{trust}"}
 
 
 def names(source: Source, prefixed: bool = False) -> Names:
