@@ -1,8 +1,10 @@
 """Which device to use, and how much memory this process can have there."""
 
+import logging
 import os
+import shutil
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
@@ -26,6 +28,8 @@ _CGROUPS = {
     "": _CgroupFiles("", ("memory.max", "memory.high"), "memory.current", ""),
     "memory": _CgroupFiles("memory", ("memory.limit_in_bytes",), "memory.usage_in_bytes", "total_"),
 }
+_LEFT_TO_THE_HOST = 0.25  # of what is free, where a GPU shares the host's memory: for text, tables and writing
+_shares: list[int] = []  # the bytes that `within_share` allows
 
 
 def _local_ranks() -> tuple[int, int]:
@@ -37,6 +41,19 @@ def _device_count(device: torch.device) -> int:
     return max(1, getattr(getattr(torch, device.type, None), "device_count", lambda: 1)())
 
 
+def _default_device() -> str:
+    if torch.cuda.is_available():
+        return "cuda"
+    if torch.backends.mps.is_available():
+        return "mps"
+    if not torch.backends.cuda.is_built() and shutil.which("nvidia-smi"):  # as after `pip install torch` on Windows
+        logging.getLogger("tightgrid").warning(
+            "This machine has NVIDIA's driver, but this torch is built without CUDA, so the CPU does the work. "
+            "Install a CUDA build of torch to use the GPU, or give --device cpu."
+        )
+    return "cpu"
+
+
 def pick_device(name: str | torch.device | None) -> torch.device:
     """The device of this name, or by default a GPU if there is one.
 
@@ -44,7 +61,7 @@ def pick_device(name: str | torch.device | None) -> torch.device:
     the rank's.
     """
     if name is None:
-        name = "cuda" if torch.cuda.is_available() else "cpu"
+        name = _default_device()
     try:
         device = torch.device(name)
         if device.type != "cpu" and device.index is None and "LOCAL_RANK" in os.environ:
@@ -82,6 +99,16 @@ def cgroup_room(root: Path = Path("/")) -> Iterator[int]:
                 yield from _room_in(root / "sys/fs/cgroup" / files.folder / each, files)
 
 
+@contextmanager
+def within_share(size: int) -> Iterator[None]:
+    """Within the context, plan for at most `size` bytes of the host's memory, since the rest is for other tasks."""
+    _shares.append(size)
+    try:
+        yield
+    finally:
+        _shares.pop()
+
+
 def _free_on_host() -> int:
     process = psutil.Process()
     held = process.memory_info().rss - getattr(process.memory_info(), "shared", 0)
@@ -89,12 +116,15 @@ def _free_on_host() -> int:
     for name in ("RLIMIT_DATA", "RLIMIT_AS"):
         if hasattr(psutil, name) and (limit := process.rlimit(getattr(psutil, name))[0]) > 0:
             free = min(free, limit)
-    return free
+    return min([free, *_shares])
 
 
 def _free_on(device: torch.device) -> int:
     backend = getattr(torch, device.type, None)
-    if backend is None or not hasattr(backend, "mem_get_info"):  # the CPU, or a device that shares its memory
+    if backend is not None and hasattr(backend, "recommended_max_memory"):  # a Mac's GPU, which shares the host's
+        free = backend.driver_allocated_memory() + int(_free_on_host() * (1 - _LEFT_TO_THE_HOST))
+        return min([free, backend.recommended_max_memory() // _local_ranks()[1], *_shares])
+    if backend is None or not hasattr(backend, "mem_get_info"):
         return _free_on_host()
     held = backend.memory_reserved(device) if hasattr(backend, "memory_reserved") else 0
     ranks_per_device = -(-_local_ranks()[1] // _device_count(device))

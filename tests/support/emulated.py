@@ -5,19 +5,24 @@ counts its memory, and runs out at `memory.free_for_us`. `counts` has its launch
 for it, and the bytes sent to it. As a program, this is `tightgrid` with that device:
 
     python tests/support/emulated.py quantize MODEL -o OUT --device emulated
+
+Within `as_mps()` it also keeps the rules of a Mac's GPU in torch 2.11.
 """
 
 import weakref
 from collections import Counter
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from types import SimpleNamespace
+from unittest.mock import patch
 
+import mps_rules
 import torch
 from torch.utils.backend_registration import _DummyBackendModule, _setup_privateuseone_for_python_backend
 
 aten = torch.ops.aten
 memory = SimpleNamespace(total=2**34, free_for_us=2**34, used=0, peak=0, storages=set())
 counts = Counter()
+_further_rules = []  # each sees an operation on the device and its tensors there, and may refuse it
 _COUNTED = 2**14  # bytes: counting smaller tensors would only slow it down
 _COPIES = {aten.copy_, aten._to_copy, aten._copy_from}
 _INDEXED = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
@@ -68,6 +73,28 @@ class _Backend(_DummyBackendModule):
 
     def device(self, index):
         return nullcontext()
+
+
+class _MpsBackend(_DummyBackendModule):
+    """What `torch.mps` has of the above, and its own account of memory."""
+
+    synchronize, get_rng_state, set_rng_state = _Backend.synchronize, _Backend.get_rng_state, _Backend.set_rng_state
+
+    def recommended_max_memory(self):
+        return memory.free_for_us
+
+    def driver_allocated_memory(self):
+        return memory.used
+
+
+@contextmanager
+def as_mps():
+    _further_rules.append(mps_rules.check)
+    try:
+        with patch.object(torch, "emulated", _MpsBackend()):
+            yield
+    finally:
+        _further_rules.pop()
 
 
 _setup_privateuseone_for_python_backend("emulated", _Backend())
@@ -189,8 +216,13 @@ def _run(function, *arguments, **options):
     _check_mixing(function, arguments, given)
     _tally(function, given, device)
     if device is not None and device.type != DEVICE.type:
+        for rule in _further_rules:  # the device converts what it sends
+            rule(function, [torch.empty(0, dtype=options.get("dtype"))])
         return function(*plain, **options)
     result = function(*plain, **options | ({} if device is None else {"device": torch.device("cpu")}))
+    for rule in _further_rules:
+        results = result if isinstance(result, list | tuple) else [result]
+        rule(function, [each for each in given if type(each) is Emulated] + list(filter(torch.is_tensor, results)))
     return _wrapped(result, given if function._schema.is_mutable else ())
 
 

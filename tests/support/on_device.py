@@ -1,14 +1,19 @@
 """What tests/test_device.py runs in the process that has the emulated device."""
 
 import io
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from types import SimpleNamespace
 from unittest.mock import patch
 
+import numba
 import torch
 
 import tightgrid
 from tightgrid import cli
+from tightgrid.kernels import packing
+from tightgrid.kernels.compiled import choose_threading_layer
+from tightgrid.machine import free_memory, within_share
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.source import Source
 from tightgrid.recipe import resolve
@@ -35,6 +40,41 @@ def command(words, taken=0):
         status = cli.run([*map(str, words), "--device", "emulated"])
     peak, sent = memory.peak - before, counts["bytes sent"]
     return SimpleNamespace(status=status, out=out.getvalue(), err=err.getvalue(), peak=peak, sent=sent)
+
+
+def on_mps(function, *arguments, **options):
+    """Call one of this module's functions while the device keeps the rules of a Mac's GPU."""
+    from emulated import as_mps
+
+    with as_mps():
+        return function(*arguments, **options)
+
+
+def broken_mps_rules():
+    """Which of the things that MPS lacks are refused."""
+    from emulated import DEVICE
+
+    there = torch.eye(3, device=DEVICE)
+    calls = {
+        "float64": there.double,
+        "sending float64": lambda: torch.ones(3, dtype=torch.float64).to(DEVICE),
+        "widening on the way out": lambda: there.to("cpu", torch.float64),
+        "float8": lambda: there.to(torch.float8_e4m3fn),
+        "eigh": lambda: torch.linalg.eigh(there),
+        "qr": lambda: torch.linalg.qr(there),
+        "frexp": there.frexp,
+        "cholesky_solve": lambda: torch.cholesky_solve(there, there),
+        "least integers": lambda: there.long().scatter_reduce(0, there.long(), there.long(), "amin"),
+        "cholesky": lambda: torch.linalg.cholesky_ex(there),
+        "a float64 scalar": lambda: there * torch.tensor(2, dtype=torch.float64),
+    }
+    refused = []
+    for name, call in calls.items():
+        try:
+            call()
+        except (NotImplementedError, TypeError):
+            refused.append(name)
+    return refused
 
 
 def launches(words):
@@ -116,3 +156,21 @@ def reads(folder):
                 marked = sum(bool((parameter == 0.5).all()) for parameter in block.module.parameters())
                 found.append((len([read.result(60) for read in model.residency._ahead.values()]), marked))
     return found
+
+
+def planned(recommended, on_host):
+    """The bytes to plan for on an empty device that shares the host's memory."""
+    from emulated import DEVICE, memory
+
+    with patch.multiple(memory, free_for_us=recommended, used=0), within_share(on_host):
+        return free_memory(DEVICE)
+
+
+def packed_by_threads(platform):
+    """Numba's threading layer on that platform, and whether threads that all call one kernel get the right result."""
+    choose_threading_layer(platform)
+    codes = torch.randint(-8, 8, (512, 2048), dtype=torch.int8)
+    with ThreadPoolExecutor(4) as pool:
+        packed = list(pool.map(lambda _: packing.pack(codes, 4), range(64)))
+    expected = packing.pack_reference(codes, 4)
+    return numba.threading_layer(), all(torch.equal(each, expected) for each in packed)

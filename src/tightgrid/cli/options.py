@@ -31,7 +31,7 @@ ShardSize = Annotated[str | None, result(metavar="SIZE", help="Split a GGUF into
 AsJson = Annotated[bool, result("--json", help="Print one JSON value.")]
 Revision = Annotated[str | None, machine(help="A branch, tag or commit of the hub model.")]
 Trust = Annotated[bool, machine("--trust-remote-code", help="Run the code that comes with the model.")]
-Device = Annotated[str | None, machine(help="cpu, cuda, cuda:1... Default: a GPU if there is one.")]
+Device = Annotated[str | None, machine(help="cpu, cuda, cuda:1, mps... Default: a GPU if there is one.")]
 Calibration = Annotated[
     list[str] | None,
     source_of_text(help="A file, folder or hub data set; may be repeated. Default: the model writes its own."),

@@ -2,8 +2,11 @@
 
 import hashlib
 import inspect
+import os
+import sys
 import threading
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -20,10 +23,20 @@ from tightgrid.grids.levels import Floats, Integers, Table
 # These flags let LLVM vectorise sums and fuse multiplies, while NaN and division keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz"}
 _last_set = threading.local()  # the number of threads last given to Numba, which keeps one for each calling thread
+_workqueue = threading.Lock()  # that threading layer aborts the process if two threads launch kernels at once
 
 # Decorators for the helpers of kernels. Both kinds are cached as part of the kernel that uses them.
 inlined = numba.njit(inline="always", fastmath=_FAST_MATH, error_model="numpy")
 called = numba.njit(fastmath=_FAST_MATH, error_model="numpy")
+
+
+def choose_threading_layer(platform: str) -> None:
+    """On macOS, keep Numba from loading a second OpenMP beside torch's, which crashes. The user's choice stands."""
+    if platform == "darwin" and "NUMBA_THREADING_LAYER" not in os.environ:
+        numba.config.THREADING_LAYER = "workqueue"  # type: ignore[attr-defined]
+
+
+choose_threading_layer(sys.platform)
 
 
 def has_scalar_kernels(grid: Grid) -> bool:
@@ -130,7 +143,9 @@ def kernel(loop: Callable[..., None]) -> Callable[..., None]:
         if (threads := torch.get_num_threads()) != getattr(_last_set, "threads", None):
             numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
             _last_set.threads = threads
-        compiled(*[value.numpy(force=True) if isinstance(value, Tensor) else value for value in arguments])
+        arrays = [value.numpy(force=True) if isinstance(value, Tensor) else value for value in arguments]
+        with _workqueue if numba.threading_layer() == "workqueue" else nullcontext():
+            compiled(*arrays)
         if torch.get_num_threads() != threads:  # both use one OpenMP pool, and Numba's start-up resizes it
             torch.set_num_threads(threads)
 

@@ -53,8 +53,9 @@ def sweep_order(importance: Tensor, keep_together: Iterable[int] = (), vector: i
     importance = importance.unflatten(-1, (-1, vector)).amax(-1).repeat_interleave(vector, -1)
     order, width = importance.argsort(descending=True, stable=True), importance.shape[-1]
     for length in sorted(keep_together):
-        run, steps = order // length, torch.arange(width, device=order.device).expand_as(order)
-        lead = torch.full_like(order, width).scatter_reduce_(-1, run, steps, "amin")
+        # The steps are floats, which hold them exactly, since MPS cannot scatter the least of integers.
+        run, steps = order // length, torch.arange(width, dtype=torch.float32, device=order.device).expand_as(order)
+        lead = steps.new_full(order.shape, width).scatter_reduce_(-1, run, steps, "amin")
         lead[..., width // length :] = width  # a short last group goes last, so that the others stay aligned
         order = order.gather(-1, lead.gather(-1, run).argsort(stable=True))
     return order

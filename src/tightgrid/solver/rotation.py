@@ -67,6 +67,15 @@ def random_signs(count: int, seed: int, name: str) -> Tensor:
     return torch.from_numpy((np.frombuffer(digest, np.uint8) & 1).astype(np.int8)) * 2 - 1
 
 
+def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """A symmetric matrix's eigenvalues and eigenvectors. The CPU finds them for a device that cannot, such as MPS."""
+    try:
+        return torch.linalg.eigh(matrix)
+    except NotImplementedError:
+        values, vectors = torch.linalg.eigh(matrix.cpu())
+        return values.to(matrix.device), vectors.to(matrix.device)
+
+
 def choose_rotation(
     kind: str, hessian: Tensor, damping: float, seed: int, name: str | Sequence[str]
 ) -> Rotation | None:
@@ -87,6 +96,6 @@ def choose_rotation(
     if kind == "diagonal":
         return Rotation(signs, (diagonal_of(hessian) / mean + floor).rsqrt().where(is_usable, 1).float())
     identity = torch.eye(width, dtype=hessian.dtype, device=hessian.device)
-    values, vectors = torch.linalg.eigh((hessian / mean[..., None]).where(is_usable[..., None], identity))
+    values, vectors = _eigh((hessian / mean[..., None]).where(is_usable[..., None], identity))
     whitener = (vectors * (values.clamp(min=0) + floor).rsqrt().where(is_usable, 1)[..., None, :]) @ vectors.mT
     return Rotation(signs, ((whitener + whitener.mT) / 2).float().contiguous())
