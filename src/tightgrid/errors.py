@@ -38,6 +38,10 @@ def optional(module: str, purpose: str) -> ModuleType:
         raise TightgridError(f"{purpose} needs the {package} package: pip install {package}") from error
 
 
+class TooLittleMemory(TightgridError):
+    """A run is refused at its start, because its plan needs more memory than it can have."""
+
+
 class OutOfMemory(TightgridError, MemoryError):
     pass
 

@@ -150,10 +150,6 @@ def test_ray_gives_the_same_rows(study, tmp_path, monkeypatch):
     shutil.rmtree(tmp_path / "out")
     # One worker takes both runs, since each worker spends most of its time on imports.
     monkeypatch.setenv("RAY_OVERRIDE_RESOURCES", '{"CPU": 1}')
-    # Ray stays on the loopback address. Without a cluster's file at home, it would ask which cloud it runs in.
-    monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
-    monkeypatch.setenv("HOME", str(tmp_path))
-    (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")
     on_ray = study("landscape", *options, "--ray", "local").rows
     assert [float(row["loss"]) for row in on_ray] == pytest.approx([float(row["loss"]) for row in alone], rel=1e-3)
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from tightgrid.errors import TightgridError
+from tightgrid.errors import TooLittleMemory
 from tightgrid.kernels.precision import pick_precision
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.residency import Limits
@@ -57,7 +57,7 @@ def plan_memory(
     needs = Needs(model, recipe, paired)
     if (least := needs.program() + max(needs.peak(), finishing)) > memory:
         shorter = "lower --seq-len, " if needs.has_long_windows else ""
-        raise TightgridError(
+        raise TooLittleMemory(
             f"Too little memory on {model.device}: one block of this model needs about {size_text(least)} with this "
             f"recipe, and this run can have {size_text(memory)}. Free some, {shorter}or use another --device."
         )
