@@ -46,7 +46,7 @@ def _arguments(words: list[str] | None) -> argparse.Namespace:
     parser.add_argument("--total", type=_positive, default=570, help="seconds that the parts share (default: 570)")
     parser.add_argument("--limit", type=_positive, help="seconds for each part, in place of its share")
     parser.add_argument("--blocks", type=_positive, default=2, help="in a sample (default: 2)")
-    parser.add_argument("--uncut", action="store_true", help="a sample has the whole vocabulary and all windows")
+    parser.add_argument("--uncut", action="store_true", help="a sample has the whole vocabulary")
     parser.add_argument("--small", action="store_true", help="toy shapes, which show only that it runs")
     arguments = parser.parse_intermixed_args(words)
     for name in set(arguments.parts) - {*USUAL, "layers"}:

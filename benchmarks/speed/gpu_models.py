@@ -4,7 +4,7 @@ import resource
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -15,7 +15,7 @@ from transformers import AutoConfig
 from benchmarks.common.parts import Failed, Report
 from benchmarks.common.random_models import llama_settings, random_model, stored_shapes, write_tokenizer
 from benchmarks.speed.gpu_meter import OUTSIDE, Meter, opened
-from tightgrid.job import measurements, plan
+from tightgrid.job import plan
 from tightgrid.job.quantize import quantize
 from tightgrid.job.summary import Summary
 from tightgrid.kernels.gpu import GpuKernel
@@ -46,7 +46,6 @@ MODELS = {
 }
 OUTPUTS = {"gguf": {"format": "gguf"}, "nvfp4": {"format": "compressed-tensors", "type": "NVFP4"}}
 _VOCABULARY = 2**14  # of a sample: the least at which a table rests on the host, as a real one does
-_THINNING = 4  # a sample's backward pass takes one in so many of the windows that it would
 _WORST_LOSS = 0.25  # of a layer, as a share of its output. At 4 bits it is about 0.01
 _QUIET = 10  # seconds between two lines about one task
 
@@ -55,7 +54,7 @@ _TASKS = {"Measuring damage": "allocation: blocks"}  # tasks that are timed apar
 # What each pass's time is taken to grow with. Any other grows with all weights.
 _GROWS_WITH = {
     COMPILING: "nothing",
-    "sensitivity": "blocks' weights and windows",
+    "sensitivity": "blocks' weights",
     "allocation": "nothing",
     "allocation: blocks": "blocks",
     "tables": "vocabulary",
@@ -77,22 +76,21 @@ def sample_of(whole: Settings, blocks: int, uncut: bool) -> Settings:
     return sample if uncut else sample | {"vocab_size": min(whole["vocab_size"], _VOCABULARY)}
 
 
-def amounts(settings: Settings, thinning: int = 1) -> Counter[str]:
+def amounts(settings: Settings) -> Counter[str]:
     """Of all that a pass may grow with."""
     found = Counter(nothing=1, blocks=settings["num_hidden_layers"], vocabulary=settings["vocab_size"])
     for name, shape in stored_shapes(AutoConfig.for_model(**settings)):
         found["weights"] += shape.numel()
         if ".layers." in name:
-            found["blocks' weights and windows"] += shape.numel() // thinning
+            found["blocks' weights"] += shape.numel()
     return found
 
 
-def _projection(title: str, whole: Settings, sample: Settings, thinning: int) -> str:
+def _projection(title: str, whole: Settings, sample: Settings) -> str:
     counted = {"num_hidden_layers": "blocks", "vocab_size": "tokens of vocabulary"}
     parts = ", ".join(f"{sample[key]:,} of {whole[key]:,} {what}" for key, what in counted.items())
-    windows = f", and 1 in {thinning} of the backward pass's windows" if thinning > 1 else ""
     return (
-        f"{title} is projected from a random sample with {parts}{windows}, on given tokens and under the whole "
+        f"{title} is projected from a random sample with {parts}, on given tokens and under the whole "
         "model's memory plan. Each pass's time is multiplied by its own factor. Peak and busy are the sample's."
     )
 
@@ -117,16 +115,6 @@ def _planned_as(whole: Settings, folder: Path, device: torch.device, report: Rep
 
     with patch.object(plan, "plan_memory", planned):
         yield
-
-
-def _thinned(thinning: int) -> AbstractContextManager[object]:
-    usual = measurements.strides_for
-
-    def thinned(*arguments: Any) -> Any:
-        strides = usual(*arguments)
-        return strides._replace(backward=thinning * strides.backward)
-
-    return patch.object(measurements, "strides_for", thinned)
 
 
 @contextmanager
@@ -206,8 +194,8 @@ def run(
     if small:
         title, whole = f"A toy like {title}", toy(whole, 32 if output == "gguf" else 16)
         few = {"samples": 4, "seq_len": 32, "candidates": 4}
-    sample, thinning, printed = sample_of(whole, blocks, uncut), 1 if uncut else _THINNING, {}
-    both = amounts(whole), amounts(sample, thinning)
+    sample, printed = sample_of(whole, blocks, uncut), {}
+    both = amounts(whole), amounts(sample)
 
     def on_pass(ended: str) -> dict[str, Any]:
         report(passes=(passes := projected(meter.figures(), *both)))
@@ -221,10 +209,10 @@ def run(
         if not small:
             print("Warming up on a toy model.")  # so that no pass's time holds an import or a library's start
             quantize(**_prepared(folder / "toy", toy(whole, 256), output, samples=8, seq_len=128), device=there)
-        report(projection=_projection(title, whole, sample, thinning))
+        report(projection=_projection(title, whole, sample))
         arguments, meter = _prepared(folder, sample, output, device=there, max_memory=cap, **few), Meter(there)
         print(f"{'Pass':20}{'Sample':>8}{'Peak':>10}{'Busy':>6}{'Factor':>8}{'Projected':>11}  Grows with")
-        with _planned_as(whole, folder / "whole", there, report), _thinned(thinning), _metered(meter, on_pass):
+        with _planned_as(whole, folder / "whole", there, report), _metered(meter, on_pass):
             summary = quantize(**arguments)
         passes, peak = on_pass(OUTSIDE), max(meter.peaks.values())
         report(

@@ -14,6 +14,7 @@ from tightgrid.model.residency import Limits
 from tightgrid.model.sketch import Sketch
 from tightgrid.model.source import Source
 from tightgrid.passes.sweep import sweep_block
+from tightgrid.passes.text import _stays
 from tightgrid.recipe import resolve
 from tightgrid.runtime.memory import plan_memory
 from tightgrid.runtime.streams import Streams
@@ -37,6 +38,15 @@ def test_the_least_memory_does_not_grow_with_the_text_and_8b_stays_on_80_gb(tmp_
     plan = plan_memory(model, recipe, 57344, True, 80 * GB)
     assert plan.fits_whole and not plan.spilled_bytes
     assert plan.kept_bytes == pytest.approx(15 * GB, rel=0.01)
+
+
+def test_a_30b_mixture_keeps_its_experts_unpacked_on_8_gb_and_writes_its_text_on_80(tmp_path, monkeypatch):
+    monkeypatch.setattr("tightgrid.runtime.memory.pick_precision", lambda device, mixed: BF16)
+    model = sketch(tmp_path, "qwen3_moe", num_hidden_layers=48, head_dim=128)
+    model.device = torch.device("cuda")
+    assert model.residency.stored_bytes() == pytest.approx(60.4 * GB, rel=0.01)
+    assert plan_memory(model, resolve(type="Q4_K_M"), 2**17, True, 8 * GB).widens_block
+    assert (_stays(model, 80 * GB), _stays(model, 64 * GB)) == (True, False)
 
 
 def test_eager_attention_counts_with_long_windows(tmp_path):

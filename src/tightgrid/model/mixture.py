@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 RUN_WEIGHTS = 2**27  # at most so many weights are stacked for one product
 _MOST_PADDING = 4  # a run's busiest expert has at most so many times the tokens of any other,
 _SHORT_RUN = 64  # unless it has under so many
+_LENGTH_STEP = 16  # of a padded run. cuBLAS takes longer to plan for a new shape than to multiply
 
 
 class Run(NamedTuple):
@@ -77,9 +78,11 @@ class Mixture:
                 own = slice(ends[expert] - counts[expert], ends[expert])
                 yield Run([expert], torch.tensor([expert]), tokens[None, own], sorted_gates[None, own])
             return
-        for together in self._alike(reached, counts):
-            numbers = torch.tensor(together, device=chosen.device)
-            places = bounds[numbers, None] + torch.arange(counts[together[0]], device=chosen.device)
+        groups = list(self._alike(reached, counts))
+        sent = chosen.new_tensor([expert for group in groups for expert in group], dtype=torch.long)  # each copy waits
+        for together, numbers in zip(groups, sent.split([len(group) for group in groups]), strict=True):
+            length = counts[together[0]] + -counts[together[0]] % _LENGTH_STEP
+            places = bounds[numbers, None] + torch.arange(length, device=chosen.device)
             inside = places.minimum(bounds[numbers + 1, None] - 1)
             yield Run(together, numbers, tokens[inside], sorted_gates[inside] * (places == inside)[..., None])
 

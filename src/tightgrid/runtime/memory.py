@@ -72,7 +72,8 @@ def plan_memory(
 
     # What follows takes from the room in the order of the time that it saves.
     room = spare - kept
-    experts = 0 if kept else min(needs.stored_block - needs.stored_dense, room // 2)
+    stored_experts = needs.stored_block - needs.stored_dense
+    experts = 0 if kept else min(stored_experts, room // 2)
     backward_room = room = room - experts
     dense = 0 if kept or needs.stored_dense <= SMALL_BLOCK_BYTES else needs.stored_dense
     if holds_block := dense <= room // 2:
@@ -80,11 +81,15 @@ def plan_memory(
     waiting = needs.waiting(tokens)
     if not (spills := waiting > room // 2):
         room -= waiting
-    for_experts = room // 2 if any(block.experts for block in model.blocks) else 0
-    room -= for_experts
-    widened = needs.streams * precision.factor_dtype.itemsize * needs.block_weights
-    if widens_block := holds_block and widened <= room // 3:
+    has_experts, is_resident = any(block.experts for block in model.blocks), kept or experts == stored_experts
+    held_copies = 1 if is_resident and precision.factor_dtype == model.source.dtype else needs.streams
+    widened = held_copies * precision.factor_dtype.itemsize * needs.block_weights
+    # A GPU would unpack the experts one by one for every product, which takes longer than all else.
+    share = 1 / 3 if not has_experts else 1 / 6 if model.device.type == "cpu" else 1 / 2
+    if widens_block := holds_block and widened <= share * room:
         room -= widened
+    for_experts = room // 2 if has_experts else 0
+    room -= for_experts
     room += least - needs.program() - needs.sweep()  # what only the other passes need
     return MemoryPlan(
         least=least,

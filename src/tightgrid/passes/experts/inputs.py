@@ -24,14 +24,17 @@ class Seen(NamedTuple):
     """Some tokens at one layer of each of some experts."""
 
     experts: list[int]
+    numbers: Tensor  # [experts], the same numbers on the device
     inputs: Tensor  # [experts, tokens, columns]
     weights: Tensor  # [experts, tokens, 1], how much each token counts. They are zero in the padding
     is_first: Tensor | None = None  # [experts, tokens, 1], whether a token opens its window
     lacking: Tensor | None = None  # [experts, tokens, rows], what each expert should add to its output
 
 
-def _alike(expert: int, x: Tensor) -> Seen:
-    return Seen([expert], x[None], x.new_ones(1, len(x), 1))
+def _of_one(expert: int, x: Tensor, weights: Tensor | None = None) -> Seen:
+    """Without `weights` [tokens, 1], all tokens count alike."""
+    weights = x.new_ones(len(x), 1) if weights is None else weights
+    return Seen([expert], torch.tensor([expert], device=x.device), x[None], weights[None])
 
 
 class ExpertInputs:
@@ -53,12 +56,12 @@ class ExpertInputs:
         numbers = {stack[expert]: expert for expert in experts}
         for layer, x in self.streams.observe(numbers):
             if len(x := x[x.any(1)].float()):  # some models run every expert on every token, zeroed where not wanted
-                yield _alike(numbers[layer], x)
+                yield _of_one(numbers[layer], x)
 
     def borrowed(self, stack: list[Layer], experts: Sequence[int]) -> Iterator[Seen]:
         """Tokens of the whole block, as if they went to these experts. Where they share an input, give one expert."""
         for seen in self.own(stack, range(len(stack))):
-            yield seen._replace(experts=list(experts))
+            yield _of_one(experts[0], seen.inputs[0])
 
 
 class _Batch(NamedTuple):
@@ -142,6 +145,7 @@ class RoutedInputs(ExpertInputs):
             for run in self._mixture.runs(batch.chosen, batch.gates, experts):
                 yield Seen(
                     run.experts,
+                    run.numbers,
                     self._read_by(stack, run, x),
                     run.rows_of(batch.importance) * (run.gates.abs() if self._by_gate else run.gates != 0),
                     (run.tokens % batch.window == 0)[..., None],
@@ -155,13 +159,12 @@ class RoutedInputs(ExpertInputs):
         for batch in self._batches:
             x = batch.inputs.get()
             if self.share_an_input(stack):
-                inputs = self.streams.weights.rounded_input(stack[0], x).float()
-                yield Seen(list(experts), inputs[None], batch.importance[None])
+                yield _of_one(experts[0], self.streams.weights.rounded_input(stack[0], x).float(), batch.importance)
                 continue
             x = x.flip(0)[::step]
             chosen = torch.tensor(experts, device=x.device).expand(len(x), -1)
             for run in self._mixture.runs(chosen, torch.ones_like(chosen)):
-                yield Seen(run.experts, self._read_by(stack, run, x), run.gates)
+                yield Seen(run.experts, run.numbers, self._read_by(stack, run, x), run.gates)
 
 
 @contextmanager

@@ -37,6 +37,7 @@ class _Sums:
 
     def __init__(self, layer: Layer, experts: Sequence[int], device: torch.device, recipe: Recipe) -> None:
         self._places = {expert: place for place, expert in enumerate(experts)}
+        self._places_on_device = torch.tensor([self._places.get(n, 0) for n in range(max(experts) + 1)], device=device)
         self._clips, self._precision = recipe.clip_tokens, pick_precision(device, recipe.mixed_precision)
         self.grams = torch.zeros(len(experts), layer.columns, layer.columns, device=device)
         self.cross_covariances: Tensor | None = None
@@ -45,7 +46,7 @@ class _Sums:
 
     def add(self, seen: Seen) -> None:
         x, weights, places = seen.inputs, seen.weights, [self._places[expert] for expert in seen.experts]
-        index, is_real = torch.tensor(places, device=x.device), weights > 0
+        index, is_real = self._places_on_device[seen.numbers], weights > 0
         factors = weights.sqrt() * batch_clipping(x, is_real) if self._clips else weights.sqrt()
         scaled = x * factors
         self.moments.index_add_(0, index, torch.cat([is_real, weights, weights.square()], 2).sum(1))
