@@ -17,6 +17,7 @@ from tightgrid.passes.sweep import sweep_block
 from tightgrid.passes.text import _stays
 from tightgrid.recipe import resolve
 from tightgrid.runtime.memory import plan_memory
+from tightgrid.runtime.needs import GPU_BUILD_BYTES
 from tightgrid.runtime.streams import Streams
 
 CPU, GB = torch.device("cpu"), 10**9
@@ -51,9 +52,10 @@ def test_a_30b_mixture_keeps_its_experts_unpacked_on_8_gb_and_writes_its_text_on
 
 def test_eager_attention_counts_with_long_windows(tmp_path):
     model = FloatModel(Source(tiny.save(tmp_path, "gemma2")), CPU)
-    assert plan_memory(model, resolve("fast", seq_len=256), 10240, False, GB).spare > 0
+    cap = GB + GPU_BUILD_BYTES
+    assert plan_memory(model, resolve("fast", seq_len=256), 10240, False, cap).spare > 0
     with pytest.raises(TightgridError, match="Too little memory.*lower --seq-len"):
-        plan_memory(model, resolve("fast", seq_len=5120), 10240, False, GB)
+        plan_memory(model, resolve("fast", seq_len=5120), 10240, False, cap)
 
 
 def swept(model, recipe, memory, precision, scratch):

@@ -9,6 +9,7 @@ import pytest
 import tiny
 
 import tightgrid
+from tightgrid.runtime.needs import GPU_BUILD_BYTES
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it reads the peak from /proc")
 
@@ -49,7 +50,10 @@ def peaks(tmp_path_factory, gemma, text, compiled):
     folder = tmp_path_factory.mktemp("peaks")
     wide = tiny.save(folder / "wide", vocab_size=151936, max_position_embeddings=256)
     plan = tightgrid.quantize(gemma, folder / "out", calibration=text, seq_len=2560, dry_run=True, **QUICK)
-    runs = [(10**9, "large vocabulary", wide, 256), (plan.least_memory, "eager attention", gemma, 2560)]
+    runs = [
+        (10**9 + GPU_BUILD_BYTES, "large vocabulary", wide, 256),
+        (plan.least_memory, "eager attention", gemma, 2560),
+    ]
     return measured(folder, text, runs)
 
 
@@ -60,11 +64,13 @@ def test_the_cap_holds_to_the_end_of_a_whole_check(peaks, name):
 
 
 def test_the_cap_holds_for_a_real_model(tmp_path, text, compiled):
-    cap, peak, checked_tokens = measured(tmp_path, text, [(11 * 10**8, "real", needs.distilgpt2(), 256)])["real"]
+    run = (11 * 10**8 + GPU_BUILD_BYTES, "real", needs.distilgpt2(), 256)
+    cap, peak, checked_tokens = measured(tmp_path, text, [run])["real"]
     assert peak <= cap and checked_tokens == 255
 
 
 def test_windows_whose_attention_cannot_fit_are_refused_at_the_start(tmp_path, gemma, text):
+    cap = 10**9 + GPU_BUILD_BYTES
     with pytest.raises(tightgrid.TightgridError, match="Too little memory.*lower --seq-len"):
-        tightgrid.quantize(gemma, tmp_path / "out", calibration=text, seq_len=5120, max_memory="1GB", **QUICK)
+        tightgrid.quantize(gemma, tmp_path / "out", calibration=text, seq_len=5120, max_memory=cap, **QUICK)
     assert not any(tmp_path.iterdir())

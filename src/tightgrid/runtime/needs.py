@@ -1,5 +1,7 @@
 """The bytes that each pass needs at its peak, counted from a model's shapes. Activations and Hessians are fp32."""
 
+import torch
+
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.mixture import RUN_WEIGHTS
 from tightgrid.model.structure import Layer
@@ -11,6 +13,8 @@ BATCH_TOKENS = 2048  # that run at once in the sweep. The result depends on it, 
 PROGRAM_BYTES = 700 * 10**6  # Python, torch and transformers; on a GPU, the libraries' workspaces
 SMALL_BLOCK_BYTES = 2**26  # taking a smaller block apart would save too little to be worth its traffic
 _HOST_BYTES = 150 * 10**6  # more on a CPU, for Numba and the pages of torch's libraries that the work touches
+# A build of torch for GPUs loads their libraries into the host's memory, even for a run on the CPU.
+GPU_BUILD_BYTES = 300 * 10**6 if torch.version.cuda or torch.version.hip else 0
 _TOKEN_BYTES = 1000  # that a tokenizer takes for each entry of its vocabulary
 _HEAD_PIECES = 10**8  # bytes, for the pieces in which a head is widened and multiplied
 
@@ -64,7 +68,7 @@ class Needs:
         """What is there through all passes."""
         if self.model.device.type != "cpu":
             return PROGRAM_BYTES
-        return PROGRAM_BYTES + _HOST_BYTES + _TOKEN_BYTES * len(self.model.source.tokenizer or ())
+        return PROGRAM_BYTES + _HOST_BYTES + GPU_BUILD_BYTES + _TOKEN_BYTES * len(self.model.source.tokenizer or ())
 
     def waiting(self, tokens: int) -> int:
         """Each batch holds its hidden states, its embeddings and its masks, and what a block's experts need of it."""
