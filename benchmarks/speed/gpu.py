@@ -4,8 +4,9 @@
 
 `kernels` compares each Triton kernel with its reference, at real shapes. The parts named MODEL-OUTPUT take a random
 sample of Llama-3.1-8B or Qwen3-30B-A3B through the default preset, and project the whole model's time from it. Those
-that end in -capped have --max-memory 12GB. `layers` times single layers and counts their launches, and runs only if it
-is named. Each part has its own process, and one that fails or runs out of time does not stop the others.
+that end in -capped have --max-memory 12GB. Two parts run only if they are named: `layers` times single layers and counts
+their launches, and `whole` times the default command on all of a random Llama-3.1-8B, which takes 27 GB of disk. Each
+part has its own process, and one that fails or runs out of time does not stop the others.
 
 A part fails if a kernel differs or raises, a reference stands in for a kernel, a layer loses a quarter of its output,
 the KL is half that of an unrelated model, or the peak is above the cap. The exit status is 0 if all parts passed.
@@ -30,6 +31,7 @@ RUNS = {  # those without a cap come first, since they matter most if time runs 
     for output in ("nvfp4", "gguf")
 }
 USUAL = ["kernels", *RUNS]
+ALL = [*USUAL, "layers", "whole"]
 
 
 def _positive(text: str) -> int:
@@ -40,7 +42,7 @@ def _positive(text: str) -> int:
 
 def _arguments(words: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(USUAL)} or layers")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(ALL))
     parser.add_argument("--device", default="cuda", help="`emulated` rehearses on the CPU, and implies --small")
     parser.add_argument("--json", type=Path, metavar="FILE", help="keep the results there, rewritten as they come")
     parser.add_argument("--total", type=_positive, default=570, help="seconds that the parts share (default: 570)")
@@ -49,8 +51,8 @@ def _arguments(words: list[str] | None) -> argparse.Namespace:
     parser.add_argument("--uncut", action="store_true", help="a sample has the whole vocabulary")
     parser.add_argument("--small", action="store_true", help="toy shapes, which show only that it runs")
     arguments = parser.parse_intermixed_args(words)
-    for name in set(arguments.parts) - {*USUAL, "layers"}:
-        parser.error(f"there is no part {name}; choose from {', '.join(USUAL)} and layers")
+    for name in set(arguments.parts) - set(ALL):
+        parser.error(f"there is no part {name}; choose from {', '.join(ALL)}")
     if arguments.json and (arguments.json.is_dir() or not arguments.json.parent.is_dir()):
         parser.error("--json needs a file in a folder that exists")
     return arguments
@@ -58,6 +60,8 @@ def _arguments(words: list[str] | None) -> argparse.Namespace:
 
 def _part(name: str, arguments: argparse.Namespace) -> Part:
     options = {"device": arguments.device, "small": arguments.small or arguments.device == "emulated"}
+    if name == "whole":
+        return Part("benchmarks.speed.gpu_models:whole_llama", options)
     if name not in RUNS:
         return Part(f"benchmarks.speed.gpu_kernels:{name}", options)
     sample = {"blocks": arguments.blocks, "uncut": arguments.uncut}

@@ -1,11 +1,15 @@
 """The parts of `gpu.py` that quantize a random sample of a large model, and project the whole model's time from it."""
 
+import json
 import resource
+import subprocess
+import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 from unittest.mock import patch
 
@@ -176,7 +180,7 @@ def _print_pass(name: str, own: dict[str, Any]) -> None:
     )
 
 
-def judge(summary: Summary, width: int, peak: int, cap: int | None) -> None:
+def judge(summary: Summary | SimpleNamespace, width: int, peak: int, cap: int | None) -> None:
     """The KL between two unrelated random models is the variance of their logits, 0.02² for each column."""
     if not summary.check["kl"] < 0.02**2 * width / 2:
         raise Failed(f"The result is little nearer its source than another model is: the KL is {summary.check['kl']}.")
@@ -224,3 +228,21 @@ def run(
         )
         print(f"{summary.calibration}. KL {summary.check['kl']:.4f}, checked by {summary.checked_by}.")
         judge(summary, whole["hidden_size"], peak, cap)
+
+
+def whole_llama(report: Report, folder: Path, device: str, small: bool) -> None:
+    """The README's command on all of a random Llama-3.1-8B, in a fresh process. The model writes its own text."""
+    settings, few = MODELS["llama"][1], []
+    if small:  # another process would not have the emulated device
+        settings, few, device = toy(settings, 32), ["--samples=4", "--seq-len=32", "--candidates=4"], "cpu"
+    write_tokenizer(source := random_model(folder / "source", AutoConfig.for_model(**settings)))
+    command = [sys.executable, "-m", "tightgrid", "quantize", source, "-o", folder / "result.gguf", "--device", device]
+    start = time.perf_counter()
+    printed = subprocess.run([*command, *few, "--json"], stdout=subprocess.PIPE, check=True).stdout
+    taken, summary = time.perf_counter() - start, json.loads(printed)
+    kept = ("phases", "calibration", "file_bytes", "check", "checked_by", "worst_layers")
+    report(command_seconds=taken, **{key: summary[key] for key in kept})
+    print(
+        f"The command took {taken:.0f} s:", ", ".join(f"{name} {each:.0f}" for name, each in summary["phases"].items())
+    )
+    judge(SimpleNamespace(**summary), settings["hidden_size"], 0, None)
