@@ -4,8 +4,8 @@
 
 `kernels` compares each Triton kernel with its reference, at real shapes. The parts named MODEL-OUTPUT take a random
 sample of Llama-3.1-8B or Qwen3-30B-A3B through the default preset, and project the whole model's time from it. Those
-that end in -capped have --max-memory 12GB. Two parts run only if they are named: `layers` times single layers and counts
-their launches, and `whole` times the default command on all of a random Llama-3.1-8B, which takes 27 GB of disk. Each
+that end in -capped have --max-memory 12GB. Two parts run only if they are named: `layers` times single layers and
+counts their launches, and `whole` times the default command on all of a random Llama-3.1-8B, with 27 GB of disk. Each
 part has its own process, and one that fails or runs out of time does not stop the others.
 
 A part fails if a kernel differs or raises, a reference stands in for a kernel, a layer loses a quarter of its output,
