@@ -90,6 +90,7 @@ def test_a_batch_of_experts_equals_the_experts_one_by_one_under_the_least_cap(
         StackStatistics, "of", lambda self, experts: sizes.append(len(experts)) or gather(self, experts)
     )
     options |= {"preset": "balanced", "calibration": text, "candidates": 8}
+    options |= {"device": "cpu"}  # a GPU rounds its sums differently for each size of batch
     least = tiny.quantize(mixtral, tmp_path / "out", dry_run=True, **options).least_memory
     tiny.quantize(mixtral, tmp_path / "together", **options)
     assert sizes[-4:] == [8] * 4

@@ -7,6 +7,7 @@ from pathlib import Path
 import forked
 import pytest
 import tiny
+import torch
 
 import tightgrid
 from tightgrid.runtime.ranks import can_use_nccl
@@ -59,8 +60,14 @@ def free_port():
 
 
 def torchrun(folder, words):
-    """The real launcher. It forks its ranks, which saves each of them the slow imports."""
-    launch = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}", "--start-method=fork"]
+    """The real launcher. Where no CUDA forbids it, it forks its ranks, which saves each of them the slow imports."""
+    method = "spawn" if torch.cuda.is_available() else "fork"
+    launch = [
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={free_port()}",
+        f"--start-method={method}",
+    ]
     program = ["--run-path", Path(tightgrid.__file__).with_name("__main__.py")]
     return forked.run(*launch, *program, *words, folder=folder, module="torch.distributed.run", **LOOPBACK)
 
@@ -125,12 +132,11 @@ def test_ranks_fill_a_size_as_one_does(tmp_path, text, command):
     later = json.loads(command(*words, "-o", tmp_path / "later.gguf", "--measurements", tmp_path / "kept").out)
     assert not {"sensitivity", "allocation"} & later["phases"].keys()  # one rank takes what two have measured
     assert later["types"] == json.loads(first.out)["types"]
-    assert later["check"]["kl"] == pytest.approx(json.loads(first.out)["check"]["kl"], rel=0.15)
     kls = [
         tightgrid.evaluate(tmp_path / name, text, reference=source, seq_len=64, windows=16)["kl"]
-        for name in ("two.gguf", "one.gguf")
+        for name in ("two.gguf", "one.gguf", "later.gguf")
     ]
-    assert kls[0] == pytest.approx(kls[1], rel=0.15)
+    assert kls[1:] == pytest.approx([kls[0]] * 2, rel=0.15)
 
 
 COUNTING = """

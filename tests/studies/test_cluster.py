@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import needs
 import on_ray
 import pytest
 
@@ -19,6 +20,7 @@ def test_the_runs_on_a_node_divide_its_memory(cpus, gpu, gigabytes):
     assert cluster.memory_share(NODE, cpus, gpu) == gigabytes * 2**30
 
 
+@needs.package("ray")
 def test_a_run_plans_for_its_share_and_gets_a_larger_one_if_it_must(monkeypatch):
     resources = {"CPU": 2, "memory": 2**27, "object_store_memory": 2**27}
     monkeypatch.setenv("RAY_OVERRIDE_RESOURCES", json.dumps(resources))

@@ -36,8 +36,21 @@ def variant_of(kernel, variant):
     return [each if kernel == "round_groups" else getattr(each, "levels", each) for each in grids]
 
 
+def _loops_on_any_numpy():
+    """Triton 3.6's interpreter takes a loop's bound with int(array), which NumPy refuses from 2.4 on."""
+    from triton.runtime import interpreter
+
+    def patch_tensor(tensor, scope):
+        usual(tensor, scope)
+        scope.set_attr(tensor, "__index__", lambda self: int(self.handle.data.item()))
+
+    usual = interpreter._patch_lang_tensor
+    return patch.object(interpreter, "_patch_lang_tensor", patch_tensor)
+
+
 def difference(name, *variant):
-    return OPERATIONS[name].gpu.difference(OPERATIONS[name].reference, CPU, *variant_of(name, variant))
+    with _loops_on_any_numpy():
+        return OPERATIONS[name].gpu.difference(OPERATIONS[name].reference, CPU, *variant_of(name, variant))
 
 
 def _bound(function, target, arguments, options):
@@ -137,7 +150,7 @@ def on_the_emulated_device(runs=True):
 
     interpret = InterpretedFunction.run
     counts.clear()
-    with patch.object(InterpretedFunction, "run", run), _as_a_gpu(DEVICE):
+    with patch.object(InterpretedFunction, "run", run), _loops_on_any_numpy(), _as_a_gpu(DEVICE):
         yield DEVICE, counts
 
 
