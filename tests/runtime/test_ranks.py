@@ -61,14 +61,9 @@ def free_port():
 
 def torchrun(folder, words):
     """The real launcher. Where no CUDA forbids it, it forks its ranks, which saves each of them the slow imports."""
-    method = "spawn" if torch.cuda.is_available() else "fork"
-    launch = [
-        "--nproc-per-node=2",
-        "--master-addr=127.0.0.1",
-        f"--master-port={free_port()}",
-        f"--start-method={method}",
-    ]
-    program = ["--run-path", Path(tightgrid.__file__).with_name("__main__.py")]
+    launch = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
+    forking = ["--start-method=fork", "--run-path", Path(tightgrid.__file__).with_name("__main__.py")]
+    program = ["--module", "tightgrid"] if torch.cuda.is_available() else forking
     return forked.run(*launch, *program, *words, folder=folder, module="torch.distributed.run", **LOOPBACK)
 
 
