@@ -10,7 +10,7 @@ import numpy as np
 
 from tightgrid.threads import in_threads
 
-_WEIGHTS_A_THREAD = 2**18
+_WEIGHTS_A_THREAD = 2**19  # with fewer, threads mostly wait for the interpreter
 
 
 class Newer(IntEnum):
