@@ -1,4 +1,4 @@
-"""The docs' tables of time, from what `speed.timing` and `speed.account` keep in results.json."""
+"""The docs' tables of time, from what the scripts in `speed` keep in results.json."""
 
 from typing import Any
 
@@ -84,4 +84,17 @@ def decoding() -> Rows:
     return [["Layers", "dtype", "Tokens a second", "Over the fastest float", "Layers' memory, over 16 bits"], *cells]
 
 
-TABLES = speed, account, busy, types, matrices, growth, decoding
+def gpu() -> Rows:
+    steps = {"Measuring": ("sensitivity", "allocation"), "Solving": ("tables", "blocks")}
+    rows = [["Model", "Output", "Cap", "Peak, GB", "Busy", *steps, "Files and check", "Minutes in all"]]
+    for name, row in sorted(RESULTS["gpu"].items()):
+        model, output, *capped = name.split("-")
+        passes = row["passes"]
+        parts = [sum(each for title, each in passes.items() if title.startswith(own)) for own in steps.values()]
+        minutes = (f"{each / 60:.1f}" for each in (*parts, sum(passes.values()) - sum(parts), sum(passes.values())))
+        title, measured = {"llama": "8B", "qwen": "30B-A3B"}[model], f"{row['peak_bytes'] / 1e9:.1f}"
+        rows.append([title, output.upper(), "12 GB" if capped else "", measured, f"{row['busy']:.0%}", *minutes])
+    return rows
+
+
+TABLES = speed, account, busy, types, matrices, growth, decoding, gpu

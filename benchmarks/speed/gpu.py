@@ -20,6 +20,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.common.parts import Part, Results, run_parts
+from benchmarks.common.records import record
 from tightgrid.cli.process import prepare_process
 from tightgrid.progress import size_text
 
@@ -50,6 +51,7 @@ def _arguments(words: list[str] | None) -> argparse.Namespace:
     parser.add_argument("--blocks", type=_positive, default=2, help="in a sample (default: 2)")
     parser.add_argument("--uncut", action="store_true", help="a sample has the whole vocabulary")
     parser.add_argument("--small", action="store_true", help="toy shapes, which show only that it runs")
+    parser.add_argument("--record", action="store_true", help="keep the samples' figures in results.json")
     arguments = parser.parse_intermixed_args(words)
     for name in set(arguments.parts) - set(ALL):
         parser.error(f"there is no part {name}; choose from {', '.join(ALL)}")
@@ -85,6 +87,13 @@ def _print_summary(results: Results) -> None:
             print(text)
 
 
+def record_samples(results: Results) -> None:
+    for name, result in results.items():
+        if name in RUNS and result["status"] == "passed":
+            passes = {title: own["projected_seconds"] for title, own in result["passes"].items()}
+            record("gpu", name, {key: result[key] for key in ("machine", "peak_bytes", "busy")} | {"passes": passes})
+
+
 def main(words: list[str] | None = None) -> int:
     arguments = _arguments(words)
     prepare_process()
@@ -99,6 +108,8 @@ def main(words: list[str] | None = None) -> int:
     parts = {name: _part(name, arguments) for name in arguments.parts or USUAL}
     results = run_parts(parts, arguments.total, arguments.limit, keep)
     _print_summary(results)
+    if arguments.record:
+        record_samples(results)
     return int(any(result["status"] != "passed" for result in results.values()))
 
 
