@@ -14,7 +14,7 @@ from tightgrid.model.residency import Limits
 from tightgrid.model.sketch import Sketch
 from tightgrid.model.source import Source
 from tightgrid.passes.sweep import sweep_block
-from tightgrid.passes.text import _stays
+from tightgrid.passes.text import _stays, own_windows
 from tightgrid.recipe import resolve
 from tightgrid.runtime.memory import plan_memory
 from tightgrid.runtime.needs import GPU_BUILD_BYTES
@@ -48,6 +48,13 @@ def test_a_30b_mixture_keeps_its_experts_unpacked_on_8_gb_and_writes_its_text_on
     assert model.residency.stored_bytes() == pytest.approx(60.4 * GB, rel=0.01)
     assert plan_memory(model, resolve(type="Q4_K_M"), 2**17, True, 8 * GB).widens_block
     assert (_stays(model, 80 * GB), _stays(model, 64 * GB)) == (True, False)
+
+
+def test_writing_text_leaves_the_program_all_the_memory_that_the_plan_counts_for_it(llama, monkeypatch):
+    model, recipe, rooms = FloatModel(Source(llama), CPU), resolve("fast", seq_len=8), []
+    monkeypatch.setattr("tightgrid.passes.text._stays", lambda model, room: rooms.append(room) or True)
+    own_windows(model, recipe, plan_memory(model, recipe, 8, False, 2 * GB), 1, 0)
+    assert 0 < max(rooms) <= 2 * GB - 0.85 * GB
 
 
 def test_eager_attention_counts_with_long_windows(tmp_path):

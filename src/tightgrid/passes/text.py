@@ -21,7 +21,7 @@ from tightgrid.model.structure import Layer
 from tightgrid.progress import log
 from tightgrid.recipe import Recipe
 from tightgrid.runtime.memory import MemoryPlan, opening_limits
-from tightgrid.runtime.needs import PROGRAM_BYTES
+from tightgrid.runtime.needs import program_bytes
 from tightgrid.text.documents import Text
 from tightgrid.text.windows import Drawn
 
@@ -95,13 +95,14 @@ def own_windows(
     prompts, pieces = None, piece_count(count, recipe.seq_len)
     if like and (tokens := torch.cat(list(like))).numel() >= _PROMPT and recipe.seq_len > 2 * _PROMPT:
         prompts = tokens.unfold(0, _PROMPT, _PROMPT)
-    room = memory.least + memory.spare - PROGRAM_BYTES
+    room = memory.least + memory.spare - program_bytes(model)
     if not _stays(model, room):
         quicker = "--teacher-samples 0" if like else "--calibration FILE"
         log.info("The model does not fit in memory, so it is read again for each token. %s is quicker.", quicker)
         if model.device.type != "cpu" and host_is_faster(model, pieces, torch.get_num_threads()):
             free = free_memory(host := torch.device("cpu"))
-            model, room = FloatModel(model.source, host, limits=opening_limits(free)), free - PROGRAM_BYTES
+            model = FloatModel(model.source, host, limits=opening_limits(free))
+            room = free - program_bytes(model)
     precision = pick_precision(model.device, recipe.mixed_precision)
     write = partial(write_windows, model.module, model.source, count, recipe.seq_len, seed)
     if model.residency.float_bytes() * 1.5 < _WHOLE_SHARE * memory.spare:

@@ -8,7 +8,7 @@ from tightgrid.model.float_model import FloatModel
 from tightgrid.model.residency import Limits
 from tightgrid.progress import size_text
 from tightgrid.recipe import Recipe
-from tightgrid.runtime.needs import PROGRAM_BYTES, SMALL_BLOCK_BYTES, Needs
+from tightgrid.runtime.needs import PROGRAM_BYTES, SMALL_BLOCK_BYTES, Needs, program_bytes
 
 _TUNED_BYTES = 17  # for each weight whose code is tuned: the code, a real-valued copy, Adam's two moments, the weight
 _WHOLE_SHARE = 0.7  # of the spare memory, the most that the whole model may take
@@ -55,7 +55,7 @@ def plan_memory(
     take `finishing` bytes beyond the program's own.
     """
     needs = Needs(model, recipe, paired)
-    if (least := needs.program() + max(needs.peak(), finishing)) > memory:
+    if (least := program_bytes(model) + max(needs.peak(), finishing)) > memory:
         shorter = "lower --seq-len, " if needs.has_long_windows else ""
         raise TooLittleMemory(
             f"Too little memory on {model.device}: one block of this model needs about {size_text(least)} with this "
@@ -90,7 +90,7 @@ def plan_memory(
         room -= widened
     for_experts = room // 2 if has_experts else 0
     room -= for_experts
-    room += least - needs.program() - needs.sweep()  # what only the other passes need
+    room += least - program_bytes(model) - needs.sweep()  # what only the other passes need
     return MemoryPlan(
         least=least,
         spare=spare,

@@ -33,6 +33,13 @@ def expert_bytes(layer: Layer, recipe: Recipe) -> int:
     return 4 * layer.columns * (2 * layer.columns + 2 * layer.rows) + solve_bytes(layer.rows, layer.columns, recipe)
 
 
+def program_bytes(model: FloatModel) -> int:
+    """What is there through all passes."""
+    if model.device.type != "cpu":
+        return PROGRAM_BYTES
+    return PROGRAM_BYTES + _HOST_BYTES + GPU_BUILD_BYTES + _TOKEN_BYTES * len(model.source.tokenizer or ())
+
+
 class Needs:
     """`paired` runs have a float stream beside the quantized one."""
 
@@ -63,12 +70,6 @@ class Needs:
 
         # What autograd keeps of one window in one block. Of the scores, those are the capped ones and their softmax.
         self.window_graph = recipe.seq_len * (2 * self.activations + 2 * self.scores)
-
-    def program(self) -> int:
-        """What is there through all passes."""
-        if self.model.device.type != "cpu":
-            return PROGRAM_BYTES
-        return PROGRAM_BYTES + _HOST_BYTES + GPU_BUILD_BYTES + _TOKEN_BYTES * len(self.model.source.tokenizer or ())
 
     def waiting(self, tokens: int) -> int:
         """Each batch holds its hidden states, its embeddings and its masks, and what a block's experts need of it."""
