@@ -128,9 +128,17 @@ def slow_times() -> Rows:
 def memory() -> Rows:
     rows = [["Random model", "Blocks", "Tokens", "Source, GB", "Cap, GB", "Peak, GB", "Seconds a block"]]
     for name, row in RESULTS["memory"].items():
-        shape = "1,024 wide" if name.endswith("blocks") else f"as wide as {name}"
+        shape = "1,024 wide" if name.endswith("blocks") else f"shaped like {name}"
         sizes = (f"{row[key]:.2f}" if key in row else "" for key in ("model_gb", "cap_gb", "peak_gb"))
         rows.append([shape, row["blocks"], f"{row['tokens']:,}", *sizes, f"{row['seconds_a_block']:.1f}"])
+    return rows
+
+
+def cap() -> Rows:
+    rows = [["Model", "Cap, GB", "Peak, GB", "Without a cap", "Time over that without", "KL", "Without a cap"]]
+    for name, row in RESULTS["cap"].items():
+        figures = (f"{row[key]:.2f}" for key in ("cap_gb", "peak_gb", "peak_gb_without", "time_ratio"))
+        rows.append([name, *figures, f"{row['kl']:.4f}", f"{row['kl_without']:.4f}"])
     return rows
 
 
@@ -204,7 +212,7 @@ def plot() -> None:
 
 def main() -> None:
     makers = others, float_types, mlx, slow_times, memory, consumers, presets, ingredients, little_text, architectures
-    tables = {maker.__name__: maker for maker in (*makers, *speed_report.TABLES, gguf_against_peer, gguf_files)}
+    tables = {maker.__name__: maker for maker in (*makers, cap, *speed_report.TABLES, gguf_against_peer, gguf_files)}
     tables |= {"wikitext2": lambda: quality("wikitext2"), "c4": lambda: quality("c4")}
 
     def rewritten(match: re.Match[str]) -> str:
