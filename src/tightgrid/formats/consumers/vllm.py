@@ -111,7 +111,10 @@ def _experts_beyond_marlin(layout: Layout, widths: dict[str, int]) -> set[int]:
 
 
 def _runs_on_a_cpu(layout: Layout) -> bool:
-    """Its CPU build has kernels for 4-bit layers and for FP8 by row with FP8 inputs, but for no experts or table."""
+    """Its CPU build has kernels for 4-bit layers and for FP8 by row with FP8 inputs, but for no table.
+
+    Those for experts need AMX or an extra package, so they are not counted on.
+    """
     if layout.stacks or any(table.is_input for table in tables_of(layout.outline)):
         return False
     return all(
