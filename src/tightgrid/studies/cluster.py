@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import secrets
 import site
 import tempfile
 from collections.abc import Callable, Iterator
@@ -69,6 +70,9 @@ def _connected(address: str) -> Iterator[tuple[Any, Environment]]:
     os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
     if is_local := address == "local":
         os.environ.setdefault("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")  # on Linux too, this keeps Ray on loopback
+        if "RAY_AUTH_TOKEN_PATH" not in os.environ:
+            # Ray would keep its token in the home folder below, where this process's next cluster does not find it.
+            os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex())
     ray = optional("ray", "--ray")
     with ExitStack() as stack:
         home: Environment = {}
