@@ -13,8 +13,6 @@ from pathlib import Path
 from types import SimpleNamespace
 from unittest.mock import patch
 
-sys.path.append(str(Path(__file__).parents[2]))
-
 
 def _references_as_kernels():
     """The interpreter takes 5 ms for a column, and a GGUF's allocation sweeps thousands."""

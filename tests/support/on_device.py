@@ -68,11 +68,16 @@ def broken_mps_rules():
         "cholesky": lambda: torch.linalg.cholesky_ex(there),
         "a float64 scalar": lambda: there * torch.tensor(2, dtype=torch.float64),
     }
+    return _refused(calls, NotImplementedError, TypeError)
+
+
+def _refused(calls, *errors):
+    """The names of the calls that raise one of these errors."""
     refused = []
     for name, call in calls.items():
         try:
             call()
-        except (NotImplementedError, TypeError):
+        except errors:
             refused.append(name)
     return refused
 
@@ -98,13 +103,7 @@ def broken_rules():
         "a scalar": lambda: there + here[0],
         "an index": lambda: there[here.long()],
     }
-    refused = []
-    for name, mistake in mistakes.items():
-        try:
-            mistake()
-        except (RuntimeError, TypeError):
-            refused.append(name)
-    return refused
+    return _refused(mistakes, RuntimeError, TypeError)
 
 
 def matrix(weight, hessian, **options):

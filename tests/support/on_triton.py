@@ -12,16 +12,11 @@ from unittest.mock import patch
 import torch
 from torch.utils._pytree import tree_map_only
 
+from benchmarks.speed.gpu_meter import OPERATIONS
 from tightgrid.grids import ALL_TYPES, grid_named
-from tightgrid.kernels import dispatch, gpu, groups, packing, product, search, sweep, vectors, weights
+from tightgrid.kernels import dispatch, gpu, search
 from tightgrid.progress import log
 
-OPERATIONS = {  # those with a GPU kernel, by its name
-    operation.gpu.name: operation
-    for module in (sweep, search, groups, packing, weights, product, vectors)
-    for operation in vars(module).values()
-    if isinstance(operation, dispatch.Operation) and operation.gpu
-}
 CPU = torch.device("cpu")
 
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 RUN_WEIGHTS = 2**27  # at most so many weights are stacked for one product
 _MOST_PADDING = 4  # a run's busiest expert has at most so many times the tokens of any other,
 _SHORT_RUN = 64  # unless it has under so many
-_LENGTH_STEP = 16  # of a padded run. cuBLAS takes longer to plan for a new shape than to multiply
+_LENGTH_STEP = 16  # of a padded run, so that shapes recur, since cuBLAS plans anew for each
 
 
 class Run(NamedTuple):
