@@ -64,6 +64,7 @@ class Recipe:
     rotation_seed: int = 0
     samples: int = 128
     seq_len: int = 2048
+    long_len: int = 0  # of some of the windows that the model writes, if no text is given
     tokens_per_column: float = 0.0
     seed: int = 0
     varied: bool = False
@@ -112,6 +113,10 @@ class Recipe:
     def runs_backwards(self) -> bool:
         return self.needs_sensitivity or bool(self.distill)
 
+    @property
+    def longest_window(self) -> int:
+        return max(self.seq_len, self.long_len)
+
     def grid_at(self, bits: float) -> Grid:
         return grid_named(self.grid, int(bits), self.group_size)
 
@@ -140,6 +145,7 @@ _FAST = Recipe(
     candidates=48,
     samples=32,
     seq_len=512,
+    long_len=2048,
     tokens_per_column=4.0,
     varied=True,
     mixed_precision=True,
@@ -183,6 +189,8 @@ def resolve(preset: str | None = None, **options: Any) -> Recipe:
         recipe = replace(recipe, rotate="none")
     if "samples" in given:
         recipe = replace(recipe, tokens_per_column=0.0)
+    if not recipe.varied or ("seq_len" in given and "long_len" not in given):
+        recipe = replace(recipe, long_len=0)
     low, high = recipe.search_window
     return replace(recipe, search_window=(float(low), float(high)))
 

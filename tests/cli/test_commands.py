@@ -43,7 +43,7 @@ def test_from_quantize_to_generate(command, tmp_path, llama, text):
     for part in ("kB -> ", "3.250", "Worst layers", f"tightgrid generate {tmp_path / 'w3'}"):
         assert part in done.out
     scores = json.loads(command("eval", tmp_path / "w3", "--text", text, "--reference", llama, "--json").out)
-    assert scores.keys() == {"perplexity", "nll", "tokens", "kl", "top1"}
+    assert scores.keys() == {"perplexity", "nll", "tokens", "kl", "kl_error", "kl_p99", "kl_p999", "top1"}
     assert command("export", tmp_path / "w3", "-o", tmp_path / "dense", "--format", "dense").status == 0
     ids = tiny.tokenizer()("the grid", return_tensors="pt")["input_ids"]
     expected = tiny.tokenizer().decode(

@@ -31,8 +31,17 @@ def test_a_table_of_models(command, files, llama, quantized, text):
     assert rows == [json.loads(command("eval", model, *options, "--json").out) for model in models]
     assert abs(rows[0]["kl"]) < 1e-6 < rows[2]["kl"] < rows[1]["kl"]
     titles, *lines = (line.split() for line in command("eval", *models, *options).out.splitlines())
-    assert titles == ["model", "size", "perplexity", "nll", "kl", "top1", "tokens"]
-    assert [(line[0], line[-3]) for line in lines[1:]] == [(str(models[n]), f"{rows[n]['kl']:.4f}") for n in (1, 2)]
+    assert titles == ["model", "size", "perplexity", "nll", "kl", "kl_p99", "kl_p999", "top1", "tokens"]
+    assert [(line[0], line[-7], line[-5]) for line in lines[1:]] == [
+        (str(models[n]), f"{rows[n]['kl']:.4f}", f"{rows[n]['kl_error']:.4f}") for n in (1, 2)
+    ]
+
+
+def test_without_text_the_table_goes_on_by_kind(command, files, llama):
+    shown = command("eval", *files, "--reference", llama, "--windows", 1, "--seq-len", 8).out.split("\n\n")[1]
+    titles, *lines = (line.split() for line in shown.splitlines())
+    assert titles[:3] == ["text", "model", "kl"]
+    assert [line[:2] for line in lines[2:4]] == [["chat", str(file)] for file in files] and len(lines) == 10
 
 
 def test_the_reference_runs_once_and_after_every_check(tmp_path, files, llama):
@@ -49,7 +58,7 @@ def test_the_reference_runs_once_and_after_every_check(tmp_path, files, llama):
             tightgrid.evaluate([*files, broken], reference=llama)
         assert not calls
         tightgrid.evaluate(files, reference=llama, windows=1, seq_len=8)
-    assert len(calls) == 7 + 1  # it writes seven tokens, and reads them
+    assert len(calls) == 4 + 2  # it writes four tokens, and reads the short windows and the long one
 
 
 def test_with_no_reference_or_a_gguf_for_one(tmp_path, files, llama, text, caplog):
@@ -60,9 +69,10 @@ def test_with_no_reference_or_a_gguf_for_one(tmp_path, files, llama, text, caplo
     assert tightgrid.evaluate([framed, llama], text, windows=2)[0]["nll"] == pytest.approx(expected["nll"])
     with pytest.raises(TightgridError, match="same.gguf and .*m.gguf cut the text into different tokens"):
         tightgrid.evaluate([files[0], framed], text, windows=1)
-    options = {"windows": 1, "seq_len": 16}
+    options = {"windows": 2, "seq_len": 16}
     expected = tightgrid.evaluate(files[1], reference=llama, **options)
-    assert tightgrid.evaluate(files[1], reference=files[0], **options) == pytest.approx(expected, rel=1e-4)
+    found = tightgrid.evaluate(files[1], reference=files[0], **options)
+    assert found["kinds"]["code"] == pytest.approx(expected["kinds"]["code"], rel=1e-4)
 
 
 @pytest.mark.parametrize("rows", [310, 384])

@@ -119,7 +119,7 @@ def test_a_head_in_pieces_gives_the_gradient_of_the_models_own_logits(tmp_path, 
 @pytest.mark.parametrize(("family", "changes"), [("llama", {}), ("gemma2", {"sliding_window": 4})])
 def test_all_windows_are_written_side_by_side_with_the_cache_on_disk(tmp_path, family, changes, loads, monkeypatch):
     model = FloatModel(Source(tiny.save(tmp_path / "source", family, **changes)), CPU)
-    recipe, memory = resolve("fast", seq_len=12, mixed_precision=False), memory_of(model, True)
+    recipe, memory = resolve("fast", seq_len=12, mixed_precision=False, varied=False), memory_of(model, True)
     whole = text.own_windows(model, recipe, memory, 5, 0)
     loads.clear()
     shelves = []

@@ -8,16 +8,42 @@ import tightgrid
 from tightgrid.cli import display, options
 from tightgrid.progress import size_text
 
-_FORMS = {"perplexity": "{:.3f}", "nll": "{:.4f}", "kl": "{:.4f}", "top1": "{:.2%}", "tokens": "{:,}"}
+_OF_THE_TEXT = {"perplexity": "{:.3f}", "nll": "{:.4f}"}
+_FORMS = _OF_THE_TEXT | {"kl": "{:.4f}", "kl_p99": "{:.4f}", "kl_p999": "{:.4f}", "top1": "{:.2%}", "tokens": "{:,}"}
 
 
-def _cells(scores: dict[str, Any]) -> list[tuple[str, str]]:
-    """The title and the text of each of one model's scores."""
-    cells = []
-    if "model" in scores:
-        cells += [("model", scores["model"]), ("size", size_text(scores["file_bytes"]))]
-    cells += [(name, form.format(scores[name])) for name, form in _FORMS.items() if name in scores]
-    return cells + [(name, f"{task['score']:.4f} ({task['metric']})") for name, task in scores.get("tasks", {}).items()]
+def _figures(scores: dict[str, Any]) -> dict[str, str]:
+    figures = {name: form.format(scores[name]) for name, form in _FORMS.items() if name in scores}
+    if scores.get("kl_error") is not None:
+        figures["kl"] += f" ± {scores['kl_error']:.4f}"
+    return figures
+
+
+def _cells(scores: dict[str, Any]) -> dict[str, str]:
+    """The text of each of one model's scores, by its title."""
+    cells = {"model": scores["model"], "size": size_text(scores["file_bytes"])} if "model" in scores else {}
+    tasks = {name: f"{task['score']:.4f} ({task['metric']})" for name, task in scores.get("tasks", {}).items()}
+    return cells | _figures(scores) | tasks
+
+
+def _show_rows(rows: list[dict[str, str]]) -> None:
+    display.show_table([tuple(rows[0]), *(tuple(row.values()) for row in rows)])
+
+
+def _show(results: list[dict[str, Any]]) -> None:
+    """The scores on all the text, and then on each kind, with the models one under the other."""
+    if len(results) > 1:
+        _show_rows([_cells(scores) for scores in results])
+    else:
+        display.show_table(list(_cells(results[0]).items()))
+    by_kind = [
+        {"text": kind} | ({"model": scores["model"]} if "model" in scores else {}) | _figures(scores["kinds"][kind])
+        for kind in results[0].get("kinds", ())
+        for scores in results
+    ]
+    if by_kind:
+        print()
+        _show_rows(by_kind)
 
 
 def evaluate(
@@ -34,7 +60,9 @@ def evaluate(
     ] = None,
     reference: Annotated[str | None, Option(metavar="MODEL", help="Also measure the distance from this model.")] = None,
     seq_len: options.SeqLen = None,
-    windows: Annotated[int | None, Option(help="Score only this many windows, from the start.")] = None,
+    windows: Annotated[
+        int | None, Option(help="Score only this many windows, from the start, or of each kind.")
+    ] = None,
     tasks: options.Tasks = None,
     limit: options.Limit = None,
     column: options.Column = None,
@@ -44,7 +72,10 @@ def evaluate(
     trust_remote_code: options.Trust = False,
     as_json: options.AsJson = False,
 ) -> None:
-    """Score models: perplexity, tasks, and KL divergence and top-1 agreement with a reference."""
+    """Score models: perplexity, tasks, and KL divergence and top-1 agreement with a reference.
+
+    Without --text, the reference writes prose, chats, code, other languages and long windows, and each is scored.
+    """
     from tightgrid.formats.gguf.reading.file import check_files
 
     check_files([*models, reference])
@@ -64,8 +95,5 @@ def evaluate(
     )
     if as_json:
         display.show_json(scores)
-    elif len(models) > 1:
-        titles = tuple(title for title, _ in _cells(scores[0]))
-        display.show_table([titles, *(tuple(cell for _, cell in _cells(each)) for each in scores)])
     else:
-        display.show_table(_cells(scores))
+        _show(scores if len(models) > 1 else [scores])

@@ -45,6 +45,9 @@ def quantize(
     calibration: options.Calibration = None,
     samples: options.Samples = None,
     seq_len: options.SeqLen = None,
+    long_len: Annotated[
+        int | None, text(help="The length of the long windows in the model's own text, or 0 for none.")
+    ] = None,
     tokens_per_column: Annotated[
         float | None, text(help="Without --samples: calibration tokens for each column of the widest layer.")
     ] = None,

@@ -17,9 +17,11 @@ from tightgrid.model.source import Source
 class Predictions:
     """The blocks run once. If the logits do not all fit, the head runs again for each span of tokens."""
 
-    def __init__(self, model: Any, windows: list[Tensor], tokens_at_once: int, device: torch.device) -> None:
-        self._model, self._step, self._start = model, tokens_at_once, 0
-        self._head = model.get_output_embeddings()
+    def __init__(
+        self, model: Any, windows: list[Tensor], tokens_at_once: int, device: torch.device, name: str = "the model"
+    ) -> None:
+        self._model, self._step, self._start, self._name = model, tokens_at_once, 0, name
+        self._head = model.get_output_embeddings() if isinstance(model, torch.nn.Module) else None  # MLX has its own
         self.lengths = [len(window) - 1 for window in windows]  # a window's last token predicts nothing
         self._firsts = [0, *accumulate(self.lengths)]
         ids = pad_sequence(windows, batch_first=True).to(device)  # what follows a window changes none of its logits
@@ -59,16 +61,16 @@ class Predictions:
         with self._head.register_forward_pre_hook(lambda head, arguments: (hidden,)):
             self._held = self._logits(self._one_token)
 
-    def last(self, window: int, tokens: int, step: int) -> Iterator[Tensor]:
-        """The predictions of a window's last `tokens`, in pieces of [step, vocabulary] on the CPU."""
+    def last(self, window: int, tokens: int, step: int, device: torch.device | str = "cpu") -> Iterator[Tensor]:
+        """The predictions of a window's last `tokens`, in pieces of [step, vocabulary] on `device`."""
         end = self._firsts[window] + self.lengths[window]
         for start in range(end - tokens, end, step):
             stop = min(start + step, end)
             if start < self._start or stop > self._start + len(self._held):
                 self._compute_from(start)
-            logits = self._held[start - self._start : stop - self._start].to("cpu", torch.float32, copy=True)
+            logits = self._held[start - self._start : stop - self._start].to(device, torch.float32, copy=True)
             if logits.isnan().any():
-                raise TightgridError("The model's logits hold NaN.")
+                raise TightgridError(f"The logits of {self._name} hold NaN.")
             yield logits
 
 

@@ -1,11 +1,11 @@
-"""Perplexity, KL divergence and top-1 agreement."""
+"""`evaluate`: opening the models, settling the text that all of them read, and scoring them."""
 
-import math
 import os
 import re
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,23 +13,26 @@ from huggingface_hub.errors import RevisionNotFoundError
 from torch import Tensor
 
 from tightgrid.errors import TightgridError, explaining_shortage
+from tightgrid.evaluation.kinds import SEED, Scored, kinds_of_text
 from tightgrid.evaluation.runner import runnable
 from tightgrid.evaluation.served import needs_mlx_lm
+from tightgrid.evaluation.tally import Named, by_token, scores_by_kind, scores_of
 from tightgrid.evaluation.task_definitions import task_names
 from tightgrid.evaluation.tasks import check_context, load_tasks, run_tasks
 from tightgrid.evaluation.vocabularies import check_vocabulary, share_vocabulary
 from tightgrid.formats.gguf.reading.source import GgufSource, open_source
 from tightgrid.machine import free_memory, pick_device
-from tightgrid.model.running.sampling import write_windows, writing_batch
+from tightgrid.model.running.sampling import PIECE, write_pieces, writing_batch
 from tightgrid.model.source import Source, is_gguf
-from tightgrid.progress import log, track
+from tightgrid.progress import log
 from tightgrid.text.documents import Calibration, Text, texts_of
-from tightgrid.text.windows import WindowCutter, batches
+from tightgrid.text.windows import WindowCutter
 
 Location = str | os.PathLike[str]
+Scores = dict[str, Any]
 
-_WRITTEN_WINDOWS, _WRITTEN_LENGTH = 8, 512
-_WRITTEN_SEED = 2**40  # This is far from any seed with which calibration text is written.
+_WRITTEN_WINDOWS, _WRITTEN_LENGTH = 8, 256  # Of each kind.
+_LOGITS_AT_ONCE = 2**26  # Over all models, on a machine with little memory.
 _MOST_WRITTEN = 2**24  # In tokens.
 _MOST_WINDOWS = 2**31  # A larger --windows also means all of the text.
 
@@ -41,58 +44,6 @@ def check_written(count: int, length: int, option: str, text_option: str) -> Non
             f"{option} {count} of --seq-len {length} would have the model write more than the limit of "
             f"{_MOST_WRITTEN:,} tokens. Lower them, or give {text_option}."
         )
-
-
-@dataclass
-class _Tally:
-    """One model's running sums over tokens: of the negative log-likelihood, the KL, and agreements on the top token."""
-
-    source: Source
-    model: Any
-    totals: Tensor = field(default_factory=lambda: torch.zeros(3, dtype=torch.float64))
-    tokens: int = 0
-
-    def add(self, ids: Tensor, expected: Tensor | None) -> None:
-        """`expected` are the reference's logits. Rows that only pad one of the two tables are left out of the KL."""
-        logits = self.model(input_ids=ids, use_cache=False).logits
-        for row, window in enumerate(ids):
-            for start in range(0, len(window) - 1, 32):  # The logits of a few tokens stay in the processor's cache.
-                span = slice(start, min(start + 32, len(window) - 1))
-                ours = logits[row, span].float().log_softmax(-1)
-                self.totals[0] -= float(ours.gather(1, window[1:][span, None]).sum())
-                if expected is not None:
-                    theirs = expected[row, span, : ours.shape[1]].float().log_softmax(-1)
-                    if theirs.shape != ours.shape:
-                        ours = ours[:, : theirs.shape[1]].log_softmax(-1)
-                    excess = (theirs - ours).masked_fill_(theirs == -math.inf, 0)
-                    self.totals[1] += float(excess.mul_(theirs.exp()).sum())
-                    self.totals[2] += int((theirs.argmax(-1) == ours.argmax(-1)).sum())
-            self.tokens += len(window) - 1
-        if self.totals[0].isnan():
-            raise TightgridError(f"The logits of {self.source.name} hold NaN.")
-        if self.totals.isnan().any():
-            raise TightgridError("The logits of --reference hold NaN.")
-
-    def means(self, compared: bool) -> dict[str, Any]:
-        """The means over every token but each window's first."""
-        if not self.tokens:
-            raise TightgridError("Too little text to score: a window needs at least two tokens.")
-        nll, kl, top1 = (self.totals / self.tokens).tolist()
-        scores = {"perplexity": math.exp(min(nll, 700)), "nll": nll, "tokens": self.tokens}
-        return scores | {"kl": kl, "top1": top1} if compared else scores
-
-
-@torch.no_grad()
-def _score(
-    tallies: list[_Tally], reference: Any, windows: Sequence[Tensor], device: torch.device
-) -> list[dict[str, Any]]:
-    """Scores the models on the windows. The reference, if there is one, runs once for all of them."""
-    for ids in track(batches(windows, 1024), "Scoring"):
-        ids = ids.to(device)
-        expected = None if reference is None else reference(input_ids=ids, use_cache=False).logits
-        for tally in tallies:
-            tally.add(ids, expected)
-    return [tally.means(reference is not None) for tally in tallies]
 
 
 def _cutter(sources: list[Source]) -> WindowCutter:
@@ -193,33 +144,48 @@ class _Evaluation:
                 )
         return windows
 
-    def _written(self, model: Any, device: torch.device, memory: int) -> list[Tensor]:
+    def _on_own_text(self, named: list[Named], reference: Any, device: torch.device, memory: int) -> list[Scores]:
         log.info("No --text: scoring on text that the reference writes.")
-        source, count = self.references[0], self.count or _WRITTEN_WINDOWS
-        windows = write_windows(model, source, count, self.length, _WRITTEN_SEED, writing_batch(source, memory), device)
-        last = min(source.vocabulary for source in self.everyone) - 1  # Another model may lack its padding rows.
-        return [window.clamp(max=last) for window in windows]
+        source, cutter, count = self.references[0], _cutter(self.everyone), self.count or _WRITTEN_WINDOWS
+        batch = max(1, writing_batch(source, memory) * PIECE // self.length)
+        write = partial(write_pieces, reference, source, length=self.length, seed=SEED, batch=batch, device=device)
+        if cutter.tokenizer is None:  # Kinds of text need words. Another model may lack the reference's padding rows.
+            windows = list(write([[]] * count).clamp(max=cutter.vocabulary - 1))
+            return self._on_windows(named, reference, windows, device, memory)
+        kinds = kinds_of_text(cutter, write, count, {*_ends(reference), cutter.tokenizer.eos_token_id})
+        return scores_by_kind(named, reference, kinds, device, self._tokens_at_once(memory))
 
-    def run(self, device: torch.device, limit: int | None) -> list[dict[str, Any]]:
+    def _on_windows(
+        self, named: list[Named], reference: Any, windows: list[Tensor], device: torch.device, memory: int
+    ) -> list[Scores]:
+        scored = [Scored(window, len(window) - 1) for window in windows]
+        found = by_token(named, reference, scored, device, self._tokens_at_once(memory))
+        return [scores_of(each, reference is not None) for each in found]
+
+    def _tokens_at_once(self, memory: int) -> int:
+        """The fp32 logits of all models take an eighth of `memory`."""
+        return max(1, max(_LOGITS_AT_ONCE, memory // 32) // sum(source.vocabulary for source in self.everyone))
+
+    def run(self, device: torch.device, limit: int | None) -> list[Scores]:
         memory = free_memory(device) // 2
         with ExitStack() as stack:
             share = memory // len(self.sources)
-            tallies = [_Tally(each, stack.enter_context(runnable(each, device, share, True))) for each in self.sources]
-            models = {id(tally.source): tally.model for tally in tallies}
+            models = {id(each): stack.enter_context(runnable(each, device, share, True)) for each in self.sources}
+            named, reference = [Named(each.name, models[id(each)]) for each in self.sources], None
             if self.references:
                 reference = stack.enter_context(runnable(self.references[0], device, memory))
                 models[id(self.references[0])] = reference
-                windows = self._written(reference, device, memory) if self.texts is None else self.windows
-                results = _score(tallies, reference, windows, device)
+            if self.texts is not None:
+                results = self._on_windows(named, reference, self.windows, device, memory)
             else:
-                results = [
-                    {} if self.texts is None else _score([one], None, self.windows, device)[0] for one in tallies
-                ]
+                results = (
+                    self._on_own_text(named, reference, device, memory) if self.references else [{} for _ in named]
+                )
             # Models of one vocabulary all stop at any end token that one of them has.
             stops = [sorted({end for peer in peers for end in _ends(models[id(peer)])}) for peers in self.peers]
-            for scores, tally, tokenizer, ends in zip(results, tallies, self.tokenizers, stops, strict=False):
+            for scores, (_, model), tokenizer, ends in zip(results, named, self.tokenizers, stops, strict=False):
                 scores["tasks"] = run_tasks(
-                    tally.model, tokenizer, self.loaded_tasks, limit=limit, context=self.context, ends=ends
+                    model, tokenizer, self.loaded_tasks, limit=limit, context=self.context, ends=ends
                 )
         return results
 
@@ -242,7 +208,8 @@ def evaluate(
 ) -> Any:
     """`perplexity`, `nll` and `tokens` on the first windows of `text`; with a `reference`, `kl` and `top1` too.
 
-    With a reference and no text, the reference writes some. `tasks` adds lm-eval's scores, on `limit` examples each.
+    The KL comes with `kl_error`, `kl_p99` and `kl_p999`. With a reference and no text, the reference writes five kinds,
+    whose scores are under `kinds`. `tasks` adds lm-eval's scores, on `limit` examples each.
     A model is a folder, a hub name or a GGUF. A list of them gives a list, each entry with `model` and `file_bytes`.
     `revision` is for every hub name, the reference's too, that does not end in @REVISION.
     """

@@ -29,7 +29,7 @@ from tightgrid.model.running.backward import check_differentiable
 from tightgrid.model.sketch import Sketch
 from tightgrid.model.source import Source
 from tightgrid.passes.fusing import check_family, check_fusable
-from tightgrid.passes.text import missing_windows, read_windows, with_enough_text
+from tightgrid.passes.text import long_length, missing_windows, read_windows, window_count, with_enough_text
 from tightgrid.progress import muted
 from tightgrid.recipe import Recipe, with_amount
 from tightgrid.runtime.kept import KeptStore
@@ -98,6 +98,8 @@ def make_plan(request: Request, ranks: Ranks) -> Plan:
     if recipe.size or recipe.type or not request.format.holds_only_gguf_types:
         request = replace(request, ignore=[*request.ignore, *request.format.unfit_layers(source)])
     windows, spare = _read_text(request, source, recipes, store, ranks)
+    long_len = long_length(recipe, windows, source.context)
+    recipes = {label: replace(each, long_len=long_len) for label, each in recipes.items()}
     free = min(ranks.gather(free_memory(request.device, request.max_memory)))
     plan_for = partial(_plan_for, request, recipes, windows, ranks.count, free)
 
@@ -168,7 +170,7 @@ def _read_text(
 
     windows, _ = drawn = ranks.from_leader(read)
     held_out = 1 if any(each.distill for each in recipes.values()) else 0
-    if ranks.count > 1 and len(windows) + missing_windows(windows, recipe) - held_out < ranks.count:
+    if ranks.count > 1 and window_count(windows, recipe) - held_out < ranks.count:
         raise TightgridError(f"There are too few calibration windows for {ranks.count} ranks; raise --samples.")
     return drawn
 

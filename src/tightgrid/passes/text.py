@@ -14,7 +14,7 @@ from tightgrid.kernels.precision import pick_precision
 from tightgrid.machine import free_memory
 from tightgrid.model.experts import routed_share
 from tightgrid.model.float_model import FloatModel
-from tightgrid.model.running.sampling import piece_bytes, piece_count, write_windows, writing_batch
+from tightgrid.model.running.sampling import PROMPT, piece_bytes, piece_count, write_windows, writing_batch
 from tightgrid.model.running.shelf import Shelf
 from tightgrid.model.source import Source
 from tightgrid.model.structure import Layer
@@ -23,9 +23,9 @@ from tightgrid.recipe import Recipe
 from tightgrid.runtime.memory import MemoryPlan, opening_limits
 from tightgrid.runtime.needs import program_bytes
 from tightgrid.text.documents import Text
+from tightgrid.text.own_text import window_lengths
 from tightgrid.text.windows import Drawn
 
-_PROMPT = 8  # tokens of calibration text that a piece of the teacher's text goes on from
 _MOST_TOKENS = 2**18  # that the amount rises to by itself; it is what the paper reads
 _WHOLE_SHARE = 0.7  # of the memory, the most that the weights may take while the model writes
 _AMPLE_WRITING_ROOM = 8 * 10**9  # bytes. The weights may take more than that share if they leave so much
@@ -51,6 +51,20 @@ def missing_windows(windows: Sequence[Tensor], recipe: Recipe) -> int:
     return max(0, recipe.samples - sum(map(len, windows)) // recipe.seq_len) if is_short else 0
 
 
+def window_count(windows: Sequence[Tensor], recipe: Recipe) -> int:
+    """How many windows the run will have, the user's `windows` included. A long one stands for several samples."""
+    long_len = 0 if windows else recipe.long_len
+    return len(windows) + len(window_lengths(missing_windows(windows, recipe), recipe.seq_len, long_len))
+
+
+def long_length(recipe: Recipe, windows: Sequence[Tensor], context: int | None) -> int:
+    """The length of the long windows that the run will have, or 0. Beside the user's `windows` there are none."""
+    if windows:
+        return 0
+    longest = max(window_lengths(recipe.samples, recipe.seq_len, min(recipe.long_len, context or recipe.long_len)))
+    return longest if longest > recipe.seq_len else 0
+
+
 def read_windows(source: Source, texts: Sequence[Text], recipe: Recipe, exact: bool) -> Drawn:
     """Draw windows from `texts`, if any. With `exact`, the user asked for this many, and fewer will not do."""
     if not texts:
@@ -73,7 +87,7 @@ def shortage_warnings(model: FloatModel, windows: Sequence[Tensor], recipe: Reci
             f"Only {tokens:,} calibration tokens for {widest.name}, which is {widest.columns:,} wide. "
             "More text would lose less."
         ]
-    if len(windows) < recipe.samples:
+    if len(windows) < recipe.samples and not recipe.long_len:
         return [f"The calibration text fills only {len(windows)} of {recipe.samples} windows ({tokens:,} tokens)."]
     return []
 
@@ -93,8 +107,8 @@ def own_windows(
     Keys and values that memory has no room for wait in the folder `scratch`.
     """
     prompts, pieces = None, piece_count(count, recipe.seq_len)
-    if like and (tokens := torch.cat(list(like))).numel() >= _PROMPT and recipe.seq_len > 2 * _PROMPT:
-        prompts = tokens.unfold(0, _PROMPT, _PROMPT)
+    if like and (tokens := torch.cat(list(like))).numel() >= PROMPT and recipe.seq_len > 2 * PROMPT:
+        prompts = tokens.unfold(0, PROMPT, PROMPT)
     room = memory.least + memory.spare - program_bytes(model)
     if not _stays(model, room):
         quicker = "--teacher-samples 0" if like else "--calibration FILE"
@@ -104,10 +118,11 @@ def own_windows(
             model = FloatModel(model.source, host, limits=opening_limits(free))
             room = free - program_bytes(model)
     precision = pick_precision(model.device, recipe.mixed_precision)
-    write = partial(write_windows, model.module, model.source, count, recipe.seq_len, seed)
+    options = {"prompts": prompts, "varied": recipe.varied, "long_length": recipe.long_len}
+    write = partial(write_windows, model.module, model.source, count, recipe.seq_len, seed, **options)
     if model.residency.float_bytes() * 1.5 < _WHOLE_SHARE * memory.spare:
         with model.residency.runnable(True, widened=True), model.in_precision(precision, True, few_tokens=True):
-            return write(writing_batch(model.source, memory.spare), model.device, prompts, recipe.varied)
+            return write(writing_batch(model.source, memory.spare), model.device)
     batch, left = _side_by_side(model, pieces, room)
     with (
         model.residency.runnable(_stays(model, room)),
@@ -115,7 +130,7 @@ def own_windows(
         model.module.get_output_embeddings().register_forward_pre_hook(_contiguous_input),
         Shelf(scratch, left // 2) as shelf,
     ):
-        return write(batch, model.device, prompts, recipe.varied, shelf)
+        return write(batch, model.device, shelf=shelf)
 
 
 def _contiguous_input(head: torch.nn.Module, arguments: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
@@ -144,7 +159,7 @@ def _side_by_side(model: FloatModel, pieces: int, room: int) -> tuple[int, int]:
     widened = 12 * max(layer.rows * layer.columns for layer in model.layers)  # and rounded for its product
     room = max(room - widened - (residency.stored_bytes() if _stays(model, room) else unit), _LEAST_WRITING_ROOM)
     cache, each = piece_bytes(model.source)
-    each += 4 * _PROMPT * max(block.activations for block in model.blocks)
+    each += 4 * PROMPT * max(block.activations for block in model.blocks)
     kinds = set(getattr(config, "layer_types", None) or ())
     if getattr(model.module, "_is_stateful", False) or not kinds <= _SHELVED_LAYERS:
         each += 4 * cache  # a recurrent state stays in memory, and may be as large as several pieces' keys and values

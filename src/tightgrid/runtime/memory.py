@@ -67,7 +67,7 @@ def plan_memory(
     copies = 0 if precision.factor_dtype == model.source.dtype else precision.copy_bytes * weights
     whole_model = stored + needs.window_graph * len(model.blocks)
     fits_whole = whole_model + copies < _WHOLE_SHARE * spare
-    stays = fits_whole if recipe.runs_backwards else stored < _WHOLE_SHARE * spare
+    stays = fits_whole or stored < _WHOLE_SHARE * spare / (2 if recipe.runs_backwards else 1)
     kept = stored if stays and model.device.type != "cpu" else 0  # a CPU has the system's cache of files for that
 
     # What follows takes from the room in the order of the time that it saves.

@@ -45,7 +45,8 @@ class Needs:
 
     def __init__(self, model: FloatModel, recipe: Recipe, paired: bool) -> None:
         self.model, self.recipe, self.streams = model, recipe, 2 if paired else 1
-        self.batch = max(BATCH_TOKENS, recipe.seq_len)
+        self.window = recipe.longest_window
+        self.batch = max(BATCH_TOKENS, self.window)
         blocks, width, stored_bytes = model.blocks, model.structure.width, model.residency.stored_bytes
         self.block_weights = max(_weights(block.layers) for block in blocks)
         self.largest_layer = max(layer.rows * layer.columns for layer in model.layers)
@@ -64,12 +65,12 @@ class Needs:
         layers = list(config.per_layer_config) if getattr(config, "is_heterogeneous", False) else [config]
         heads = max(_largest(getattr(each, "num_attention_heads", 0)) for each in layers)
         self.activations = 4 * max(block.activations for block in blocks)  # inside a block
-        self.scores = 4 * heads * recipe.seq_len if is_eager else 0  # one copy of its attention's scores
-        slides = any(0 < _largest(getattr(each, "sliding_window", 0)) <= recipe.seq_len for each in layers)
-        self.masks = recipe.seq_len * (8 if self.scores else 5 if slides else 0)  # sliding and full, or bool and float
+        self.scores = 4 * heads * self.window if is_eager else 0  # one copy of its attention's scores
+        slides = any(0 < _largest(getattr(each, "sliding_window", 0)) <= self.window for each in layers)
+        self.masks = self.window * (8 if self.scores else 5 if slides else 0)  # sliding and full, or bool and float
 
         # What autograd keeps of one window in one block. Of the scores, those are the capped ones and their softmax.
-        self.window_graph = recipe.seq_len * (2 * self.activations + 2 * self.scores)
+        self.window_graph = self.window * (2 * self.activations + 2 * self.scores)
 
     def waiting(self, tokens: int) -> int:
         """Each batch holds its hidden states, its embeddings and its masks, and what a block's experts need of it."""
@@ -120,16 +121,16 @@ class Needs:
         model, recipe = self.model, self.recipe
         rows = max(sum(layer.rows for stage in block.stages for layer in stage) for block in model.blocks)
         fisher = 6 * min(FISHER_BLOCK, rows) * rows if recipe.fisher else 0
-        gradients = recipe.seq_len * (3 * self.scores + self.masks)
+        gradients = self.window * (3 * self.scores + self.masks)
         block = self.stored_dense + 8 * self.largest_layer + self.window_graph + gradients + fisher + self._run()
         vocabulary = model.source.cutter.vocabulary
-        logits = 4 * min(max(2**23, 64 * vocabulary), recipe.seq_len * vocabulary)  # that are computed at once
+        logits = 4 * min(max(2**23, 64 * vocabulary), self.window * vocabulary)  # that are computed at once
         copies = 8 if not model.structure.plain_head else 6 if recipe.distill else 2.5  # of those logits
         head = 4 * self.head_weights + max(min(_HEAD_PIECES, 4 * self.head_weights), int(copies * logits))
         if recipe.quantizes_tables:
             block, head = (each + 12 * model.structure.width**2 for each in (block, head))
         if recipe.distill:
-            block_inputs = 4 * recipe.seq_len * model.structure.width * len(model.blocks)
+            block_inputs = 4 * self.window * model.structure.width * len(model.blocks)
             return head + block + 40 * self.largest_layer + block_inputs
         return max(head, block)
 
@@ -149,4 +150,4 @@ class Needs:
     @property
     def has_long_windows(self) -> bool:
         """Whether shorter windows would need less."""
-        return self.scores > self.activations or self.recipe.seq_len > BATCH_TOKENS
+        return self.scores > self.activations or self.window > BATCH_TOKENS

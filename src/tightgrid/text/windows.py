@@ -79,7 +79,7 @@ class WindowCutter:
         spaced = [each for part in parts for each in ("\n\n", part)][1:]
         for is_text, run in groupby(spaced, key=lambda part: isinstance(part, str)):
             pieces: list[Any] = list(run)
-            tokens.extend(encode_in_pieces(self._encode, pieces) if is_text else pieces[0])
+            tokens.extend(encode_in_pieces(self.encode, pieces) if is_text else pieces[0])
         return tokens
 
     def tokens_of(self, document: str | Chat) -> list[int]:
@@ -90,10 +90,11 @@ class WindowCutter:
     def opening(self) -> list[int]:
         """[BOS] if the tokenizer adds that to the start of a text, and otherwise an empty list."""
         first = self.tokenizer("a")["input_ids"][:1]
-        is_added = first == [self.tokenizer.bos_token_id] and first != self._encode("a")[:1]
+        is_added = first == [self.tokenizer.bos_token_id] and first != self.encode("a")[:1]
         return first if is_added else []
 
-    def _encode(self, text: str) -> list[int]:
+    def encode(self, text: str) -> list[int]:
+        """The token ids of some words in the midst of a text."""
         return self.tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"]
 
     def _owners(self, parts: list[str | list[int]], places: list[float]) -> list[int]:

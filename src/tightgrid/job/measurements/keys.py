@@ -31,6 +31,8 @@ def _options(recipe: Recipe, *names: str) -> Key:
 def text_key(recipe: Recipe, count: int, seed: int, like: Sequence[Tensor]) -> Key:
     """Of `count` windows that the model writes, going on from the windows `like`."""
     options = _options(recipe, "seq_len", "varied", "mixed_precision")
+    if recipe.long_len:  # text without long windows has been kept under a key without this
+        options["long_len"] = recipe.long_len
     return options | {"count": count, "seed": seed, "like": digest_of_windows(like)}
 
 

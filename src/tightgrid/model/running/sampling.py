@@ -1,6 +1,6 @@
 """Text that a model writes itself, as in self-calibration (Williams et al. 2025)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,9 +13,10 @@ from tightgrid.model.running.caches import make_room, shelve_cache
 from tightgrid.model.running.shelf import Shelf
 from tightgrid.model.source import Source
 from tightgrid.progress import task
-from tightgrid.text.openings import openings
+from tightgrid.text.own_text import varied_windows
 
 PIECE = 128  # tokens written in one go. Many short pieces side by side cost far less than a few long ones
+PROMPT = 8  # the most tokens of an opening that run at once. The rest of it takes a step a token
 
 
 def _sampler(
@@ -48,15 +49,12 @@ def _first_token(source: Source) -> int:
     return 0
 
 
-def _opened(source: Source, pieces: int, length: int, varied: bool) -> Tensor:
+def _opened(source: Source, openings: Sequence[list[int]], length: int) -> Tensor:
     """[pieces, length]: the tokens that each piece opens with, then -1 where the model is to write."""
-    opened = torch.full((pieces, length), -1)
-    opened[:, 0] = _first_token(source)
-    if not varied:
-        return opened
-    for row, tokens in zip(opened, openings(source.cutter, pieces), strict=True):
-        tokens = tokens[: length // 2]
-        row[: len(tokens)] = torch.tensor(tokens, dtype=torch.long)
+    opened = torch.full((len(openings), length), -1)
+    for row, tokens in zip(opened, openings, strict=True):
+        tokens = tokens[-max(1, length // 2) :] or [_first_token(source)]
+        row[: len(tokens)] = torch.tensor(tokens).clamp(max=source.cutter.vocabulary - 1)
     return opened
 
 
@@ -65,32 +63,26 @@ def piece_count(windows: int, length: int) -> int:
 
 
 @torch.no_grad()
-def write_windows(
+def write_pieces(
     model: Any,
     source: Source,
-    count: int,
+    openings: Sequence[list[int]],
+    *,
     length: int,
     seed: int,
     batch: int,
     device: torch.device,
-    prompts: Tensor | None = None,
-    varied: bool = False,
     shelf: Shelf | None = None,
-) -> list[Tensor]:
-    """Write `count` windows, each of pieces that continue the start token or a random row of `prompts`.
+) -> Tensor:
+    """[pieces, length]: each opening, or the start token for an empty one, and how the model goes on from it.
 
-    With no prompts, `varied` pieces open as prose, chats, code and other languages. With a `shelf`, keys and
-    values wait there, and only those of one layer are at hand at a time.
+    Of a long opening only the last half `length` is kept. With a `shelf`, keys and values wait there, and only those
+    of one layer are at hand at a time.
     """
-    piece, random = min(PIECE, length), torch.Generator().manual_seed(seed)
-    pieces = piece_count(count, length)
-    if prompts is None:
-        starts, forced = _opened(source, pieces, piece, varied).tensor_split([1], 1)
-    else:
-        starts = prompts[torch.randperm(max(pieces, len(prompts)), generator=random)[:pieces] % len(prompts)]
-        forced = torch.full((pieces, piece - starts.shape[1]), -1)
+    opened, pieces = _opened(source, openings, length), len(openings)
+    starts, forced = opened.tensor_split([min(PROMPT, int((opened >= 0).sum(1).min()))], 1)
     steps = forced.shape[1]
-    draws, written = torch.rand(pieces, steps, generator=random), []
+    draws, written = torch.rand(pieces, steps, generator=torch.Generator().manual_seed(seed)), []
     prepare_cache = partial(make_room, PIECE) if shelf is None else partial(shelve_cache, shelf)
     # The model's own settings would stop early, penalise repeats or force tokens.
     settings, model.generation_config = model.generation_config, transformers.GenerationConfig(pad_token_id=0)
@@ -110,7 +102,38 @@ def write_windows(
         ) from error
     finally:
         model.generation_config = settings
-    return list(torch.cat(written).view(count, -1)[:, :length].clone())
+    return torch.cat(written)
+
+
+def write_windows(
+    model: Any,
+    source: Source,
+    count: int,
+    length: int,
+    seed: int,
+    batch: int,
+    device: torch.device,
+    *,
+    prompts: Tensor | None = None,
+    varied: bool = False,
+    long_length: int = 0,
+    shelf: Shelf | None = None,
+) -> list[Tensor]:
+    """Write `count` windows, each of pieces that continue the start token or a random row of `prompts`.
+
+    With no prompts, `varied` ones are of several kinds, and some are joined into windows of `long_length`.
+    """
+    piece, pieces = min(PIECE, length), piece_count(count, length)
+    write = partial(write_pieces, model, source, length=piece, seed=seed, batch=batch, device=device, shelf=shelf)
+    if prompts is not None:
+        order = torch.randperm(max(pieces, len(prompts)), generator=torch.Generator().manual_seed(seed))
+        written = write(prompts[order[:pieces] % len(prompts)].tolist())
+    elif varied and source.tokenizer is not None:
+        sizes = {"count": count, "length": length, "long_length": long_length, "piece": piece}
+        return varied_windows(source.cutter, write, seed=seed, **sizes)
+    else:
+        written = write([[]] * pieces)
+    return list(written.view(count, -1)[:, :length].clone())
 
 
 class PieceBytes(NamedTuple):
