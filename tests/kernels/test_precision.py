@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from tightgrid.kernels.layout import transposed
-from tightgrid.kernels.precision import FP32, INT16
+from tightgrid.kernels.precision import BF16, FP32, INT16
 from tightgrid.solver.hessian import Gram
 
 SHAPES = [(96, 96, 96), (208, 576, 272), (101, 333, 97), (128, 1000, 530)]
@@ -89,3 +89,9 @@ def test_a_large_matrix_is_transposed_as_torch_does(dtype):
     matrix, order = torch.randn(1500, 1501).mul_(20).to(dtype), torch.randperm(1501)
     assert transposed(matrix).equal(matrix.T)
     assert transposed(matrix, order).equal(matrix.T[order])
+
+
+def test_beside_bf16_a_cpu_multiplies_fp32_factors_in_integers_and_leaves_bf16_ones_as_they_are():
+    left, right = torch.randn(2, 128, 128, generator=torch.Generator().manual_seed(0))
+    assert BF16.product(left, right).equal(INT16.product(left, right))
+    assert BF16.product(left.bfloat16(), right.bfloat16()).equal(left.bfloat16() @ right.bfloat16())
