@@ -44,6 +44,14 @@ _LIMITS = {"candidates": 10**4, "refine": 1000, "distill": 1000, "samples": 10**
 
 
 @dataclass(frozen=True)
+class BlockRotation:
+    """`hadamard` as llama.cpp applies it: in blocks of columns, with the same signs for all matrices of a width."""
+
+    size: int  # columns in a block
+    unrotated: frozenset[str]  # the layers and tables that it leaves out
+
+
+@dataclass(frozen=True)
 class Recipe:
     """The defaults are the paper's set-up, and never change. docs/reference.md describes each option."""
 
@@ -76,6 +84,7 @@ class Recipe:
     refine: int = 0
     distill: int = 0
     teacher_samples: int = 0
+    block_rotation: BlockRotation | None = None  # no option: the format works it out from the model
 
     # The amount, under the names of the options that gave it. A user's engine may read these.
 
@@ -117,6 +126,11 @@ class Recipe:
     def longest_window(self) -> int:
         return max(self.seq_len, self.long_len)
 
+    def rotation_of(self, name: str, is_table: bool = False) -> str:
+        """The rotation that this layer or table gets at run time. The paper's leave the tables alone."""
+        is_left_out = name in self.block_rotation.unrotated if self.block_rotation else is_table
+        return "none" if is_left_out or self.rotate == "fused" else self.rotate
+
     def grid_at(self, bits: float) -> Grid:
         return grid_named(self.grid, int(bits), self.group_size)
 
@@ -130,7 +144,8 @@ class Recipe:
     def as_dict(self) -> dict[str, Any]:
         """The options from which `resolve` makes this recipe."""
         amount = {"bits": self.bits, "size": self.size or None, "type": self.type or None, "pure": self.pure}
-        others = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "amount"}
+        names = (field.name for field in fields(self) if field.name not in ("amount", "block_rotation"))
+        others = {name: getattr(self, name) for name in names}
         others |= {"embedding_bits": self.embedding_bits or None, "search_window": list(self.search_window)}
         return {"preset": self.preset} | amount | others
 

@@ -71,6 +71,15 @@ def write(path, model, keys=(), tensors=()):
     return path
 
 
+def write_joined(path, model):
+    """A Llama whose queries, keys and values are one tensor in each block, as the converter's --fuse-qkv has them."""
+    tensors, changes = parts(model)[1], {}
+    for block in range(model.config.num_hidden_layers):
+        names = [f"blk.{block}.attn_{part}.weight" for part in "qkv"]
+        changes |= dict.fromkeys(names) | {f"blk.{block}.attn_qkv.weight": np.vstack([tensors[n] for n in names])}
+    return write(path, model, tensors=changes)
+
+
 def run(name, *arguments):
     subprocess.run([llama.program(name), *map(str, arguments)], check=True, capture_output=True)
 

@@ -40,7 +40,7 @@ class Format(ABC):
     stores_codes: ClassVar[bool] = True  # and not the floats that they stand for
     holds_gguf_types: ClassVar[bool] = False  # llama.cpp's block types, such as Q4_K
     holds_only_gguf_types: ClassVar[bool] = False
-    holds_rotations: ClassVar[bool] = False  # those that are applied at run time
+    holds_rotations: ClassVar[bool] = False  # the paper's, which are applied at run time
     holds_own_code: ClassVar[bool] = True  # its consumers run a model's own code
     holds_draft_heads: ClassVar[bool] = True  # without a template
     moves_columns: ClassVar[bool] = False  # it stores some layers' columns in llama.cpp's order
@@ -78,6 +78,10 @@ class Format(ABC):
     def settled(self, recipe: Recipe, model: FloatModel, explicit: Collection[str]) -> Recipe:
         """The recipe with this format's own defaults for the options that are not `explicit`."""
         return recipe
+
+    def name_words(self, recipe: Recipe) -> list[str]:
+        """The words that any name which we choose for the result must have, since not every consumer can run it."""
+        return []
 
     def widths_for(self, model: FloatModel) -> tuple[int, ...]:
         """The widths among which a budget chooses."""

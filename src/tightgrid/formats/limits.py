@@ -23,6 +23,10 @@ def tables_of(outline: Outline) -> list[Table]:
     return found
 
 
+def ordered_groups_refusal(format: str) -> TightgridError:
+    return refuse(format, "groups formed after activation ordering", "Quantize with --groups static")
+
+
 def check_unrotated(format: str, outline: Outline, ordered_groups: bool = False) -> None:
     """Refuse a rotation at run time, and groups of scattered columns unless `ordered_groups` allows them."""
     for scheme in outline.contents.schemes.values():
@@ -30,7 +34,7 @@ def check_unrotated(format: str, outline: Outline, ordered_groups: bool = False)
             what = f"--rotate {scheme.rotation}, which is applied at run time"
             raise refuse(format, what, "Quantize with --rotate none or --rotate fused")
         if scheme.ordered_groups and not ordered_groups:
-            raise refuse(format, "groups formed after activation ordering", "Quantize with --groups static")
+            raise ordered_groups_refusal(format)
 
 
 def check_groups(format: str, outline: Outline, allowed: Callable[[int], bool]) -> None:

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from tightgrid.model.source import Source
 
 METHOD = "tightgrid"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _STORED_DTYPES = {torch.int32: "I32", torch.int8: "I8", torch.uint8: "U8"}
 _STORED_DTYPES |= {torch.float32: "F32", torch.float16: "F16", torch.bfloat16: "BF16"}
 # The digests of the checkpoint that this process wrote last, by each file's path and stamp. A run opens its own
@@ -51,6 +51,8 @@ class Contents:
     @property
     def version(self) -> int:
         """The oldest format version that holds these contents, so that as many releases as possible open them."""
+        if any(scheme.rotation_block for scheme in self.packed.values()):
+            return 3
         return 2 if self.tables or any(scheme.type for scheme in self.schemes.values()) else 1
 
     def _table_keys(self) -> dict[str, Any]:

@@ -70,8 +70,11 @@ class Change:
         return rows if self.columns is None else rows[:, self.columns.argsort()]
 
     def applied_to_codes(self, matrix: QuantizedMatrix, start: int) -> QuantizedMatrix:
-        """The codes keep their values. Groups move whole, or were formed in the stored order to begin with."""
-        if self.columns is not None:
+        """The codes keep their values. Groups move whole, or were formed in the stored order to begin with.
+
+        A rotated matrix keeps its columns, since llama.cpp reorders its input instead.
+        """
+        if self.columns is not None and matrix.basis is None:
             groups = matrix.column_groups()[self.columns][:: matrix.group_size]
             codes, *by_group = matrix.by_row
             moved = (each[:, groups] for each in by_group)

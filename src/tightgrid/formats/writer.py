@@ -9,8 +9,10 @@ import torch
 
 from tightgrid.formats.native import Checkpoint
 from tightgrid.formats.outline import Outline
+from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme
 from tightgrid.model.source import Source
+from tightgrid.recipe import Recipe
 
 if TYPE_CHECKING:
     from tightgrid.formats.base import Format
@@ -52,6 +54,10 @@ class Writer(ABC):
     def table_objection(self, table: str) -> str | None:
         """Why the place that this table gets cannot take it quantized, if it cannot."""
         return None
+
+    def with_rotation(self, recipe: Recipe, model: FloatModel) -> Recipe:
+        """The recipe with its run-time rotation as the consumers apply it, if they have a kind of their own."""
+        return recipe
 
     def check(self, outline: Outline) -> None:  # noqa: B027
         """Refuse layers and tensors that have no place in the result."""

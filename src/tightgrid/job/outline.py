@@ -1,6 +1,7 @@
 """What a quantized model will hold, known before the work."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from tightgrid.formats.folders.names import Names
 from tightgrid.formats.native import Contents
@@ -22,12 +23,15 @@ def tables_of(model: FloatModel, recipe: Recipe) -> list[Table]:
 
 def scheme_of(matrix: Layer | Table, recipe: Recipe, grid: Grid) -> Scheme:
     size = grid.group_size(matrix.columns)
+    rotation = recipe.rotation_of(matrix.name, isinstance(matrix, Table))
+    scheme = Scheme(matrix.rows, matrix.columns, grid.bits, size, rotation=rotation, type=grid.name)
+    if rotation != "none" and recipe.block_rotation:
+        scheme = scheme.rotated_in_blocks(recipe.block_rotation.size)
     if isinstance(matrix, Table):
-        return Scheme(matrix.rows, matrix.columns, grid.bits, size, type=grid.name)
+        return scheme
     by_activation = recipe.groups == "ordered" and recipe.act_order and size < matrix.columns and not grid.name
     ordered = by_activation or solving_order(matrix, recipe, grid) is not None
-    rotation = "none" if recipe.rotate == "fused" else recipe.rotate
-    return Scheme(matrix.rows, matrix.columns, grid.bits, size, ordered, rotation, matrix.transposed, grid.name)
+    return replace(scheme, ordered_groups=ordered, transposed=matrix.transposed)
 
 
 def outline_with(model: FloatModel, recipe: Recipe, schemes: Mapping[str, Scheme]) -> Outline:

@@ -72,7 +72,8 @@ class Plan:
 
     def name_of(self, goal: Goal) -> str:
         """Its name in a folder of several outputs."""
-        return f"{model_name(self.model.source.name)}-{goal.label}{self.target.format.suffix}"
+        words = [model_name(self.model.source.name), *self.target.format.name_words(goal.recipe), goal.label]
+        return "-".join(words) + self.target.format.suffix
 
     def check_inputs(self) -> None:
         self.request.check_unchanged(self.model.source)
@@ -193,6 +194,7 @@ def _plan_for(
     if any(recipe.rotate == "fused" for recipe in recipes.values()):
         check_fusable(model)
     target = request.format.target(model.source, model)
+    recipes = {label: target.writer.with_rotation(recipe, model) for label, recipe in recipes.items()}
     goals = goals_of(target, recipes, model, request.explicit)
     # One plan serves all outputs: that of the one that needs most, with the most text that any reads.
     recipe = max((goal.recipe for goal in goals), key=lambda each: (each.distill, each.runs_backwards))

@@ -17,7 +17,7 @@ def solving_order(layer: Layer, recipe: Recipe, grid: Grid, moves_columns: bool 
 
     It applies if the format `moves_columns`, and to llama.cpp's types in any format, since those may be exported later.
     """
-    if layer.order is None or recipe.rotate not in ("none", "fused"):
+    if layer.order is None or recipe.rotation_of(layer.name) != "none":
         return None
     if not (moves_columns or grid.name.startswith(("Q", "IQ"))):
         return None

@@ -128,10 +128,13 @@ def _solve(
         order = order.to(target.device)
         target, hessian = target[:, order], submatrix(hessian, order)
         drift = None if drift is None else submatrix(drift, order)
-    solver = Solver(hessian, recipe, drift, stage[0].name, any(grid.name for grid in grids))
-    matrices, start = list[QuantizedMatrix](), 0
-    for grid, run in itertools.groupby(zip(grids, stage, strict=True), key=lambda pair: pair[0]):
-        counts = [layer.rows for _, layer in run]
+    matrices, solvers, start = list[QuantizedMatrix](), dict[str, Solver](), 0
+    kinds = {layer: (grid, recipe.rotation_of(layer.name)) for layer, grid in zip(stage, grids, strict=True)}
+    for (grid, rotation), run in itertools.groupby(stage, key=kinds.__getitem__):
+        layers = list(run)
+        if rotation not in solvers:  # llama.cpp may rotate only some of the layers that read an input
+            solvers[rotation] = Solver(hessian, recipe, drift, layers[0].name, any(each.name for each in grids))
+        solver, counts = solvers[rotation], [layer.rows for layer in layers]
         rows, tiles = slice(start, start + sum(counts)), None
         if grid.has_tensor_scale:
             grid = grid.reaching(sharing.largest(solver.reach(target[rows])))
@@ -141,7 +144,8 @@ def _solve(
         for parts in zip(*(each.split(counts) for each in whole.by_row), strict=True):
             matrices.append(whole.with_rows(parts[0], *(part.clone() for part in parts[1:])))
         start += sum(counts)
-    return [each if order is None else in_own_order(each, order) for each in matrices], solver.factor.damping
+    damping = max(solver.factor.damping for solver in solvers.values())
+    return [each if order is None else in_own_order(each, order) for each in matrices], damping
 
 
 def substitute_solved(streams: Streams, solved: SolvedLayers) -> None:

@@ -48,8 +48,8 @@ def advise(findings: list[Finding], bits: int) -> Advice:
     if rotated < _ROTATION_PAYS * total:
         options += ["--rotate", "hadamard"]
         reasons.append(
-            f"A rotation removes {1 - rotated / total:.0%} of the damage. Only the native and dense formats hold it: "
-            "leave it out for vLLM or llama.cpp."
+            f"A rotation removes {1 - rotated / total:.0%} of the damage. The native and dense formats hold it, and "
+            "so does a GGUF of some families, for a recent llama.cpp. Leave it out for vLLM."
         )
     return Advice(options, reasons)
 

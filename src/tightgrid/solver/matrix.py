@@ -36,7 +36,7 @@ from tightgrid.solver.gptq import (
 )
 from tightgrid.solver.offsets import scales_and_offsets, trims_to_try
 from tightgrid.solver.refine import refine
-from tightgrid.solver.rotation import choose_rotation
+from tightgrid.solver.rotation import Rotation, block_rotation, choose_rotation
 from tightgrid.solver.rules import shrink, true_loss, wmse
 from tightgrid.solver.tiles import shared_scales
 from tightgrid.solver.units import nested_units
@@ -101,6 +101,13 @@ def _is_built_in(grid: Grid) -> bool:
     return all(type(part).__module__.startswith("tightgrid.grids.") for part in parts)
 
 
+def _rotation_for(hessian: Tensor, recipe: Recipe, name: str | Sequence[str]) -> Rotation | None:
+    kind = recipe.rotation_of(name if isinstance(name, str) else name[0])
+    if kind == "hadamard" and recipe.block_rotation:
+        return block_rotation(hessian, recipe.block_rotation.size, recipe.rotation_seed)
+    return choose_rotation(kind, hessian, recipe.damping, recipe.rotation_seed, name)
+
+
 class Solver:
     """Quantizes the layers that read one input. They share its rotation, its ordering and its factorization.
 
@@ -117,13 +124,13 @@ class Solver:
         name: str | Sequence[str] = "",
         typed: bool = False,
     ) -> None:
-        """`name` seeds the rotation. A batch has one for each member, with which that member's errors start.
+        """`name` decides the rotation. A batch has one for each member, with which that member's errors start.
 
         `typed` says that the grids will be named types, such as Q4_K.
         """
         self.recipe, self.rule, self.engine = recipe, rule_of(recipe), engine_of(recipe)
         self._names, width = () if isinstance(name, str) else name, hessian.shape[-1]
-        self.rotation = choose_rotation(recipe.rotate, hessian, recipe.damping, recipe.rotation_seed, name)
+        self.rotation = _rotation_for(hessian, recipe, name)
         if self.rotation is not None:
             hessian = self.rotation.gram(hessian)
             drift = None if drift is None else self.rotation.gram(drift)

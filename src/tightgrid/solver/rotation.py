@@ -1,6 +1,7 @@
 """The paper's preprocessing: W → W·T·R and x → x·T⁻¹·R, which leaves the layer's output as it was.
 
 R is random signs, then a Hadamard matrix. T is symmetric: the identity, a diagonal, or the Hessian's square root.
+For llama.cpp, R has a Hadamard matrix for each block of adjacent columns, and T is the identity.
 """
 
 import hashlib
@@ -18,7 +19,7 @@ from tightgrid.solver.hessian import STRIP
 
 @dataclass(frozen=True)
 class Rotation:
-    signs: Tensor  # int8 [..., in]
+    signs: Tensor  # int8 [..., in], or [..., blocks, size] if there are several blocks
     whitener: Tensor | None = None  # T⁻¹: fp32 [..., in] if it is diagonal, else [..., in, in]
 
     def member(self, index: int) -> "Rotation":
@@ -30,8 +31,14 @@ class Rotation:
         whitener = self.whitener.to(x.dtype)
         return x * _for_all_rows(whitener) if whitener.ndim == self.signs.ndim else x @ whitener
 
+    def _signed(self, x: Tensor) -> Tensor:
+        return x * _for_all_rows(self.signs if self.signs.shape[-1] == x.shape[-1] else self.signs.flatten(-2))
+
+    def _mixed(self, x: Tensor, inverse: bool = False) -> Tensor:
+        return hadamard(x.unflatten(-1, (-1, self.signs.shape[-1])), inverse).flatten(-2)
+
     def inputs(self, x: Tensor) -> Tensor:
-        return hadamard(self._whiten(x) * _for_all_rows(self.signs))
+        return self._mixed(self._signed(self._whiten(x)))
 
     def gram(self, gram: Tensor) -> Tensor:
         """What a product of inputs, such as H or D, becomes. It is turned a strip at a time, to save memory."""
@@ -46,11 +53,11 @@ class Rotation:
             weights = weights / _for_all_rows(self.whitener)
         elif self.whitener is not None:
             weights = torch.linalg.solve(self.whitener.to(weights.dtype), weights.mT).mT
-        return hadamard(weights * _for_all_rows(self.signs))
+        return self._mixed(self._signed(weights))
 
     def restore(self, weights: Tensor) -> Tensor:
         """The inverse of the method `weights`."""
-        return self._whiten(hadamard(weights, inverse=True) * _for_all_rows(self.signs))
+        return self._whiten(self._signed(self._mixed(weights, inverse=True)))
 
     def tensors(self) -> dict[str, Tensor]:
         return {"signs": self.signs} | ({} if self.whitener is None else {"whitener": self.whitener})
@@ -65,6 +72,17 @@ def random_signs(count: int, seed: int, name: str) -> Tensor:
     """int8 ±1, from a hash so that no library's generator can change them."""
     digest = hashlib.shake_128(f"{seed}:{name}".encode()).digest(count)
     return torch.from_numpy((np.frombuffer(digest, np.uint8) & 1).astype(np.int8)) * 2 - 1
+
+
+def shared_signs(width: int, seed: int) -> Tensor:
+    """llama.cpp takes one vector of signs for all matrices of a width."""
+    return random_signs(width, seed, f"width {width}")
+
+
+def block_rotation(hessian: Tensor, size: int, seed: int) -> Rotation:
+    """llama.cpp's rotation in blocks of `size` columns, for the inputs of a Hessian or of a batch of them."""
+    signs = shared_signs(width := hessian.shape[-1], seed).to(hessian.device).expand(hessian.shape[:-1]).contiguous()
+    return Rotation(signs if size == width else signs.unflatten(-1, (-1, size)))
 
 
 def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -146,7 +146,6 @@ def test_a_full_disk_is_explained_and_the_same_command_goes_on(tmp_path, text):
 @pytest.mark.parametrize(
     ("family", "options", "message"),
     [
-        ("llama", {"rotate": "hadamard"}, "--rotate none or --rotate fused"),
         ("llama", {"group_size": 16}, "--group-size 64 or 32 or -1"),
         ("llama", {"bits": 3.5}, "this budget"),
         ("opt", {}, "a opt model"),

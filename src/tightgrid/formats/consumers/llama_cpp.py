@@ -17,7 +17,9 @@ from tightgrid.formats.consumers.base import Consumer, Draft, Reading, Unusable,
 from tightgrid.formats.gguf import rope
 from tightgrid.formats.gguf.format import Gguf
 from tightgrid.formats.gguf.programs import TooOld, common_arguments, run_program, starts, why_refused
-from tightgrid.formats.gguf.server import check_before_the_work, check_served
+from tightgrid.formats.gguf.reading.rotation import PREFIX
+from tightgrid.formats.gguf.rotation import rotated_block
+from tightgrid.formats.gguf.server import can_serve, check_before_the_work, check_served
 from tightgrid.formats.gguf.writer import GgufWriter
 from tightgrid.formats.outline import Outline
 from tightgrid.model.source import Source
@@ -28,6 +30,8 @@ _SHORTEST = 8  # tokens
 _PROGRAM_BYTES = 3 * 10**8  # its libraries, the vocabulary, the cache and a batch's activations
 _LOGIT_COPIES = 4
 _NEWLY_JOINED = (".attn_qkv_gate.weight", ".ssm_beta_alpha.weight")  # older builds look for their parts
+# A build that knows the rotation refuses a file with this key. One that runs it all the same ignores the rotation.
+_SPOILED_ROTATION = ["--override-kv", f"{PREFIX}transform=str:none"]
 
 
 class LlamaCpp(Consumer):
@@ -57,6 +61,8 @@ class LlamaCpp(Consumer):
         except TooOld:
             raise _unusable("is too old for this file") from None
         try:
+            if rotated_block(draft.outline) and can_serve(draft.path, [*metadata.arguments, *_SPOILED_ROTATION]):
+                raise TooOld
             chat = check_served(draft.path, metadata.arguments, metadata.expected, draft.native.vocabulary)
         except TooOld:
             warning = "The llama-server on the PATH is too old for this file, so no chat was run."
@@ -87,6 +93,9 @@ class LlamaCpp(Consumer):
         for _ in range(4):
             done, reading = _results(program, draft.path, text, length, arguments)
             if reading is not None:
+                spoiled = [*arguments, *_SPOILED_ROTATION]
+                if rotated_block(draft.outline) and _results(program, draft.path, text, length, spoiled)[1]:
+                    raise TooOld
                 return reading
             if "obj_new" not in done.stderr:
                 break

@@ -37,6 +37,7 @@ class Entry:
     kind: str  # its type, such as Q4_K or F16
     shape: tuple[int, ...]  # in weights
     pieces: Callable[[], Iterable[Tensor]]  # computes its bytes, a few rows at a time
+    is_rotated: bool = False  # llama.cpp must rotate its input
 
     @property
     def bytes(self) -> int:

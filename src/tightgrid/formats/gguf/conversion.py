@@ -2,7 +2,8 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from tightgrid.formats.gguf.families.family import refusal
 from tightgrid.formats.gguf.keys import architecture_keys
 from tightgrid.formats.gguf.layouts import TensorLayout, layout_of
 from tightgrid.formats.gguf.rope import convert_rope
-from tightgrid.formats.limits import check_unrotated, refuse
+from tightgrid.formats.limits import ordered_groups_refusal, refuse
 from tightgrid.formats.native import Contents, is_native
 from tightgrid.formats.outline import Outline
 from tightgrid.formats.placement import Change, Origin, Place, Placement, Run
@@ -22,6 +23,8 @@ from tightgrid.formats.writer import Remarks, dtype_name
 from tightgrid.model.columns import column_order, keeps_blocks
 from tightgrid.model.experts import stacked_experts
 from tightgrid.model.source import Source
+from tightgrid.model.structure import Layer
+from tightgrid.model.vocabulary import Table
 
 TABLE, HEAD = "token_embd.weight", "output.weight"
 _VISION_OR_AUDIO = re.compile(r"(^|\.)(visual|vision_\w+|audio_\w+|embed_(vision|audio)|multi_modal_projector)\.")
@@ -40,6 +43,10 @@ class Conversion(ABC):
     @abstractmethod
     def placement(self, outline: Outline) -> Placement:
         """Every tensor of the file, in order."""
+
+    @abstractmethod
+    def tensor_names(self, matrices: Sequence[Layer | Table]) -> dict[str, list[str]]:
+        """The file's tensors that hold the rows of each matrix, by its name."""
 
     @abstractmethod
     def float_type(self, outline: Outline, name: str, place: Place, dtype: torch.dtype) -> str:
@@ -107,6 +114,17 @@ class ByFamily(Conversion):
             places |= self._places(name, origins, stack, scheme.rows, (scheme.columns,))
         return places
 
+    def tensor_names(self, matrices: Sequence[Layer | Table]) -> dict[str, list[str]]:
+        @cache  # a stack may have hundreds of experts
+        def parts(name: str, rows: int) -> list[str]:
+            layout = layout_of(self.config, name, rows)
+            return list(layout.parts) if layout else []
+
+        def tensor_of(layer: str) -> str:
+            return stack if (stack := layer.rpartition(".")[0]) in self._is_transposed else f"{layer}.weight"
+
+        return {matrix.name: parts(tensor_of(matrix.name), matrix.rows) for matrix in matrices}
+
     def _float_places(self, name: str, shape: tuple[int, ...]) -> Placement:
         if len(shape) == 1:
             return self._places(name, [Origin(name, flat=True)], (), shape[0], ())
@@ -150,7 +168,8 @@ class ByFamily(Conversion):
 
     def check(self, outline: Outline) -> None:
         contents, schemes = outline.contents, outline.contents.packed
-        check_unrotated("gguf", outline, all(scheme.type for scheme in schemes.values() if scheme.ordered_groups))
+        if not all(scheme.type for scheme in schemes.values() if scheme.ordered_groups):
+            raise ordered_groups_refusal("gguf")
         quantized = _layers_by_tensor(contents)
         unplaced = [name for name in quantized if name not in self._shapes]
         if left_out := self.left_out(outline):

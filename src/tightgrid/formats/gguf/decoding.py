@@ -162,7 +162,9 @@ class Decoder:
         stored = [self._stored_rows(layout, name, columns, count) for name in layout.parts]
         rows, linears = layout.rows, []
         order = None if torch.equal(rows, torch.arange(len(rows))) else rows.argsort().to(self.device)
-        moved = None if layout.columns is None else layout.columns.to(self.device)
+        moved = (
+            None if layout.columns is None or self.file.keeps_columns(layout.name) else layout.columns.to(self.device)
+        )
         size = 4 * len(rows) * columns
         for index in range(count):
             if keeps := size <= self._room:

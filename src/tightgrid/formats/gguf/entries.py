@@ -24,6 +24,7 @@ def entries_of(
     """The file's tensors in order. Without the `checkpoint`, the quantized ones have a size but no bytes."""
     floats, schemes, entries = outline.floats | conversion.constants, outline.contents.packed, []
     for name, place in conversion.placement(outline).items():
+        is_rotated = place.first.layer in schemes and schemes[place.first.layer].rotation != "none"
         if place.first.layer in schemes:
             narrow = outline.contents.recipe["grid"] == "narrow"
             (kind,) = {block_type(scheme, narrow) for scheme in {schemes[layer] for layer in place.layers}}
@@ -34,7 +35,7 @@ def entries_of(
                 "Q8_0" if is_rounded else conversion.float_type(outline, name, place, floats[place.first.tensor].dtype)
             )
             pieces = partial(_encoded_floats, place, floats, kind)
-        entries.append(Entry(name, kind, place.shape, pieces))
+        entries.append(Entry(name, kind, place.shape, pieces, is_rotated))
     return entries
 
 

@@ -73,6 +73,9 @@ class Gguf(Format):
             raise refuse(self.name, "--grid affine", remedy)
         return recipe
 
+    def name_words(self, recipe: Recipe) -> list[str]:
+        return ["hadamard"] if recipe.rotate == "hadamard" else []
+
     def default_table_bits(self, recipe: Recipe) -> int | None:
         return MIN_TYPED_TABLE_BITS if recipe.type in FLOAT_TYPES else None
 

@@ -14,11 +14,12 @@ from tightgrid.local_paths import without_paths
 
 _TOO_OLD = re.compile(
     r"unknown (model architecture|pre-tokenizer type|tokenizer:)|invalid ggml type|error: invalid argument"
+    r"|unsupported prism\.hadamard\.version"
 )
 
 
 class TooOld(Exception):
-    """This build of llama.cpp does not know the file's family, tokenizer or types, and so is not its consumer."""
+    """This build of llama.cpp does not know the file's family, tokenizer, types or rotation, so it cannot run it."""
 
 
 def environment(empty_folder: str) -> dict[str, str]:

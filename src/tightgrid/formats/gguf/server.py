@@ -153,6 +153,14 @@ def check_served(path: Path, arguments: Sequence[str], expected: Expected, vocab
     return None
 
 
+def can_serve(path: Path, arguments: Sequence[str]) -> bool:
+    """Whether llama-server is installed, and starts on the file with these arguments."""
+    if program := shutil.which(_PROGRAM):
+        with suppress(TightgridError), _serving(program, path, arguments):
+            return True
+    return False
+
+
 def _stub_entries(rows: int) -> list[Entry]:
     def zeros(name: str, *shape: int) -> Entry:
         return Entry(f"{name}.weight", "F32", shape, lambda: [torch.zeros(shape)])

@@ -19,14 +19,17 @@ from tightgrid.formats.gguf.label import file_type
 from tightgrid.formats.gguf.metadata import Metadata
 from tightgrid.formats.gguf.mixes import draft_blocks, mixed_types
 from tightgrid.formats.gguf.reading.rows import DTYPES
+from tightgrid.formats.gguf.rotation import NEEDS_ROTATION, check_rotation, rotated_block, rotation_for, rotation_keys
 from tightgrid.formats.limits import refuse
 from tightgrid.formats.naming import model_name
-from tightgrid.formats.native import Checkpoint
+from tightgrid.formats.native import Checkpoint, is_native
 from tightgrid.formats.outline import Outline
 from tightgrid.formats.writer import Remarks, Stored, Writer, Written
+from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme
 from tightgrid.model.source import Source
 from tightgrid.progress import log
+from tightgrid.recipe import Recipe
 
 _NEEDS_Q2_0 = (
     "A file with Q2_0 tensors needs a recent llama.cpp, such as commit f5e6915c2, which llama-cpp-python 0.3.38 has. "
@@ -65,7 +68,8 @@ class GgufWriter(Writer):
         """`location` is the source as the user named it, after which the file's model is named."""
         super().__init__(format)
         self.location, self.metadata, self.conversion = location, metadata, conversion
-        self._header_sizes: dict[frozenset[str], int] = {}  # by the tensors' names, on which alone they depend
+        # A header's size depends only on the tensors' names, and on which of them are rotated.
+        self._header_sizes: dict[frozenset[tuple[str, bool]], int] = {}
 
     def joined_layers(self) -> list[set[str]]:
         return self.conversion.joined_layers()
@@ -73,7 +77,18 @@ class GgufWriter(Writer):
     def table_objection(self, table: str) -> str | None:
         return self.conversion.table_objection(table)
 
+    def with_rotation(self, recipe: Recipe, model: FloatModel) -> Recipe:
+        check_rotation(recipe.rotate, self.metadata.architecture)
+        if recipe.rotate != "hadamard":
+            return recipe
+        return replace(recipe, block_rotation=rotation_for(model, self.conversion, self.metadata))
+
     def check(self, outline: Outline) -> None:
+        if rotated_block(outline) and is_native(outline.source.raw_config):
+            what = (
+                f"a checkpoint made with --rotate {outline.contents.recipe['rotate']}, whose rotation llama.cpp lacks"
+            )
+            raise refuse(self.format.name, what, "Quantize the source straight to a GGUF, with --rotate hadamard")
         self.conversion.check(outline)
         if outline.contents.recipe["rotate"] == "fused" and self.metadata.is_pooled:
             what = "an embedding model with --rotate fused, which turns its vectors"
@@ -111,12 +126,15 @@ class GgufWriter(Writer):
             "general.type": "model",
             "general.size_label": size_label(entries),
             **self.metadata.keys,
+            **rotation_keys(outline, entries, self.metadata.architecture),
         }
 
     def remarks(self, outline: Outline) -> Remarks:
         notes, warnings = self.conversion.remarks(outline)
         if any(scheme.type == "Q2_0" for scheme in outline.contents.schemes.values()):
             notes = [*notes, _NEEDS_Q2_0]
+        if rotated_block(outline):
+            warnings = [*warnings, NEEDS_ROTATION]
         return Remarks(self.metadata.notes + notes, warnings)
 
     def packed(self, source: Source, scheme: Scheme) -> Stored:
@@ -143,7 +161,7 @@ class GgufWriter(Writer):
         return self._header_bytes(outline, entries) + tensors
 
     def _header_bytes(self, outline: Outline, entries: list[Entry]) -> int:
-        names = frozenset(entry.name for entry in entries)
+        names = frozenset((entry.name, entry.is_rotated) for entry in entries)
         if names not in self._header_sizes:
             self._header_sizes[names] = header_bytes(self.metadata.architecture, self._keys(outline, entries), entries)
         return self._header_sizes[names]

@@ -48,6 +48,8 @@ def backward_key(model: FloatModel, recipe: Recipe, windows: Sequence[Tensor], s
 
 
 def damage_key(backward: Key, recipe: Recipe, stride: int, tested_on: Sequence[Tensor]) -> Key:
-    """Of the damages. Nothing of the size, the type or the format is in it."""
+    """Of the damages. Nothing of the size or the type is in it, and of the format only its kind of rotation."""
     options = _options(recipe, *_OF_STATISTICS, *_OF_A_SWEEP, "rotation_seed")
+    if blocks := recipe.block_rotation:
+        options |= {"rotation_block": blocks.size, "unrotated": fingerprint({"names": sorted(blocks.unrotated)})}
     return options | {"backward": backward, "stride": stride, "tested_on": digest_of_windows(tested_on)}

@@ -44,6 +44,7 @@ class Scheme:
     transposed: bool = False  # the float layer stored its weight [in, out]
     type: str = ""  # such as Q4_K or NVFP4. Empty for integers with fp16 scales
     activations: bool = False  # its inputs are rounded to its type
+    rotation_block: int = 0  # the adjacent columns that are rotated together, if those are not all
 
     @classmethod
     def of(cls, matrix: QuantizedMatrix, transposed: bool = False) -> "Scheme":
@@ -53,12 +54,17 @@ class Scheme:
             rotation = "diagonal" if basis["whitener"].ndim == basis["signs"].ndim else "whiten"
         rows, columns = matrix.codes.shape[-2:]
         ordered_groups = matrix.group_index is not None
-        return cls(
+        scheme = cls(
             rows, columns, matrix.bits, matrix.group_size, ordered_groups, rotation, transposed, matrix.grid.name
         )
+        return scheme.rotated_in_blocks(basis["signs"].shape[-1]) if basis else scheme
+
+    def rotated_in_blocks(self, size: int) -> "Scheme":
+        return replace(self, rotation_block=size if size < self.columns else 0)
 
     def as_json(self) -> dict[str, Any]:
-        return {key: value for key, value in asdict(self).items() if key not in ("type", "activations") or value}
+        later = ("type", "activations", "rotation_block")  # which the first format version lacks
+        return {key: value for key, value in asdict(self).items() if key not in later or value}
 
     @property
     def grid(self) -> Grid:
@@ -80,7 +86,9 @@ class Scheme:
         """Whether the fields agree with each other. Those read from a damaged checkpoint may not."""
         if not 2 <= self.bits <= 8 or min(self.group_size, self.rows) <= 0:
             return False
-        grid = self.grid
+        grid, block = self.grid, self.rotation_block
+        if block and not (self.rotation == "hadamard" and 0 < block < self.columns and self.columns % block == 0):
+            return False
         if self.activations and (self.type not in FOR_INPUTS or self.columns % self.group_size):
             return False
         return self.type in ("", *AFFINE) or (
@@ -115,7 +123,8 @@ class Scheme:
         if self.ordered_groups:
             layout["group_index"] = ((self.columns,), torch.int32)
         if self.rotation != "none":
-            layout["signs"] = ((self.columns,), torch.int8)
+            block = self.rotation_block
+            layout["signs"] = ((self.columns // block, block) if block else (self.columns,), torch.int8)
         if self.rotation in ("diagonal", "whiten"):
             shape = (self.columns, self.columns) if self.rotation == "whiten" else (self.columns,)
             layout["whitener"] = (shape, torch.float32)

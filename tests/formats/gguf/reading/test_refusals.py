@@ -103,7 +103,6 @@ def test_a_file_cut_anywhere(tmp_path, good):
         ({"llama.expert_count": 8, "llama.expert_used_count": 9}, "use 9 of 8 experts"),
         ({"llama.expert_count": 2**30, "llama.expert_used_count": 2}, "more than its tensors have"),
         ({"llama.nextn_predict_layers": 2}, "2 of its blocks are for drafts"),
-        ({"prism.hadamard.version": 1}, "inputs rotated"),
         ({"llama.rope.scaling.type": "longrope"}, "longrope"),
         ({"llama.rope.dimension_count": 8}, "part of a head"),
         ({"llama.attention.head_count_kv": 4}, r"attn_k.weight has the shape \(32, 64\)"),

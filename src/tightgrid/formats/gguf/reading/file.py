@@ -13,6 +13,7 @@ from tightgrid.formats.gguf.families import FAMILIES
 from tightgrid.formats.gguf.families.family import type_of_key
 from tightgrid.formats.gguf.reading.header import Header, Stored, Strings, damaged
 from tightgrid.formats.gguf.reading.joined import taken_apart
+from tightgrid.formats.gguf.reading.rotation import PREFIX, unknown_rotation, with_signs
 from tightgrid.formats.gguf.reading.shards import read_shards
 from tightgrid.formats.gguf.reading.types import is_decoded
 from tightgrid.model.source import is_gguf
@@ -29,7 +30,9 @@ class GgufFile:
         self.tensors = self.header.tensors
         self.architecture = self._architecture()
         self.family = FAMILIES[self.architecture]
-        self.tensors = taken_apart(self.tensors, self.family)
+        if cause := unknown_rotation(self.header, self.architecture):
+            raise self.unsupported(cause)
+        self.tensors = taken_apart(with_signs(self.header), self.family)
         self.model_type, self.setting_names = self._variant()
         self.settings = self._settings()
         # No layer can have more rows than this, even if the file holds it in two tensors.
@@ -131,13 +134,15 @@ class GgufFile:
         shared = self.settings.get("attention.shared_kv_layers", 0) if found[2] else 0
         return int(found[1]) >= self.settings["block_count"] - shared
 
+    def keeps_columns(self, name: str) -> bool:
+        """Whether the tensor has the model's order of columns, even where its family's files have another."""
+        return self.tensor(name).signs is not None and self.header.get(f"{PREFIX}gdn_v_grouped", bool, False)
+
     def _check_kind(self) -> None:
         if self.setting("expert_count", int, 0) and "expert_count" not in self.settings:
             raise self.unsupported("it is a mixture of experts")
         if not self.setting("attention.causal", bool, True):
             raise self.unsupported("it is not a causal language model")
-        if any(key.startswith("prism.hadamard.") for key in self.header.keys):
-            raise self.unsupported("its layers need their inputs rotated")
         for name, tensor in self.tensors.items():
             if not is_decoded(tensor.type):
                 raise self.unsupported(f"{name} is {tensor.type.name}, which the gguf package does not decode")

@@ -62,6 +62,7 @@ class Stored(NamedTuple):
     size: int  # In bytes.
     shape: tuple[int, ...]  # In torch's order, the reverse of the file's.
     type: Any  # A `gguf.GGMLQuantizationType`, or a `types.Newer`.
+    signs: Any = None  # If it is rotated, those of its `Rotation`, in NumPy.
 
 
 @dataclass(frozen=True)

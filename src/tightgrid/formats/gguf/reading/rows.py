@@ -9,6 +9,7 @@ from torch import Tensor
 
 from tightgrid.formats.gguf.reading.header import Stored, damaged
 from tightgrid.formats.gguf.reading.types import dequantize
+from tightgrid.solver.rotation import Rotation
 
 DTYPES = {"F32": torch.float32, "F16": torch.float16, "BF16": torch.bfloat16}
 
@@ -32,11 +33,13 @@ def row_bytes(tensor: Stored, rows: Sequence[int]) -> Tensor:
 
 
 def row_values(tensor: Stored, rows: Sequence[int]) -> Tensor:
-    """float32 [rows, columns]."""
+    """float32 [rows, columns]. A tensor that has its signs is turned back from its rotation."""
     data = row_bytes(tensor, rows)
     if dtype := DTYPES.get(tensor.type.name):
-        return data.view(dtype).float()
-    return torch.from_numpy(dequantize(data.numpy(), tensor.type))
+        values = data.view(dtype).float()
+    else:
+        values = torch.from_numpy(dequantize(data.numpy(), tensor.type))
+    return values if tensor.signs is None else Rotation(torch.from_numpy(tensor.signs)).restore(values)
 
 
 def all_values(tensor: Stored) -> Tensor:

@@ -1,6 +1,7 @@
 """Putting the model's tensors in the places that a template has for them."""
 
 import shutil
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain
 
@@ -20,7 +21,7 @@ from tightgrid.formats.gguf.template.matching import match_template
 from tightgrid.formats.gguf.template.settings import differing_settings
 from tightgrid.formats.gguf.template.vocabulary import differing_tokens
 from tightgrid.formats.gguf.template.weights import OUTSIDE, Weights, block_of
-from tightgrid.formats.limits import check_unrotated
+from tightgrid.formats.limits import ordered_groups_refusal
 from tightgrid.formats.native import Checkpoint, is_native
 from tightgrid.formats.outline import Outline
 from tightgrid.formats.placement import Change, Origin, Place, Placement, Run
@@ -28,6 +29,8 @@ from tightgrid.formats.writer import Remarks, dtype_name
 from tightgrid.model.columns import keeps_blocks
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.source import Source
+from tightgrid.model.structure import Layer
+from tightgrid.model.vocabulary import Table
 
 _LAST_NORM = "output_norm.weight"
 
@@ -50,7 +53,6 @@ def _weights(file: TemplateFile, source: Source, model: FloatModel | Checkpoint)
             f"A rotation is fused into {source.name}, so its values cannot be matched with a template's. Give "
             "--template to `tightgrid quantize`, or export a checkpoint that was made with --rotate none."
         )
-    check_unrotated("gguf", Outline.of(model, source), ordered_groups=True)
     return Weights.of_checkpoint(model, source, blocks)
 
 
@@ -81,6 +83,13 @@ class ByTemplate(Conversion):
             places[_LAST_NORM] = _times(places[_LAST_NORM], tied_head_factor(self.source.config))
         order = [HEAD, *self.file.tensors] if HEAD in places else self.file.tensors
         return {name: places[name] for name in order}
+
+    def tensor_names(self, matrices: Sequence[Layer | Table]) -> dict[str, list[str]]:
+        found: dict[str, list[str]] = {matrix.name: [] for matrix in matrices}
+        for name, place in self._match.matrices.items():
+            for layer in found.keys() & place.layers:
+                found[layer].append(name)
+        return found
 
     def float_type(self, outline: Outline, name: str, place: Place, dtype: torch.dtype) -> str:
         if ROUTERS.search(name):
@@ -134,7 +143,8 @@ class ByTemplate(Conversion):
                 what = f"its {name} has the columns in another order, which breaks up the groups of {layer}"
                 raise self._refuse(what, "Give --template to `tightgrid quantize`")
         scattered = {name for name, scheme in schemes.items() if scheme.ordered_groups}
-        check_unrotated("gguf", outline, ordered_groups=scattered <= solved_in_order)
+        if scattered - solved_in_order:
+            raise ordered_groups_refusal("gguf")
 
     def _check_one_type(self, outline: Outline, name: str, place: Place) -> None:
         schemes, narrow = outline.contents.packed, outline.contents.recipe["grid"] == "narrow"
@@ -166,7 +176,7 @@ class ByTemplate(Conversion):
                 continue
             start = 0
             for piece in place.quantized_rows(draft.checkpoint):
-                ours = piece.dequantize().float()
+                ours = piece.on_grid()
                 theirs = row_values(written[name], range(start, start + len(ours)))
                 start += len(ours)
                 if not (theirs - ours).norm() <= 1e-3 * ours.norm():
