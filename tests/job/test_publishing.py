@@ -119,10 +119,10 @@ def test_killed_at_each_step_another_command_takes_back_only_an_incomplete_resul
     for state in states:
         outcomes.add(is_whole := (state / "out/tightgrid.json").exists())
         if is_whole:
-            before = {name: data for name, data in tree(state / "out").items() if name.endswith((".gguf", ".txt"))}
+            before = {name: data for name, data in tree(state / "out").items() if name.startswith(("m-", "notes"))}
             run(state / "out", size="65kB")
             assert before.items() < (after := tree(state / "out")).items()
-            assert after.keys() - before.keys() == {"m-65KB.gguf", "README.md", "tightgrid.json"}
+            assert after.keys() - before.keys() == {"m-65KB.gguf", "m-65KB.Modelfile", "README.md", "tightgrid.json"}
         else:
             with Destination(state / "out").claimed():
                 pass
@@ -148,7 +148,7 @@ def test_ctrl_c_while_an_export_is_published(tmp_path, native, step):
     with before_each_step(interrupt), pytest.raises(KeyboardInterrupt):
         tightgrid.export(native, tmp_path / "a.gguf")
     assert tightgrid.export(native, tmp_path / "a.gguf").bytes > 0
-    assert os.listdir(tmp_path) == ["a.gguf"]
+    assert sorted(os.listdir(tmp_path)) == ["a.Modelfile", "a.gguf"]
 
 
 @pytest.mark.parametrize(
@@ -169,7 +169,7 @@ def test_a_file_that_takes_one_of_our_names_is_not_replaced(tmp_path, run, name,
     assert {each: data for each, data in tree(tmp_path).items() if data and ".partial" not in each} == {theirs: b"mine"}
     (tmp_path / theirs).unlink()
     run(tmp_path / name)
-    assert os.listdir(tmp_path) == [name]
+    assert {*os.listdir(tmp_path)} - {"a.Modelfile"} == {name}
 
 
 def test_a_file_saved_in_the_work_folder_stays(tmp_path, run):

@@ -10,6 +10,7 @@ from typing import Any
 
 from tightgrid.errors import TightgridError
 from tightgrid.formats.files import MANIFEST
+from tightgrid.formats.ollama.modelfile import earlier_command
 from tightgrid.formats.parts import parts_of
 from tightgrid.job.finished import check_whole, digests_in, lasting, recorded_summary
 from tightgrid.job.identity import Identity
@@ -63,7 +64,8 @@ class Collection:
                 )
             check_whole(_digests_of(names, self.files), destination)
             log.info("%s is there already, and is kept.", os.path.join(destination.name, names[0]))
-            found[label] = recorded_summary(output["summary"], [os.path.join(destination.name, n) for n in names])
+            summary = recorded_summary(output["summary"], [os.path.join(destination.name, name) for name in names])
+            found[label] = replace(summary, commands=earlier_command(summary.output))
         return found
 
     def with_outputs(self, identity: Identity, summaries: dict[str, Summary], draft: Path) -> "Collection":

@@ -13,6 +13,7 @@ from tightgrid.formats.card import Listed, write_card
 from tightgrid.formats.consumers.base import Draft
 from tightgrid.formats.files import MANIFEST
 from tightgrid.formats.native import Checkpoint
+from tightgrid.formats.ollama.modelfile import for_ollama
 from tightgrid.formats.outline import Outline
 from tightgrid.formats.parts import parts_of
 from tightgrid.formats.writer import Written
@@ -107,18 +108,19 @@ def export(
         return Exported(**unreported.report)
     with destination.claimed():
         try:
-            draft, done = _checked_draft(source, chosen, destination, where)
+            draft, beside, done = _checked_draft(source, chosen, destination, where)
         finally:  # if the work failed because its inputs changed under it, name that as the cause
             source.check_unchanged()
             check_stamps(stamps)
         check_not_stopped()
-        destination.publish(draft, job, asdict(done))
+        destination.publish(draft, job, asdict(done), beside)
     return done
 
 
 def _checked_draft(
     source: Source, format: Format, destination: Destination, device: torch.device
-) -> tuple[Path, Exported]:
+) -> tuple[Path, list[Path], Exported]:
+    """The draft, the files that go beside it, and the report."""
     format.check_source(source)
     checkpoint = Checkpoint(source.folder)
     checkpoint.check_complete(source.skeleton())
@@ -133,18 +135,24 @@ def _checked_draft(
 
     remarks, shards = target.remarks(outline), shard_names(path, destination.name)
     bits = written.stored_bits / outline.weights
-    notes = _rotation_notes(outline) + remarks.notes
+    ollama = for_ollama(target, outline, destination.name, len(shards))
+    beside, command = ollama.write(destination.name, path.parent)
+    notes = _rotation_notes(outline) + remarks.notes + ollama.notes
     if format.is_file:
         notes += licence_notes(source.folder)
     else:
         weights = Listed("weights", written.bytes, bits, _recorded_kl(source.folder))
         write_card(path, source.folder, source.name, format.name, [weights], limits_of(target, outline))
-    return path, Exported(
-        bytes=written.bytes,
-        bits_per_weight=bits,
-        commands=target.reader.commands(outline, shards[0] if shards else destination.name),
-        notes=notes,
-        warnings=remarks.warnings + check.warnings,
-        checked_by=check.reader,
-        shards=shards,
+    return (
+        path,
+        beside,
+        Exported(
+            bytes=written.bytes,
+            bits_per_weight=bits,
+            commands=target.reader.commands(outline, shards[0] if shards else destination.name) | command,
+            notes=notes,
+            warnings=remarks.warnings + check.warnings,
+            checked_by=check.reader,
+            shards=shards,
+        ),
     )

@@ -12,6 +12,7 @@ from tightgrid.formats.card import CARD, Listed, card_with, write_card
 from tightgrid.formats.consumers.base import Draft
 from tightgrid.formats.files import MANIFEST
 from tightgrid.formats.native import Checkpoint, source_shapes, write_native
+from tightgrid.formats.ollama.modelfile import for_ollama
 from tightgrid.formats.outline import Outline
 from tightgrid.formats.parts import disk_bytes, parts_of
 from tightgrid.formats.writer import Written
@@ -37,16 +38,18 @@ class _Finished(NamedTuple):
     path: Path
     summary: Summary
     limits: list[str]  # what its card must tell the user
+    beside: list[Path]  # its Modelfile
+    shared: dict[str, bytes]  # the files that a folder needs once for all its outputs, by name
 
 
 def publish(plan: Plan, workspace: Workspace, results: list[Quantized]) -> list[Summary]:
     if plan.request.is_several:
         return _publish_several(plan, workspace, results)
-    path, summary, _ = _finished_output(plan, workspace, results[0], plan.request.destination.name)
+    path, summary, _, beside, _ = _finished_output(plan, workspace, results[0], plan.request.destination.name)
     if plan.target.format.is_file:
         summary = replace(summary, notes=summary.notes + licence_notes(plan.model.source.folder))
     _check_may_go_on(plan)
-    plan.request.destination.publish(path, plan.identity.of_result, [summary.as_dict()])
+    plan.request.destination.publish(path, plan.identity.of_result, [summary.as_dict()], beside)
     return [summary]
 
 
@@ -58,13 +61,14 @@ def _check_may_go_on(plan: Plan) -> None:
 def _publish_several(plan: Plan, workspace: Workspace, results: list[Quantized]) -> list[Summary]:
     """Gather several sizes or types in one folder, with a card that lists them, or add them to such a folder."""
     destination, source, format = plan.request.destination, plan.model.source, plan.target.format
-    folder, summaries, limits = destination.fresh("several"), {}, []
+    folder, summaries, limits, small_files = destination.fresh("several"), {}, [], {}
     for result in results:
         name = plan.name_of(result.goal)
         finished = _finished_output(plan, workspace, result, os.path.join(destination.name, name))
         destination.move(finished.path, folder / name)
         summaries[result.goal.label] = finished.summary
         limits += finished.limits
+        small_files |= finished.shared | {path.name: path.read_bytes() for path in finished.beside}
     rows = [
         Listed(Path(each.output).name, each.file_bytes, each.bits_per_weight, each.check["kl"], len(each.shards))
         for each in summaries.values()
@@ -76,6 +80,9 @@ def _publish_several(plan: Plan, workspace: Workspace, results: list[Quantized])
         write_card(folder, source.folder, source.name, format.name, rows, limits)
         collection = Collection(plan.identity.of_source, format.name).with_outputs(plan.identity, summaries, folder)
         (folder / MANIFEST).write_bytes(collection.as_json())
+    for name, content in small_files.items():  # the manifest has no digests of these, which are the user's to edit
+        if not os.path.lexists(destination.path / name):
+            (folder / name).write_bytes(content)
     destination.publish(folder, plan.identity.of_result)
     return list(summaries.values())
 
@@ -121,11 +128,13 @@ def _finished_output(plan: Plan, workspace: Workspace, quantized: Quantized, out
     check_not_ruined(check.scores, goal.recipe, request.explicit)
 
     shards = shard_names(path, output)
+    ollama = for_ollama(target, outline, output, len(shards))
+    beside, command = ollama.write(output, path.parent)
     output = shards[0] if shards else output
     summary = _summary(plan, quantized, outline, written, check)
-    commands = target.reader.commands(outline, output)
-    summary = replace(summary, commands=commands, phases=workspace.phases, output=output, shards=shards)
-    limits = limits_of(target, outline)
+    summary = replace(summary, commands=target.reader.commands(outline, output) | command, output=output, shards=shards)
+    summary = replace(summary, notes=summary.notes + ollama.notes, phases=workspace.phases)
+    limits = limits_of(target, outline) + ollama.notes
     if not target.format.is_file:
         weights = Listed("weights", summary.bytes, summary.bits_per_weight, check.scores["kl"])
         write_card(path, source.folder, source.name, target.format.name, [weights], limits)
@@ -136,7 +145,7 @@ def _finished_output(plan: Plan, workspace: Workspace, quantized: Quantized, out
         raise TightgridError(
             f"The result takes {size:,} bytes, not {goal.limit:,}, and was not kept. Please report this model."
         )
-    return _Finished(path, replace(summary, file_bytes=size), limits)
+    return _Finished(path, replace(summary, file_bytes=size), limits, beside, ollama.hub_files())
 
 
 def _assemble(folder: Path, quantized: Quantized, outline: Outline) -> int:

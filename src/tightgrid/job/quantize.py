@@ -112,8 +112,9 @@ def _carry_out(
 
 def _summaries(plan: Plan, ranks: Ranks) -> list[Summary]:
     """Make the outputs that are not there yet, and report all."""
+    commands = plan.target.reader.commands
     summaries = {
-        goal.label: replace(earlier, commands=plan.target.reader.commands(goal.outline, earlier.output))
+        goal.label: replace(earlier, commands=commands(goal.outline, earlier.output) | earlier.commands)
         for goal in plan.goals
         if (earlier := plan.finished.get(goal.label))
     }

@@ -5,7 +5,7 @@ import os
 import re
 import shutil
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -172,12 +172,15 @@ class Destination:
             os.fsync(file.fileno())
         draft.replace(self.path / name)
 
-    def publish(self, draft: Path, job: str = "", report: Any = None) -> None:
-        """If the run is stopped before it ends, `unreported` gives the next one `job` and `report`."""
+    def publish(self, draft: Path, job: str = "", report: Any = None, beside: Sequence[Path] = ()) -> None:
+        """If the run is stopped before it ends, `unreported` gives the next one `job` and `report`.
+
+        `beside` are files in the folder of a draft that is one file, which go with it.
+        """
         close_mappings(draft)
         if self.is_file and draft.exists():
             draft = draft.rename(draft.with_name(self.path.name))
-        files = parts_of(draft) if self.is_file else [path for path in draft.rglob("*") if path.is_file()]
+        files = [*beside, *parts_of(draft)] if self.is_file else [path for path in draft.rglob("*") if path.is_file()]
         publication = Publication.of(self.work, draft.parent if self.is_file else draft, files, job, report)
         try:
             publication.write(self._record, self.work)

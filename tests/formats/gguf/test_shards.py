@@ -18,9 +18,10 @@ def test_llama_cpp_and_generate_run_the_shards(tmp_path, quantized, command):
     whole = tightgrid.export(quantized, tmp_path / "whole.gguf", shard_size="1GB")
     done = tightgrid.export(quantized, tmp_path / "a[1].gguf", shard_size="85kB")
     shards = [tmp_path / f"a[1]-0000{number}-of-00004.gguf" for number in (1, 2, 3, 4)]
-    assert sorted(tmp_path.iterdir()) == [*shards, tmp_path / "whole.gguf"]
+    assert sorted(tmp_path.iterdir()) == [*shards, tmp_path / "whole.Modelfile", tmp_path / "whole.gguf"]
     assert (whole.shards, done.shards, done.checked_by) == ([], [*map(str, shards)], "llama.cpp")
     assert done.commands == {"llama.cpp": f"llama-server -m '{shards[0]}'"}
+    assert "Not for Ollama: it cannot load shards. Leave out --shard-size." in done.notes
     assert max(path.stat().st_size for path in shards) <= 85_000
     assert contents(shards) == contents([tmp_path / "whole.gguf"])
     assert command("generate", shards[0], "the", "--max-new-tokens", 2).status == 0

@@ -90,7 +90,7 @@ def test_an_eight_bit_table(tmp_path, llama, text):
     assert table.tensor_type.name == "Q8_0"
     assert tiny.distance(found, tiny.plain(llama).model.embed_tokens.weight.detach()) < 0.008
     assert summary.bits_per_weight == 4.5
-    assert summary.commands == {"llama.cpp": f"llama-server -m {tmp_path / 'model.gguf'}"}
+    assert summary.commands["llama.cpp"] == f"llama-server -m {tmp_path / 'model.gguf'}"
 
 
 def test_export_rounds_a_table_that_quantize_would_calibrate(tmp_path, llama, quantized, text):
