@@ -8,6 +8,7 @@ from typing import Any
 from tightgrid.amounts import Amount, Budget, Size, Type, Width, byte_count
 from tightgrid.errors import TightgridError, unknown
 from tightgrid.grids import ALL_TYPES, FLOAT_TYPES, FOR_INPUTS, GRIDS, Grid, grid_named
+from tightgrid.grids.names import SOURCE_FLOATS, listed_types, type_of_rule, type_rules
 
 # These are named and not imported, so that --help stays quick. An option may also be a user's own "module:function".
 RULES = {
@@ -57,6 +58,8 @@ class Recipe:
 
     preset: str = "paper"
     amount: Amount = _FOUR_BITS
+    among: tuple[str, ...] = ()  # the types that a size is spent on. Without any, the format offers its own
+    tensor_type: tuple[str, ...] = ()  # each is PATTERN=TYPE
     activations: bool = False  # each layer's inputs are rounded to its type too
     embedding_bits: int = 0  # 0 leaves the tables to the size or the type, and otherwise float
     group_size: int = -1  # 0 until `with_group_size` has seen the widths
@@ -134,6 +137,16 @@ class Recipe:
     def grid_at(self, bits: float) -> Grid:
         return grid_named(self.grid, int(bits), self.group_size)
 
+    def for_grids(self, grids: Iterable[Grid]) -> "Recipe":
+        """The recipe for layers that are solved together on these grids.
+
+        Each float type has its own order of columns and rounding of inputs, whatever the rest of the model gets.
+        """
+        names = sorted({grid.name for grid in grids} & ALL_TYPES.keys(), key=lambda name: (name in FLOAT_TYPES, name))
+        if not names or (names[0] not in FLOAT_TYPES and self.type not in FLOAT_TYPES):
+            return self
+        return replace(self, amount=(amount := Type(names[0], pure=True)), **_groups_of(amount))
+
     def with_group_size(self, widths: Iterable[int]) -> "Recipe":
         """Settle a group size that was left open: the largest that divides every width."""
         if self.group_size:
@@ -147,6 +160,7 @@ class Recipe:
         names = (field.name for field in fields(self) if field.name not in ("amount", "block_rotation"))
         others = {name: getattr(self, name) for name in names}
         others |= {"embedding_bits": self.embedding_bits or None, "search_window": list(self.search_window)}
+        others |= {"among": list(self.among), "tensor_type": list(self.tensor_type)}
         return {"preset": self.preset} | amount | others
 
 
@@ -192,6 +206,7 @@ def resolve(preset: str | None = None, **options: Any) -> Recipe:
         raise _bad("group_size", 0, "a positive number of columns, or -1 for one scale a row")
     amount = _amount(given)
     others = {name: value for name, value in given.items() if name not in ("bits", "size", "type", "pure")}
+    others |= {"among": listed_types(given.get("among", ())), "tensor_type": type_rules(given.get("tensor_type", ()))}
     recipe = with_amount(replace(PRESETS[preset], **others | _groups_of(amount)), amount, given)
     _check_choices(recipe)
     _check_numbers(recipe)
@@ -229,7 +244,9 @@ def each_amount(options: dict[str, Any]) -> dict[str, dict[str, Any]]:
                 raise TightgridError(f"--{name} {label} is given twice. Each names one file.")
             amounts[label] = {"size": None, "type": None, name: value}
             if name == "size" and options.get("type"):  # these say something of the types alone
-                amounts[label] |= {"pure": None, "activations": None}
+                amounts[label] |= {"pure": None} | ({} if options.get("among") else {"activations": None})
+            if name == "type" and options.get("size") and (options.get("pure") or label in FLOAT_TYPES):
+                amounts[label] |= {"among": None}  # it is for the sizes
     return amounts or {"": {}}
 
 
@@ -304,8 +321,11 @@ def _check_numbers(recipe: Recipe) -> None:
 def _check_activations(recipe: Recipe) -> None:
     if not isinstance(recipe.activations, bool):
         raise _bad("activations", recipe.activations, "on or off")
-    if recipe.activations and recipe.type not in FOR_INPUTS:
-        raise TightgridError(f"--activations needs one of these as --type: {', '.join(FOR_INPUTS)}.")
+    types = {*(recipe.among or [recipe.type]), *map(type_of_rule, recipe.tensor_type)}
+    if recipe.activations and not types <= {*FOR_INPUTS, *SOURCE_FLOATS}:
+        raise TightgridError(
+            f"--activations needs one of these as --type: {', '.join(FOR_INPUTS)}. No other may join it."
+        )
     if recipe.activations and recipe.rotate not in ("auto", "none", "fused"):
         raise TightgridError(
             f"No server has both --activations and --rotate {recipe.rotate}. Use --rotate fused or none."

@@ -29,6 +29,14 @@ def quantize(
             help="The size of llama-quantize's NAME (Q4_K_M for a GGUF), or NVFP4, MXFP4 or FP8. May be repeated.",
         ),
     ] = None,
+    among: Annotated[
+        list[str] | None,
+        result(metavar="TYPE,...", help="The types that a size is spent on, such as NVFP4,FP8,BF16 or Q4_K,Q6_K."),
+    ] = None,
+    tensor_type: Annotated[
+        list[str] | None,
+        result(metavar="PATTERN=TYPE", help="Fix these tensors' type, as in 'attn_*=Q6_K'. May be repeated."),
+    ] = None,
     pure: Annotated[bool | None, result("--pure", help="Give every layer the tensor type that --type names.")] = None,
     activations: Annotated[
         bool | None, result("--activations", help="With --type FP8 or NVFP4: round the layers' inputs too.")
@@ -109,7 +117,7 @@ def quantize(
 
 def _run(model: str, output: str, as_json: bool, **given: Any) -> None:
     # Typer gives an empty list or False for these when they are left out, and the library wants None.
-    given |= {name: given[name] or None for name in ("size", "type", "pure", "activations")}
+    given |= {name: given[name] or None for name in ("size", "type", "among", "tensor_type", "pure", "activations")}
     for amount in each_amount(given).values():  # this reports a mistyped option before torch is imported
         resolve(**{name: given.get(name) for name in PRESETS["paper"].as_dict()} | amount)
     given |= {"max_memory": _memory(given["max_memory"]), "ignore": given["ignore"] or ()}

@@ -3,7 +3,7 @@
 import os
 import pkgutil
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar
@@ -16,9 +16,10 @@ from tightgrid.formats.native import Checkpoint
 from tightgrid.formats.outline import Outline
 from tightgrid.formats.reader import Reader
 from tightgrid.formats.writer import Remarks, Writer, Written
-from tightgrid.grids import Grid, grid_named
+from tightgrid.grids import AFFINE, FLOAT_TYPES, Grid, grid_named
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.source import Source
+from tightgrid.model.structure import Layer
 from tightgrid.model.vocabulary import Table
 from tightgrid.recipe import FORMATS, Recipe
 
@@ -35,6 +36,7 @@ class Format(ABC):
     name: ClassVar[str]
     suffix: ClassVar[str] = ""  # of a format that is one file. The others are folders
     widths: ClassVar[tuple[int, ...]] = (2, 3, 4, 5, 6, 7, 8)  # the widths that it stores without widening them
+    types: ClassVar[tuple[str, ...]] = (*FLOAT_TYPES, *AFFINE)  # beside plain integers and llama.cpp's types
     default_type: ClassVar[str | None] = None  # the --type of a run that names no amount and no grid
     is_export: ClassVar[bool] = True  # it is converted from the native checkpoint
     stores_codes: ClassVar[bool] = True  # and not the floats that they stand for
@@ -94,6 +96,10 @@ class Format(ABC):
     def served_grid(self, grid: Grid, source: Source) -> Grid:
         """The grid with scales that its consumers hold exactly."""
         return grid
+
+    def grid_objection(self, layers: Sequence[Layer], grid: Grid, recipe: Recipe) -> str | None:
+        """Why its consumers would not run these layers, which share a grid, on this one."""
+        return None
 
     def default_table_bits(self, recipe: Recipe) -> int | None:
         """The width of the tables where the recipe leaves them float. None if they do stay float."""

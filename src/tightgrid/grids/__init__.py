@@ -42,6 +42,9 @@ FLOAT_TYPES = {
 FOR_INPUTS = ("NVFP4", "FP8", "FP8_BLOCK")  # A server can round a layer's inputs to these too.
 LAST_RESORT = Q2_0.grid  # The one type under 4 bits for rows that 256 does not divide.
 ALL_TYPES = TYPES | FLOAT_TYPES | {LAST_RESORT.name: LAST_RESORT}
+GGUF_TYPES = (*TYPES, LAST_RESORT.name, MXFP4.grid.name)
+# It stands among the grids of a layer that may stay float. Nothing is rounded to it, and it sorts after all others.
+UNQUANTIZED = Grid(Integers(-(2**31), 2**31 - 1), FP16, name="float")
 _FOR_BITS = {2: "Q2_K", 3: "Q3_K", 4: "Q4_K", 5: "Q5_K", 6: "Q6_K", 7: "Q8_0", 8: "Q8_0"}
 _IN_SHORT_BLOCKS = {2: "IQ4_NL", 3: "IQ4_NL", 4: "IQ4_NL", 5: "Q5_0", 6: "Q8_0"}
 _OUTDONE = ("Q4_0", "Q4_1")  # Another type fits the same rows, and is better or much smaller.

@@ -1,15 +1,26 @@
 """The grids that each layer and table may get, and what each would take."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from tightgrid.amounts import Budget
 from tightgrid.errors import TightgridError
 from tightgrid.formats.base import MIN_TYPED_TABLE_BITS, Format, Target
+from tightgrid.formats.gguf.conversion import TABLE
 from tightgrid.formats.gguf.writer import stored_in_gguf
 from tightgrid.formats.limits import refuse
-from tightgrid.grids import ALL_TYPES, FLOAT_TYPES, Grid, fitting, type_for_bits, types_worth_trying
+from tightgrid.grids import (
+    ALL_TYPES,
+    FLOAT_TYPES,
+    GGUF_TYPES,
+    UNQUANTIZED,
+    Grid,
+    fitting,
+    type_for_bits,
+    types_worth_trying,
+)
+from tightgrid.grids.names import INTEGER_TYPES, SOURCE_FLOATS, type_of_rule
 from tightgrid.job.outline import scheme_of, tables_of
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.structure import Layer
@@ -22,6 +33,8 @@ def uses_gguf_types(recipe: Recipe, format: Format, explicit: Collection[str]) -
     """Whether the layers get llama.cpp's block types, and not integers or a float type."""
     if recipe.type:
         return recipe.type not in FLOAT_TYPES
+    if recipe.among and not format.holds_only_gguf_types and not {*recipe.among} & ({*GGUF_TYPES} - {*FLOAT_TYPES}):
+        return False
     return bool(recipe.size) and format.holds_gguf_types and "group_size" not in explicit and "grid" not in explicit
 
 
@@ -51,9 +64,76 @@ class Menu:
     last_resort: bool = False  # whether narrow layers may get Q2_0
 
     def choices(self, tables: list[Table]) -> list[Choice]:
+        """With --among, a choice has no grids if none of those types fits it."""
         widths = self._widths()
-        layers = [self._choice(some, self._layer_grids(some[0].columns, widths)) for some in self._sharing_a_grid()]
+        layers = [
+            self._choice(some, self._listed(some) if self.recipe.among else self._layer_grids(some[0].columns, widths))
+            for some in self._sharing_a_grid()
+        ]
         return layers + [self._choice([table], self._table_grids(table, widths)) for table in tables]
+
+    def check_named_types(self) -> None:
+        """Refuse a type of --among or --tensor-type that this output cannot hold anywhere."""
+        named = [("--among", name) for name in self.recipe.among]
+        for option, name in named + [("--tensor-type", type_of_rule(rule)) for rule in self.recipe.tensor_type]:
+            if name not in self._held_types:
+                raise TightgridError(
+                    f"{option} names {name}, which --format {self.target.format.name} cannot hold in this recipe. "
+                    f"Choose from {', '.join(self._held_types)}."
+                )
+
+    def fixed(self, choice: Choice, name: str, option: str) -> Choice:
+        """The choice with only the type of this name. If that does not fit, the error names the `option`."""
+        matrices = [self._matrices[each] for each in choice.names]
+        if cause := self._objection(matrices, name):
+            raise self.refusal(choice, f"{option} does not fit {choice.names[0]}: {cause}")
+        return self._choice(matrices, [self._grid_named(name, choice.is_table)])
+
+    def refusal(self, choice: Choice, fault: str) -> TightgridError:
+        """An error that lists the types which would fit."""
+        matrices = [self._matrices[each] for each in choice.names]
+        fit = [name for name in self._held_types if not self._objection(matrices, name)]
+        return TightgridError(f"{fault}. These fit it: {', '.join(fit)}.")
+
+    @cached_property
+    def _matrices(self) -> dict[str, Layer | Table]:
+        matrices: list[Layer | Table] = [*self.model.layers, *tables_of(self.model, self.recipe)]
+        return {matrix.name: matrix for matrix in matrices}
+
+    @cached_property
+    def _held_types(self) -> list[str]:
+        """llama.cpp's types go only with each other, so that any result with one of them can become a GGUF."""
+        format = self.target.format
+        if self.gguf_types or format.holds_only_gguf_types:
+            return [*GGUF_TYPES, *SOURCE_FLOATS]
+        integers = [name for name, bits in INTEGER_TYPES.items() if bits in format.widths_for(self.model)]
+        return [*(name for name in FLOAT_TYPES if name in format.types), *integers, *SOURCE_FLOATS]
+
+    def _grid_named(self, name: str, for_table: bool) -> Grid:
+        if name in SOURCE_FLOATS:
+            return UNQUANTIZED
+        grid = ALL_TYPES.get(name) or self.recipe.grid_at(INTEGER_TYPES[name])
+        return self.target.format.table_grids([grid])[0] if for_table else grid
+
+    def _objection(self, matrices: Sequence[Layer | Table], name: str) -> str | None:
+        """Why these matrices, which share a grid, cannot have the type of this name."""
+        layers, format = [matrix for matrix in matrices if isinstance(matrix, Layer)], self.target.format
+        if name in SOURCE_FLOATS:
+            return "only --ignore leaves experts float" if any(layer.is_expert for layer in layers) else None
+        grid = self._grid_named(name, for_table=False)
+        span = grid.group if self.recipe.activations and grid.rows > 1 else grid.span if name in ALL_TYPES else 1
+        for matrix in matrices:
+            if matrix.columns % span:
+                return f"its rows of {matrix.columns} weights are no multiple of {span}"
+        if layers:
+            return format.grid_objection(layers, grid, self.recipe)
+        return None if name not in FLOAT_TYPES and format.table_grids([grid]) else f"a table cannot be {name}"
+
+    def _listed(self, matrices: Sequence[Layer | Table]) -> list[Grid]:
+        """The grids of --among that fit, smallest first."""
+        names = [name for name in self.recipe.among if not self._objection(matrices, name)]
+        grids = dict.fromkeys(self._grid_named(name, isinstance(matrices[0], Table)) for name in names)
+        return sorted(grids, key=lambda grid: grid.stored_bits(256, 256))
 
     def _widths(self) -> tuple[int, ...]:
         """The integer widths on offer. A budget of bits gets those within about two bits of it."""
@@ -78,6 +158,8 @@ class Menu:
 
     def _table_grids(self, table: Table, widths: tuple[int, ...]) -> list[Grid]:
         recipe, format = self.recipe, self.target.format
+        if recipe.among and not recipe.embedding_bits:
+            return self._listed([table]) or [UNQUANTIZED]
         if not recipe.embedding_bits and not recipe.pure:  # the table competes with the layers for bytes
             return format.table_grids(self._layer_grids(table.columns, widths))
         bits = recipe.embedding_bits or max(int(recipe.bits), MIN_TYPED_TABLE_BITS)
@@ -103,9 +185,12 @@ class Menu:
                 stacks.setdefault(None if fuses else (layer.rows, layer.columns), []).append(layer)
             yield from stacks.values()
 
-    def _choice(self, matrices: list[Layer] | list[Table], grids: list[Grid]) -> Choice:
-        grids = [self.target.format.served_grid(grid, self.model.source) for grid in grids]
+    def _choice(self, matrices: Sequence[Layer | Table], grids: list[Grid]) -> Choice:
+        format, source = self.target.format, self.model.source
+        grids = [grid if grid == UNQUANTIZED else format.served_grid(grid, source) for grid in grids]
         sizes = [sum(self._counted_bits(matrix, grid) for matrix in matrices) for grid in grids]
+        if grids == [UNQUANTIZED]:  # the outline counts it among the float tensors, which no budget covers
+            sizes = [0]
         names, first = tuple(matrix.name for matrix in matrices), matrices[0]
         priced = tuple(name for name in names if name not in self._later_experts)
         return Choice(names, grids, sizes, first.columns, isinstance(first, Table), priced)
@@ -116,12 +201,21 @@ class Menu:
 
     def _counted_bits(self, matrix: Layer | Table, grid: Grid) -> int:
         """What the matrix takes from the budget on this grid."""
+        if grid == UNQUANTIZED:
+            return 8 * matrix.rows * matrix.columns * self._float_bytes(matrix)
         scheme = scheme_of(matrix, self.recipe, grid)
         if isinstance(self.recipe.amount, Budget):  # --bits counts only the blocks
             return scheme.stored_bits if isinstance(matrix, Layer) else 0
         if self.recipe.size:
             return 8 * self.target.writer.packed(self.model.source, scheme).bytes
         return 8 * stored_in_gguf(scheme).bytes if self.gguf_types else 0  # a --type is the size of a GGUF
+
+    def _float_bytes(self, matrix: Layer | Table) -> int:
+        """The most that one weight takes if it stays float. A template in fp32 widens it."""
+        template = self.target.format.template
+        if template and template.tensors[TABLE].type.name == "F32":
+            return 4
+        return self.model.residency.stored[f"{matrix.name}.weight"].element_size()
 
 
 def joined(choices: list[Choice], groups: list[set[str]]) -> list[Choice]:

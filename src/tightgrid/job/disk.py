@@ -13,6 +13,8 @@ def _packed_bytes(goal: Goal) -> int:
     bits = sum(scheme.stored_bits for scheme in goal.outline.contents.packed.values())
     if goal.recipe.chooses_grids:  # the chosen grids may take a bit a weight more than the likely ones
         bits += goal.outline.weights
+    if goal.recipe.among:  # its types may lie further apart
+        bits = max(bits, min(goal.budget or 0, sum(max(choice.sizes) for choice in goal.choices)))
     return bits // 8
 
 

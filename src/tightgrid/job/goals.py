@@ -8,8 +8,9 @@ from tightgrid.errors import TightgridError
 from tightgrid.formats.base import Target
 from tightgrid.formats.gguf.format import gguf_writer
 from tightgrid.formats.outline import Outline
-from tightgrid.grids import LAST_RESORT, Grid, type_for_bits
+from tightgrid.grids import LAST_RESORT, UNQUANTIZED, Grid, type_for_bits
 from tightgrid.job.choices import Menu, joined, quantized_tables, uses_gguf_types
+from tightgrid.job.fixing import spellings_of, with_fixed_types
 from tightgrid.job.outline import outline_of
 from tightgrid.job.settling import settled
 from tightgrid.model.float_model import FloatModel
@@ -28,7 +29,7 @@ class Goal:
     label: str
     recipe: Recipe
     choices: list[Choice]
-    tables: list[Table]  # the tables that are quantized
+    tables: list[Table]  # the tables that may be quantized
     outline: Outline  # with a grid of about the recipe's bits wherever there is a choice
     budget: int | None = None  # bits, for all the choices
     limit: int | None = None  # bytes of the whole output, never exceeded
@@ -45,8 +46,7 @@ def goals_of(target: Target, recipes: Mapping[str, Recipe], model: FloatModel, e
 
     This refuses what the format cannot hold, and an amount that cannot be reached.
     """
-    goals = [_goal(label, recipe, model, target, explicit) for label, recipe in recipes.items()]
-    return [replace(goal, choices=joined(goal.choices, target.writer.joined_layers())) for goal in goals]
+    return [_goal(label, recipe, model, target, explicit) for label, recipe in recipes.items()]
 
 
 def _goal(label: str, recipe: Recipe, model: FloatModel, target: Target, explicit: Collection[str]) -> Goal:
@@ -54,16 +54,43 @@ def _goal(label: str, recipe: Recipe, model: FloatModel, target: Target, explici
     if gguf_types := uses_gguf_types(recipe, target.format, explicit):
         recipe = replace(recipe, group_size=32, groups="static")
     menu, tables = Menu(model, recipe, target, gguf_types), quantized_tables(model, recipe, target)
+    menu.check_named_types()
     try:
         return _goal_among(label, menu, tables)
     except _OutOfReach:
-        if not gguf_types:
+        if not gguf_types or recipe.among:
             raise
     return _goal_among(label, replace(menu, last_resort=True), tables)
 
 
+def _choices(menu: Menu, tables: list[Table]) -> list[Choice]:
+    recipe, model, writer = menu.recipe, menu.model, menu.target.writer
+    choices = joined(menu.choices(tables), writer.joined_layers())
+    if recipe.tensor_type:
+        # A tensor's name in the file is the same on any grid, and without --among every layer has one.
+        usual = replace(menu, recipe=replace(recipe, among=())).choices(tables)
+        outline = outline_of(model, recipe, _likely_grids(usual, recipe))
+        writer.check(outline)
+        choices = with_fixed_types(choices, menu, spellings_of(writer, outline))
+    for choice in choices:
+        if not choice.grids:
+            raise menu.refusal(choice, f"No type of --among fits {choice.names[0]}")
+    if all(choice.is_table or choice.grids == [UNQUANTIZED] for choice in choices):
+        raise TightgridError(f"{_restrictions(recipe)}, no layer is left to quantize.")
+    return choices
+
+
+def _restrictions(recipe: Recipe) -> str:
+    """The start of a sentence that names the user's own limits on types. It is empty if there are none."""
+    options = [f"--among {','.join(recipe.among)}"] if recipe.among else []
+    options += [f"--tensor-type {rule}" for rule in recipe.tensor_type]
+    return f"With {' and '.join(options)}" if options else ""
+
+
 def _goal_among(label: str, menu: Menu, tables: list[Table]) -> Goal:
-    recipe, model, target, choices = menu.recipe, menu.model, menu.target, menu.choices(tables)
+    recipe, model, target, choices = menu.recipe, menu.model, menu.target, _choices(menu, tables)
+    floats = {choice.names[0] for choice in choices if choice.grids == [UNQUANTIZED]}
+    tables = [table for table in tables if table.name not in floats]
     outline = _with_activations(outline_of(model, recipe, _likely_grids(choices, recipe)), recipe)
     target.check(outline)
     goal = Goal(label, recipe, choices, tables, outline, bytes=target.writer.tensor_bytes(outline))
@@ -95,6 +122,8 @@ def _with_activations(outline: Outline, recipe: Recipe) -> Outline:
 def _within_bits(goal: Goal, target: Target) -> Goal:
     recipe, weights = goal.recipe, goal.outline.weights
     if (least := sum(min(choice.sizes) for choice in goal.choices) / weights) > recipe.bits:
+        if recipe.tensor_type:
+            raise TightgridError(f"{_restrictions(recipe)}, --bits must be at least {least:.4f}, not {recipe.bits}.")
         raise TightgridError(
             f"--bits {recipe.bits} is less than {goal.choices[0].grids[0].bits}-bit codes and their scales take, "
             f"{least:.4f} bits a weight. Raise it, or --group-size."
@@ -111,6 +140,8 @@ def _within_bytes(goal: Goal, limit: int, outline_bytes: int) -> Goal:
     fixed = outline_bytes - likely
     if limit < (least := fixed + sum(min(choice.sizes) for choice in choices) // 8):
         asked = f"--size {recipe.size:,}" if recipe.size else f"--type {recipe.type}"
+        if restrictions := _restrictions(recipe):
+            asked = f"{restrictions}, {asked}"
         is_new = any(LAST_RESORT in choice.grids for choice in choices)
         remark = " The smallest sizes take Q2_0, which older builds of llama.cpp cannot read." if is_new else ""
         raise _OutOfReach(

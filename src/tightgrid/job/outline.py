@@ -6,7 +6,7 @@ from dataclasses import replace
 from tightgrid.formats.folders.names import Names
 from tightgrid.formats.native import Contents
 from tightgrid.formats.outline import Outline
-from tightgrid.grids import Grid
+from tightgrid.grids import UNQUANTIZED, Grid
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme
 from tightgrid.model.structure import Layer
@@ -35,7 +35,8 @@ def scheme_of(matrix: Layer | Table, recipe: Recipe, grid: Grid) -> Scheme:
 
 
 def outline_with(model: FloatModel, recipe: Recipe, schemes: Mapping[str, Scheme]) -> Outline:
-    """`schemes` has an entry for every layer, and for each table that is quantized."""
+    """`schemes` has an entry for each layer and table that is quantized."""
+    model = model.quantizing(schemes)
     tables = [table for table in tables_of(model, recipe) if table.name in schemes]
     contents = Contents(
         recipe.as_dict(),
@@ -56,6 +57,5 @@ def outline_with(model: FloatModel, recipe: Recipe, schemes: Mapping[str, Scheme
 
 def outline_of(model: FloatModel, recipe: Recipe, grids: Mapping[str, Grid]) -> Outline:
     matrices: list[Layer | Table] = [*model.layers, *tables_of(model, recipe)]
-    return outline_with(
-        model, recipe, {m.name: scheme_of(m, recipe, grids[m.name]) for m in matrices if m.name in grids}
-    )
+    quantized = [matrix for matrix in matrices if grids.get(matrix.name, UNQUANTIZED) != UNQUANTIZED]
+    return outline_with(model, recipe, {each.name: scheme_of(each, recipe, grids[each.name]) for each in quantized})

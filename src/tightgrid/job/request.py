@@ -84,6 +84,8 @@ def _check_amount(recipe: Recipe, format: Format, grid_options: Sequence[str]) -
         raise unknown("--type", recipe.type, MIXES)
     if recipe.type and recipe.type not in FLOAT_TYPES and not format.holds_gguf_types:
         raise TightgridError(f"--format {format.name} cannot hold llama.cpp's {recipe.type}. Give it --size or --bits.")
+    if recipe.among and not (recipe.size or (recipe.type and not recipe.pure)):
+        raise TightgridError("--among needs a --size to spend, or a --type that stands for one, such as Q4_K_M.")
     if recipe.size and format.holds_only_gguf_types and grid_options:
         option = grid_options[0].replace("_", "-")
         raise TightgridError(f"With --size, a GGUF's types have their own groups and levels: leave out --{option}.")

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import partial
 
-from tightgrid.grids import Grid
+from tightgrid.grids import UNQUANTIZED, Grid
 from tightgrid.job.goals import Goal
 from tightgrid.job.measurements import Measurements
 from tightgrid.job.measurements.text import CalibrationText
@@ -51,7 +51,7 @@ def is_solved(plan: Plan, workspace: Workspace, goal: Goal) -> bool:
 def read_solved(plan: Plan, workspace: Workspace, goal: Goal, model: FloatModel, text: CalibrationText) -> Quantized:
     layers = SolvedLayers(*workspace.journal.merged(_block_steps(plan, goal)))
     tables = SolvedLayers(*workspace.journal.merged(_table_steps(plan, goal)))
-    return Quantized(goal, model, text, layers, tables, [])
+    return Quantized(goal, model.quantizing(layers.facts), text, layers, tables, [])
 
 
 def solve(plan: Plan, workspace: Workspace, measured: Measurements, goal: Goal) -> None:
@@ -59,7 +59,10 @@ def solve(plan: Plan, workspace: Workspace, measured: Measurements, goal: Goal) 
         measured.run_backwards()
     grids = allocate(goal.choices, measured.damages(goal), goal.budget, bool(goal.tables))
     for step, table in zip(_table_steps(plan, goal), goal.tables, strict=True):
-        problem = measured.model, table, measured.table_hessian(table), goal.recipe, grids[table.name]
+        if (grid := grids[table.name]) == UNQUANTIZED:
+            workspace.jointly(step, lambda: SolvedLayers({}, {}))
+            continue
+        problem = measured.model, table, measured.table_hessian(table), goal.recipe.for_grids([grid]), grid
         with workspace.timed("tables"):
             workspace.jointly(step, partial(solve_table, *problem, workspace.ranks))
     with workspace.timed("blocks"):

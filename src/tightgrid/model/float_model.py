@@ -1,7 +1,9 @@
 """A float model made ready to be quantized or studied."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import copy
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -54,6 +56,13 @@ class FloatModel:
     def _examine(self, ignore: Sequence[str]) -> tuple[Residency, Structure]:
         residency = Residency(self.module, self.device, self._limits)
         return residency, find_structure(residency, self.source.cutter.vocabulary, ignore)
+
+    def quantizing(self, names: Collection[str]) -> "FloatModel":
+        """A view in which only the named layers are quantized, and the others are float. Its blocks still list all."""
+        view, floats = copy.copy(self), [layer.name for layer in self.layers if layer.name not in names]
+        view.layers = [layer for layer in self.layers if layer.name in names]
+        view.structure = replace(self.structure, float_layers=self.structure.float_layers + floats)
+        return view
 
     def tied(self) -> set[str]:
         """The names of the weights that are another weight under a second name, such as a tied head's."""

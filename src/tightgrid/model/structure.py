@@ -122,14 +122,14 @@ def first_tensor(*values: Any) -> Tensor:
     return next(leaf for leaf in tree_leaves(values) if isinstance(leaf, Tensor) and leaf.is_floating_point())
 
 
-def matches(name: str, pattern: str) -> bool:
+def matches(name: str, pattern: str, option: str = "--ignore") -> bool:
     """Whether a layer's name fits a shell pattern for whole dotted parts, or a regular expression after `re:`."""
     if not pattern.startswith("re:"):
         return fnmatch.fnmatchcase(f".{name}.", f"*.{pattern}.*")
     try:
         return bool(re.search(pattern[3:], name))
     except re.error as error:
-        raise TightgridError(f"--ignore {pattern} is not a regular expression: {error}.") from error
+        raise TightgridError(f"{option} {pattern} is not a regular expression: {error}.") from error
 
 
 def probe_ids(vocabulary: int) -> Tensor:

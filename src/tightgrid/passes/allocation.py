@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from tightgrid.grids import Grid
+from tightgrid.grids import UNQUANTIZED, Grid
 
 _LARGE_TABLE = 0.02  # of the budget
 
@@ -68,4 +68,9 @@ def allocate(choices: Sequence[Choice], damages: Damages, budget: int | None, ha
                 fixed = [*damage[:widest], {index: damage[widest][index]}, *damage[widest + 1 :]]
                 tries.append(spend(fixed, sizes, budget))
     best = min(tries, key=lambda picks: sum(each[pick] for each, pick in zip(damage, picks, strict=True)))
+    layers = [unit for unit, choice in enumerate(choices) if not choice.is_table]
+    if all(choices[unit].grids[best[unit]] == UNQUANTIZED for unit in layers):  # no reader takes a result with none
+        _, unit, best[unit] = min(
+            (loss, unit, index) for unit in layers for index, loss in damage[unit].items() if index != best[unit]
+        )
     return {name: choice.grids[pick] for choice, pick in zip(choices, best, strict=True) for name in choice.names}

@@ -1,6 +1,6 @@
 """Pricing: how much each grid would raise the KL divergence, for each layer."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from torch import Tensor
@@ -22,8 +22,16 @@ PRICED_EXPERTS = 4  # of each stack, each on half as many rows
 
 
 def pricing_recipe(recipe: Recipe) -> Recipe:
-    """Grids are priced with plain GPTQ, whatever slower engine or rule the run uses."""
-    return replace(recipe, engine="gptq", rule="proxy-static", drift=0, refine=0)
+    """Grids are priced with plain GPTQ, whatever slower engine or rule the run uses, and on inputs that stay float."""
+    return replace(recipe, engine="gptq", rule="proxy-static", drift=0, refine=0, activations=False)
+
+
+def _by_solver(grids: Iterable[Grid], recipe: Recipe) -> dict[tuple[Recipe, bool], set[Grid]]:
+    """The grids that one solver serves, by its recipe and by whether they are named types."""
+    found: dict[tuple[Recipe, bool], set[Grid]] = {}
+    for grid in grids:
+        found.setdefault((recipe.for_grids([grid]), bool(grid.name)), set()).add(grid)
+    return found
 
 
 def losses(solver: Solver, rows: Tensor, grids: Sequence[Grid], hessian: Tensor, cost: Tensor) -> dict[str, float]:
@@ -63,13 +71,15 @@ def _stage_prices(
     if not (priced := [layer for layer in stage if layer.name in wanted]):
         return {}
     statistics, test_hessian = with_test_hessian(stage, streams, recipe, sensitivities)
-    name, typed = stage[0].name, bool(wanted[priced[0].name][0].name)
+    name, sample, prices = stage[0].name, PRICED_ROWS / len(stage), Prices({layer.name: {} for layer in priced})
     costs = dict(zip(stage, sensitivities[name].rows.split([layer.rows for layer in stage]), strict=True))
-    solver, sample = Solver(statistics.hessian, recipe, None, name, typed), PRICED_ROWS / len(stage)
-    return {
-        layer.name: _layer_prices(layer, sample, solver, wanted[layer.name], test_hessian, costs[layer])
-        for layer in priced
-    }
+    for (own, typed), served in _by_solver((grid for each in priced for grid in wanted[each.name]), recipe).items():
+        solver = Solver(statistics.hessian, own, None, name, typed)
+        for layer in priced:
+            grids = [grid for grid in wanted[layer.name] if grid in served]
+            prices[layer.name] |= _layer_prices(layer, sample, solver, grids, test_hessian, costs[layer])
+        del solver  # before the next one factorizes
+    return prices
 
 
 def _expert_prices(
@@ -86,8 +96,9 @@ def _expert_prices(
         energies = weights.square().sum(2) * costs
         shares = counts * energies.sum(1) / energies[:, some].sum(1).clamp(min=1e-37)
         names = [layer.name for layer in statistics.layers]
-        solver = Solver(statistics.hessians, recipe, None, names, bool(grids[0].name))
-        found = losses(solver, weights[:, some].contiguous(), grids, hessians, costs[:, some] * shares[:, None])
+        rows, cost, found = weights[:, some].contiguous(), costs[:, some] * shares[:, None], dict[str, float]()
+        for (own, typed), served in _by_solver(grids, recipe).items():
+            found |= losses(Solver(statistics.hessians, own, None, names, typed), rows, [*served], hessians, cost)
         prices[stack[0].name] = {label: total + found[label] for label, total in prices[stack[0].name].items()}
     return prices
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
-from tightgrid.grids import Grid
+from tightgrid.grids import FLOAT_TYPES, UNQUANTIZED, Grid
 from tightgrid.grids.codebooks import Codebook
 from tightgrid.passes.allocation import Choice
 
@@ -23,13 +23,14 @@ def stand_ins(grids: Sequence[Grid], columns: int, means: Sequence[float] = ()) 
     """For each grid, the grid that is swept in its place, and the factor from that one's damage to its own.
 
     Codebooks are slow to search, so only the last of each width is swept: a bit less is four times the loss. Nor is a
-    type swept that lies far from all the `means`, in bits a weight: it is extrapolated from the nearest.
+    type swept that lies far from all the `means`, in bits a weight: it is extrapolated from the nearest. Small floats
+    gain much less from a bit than integers do, so they are always swept.
     """
     bits = {grid: grid.stored_bits(1, columns) / columns for grid in grids}
     near = [
         grid
         for grid in grids
-        if not grid.name or any(-_BITS_BELOW <= bits[grid] - mean <= _BITS_ABOVE for mean in means)
+        if grid.name in ("", *FLOAT_TYPES) or any(-_BITS_BELOW <= bits[grid] - mean <= _BITS_ABOVE for mean in means)
     ]
     finest = {grid.levels.width: grid for grid in grids if isinstance(grid.levels, Codebook)}
 
@@ -42,16 +43,17 @@ def stand_ins(grids: Sequence[Grid], columns: int, means: Sequence[float] = ()) 
     return list(map(stand_in, grids))
 
 
-def _stand_ins(choice: Choice, means: Sequence[float]) -> list[tuple[Grid, float]]:
+def _stand_ins(choice: Choice, means: Sequence[float]) -> dict[Grid, tuple[Grid, float]]:
     """A table may be wanted at any width, whatever the layers get, so none of its types is too far off."""
-    return stand_ins(choice.grids, choice.columns, () if choice.is_table else means)
+    grids = [grid for grid in choice.grids if grid != UNQUANTIZED]
+    return dict(zip(grids, stand_ins(grids, choice.columns, () if choice.is_table else means), strict=True))
 
 
 def sweeps_for(choices: Iterable[Choice], means: Sequence[float]) -> Sweeps:
     """What must be swept to price the choices. Without `means`, that serves a budget of any size."""
     sweeps = Sweeps()
     for choice in choices:
-        sweeps |= dict.fromkeys(choice.priced, [grid for grid, _ in _stand_ins(choice, means)])
+        sweeps |= dict.fromkeys(choice.priced, [grid for grid, _ in _stand_ins(choice, means).values()])
     return sweeps
 
 
@@ -67,7 +69,8 @@ def lacking(wanted: Iterable[Sweeps], prices: Prices) -> Sweeps:
 
 def damages_of(choice: Choice, means: Sequence[float], prices: Prices) -> list[float]:
     """The damage of each of the choice's grids. It reads no price but those of `sweeps_for` the same `means`."""
-    return [
-        factor * sum(prices[name][label_of(grid)] for name in choice.priced)
-        for grid, factor in _stand_ins(choice, means)
-    ]
+    damages = {
+        grid: factor * sum(prices[name][label_of(swept)] for name in choice.priced)
+        for grid, (swept, factor) in _stand_ins(choice, means).items()
+    }
+    return [0.0 if grid == UNQUANTIZED else damages[grid] for grid in choice.grids]

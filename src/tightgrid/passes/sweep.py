@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
-from tightgrid.grids import Grid
+from tightgrid.grids import UNQUANTIZED, Grid
 from tightgrid.grids.matrix import QuantizedMatrix
 from tightgrid.model.packed import Scheme, packed_tensors
 from tightgrid.model.pages import release_pages
@@ -46,14 +46,16 @@ def sweep_block(
         if isinstance(part, Router):
             solved.add(refit_router(part.layer, streams, recipe))
         elif isinstance(part, Experts):
-            for some in sweep_experts(part, streams, recipe, grids, sensitivities, shown):
+            own = recipe.for_grids(grids[stack[0].name] for stack in part.stacks if stack[0].name in grids)
+            for some in sweep_experts(part, streams, own, grids, sensitivities, shown):
                 solved.add(some)
-        else:
-            name, statistics = part[0].name, stage_statistics(part, streams, recipe, sensitivities)
+        elif any(grids.get(layer.name) != UNQUANTIZED for layer in part):
+            own = recipe.for_grids(grids[layer.name] for layer in part if layer.name in grids)
+            name, statistics = part[0].name, stage_statistics(part, streams, own, sensitivities)
             if shown is not None:
                 shown(part, statistics.hessian)
             sensitivity, order = sensitivities[name] if recipe.fisher else None, orders[name] if orders else None
-            solved.add(sweep_stage(part, statistics, streams, recipe, grids, sensitivity, order))
+            solved.add(sweep_stage(part, statistics, streams, own, grids, sensitivity, order))
             del statistics  # before the next stage's Hessian is gathered
     return solved
 
@@ -72,7 +74,8 @@ def sweep_stage(
         matrices, damping = _solve(stage, statistics, recipe, own, sensitivity, streams.sharing, order)
     except TightgridError as error:
         raise TightgridError(f"{stage[0].name}: {error}") from error
-    for layer, matrix in zip(stage, matrices, strict=True):
+    quantized = [layer for layer, grid in zip(stage, own, strict=True) if grid != UNQUANTIZED]
+    for layer, matrix in zip(quantized, matrices, strict=True):
         scheme = replace(Scheme.of(matrix, layer.transposed), activations=recipe.activations)
         loss, parts = relative_losses(layer.weight, matrix.dequantize(), statistics.hessian), packed_tensors(matrix)
         if statistics.input_scale is not None:
@@ -130,12 +133,17 @@ def _solve(
         drift = None if drift is None else submatrix(drift, order)
     matrices, solvers, start = list[QuantizedMatrix](), dict[str, Solver](), 0
     kinds = {layer: (grid, recipe.rotation_of(layer.name)) for layer, grid in zip(stage, grids, strict=True)}
+    typed = any(grid.name for grid in grids if grid != UNQUANTIZED)
     for (grid, rotation), run in itertools.groupby(stage, key=kinds.__getitem__):
         layers = list(run)
-        if rotation not in solvers:  # llama.cpp may rotate only some of the layers that read an input
-            solvers[rotation] = Solver(hessian, recipe, drift, layers[0].name, any(each.name for each in grids))
-        solver, counts = solvers[rotation], [layer.rows for layer in layers]
+        counts = [layer.rows for layer in layers]
         rows, tiles = slice(start, start + sum(counts)), None
+        start = rows.stop
+        if grid == UNQUANTIZED:
+            continue
+        if rotation not in solvers:  # llama.cpp may rotate only some of the layers that read an input
+            solvers[rotation] = Solver(hessian, recipe, drift, layers[0].name, typed)
+        solver = solvers[rotation]
         if grid.has_tensor_scale:
             grid = grid.reaching(sharing.largest(solver.reach(target[rows])))
         if grid.rows > 1:
@@ -143,12 +151,11 @@ def _solve(
         whole = solve_shared(solver, target, rows, grid, sensitivity, sharing, tiles)
         for parts in zip(*(each.split(counts) for each in whole.by_row), strict=True):
             matrices.append(whole.with_rows(parts[0], *(part.clone() for part in parts[1:])))
-        start += sum(counts)
     damping = max(solver.factor.damping for solver in solvers.values())
     return [each if order is None else in_own_order(each, order) for each in matrices], damping
 
 
 def substitute_solved(streams: Streams, solved: SolvedLayers) -> None:
     """Give `streams` the block's new weights, where they were read from the journal and not just solved."""
-    substitute_packed(streams.block.layers, streams, solved)
+    substitute_packed([layer for layer in streams.block.layers if layer.name in solved.facts], streams, solved)
     substitute_router(streams, solved)

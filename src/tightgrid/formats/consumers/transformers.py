@@ -85,9 +85,10 @@ class OfCompressedTensors(Library):
         return bool(importlib.util.find_spec("compressed_tensors")) and not outdated({"compressed-tensors": _OLDEST})
 
     def run(self, draft: Draft, ids: Tensor, device: torch.device) -> Reading:
-        layout, recipe = self.writer.laid_out(draft.outline)[0], draft.outline.contents.recipe
+        layout = self.writer.laid_out(draft.outline)[0]
         dtype = torch.bfloat16 if _needs_bf16(layout) else draft.native.dtype
-        allowed = _WITH_ROUNDED_INPUTS[recipe["bits"]] if recipe.get("activations") else tolerance(dtype)
+        rounding = (_WITH_ROUNDED_INPUTS[scheme.bits] for scheme in layout.schemes.values() if scheme.activations)
+        allowed = max(rounding, default=tolerance(dtype))
         model = compressed_model(draft.path, layout.names.skeleton, draft.native.trust_remote_code, dtype)
         return Reading(self.name, ids, predictions(model, ids), allowed)
 

@@ -36,15 +36,15 @@ class Vllm(Consumer):
         if self.writer.format.name == "gptq":
             widths = {module: int(self.writer.stored_width(scheme)) for module, scheme in layout.matrices.items()}
             return _gptq_objection(layout, widths)
-        if outline.contents.recipe.get("type") in FLOAT_TYPES:
-            return _float_type_objection(layout, declaration)
-        widths = {module: scheme.bits for module, scheme in layout.matrices.items()}
+        if cause := _float_type_objection(layout, declaration):
+            return cause
+        widths = {module: scheme.bits for module, scheme in layout.matrices.items() if scheme.type not in FLOAT_TYPES}
         if outline.contents.recipe["group_size"] < 0 and _experts_beyond_marlin(layout, widths):
             return "its kernels for these experts need groups. Quantize with a positive --group-size"
         return None
 
     def notes(self, outline: Outline) -> list[str]:
-        if outline.contents.recipe.get("type") == "MXFP4":
+        if any(scheme.type == "MXFP4" for scheme in outline.contents.schemes.values()):
             return ["On a GPU that multiplies MXFP4, vLLM may round the inputs to it too, which loses more."]
         return []
 

@@ -1,6 +1,7 @@
 """compressed-tensors, which vLLM and transformers read."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -23,7 +24,9 @@ from tightgrid.kernels.packing import packed_words
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme
 from tightgrid.model.source import Source
+from tightgrid.model.structure import Layer
 from tightgrid.model.vocabulary import Table
+from tightgrid.recipe import Recipe
 
 # Where transformers would misread a folder in silence, this makes it refuse. It prefers a nested quantization_config to
 # the outer one, and finds this one invalid. vLLM and the compressed-tensors library do not look at it.
@@ -68,6 +71,13 @@ class CompressedTensors(PackedFormat):
         """A table's grid is symmetric, whatever the layers' is."""
         held = (grid for grid in grids if grid.bits in (2, 4, 8))
         return [grid_named("full", grid.bits, grid.group) if grid.name else grid for grid in held]
+
+    def grid_objection(self, layers: Sequence[Layer], grid: Grid, recipe: Recipe) -> str | None:
+        if layers[0].is_expert and grid.name.startswith("FP8") and not recipe.activations:
+            return "vLLM runs FP8 experts only with --activations"
+        if any(layer.rows % grid.rows for layer in (layers if layers[0].is_expert else layers[:-1])):
+            return f"vLLM fuses layers whose rows end inside a block of {grid.rows}"
+        return None
 
     def check(self, outline: Outline) -> None:
         super().check(outline)

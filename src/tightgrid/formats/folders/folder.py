@@ -44,4 +44,6 @@ class FolderWriter(Writer):
         cards = sum(path.stat().st_size for name, path in files.items() if name.lower() == "readme.md")
         card_growth = max(len(str(read_card(source.folder)).encode(errors="replace")) - cards, 0)
         varying = max(sum(map(_note_bytes, notes)) + digests + card_growth, _LEAST_FOR_NOTES)
+        # The user's patterns stand in the configuration, the manifest and the card.
+        names += sum(4 * _note_bytes(rule) for rule in outline.contents.recipe.get("tensor_type") or ())
         return self.tensor_bytes(outline) + names + copied + _FOR_SUMMARY + varying

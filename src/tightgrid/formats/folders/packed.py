@@ -36,7 +36,7 @@ _ALIGNED_ROWS = 128  # so many rows start a tile of scales, and a word of packed
 
 
 class PackedFormat(Format):
-    types: ClassVar[tuple[str, ...]] = ()  # the types that it holds, beside plain integers
+    types: ClassVar[tuple[str, ...]] = ()
 
     def served_grid(self, grid: Grid, source: Source) -> Grid:
         """Its consumers cast the scales to the model's dtype."""
