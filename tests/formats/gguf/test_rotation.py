@@ -1,9 +1,11 @@
 """`--rotate hadamard`, which the tests' llama.cpp ignores. `benchmarks.consumers.rotation` runs it in a newer one."""
 
+import forked
 import gguf
 import handmade
 import llama
 import numpy as np
+import on_device
 import pytest
 import releases
 import tiny
@@ -181,3 +183,14 @@ def test_another_tools_rotated_file_is_read(tmp_path, mode):
 def test_a_rotation_that_does_not_fit_is_refused(tmp_path, changes, message):
     with pytest.raises(TightgridError, match=message):
         GgufSource(handmade_rotated(tmp_path / "m.gguf", tiny.model(), **changes))
+
+
+def test_another_device_rotates_experts_and_tables(tmp_path, text, without_llama_cpp):
+    source = tiny.save(tmp_path / "source", "mixtral", num_hidden_layers=1, num_experts_per_tok=4)
+    words = ["quantize", source, "-o", path := tmp_path / "out.gguf", "--calibration", text, "--rotate=hadamard"]
+    words += ["--type=Q8_0", "--pure", "--samples=2", "--seq-len=24", "--candidates=4", "--preset=fast"]
+    with forked.worker() as worker:
+        done = worker.apply(on_device.command, (list(map(str, words)),))
+    assert (done.status, done.peak > 0) == (0, True), done.err
+    assert "blk.0.ffn_down_exps.weight" in stored(path)[0]["weight_names"]
+    assert tightgrid.evaluate(path, text, reference=source, windows=1)["kl"] < 1e-3
