@@ -156,7 +156,7 @@ def check_served(path: Path, arguments: Sequence[str], expected: Expected, vocab
 def can_serve(path: Path, arguments: Sequence[str]) -> bool:
     """Whether llama-server is installed, and starts on the file with these arguments."""
     if program := shutil.which(_PROGRAM):
-        with suppress(TightgridError), _serving(program, path, arguments):
+        with suppress(TightgridError, TooOld), _serving(program, path, arguments):
             return True
     return False
 
