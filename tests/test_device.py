@@ -193,9 +193,9 @@ def test_the_plan_is_for_what_is_free_and_a_tight_one_gives_the_same(there, comm
     assert_same_model(tmp_path, source)
 
 
-@pytest.mark.parametrize(("fits", "most"), [(True, 3), (False, 8)])
+@pytest.mark.parametrize(("fits", "most"), [(True, 6), (False, 8)])
 def test_the_default_sends_the_source_only_a_few_times(there, tmp_path, text, fits, most):
-    """The source is sent at least twice: to be quantized, and for the check."""
+    """The source is sent at least twice: to be quantized and checked. If it fits, the card's sample takes two more."""
     shape = {"hidden_size": 384, "intermediate_size": 256, "head_dim": 32}
     source = tiny.save(tmp_path / "source", dtype=torch.bfloat16, **shape)
     size = (source / "model.safetensors").stat().st_size

@@ -32,4 +32,4 @@ def test_a_run_takes_its_phases_in_the_order_that_it_planned(tmp_path, llama, mo
     monkeypatch.setattr(Schedule, "begin", noting)
     options = {"preset": "best", "distill": 1, "teacher_samples": 1, "format": "native"}
     tiny.quantize(llama, tmp_path / "out", size=["130kB", "150kB"], **options)
-    assert len(begun) == 16 and all(phase == planned for phase, planned in begun)
+    assert len(begun) == 19 and all(phase == planned for phase, planned in begun)

@@ -55,9 +55,10 @@ def test_what_the_user_wrote_in_the_card_stays(run, folder):
     card.write_bytes(edited)
     summary = run(folder, size="70kB")
     lines = card.read_bytes().splitlines(keepends=True)
-    (row,) = (index for index, line in enumerate(lines) if b"m-70KB.gguf" in line)
-    assert b"m-Q4_0.gguf" in lines[row - 1] and lines.pop(row).endswith(f"{summary.check['kl']:.4f} |\r\n".encode())
-    assert b"".join(lines) == edited
+    row, by_kind, _, _ = new = [index for index, line in enumerate(lines) if b"m-size-70KB-" in line]
+    assert b"m-Q4_0.gguf" in lines[row - 1] and lines[row].endswith(f"{summary.check['kl']:.4f} |\r\n".encode())
+    assert lines[by_kind].endswith(f"{summary.kinds['long']['kl']:.4f} |\r\n".encode())
+    assert b"".join(line for index, line in enumerate(lines) if index not in new) == edited
 
 
 def test_a_card_without_our_table_gains_one_and_each_limit_once():

@@ -120,9 +120,10 @@ def test_killed_at_each_step_another_command_takes_back_only_an_incomplete_resul
         outcomes.add(is_whole := (state / "out/tightgrid.json").exists())
         if is_whole:
             before = {name: data for name, data in tree(state / "out").items() if name.startswith(("m-", "notes"))}
-            run(state / "out", size="65kB")
+            added = run(state / "out", size="65kB")
             assert before.items() < (after := tree(state / "out")).items()
-            assert after.keys() - before.keys() == {"m-65KB.gguf", "m-65KB.Modelfile", "README.md", "tightgrid.json"}
+            stem = os.path.basename(added.output).removesuffix(".gguf")
+            assert after.keys() - before.keys() == {f"{stem}.gguf", f"{stem}.Modelfile", "README.md", "tightgrid.json"}
         else:
             with Destination(state / "out").claimed():
                 pass

@@ -2,6 +2,7 @@
 
 import json
 import re
+from pathlib import Path
 
 import gguf
 import llama as llama_cpp
@@ -55,7 +56,7 @@ def test_a_gguf_fills_its_size_and_loses_less_with_more(tmp_path, wide, text):
     assert all(0.98 * size < summary.file_bytes <= size for size, summary in zip(sizes, summaries, strict=True))
     assert summaries[0].check["kl"] > 2 * summaries[1].check["kl"] > 4 * summaries[2].check["kl"]
     alone = tiny.quantize(wide, tmp_path / "one.gguf", calibration=text, size="0.29MB", preset="balanced")
-    assert (tmp_path / "one.gguf").read_bytes() == (tmp_path / "out" / f"{wide.name}-290000.gguf").read_bytes()
+    assert (tmp_path / "one.gguf").read_bytes() == Path(summaries[1].output).read_bytes()
     assert sum(kind["bytes"] for kind in alone.spending.values()) == alone.bytes
 
 

@@ -130,4 +130,4 @@ def test_no_folder_is_moved_or_removed_while_a_file_in_it_is_open(tmp_path, llam
     monkeypatch.setattr(shutil, "rmtree", strictly(shutil.rmtree))
     monkeypatch.setattr(os, "rename", strictly(os.rename))
     tiny.quantize(llama, tmp_path / "out", max_memory=least + 1000, **options)
-    assert [path.name for path in tmp_path.iterdir()] == ["out"]
+    assert {path.name for path in tmp_path.iterdir()} - {"out.Modelfile"} == {"out"}

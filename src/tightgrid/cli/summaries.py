@@ -70,6 +70,7 @@ def _show_summary(summary: "Summary") -> None:
         f"{count} {'layer' if count == 1 else 'layers'} at {bits} bits" for bits, count in summary.layers.items()
     )
     checked = f"KL {check['kl']:.4f}, top-1 {check['top1']:.1%}, on {check['tokens']} unseen tokens"
+    by_kind = ", ".join(f"{kind} {scores['kl']:.4f}" for kind, scores in summary.kinds.items())
     worst = [f"{name} ({loss:.2%} of its output's energy is error)" for name, loss in summary.worst_layers.items()]
     rows = [
         ("Size", f"{size_text(summary.source_bytes)} -> {size_text(summary.file_bytes)}"),
@@ -78,6 +79,7 @@ def _show_summary(summary: "Summary") -> None:
         ("Recipe", _recipe_line(summary.recipe)),
         ("Calibration", summary.calibration),
         ("Check", f"{checked}; opened by {summary.checked_by}"),
+        *_listed("KL by kind", [by_kind] if by_kind else []),
         *_listed("Left float", _first_few(summary.float_layers)),
         *_listed("Worst layers", worst),
         *display.remark_rows(summary.notes, summary.warnings),

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -26,6 +26,7 @@ class Collection:
     format: str
     outputs: list[dict[str, Any]] = field(default_factory=list)  # label, options (a fingerprint), names, summary
     files: dict[str, str] = field(default_factory=dict)  # their digests
+    sample: dict[str, Any] = field(default_factory=dict)  # the text on which the card compares them
 
     @classmethod
     def read(cls, folder: str | os.PathLike[str]) -> "Collection | None":
@@ -37,11 +38,15 @@ class Collection:
             outputs = [
                 {key: each[key] for key in ("label", "options", "names", "summary")} for each in record["outputs"]
             ]
-            return cls(record["source"], record["format"], outputs, record["files"])
+            return cls(record["source"], record["format"], outputs, record["files"], record.get("sample", {}))
         return None
 
     def as_json(self) -> bytes:
         return (json.dumps(vars(self), indent=2) + "\n").encode()
+
+    def first_names(self, but: Container[str] = ()) -> dict[str, str]:
+        """By label, the name of each output or of its first shard."""
+        return {output["label"]: output["names"][0] for output in self.outputs if output["label"] not in but}
 
     def check_takes(self, identity: Identity, format: str, destination: Destination) -> None:
         if self.source != identity.of_source or self.format != format:

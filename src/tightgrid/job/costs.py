@@ -2,6 +2,7 @@
 
 from tightgrid.job.measurements.strides import strides_for
 from tightgrid.job.plan import Plan
+from tightgrid.job.sample import has_card
 from tightgrid.model.experts import routed_share
 from tightgrid.passes.damage import PRICED_ROWS
 from tightgrid.passes.text import missing_windows
@@ -42,4 +43,6 @@ def phase_costs(plan: Plan, ranks: int) -> list[tuple[str, float]]:
         tuned = recipe.distill * given + recipe.teacher_samples * length
         costs.append(("distillation", _TUNING * tuned * (active + head)))
     ending = [("writing", _ENCODING * (weights + head)), ("checking", _CHECKING * (weights + head))]
+    if has_card(plan):
+        costs, ending = [*costs, ("writing the sample", 0.0)], [*ending, ("scoring", 0.0)]
     return costs + ending * len(plan.goals)

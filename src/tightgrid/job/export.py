@@ -8,6 +8,7 @@ import torch
 
 from tightgrid.errors import TightgridError, explaining_shortage
 from tightgrid.evaluation.check import check_export
+from tightgrid.evaluation.kinds import KINDS
 from tightgrid.formats.base import Format, Target, format_named, implied_format
 from tightgrid.formats.card import Listed, write_card
 from tightgrid.formats.consumers.base import Draft
@@ -70,11 +71,15 @@ def licence_notes(source: Path) -> list[str]:
     return [f"A GGUF cannot hold the source's {names}: pass that on with the file."] if names else []
 
 
-def _recorded_kl(folder: Path) -> float | None:
+def _recorded_losses(folder: Path) -> tuple[float | None, dict[str, dict[str, float]]]:
+    """A checkpoint's KL on one window and by kind of text, as far as its manifest has them."""
     try:
-        return float(read_json(folder / MANIFEST)["summary"]["check"]["kl"]) if (folder / MANIFEST).exists() else None
-    except (LookupError, TypeError, ValueError):
-        return None
+        summary = read_json(folder / MANIFEST)["summary"] if (folder / MANIFEST).exists() else {}
+        kinds = {kind: each for kind in KINDS if (each := summary.get("kinds", {}).get(kind))}
+        checked = {kind: {"kl": float(each["kl"]), "tokens": int(each["tokens"])} for kind, each in kinds.items()}
+        return float(summary["check"]["kl"]), checked
+    except (AttributeError, LookupError, TypeError, ValueError):
+        return None, {}
 
 
 @stoppable()
@@ -141,7 +146,9 @@ def _checked_draft(
     if format.is_file:
         notes += licence_notes(source.folder)
     else:
-        weights = Listed("weights", written.bytes, bits, _recorded_kl(source.folder))
+        kl, kinds = _recorded_losses(source.folder)
+        made_by = f"tightgrid export CHECKPOINT -o OUT --format {format.name}"
+        weights = Listed("weights", written.bytes, bits, kl, kinds=kinds, command=made_by)
         write_card(path, source.folder, source.name, format.name, [weights], limits_of(target, outline))
     return (
         path,

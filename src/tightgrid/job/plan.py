@@ -2,14 +2,13 @@
 
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
 from tightgrid.formats.base import Target
-from tightgrid.formats.naming import model_name
 from tightgrid.job.collection import check_names_free
 from tightgrid.job.disk import disk_bytes_for
 from tightgrid.job.earlier import finished_outputs, result_in_the_way
@@ -18,6 +17,7 @@ from tightgrid.job.goals import Goal, goals_of
 from tightgrid.job.identity import Identity, identity_of
 from tightgrid.job.measurements.origin import Origin, check_place, kept_text, text_origin
 from tightgrid.job.measurements.sensitivities import fisher_bytes
+from tightgrid.job.names import names_for
 from tightgrid.job.request import Request
 from tightgrid.job.settling import amount_for
 from tightgrid.job.summary import Summary
@@ -70,10 +70,12 @@ class Plan:
     def origin(self) -> Origin:
         return Origin(self.identity.source, text_origin(self.recipe, self.windows))
 
-    def name_of(self, goal: Goal) -> str:
-        """Its name in a folder of several outputs."""
-        words = [model_name(self.model.source.name), *self.target.format.name_words(goal.recipe), goal.label]
-        return "-".join(words) + self.target.format.suffix
+    @cached_property
+    def names(self) -> dict[str, str]:
+        """Each goal's name in a folder of several outputs, by label."""
+        collection, labels = self.request.collection, [goal.label for goal in self.goals]
+        others = collection.first_names(but=labels).values() if collection else ()
+        return names_for(self.target, self.model.source.name, self.goals, others)
 
     def check_inputs(self) -> None:
         self.request.check_unchanged(self.model.source)
@@ -126,7 +128,7 @@ def make_plan(request: Request, ranks: Ranks) -> Plan:
 
     if new := [goal for goal in plan.goals if goal.label not in finished]:
         if request.destination.adds:
-            ranks.from_leader(lambda: check_names_free(map(plan.name_of, new), request.destination))
+            ranks.from_leader(lambda: check_names_free(replace(plan, goals=new).names.values(), request.destination))
         plan = replace(plan, disk_bytes=disk_bytes_for(request, plan.model, new, plan.memory))
         _check_model(plan, ranks)
         _check_room(plan, ranks)

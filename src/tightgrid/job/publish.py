@@ -17,11 +17,15 @@ from tightgrid.formats.outline import Outline
 from tightgrid.formats.parts import disk_bytes, parts_of
 from tightgrid.formats.writer import Written
 from tightgrid.job.collection import Collection, check_names_free
+from tightgrid.job.command import quantize_command
 from tightgrid.job.export import convert, licence_notes, limits_of, shard_names
 from tightgrid.job.finished import record_result
+from tightgrid.job.goals import Goal
+from tightgrid.job.names import shared_tag_notes
 from tightgrid.job.outline import outline_with
 from tightgrid.job.plan import Plan
 from tightgrid.job.remarks import check_not_ruined, damage_warnings, layer_notes, text_advice
+from tightgrid.job.sample import Sample, has_card, loss_by_kind, sample_for
 from tightgrid.job.solving import Quantized
 from tightgrid.job.summary import Summary, spending
 from tightgrid.model.source import Source
@@ -30,6 +34,7 @@ from tightgrid.runtime.workspace import Workspace
 from tightgrid.stopping import check_not_stopped
 
 _WORST_LAYERS = 3
+_UNSCORED = "The card has no loss by kind of text: the model cannot write the sample, or is too large for the GPU."
 
 
 class _Finished(NamedTuple):
@@ -43,13 +48,15 @@ class _Finished(NamedTuple):
 
 
 def publish(plan: Plan, workspace: Workspace, results: list[Quantized]) -> list[Summary]:
+    sample = sample_for(plan, workspace) if has_card(plan) else {}
     if plan.request.is_several:
-        return _publish_several(plan, workspace, results)
-    path, summary, _, beside, _ = _finished_output(plan, workspace, results[0], plan.request.destination.name)
+        return _publish_several(plan, workspace, results, sample)
+    finished = _finished_output(plan, workspace, results[0], plan.request.destination.name, sample)
+    summary = finished.summary
     if plan.target.format.is_file:
         summary = replace(summary, notes=summary.notes + licence_notes(plan.model.source.folder))
     _check_may_go_on(plan)
-    plan.request.destination.publish(path, plan.identity.of_result, [summary.as_dict()], beside)
+    plan.request.destination.publish(finished.path, plan.identity.of_result, [summary.as_dict()], finished.beside)
     return [summary]
 
 
@@ -58,58 +65,68 @@ def _check_may_go_on(plan: Plan) -> None:
     check_not_stopped()
 
 
-def _publish_several(plan: Plan, workspace: Workspace, results: list[Quantized]) -> list[Summary]:
+def _listed(plan: Plan, goal: Goal, summary: Summary, name: str, size: int) -> Listed:
+    losses = summary.check["kl"], len(summary.shards), summary.kinds
+    return Listed(name, size, summary.bits_per_weight, *losses, quantize_command(plan, goal))
+
+
+def _publish_several(plan: Plan, workspace: Workspace, results: list[Quantized], sample: Sample) -> list[Summary]:
     """Gather several sizes or types in one folder, with a card that lists them, or add them to such a folder."""
     destination, source, format = plan.request.destination, plan.model.source, plan.target.format
-    folder, summaries, limits, small_files = destination.fresh("several"), {}, [], {}
+    folder, summaries, rows, limits, small_files = destination.fresh("several"), {}, [], [], {}
     for result in results:
-        name = plan.name_of(result.goal)
-        finished = _finished_output(plan, workspace, result, os.path.join(destination.name, name))
+        name = plan.names[result.goal.label]
+        finished = _finished_output(plan, workspace, result, os.path.join(destination.name, name), sample)
         destination.move(finished.path, folder / name)
-        summaries[result.goal.label] = finished.summary
+        summary = summaries[result.goal.label] = finished.summary
+        rows.append(_listed(plan, result.goal, summary, Path(summary.output).name, summary.file_bytes))
         limits += finished.limits
         small_files |= finished.shared | {path.name: path.read_bytes() for path in finished.beside}
-    rows = [
-        Listed(Path(each.output).name, each.file_bytes, each.bits_per_weight, each.check["kl"], len(each.shards))
-        for each in summaries.values()
-    ]
     _check_may_go_on(plan)
-    if destination.adds:
-        _record_additions(plan, folder, summaries, rows, limits)
-    else:
+
+    earlier = _collection_now(plan)
+    collection = replace(earlier, sample=sample).with_outputs(plan.identity, summaries, folder)
+    limits += (shared_tags := shared_tag_notes(collection.first_names().values()))
+    if not destination.adds:
         write_card(folder, source.folder, source.name, format.name, rows, limits)
-        collection = Collection(plan.identity.of_source, format.name).with_outputs(plan.identity, summaries, folder)
         (folder / MANIFEST).write_bytes(collection.as_json())
+    else:
+        # The manifest and the card learn of the files before those move. So a run that is stopped in between leaves a
+        # listed file missing, which the same command makes again, and never a file that nothing shows to be ours.
+        destination.rewrite(MANIFEST, collection.as_json())
+        replaced = [name for label, name in earlier.first_names().items() if label in summaries]
+        destination.rewrite(CARD, _added_to_card(plan, rows, limits, replaced))
     for name, content in small_files.items():  # the manifest has no digests of these, which are the user's to edit
         if not os.path.lexists(destination.path / name):
             (folder / name).write_bytes(content)
     destination.publish(folder, plan.identity.of_result)
-    return list(summaries.values())
+    return [
+        replace(summary, notes=summary.notes + [note for note in shared_tags if row.name in note])
+        for summary, row in zip(summaries.values(), rows, strict=True)
+    ]
 
 
-def _record_additions(
-    plan: Plan, folder: Path, summaries: dict[str, Summary], rows: list[Listed], limits: list[str]
-) -> None:
-    """The manifest and the card learn of the files in `folder` before those move.
-
-    So a run that is stopped in between leaves a listed file missing, which the same command makes again. The other
-    order would leave a file that nothing shows to be ours.
-    """
-    destination, source, format = plan.request.destination, plan.model.source, plan.target.format
-    # They are read only now, since the user or an earlier run may have changed them after the plan was made.
+def _collection_now(plan: Plan) -> Collection:
+    """What the folder holds. The user or another run may have changed that since the plan was made."""
+    destination, format = plan.request.destination, plan.target.format
+    if not destination.adds:
+        return Collection(plan.identity.of_source, format.name)
     if (collection := Collection.read(destination.path)) is None:
         raise TightgridError(f"{destination.name} lost its {MANIFEST} during the run. Put it back; the work is kept.")
     collection.check_takes(plan.identity, format.name, destination)
-    check_names_free(map(plan.name_of, plan.goals), destination)
-    destination.rewrite(MANIFEST, collection.with_outputs(plan.identity, summaries, folder).as_json())
+    check_names_free(plan.names.values(), destination)
+    return collection
+
+
+def _added_to_card(plan: Plan, rows: list[Listed], limits: list[str], replaced: list[str]) -> bytes:
+    destination, source = plan.request.destination, plan.model.source
     if (card := destination.path / CARD).is_file():
-        destination.rewrite(CARD, card_with(card.read_bytes(), rows, limits))
-    else:
-        write_card(scratch := destination.fresh("card"), source.folder, source.name, format.name, rows, limits)
-        destination.rewrite(CARD, (scratch / CARD).read_bytes())
+        return card_with(card.read_bytes(), rows, limits, replaced)
+    write_card(scratch := destination.fresh("card"), source.folder, source.name, plan.target.format.name, rows, limits)
+    return (scratch / CARD).read_bytes()
 
 
-def _finished_output(plan: Plan, workspace: Workspace, quantized: Quantized, output: str) -> _Finished:
+def _finished_output(plan: Plan, workspace: Workspace, quantized: Quantized, output: str, sample: Sample) -> _Finished:
     """Write, check and describe one result, which the user will find at `output`."""
     request, target, source, goal = plan.request, plan.target, plan.model.source, quantized.goal
     outline = outline_with(quantized.model, goal.recipe, quantized.layers.schemes | quantized.tables.schemes)
@@ -127,16 +144,22 @@ def _finished_output(plan: Plan, workspace: Workspace, quantized: Quantized, out
         check = check_result(target, draft, source, unseen, quantized.text.fitted, request.device)
     check_not_ruined(check.scores, goal.recipe, request.explicit)
 
+    kinds = {}
+    if sample:
+        with workspace.timed("scoring"):
+            kinds = loss_by_kind(plan, native, sample)
+
     shards = shard_names(path, output)
     ollama = for_ollama(target, outline, output, len(shards))
     beside, command = ollama.write(output, path.parent)
     output = shards[0] if shards else output
     summary = _summary(plan, quantized, outline, written, check)
     summary = replace(summary, commands=target.reader.commands(outline, output) | command, output=output, shards=shards)
-    summary = replace(summary, notes=summary.notes + ollama.notes, phases=workspace.phases)
+    unscored = [_UNSCORED] if has_card(plan) and not kinds else []
+    summary = replace(summary, notes=summary.notes + ollama.notes + unscored, phases=workspace.phases, kinds=kinds)
     limits = limits_of(target, outline) + ollama.notes
     if not target.format.is_file:
-        weights = Listed("weights", summary.bytes, summary.bits_per_weight, check.scores["kl"])
+        weights = _listed(plan, goal, summary, "weights", summary.bytes)
         write_card(path, source.folder, source.name, target.format.name, [weights], limits)
         record_result(path, plan.identity.of_output(goal.label), summary)
 

@@ -28,6 +28,7 @@ class Summary:
     checked_by: str = "tightgrid"  # the reader that `check` opened the result with
     types: dict[str, str] = field(default_factory=dict)  # each tensor's
     spending: dict[str, dict[str, Any]] = field(default_factory=dict)  # for each kind of tensor: bytes, types
+    kinds: dict[str, dict[str, float]] = field(default_factory=dict)  # for a card: kl and tokens, by kind of text
     file_bytes: int = 0  # of the whole output
     output: str = ""  # of shards, the first
     shards: list[str] = field(default_factory=list)

@@ -34,7 +34,7 @@ def test_several_sizes_count_all_shards_and_the_card_names_the_first(tmp_path, t
         source, tmp_path / "out", size=[65_000, 75_000], shard_size=15_000, calibration=text, **options
     )
     for size, summary in zip((65_000, 75_000), done, strict=True):
-        shards = sorted((tmp_path / "out").glob(f"m-{size}-*"))
+        shards = sorted((tmp_path / "out").glob(f"m-size-{size}-*"))
         assert summary.shards == [*map(str, shards)] and summary.output == str(shards[0])
         assert 0.9 * size < sum(path.stat().st_size for path in shards) == summary.file_bytes <= size
         assert f"{shards[0].name}, the first of {len(shards)} shards" in (tmp_path / "out/README.md").read_text()
