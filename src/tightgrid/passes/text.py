@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -30,6 +31,7 @@ _MOST_TOKENS = 2**18  # that the amount rises to by itself; it is what the paper
 _WHOLE_SHARE = 0.7  # of the memory, the most that the weights may take while the model writes
 _AMPLE_WRITING_ROOM = 8 * 10**9  # bytes. The weights may take more than that share if they leave so much
 _LEAST_WRITING_ROOM = 2**26  # bytes
+_FULL_BATCH = 32  # pieces, from which a CPU spends longer multiplying the weights than reading them
 _SHELVED_LAYERS = {"full_attention", "sliding_attention", "chunked_attention"}
 # Assumed rates a second, for choosing where to write: of one thread, of the host's memory, and of the link to a device.
 _THREAD_FLOPS, _THREAD_BYTES, _HOST_BYTES, _LINK_BYTES = 5e10, 5e9, 1e11, 1e10
@@ -118,17 +120,26 @@ def own_windows(
             model = FloatModel(model.source, host, limits=opening_limits(free))
             room = free - program_bytes(model)
     precision = pick_precision(model.device, recipe.mixed_precision)
-    options = {"prompts": prompts, "varied": recipe.varied, "long_length": recipe.long_len}
-    write = partial(write_windows, model.module, model.source, count, recipe.seq_len, seed, **options)
+    write = partial(
+        write_windows,
+        model.module,
+        model.source,
+        count,
+        recipe.seq_len,
+        seed,
+        prompts=prompts,
+        varied=recipe.varied,
+        long_length=recipe.long_len,
+    )
     if model.residency.float_bytes() * 1.5 < _WHOLE_SHARE * memory.spare:
         with model.residency.runnable(True, widened=True), model.in_precision(precision, True, few_tokens=True):
             return write(writing_batch(model.source, memory.spare), model.device)
-    batch, left = _side_by_side(model, pieces, room)
+    batch, shelf_room = _side_by_side(model, pieces, room)
     with (
         model.residency.runnable(_stays(model, room)),
         model.in_precision(precision, False, few_tokens=True),
         model.module.get_output_embeddings().register_forward_pre_hook(_contiguous_input),
-        Shelf(scratch, left // 2) as shelf,
+        nullcontext() if shelf_room is None else Shelf(scratch, shelf_room) as shelf,
     ):
         return write(batch, model.device, shelf=shelf)
 
@@ -152,17 +163,26 @@ def host_is_faster(model: FloatModel, pieces: int, threads: int) -> bool:
     return 2 * active * pieces / (threads * _THREAD_FLOPS) + reading < stored / _LINK_BYTES
 
 
-def _side_by_side(model: FloatModel, pieces: int, room: int) -> tuple[int, int]:
-    """How many pieces to write at once with their keys and values on a shelf, and the bytes that are then left."""
+def _side_by_side(model: FloatModel, pieces: int, room: int) -> tuple[int, int | None]:
+    """How many pieces to write at once, and the bytes for the shelf of their keys and values if they need one.
+
+    A shelf copies all that it holds for every token. That pays only where it saves reading the weights again.
+    """
     residency, config = model.residency, model.source.config.get_text_config(decoder=True)
     unit = min(residency.limits.unit, max(residency.stored_bytes([unit]) for unit in residency.units))
     widened = 12 * max(layer.rows * layer.columns for layer in model.layers)  # and rounded for its product
-    room = max(room - widened - (residency.stored_bytes() if _stays(model, room) else unit), _LEAST_WRITING_ROOM)
+    stays = _stays(model, room)
+    room = max(room - widened - (residency.stored_bytes() if stays else unit), _LEAST_WRITING_ROOM)
     cache, each = piece_bytes(model.source)
     each += 4 * PROMPT * max(block.activations for block in model.blocks)
+    if stays and model.device.type == "cpu" and room // (2 * cache + each) >= _FULL_BATCH:
+        return _even_batch(pieces, room // (2 * cache + each)), None
     kinds = set(getattr(config, "layer_types", None) or ())
     if getattr(model.module, "_is_stateful", False) or not kinds <= _SHELVED_LAYERS:
         each += 4 * cache  # a recurrent state stays in memory, and may be as large as several pieces' keys and values
-    turns = math.ceil(pieces / max(1, room // each))
-    batch = math.ceil(pieces / turns)
-    return batch, max(0, room - batch * each)
+    batch = _even_batch(pieces, room // each)
+    return batch, max(0, room - batch * each) // 2
+
+
+def _even_batch(pieces: int, most: int) -> int:
+    return math.ceil(pieces / math.ceil(pieces / max(1, most)))
