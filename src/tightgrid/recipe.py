@@ -60,6 +60,7 @@ class Recipe:
     amount: Amount = _FOUR_BITS
     among: tuple[str, ...] = ()  # the types that a size is spent on. Without any, the format offers its own
     tensor_type: tuple[str, ...] = ()  # each is PATTERN=TYPE
+    allow_slower: bool = False  # a GGUF's types are chosen by loss alone, however fast llama.cpp runs them
     activations: bool = False  # each layer's inputs are rounded to its type too
     embedding_bits: int = 0  # 0 leaves the tables to the size or the type, and otherwise float
     group_size: int = -1  # 0 until `with_group_size` has seen the widths
@@ -145,7 +146,8 @@ class Recipe:
         names = sorted({grid.name for grid in grids} & ALL_TYPES.keys(), key=lambda name: (name in FLOAT_TYPES, name))
         if not names or (names[0] not in FLOAT_TYPES and self.type not in FLOAT_TYPES):
             return self
-        return replace(self, amount=(amount := Type(names[0], pure=True)), **_groups_of(amount))
+        pure = Type(names[0], pure=True)
+        return replace(self, amount=pure, **_groups_of(pure))
 
     def with_group_size(self, widths: Iterable[int]) -> "Recipe":
         """Settle a group size that was left open: the largest that divides every width."""
@@ -289,6 +291,9 @@ def _bad(name: str, value: object, wanted: str) -> TightgridError:
 
 
 def _check_choices(recipe: Recipe) -> None:
+    for name in ("activations", "allow_slower"):
+        if not isinstance(getattr(recipe, name), bool):
+            raise _bad(name, getattr(recipe, name), "on or off")
     for name, choices in (("grid", GRIDS), ("groups", GROUPS), ("rotate", ROTATIONS)):
         if getattr(recipe, name) not in choices:
             raise unknown(f"--{name}", getattr(recipe, name), choices)
@@ -319,8 +324,6 @@ def _check_numbers(recipe: Recipe) -> None:
 
 
 def _check_activations(recipe: Recipe) -> None:
-    if not isinstance(recipe.activations, bool):
-        raise _bad("activations", recipe.activations, "on or off")
     types = {*(recipe.among or [recipe.type]), *map(type_of_rule, recipe.tensor_type)}
     if recipe.activations and not types <= {*FOR_INPUTS, *SOURCE_FLOATS}:
         raise TightgridError(

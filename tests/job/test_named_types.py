@@ -65,7 +65,8 @@ def test_a_size_with_room_for_floats_still_quantizes_the_least_important_layer(t
 
 
 def test_a_gguf_takes_only_the_listed_types(tmp_path, wide, text):
-    summary = tiny.quantize(wide, tmp_path / "out.gguf", calibration=text, size=460_000, among="q2_k, Q4_0 F16")
+    options = {"size": 460_000, "among": "q2_k, Q4_0 F16", "allow_slower": True}
+    summary = tiny.quantize(wide, tmp_path / "out.gguf", calibration=text, **options)
     types = by_layer(summary)
     assert {*types.values()} == {"Q2_K", "Q4_0", "BF16"}
     assert "BF16" not in (types["ffn_gate"], types["ffn_up"], types["ffn_down"])

@@ -65,7 +65,7 @@ def test_the_bytes_go_where_the_damage_is(tmp_path, text):
         tensors["model.layers.0.mlp.down_proj.weight"] *= 0.01
 
     tiny.edit_tensors(source := tiny.save(tmp_path / "source", **WIDE), weaken)
-    types = tiny.quantize(source, tmp_path / "out.gguf", calibration=text).types
+    types = tiny.quantize(source, tmp_path / "out.gguf", calibration=text, allow_slower=True).types
     assert {types[f"blk.0.ffn_{name}.weight"] for name in ("gate", "up", "down")} <= {
         name for name, grid in TYPES.items() if grid.bits < 4
     }

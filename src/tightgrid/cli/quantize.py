@@ -37,6 +37,9 @@ def quantize(
         list[str] | None,
         result(metavar="PATTERN=TYPE", help="Fix these tensors' type, as in 'attn_*=Q6_K'. May be repeated."),
     ] = None,
+    allow_slower: Annotated[
+        bool | None, result("--allow-slower", help="Choose a GGUF's types by loss alone, even those that run slowly.")
+    ] = None,
     pure: Annotated[bool | None, result("--pure", help="Give every layer the tensor type that --type names.")] = None,
     activations: Annotated[
         bool | None, result("--activations", help="With --type FP8 or NVFP4: round the layers' inputs too.")
@@ -117,7 +120,10 @@ def quantize(
 
 def _run(model: str, output: str, as_json: bool, **given: Any) -> None:
     # Typer gives an empty list or False for these when they are left out, and the library wants None.
-    given |= {name: given[name] or None for name in ("size", "type", "among", "tensor_type", "pure", "activations")}
+    given |= {
+        name: given[name] or None
+        for name in ("size", "type", "among", "tensor_type", "allow_slower", "pure", "activations")
+    }
     for amount in each_amount(given).values():  # this reports a mistyped option before torch is imported
         resolve(**{name: given.get(name) for name in PRESETS["paper"].as_dict()} | amount)
     given |= {"max_memory": _memory(given["max_memory"]), "ignore": given["ignore"] or ()}

@@ -53,6 +53,10 @@ def quantized_tables(model: FloatModel, recipe: Recipe, target: Target) -> list[
     return tables
 
 
+def _size(grid: Grid) -> int:
+    return grid.stored_bits(256, 256)
+
+
 @dataclass(frozen=True)
 class Menu:
     """Offers the grids for one output."""
@@ -84,19 +88,24 @@ class Menu:
 
     def fixed(self, choice: Choice, name: str, option: str) -> Choice:
         """The choice with only the type of this name. If that does not fit, the error names the `option`."""
-        matrices = [self._matrices[each] for each in choice.names]
+        matrices = [self.matrices[each] for each in choice.names]
         if cause := self._objection(matrices, name):
             raise self.refusal(choice, f"{option} does not fit {choice.names[0]}: {cause}")
         return self._choice(matrices, [self._grid_named(name, choice.is_table)])
 
+    def with_grid(self, choice: Choice, grid: Grid) -> Choice:
+        """The choice with this grid on offer too."""
+        grids = sorted(dict.fromkeys([*choice.grids, grid]), key=_size)
+        return self._choice([self.matrices[name] for name in choice.names], grids)
+
     def refusal(self, choice: Choice, fault: str) -> TightgridError:
         """An error that lists the types which would fit."""
-        matrices = [self._matrices[each] for each in choice.names]
+        matrices = [self.matrices[each] for each in choice.names]
         fit = [name for name in self._held_types if not self._objection(matrices, name)]
         return TightgridError(f"{fault}. These fit it: {', '.join(fit)}.")
 
     @cached_property
-    def _matrices(self) -> dict[str, Layer | Table]:
+    def matrices(self) -> dict[str, Layer | Table]:
         matrices: list[Layer | Table] = [*self.model.layers, *tables_of(self.model, self.recipe)]
         return {matrix.name: matrix for matrix in matrices}
 
@@ -133,7 +142,7 @@ class Menu:
         """The grids of --among that fit, smallest first."""
         names = [name for name in self.recipe.among if not self._objection(matrices, name)]
         grids = dict.fromkeys(self._grid_named(name, isinstance(matrices[0], Table)) for name in names)
-        return sorted(grids, key=lambda grid: grid.stored_bits(256, 256))
+        return sorted(grids, key=_size)
 
     def _widths(self) -> tuple[int, ...]:
         """The integer widths on offer. A budget of bits gets those within about two bits of it."""

@@ -1,6 +1,6 @@
 """`--tensor-type`: the layers and tables whose type the user has fixed."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from tightgrid.errors import TightgridError
 from tightgrid.formats.folders.packed import PackedWriter
@@ -45,13 +45,23 @@ def _matched(rule: str, spellings: Mapping[str, list[str]]) -> set[str]:
     return found
 
 
-def with_fixed_types(choices: list[Choice], menu: Menu, spellings: Mapping[str, list[str]]) -> list[Choice]:
-    """A tensor takes the first rule that matches it, as in llama-quantize. Those that must share its type follow it."""
-    rules: dict[str, str] = {}  # by layer or table
-    for rule in menu.recipe.tensor_type:
+def rules_by_matrix(given: Sequence[str], spellings: Mapping[str, list[str]]) -> dict[str, str]:
+    """A layer or table takes the first rule that matches it, as in llama-quantize."""
+    rules: dict[str, str] = {}
+    for rule in given:
         if not (new := _matched(rule, spellings) - rules.keys()):
             raise TightgridError(f"--tensor-type {rule} matches only tensors that an earlier one fixes. Give it first.")
         rules |= dict.fromkeys(new, rule)
+    return rules
+
+
+def can_share(names: Iterable[str], rules: Mapping[str, str]) -> bool:
+    """Whether the rules let these layers have one type."""
+    return len({type_of_rule(rules[name]) for name in names if name in rules}) < 2
+
+
+def with_fixed_types(choices: list[Choice], menu: Menu, rules: Mapping[str, str]) -> list[Choice]:
+    """Layers that share a type with a fixed one follow it."""
 
     def fixed(choice: Choice) -> Choice:
         own = {type_of_rule(rules[name]): name for name in choice.names if name in rules}

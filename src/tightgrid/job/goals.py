@@ -7,15 +7,18 @@ from tightgrid.amounts import Budget
 from tightgrid.errors import TightgridError
 from tightgrid.formats.base import Target
 from tightgrid.formats.gguf.format import gguf_writer
+from tightgrid.formats.gguf.writer import GgufWriter
 from tightgrid.formats.outline import Outline
 from tightgrid.grids import LAST_RESORT, UNQUANTIZED, Grid, type_for_bits
 from tightgrid.job.choices import Menu, joined, quantized_tables, uses_gguf_types
-from tightgrid.job.fixing import spellings_of, with_fixed_types
+from tightgrid.job.fixing import can_share, rules_by_matrix, spellings_of, with_fixed_types
 from tightgrid.job.outline import outline_of
 from tightgrid.job.settling import settled
+from tightgrid.job.speed import counts_speed, gates_and_ups, mix_to_match, pace_of, with_fast_types
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.vocabulary import Table
 from tightgrid.passes.allocation import Choice
+from tightgrid.passes.pacing import Pace
 from tightgrid.progress import size_text
 from tightgrid.recipe import Recipe
 
@@ -34,6 +37,7 @@ class Goal:
     budget: int | None = None  # bits, for all the choices
     limit: int | None = None  # bytes of the whole output, never exceeded
     bytes: int = 0  # about what its tensors will take
+    pace: Pace | None = None  # the time that llama.cpp may take to run it
 
     @property
     def mean_bits(self) -> float:
@@ -63,15 +67,17 @@ def _goal(label: str, recipe: Recipe, model: FloatModel, target: Target, explici
     return _goal_among(label, replace(menu, last_resort=True), tables)
 
 
-def _choices(menu: Menu, tables: list[Table]) -> list[Choice]:
-    recipe, model, writer = menu.recipe, menu.model, menu.target.writer
-    choices = joined(menu.choices(tables), writer.joined_layers())
+def _choices(menu: Menu, tables: list[Table], best_alike: list[set[str]]) -> list[Choice]:
+    """Each set of layers in `best_alike` gets one type, unless --tensor-type gives them several."""
+    recipe, model, writer, rules = menu.recipe, menu.model, menu.target.writer, dict[str, str]()
     if recipe.tensor_type:
         # A tensor's name in the file is the same on any grid, and without --among every layer has one.
         usual = replace(menu, recipe=replace(recipe, among=())).choices(tables)
         outline = outline_of(model, recipe, _likely_grids(usual, recipe))
         writer.check(outline)
-        choices = with_fixed_types(choices, menu, spellings_of(writer, outline))
+        rules = rules_by_matrix(recipe.tensor_type, spellings_of(writer, outline))
+    groups = writer.joined_layers() + [group for group in best_alike if can_share(group, rules)]
+    choices = with_fixed_types(joined(menu.choices(tables), groups), menu, rules)
     for choice in choices:
         if not choice.grids:
             raise menu.refusal(choice, f"No type of --among fits {choice.names[0]}")
@@ -88,7 +94,10 @@ def _restrictions(recipe: Recipe) -> str:
 
 
 def _goal_among(label: str, menu: Menu, tables: list[Table]) -> Goal:
-    recipe, model, target, choices = menu.recipe, menu.model, menu.target, _choices(menu, tables)
+    recipe, model, target = menu.recipe, menu.model, menu.target
+    gguf = gguf_writer(target, model) if recipe.type and recipe.chooses_grids else None
+    paced = (gguf or gguf_writer(target, model)) if counts_speed(menu) else None
+    choices = _choices(menu, tables, gates_and_ups(menu, paced) if paced else [])
     floats = {choice.names[0] for choice in choices if choice.grids == [UNQUANTIZED]}
     tables = [table for table in tables if table.name not in floats]
     outline = _with_activations(outline_of(model, recipe, _likely_grids(choices, recipe)), recipe)
@@ -98,9 +107,18 @@ def _goal_among(label: str, menu: Menu, tables: list[Table]) -> Goal:
         return goal
     if isinstance(recipe.amount, Budget):
         return _within_bits(goal, target)
-    if recipe.size:
-        return _within_bytes(goal, recipe.size, target.most_bytes(outline))
-    return _within_type(goal, model, target)
+    if gguf:
+        goal = _within_type(goal, model, target, gguf)
+    else:
+        goal = _within_bytes(goal, recipe.size, target.most_bytes(outline))
+    # A size that needs the last resort is below all of llama-quantize's files, so none sets its pace.
+    return _at_pace(goal, menu, paced) if paced and not menu.last_resort else goal
+
+
+def _at_pace(goal: Goal, menu: Menu, writer: GgufWriter) -> Goal:
+    mix = mix_to_match(menu, writer, goal.outline)
+    choices = with_fast_types(goal.choices, menu, mix)
+    return replace(goal, choices=choices, pace=pace_of(choices, menu, writer, mix, goal.budget or 0))
 
 
 def _likely(choice: Choice, recipe: Recipe) -> int:
@@ -152,9 +170,9 @@ def _within_bytes(goal: Goal, limit: int, outline_bytes: int) -> Goal:
     return replace(goal, budget=8 * (limit - fixed), limit=limit, bytes=goal.bytes + spent - likely)
 
 
-def _within_type(goal: Goal, model: FloatModel, target: Target) -> Goal:
+def _within_type(goal: Goal, model: FloatModel, target: Target, writer: GgufWriter) -> Goal:
     """A --type stands for the size of the file that llama-quantize makes under that name, with no rotation."""
-    recipe, writer = goal.recipe, gguf_writer(target, model)
+    recipe = goal.recipe
     unrotated = outline_of(model, replace(recipe, rotate="none"), _likely_grids(goal.choices, recipe))
     table_type = type_for_bits(recipe.embedding_bits).name if recipe.embedding_bits else None
     size = writer.mix_bytes(unrotated, recipe.type, table_type)

@@ -57,7 +57,7 @@ def read_solved(plan: Plan, workspace: Workspace, goal: Goal, model: FloatModel,
 def solve(plan: Plan, workspace: Workspace, measured: Measurements, goal: Goal) -> None:
     if goal.recipe.needs_sensitivity:
         measured.run_backwards()
-    grids = allocate(goal.choices, measured.damages(goal), goal.budget, bool(goal.tables))
+    grids = allocate(goal.choices, measured.damages(goal), goal.budget, bool(goal.tables), goal.pace)
     for step, table in zip(_table_steps(plan, goal), goal.tables, strict=True):
         if (grid := grids[table.name]) == UNQUANTIZED:
             workspace.jointly(step, lambda: SolvedLayers({}, {}))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from tightgrid.grids import UNQUANTIZED, Grid
+from tightgrid.passes.pacing import Pace, spend_at_pace
 
 _LARGE_TABLE = 0.02  # of the budget
 
@@ -49,8 +50,10 @@ def spend(damages: Sequence[dict[int, float]], sizes: Sequence[dict[int, int]], 
         _, unit, chosen[unit] = max(upgrades)
 
 
-def allocate(choices: Sequence[Choice], damages: Damages, budget: int | None, has_tables: bool) -> dict[str, Grid]:
-    """Each layer's grid, within `budget` bits.
+def allocate(
+    choices: Sequence[Choice], damages: Damages, budget: int | None, has_tables: bool, pace: Pace | None = None
+) -> dict[str, Grid]:
+    """Each layer's grid, within `budget` bits and the times of the `pace`.
 
     A large table's sizes lie so far apart that a price on size may skip its best one. So each grid is tried for the
     choice with the widest range of sizes, and the rest of the budget is spent around it.
@@ -58,16 +61,17 @@ def allocate(choices: Sequence[Choice], damages: Damages, budget: int | None, ha
     if budget is None:
         return {name: choice.grids[0] for choice in choices for name in choice.names}
     damage = [dict(enumerate(damages[choice.names[0]])) for choice in choices]
-    sizes = [dict(enumerate(choice.sizes)) for choice in choices]
-    tries = [spend(damage, sizes, budget)]
+    sizes, problems = [dict(enumerate(choice.sizes)) for choice in choices], [damage]
     widest = max(range(len(choices)), key=lambda unit: max(choices[unit].sizes) - min(choices[unit].sizes))
     if has_tables and max(choices[widest].sizes) > _LARGE_TABLE * budget:
         least_of_others = sum(min(choice.sizes) for choice in choices) - min(choices[widest].sizes)
         for index, size in sizes[widest].items():
             if least_of_others + size <= budget:
-                fixed = [*damage[:widest], {index: damage[widest][index]}, *damage[widest + 1 :]]
-                tries.append(spend(fixed, sizes, budget))
+                problems.append([*damage[:widest], {index: damage[widest][index]}, *damage[widest + 1 :]])
+    tries = (spend(problem, sizes, budget) for problem in problems)
     best = min(tries, key=lambda picks: sum(each[pick] for each, pick in zip(damage, picks, strict=True)))
+    if pace is not None:
+        best = spend_at_pace(problems, sizes, budget, pace, best)
     layers = [unit for unit, choice in enumerate(choices) if not choice.is_table]
     if all(choices[unit].grids[best[unit]] == UNQUANTIZED for unit in layers):  # no reader takes a result with none
         _, unit, best[unit] = min(

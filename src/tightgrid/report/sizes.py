@@ -52,7 +52,7 @@ def wanted_file(model: FloatModel, amount: dict[str, Any]) -> Wanted:
 def measure_sizes(measurements: Measurements, wanted: Wanted) -> Sizes:
     model, windows, (goal, target) = measurements.model, measurements.windows, wanted
     damages = measurements.damages(goal, [times * goal.mean_bits for times in _STEPS])
-    asked = allocate(goal.choices, damages, goal.budget, bool(goal.tables))
+    asked = allocate(goal.choices, damages, goal.budget, bool(goal.tables), goal.pace)
     stored = target.writer.tensors(outline_of(model, goal.recipe, asked))
     return Sizes(_steps(goal, damages, len(windows) / (4 * sum(map(len, windows)))), spending(stored))
 
@@ -64,7 +64,8 @@ def _steps(goal: Goal, damages: Damages, nats: float) -> list[Step]:
     steps: dict[int, Step] = {}
     # The size that was asked for goes last, so that it replaces any other step that comes to the same bytes.
     for times in sorted(_STEPS, key=lambda times: times == 1):
-        grids = allocate(goal.choices, damages, max(least, int(8 * times * goal.limit) - others), bool(goal.tables))
+        budget = max(least, int(8 * times * goal.limit) - others)
+        grids = allocate(goal.choices, damages, budget, bool(goal.tables), goal.pace)
         picks = [(choice, choice.grids.index(grids[choice.names[0]])) for choice in goal.choices]
         size = (others + sum(choice.sizes[pick] for choice, pick in picks)) // 8
         damage = sum(damages[choice.names[0]][pick] for choice, pick in picks)
