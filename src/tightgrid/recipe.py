@@ -38,6 +38,7 @@ FORMATS = {
 }
 GROUPS = ("static", "ordered")
 ROTATIONS = ("auto", "none", "hadamard", "diagonal", "whiten", "fused")
+KV_CACHES = ("fp8",)
 GROUP_SIZES = (128, 64, 32)
 _FOUR_BITS = Width(4)
 # Far above any use. Beyond them a run would only exhaust the memory, or never end.
@@ -62,6 +63,7 @@ class Recipe:
     tensor_type: tuple[str, ...] = ()  # each is PATTERN=TYPE
     allow_slower: bool = False  # a GGUF's types are chosen by loss alone, however fast llama.cpp runs them
     activations: bool = False  # each layer's inputs are rounded to its type too
+    kv_cache: str | None = None  # the type of the server's keys and values, for which scales are calibrated
     embedding_bits: int = 0  # 0 leaves the tables to the size or the type, and otherwise float
     group_size: int = -1  # 0 until `with_group_size` has seen the widths
     groups: str = "ordered"
@@ -209,6 +211,8 @@ def resolve(preset: str | None = None, **options: Any) -> Recipe:
     amount = _amount(given)
     others = {name: value for name, value in given.items() if name not in ("bits", "size", "type", "pure")}
     others |= {"among": listed_types(given.get("among", ())), "tensor_type": type_rules(given.get("tensor_type", ()))}
+    if "kv_cache" in given:
+        others["kv_cache"] = str(given["kv_cache"]).strip().lower()
     recipe = with_amount(replace(PRESETS[preset], **others | _groups_of(amount)), amount, given)
     _check_choices(recipe)
     _check_numbers(recipe)
@@ -297,6 +301,8 @@ def _check_choices(recipe: Recipe) -> None:
     for name, choices in (("grid", GRIDS), ("groups", GROUPS), ("rotate", ROTATIONS)):
         if getattr(recipe, name) not in choices:
             raise unknown(f"--{name}", getattr(recipe, name), choices)
+    if recipe.kv_cache not in (None, *KV_CACHES):
+        raise unknown("--kv-cache", recipe.kv_cache, KV_CACHES)
     for name, table in (("rule", RULES), ("engine", ENGINES)):
         value = getattr(recipe, name)
         if not isinstance(value, str) or (value not in table and ":" not in value):

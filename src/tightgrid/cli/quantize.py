@@ -44,6 +44,9 @@ def quantize(
     activations: Annotated[
         bool | None, result("--activations", help="With --type FP8 or NVFP4: round the layers' inputs too.")
     ] = None,
+    kv_cache: Annotated[
+        str | None, result(metavar="TYPE", help="fp8: calibrate scales for vLLM's keys and values.")
+    ] = None,
     bits: Annotated[
         float | None, result(help="2 to 8, default 4. A fraction is a budget in bits a weight, scales included.")
     ] = None,

@@ -43,6 +43,7 @@ class Format(ABC):
     holds_gguf_types: ClassVar[bool] = False  # llama.cpp's block types, such as Q4_K
     holds_only_gguf_types: ClassVar[bool] = False
     holds_rotations: ClassVar[bool] = False  # the paper's, which are applied at run time
+    holds_cache_scales: ClassVar[bool] = False  # those of --kv-cache
     holds_own_code: ClassVar[bool] = True  # its consumers run a model's own code
     holds_draft_heads: ClassVar[bool] = True  # without a template
     moves_columns: ClassVar[bool] = False  # it stores some layers' columns in llama.cpp's order

@@ -106,6 +106,8 @@ class TightgridQuantizer(HfQuantizer):
                 module._is_hf_initialized = True
         ignored = {*(model._keys_to_ignore_on_load_unexpected or ()), re.escape(self._decoy) + "$"}
         ignored |= {f"^{re.escape(name)}\\." for name in contents.tables if _own_name(model, name) is None}
+        if contents.recipe.get("kv_cache"):  # only a server uses these
+            ignored.add(r"\.[kv]_scale$")
         model._keys_to_ignore_on_load_unexpected = ignored
 
     def update_weight_conversions(self, weight_conversions: list[Any], model: Any = None) -> list[Any]:

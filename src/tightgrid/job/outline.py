@@ -3,10 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+import torch
+
 from tightgrid.formats.folders.names import Names
 from tightgrid.formats.native import Contents
 from tightgrid.formats.outline import Outline
 from tightgrid.grids import UNQUANTIZED, Grid
+from tightgrid.model.attention import KV_SCALES, attention_modules
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme
 from tightgrid.model.structure import Layer
@@ -51,6 +54,9 @@ def outline_with(model: FloatModel, recipe: Recipe, schemes: Mapping[str, Scheme
         floats |= {name: raw[name] for name in Names(model.source).renamed_and_dropped()}
     if recipe.rotate == "fused":
         floats |= second_table(model)
+    if recipe.kv_cache:  # these stand in for the calibrated ones
+        attending = (name for block in model.blocks for name in attention_modules(block))
+        floats |= {f"{name}.{kind}": torch.ones(1) for name in attending for kind in KV_SCALES}
     packed = {f"{table.name}.weight" for table in tables}
     return Outline(model.source, contents, {name: tensor for name, tensor in floats.items() if name not in packed})
 

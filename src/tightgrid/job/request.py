@@ -12,6 +12,7 @@ import torch
 from tightgrid.errors import TightgridError, unknown
 from tightgrid.formats.base import Format
 from tightgrid.formats.gguf.mixes import MIXES
+from tightgrid.formats.limits import refuse
 from tightgrid.grids import FLOAT_TYPES
 from tightgrid.model.source import Source
 from tightgrid.model.source.folder import check_stamps
@@ -71,6 +72,8 @@ def recipes_for(format: Format, options: dict[str, Any]) -> dict[str, Recipe]:
     recipes = {label: resolve(**options | amount) for label, amount in amounts.items()}
     for recipe in recipes.values():
         _check_amount(recipe, format, sorted(options.keys() & _GRID_OPTIONS))
+        if recipe.kv_cache and not format.holds_cache_scales:
+            raise refuse(format.name, "the scales of --kv-cache", "Use --format compressed-tensors")
     return recipes
 
 

@@ -12,6 +12,7 @@ from tightgrid.job.remarks import block_error_line
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.structure import Block
 from tightgrid.passes.allocation import allocate
+from tightgrid.passes.kv_cache import cache_scales
 from tightgrid.passes.reordering import solving_order
 from tightgrid.passes.solved import SolvedLayers
 from tightgrid.passes.sweep import substitute_solved, sweep_block
@@ -87,7 +88,10 @@ def _solve_blocks(plan: Plan, workspace: Workspace, measured: Measurements, goal
 
         def sweep(block: Block) -> SolvedLayers:
             sensitivities = measured.sensitivities(block) if recipe.fisher else {}
-            return sweep_block(streams, recipe, grids, sensitivities, orders)
+            solved = sweep_block(streams, recipe, grids, sensitivities, orders)
+            if recipe.kv_cache:
+                solved.tensors.update(cache_scales(streams))
+            return solved
 
         for step, block in zip(_block_steps(plan, goal), track(model.blocks, title), strict=True):
             with streams.through(block):

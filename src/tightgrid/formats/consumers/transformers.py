@@ -88,7 +88,8 @@ class OfCompressedTensors(Library):
         layout = self.writer.laid_out(draft.outline)[0]
         dtype = torch.bfloat16 if _needs_bf16(layout) else draft.native.dtype
         rounding = (_WITH_ROUNDED_INPUTS[scheme.bits] for scheme in layout.schemes.values() if scheme.activations)
-        allowed = max(rounding, default=tolerance(dtype))
+        of_cache = _WITH_ROUNDED_INPUTS[8] if draft.outline.contents.recipe.get("kv_cache") else 0
+        allowed = max(tolerance(dtype), of_cache, *rounding)
         model = compressed_model(draft.path, layout.names.skeleton, draft.native.trust_remote_code, dtype)
         return Reading(self.name, ids, predictions(model, ids), allowed)
 

@@ -44,9 +44,12 @@ class Vllm(Consumer):
         return None
 
     def notes(self, outline: Outline) -> list[str]:
+        notes = []
         if any(scheme.type == "MXFP4" for scheme in outline.contents.schemes.values()):
-            return ["On a GPU that multiplies MXFP4, vLLM may round the inputs to it too, which loses more."]
-        return []
+            notes.append("On a GPU that multiplies MXFP4, vLLM may round the inputs to it too, which loses more.")
+        if outline.contents.recipe.get("kv_cache"):
+            notes.append("vLLM will round keys and values to FP8, which loses more than the KL given here.")
+        return notes
 
     def commands(self, outline: Outline, path: str) -> dict[str, str]:
         label = self.name if _runs_on_a_cpu(self.writer.laid_out(outline)[0]) else f"{self.name}, on a GPU"

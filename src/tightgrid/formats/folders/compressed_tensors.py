@@ -1,12 +1,14 @@
 """compressed-tensors, which vLLM and transformers read."""
 
+import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
+from tightgrid.errors import TightgridError
 from tightgrid.formats.base import Target
 from tightgrid.formats.consumers import vllm
 from tightgrid.formats.consumers.transformers import packed_objection, unpacks_on_loading
@@ -21,6 +23,7 @@ from tightgrid.formats.outline import Outline
 from tightgrid.formats.writer import Stored
 from tightgrid.grids import FLOAT_TYPES, Grid, grid_named
 from tightgrid.kernels.packing import packed_words
+from tightgrid.model.attention import KV_SCALES
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.packed import Scheme
 from tightgrid.model.source import Source
@@ -50,9 +53,31 @@ def group_for(description: dict[str, Any], module: str, loaded: str | None = Non
     return None
 
 
+def _check_cache(outline: Outline) -> None:
+    config = outline.source.config.get_text_config(decoder=True)
+    if getattr(config, "kv_lora_rank", None):
+        cause = "vLLM caches a latent vector in place of its keys and values"
+    elif not any(name.endswith(KV_SCALES) for name in outline.floats):
+        cause = "it has no attention whose keys and values transformers lets us see"
+    else:
+        return
+    raise TightgridError(f"--kv-cache cannot calibrate a {config.model_type} model: {cause}. Leave the option out.")
+
+
+def _stored_scale_name(name: str, names: Names) -> str:
+    """A cache scale goes with its attention's other tensors, under whatever name the source gives that module."""
+    module, _, kind = name.rpartition(".")
+    inside = [each for each in names.loaded if each.startswith(f"{module}.")]
+    if not inside:
+        return name
+    stored = names.stored({each: names.loaded[each] for each in inside})
+    return f"{os.path.commonprefix([*stored]).rpartition('.')[0]}.{kind}"
+
+
 class CompressedTensors(PackedFormat):
     name = "compressed-tensors"
     types = (*FLOAT_TYPES, "ZERO_POINT")
+    holds_cache_scales = True
     shrinks_input_table = False  # transformers reads a packed one only if every matrix has the same width
 
     def check_source(self, source: Source) -> None:
@@ -85,6 +110,8 @@ class CompressedTensors(PackedFormat):
             raise refuse(self.name, "GPT-2's Conv1D layers", "Use --format gptq or gguf")
         check_unrotated(self.name, outline)
         check_groups(self.name, outline, lambda size: True)
+        if outline.contents.recipe.get("kv_cache"):
+            _check_cache(outline)
 
     def target(self, source: Source, weights: FloatModel | Checkpoint) -> Target:
         return Target(self, writer := CompressedTensorsWriter(self), CompressedTensorsReader(writer))
@@ -105,6 +132,10 @@ class CompressedTensorsWriter(PackedWriter):
 
     def stored_width(self, scheme: Scheme) -> str:
         return scheme.type_name
+
+    def float_tensors(self, layout: Layout, checkpoint: Checkpoint) -> Iterator[tuple[str, Tensor]]:
+        for name, tensor in super().float_tensors(layout, checkpoint):
+            yield _stored_scale_name(name, layout.names) if name.endswith(KV_SCALES) else name, tensor
 
     def encode(self, scheme: Scheme, native: dict[str, Tensor]) -> dict[str, Tensor]:
         return compressed_types.encode(scheme, native)
@@ -133,6 +164,8 @@ class CompressedTensorsWriter(PackedWriter):
             "ignore": declaration.modules(None) + floats,
             "config_groups": groups,
         }
+        if contents.recipe.get("kv_cache"):
+            described["kv_cache_scheme"] = compressed_types.FP8_CACHE
         if packed_objection(layout):
             return described | _NOT_FOR_TRANSFORMERS
         return described | ({"dequantize": True} if unpacks_on_loading(layout) else {})

@@ -22,6 +22,7 @@ _INPUTS: dict[str, dict[str, Any]] = {
     "FP8": {"strategy": "token", "dynamic": True},
     "FP8_BLOCK": {"strategy": "group", "group_size": 128, "dynamic": True},
 }
+FP8_CACHE = {"num_bits": 8, "type": "float", "strategy": "tensor", "symmetric": True, "dynamic": False}
 
 
 def _is_rounded_as_we_can(inputs: dict[str, Any] | None) -> bool:

@@ -15,6 +15,7 @@ from tightgrid.formats.folders.compressed_tensors import group_for
 from tightgrid.formats.folders.declaring import experts_of
 from tightgrid.formats.folders.mlx_names import MlxNames
 from tightgrid.formats.folders.names import Names, by_block
+from tightgrid.model.attention import KV_SCALES
 from tightgrid.model.experts import stacked_experts
 from tightgrid.model.source import Source
 from tightgrid.model.source.deferred import deferred, stacked
@@ -157,7 +158,8 @@ def _from_compressed_tensors(source: Source, described: dict[str, Any], stored: 
         if group is None or not (shape := compressed_types.shape_of(group, parts)):
             raise NotImplementedError
         matrices[module] = _lazily(source, partial(compressed_types.decode, group), parts, *shape)
-    return stored | modules.loadable(matrices)
+    floats = {name: tensor for name, tensor in stored.items() if name.rpartition(".")[2] not in KV_SCALES}
+    return floats | modules.loadable(matrices)
 
 
 def _from_mlx(source: Source, described: dict[str, Any], stored: dict[str, Tensor]) -> dict[str, Tensor]:
