@@ -253,3 +253,7 @@ def test_eight_times_the_experts_cost_under_twice_the_launches(worker, tmp_path,
 
     few, many = launches(8), launches(64)
     assert many < 2 * few
+
+
+def test_the_rates_of_the_forecast_are_measured_there(worker):
+    assert min(worker.apply(on_device.rates)) > 0

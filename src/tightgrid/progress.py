@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Collection, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import TypeVar
 
 from rich import filesize
@@ -34,11 +34,10 @@ def schedule() -> Schedule:
 @contextmanager
 def scheduled() -> Iterator[None]:
     """A context for a run of several phases, in which the time left covers them all."""
-    _schedules.append(Schedule())
-    try:
+    with ExitStack() as ending:
+        _schedules.append(Schedule(ending=ending))
+        ending.callback(_schedules.pop)
         yield
-    finally:
-        _schedules.pop()
 
 
 def show_with(display: Display | None) -> Display:

@@ -2,6 +2,7 @@
 
 import statistics
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 
 _RECENT = 16  # steps. Those that a resumed run only replays are quicker than the rest
@@ -13,6 +14,7 @@ class Schedule:
     """The phases that have not begun, each with its cost in any one unit. Without any, each task stands alone."""
 
     phases: list[tuple[str, float]] = field(default_factory=list)
+    ending: ExitStack | None = None  # what is to be closed when the run ends, if this is a run's
     _cost: float = 0.0  # of the phase that is running
     _seconds_timed: float = 0.0
     _cost_timed: float = 0.0

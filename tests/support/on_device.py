@@ -11,6 +11,7 @@ import torch
 
 import tightgrid
 from tightgrid import cli
+from tightgrid.job.rates import measured_rates
 from tightgrid.kernels import packing
 from tightgrid.kernels.compiled import choose_threading_layer
 from tightgrid.machine import free_memory, within_share
@@ -173,3 +174,11 @@ def packed_by_threads(platform):
         packed = list(pool.map(lambda _: packing.pack(codes, 4), range(64)))
     expected = packing.pack_reference(codes, 4)
     return numba.threading_layer(), all(torch.equal(each, expected) for each in packed)
+
+
+def rates():
+    """The rate of sending and the seconds of a sweep, as the forecast measures them there."""
+    from emulated import DEVICE
+
+    measured = measured_rates(torch.device(DEVICE), True)
+    return measured.sent, measured.sweep(recipe := resolve(rule="minmax", group_size=128), recipe.grid_at(4), 64, 64)

@@ -1,10 +1,10 @@
-"""Progress and messages while a command runs: bars in a terminal, and a line now and then in a log."""
+"""Progress and messages while a command runs: a bar in a terminal, and a line now and then in a log."""
 
 import logging
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 from tightgrid import progress
 from tightgrid.cli.display import duration, is_first_rank, plain, say
@@ -17,29 +17,72 @@ class _Timer:
 
     def __init__(self, total: int) -> None:
         self.total, self.steps = total, list[float]()
+        self.left: float | None = None  # the seconds that the whole run has left
         self._last = time.monotonic()
 
     def advance(self) -> str:
         """Count one more step. Returns the time that the whole run has left or, at the end, what the task took."""
         now = time.monotonic()
         self.steps.append(now - self._last)
-        self._last = now
-        left = progress.schedule().seconds_left(self.steps, self.total)
+        self._last, self.left = now, progress.schedule().seconds_left(self.steps, self.total)
         if len(self.steps) == self.total:
             return f"took {duration(sum(self.steps))}"
-        return "" if left is None else f"{duration(left)} left"
+        return "" if self.left is None else f"{duration(self.left)} left"
 
 
-@contextmanager
-def _bar(description: str, total: int) -> Iterator[Callable[[], None]]:
-    from rich import progress as rich
-    from rich.console import Console
+class _Bar:
+    """One line at the foot of the terminal, for all the tasks of a run or for one that stands alone."""
 
-    title, timer = rich.TextColumn("{task.description:24}", markup=False), _Timer(total)
-    columns = (title, rich.BarColumn(), rich.MofNCompleteColumn(), rich.TextColumn("{task.fields[time]}"))
-    with rich.Progress(*columns, console=Console(stderr=True), refresh_per_second=2, redirect_stdout=False) as bars:
-        bar = bars.add_task(plain(description), total=total, time="")
-        yield lambda: bars.update(bar, advance=1, time=timer.advance())
+    def __init__(self) -> None:
+        from rich import progress as rich
+        from rich.console import Console
+
+        title = rich.TextColumn("{task.description:36}", markup=False)
+        columns = (title, rich.BarColumn(), rich.TaskProgressColumn(), rich.TextColumn("{task.fields[time]}"))
+        self.bars = rich.Progress(*columns, console=Console(stderr=True), refresh_per_second=2, redirect_stdout=False)
+        self._line, self._started, self._share = self.bars.add_task("", total=1, time=""), time.monotonic(), 0.0
+
+    def show(self, title: str, left: float | None = None) -> None:
+        """It fills with the share of the time that has passed, and never moves back."""
+        self.bars.update(self._line, description=plain(title))
+        if left is not None:
+            passed = time.monotonic() - self._started
+            self._share = max(self._share, passed / (passed + left) if left else 1)
+            words = f"{duration(left)} left" if left else f"took {duration(passed)}"
+            self.bars.update(self._line, completed=self._share, time=words)
+
+
+class _Bars:
+    """The display of a terminal."""
+
+    def __init__(self) -> None:
+        self._of_the_run: _Bar | None = None
+
+    @contextmanager
+    def _running(self) -> Iterator[_Bar]:
+        with (bar := _Bar()).bars:
+            self._of_the_run = bar
+            try:
+                yield bar
+            finally:
+                self._of_the_run = None
+            bar.show("Done", 0)
+
+    @contextmanager
+    def __call__(self, description: str, total: int) -> Iterator[Callable[[], None]]:
+        with ExitStack() as alone:
+            if (ending := progress.schedule().ending) is None:
+                alone.enter_context((bar := _Bar()).bars)
+            else:
+                bar = self._of_the_run or ending.enter_context(self._running())
+            timer = _Timer(total)
+
+            def advance() -> None:
+                timer.advance()
+                bar.show(f"{description} {len(timer.steps)}/{total}", timer.left)
+
+            bar.show(f"{description} 0/{total}")
+            yield advance
 
 
 @contextmanager
@@ -65,7 +108,7 @@ class _Messages(logging.Handler):
 @contextmanager
 def showing_progress() -> Iterator[None]:
     """Within the context, the library's tasks and log messages appear on standard error."""
-    display = _bar if sys.stderr.isatty() else _lines
+    display: progress.Display = _Bars() if sys.stderr.isatty() else _lines
     handler, log = _Messages(), progress.log
     level, before = log.level, progress.show_with(display if is_first_rank() else None)
     log.addHandler(handler)

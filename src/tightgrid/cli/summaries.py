@@ -95,6 +95,7 @@ def show_forecast(forecast: "Forecast", output: str) -> None:
     rows = [
         ("Size", f"about {size_text(forecast.file_bytes)}"),
         ("Recipe", bits + _recipe_line(forecast.recipe)),
+        ("Time", f"about {display.duration(forecast.seconds)} for the whole command, on this machine"),
         ("Memory", f"{memory}; planned for {size_text(forecast.free_memory)}"),
         ("Disk", f"{size_text(forecast.disk)} while it runs"),
         *_listed("Passes", [f"{name}: {what}" for name, what in forecast.passes.items()]),

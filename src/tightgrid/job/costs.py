@@ -1,48 +1,88 @@
-"""What each phase of a run will cost beside the others, from which the time left is worked out."""
+"""The seconds that each phase of a run will take, without the work that is on disk already."""
 
+from collections.abc import Iterator
+
+from tightgrid.job.goals import Goal
+from tightgrid.job.held import Held
 from tightgrid.job.measurements.strides import strides_for
+from tightgrid.job.pass_costs import PassCosts
 from tightgrid.job.plan import Plan
-from tightgrid.job.sample import has_card
-from tightgrid.model.experts import routed_share
-from tightgrid.passes.damage import PRICED_ROWS
+from tightgrid.job.rates import Rates, measured_rates
+from tightgrid.job.sample import can_write, has_card, sample_size
+from tightgrid.passes.distill import split_held_out
+from tightgrid.passes.prices import lacking, sweeps_for
 from tightgrid.passes.text import missing_windows
-from tightgrid.solver.matrix import reads_float_inputs
+from tightgrid.text.own_text import window_lengths
 
-# Seconds on one core, as measured on SmolLM2-135M. Only their ratios count, since a run times its own first steps.
-_WRITING, _BACKWARDS, _FORWARDS, _TUNING = 4.5e-11, 8.4e-11, 3e-11, 1.2e-10  # for each token and weight
-_PRICING, _SOLVING, _SOLVING_TABLE, _ENCODING, _CHECKING = 1.4e-6, 3e-7, 2e-7, 2e-8, 8e-8  # for each weight
-_WITH_FISHER, _WITH_FLOAT_STREAM = 1.4, 2.3
+Phases = list[tuple[str, float]]
 
 
-def phase_costs(plan: Plan, ranks: int) -> list[tuple[str, float]]:
-    """In the order of the run."""
-    model, share = plan.model, routed_share(plan.model.source.config)
-    weights = sum(layer.rows * layer.columns for layer in model.layers)
-    active = sum(layer.rows * layer.columns * (share if layer.is_expert else 1) for layer in model.layers)
-    head, length = model.source.vocabulary * model.structure.width, plan.recipe.seq_len
-    missing = missing_windows(plan.windows, plan.recipe)
-    given = sum(map(len, plan.windows)) + missing * length
-    costs = [("writing text", _WRITING * missing * length * (active + head))] if missing else []
+def _quantizing(plan: Plan, goals: list[Goal], costs: PassCosts, held: Held, ranks: int) -> Iterator[tuple[str, float]]:
+    """The phases up to the sweep, for goals that read the same text. Without that text, nothing else is held."""
+    recipe, windows = goals[0].recipe, plan.windows
+    lengths, is_known = [*map(len, windows)], True
+    if missing := missing_windows(windows, recipe):
+        written = held.text(recipe, missing, recipe.seed)
+        is_known = written is not None
+        if not is_known and goals[0] is plan.goals[0]:  # later goals read the same
+            yield "writing text", costs.writing_text(missing, recipe.seq_len)
+        lengths += window_lengths(missing, recipe.seq_len, recipe.long_len)
+        windows = windows + (written or [])
+    if recipe.distill:
+        windows = split_held_out(windows)[0]
+    if teachers := recipe.teacher_samples:
+        written = held.text(recipe, teachers, recipe.seed + 1, windows) if is_known else None
+        if written is None:
+            yield "writing text", costs.writing_text(teachers, recipe.seq_len)
+        lengths, windows = lengths + [recipe.seq_len] * teachers, windows + (written or [])
+
+    blocks = range(len(plan.model.blocks))
+    solved = {goal: sum(held.has_step(goal, f"block-{index}") for index in blocks) for goal in goals}
+    if not (goals := [goal for goal in goals if solved[goal] < len(blocks)]):
+        return
+    strides = strides_for(recipe, len(windows) if is_known else len(lengths), ranks)
+    if any(goal.recipe.needs_sensitivity for goal in goals) and not held.has_sensitivities(goals, windows, strides):
+        yield "sensitivity", costs.sensitivity(recipe, lengths[:: strides.backward])
+    choosing = [goal for goal in goals if goal.recipe.chooses_grids]
+    for goal in goals:
+        if choosing and goal is choosing[0]:
+            prices = held.prices(goal, windows, strides)
+            if sweeps := lacking([sweeps_for(each.choices, [each.mean_bits]) for each in choosing], prices):
+                if plan.request.measurements is not None:  # they get every grid, for later sizes
+                    sweeps = lacking([sweeps_for(each.choices, []) for each in choosing], prices)
+                yield "allocation", costs.allocation(goal.recipe, lengths[:: strides.pricing], sweeps, goal.tables)
+        for index, table in enumerate(goal.tables):
+            yield "tables", 0.0 if held.has_step(goal, f"table-{index}") else costs.table(goal, table)
+        yield "blocks", costs.blocks(goal, lengths, solved[goal])
+
+
+def _finishing(plan: Plan, costs: PassCosts, held: Held) -> Iterator[tuple[str, float]]:
+    for goal in (goal for goal in plan.goals if goal.recipe.distill):
+        recipe, missing = goal.recipe, missing_windows(plan.windows, goal.recipe)
+        given = [*map(len, plan.windows), *window_lengths(missing, recipe.seq_len, recipe.long_len)]
+        steps = (given * recipe.distill + [recipe.seq_len] * recipe.teacher_samples)[held.tuning_steps(goal) :]
+        yield "distillation", 0.0 if held.has_step(goal, "tuned") else costs.distillation(steps)
+    has_sample = held.has_sample()
+    is_scored = has_card(plan) and (has_sample or can_write(plan))
+    if is_scored and not has_sample:
+        yield "writing the sample", costs.writing_sample(sample_size(plan))
+    for _ in plan.goals:
+        yield from [("writing", costs.writing_result()), ("checking", costs.checking())]
+        if is_scored:
+            yield "scoring", costs.scoring(sample_size(plan))
+
+
+def _phases(plan: Plan, rates: Rates, ranks: int) -> Phases:
+    costs, held = PassCosts(plan, rates, ranks), Held(plan)
+    phases = [("fusing", costs.fusing())] if plan.recipe.rotate == "fused" and not held.has_fused_copy() else []
     for goals in plan.goals_by_text:
-        recipe, teachers = goals[0].recipe, goals[0].recipe.teacher_samples
-        strides = strides_for(recipe, len(plan.windows) + missing + teachers, ranks)
-        tokens, fisher = (given + teachers * length) / ranks, _WITH_FISHER if recipe.fisher else 1
-        if teachers:
-            costs.append(("writing text", _WRITING * teachers * length * (active + head)))
-        if any(goal.recipe.needs_sensitivity for goal in goals):
-            costs.append(("sensitivity", _BACKWARDS * fisher * tokens / strides.backward * (active + head)))
-        forwards = _FORWARDS * tokens * active * (_WITH_FLOAT_STREAM if reads_float_inputs(recipe) else 1)
-        first_to_choose = next((goal for goal in goals if goal.recipe.chooses_grids), None)
-        for goal in goals:
-            if goal is first_to_choose:
-                priced = PRICED_ROWS * sum(stage[0].columns for stage in model.structure.stages)
-                costs.append(("allocation", _FORWARDS * tokens / strides.pricing * active + _PRICING * priced))
-            costs += [("tables", _SOLVING_TABLE * table.rows * table.columns / ranks) for table in goal.tables]
-            costs.append(("blocks", forwards + _SOLVING * fisher * weights / ranks))
-    for recipe in (goal.recipe for goal in plan.goals if goal.recipe.distill):
-        tuned = recipe.distill * given + recipe.teacher_samples * length
-        costs.append(("distillation", _TUNING * tuned * (active + head)))
-    ending = [("writing", _ENCODING * (weights + head)), ("checking", _CHECKING * (weights + head))]
-    if has_card(plan):
-        costs, ending = [*costs, ("writing the sample", 0.0)], [*ending, ("scoring", 0.0)]
-    return costs + ending * len(plan.goals)
+        phases += _quantizing(plan, goals, costs, held, ranks)
+    return [*phases, *_finishing(plan, costs, held)]
+
+
+def phase_seconds(plan: Plan, ranks: int, worth_measuring: float) -> Phases:
+    """In the order of the run. The machine is measured only if a usual core would take `worth_measuring` seconds."""
+    usual = _phases(plan, Rates(), ranks)
+    if sum(seconds for _, seconds in usual) < worth_measuring:
+        return usual
+    return _phases(plan, measured_rates(plan.model.device, plan.recipe.mixed_precision), ranks)

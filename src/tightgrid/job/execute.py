@@ -3,7 +3,7 @@
 from functools import partial
 
 from tightgrid import progress
-from tightgrid.job.costs import phase_costs
+from tightgrid.job.costs import phase_seconds
 from tightgrid.job.goals import Goal
 from tightgrid.job.measurements import Measurements
 from tightgrid.job.measurements.text import CalibrationText, calibration_text
@@ -17,11 +17,14 @@ from tightgrid.model.source import Source
 from tightgrid.passes.fusing import write_fused
 from tightgrid.runtime.workspace import Workspace
 
+_WORTH_MEASURING = 300  # seconds. For a shorter run's bar, the phases of a usual machine are near enough
+
 
 def execute(plan: Plan, workspace: Workspace) -> list[Summary]:
     """One summary for each of the plan's goals, the same on every rank."""
+    if workspace.ranks.leads:
+        progress.schedule().phases = phase_seconds(plan, workspace.ranks.count, _WORTH_MEASURING)
     model = _fused_model(plan, workspace) if plan.recipe.rotate == "fused" else plan.model
-    progress.schedule().phases = phase_costs(plan, workspace.ranks.count)
     texts: dict[Goal, CalibrationText] = {}
     for goals in plan.goals_by_text:
         text = calibration_text(model, goals[0].recipe, plan.windows, plan.memory, workspace)

@@ -1,13 +1,16 @@
 """What `--dry-run` reports."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from tightgrid.amounts import Budget
+from tightgrid.job.costs import phase_seconds
 from tightgrid.job.goals import Goal
 from tightgrid.job.plan import Plan
 from tightgrid.passes.text import missing_windows
 from tightgrid.progress import size_text
+
+_WORTH_MEASURING = 5  # seconds
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,8 @@ class Forecast:
     passes: dict[str, str]  # in order, each with what it will do
     notes: list[str]
     warnings: list[str]
+    seconds: float  # that the whole command will take on this machine, once the weights are downloaded
+    phases: dict[str, float]  # the seconds of each
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -64,7 +69,7 @@ def _passes(plan: Plan, goal: Goal) -> dict[str, str]:
     return passes
 
 
-def forecast(plan: Plan, goal: Goal) -> Forecast:
+def _forecast(plan: Plan, goal: Goal, seconds: float, phases: dict[str, float]) -> Forecast:
     memory, remarks = plan.memory, plan.target.remarks(goal.outline)
     overhead = plan.target.most_bytes(goal.outline) - plan.target.writer.tensor_bytes(goal.outline)
     whole = goal.bytes + overhead
@@ -81,4 +86,15 @@ def forecast(plan: Plan, goal: Goal) -> Forecast:
         passes=_passes(plan, goal),
         notes=plan.model.source.notes + remarks.notes + kept,
         warnings=remarks.warnings,
+        seconds=seconds,
+        phases=phases,
     )
+
+
+def forecasts(plan: Plan, ranks: int, planning: float) -> list[Forecast]:
+    """One for each output. The run will plan again, which has taken `planning` seconds."""
+    phases: dict[str, float] = {}
+    if new := [goal for goal in plan.goals if goal.label not in plan.finished]:
+        for phase, seconds in phase_seconds(replace(plan, goals=new), ranks, _WORTH_MEASURING):
+            phases[phase] = phases.get(phase, 0) + seconds
+    return [_forecast(plan, goal, planning + sum(phases.values()), phases) for goal in plan.goals]

@@ -73,7 +73,8 @@ def _listed(plan: Plan, goal: Goal, summary: Summary, name: str, size: int) -> L
 def _publish_several(plan: Plan, workspace: Workspace, results: list[Quantized], sample: Sample) -> list[Summary]:
     """Gather several sizes or types in one folder, with a card that lists them, or add them to such a folder."""
     destination, source, format = plan.request.destination, plan.model.source, plan.target.format
-    folder, summaries, rows, limits, small_files = destination.fresh("several"), {}, [], [], {}
+    folder, summaries, rows, limits = destination.fresh("several"), {}, [], []
+    small_files: dict[str, bytes] = {}
     for result in results:
         name = plan.names[result.goal.label]
         finished = _finished_output(plan, workspace, result, os.path.join(destination.name, name), sample)

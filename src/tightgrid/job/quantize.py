@@ -13,7 +13,7 @@ from tightgrid.errors import explaining_shortage
 from tightgrid.formats.base import format_named, implied_format
 from tightgrid.job.collection import Collection
 from tightgrid.job.execute import execute
-from tightgrid.job.forecast import Forecast, forecast
+from tightgrid.job.forecast import Forecast, forecasts
 from tightgrid.job.plan import Plan, make_plan
 from tightgrid.job.request import Request, recipes_for
 from tightgrid.job.summary import Summary
@@ -104,7 +104,8 @@ def _carry_out(
     with explaining_shortage("Free some, or use another --device"), joined(device) as ranks:
         plan = make_plan(request := request_for(ranks), ranks)
         if request.dry_run:
-            return [forecast(plan, goal) for goal in plan.goals]
+            planning = time.perf_counter() - started
+            return ranks.from_leader(lambda: forecasts(plan, ranks.count, planning))
         summaries = _summaries(plan, ranks)
         seconds = ranks.from_leader(lambda: time.perf_counter() - started)
         return [replace(summary, seconds=seconds) for summary in summaries]

@@ -1,0 +1,57 @@
+"""The work that kept measurements or a stopped run hold already, found without changing either."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from tightgrid.job.goals import Goal
+from tightgrid.job.measurements.keys import Key, backward_key, damage_key, part_name, text_key
+from tightgrid.job.measurements.strides import Strides
+from tightgrid.job.measurements.text import windows_of
+from tightgrid.job.plan import Plan
+from tightgrid.job.solving import step_name
+from tightgrid.passes.prices import Prices
+from tightgrid.recipe import Recipe
+from tightgrid.runtime.journal import Store, fingerprint
+from tightgrid.runtime.kept import KeptStore
+
+
+class Held:
+    def __init__(self, plan: Plan) -> None:
+        self._plan, kept = plan, plan.request.measurements
+        self._journal = Store(plan.request.destination.work / f"job-{fingerprint(plan.job)}", lambda: None)
+        self._measured = self._journal if kept is None else KeptStore(kept)
+
+    def has_fused_copy(self) -> bool:
+        return (self._journal.folder / "fused").is_dir()
+
+    def has_sample(self) -> bool:
+        collection = self._plan.request.collection
+        return bool(collection and collection.sample) or self._journal.find("sample") is not None
+
+    def has_step(self, goal: Goal, name: str) -> bool:
+        return self._journal.find(step_name(self._plan, goal, name)) is not None
+
+    def tuning_steps(self, goal: Goal) -> int:
+        saved = self._journal.find(step_name(self._plan, goal, "tuning"))
+        return 0 if saved is None else saved.facts
+
+    def text(self, recipe: Recipe, count: int, seed: int, like: Sequence[Tensor] = ()) -> list[Tensor] | None:
+        """The windows that the model has written, if it has."""
+        entry = self._measured.find(part_name("text", text_key(recipe, count, seed, like)))
+        return None if entry is None else windows_of(entry)
+
+    def _backward_key(self, recipe: Recipe, windows: Sequence[Tensor], strides: Strides) -> Key:
+        return backward_key(self._plan.model, recipe, windows, strides.backward)
+
+    def has_sensitivities(self, goals: Sequence[Goal], windows: Sequence[Tensor], strides: Strides) -> bool:
+        key = self._backward_key(goals[0].recipe, windows, strides)
+        names = [part_name("sensitivity", key, block.name) for block in self._plan.model.blocks]
+        names += [part_name("hessian", key, table.name) for goal in goals for table in goal.tables]
+        return all(map(self._measured.find, names))
+
+    def prices(self, goal: Goal, windows: Sequence[Tensor], strides: Strides) -> Prices:
+        key = damage_key(self._backward_key(goal.recipe, windows, strides), goal.recipe, strides.pricing, ())
+        owners = [block.name for block in self._plan.model.blocks] + [table.name for table in goal.tables]
+        entries = filter(None, (self._measured.find(part_name("damage", key, owner)) for owner in owners))
+        return {name: prices for entry in entries for name, prices in entry.facts.items()}
