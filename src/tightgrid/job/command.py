@@ -1,5 +1,6 @@
 """The command that makes an output again, for its card. It names no path of the user's machine."""
 
+import os
 import shlex
 from typing import Any
 
@@ -39,6 +40,6 @@ def quantize_command(plan: Plan, goal: Goal) -> str:
         "revision": request.revision,
         "trust_remote_code": request.trust_remote_code or None,
     }
-    output = plan.names[goal.label] if request.is_several else f"{model_name(source.name)}-{format.name}"
+    output = plan.names[goal.label] if request.is_several else f"{model_name(source.stem)}-{format.name}"
     flags = [word for name, value in options.items() if value is not None for word in _words(name, value)]
-    return shlex.join(["tightgrid", "quantize", hub_name(source.name), "-o", output, *flags])
+    return shlex.join(["tightgrid", "quantize", hub_name(os.fspath(source.location)), "-o", output, *flags])

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from tightgrid.errors import TightgridError
 from tightgrid.formats.base import Target
+from tightgrid.formats.gguf.source import format_for, open_float
 from tightgrid.job.collection import check_names_free
 from tightgrid.job.disk import disk_bytes_for
 from tightgrid.job.earlier import finished_outputs, result_in_the_way
@@ -75,7 +76,7 @@ class Plan:
         """Each goal's name in a folder of several outputs, by label."""
         collection, labels = self.request.collection, [goal.label for goal in self.goals]
         others = collection.first_names(but=labels).values() if collection else ()
-        return names_for(self.target, self.model.source.name, self.goals, others)
+        return names_for(self.target, self.model.source.stem, self.goals, others)
 
     def check_inputs(self) -> None:
         self.request.check_unchanged(self.model.source)
@@ -94,7 +95,9 @@ def make_plan(request: Request, ranks: Ranks) -> Plan:
         ranks.from_leader(lambda: check_place(store, request.destination))
 
     # From config.json and the tokenizer.
-    source = Source(request.model, request.revision, request.trust_remote_code)
+    source = open_float(request.model, request.revision, request.trust_remote_code)
+    is_fused = any(recipe.rotate == "fused" for recipe in request.recipes.values())
+    request = replace(request, format=format_for(source, request.format, is_fused))
     recipes = _settled_recipes(request, source)
     recipe = next(iter(recipes.values()))
     # With --bits, a layer that fits no block of a GGUF is refused: the user chose its grid, and may choose another.

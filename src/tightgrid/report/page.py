@@ -7,9 +7,9 @@ from typing import Any
 from tightgrid.amounts import Width
 from tightgrid.errors import TightgridError
 from tightgrid.evaluation.score import check_written
+from tightgrid.formats.gguf.source import open_float
 from tightgrid.machine import pick_device
 from tightgrid.model.float_model import FloatModel
-from tightgrid.model.source import Source
 from tightgrid.passes.text import read_windows
 from tightgrid.recipe import resolve
 from tightgrid.report.advice import advise, advise_file, quantize_command
@@ -63,7 +63,8 @@ def write_report(
     if trust_remote_code:
         passed_on.append("--trust-remote-code")
     with destination.claimed():
-        source, name = Source(model, revision, trust_remote_code), public_name(model).rpartition("/")[2]
+        source = open_float(model, revision, trust_remote_code)
+        name = public_name(source.stem).rpartition("/")[2]
         recipe = replace(recipe, samples=samples or _SAMPLES, seq_len=source.window_length(seq_len, _SEQ_LEN))
         if not texts:
             check_written(recipe.samples, recipe.seq_len, "--samples", "--calibration")

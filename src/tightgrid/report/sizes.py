@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from tightgrid.errors import TightgridError
 from tightgrid.formats.base import Target
 from tightgrid.formats.gguf.format import Gguf
+from tightgrid.formats.gguf.source import format_for
 from tightgrid.job.goals import Goal, goals_of
 from tightgrid.job.measurements import Measurements
 from tightgrid.job.outline import outline_of
@@ -37,7 +38,7 @@ class Wanted(NamedTuple):
 
 def wanted_file(model: FloatModel, amount: dict[str, Any]) -> Wanted:
     """The GGUF of this size or type, with no rotation. It is refused as `quantize` would refuse it."""
-    format = Gguf()
+    format = format_for(model.source, Gguf())
     recipes = recipes_for(format, amount | {"rotate": "none", "fisher": False})
     (recipe,) = recipes.values()
     if not recipe.chooses_grids:

@@ -22,7 +22,7 @@ _LEAST_CONTEXT = 32  # intact values beside the zeros, from which their likeliho
 _CHANCE = 1e-6  # zeros that are less likely than this count as damage
 
 
-class _Placed(NamedTuple):
+class Placed(NamedTuple):
     start: int  # in the file
     stop: int
     name: str
@@ -30,13 +30,13 @@ class _Placed(NamedTuple):
     dtype: str
 
 
-def _tensors(file: BinaryIO) -> list[_Placed]:
+def _tensors(file: BinaryIO) -> list[Placed]:
     header = json.loads(file.read(int.from_bytes(file.read(8), "little")))
     header.pop("__metadata__", None)
     placed = []
     for name, each in header.items():
         start, stop = (file.tell() + offset for offset in each["data_offsets"])
-        placed.append(_Placed(start, stop, name, each["shape"], each["dtype"]))
+        placed.append(Placed(start, stop, name, each["shape"], each["dtype"]))
     return sorted(each for each in placed if each.stop > each.start)
 
 
@@ -61,7 +61,7 @@ def _zero_runs(file: BinaryIO, start: int, stop: int) -> Iterator[tuple[int, int
         yield first - _CELL + len(ahead.rstrip(b"\0")), last + len(behind) - len(behind.lstrip(b"\0"))
 
 
-def _is_torn(file: BinaryIO, tensor: _Placed, edge: int, zeros_follow: bool) -> bool:
+def _is_torn(file: BinaryIO, tensor: Placed, edge: int, zeros_follow: bool) -> bool:
     """Whether zeros begin or end at `edge`, inside a row, where neither chance nor the next whole row explains them."""
     if not 1 <= len(tensor.shape) <= 3 or "F" not in tensor.dtype or tensor.name.endswith("bias"):
         return False
@@ -81,13 +81,13 @@ def _is_torn(file: BinaryIO, tensor: _Placed, edge: int, zeros_follow: bool) -> 
     return not is_padding and ((len(intact) - intact.sum() + 1) / (len(intact) + 2)) ** lost < _CHANCE
 
 
-def check_no_holes(path: Path) -> None:
-    """Refuse a safetensors file with such zeros. Its header must have been checked.
+def check_no_holes(path: Path, placed: list[Placed] | None = None) -> None:
+    """Refuse a file with such zeros: a safetensors file whose header is checked, or another with its tensors `placed`.
 
     The file is read and not mapped, so that none of its pages stays in this process.
     """
     with path.open("rb") as file:
-        if not (tensors := _tensors(file)):
+        if not (tensors := _tensors(file) if placed is None else sorted(placed)):
             return
         starts, end = [tensor.start for tensor in tensors], tensors[-1].stop
         for first, last in _zero_runs(file, starts[0], end):

@@ -48,6 +48,11 @@ class Source:
         self.name, self._is_whole = os.fspath(self.location), False
         self._origin = open_origin(Repository(self.name, self.revision), self.trust_remote_code)
 
+    @property
+    def stem(self) -> str:
+        """What the outputs in a folder of several are named after."""
+        return self.name
+
     def check_quantizable(self) -> None:
         """Refuse a source that is quantized already or has untrusted code. This needs no weights."""
         self._origin.check_quantizable()

@@ -23,8 +23,8 @@ class Repository:
         self.name, self.folder = name, Path(os.path.expanduser(name))
         if is_gguf(name):
             raise TightgridError(
-                f"{name} is a GGUF, which only `eval` and `generate` take. Give the folder or hub name of the model "
-                "that it was made from."
+                f"{name} is a GGUF, which only `quantize`, `inspect`, `eval` and `generate` take. Give the folder or "
+                "hub name of the model that it was made from."
             )
         if os.path.isfile(self.folder):
             raise TightgridError(f"{name} is a file; give the model's folder, the one that holds config.json.")
@@ -109,7 +109,7 @@ class Repository:
             last = max(inner, key=lambda folder: (len(folder), folder))
             return f" Its subfolder {last} holds one: give the path of that{fetched}."
         if ggufs := [file for file in self.names() if file.lower().endswith(".gguf")]:
-            return f" It holds {ggufs[0]}: `eval` and `generate` take the path of that{fetched}."
+            return f" It holds {ggufs[0]}: give the path of that{fetched}."
         others = [file for file in self.names() if _ANY_WEIGHTS.fullmatch(file) and file != "training_args.bin"]
         return f" It holds {others[0]}, which transformers does not load unasked." if others else ""
 

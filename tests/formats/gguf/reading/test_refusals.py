@@ -144,9 +144,8 @@ def test_the_command_refuses_without_importing_torch(tmp_path, model, good):
 
 
 def test_the_other_commands_say_which_take_a_gguf(command, tmp_path, good):
-    for name, *more in (["quantize", "--bits", 4], ["export", "--format", "gptq"], ["inspect"]):
-        done = command(name, good, "-o", tmp_path / "out.html", *more)
-        assert done.status == 2 and "is a GGUF, which only `eval` and `generate` take" in done.err
+    done = command("export", good, "-o", tmp_path / "out", "--format", "gptq")
+    assert done.status == 2 and "is a GGUF, which only `quantize`, `inspect`, `eval` and `generate` take" in done.err
     with pytest.raises(TightgridError, match="is a GGUF"):
         tightgrid.load(good)
     assert "It holds good.gguf" in command("generate", good.parent, "a").err

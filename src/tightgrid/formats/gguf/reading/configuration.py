@@ -57,7 +57,8 @@ def _rope_parameters(file: GgufFile, rotary: Rotary) -> dict[str, Any]:
     file.rope_base("rope.freq_base_swa", 10000.0)  # A senseless value shows damage, even where it goes unused.
     if rotary.partial:
         # transformers multiplies this share by the head's width and rounds down.
-        parameters["partial_rotary_factor"] = min((width + 0.5) / head_width, 1.0)
+        share = width / head_width
+        parameters["partial_rotary_factor"] = share if int(share * head_width) == width else (width + 0.5) / head_width
     return parameters
 
 

@@ -8,6 +8,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import gguf
+import numpy as np
+
 from tightgrid.errors import TightgridError
 from tightgrid.formats.gguf.families import FAMILIES
 from tightgrid.formats.gguf.families.family import type_of_key
@@ -62,6 +65,8 @@ class GgufFile:
             value = self.header.get(key, kind, *default)
         if isinstance(value, int | float) and not 0 <= value < math.inf:
             raise damaged(self.name, f"its {key} is {value}")
+        if kind is float and self.header.types.get(key) == (gguf.GGUFValueType.FLOAT32,):
+            return float(str(np.float32(value)))  # The author wrote 1e-05, and fp32 has made it 9.99999974e-06.
         return value
 
     def is_list(self, key: str) -> bool:

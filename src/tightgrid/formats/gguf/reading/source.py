@@ -23,6 +23,21 @@ from tightgrid.text.templates import check_template
 _WEIGHTS_SHARE, _RESERVE = 0.8, 2**30
 
 
+def decoded(file: GgufFile, decoder: Decoder) -> Any:
+    """The file's model. Tensors that do not fit its settings are refused."""
+    model = decoder.fill(skeleton_of(file))
+    rotary = file.family.rotary or Rotary()
+    for module, kind in product(model.modules(), ("", "full_attention_")):
+        if (frequencies := getattr(module, f"{kind}inv_freq", None)) is not None:
+            vars(module)[f"{kind}attention_scaling"] *= file.setting("rope.scaling.attn_factor", float, 1.0)
+            if rotary.takes_frequencies and "rope_freqs.weight" in file.tensors:
+                frequencies /= decoder.whole("rope_freqs.weight", frequencies.shape)
+    taken = decoder.taken | LONGROPE_FACTORS.keys() if rotary.longrope else decoder.taken
+    if unused := sorted(name for name in file.tensors.keys() - taken if not file.is_spare(name)):
+        raise file.unsupported(f"a {file.architecture} model has no place for its tensor {unused[0]}")
+    return model
+
+
 class GgufSource(Source):
     """A GGUF has no folder and no float tensors, so `runnable` takes the place of loading it."""
 
@@ -31,7 +46,7 @@ class GgufSource(Source):
         self.name = file.name
         self.tokens = Tokens(file.header) if "tokenizer.ggml.tokens" in file.header.keys else None
         # Filling a model reads almost nothing, and refuses tensors that do not fit the settings.
-        self.config = self._decoded(Decoder(file, torch.device("cpu"), 0)).config
+        self.config = decoded(file, Decoder(file, torch.device("cpu"), 0)).config
 
     @property
     def files(self) -> list[Path]:
@@ -49,30 +64,17 @@ class GgufSource(Source):
 
     def runnable(self, device: torch.device, memory: int) -> Any:
         """The model in fp32. As many matrices as fit in `memory` are kept once they are decoded."""
-        return self._with_ends(self._decoded(Decoder(self._file, device, memory)))
+        return self._with_ends(decoded(self._file, Decoder(self._file, device, memory)))
 
     def load_to_write(self, device: torch.device) -> Any:
         decoder = Decoder(self._file, device, int(_WEIGHTS_SHARE * free_memory(device)) - _RESERVE)
-        model = self._with_ends(self._decoded(decoder))
+        model = self._with_ends(decoded(self._file, decoder))
         if decoder.bytes_not_kept:
             log.warning(
                 "%s of the decoded weights do not fit in memory, and are decoded again for each token. llama.cpp "
                 "runs this file much faster.",
                 size_text(decoder.bytes_not_kept),
             )
-        return model
-
-    def _decoded(self, decoder: Decoder) -> Any:
-        file, model = self._file, decoder.fill(self.skeleton())
-        rotary = file.family.rotary or Rotary()
-        for module, kind in product(model.modules(), ("", "full_attention_")):
-            if (frequencies := getattr(module, f"{kind}inv_freq", None)) is not None:
-                vars(module)[f"{kind}attention_scaling"] *= file.setting("rope.scaling.attn_factor", float, 1.0)
-                if rotary.takes_frequencies and "rope_freqs.weight" in file.tensors:
-                    frequencies /= decoder.whole("rope_freqs.weight", frequencies.shape)
-        taken = decoder.taken | LONGROPE_FACTORS.keys() if rotary.longrope else decoder.taken
-        if unused := sorted(name for name in file.tensors.keys() - taken if not file.is_spare(name)):
-            raise file.unsupported(f"a {file.architecture} model has no place for its tensor {unused[0]}")
         return model
 
     def _with_ends(self, model: Any) -> Any:

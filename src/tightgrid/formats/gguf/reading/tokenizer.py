@@ -24,6 +24,8 @@ from tightgrid.formats.gguf.tokenizer.splitters import OPEN_WITH_BOS, READABLE_S
 from tightgrid.formats.gguf.tokenizer.stops import stops_of_llama_cpp
 from tightgrid.formats.gguf.tokenizer.vocabulary import Vocabulary, token_types
 
+# The file's slots for special tokens, and transformers' names for them.
+SPECIAL_NAMES = {"bos": "bos_token", "eos": "eos_token", "unknown": "unk_token", "padding": "pad_token"}
 _SENTENCEPIECE_IDS = {"unknown": 0, "bos": 1, "eos": 2}  # llama.cpp takes these where the file has no key.
 _FILLER = re.compile(r"\[PAD\d+\]_?|<dummy\d+>")  # Old converters gave these padding rows the type of an added token.
 
@@ -124,18 +126,23 @@ class Tokens:
         by_keys = self._model == "gemma4" or self._get("add_bos_token", bool, by_default)  # Gemma 4 ignores the key.
         return self._program.first_token == self._special_ids.get("bos") if self._program else by_keys
 
-    def tokenizer(self) -> FileTokenizer:
-        self._check_kind()
+    def framing(self) -> tuple[list[int], list[int]]:
+        """The special tokens that llama.cpp puts before and after a text."""
         special = self._special_ids
         before = [special["bos"]] if self._adds_bos() and "bos" in special else []
         after = [special["eos"]] if self._get("add_eos_token", bool, False) and "eos" in special else []
+        return before, after
+
+    def tokenizer(self) -> FileTokenizer:
+        self._check_kind()
+        special, (before, after) = self._special_ids, self.framing()
         wrapper = ProgramTokenizer if self._program else FileTokenizer
         tokenizer = wrapper(tokenizer_object=self._decoder(), clean_up_tokenization_spaces=False)
         tokenizer.cut_with(self._program.tokens if self._program else self._imitation(), before, after)
         template = self._header.get("tokenizer.chat_template", str, "")
         tokenizer.chat_template = template if "{" in template else None  # Otherwise it names one of llama.cpp's own.
         # The constructor would turn these into added tokens, even those that are ordinary ones.
-        for slot, name in (("bos", "bos"), ("eos", "eos"), ("unknown", "unk"), ("padding", "pad")):
+        for slot, name in SPECIAL_NAMES.items():
             if slot in special:
-                setattr(tokenizer, f"{name}_token", self.vocabulary.tokens[special[slot]])
+                setattr(tokenizer, name, self.vocabulary.tokens[special[slot]])
         return tokenizer
