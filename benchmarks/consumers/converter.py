@@ -35,19 +35,25 @@ CHANGES: dict[str, dict[str, Any]] = {
 }
 
 
-def convert(family: str, folder: Path, path: Path) -> None:
+def convert(family: str, folder: Path, path: Path, keys: dict[str, Any] | None = None, drafts: bool = False) -> None:
+    """The `keys` stand in for the vocabulary's. With `drafts`, the source has a draft head."""
     import gguf
+
+    from tightgrid.formats.gguf.container import add_keys
 
     conversion, config = importlib.import_module("conversion"), json.loads((folder / "config.json").read_text())
     language = config.get("text_config", config)
-    language |= AS_PUBLISHED.get(family, {})
+    language |= AS_PUBLISHED.get(family, {}) | ({"num_nextn_predict_layers": 1} if drafts else {})
+    if family.startswith("qwen3.5"):  # Its default is for a wider head than the tiny model's.
+        language["rope_parameters"]["mrope_section"] = [2, 1, 1]
     if family in ("phi", "qwen3-next"):
         rope = language["rope_parameters"]
         language |= {"rope_scaling": rope, "partial_rotary_factor": rope["partial_rotary_factor"]}
     kind = conversion.get_model_class(config["architectures"][0])
+    kind.no_mtp = not drafts
     made = kind(folder, gguf.LlamaFileType.ALL_F32, path, hparams=config, eager=True)
     for each in (made, getattr(made, "impl", made)):
-        each.set_vocab = lambda: None
+        each.set_vocab = lambda: add_keys(made.gguf_writer, keys or {})
     made.write()
 
 

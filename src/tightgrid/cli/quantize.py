@@ -55,6 +55,7 @@ def quantize(
     format: options.FormatName = None,
     template: options.Template = None,
     shard_size: options.ShardSize = None,
+    draft_head: options.DraftHead = True,
     embedding_bits: Annotated[int | None, result(help="2 to 8, for the embedding table and the head.")] = None,
     calibration: options.Calibration = None,
     samples: options.Samples = None,

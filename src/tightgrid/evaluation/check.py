@@ -52,7 +52,7 @@ def check_result(
 
     Without `unseen` windows, a passage of our own stands in.
     """
-    ids = _most_varied([window for window in unseen if len(window) > 1] or [_passage(draft.native)])
+    ids = _most_varied([window for window in unseen if len(window) > 1] or [passage(draft.native)])
     fitted_ids = _most_varied(fitted)
     with task("Checking the result", 2) as advance:
         first, *others = readings = _read(target, draft, ids, device)
@@ -76,7 +76,7 @@ def check_result(
 def check_export(target: Target, draft: Draft, device: torch.device) -> Check:
     """Check a draft whose float model and text are not at hand, so that there are no scores."""
     with task("Checking the result", 1):
-        readings = _read(target, draft, _passage(draft.native), device)
+        readings = _read(target, draft, passage(draft.native), device)
         for reading in readings:
             _check_reading(reading, draft.native, _tokens_at_once(target, draft.native, device), device)
     return _check(readings, {})
@@ -134,7 +134,8 @@ def _most_varied(windows: list[Tensor]) -> Tensor:
     return window[:_TOKENS] if len(window) > 1 else window.repeat(2)
 
 
-def _passage(source: Source) -> Tensor:
+def passage(source: Source) -> Tensor:
+    """A short window of ordinary prose, for where there is no other text."""
     cutter = source.cutter
     if cutter.tokenizer is None:
         ids = torch.arange(64) * 37 % max(cutter.vocabulary // 2, 1) + cutter.vocabulary // 4

@@ -45,15 +45,16 @@ class Format(ABC):
     holds_rotations: ClassVar[bool] = False  # the paper's, which are applied at run time
     holds_cache_scales: ClassVar[bool] = False  # those of --kv-cache
     holds_own_code: ClassVar[bool] = True  # its consumers run a model's own code
-    holds_draft_heads: ClassVar[bool] = True  # without a template
+    holds_draft_heads: ClassVar[bool] = True
     moves_columns: ClassVar[bool] = False  # it stores some layers' columns in llama.cpp's order
     shrinks_input_table: ClassVar[bool] = True  # --size may quantize the embedding table unasked
 
     max_memory: int | None = None  # the bytes that a consumer may take in the check
-    # Only a GGUF takes these three.
+    # Only a GGUF takes these.
     template: "TemplateFile | None" = None  # the user's float file, which gives the layout
     shard_size: int | None = None  # bytes
     rounds_tables: bool = False  # `export` rounds float tables to 8 bits
+    draft_head: bool = True  # whether the source's is kept
 
     @property
     def is_file(self) -> bool:
@@ -173,6 +174,7 @@ def format_named(
     template: str | os.PathLike[str] | None = None,
     shard_size: int | str | None = None,
     rounded_table_bits: int | None = None,
+    draft_head: bool = True,
 ) -> Format:
     """`rounded_table_bits` is the --embedding-bits of `export`, which has no text to solve a table on."""
     from tightgrid.formats.gguf.template.file import TemplateFile
@@ -180,7 +182,8 @@ def format_named(
     if name not in FORMATS:
         raise unknown("--format", name, FORMATS)
     kind: type[Format] = pkgutil.resolve_name(FORMATS[name])
-    for option, value in (("--shard-size", shard_size), ("--template", template)):
+    gguf_options = {"--shard-size": shard_size, "--template": template, "--no-draft-head": None if draft_head else True}
+    for option, value in gguf_options.items():
         if value is not None and not kind.suffix:
             raise TightgridError(f"{option} is for GGUF only: give -o NAME.gguf, or --format gguf.")
     if rounded_table_bits is not None and not (rounded_table_bits == 8 and kind.suffix):
@@ -188,9 +191,12 @@ def format_named(
             "For an export, --embedding-bits can only be 8, and only with --format gguf. Other tables need "
             "calibration text: give the option to `tightgrid quantize`."
         )
+    if template is not None and not draft_head:
+        raise TightgridError("A --template decides whether there is a draft head: convert it with --no-mtp.")
     return kind(
         max_memory=max_memory,
         shard_size=None if shard_size is None else byte_count(shard_size, "shard_size"),
         template=None if template is None else TemplateFile(template),
         rounds_tables=rounded_table_bits is not None,
+        draft_head=draft_head,
     )

@@ -37,6 +37,7 @@ def quantize_command(plan: Plan, goal: Goal) -> str:
         "calibration": "TEXT" if plan.windows else None,
         "template": format.template and "FLOAT.gguf",
         "shard_size": format.shard_size,
+        "draft_head": None if format.draft_head else False,
         "revision": request.revision,
         "trust_remote_code": request.trust_remote_code or None,
     }

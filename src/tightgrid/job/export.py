@@ -92,6 +92,7 @@ def export(
     embedding_bits: int | None = None,
     template: str | os.PathLike[str] | None = None,
     shard_size: int | str | None = None,
+    draft_head: bool = True,
     device: str | torch.device | None = None,
     revision: str | None = None,
     trust_remote_code: bool = False,
@@ -99,7 +100,9 @@ def export(
     """Write a native checkpoint in another format, with the same codes and scales. The check runs on `device`."""
     if not (name := format or implied_format(output)):
         raise TightgridError(f"Give --format ({', '.join(FORMATS)}), or an output that ends in .gguf.")
-    chosen = format_named(name, template=template, shard_size=shard_size, rounded_table_bits=embedding_bits)
+    chosen = format_named(
+        name, template=template, shard_size=shard_size, rounded_table_bits=embedding_bits, draft_head=draft_head
+    )
     where = pick_device(device)
     destination = Destination(output, chosen.is_file, bool(chosen.shard_size))
     if not (unreported := destination.unreported()):
@@ -107,7 +110,7 @@ def export(
     source = Source(model, revision, trust_remote_code)
     inputs = [*source.defining_files, *source.papers, *chosen.input_files]
     stamps = {path: stamp(path) for path in inputs}
-    job = fingerprint({"files": [*stamps.values()], "options": [name, embedding_bits, chosen.shard_size]})
+    job = fingerprint({"files": [*stamps.values()], "options": [name, embedding_bits, chosen.shard_size, draft_head]})
     if unreported and unreported.job == job:
         destination.tidy()
         return Exported(**unreported.report)

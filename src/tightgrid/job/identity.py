@@ -57,6 +57,7 @@ def identity_of(
         "format": request.format.name,
         "template": template and template.digest(),
         "trust_remote_code": request.trust_remote_code and "auto_map" in source.raw_config,
+        "draft_head": request.format.draft_head,
     }
 
     def options_of(recipe: Recipe) -> dict[str, Any]:

@@ -213,11 +213,10 @@ def _plan_for(
 def _check_model(plan: Plan, ranks: Ranks) -> None:
     """Refuse a model on which the run would fail late, or of which it would lose a file."""
     format, source = plan.request.format, plan.model.source
-    is_fused = plan.recipe.rotate == "fused"
-    if source.draft_head_files and (is_fused or not (format.holds_draft_heads or format.template)):
+    if source.draft_head_files and not format.holds_draft_heads:
         raise TightgridError(
-            f"{'--rotate fused' if is_fused else f'--format {format.name}'} would lose the draft head in "
-            f"{source.draft_head_files[0]}. To go on without it, give a folder without that file."
+            f"--format {format.name} would lose the draft head in {source.draft_head_files[0]}. To go on without it, "
+            "give a folder without that file."
         )
     # Opening the model ran it once, but that read only a few rows of each table.
     if format.is_file or any(goal.tables for goal in plan.goals):

@@ -47,6 +47,7 @@ def quantize(
     format: str | None = None,
     template: _Path | None = None,
     shard_size: int | str | None = None,
+    draft_head: bool = True,
     calibration: Calibration = None,
     column: str | None = None,
     encoding: str | None = None,
@@ -72,7 +73,13 @@ def quantize(
     def request_for(ranks: Ranks) -> Request:
         collection = None if "" in amounts else ranks.from_leader(lambda: Collection.read(output))
         implied = collection.format if collection else implied_format(output, is_several=len(amounts) > 1)
-        chosen = format_named(format or implied or "native", max_memory=cap, template=template, shard_size=shard_size)
+        chosen = format_named(
+            format or implied or "native",
+            max_memory=cap,
+            template=template,
+            shard_size=shard_size,
+            draft_head=draft_head,
+        )
         is_file = chosen.is_file and len(amounts) == 1 and collection is None
         return Request(
             model=model,

@@ -17,10 +17,13 @@ from tightgrid.errors import TightgridError
 from tightgrid.formats.files import copy_companions, write_json
 from tightgrid.formats.folders.names import Names
 from tightgrid.formats.safetensors_files import write_shards
+from tightgrid.model import draft_head as parts
+from tightgrid.model.draft_head import draft_head, draft_tensors
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.pages import release_pages
 from tightgrid.model.source import Source
 from tightgrid.model.source.deferred import computed
+from tightgrid.passes.fusing_drafts import draft_scales
 from tightgrid.progress import size_text, track
 from tightgrid.solver.rotation import Rotation, random_signs
 
@@ -76,14 +79,20 @@ def check_family(source: Source) -> None:
 
 
 def _unused_tensors(model: FloatModel) -> list[str]:
-    """Tensors that the model's class skips, or of a block after the last: a draft head, which would no longer fit."""
-    after_last = rf"\.layers\.{model.source.config.get_text_config().num_hidden_layers}\."
-    patterns = [after_last, *(model.module._keys_to_ignore_on_load_unexpected or ())]
-    return [name for name in model.unknown_tensors if any(re.search(pattern, name) for pattern in patterns)]
+    """Tensors that the model's class skips, or of a draft head that we do not know. They would no longer fit."""
+    patterns, drafts = model.module._keys_to_ignore_on_load_unexpected or (), draft_tensors(model.source)
+    skipped = [name for name in model.unknown_tensors if any(re.search(pattern, name) for pattern in patterns)]
+    return sorted({*skipped, *drafts} - {*draft_head(model.source).values()})
 
 
 def check_fusable(model: FloatModel) -> None:
-    if unknown := model.unknown_tensors.keys() - {*_unused_tensors(model)}:
+    unused, head = _unused_tensors(model), draft_head(model.source)
+    if unused and not head and (files := model.source.draft_head_files):
+        raise TightgridError(
+            f"--rotate fused would lose the draft head in {files[0]}. To go on without it, give a folder without "
+            "that file."
+        )
+    if unknown := model.unknown_tensors.keys() - {*unused, *head.values()}:
         raise TightgridError(
             f"--rotate fused cannot tell how to rotate {min(unknown)}, which the model's class does not know."
         )
@@ -107,6 +116,8 @@ def fusing_notes(model: FloatModel) -> list[str]:
         notes.append(f"Fusing the rotation untied the head from the embeddings: {size_text(extra)} more.")
     if unused := _unused_tensors(model):
         notes.append(f"Fusing the rotation left out {len(unused)} tensors that the model does not run, as {unused[0]}.")
+    if draft_head(model.source):
+        notes.append("The draft head is rotated too. That is not exact, so fewer of its drafts may be accepted.")
     if model.source.config.model_type in _WRAPPERS:
         notes.append("The vision part's output is rotated too, so an mmproj file made from the source does not fit.")
     return [*notes, RULED_OUT]
@@ -121,8 +132,17 @@ class _Rotator:
         self.heads = Rotation(random_signs(self.head_width, seed, "values")).weights
         self.last_norm = next(name for name in stored if _role(name) == "norm" and ".layers." not in name)
 
+    def gain(self, norm: str) -> Tensor:
+        return self.stored[norm].double() + self.is_gated
+
+    def _role(self, name: str) -> str:
+        return str(_role(name))
+
     def _reading(self, values: Tensor, norm: str) -> Tensor:
-        return self.stream(values * (self.stored[norm].double() + self.is_gated))
+        return self.stream(values * self.gain(norm))
+
+    def _writing(self, values: Tensor) -> Tensor:
+        return self.stream(values.t()).t()
 
     def _each_head(self, values: Tensor) -> Tensor:
         return values if self.is_gated else self.heads(values.unflatten(-1, (-1, self.head_width))).flatten(-2)
@@ -135,7 +155,7 @@ class _Rotator:
         if role in ("table", "head"):
             return self.stream(values) if role == "table" else self._reading(values, self.last_norm)
         if role == "writes":
-            return self.stream((self._each_head(values) if is_matrix and layer == "o_proj" else values).t()).t()
+            return self._writing(self._each_head(values) if is_matrix and layer == "o_proj" else values)
         if is_matrix:
             block = re.split(r"(?<=\d\.)", name, maxsplit=1)[0]
             values = self._reading(values, f"{block}{role.removeprefix('reads ')}.weight")
@@ -144,7 +164,7 @@ class _Rotator:
         return values
 
     def __call__(self, name: str) -> Tensor:
-        tensor, role = self.stored[name], str(_role(name))
+        tensor, role = self.stored[name], self._role(name)
         if role == "stays":
             return tensor
         rotated = torch.empty(tensor.shape, dtype=tensor.dtype)
@@ -159,17 +179,63 @@ class _Rotator:
         return rotated
 
 
-def _rotated(source: Source, seed: int) -> Iterator[tuple[str, Tensor]]:
+class _DraftRotator(_Rotator):
+    """Takes a draft head's tensors as those of a block `_PREFIX`. `fusing_drafts.py` has the maths."""
+
+    _PREFIX = "model.layers.0."
+    _OWN_ROLES = {parts.PROJECTION: "writes", parts.OWN_TABLE: "table", parts.OWN_HEAD: "head"}
+    _OWN_ROLES |= dict.fromkeys((parts.EMBEDDING_NORM, parts.HIDDEN_NORM, parts.LAST_NORM), "norm")
+
+    def __init__(self, model: FloatModel, trunk: _Rotator, head: dict[str, Tensor], seed: int) -> None:
+        stored = {trunk.last_norm: trunk.stored[trunk.last_norm]}
+        stored |= {self._PREFIX + part: tensor for part, tensor in head.items()}
+        super().__init__(stored, model.source.config.get_text_config(), seed)
+        table = next(tensor for name, tensor in trunk.stored.items() if _role(name) == "table")
+        self.scales = draft_scales(
+            model,
+            head.get(parts.OWN_TABLE, table),
+            head[parts.PROJECTION],
+            self.gain(self.last_norm),
+            lambda part: self.gain(self._PREFIX + part),
+        )
+
+    def part(self, part: str) -> Tensor:
+        return self(self._PREFIX + part)
+
+    def _role(self, name: str) -> str:
+        own = self._OWN_ROLES.get(name.removeprefix(self._PREFIX))
+        return own or super()._role(re.sub(r"(?<=\.experts\.)\d+\.", "", name))
+
+    def _reading(self, values: Tensor, norm: str) -> Tensor:
+        return super()._reading(values if norm == self.last_norm else values / self.scales.stream, norm)
+
+    def _writing(self, values: Tensor) -> Tensor:
+        return super()._writing((values.t() * self.scales.stream).t())
+
+    def _rotated_piece(self, name: str, role: str, values: Tensor) -> Tensor:
+        if name == self._PREFIX + parts.LAST_NORM:
+            return torch.full_like(values, self.scales.last_gain - self.is_gated)
+        if name == self._PREFIX + parts.PROJECTION:
+            values = torch.cat([self.stream(half) for half in (values * self.scales.inputs).chunk(2, 1)], 1)
+        return super()._rotated_piece(name, role, values)
+
+
+def _rotated(model: FloatModel, seed: int) -> Iterator[tuple[str, Tensor]]:
     """The rotated tensors, named as in the source's files, since the exports keep those names."""
+    source = model.source
     source.restore_dtypes(module := source.load_deferred())
     rotator, names = _Rotator(module.state_dict(), source.config.get_text_config(), seed), Names(source, prefixed=True)
     for name in track(list(rotator.stored), "Folding the rotation in"):
         yield from names.stored({name: rotator(name)}).items()
+    if head := draft_head(source):
+        raw = source.raw_tensors()
+        drafts = _DraftRotator(model, rotator, {part: raw[name] for part, name in head.items()}, seed)
+        yield from ((name, drafts.part(part)) for part, name in head.items())
 
 
 def write_fused(model: FloatModel, seed: int, folder: Path) -> None:
     """Fill `folder` with the rotated float model."""
-    write_shards(folder, _rotated(model.source, seed), model.stored_bytes)
+    write_shards(folder, _rotated(model, seed), model.stored_bytes)
     copy_companions(model.source.folder, folder)
     untied: dict[str, Any] = {"tie_word_embeddings": False}
     config = model.source.raw_config | untied

@@ -14,12 +14,12 @@ from torch import Tensor
 from tightgrid.errors import TightgridError
 from tightgrid.formats.base import Format
 from tightgrid.formats.consumers.base import Consumer, Draft, Reading, Unusable, has_room
-from tightgrid.formats.gguf import rope
+from tightgrid.formats.gguf import drafting, rope
 from tightgrid.formats.gguf.format import Gguf
 from tightgrid.formats.gguf.programs import TooOld, common_arguments, run_program, starts, why_refused
 from tightgrid.formats.gguf.reading.rotation import PREFIX
 from tightgrid.formats.gguf.rotation import rotated_block
-from tightgrid.formats.gguf.server import can_serve, check_before_the_work, check_served
+from tightgrid.formats.gguf.server import can_serve, check_before_the_work, check_served, has_server
 from tightgrid.formats.gguf.writer import GgufWriter
 from tightgrid.formats.outline import Outline
 from tightgrid.model.source import Source
@@ -32,6 +32,9 @@ _LOGIT_COPIES = 4
 _NEWLY_JOINED = (".attn_qkv_gate.weight", ".ssm_beta_alpha.weight")  # older builds look for their parts
 # A build that knows the rotation refuses a file with this key. One that runs it all the same ignores the rotation.
 _SPOILED_ROTATION = ["--override-kv", f"{PREFIX}transform=str:none"]
+_CANNOT_DRAFT = (
+    "The llama-server on the PATH cannot draft with this file's head. Update it, or leave out --spec-type draft-mtp."
+)
 
 
 class LlamaCpp(Consumer):
@@ -47,7 +50,12 @@ class LlamaCpp(Consumer):
             check_before_the_work(metadata.keys, metadata.arguments, metadata.expected)
 
     def commands(self, outline: Outline, path: str) -> dict[str, str]:
-        return {self.name: command_line(["llama-server", "-m", path, *self.writer.metadata.arguments])}
+        return {self.name: command_line(["llama-server", "-m", path, *self.writer.metadata.arguments, *self._drafting])}
+
+    @property
+    def _drafting(self) -> Sequence[str]:
+        """The flags with which llama-server uses the file's draft head, if it has one."""
+        return drafting.ARGUMENTS if drafting.has_draft_head(self.writer.metadata) else ()
 
     def run(self, draft: Draft, ids: Tensor, device: torch.device) -> Reading | None:
         if (program := shutil.which(_PROGRAM)) is None:
@@ -67,7 +75,8 @@ class LlamaCpp(Consumer):
         except TooOld:
             warning = "The llama-server on the PATH is too old for this file, so no chat was run."
             return reading._replace(warning=warning)
-        return reading._replace(chat=chat)
+        is_refused = self._drafting and not can_serve(draft.path, [*metadata.arguments, *self._drafting])
+        return reading._replace(chat=chat, warning=_CANNOT_DRAFT if is_refused and has_server() else None)
 
     def _needed_bytes(self, draft: Draft, ids: Tensor) -> int:
         """llama.cpp maps the whole file and touches every page."""
@@ -102,6 +111,9 @@ class LlamaCpp(Consumer):
             text += b" a"
         cause, template = why_refused(draft.path, done.stderr, done.returncode), self.writer.format.template
         if "missing tensor" in cause and template and any(name.endswith(_NEWLY_JOINED) for name in template.tensors):
+            raise TooOld
+        last = self.writer.metadata.settings["block_count"] - 1
+        if self._drafting and f"missing tensor 'blk.{last}.ssm_" in cause:  # it takes the head for one of the blocks
             raise TooOld
         raise TightgridError(
             f"llama.cpp cannot run the GGUF that was written ({cause}). If it is older than the model, update it or "

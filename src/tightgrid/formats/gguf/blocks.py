@@ -18,7 +18,7 @@ _FOR_INTEGERS = ("Q2_K", "Q3_K", "Q4_0", "Q5_0", "Q6_K", "Q8_0")  # These can ho
 
 
 def _fp16_bytes(values: Tensor) -> Tensor:
-    return values.half().reshape(-1, 1).view(torch.uint8)
+    return values.half().flatten()[:, None].view(torch.uint8)
 
 
 def _scale_fields(form: ScaleFormat | None, values: Tensor | None, groups: int) -> tuple[Tensor, Tensor]:

@@ -38,19 +38,23 @@ class Entry:
     shape: tuple[int, ...]  # in weights
     pieces: Callable[[], Iterable[Tensor]]  # computes its bytes, a few rows at a time
     is_rotated: bool = False  # llama.cpp must rotate its input
+    is_solved: bool = False  # it holds a quantized layer's codes, and not a float tensor that is rounded here
 
     @property
     def bytes(self) -> int:
         return tensor_bytes(self.kind, self.shape)
 
 
-def _write_header(path: Path, architecture: str, keys: dict[str, Any], entries: list[Entry]) -> None:
-    writer = gguf.GGUFWriter(path, architecture)
+def add_keys(writer: gguf.GGUFWriter, keys: dict[str, Any]) -> None:
     for key, value in keys.items():
         if isinstance(value, gguf.GGUFValue):
             writer.add_key_value(key, value.value, value.type, value.sub_type)
         else:
             getattr(writer, f"add_{_KEY_TYPES[type(value)]}")(key, value)
+
+
+def _write_header(path: Path, architecture: str, keys: dict[str, Any], entries: list[Entry]) -> None:
+    add_keys(writer := gguf.GGUFWriter(path, architecture), keys)
     for entry in entries:
         # With any dtype but uint8, the package takes the shape to be in weights, and need not know the type.
         writer.add_tensor_info(entry.name, entry.shape, np.dtype(np.float32), entry.bytes, type_named(entry.kind)[0])

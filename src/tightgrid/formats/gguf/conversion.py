@@ -2,7 +2,8 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 from tightgrid.formats.consumers.base import Draft, Reading
 from tightgrid.formats.gguf import families
 from tightgrid.formats.gguf.decoding import read_with_package
+from tightgrid.formats.gguf.drafting import draft_type
 from tightgrid.formats.gguf.families.family import refusal
 from tightgrid.formats.gguf.keys import architecture_keys
 from tightgrid.formats.gguf.layouts import TensorLayout, layout_of
@@ -21,6 +23,7 @@ from tightgrid.formats.outline import Outline
 from tightgrid.formats.placement import Change, Origin, Place, Placement, Run
 from tightgrid.formats.writer import Remarks, dtype_name
 from tightgrid.model.columns import column_order, keeps_blocks
+from tightgrid.model.draft_head import ONE_EXPERT, is_draft_tensor
 from tightgrid.model.experts import stacked_experts
 from tightgrid.model.source import Source
 from tightgrid.model.structure import Layer
@@ -32,6 +35,11 @@ _SHARED_KEYS = re.compile(r"\.self_attn\.[kv]_(proj|norm)\.")  # unused in a blo
 ROUTERS = re.compile(r"\.(ffn_gate_inp|exp_probs_b)")  # These and their biases are always stored in fp32.
 _FP32_MATRICES = re.compile(rf"ssm_conv1d|shortconv\.conv\.|\.bias$|{ROUTERS.pattern}")
 _BY_HEAD = re.compile(r"\.attn_[kv]_b\.")
+_DRAFTS = (
+    "The file holds the source's draft head (MTP), rounded without calibration. llama-server drafts with it when given "
+    "--spec-type draft-mtp."
+)
+_NEEDS_DRAFTING = " Build 9222 cannot open a Qwen3-Next file that has one; --no-draft-head leaves it out."
 
 
 class Conversion(ABC):
@@ -50,7 +58,7 @@ class Conversion(ABC):
 
     @abstractmethod
     def float_type(self, outline: Outline, name: str, place: Place, dtype: torch.dtype) -> str:
-        """F32, F16, BF16 or plainly rounded Q8_0, for a tensor that is not solved and has `dtype` in the model."""
+        """A float type, or one to round plainly to, for a tensor that is not solved and has `dtype` in the model."""
 
     @abstractmethod
     def check(self, outline: Outline) -> None:
@@ -92,8 +100,10 @@ def _by_head(layout: TensorLayout, part: str, origin: Origin, columns: int) -> P
 class ByFamily(Conversion):
     tables = (TABLE, HEAD, "per_layer_token_embd.weight")
 
-    def __init__(self, source: Source) -> None:
-        self.source, self.config = source, source.config
+    def __init__(self, source: Source, draft_head: Mapping[str, str] | None = None) -> None:
+        """`draft_head` has the stored names of the head that is to be kept, by their names within it."""
+        self.source, self.config, self._draft_head = source, source.config, draft_head or {}
+        self._blocks = families.language(source.config).num_hidden_layers
         self.family, self._rope = families.family_of(source.config), convert_rope(source.config)
         self.constants = self._rope.tensors
         # The loaded model's tensors that have a place. The source's files may hold others under such names.
@@ -112,6 +122,23 @@ class ByFamily(Conversion):
             scheme, origins = schemes[layers[0]], [Origin(f"{layer}.weight") for layer in layers]
             stack = (len(layers),) if name in contents.expert_stacks else ()
             places |= self._places(name, origins, stack, scheme.rows, (scheme.columns,))
+        return {**places, **self._draft_places(outline.floats)}
+
+    def _draft_places(self, floats: Mapping[str, Tensor]) -> Placement:
+        """The draft head is laid out as one more block. Its experts may be stored one by one."""
+        places, experts = dict[str, Place](), dict[str, dict[int, str]]()
+        for part, stored in self._draft_head.items():
+            if expert := ONE_EXPERT.fullmatch(part):
+                experts.setdefault(expert[2], {})[int(expert[1])] = stored
+                continue
+            as_block = self._float_places(f"model.layers.{self._blocks}.{part}", tuple(floats[stored].shape))
+            for name, place in as_block.items():
+                runs = [Run(origin._replace(tensor=stored), rows) for origin, rows in place.runs]
+                places[name] = replace(place, runs=runs)
+        for role, members in experts.items():
+            rows, columns = floats[members[0]].shape
+            runs = [Run(Origin(members[index]), range(rows)) for index in sorted(members)]
+            places[f"blk.{self._blocks}.ffn_{role}_exps.weight"] = Place((len(runs), rows, columns), runs)
         return places
 
     def tensor_names(self, matrices: Sequence[Layer | Table]) -> dict[str, list[str]]:
@@ -157,6 +184,8 @@ class ByFamily(Conversion):
     def float_type(self, outline: Outline, name: str, place: Place, dtype: torch.dtype) -> str:
         if len(place.shape) == 1 or _FP32_MATRICES.search(name):
             return "F32"
+        if name.startswith(f"blk.{self._blocks}.") and place.shape[-1] % 32 == 0:
+            return draft_type(outline.contents.recipe, name, place.shape[-1])
         has_types = any(scheme.type for scheme in outline.contents.schemes.values())
         if has_types and _BY_HEAD.search(name) and place.shape[-1] % 32 == 0:
             return "Q8_0"  # They cannot be solved, and plain rounding loses next to nothing at 8 bits.
@@ -198,18 +227,13 @@ class ByFamily(Conversion):
                 what = f"the groups of {name}, whose columns llama.cpp keeps in another order"
                 raise refuse("gguf", what, "Quantize the source straight to a GGUF")
 
-    def _is_draft_head(self, name: str) -> bool:
-        block = re.search(r"\.layers\.(\d+)\.", name)
-        is_beyond = bool(block and int(block[1]) >= families.language(self.config).num_hidden_layers)
-        return not _VISION_OR_AUDIO.search(name) and (is_beyond or "mtp" in name.split("."))
-
     def left_out(self, outline: Outline) -> list[str]:
         """The float tensors that are not written, other than a draft head's and those for images and sound."""
         shares_keys = architecture_keys(self.config).get("attention.shared_kv_layers")
 
         def is_expected(name: str) -> bool:
             is_shared = shares_keys and _SHARED_KEYS.search(name)
-            return bool(is_shared or _VISION_OR_AUDIO.search(name)) or self._is_draft_head(name)
+            return bool(is_shared or _VISION_OR_AUDIO.search(name)) or is_draft_tensor(name, self.config)
 
         return [name for name in outline.floats if name not in self._shapes and not is_expected(name)]
 
@@ -225,7 +249,9 @@ class ByFamily(Conversion):
             if outline.contents.recipe["rotate"] == "fused":
                 note += " That fits only a file made with --rotate none."
             yield note
-        if any(map(self._is_draft_head, outline.floats)):
+        if self._draft_head:
+            yield _DRAFTS + _NEEDS_DRAFTING * (self.family.architecture == "qwen3next")
+        elif any(is_draft_tensor(name, self.config) for name in outline.floats):
             yield "The source's layers for predicting several tokens at once (MTP) are left out."
 
     def remarks(self, outline: Outline) -> Remarks:

@@ -13,9 +13,12 @@ from tightgrid.formats.gguf.reading.rows import DTYPES
 from tightgrid.formats.native import Checkpoint
 from tightgrid.formats.outline import Outline
 from tightgrid.formats.placement import Place
-from tightgrid.grids import grid_named
+from tightgrid.grids import TYPES, grid_named
 from tightgrid.grids.matrix import QuantizedMatrix
 from tightgrid.grids.scales import FP16
+from tightgrid.solver.matrix import quantize_matrix
+
+_ROUNDED_AT_ONCE = 2**20  # weights
 
 
 def entries_of(
@@ -25,7 +28,7 @@ def entries_of(
     floats, schemes, entries = outline.floats | conversion.constants, outline.contents.packed, []
     for name, place in conversion.placement(outline).items():
         is_rotated = place.first.layer in schemes and schemes[place.first.layer].rotation != "none"
-        if place.first.layer in schemes:
+        if is_solved := place.first.layer in schemes:
             narrow = outline.contents.recipe["grid"] == "narrow"
             (kind,) = {block_type(scheme, narrow) for scheme in {schemes[layer] for layer in place.layers}}
             pieces = partial(_encoded_codes, place, checkpoint, kind)
@@ -35,7 +38,7 @@ def entries_of(
                 "Q8_0" if is_rounded else conversion.float_type(outline, name, place, floats[place.first.tensor].dtype)
             )
             pieces = partial(_encoded_floats, place, floats, kind)
-        entries.append(Entry(name, kind, place.shape, pieces, is_rotated))
+        entries.append(Entry(name, kind, place.shape, pieces, is_rotated, is_solved))
     return entries
 
 
@@ -48,9 +51,16 @@ def _encoded_floats(place: Place, floats: Mapping[str, Tensor], kind: str) -> It
     for rows in place.float_rows(floats):
         if kind == "Q8_0":
             yield encode(_rounded_to_8_bits(rows), kind)
-        else:
-            most = torch.finfo(DTYPES[kind]).max
-            yield rows.clamp(-most, most).to(DTYPES[kind]).flatten().view(torch.uint8)
+        elif kind in DTYPES:
+            yield float_bytes(rows, kind)
+        else:  # Without a Hessian no block depends on another, so each is solved as a row of its own.
+            for blocks in rows.reshape(-1, span := TYPES[kind].span).split(_ROUNDED_AT_ONCE // span):
+                yield encode(quantize_matrix(blocks, type=kind), kind)
+
+
+def float_bytes(values: Tensor, kind: str) -> Tensor:
+    most = torch.finfo(DTYPES[kind]).max
+    return values.float().clamp(-most, most).to(DTYPES[kind]).flatten().view(torch.uint8)
 
 
 def _rounded_to_8_bits(rows: Tensor) -> QuantizedMatrix:

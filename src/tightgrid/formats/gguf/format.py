@@ -11,6 +11,7 @@ from tightgrid.formats.base import MIN_TYPED_TABLE_BITS, Format, Target
 from tightgrid.formats.consumers.base import Draft, Reading
 from tightgrid.formats.gguf import families
 from tightgrid.formats.gguf.conversion import ByFamily
+from tightgrid.formats.gguf.drafting import with_draft_head
 from tightgrid.formats.gguf.metadata import Metadata, metadata_of
 from tightgrid.formats.gguf.template.conversion import ByTemplate, check_template
 from tightgrid.formats.gguf.writer import GgufWriter
@@ -19,6 +20,7 @@ from tightgrid.formats.native import Checkpoint
 from tightgrid.formats.outline import Outline
 from tightgrid.formats.reader import Reader
 from tightgrid.grids import FLOAT_TYPES
+from tightgrid.model.draft_head import draft_head, draft_tensors
 from tightgrid.model.experts import stacked_experts
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.source import Source
@@ -32,7 +34,7 @@ class Gguf(Format):
     widths = (4, 5, 8)
     default_type = "Q4_K_M"
     holds_gguf_types = holds_only_gguf_types = moves_columns = True
-    holds_own_code = holds_draft_heads = False
+    holds_own_code = False
 
     # Converting a tokenizer takes seconds, so each source's metadata is worked out only once.
     _known: list[tuple[Source, Metadata]] = field(default_factory=list, init=False, repr=False, compare=False)
@@ -93,10 +95,16 @@ class Gguf(Format):
 
     def writer(self, source: Source, weights: FloatModel | Checkpoint) -> GgufWriter:
         metadata = self.metadata(source)
-        conversion = ByTemplate(self.template, source, weights) if self.template else ByFamily(source)
-        return GgufWriter(self, source.name, metadata, conversion)
+        if self.template:
+            return GgufWriter(self, source.name, metadata, ByTemplate(self.template, source, weights))
+        head = draft_head(source) if self.draft_head else {}
+        return GgufWriter(self, source.name, with_draft_head(metadata) if head else metadata, ByFamily(source, head))
 
     def target(self, source: Source, weights: FloatModel | Checkpoint) -> Target:
+        is_lost = self.draft_head and not self.template and draft_tensors(source) and not draft_head(source)
+        if is_lost and (files := source.draft_head_files):
+            what = f"the draft head in {files[0]}, which is not laid out as those of Qwen or GLM are"
+            raise refuse(self.name, what, "To go on without it, give --no-draft-head")
         return Target(self, writer := self.writer(source, weights), GgufReader(writer))
 
 

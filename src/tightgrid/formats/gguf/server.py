@@ -153,6 +153,11 @@ def check_served(path: Path, arguments: Sequence[str], expected: Expected, vocab
     return None
 
 
+def has_server() -> bool:
+    program = shutil.which(_PROGRAM)
+    return program is not None and starts(program)
+
+
 def can_serve(path: Path, arguments: Sequence[str]) -> bool:
     """Whether llama-server is installed, and starts on the file with these arguments."""
     if program := shutil.which(_PROGRAM):

@@ -153,8 +153,9 @@ class GgufWriter(Writer):
         """The size of the file that llama-quantize would make under this name, if it had our keys."""
         entries, settings = self._entries(outline), self.metadata.settings
         shapes = {entry.name: entry.shape for entry in entries}
-        # A template has its draft head among the entries, and llama.cpp's converter leaves out DeepSeek's.
-        has_none = self.format.template or outline.source.config.model_type.startswith("deepseek")
+        # A draft head that is kept is among the entries, and llama.cpp's converter leaves out DeepSeek's.
+        is_kept = self.format.template or settings.get("nextn_predict_layers")
+        has_none = is_kept or outline.source.config.model_type.startswith("deepseek")
         drafts = 0 if has_none else draft_blocks(outline.floats, settings["block_count"])
         kinds = mixed_types(name, shapes, self.metadata.architecture, settings, table_type, drafts)
         tensors = sum(padded(tensor_bytes(kinds.get(tensor, "F32"), shape)) for tensor, shape in shapes.items())
@@ -179,7 +180,7 @@ class GgufWriter(Writer):
 
 def _spare_bytes(outline: Outline, entries: list[Entry]) -> int:
     """The budget counts whole layers. Split, joined or trimmed, they may take fewer bytes, or need more padding."""
-    schemes, packed = outline.contents.packed.values(), [entry for entry in entries if entry.kind not in DTYPES]
+    schemes, packed = outline.contents.packed.values(), [entry for entry in entries if entry.is_solved]
     counted = sum(stored_in_gguf(scheme).bytes for scheme in schemes)
     shapes = {(scheme.rows, scheme.columns) for scheme in schemes}
     # Sixteen rows of any type fill a whole number of alignment units.

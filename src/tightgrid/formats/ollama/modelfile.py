@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from tightgrid.formats.base import Target
 from tightgrid.formats.gguf.author.sampling import generation_settings, listed
+from tightgrid.formats.gguf.drafting import has_draft_head
 from tightgrid.formats.gguf.metadata import Metadata
 from tightgrid.formats.gguf.writer import GgufWriter
 from tightgrid.formats.naming import as_argument
@@ -144,6 +145,8 @@ def _objection(writer: GgufWriter, outline: Outline, output: str, shards: int) -
         return "version 0.24 knows nothing of the run-time rotation, and would write garbage"
     if newer := _NEWER_TYPES & {stored.type for stored in writer.tensors(outline).values()}:
         return f"version 0.24 cannot read {min(newer)} tensors"
+    if writer.metadata.architecture.startswith("qwen") and has_draft_head(writer.metadata):
+        return "version 0.24 cannot load this family's draft head. Give --no-draft-head for a file without it"
     if shards:
         return "it cannot load shards. Leave out --shard-size"
     if not _can_be_quoted(os.path.basename(output)):

@@ -54,7 +54,7 @@ def pair_rotary_rows(config: Any, layout: "TensorLayout") -> "TensorLayout":
 
 def add_one_to_norms(config: Any, layout: "TensorLayout") -> "TensorLayout":
     """The model adds 1 to a norm's gain as it runs. llama.cpp does not, so the file holds the sum."""
-    if not layout.holds(r"(?<!ssm)_norm\.weight$"):
+    if not layout.holds(r"((?<!ssm)_|\.nextn\.[eh])norm\.weight$"):
         return layout
     return replace(layout, stored=lambda gain: gain + 1, restored=lambda gain: gain - 1)
 

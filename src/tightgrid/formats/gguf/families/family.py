@@ -24,7 +24,12 @@ Change = Callable[[Any, "TensorLayout"], "TensorLayout"]
 
 _IN_BLOCK = re.compile(r"(model\.layers|transformer\.h)\.(\d+)\.(.+)")
 # The gguf package gives these names only to some of the families that need them.
-_COMMON_NAMES = {"lm_head": "output"} | {
+_COMMON_NAMES = {"lm_head": "output"}
+_COMMON_NAMES |= {
+    part: f"nextn.{part.replace('.', '_')}"  # of a draft head
+    for part in ("eh_proj", "enorm", "hnorm", "embed_tokens", "shared_head.norm", "shared_head.head")
+}
+_COMMON_NAMES |= {
     f"{mixture}.experts.{role}_proj": f"ffn_{role}_exps.weight"
     for mixture in ("mlp", "block_sparse_moe", "feed_forward")
     for role in ("gate_up", "down")
