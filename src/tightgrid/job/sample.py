@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
-from tightgrid.evaluation.kinds import LONG, SEED, Scored, kinds_of_text
+from tightgrid.evaluation.kinds import SEED, Scored, kinds_of_text
 from tightgrid.evaluation.runner import runnable
 from tightgrid.evaluation.tally import Named, scores_by_kind
 from tightgrid.formats.gguf.author.sampling import listed
@@ -24,7 +24,7 @@ Sample = dict[str, list[dict[str, Any]]]  # each kind's windows as JSON: `ids` a
 
 _TOKENS_FOR_A_WINDOW, _TOKENS_FOR_A_TOKEN = 8192, 128  # of calibration, for each window of a kind and for its length
 _WINDOWS, _LENGTHS = (2, 8), (16, 128)  # the least and the most
-_ALWAYS_FITS = 1024  # tokens in a long window, beside a run whose own windows are shorter
+_LONG = 8  # times the length of the other windows. At twice that, scoring took a fifth as long as the sweep
 _WHOLE_SHARE = 0.7  # of the spare memory, the most that the source may take if it stays on the device
 _LEAST_LOGITS = 2**22  # that are computed at once
 
@@ -40,13 +40,12 @@ def has_card(plan: Plan) -> bool:
 
 
 def sample_size(plan: Plan) -> SampleSize:
-    """It has about a fifth of the calibration's tokens at most, so that scoring stays a small share of the run."""
+    """It has about an eighth of the calibration's tokens, so that scoring stays a small share of the run."""
     recipe, source = plan.recipe, plan.model.source
     tokens = sum(map(len, plan.windows)) + missing_windows(plan.windows, recipe) * recipe.seq_len
     windows = min(max(tokens // _TOKENS_FOR_A_WINDOW, _WINDOWS[0]), _WINDOWS[1])
     length = source.window_length(None, min(max(tokens // _TOKENS_FOR_A_TOKEN, _LENGTHS[0]), _LENGTHS[1]))
-    longest = min(LONG * length, max(recipe.longest_window, _ALWAYS_FITS))
-    return SampleSize(windows, length, source.window_length(None, longest))
+    return SampleSize(windows, length, source.window_length(None, _LONG * length))
 
 
 def _stays(plan: Plan) -> bool:
