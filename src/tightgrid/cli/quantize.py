@@ -108,7 +108,7 @@ def quantize(
     max_memory: Annotated[str | None, machine(metavar="SIZE", help="Plan for this much memory, such as 16GB.")] = None,
     revision: options.Revision = None,
     trust_remote_code: options.Trust = False,
-    dry_run: Annotated[bool, result("--dry-run", help="Print the size, memory, disk and passes, and stop.")] = False,
+    dry_run: Annotated[bool, result("--dry-run", help="Print the size, time, memory and disk, and stop.")] = False,
     as_json: options.AsJson = False,
 ) -> None:
     """Quantize MODEL, a hub name or a folder. If it is stopped, the same command resumes.
