@@ -8,6 +8,7 @@ import forked
 import pytest
 import tiny
 import torch
+from safetensors.torch import load_file
 
 import tightgrid
 from tightgrid.runtime.ranks import can_use_nccl
@@ -156,3 +157,15 @@ def test_ranks_split_the_experts(tmp_path, text):
     solved = {who: (tmp_path / f"rows-{who}").read_text().split() for who in ("0", "1", "alone")}
     assert len(solved["0"]) == len(solved["1"]) == len(solved["alone"]) / 2 == 12
     assert json.loads(first.out)["check"]["kl"] == pytest.approx(json.loads(alone.out)["check"]["kl"], rel=0.2)
+
+
+def test_ranks_on_a_device_give_the_types_and_cache_scales_that_one_does(tmp_path, llama, text, command):
+    words = ["quantize", llama, "--calibration", text, "--samples=4", "--seq-len=32", "--candidates=4", "--json"]
+    words += ["--format=compressed-tensors", "--size=1MB", "--among=NVFP4,FP8", "--tensor-type=o_proj=F32"]
+    words += ["--kv-cache=fp8", "--no-mixed-precision", "--preset=fast"]
+    first, second = two_ranks([*words, "-o", tmp_path / "two", "--device", "emulated"], module="emulated")
+    assert (first.status, second.status) == (0, 0), first.err + second.err
+    assert json.loads(first.out)["types"] == json.loads(command(*words, "-o", tmp_path / "one").out)["types"]
+    two, one = (load_file(tmp_path / name / "model.safetensors") for name in ("two", "one"))
+    scales = [name for name in one if name.endswith(("k_scale", "v_scale"))]
+    assert len(scales) == 4 and all(two[name] == one[name] != 1 for name in scales)

@@ -3,9 +3,10 @@
 import io
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from contextlib import AbstractContextManager, contextmanager, redirect_stderr, redirect_stdout, suppress
 from importlib import metadata
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from packaging.version import Version
@@ -47,7 +48,7 @@ class Library(Consumer):
         fits = fits_whole(skeleton, self.writer.format.max_memory, self.program_bytes)
         could_run = fits and not self.objection(draft.outline)
         try:
-            with silenced():
+            with silenced(), _as_one_process():
                 if draft.native.tokenizer is not None:
                     self.check_tokens(draft)
                 if not could_run:
@@ -108,6 +109,11 @@ def fits_whole(skeleton: Any, max_memory: int | None, program_bytes: int = 0) ->
 @torch.no_grad()
 def predictions(model: Any, ids: Tensor) -> Tensor:
     return model(input_ids=ids[None], use_cache=False).logits[0, :-1].float().cpu()
+
+
+def _as_one_process() -> AbstractContextManager[object]:
+    """Hide the other ranks. Only the first checks a result, and compressed-tensors would wait for them all forever."""
+    return patch.object(torch.distributed, "is_initialized", lambda: False, create=True)
 
 
 @contextmanager
