@@ -8,6 +8,7 @@ was compiled for this machine. It fails if one of our files reads a prompt or de
 """
 
 import argparse
+import statistics
 import sys
 from pathlib import Path
 
@@ -19,7 +20,7 @@ from benchmarks.quality.against_llama_cpp import kept
 from benchmarks.speed.llama_bench import Trial, seconds_a_token
 
 LEAST_RATIO = 0.95
-TASKS = {"a prompt": {"prompt": 512, "repeats": 2}, "decoding": {"decoded": 64, "repeats": 4}}
+TASKS = {"a prompt": {"prompt": 512, "repeats": 3}, "decoding": {"decoded": 64, "repeats": 4}}
 
 
 def made_pair(given: argparse.Namespace, name: str) -> tuple[Path, Path]:
@@ -46,11 +47,12 @@ def main() -> None:
     parser.add_argument("--measurements")
     parser.add_argument("--allow-slower", action="store_true")
     parser.add_argument("--work", type=Path, default=WORK / "rates")
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=9)
     given, ratios = parser.parse_args(), []
     pairs = given.pair or [made_pair(given, name) for name in given.type or ("Q4_K_M", "IQ4_XS")]
     trials = {(file, task): Trial(file, **TASKS[task]) for task in TASKS for pair in pairs for file in pair}
-    seconds = seconds_a_token(trials, given.rounds)
+    # Runs this long are seldom undisturbed, so the best of a few would favour one file by chance.
+    seconds = seconds_a_token(trials, given.rounds, statistics.median)
     for ours, theirs in pairs:
         for task in TASKS:
             our_rate, their_rate = 1 / seconds[ours, task], 1 / seconds[theirs, task]

@@ -4,7 +4,7 @@ import resource
 import shutil
 import subprocess
 import sys
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -30,16 +30,18 @@ def _seconds(trial: Trial, repeats: int) -> float:
     return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - start
 
 
-def seconds_a_token(trials: Mapping[Key, Trial], rounds: int) -> dict[Key, float]:
-    """The trials take turns, and each keeps its best round, so that other work on the machine favours none.
+def seconds_a_token(trials: Mapping[Key, Trial], rounds: int, pick: Callable[[list[float]], float]) -> dict[Key, float]:
+    """The trials take turns, so that other work on the machine favours none. `pick` chooses among each one's rounds.
 
     A run with one repeat is subtracted from a longer one, which leaves out loading and warming up.
     """
     if not shutil.which("llama-bench"):
         sys.exit("llama.cpp's llama-bench is not on the PATH")
-    short, long = dict.fromkeys(trials, float("inf")), dict.fromkeys(trials, float("inf"))
+    short, long = ({key: list[float]() for key in trials} for _ in range(2))
     for _ in range(rounds):
         for key, trial in trials.items():
-            short[key] = min(short[key], _seconds(trial, 1))
-            long[key] = min(long[key], _seconds(trial, 1 + trial.repeats))
-    return {key: (long[key] - short[key]) / (t.repeats * (t.prompt + t.decoded)) for key, t in trials.items()}
+            short[key].append(_seconds(trial, 1))
+            long[key].append(_seconds(trial, 1 + trial.repeats))
+    return {
+        key: (pick(long[key]) - pick(short[key])) / (t.repeats * (t.prompt + t.decoded)) for key, t in trials.items()
+    }

@@ -68,7 +68,7 @@ def main() -> None:
             small, large = (write_model(Path(folder, f"{name}-{n}"), name, n) for n in (PROMPT_BLOCKS, DECODING_BLOCKS))
             trials[name, "prompt"] = Trial(small, prompt=PROMPT_TOKENS, repeats=5, repacks=repacks)
             trials[name, "decoding"] = Trial(large, decoded=DECODED_TOKENS, repeats=12, repacks=repacks)
-        seconds = seconds_a_token(trials, arguments.rounds)
+        seconds = seconds_a_token(trials, arguments.rounds, min)
     attention, mlp = (sum(rows * columns for rows, columns in shapes.values()) for shapes in (ATTENTION, MLP))
     # The last block's MLP runs only for a prompt's last token.
     weights = {"prompt": PROMPT_BLOCKS * (attention + mlp) - mlp, "decoding": DECODING_BLOCKS * (attention + mlp)}
