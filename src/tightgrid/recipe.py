@@ -41,6 +41,8 @@ ROTATIONS = ("auto", "none", "hadamard", "diagonal", "whiten", "fused")
 KV_CACHES = ("fp8",)
 GROUP_SIZES = (128, 64, 32)
 _FOUR_BITS = Width(4)
+FINE_BITS = 4  # from which distillation leaves the codes alone
+_MOST_SWEPT_TOKENS = 2**17  # beyond which further text does more for distillation than for the sweep
 # Far above any use. Beyond them a run would only exhaust the memory, or never end.
 _LIMITS = {"candidates": 10**4, "refine": 1000, "distill": 1000, "samples": 10**6, "teacher_samples": 10**6}
 
@@ -132,6 +134,17 @@ class Recipe:
     def longest_window(self) -> int:
         return max(self.seq_len, self.long_len)
 
+    @property
+    def swept_teachers(self) -> int:
+        """How many of the `teacher_samples` the sweep reads. Distillation reads them all."""
+        room = max(0, _MOST_SWEPT_TOKENS // self.seq_len - self.samples)
+        return min(self.teacher_samples, room) if self.distill else self.teacher_samples
+
+    @property
+    def tunes_codes(self) -> bool:
+        """On a finer grid, the codes that distillation flips do more harm than good."""
+        return bool(self.distill) and self.bits < FINE_BITS
+
     def rotation_of(self, name: str, is_table: bool = False) -> str:
         """The rotation that this layer or table gets at run time. The paper's leave the tables alone."""
         is_left_out = name in self.block_rotation.unrotated if self.block_rotation else is_table
@@ -190,10 +203,8 @@ PRESETS = {
     "paper": Recipe(),
     "fast": _FAST,
     "balanced": _BALANCED,
-    "best": replace(_BALANCED, preset="best", distill=1, teacher_samples=64),
+    "best": replace(_BALANCED, preset="best", distill=1, teacher_samples=992),
 }
-# On a fine grid distillation finds nothing that the sweep has missed, so its time goes to more text.
-_FINE_BITS, _FINE_BEST = 4, replace(PRESETS["best"], distill=0, teacher_samples=128)
 
 
 def resolve(preset: str | None = None, **options: Any) -> Recipe:
@@ -213,7 +224,7 @@ def resolve(preset: str | None = None, **options: Any) -> Recipe:
     others |= {"among": listed_types(given.get("among", ())), "tensor_type": type_rules(given.get("tensor_type", ()))}
     if "kv_cache" in given:
         others["kv_cache"] = str(given["kv_cache"]).strip().lower()
-    recipe = with_amount(replace(PRESETS[preset], **others | _groups_of(amount)), amount, given)
+    recipe = replace(PRESETS[preset], amount=amount, **others | _groups_of(amount))
     _check_choices(recipe)
     _check_numbers(recipe)
     _check_activations(recipe)
@@ -225,19 +236,13 @@ def resolve(preset: str | None = None, **options: Any) -> Recipe:
         recipe = replace(recipe, rotate="none")
     if "samples" in given:
         recipe = replace(recipe, tokens_per_column=0.0)
+    if "teacher_samples" not in given:  # fewer --samples ask for a quick run
+        share = min(1, recipe.samples / PRESETS[preset].samples)
+        recipe = replace(recipe, teacher_samples=int(share * recipe.teacher_samples))
     if not recipe.varied or ("seq_len" in given and "long_len" not in given):
         recipe = replace(recipe, long_len=0)
     low, high = recipe.search_window
     return replace(recipe, search_window=(float(low), float(high)))
-
-
-def with_amount(recipe: Recipe, amount: Amount, explicit: Iterable[str] = ()) -> Recipe:
-    """The amount decides whether `best` distills or reads more text, unless those options are `explicit`."""
-    recipe = replace(recipe, amount=amount)
-    if recipe.preset != "best":
-        return recipe
-    preset = _FINE_BEST if amount.bits >= _FINE_BITS else PRESETS["best"]
-    return replace(recipe, **{name: getattr(preset, name) for name in {"distill", "teacher_samples"} - {*explicit}})
 
 
 def each_amount(options: dict[str, Any]) -> dict[str, dict[str, Any]]:

@@ -3,7 +3,6 @@
 import json
 import shutil
 import threading
-from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -40,19 +39,17 @@ def kept(tmp_path, first):
 
 
 def test_a_file_is_the_same_alone_with_others_and_from_kept_measurements(tmp_path, monkeypatch):
-    """Under 4 bits `best` distills and reads less text, and each file extrapolates the types that the other sweeps."""
-    monkeypatch.setitem(recipe.PRESETS, "best", replace(recipe.PRESETS["best"], teacher_samples=1))
-    monkeypatch.setattr(recipe, "_FINE_BEST", replace(recipe._FINE_BEST, teacher_samples=2))
+    """Under 4 bits `best` tunes codes too, and each file extrapolates the types that the other sweeps."""
+    monkeypatch.setattr(recipe, "_MOST_SWEPT_TOKENS", 5 * 8)
     wide = {"hidden_size": 256, "intermediate_size": 32, "num_attention_heads": 2, "num_hidden_layers": 1}
     source = tiny.save(tmp_path / "m", tie_word_embeddings=True, **wide)
-    options = SMALL | {"preset": "best", "seq_len": 8, "samples": 4}
+    options = SMALL | {"preset": "best", "seq_len": 8, "samples": 4, "teacher_samples": 3}
     small, fine, finer = tiny.quantize(source, tmp_path / "all", size="64kB", type=["Q4_K_M", "Q8_0"], **options)
-    assert [(each.recipe["distill"], each.recipe["teacher_samples"]) for each in (small, fine)] == [(1, 1), (0, 2)]
     options |= {"measurements": tmp_path / "kept"}
     for together, amount, measured in (
         (finer, {"type": "Q8_0"}, MEASURING),
         (fine, {"type": "Q4_K_M"}, set()),
-        (small, {"size": "64kB"}, MEASURING),
+        (small, {"size": "64kB"}, set()),
     ):
         alone = tiny.quantize(source, tmp_path / Path(together.output).name, **amount | options)
         assert Path(alone.output).read_bytes() == Path(together.output).read_bytes()
@@ -136,7 +133,7 @@ def test_version_1_opens_and_nothing_is_measured_again(tmp_path):
     """Never regenerate tests/measurements: users have folders like it."""
     fixture = shutil.copytree(Path(__file__).parents[1] / "measurements/v1", tmp_path / "v1")
     assert json.loads((fixture / "kept/measurements.json").read_text())["version"] == 1
-    options = {"samples": 2, "seq_len": 16, "bits": 4.9, "embedding_bits": 4, "preset": "best", "teacher_samples": 1}
+    options = {"samples": 2, "seq_len": 16, "bits": 4.9, "embedding_bits": 4, "teacher_samples": 1}
     summary = tightgrid.quantize(fixture / "source", tmp_path / "out", measurements=fixture / "kept", **options)
     assert not MEASURING & summary.phases.keys()
     assert summary.calibration == "2 windows, 32 tokens, from the text given"

@@ -92,10 +92,23 @@ def test_the_models_own_text_helps_the_sweep(tmp_path, llama):
     assert divergence(tmp_path / "32", llama) < 0.9 * divergence(tmp_path / "0", llama)
 
 
-def test_best_trades_distillation_for_text_on_a_fine_grid_unless_told_otherwise():
-    coarse, fine, told = resolve("best", bits=3.9), resolve("best"), resolve("best", bits=5, distill=2)
-    assert (coarse.distill, fine.distill, told.distill, told.bits) == (1, 0, 2, 5)
-    assert coarse.teacher_samples < fine.teacher_samples == told.teacher_samples
+def test_best_sweeps_only_some_of_its_text_and_writes_less_for_few_samples():
+    whole, quick, untuned = resolve("best"), resolve("best", samples=4), resolve("best", distill=0)
+    assert (whole.samples + whole.teacher_samples, whole.samples + whole.swept_teachers) == (1024, 256)
+    assert (quick.teacher_samples, quick.swept_teachers, untuned.swept_teachers) == (124, 124, 992)
+
+
+@pytest.mark.parametrize("options", [{"bits": 4, "group_size": 32}, {"type": "IQ4_NL", "pure": True}], ids=str)
+def test_from_four_bits_up_tuning_pays_and_leaves_the_codes(tmp_path, llama, options, monkeypatch):
+    monkeypatch.setattr("tightgrid.recipe._MOST_SWEPT_TOKENS", 0)
+    shared = options | {"samples": 8, "distill": 1, "format": "native"}
+    tiny.quantize(llama, tmp_path / "tuned", teacher_samples=120, **shared)
+    monkeypatch.setattr(student, "FINE_SCALE_SHARE", 0)
+    monkeypatch.setattr(student, "FINE_NORM_SHARE", 0)
+    tiny.quantize(llama, tmp_path / "untuned", **shared)
+    assert divergence(tmp_path / "tuned", llama) < 0.98 * divergence(tmp_path / "untuned", llama)
+    tuned, untuned = (Checkpoint(tmp_path / name) for name in ("tuned", "untuned"))
+    assert all(tuned.matrix(name).codes.equal(untuned.matrix(name).codes) for name in tuned.schemes)
 
 
 def test_tuning_that_does_harm_is_thrown_away(tmp_path, llama, text, monkeypatch):

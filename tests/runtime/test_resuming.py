@@ -93,12 +93,9 @@ def test_several_sizes_go_on_from_the_finished_tables_and_files(tmp_path, llama,
     assert not {"Measuring damage", "Quantizing lm_head", "Quantizing blocks for 80KB"} & {*steps}
 
 
-def test_the_teacher_runs_only_where_its_states_were_not_kept(tmp_path, llama, unbroken):
-    with watching() as steps:
-        tiny.quantize(llama, tmp_path / "kept", **EVERYTHING)
-    assert steps.count("Running the teacher") == 1  # the held-out window
+def test_the_teacher_runs_again_if_its_states_were_lost(tmp_path, llama, unbroken):
     stop(("Distilling", 1), llama, tmp_path / "lost", **EVERYTHING)
-    next((tmp_path / "lost.partial").rglob("teacher-start-*")).write_bytes(b"damaged")
+    next((tmp_path / "lost.partial").rglob("teacher.*")).write_bytes(b"damaged")
     with watching() as steps:
         tiny.quantize(llama, tmp_path / "lost", **EVERYTHING)
     assert steps.count("Running the teacher") == 6

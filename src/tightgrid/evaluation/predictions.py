@@ -21,7 +21,7 @@ class Predictions:
         self, model: Any, windows: list[Tensor], tokens_at_once: int, device: torch.device, name: str = "the model"
     ) -> None:
         self._model, self._step, self._start, self._name = model, tokens_at_once, 0, name
-        self._head = model.get_output_embeddings() if isinstance(model, torch.nn.Module) else None  # MLX has its own
+        self._head: Any = getattr(model, "get_output_embeddings", lambda: None)()  # a model in MLX shows no head
         self.lengths = [len(window) - 1 for window in windows]  # a window's last token predicts nothing
         self._firsts = [0, *accumulate(self.lengths)]
         ids = pad_sequence(windows, batch_first=True).to(device)  # what follows a window changes none of its logits

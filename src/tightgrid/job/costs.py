@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from tightgrid.job.goals import Goal
 from tightgrid.job.held import Held
 from tightgrid.job.measurements.strides import strides_for
+from tightgrid.job.measurements.text import further_text
 from tightgrid.job.pass_costs import PassCosts
 from tightgrid.job.plan import Plan
 from tightgrid.job.rates import Rates, measured_rates
@@ -17,24 +17,26 @@ from tightgrid.text.own_text import window_lengths
 Phases = list[tuple[str, float]]
 
 
-def _quantizing(plan: Plan, goals: list[Goal], costs: PassCosts, held: Held, ranks: int) -> Iterator[tuple[str, float]]:
-    """The phases up to the sweep, for goals that read the same text. Without that text, nothing else is held."""
-    recipe, windows = goals[0].recipe, plan.windows
+def _quantizing(plan: Plan, costs: PassCosts, held: Held, ranks: int) -> Iterator[tuple[str, float]]:
+    """The phases up to the sweep. Without the text, nothing else is held."""
+    recipe, windows, goals = plan.recipe, plan.windows, plan.goals
     lengths, is_known = [*map(len, windows)], True
     if missing := missing_windows(windows, recipe):
         written = held.text(recipe, missing, recipe.seed)
         is_known = written is not None
-        if not is_known and goals[0] is plan.goals[0]:  # later goals read the same
+        if not is_known:
             yield "writing text", costs.writing_text(missing, recipe.seq_len)
         lengths += window_lengths(missing, recipe.seq_len, recipe.long_len)
         windows = windows + (written or [])
     if recipe.distill:
         windows = split_held_out(windows)[0]
-    if teachers := recipe.teacher_samples:
-        written = held.text(recipe, teachers, recipe.seed + 1, windows) if is_known else None
-        if written is None:
-            yield "writing text", costs.writing_text(teachers, recipe.seq_len)
-        lengths, windows = lengths + [recipe.seq_len] * teachers, windows + (written or [])
+    teachers, tuning = further_text(recipe, windows if plan.windows else [])
+    for part in (teachers, tuning):
+        if part.samples and (written := held.text(recipe, *part) if is_known else None) is None:
+            yield "writing text", costs.writing_text(part.samples, recipe.seq_len)
+        if part.samples and part is teachers:
+            lengths += window_lengths(part.samples, recipe.seq_len, recipe.long_len)
+            windows = windows + (written or [])
 
     blocks = range(len(plan.model.blocks))
     solved = {goal: sum(held.has_step(goal, f"block-{index}") for index in blocks) for goal in goals}
@@ -60,8 +62,10 @@ def _finishing(plan: Plan, costs: PassCosts, held: Held) -> Iterator[tuple[str, 
     for goal in (goal for goal in plan.goals if goal.recipe.distill):
         recipe, missing = goal.recipe, missing_windows(plan.windows, goal.recipe)
         given = [*map(len, plan.windows), *window_lengths(missing, recipe.seq_len, recipe.long_len)]
-        steps = (given * recipe.distill + [recipe.seq_len] * recipe.teacher_samples)[held.tuning_steps(goal) :]
-        yield "distillation", 0.0 if held.has_step(goal, "tuned") else costs.distillation(steps)
+        written = window_lengths(recipe.teacher_samples, recipe.seq_len, recipe.long_len)
+        teacher = 0.0 if held.has_teacher_states() or goal is not plan.goals[0] else costs.teacher(given + written)
+        steps = (given * recipe.distill + written)[held.tuning_steps(goal) :]
+        yield "distillation", 0.0 if held.has_step(goal, "tuned") else teacher + costs.distillation(steps, recipe)
     has_sample = held.has_sample()
     is_scored = has_card(plan) and (has_sample or can_write(plan))
     if is_scored and not has_sample:
@@ -75,9 +79,7 @@ def _finishing(plan: Plan, costs: PassCosts, held: Held) -> Iterator[tuple[str, 
 def _phases(plan: Plan, rates: Rates, ranks: int) -> Phases:
     costs, held = PassCosts(plan, rates, ranks), Held(plan)
     phases = [("fusing", costs.fusing())] if plan.recipe.rotate == "fused" and not held.has_fused_copy() else []
-    for goals in plan.goals_by_text:
-        phases += _quantizing(plan, goals, costs, held, ranks)
-    return [*phases, *_finishing(plan, costs, held)]
+    return [*phases, *_quantizing(plan, costs, held, ranks), *_finishing(plan, costs, held)]
 
 
 def phase_seconds(plan: Plan, ranks: int, worth_measuring: float) -> Phases:

@@ -22,18 +22,20 @@ def disk_bytes_for(request: Request, model: FloatModel, goals: list[Goal], memor
     """The most that the journal, the native checkpoint and the results take on the destination's disk."""
     recipe, outline, packed = goals[0].recipe, goals[0].outline, sum(map(_packed_bytes, goals))
     needed = 2 * packed + outline.float_bytes
-    tokens = max(goal.recipe.samples + goal.recipe.teacher_samples for goal in goals) * recipe.seq_len
+    tokens = (recipe.samples + recipe.swept_teachers) * recipe.seq_len
     backward = [scratch_bytes(model, goal.recipe, memory, tokens) for goal in goals if goal.recipe.needs_sensitivity]
     needed += max([memory.spilled_bytes, *backward])  # of activations, for one pass at a time
     if request.format.is_export:
         needed += sum(goal.bytes for goal in goals)
     if request.measurements is None:
-        needed += len({goal.recipe.teacher_samples for goal in goals}) * fisher_bytes(model, recipe)
+        needed += fisher_bytes(model, recipe)
     if recipe.rotate == "fused":
         needed += model.stored_bytes + second_table_bytes(model)
-    if tuned := [goal.recipe for goal in goals if goal.recipe.distill]:
-        windows = sum({each.samples + each.teacher_samples for each in tuned})
-        needed += 4 * windows * recipe.seq_len * model.structure.width
+    if recipe.distill:
+        # The teacher's states, which wait on a shelf until they are saved.
+        needed += 2 * 4 * (recipe.samples + recipe.teacher_samples) * recipe.seq_len * model.structure.width
         # Each output's snapshot, one more while a snapshot is replaced, and the state itself if it waits on disk.
-        needed += (12 * (1 + len(tuned)) + (0 if memory.tunes_in_memory else 15)) * outline.weights + packed
+        snapshots = [12 if goal.recipe.tunes_codes else 1 for goal in goals]  # bytes for each weight
+        state = 0 if memory.tunes_in_memory else max(snapshots) + 3
+        needed += (sum(snapshots) + max(snapshots) + state) * outline.weights + packed
     return needed

@@ -25,14 +25,11 @@ def execute(plan: Plan, workspace: Workspace) -> list[Summary]:
     if workspace.ranks.leads:
         progress.schedule().phases = phase_seconds(plan, workspace.ranks.count, _WORTH_MEASURING)
     model = _fused_model(plan, workspace) if plan.recipe.rotate == "fused" else plan.model
-    texts: dict[Goal, CalibrationText] = {}
-    for goals in plan.goals_by_text:
-        text = calibration_text(model, goals[0].recipe, plan.windows, plan.memory, workspace)
-        texts |= dict.fromkeys(goals, text)
-        _solve_all(plan, workspace, model, text, [goal for goal in goals if not is_solved(plan, workspace, goal)])
+    text = calibration_text(model, plan.recipe, plan.windows, plan.memory, workspace)
+    _solve_all(plan, workspace, model, text, [goal for goal in plan.goals if not is_solved(plan, workspace, goal)])
 
     def finish() -> list[Summary]:
-        results = [read_solved(plan, workspace, goal, model, texts[goal]) for goal in plan.goals]
+        results = [read_solved(plan, workspace, goal, model, text) for goal in plan.goals]
         results = [distilled(plan, workspace, each) if each.goal.recipe.distill else each for each in results]
         model.residency.drop_kept()  # the check needs the room
         return publish(plan, workspace, results)

@@ -62,7 +62,7 @@ def _passes(plan: Plan, goal: Goal) -> dict[str, str]:
     if memory.spilled_bytes:
         passes["sweep"] += "; activations wait on disk"
     if recipe.distill:
-        passes["distill"] = "tune scales, norms and codes against the float model"
+        passes["distill"] = f"tune {'codes, ' * recipe.tunes_codes}scales and norms against the float model"
         if not memory.tunes_in_memory:
             passes["distill"] += ", by block"
     passes["publish"] = f"write {plan.request.format.name}, open it, and compare it with the source"

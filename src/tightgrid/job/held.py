@@ -29,6 +29,9 @@ class Held:
         collection = self._plan.request.collection
         return bool(collection and collection.sample) or self._journal.find("sample") is not None
 
+    def has_teacher_states(self) -> bool:
+        return self._journal.find("teacher") is not None
+
     def has_step(self, goal: Goal, name: str) -> bool:
         return self._journal.find(step_name(self._plan, goal, name)) is not None
 

@@ -176,10 +176,13 @@ class PassCosts:
                 total += 1.7 * rows * side * (side + stage.columns) * rates.exact
         return total
 
-    def distillation(self, steps: Sequence[int]) -> float:
+    def teacher(self, text: Sequence[int]) -> float:
+        return self._reading() + self._forwards(text, self._rates.product)
+
+    def distillation(self, steps: Sequence[int], recipe: Recipe) -> float:
         """`steps` are the lengths of the windows that are still to be tuned on."""
         from_disk = 0 if self._plan.memory.tunes_in_memory else self._reading(len(steps))
-        updates = len(steps) * 20 * self._weights * self._rates.memory
+        updates = len(steps) * (20 if recipe.tunes_codes else 10) * self._weights * self._rates.memory
         return 0.85 * self._backwards(steps) + updates + from_disk
 
     def writing_result(self) -> float:

@@ -32,7 +32,7 @@ from tightgrid.model.source import Source
 from tightgrid.passes.fusing import check_family, check_fusable
 from tightgrid.passes.text import long_length, missing_windows, read_windows, window_count, with_enough_text
 from tightgrid.progress import muted
-from tightgrid.recipe import Recipe, with_amount
+from tightgrid.recipe import Recipe
 from tightgrid.runtime.kept import KeptStore
 from tightgrid.runtime.memory import MemoryPlan, opening_limits, plan_memory
 from tightgrid.runtime.ranks import Ranks
@@ -58,14 +58,6 @@ class Plan:
     def recipe(self) -> Recipe:
         """For the options that all outputs share. What follows from a size or a type is in each goal's own."""
         return self.goals[0].recipe
-
-    @property
-    def goals_by_text(self) -> list[list[Goal]]:
-        """The goals, grouped by the windows that they are quantized on. `best` reads more text from 4 bits up."""
-        groups: dict[tuple[int, int], list[Goal]] = {}
-        for goal in self.goals:
-            groups.setdefault((goal.recipe.distill, goal.recipe.teacher_samples), []).append(goal)
-        return list(groups.values())
 
     @property
     def origin(self) -> Origin:
@@ -157,9 +149,7 @@ def _settled_recipes(request: Request, source: Source) -> dict[str, Recipe]:
     if first.tokens_per_column:
         first = with_enough_text(first, source, Sketch(source, request.device, request.ignore).layers)
     return {
-        label: with_amount(
-            replace(own, seq_len=first.seq_len, samples=first.samples), amount_for(own.amount, source), request.explicit
-        )
+        label: replace(own, seq_len=first.seq_len, samples=first.samples, amount=amount_for(own.amount, source))
         for label, own in request.recipes.items()
     }
 
@@ -175,7 +165,7 @@ def _read_text(
         return drawn if store is None else kept_text(store, recipe, drawn)
 
     windows, _ = drawn = ranks.from_leader(read)
-    held_out = 1 if any(each.distill for each in recipes.values()) else 0
+    held_out = 1 if recipe.distill else 0
     if ranks.count > 1 and window_count(windows, recipe) - held_out < ranks.count:
         raise TightgridError(f"There are too few calibration windows for {ranks.count} ranks; raise --samples.")
     return drawn
@@ -201,9 +191,9 @@ def _plan_for(
     target = request.format.target(model.source, model)
     recipes = {label: target.writer.with_rotation(recipe, model) for label, recipe in recipes.items()}
     goals = goals_of(target, recipes, model, request.explicit)
-    # One plan serves all outputs: that of the one that needs most, with the most text that any reads.
-    recipe = max((goal.recipe for goal in goals), key=lambda each: (each.distill, each.runs_backwards))
-    written = missing_windows(windows, recipe) + max(goal.recipe.teacher_samples for goal in goals)
+    # One plan serves all outputs: that of the one that needs most.
+    recipe = max((goal.recipe for goal in goals), key=lambda each: (each.tunes_codes, each.runs_backwards))
+    written = missing_windows(windows, recipe) + recipe.swept_teachers
     tokens = sum(map(len, windows)) + written * recipe.seq_len
     finishing = finishing_bytes(model, request.format, goals)
     memory = plan_memory(model, recipe, tokens // ranks, reads_float_inputs(recipe), free, finishing)

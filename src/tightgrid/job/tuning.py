@@ -10,10 +10,11 @@ from tightgrid.job.plan import Plan
 from tightgrid.job.solving import Quantized, step_name
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.running.shelf import Shelf
-from tightgrid.passes.distill import Tuned, distill, schedule, teacher_states
+from tightgrid.passes.distill import Tuned, distill, schedule, split_held_out, teacher_states
 from tightgrid.passes.solved import SolvedLayers
 from tightgrid.passes.student import Student
-from tightgrid.runtime.workspace import Workspace, numbered
+from tightgrid.runtime.journal import Entry
+from tightgrid.runtime.workspace import Workspace
 
 
 def distilled(plan: Plan, workspace: Workspace, quantized: Quantized) -> Quantized:
@@ -30,23 +31,20 @@ def distilled(plan: Plan, workspace: Workspace, quantized: Quantized) -> Quantiz
 
 def _tune(plan: Plan, workspace: Workspace, quantized: Quantized, shelf: Shelf) -> Tuned:
     model, text, layers, recipe = quantized.model, quantized.text, quantized.layers, quantized.goal.recipe
-    windows = text.fitted + text.teachers + text.held_out
-    examples = list(zip(windows, _teacher_states(plan, workspace, model, windows, len(text.teachers)), strict=True))
-    order = schedule(recipe.distill, len(text.fitted), len(text.teachers), recipe.seed)
+    further, judges = split_held_out(text.tuning)
+    written, held_out = text.teachers + further, text.held_out + judges
+    windows = text.fitted + written + held_out
+    examples = list(zip(windows, _teacher_states(plan, workspace, model, windows), strict=True))
+    order = schedule(recipe.distill, len(text.fitted), len(written), recipe.seed)
     student = Student(model, layers.tensors, layers.schemes, recipe, plan.precision, shelf)
     steps = workspace.steps(step_name(plan, quantized.goal, "tuning"), "Distilling", len(order), student)
-    held_out = examples[-len(text.held_out) :]
-    return distill(student, [examples[index] for index in order], held_out, plan.memory, steps)
+    return distill(student, [examples[index] for index in order], examples[-len(held_out) :], plan.memory, steps)
 
 
-def _teacher_states(
-    plan: Plan, workspace: Workspace, model: FloatModel, windows: list[Tensor], teachers: int
-) -> list[Tensor]:
-    """The backward pass may have kept those of the first windows. Outputs may differ in their number of `teachers`."""
-    kept = workspace.journal.find(f"teacher-start-of-{teachers}")
-    states = {} if kept is None else kept.tensors
-    name = f"teacher-from-{len(states)}-of-{teachers}"
+def _teacher_states(plan: Plan, workspace: Workspace, model: FloatModel, windows: list[Tensor]) -> list[Tensor]:
+    """All outputs share them."""
+    names = [str(index) for index in range(len(windows))]
     with Shelf(workspace.journal.folder, plan.memory.backward_room // 2) as shelf:
-        run = partial(teacher_states, model, windows[len(states) :], plan.precision, plan.memory, shelf)
-        states |= workspace.once(name, lambda: numbered(run(), len(states))).tensors
-    return [states[str(index)] for index in range(len(windows))]
+        run = partial(teacher_states, model, windows, plan.precision, plan.memory, shelf)
+        states = workspace.once("teacher", lambda: Entry(dict(zip(names, run(), strict=True)), None)).tensors
+    return [states[name] for name in names]

@@ -235,14 +235,12 @@ def measure_sensitivity(
     *,
     sharing: Sharing = ALONE,
     scratch: Path | None = None,
-    states: list[Tensor] | None = None,
     tables: TableStatistics | None = None,
     stride: int = 1,
 ) -> None:
     """Run one window in `stride` backwards, and `deliver` each block's sensitivities, from the last block to the first.
 
-    The same pass fills `tables`, and adds the head's inputs to `states`. What memory has no room for waits in the
-    folder `scratch`.
+    The same pass fills `tables`. What memory has no room for waits in the folder `scratch`.
     """
     tokens = sum(map(len, windows[::stride])) if recipe.shrinkage else None
     lengths = {number: len(windows[number]) for number in sharing.part(range(len(windows)))}
@@ -251,8 +249,6 @@ def measure_sensitivity(
     draw, statistics = _RandomGradients(recipe.seed), tables or TableStatistics(model, [])
 
     def at_head(head: Head, hidden: Tensor) -> Tensor:
-        if states is not None:
-            states.append(hidden.cpu())
         gradient, norms = head.gradient(hidden, draw)
         statistics.add_predicted(hidden, norms)
         return gradient

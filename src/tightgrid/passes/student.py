@@ -18,13 +18,15 @@ from tightgrid.model.packed import Scheme
 from tightgrid.model.pages import release_pages
 from tightgrid.model.patching import patched
 from tightgrid.model.running.shelf import Shelf, Shelved
-from tightgrid.recipe import Recipe
+from tightgrid.recipe import FINE_BITS, Recipe
 from tightgrid.solver.rotation import Rotation
 
 CODE_RATE = 0.03  # in steps of the grid
 SCALE_RATE = 0.002  # these are fractions of the value's own size, at 3 bits; they halve with each bit more
 NORM_RATE = 0.002
 BIAS_RATE = 0.002
+# From 4 bits up there is less to mend, and at those rates the steps' own noise outweighs the gain.
+FINE_SCALE_SHARE, FINE_NORM_SHARE = 0.5, 0.1
 
 
 @dataclass
@@ -65,9 +67,10 @@ class _Layer:
     """
 
     def __init__(
-        self, scheme: Scheme, parts: dict[str, Tensor], grid: Grid, shelf: Shelf, device: torch.device
+        self, scheme: Scheme, parts: dict[str, Tensor], grid: Grid, is_fine: bool, shelf: Shelf, device: torch.device
     ) -> None:
-        self.scheme, self.grid, self.words, self.device = scheme, grid, parts["codes"], device
+        """The codes of a layer that `is_fine` stay as they are."""
+        self.scheme, self.grid = scheme, grid
         small = {name: part.to(device) for name, part in parts.items() if name != "codes"}
         self.rotation = Rotation(small["signs"], small.get("whitener")) if "signs" in small else None
         self.rounding = scheme.rounding(small)
@@ -79,40 +82,32 @@ class _Layer:
         assert scales is not None
         scales = scales.float()
         rates = scales.abs() * SCALE_RATE * 2.0 ** (3 - scheme.bits - (offsets is not None))
-        self.scales = _Tuned(scales, rates, shelf)
-        self.codes: Shelved | None = None
+        self.scales = _Tuned(scales, rates * (FINE_SCALE_SHARE if is_fine else 1), shelf)
+        codes = self.arranged(scheme.codes(parts["codes"].to(device))).reshape(scheme.rows, -1, scheme.group_size)
+        self.codes = shelf.put(codes)
         self.state: Shelved | None = None  # the real-valued codes and Adam's moments
-        if not scheme.codebook:
-            codes = self._unpacked()
+        if not is_fine and not scheme.codebook:
             state = torch.zeros(3, *codes.shape, device=device)
             state[0] = codes
-            self.codes, self.state = shelf.put(codes), shelf.put(state)
+            self.state = shelf.put(state)
         release_pages(parts.values())
 
     def arranged(self, rows: Tensor) -> Tensor:
         rows, short = rows if self.order is None else rows[..., self.order], -rows.shape[-1] % self.scheme.group_size
         return nn.functional.pad(rows, (0, short)) if short else rows
 
-    def _unpacked(self) -> Tensor:
-        codes = self.arranged(self.scheme.codes(self.words.to(self.device)))
-        release_pages([self.words])
-        return codes.reshape(self.scheme.rows, -1, self.scheme.group_size)
-
-    def current_codes(self) -> Tensor:
-        return self._unpacked() if self.codes is None else self.codes.get()
-
     def _group_scales(self) -> Tensor:
         scales = self.scales.value
         return scales if self.multiples is None else (scales[:, :, None] * self.multiples.get()).flatten(1)
 
     def weight(self, dtype: torch.dtype) -> Tensor:
-        values = self.grid.levels.values(self.current_codes().float()).mul_(self._group_scales()[:, :, None])
+        values = self.grid.levels.values(self.codes.get().float()).mul_(self._group_scales()[:, :, None])
         return (values if self.offsets is None else values.add_(self.offsets.get()[:, :, None])).flatten(1).to(dtype)
 
     def step(self, gradient: Tensor, learning_rate: LearningRate) -> None:
         gradient = gradient.float().view(self.scheme.rows, -1, self.scheme.group_size)
-        if self.codes is None or self.state is None:
-            by_group = gradient.mul_(self.grid.levels.values(self._unpacked().float())).sum(2)
+        if self.state is None:
+            by_group = gradient.mul_(self.grid.levels.values(self.codes.get().float())).sum(2)
         else:
             rate = bias_corrected(CODE_RATE * learning_rate.factor, learning_rate.step)
             with self.state.editing() as state, self.codes.editing() as codes:
@@ -123,7 +118,7 @@ class _Layer:
             self.scales.step(by_group, learning_rate)
 
     def packed(self) -> Tensor:
-        codes = self.current_codes().flatten(1)[:, : self.scheme.columns]
+        codes = self.codes.get().flatten(1)[:, : self.scheme.columns]
         return self.scheme.words(codes if self.order is None else codes[:, self.order.argsort()])
 
 
@@ -162,8 +157,10 @@ class Student:
         for name, scheme in schemes.items():
             parts = {part: tensors[f"{name}.{part}"] for part in scheme.layout()}
             grid = scheme.grid if scheme.type else recipe.grid_at(scheme.bits)
-            self.layers[name] = _Layer(scheme, parts, grid, shelf, model.device)
+            is_fine = not recipe.tunes_codes or scheme.bits >= FINE_BITS
+            self.layers[name] = _Layer(scheme, parts, grid, is_fine, shelf, model.device)
         coarseness = sum(2.0 ** (3 - scheme.bits) for scheme in schemes.values()) / len(schemes)
+        coarseness *= 1 if recipe.tunes_codes else FINE_NORM_SHARE
         self.floats: dict[str, _Tuned] = {}
         for path, module in model.module.named_modules():
             for kind in ("weight", "bias"):
@@ -227,7 +224,7 @@ class Student:
                 state.copy_(saved[name])
             release_pages([saved[name]])
         for layer in self.layers.values():
-            if layer.codes is not None and layer.state is not None:
+            if layer.state is not None:
                 with layer.codes.editing() as codes:
                     codes.copy_(layer.state.get()[0].round())
 
@@ -244,6 +241,6 @@ class Student:
             if layer.tunes_scales:
                 layer.scales.assign(scale.nearest(layer.scales.value))
                 tensors[f"{name}.scales"] = self.shelf.put(scale.stored(layer.scales.value)).lazily()
-            if layer.codes is not None:
+            if layer.state is not None:
                 tensors[f"{name}.codes"] = self.shelf.put(layer.packed()).lazily()
         return tensors

@@ -11,6 +11,7 @@ from tightgrid.recipe import Recipe
 from tightgrid.runtime.needs import PROGRAM_BYTES, SMALL_BLOCK_BYTES, Needs, program_bytes
 
 _TUNED_BYTES = 17  # for each weight whose code is tuned: the code, a real-valued copy, Adam's two moments, the weight
+_FIXED_BYTES = 7  # for any other: the code, the weight, and its share of the scales and their moments
 _WHOLE_SHARE = 0.7  # of the spare memory, the most that the whole model may take
 _ROOMY = 4  # times the least memory, from which the heap is left as it is
 
@@ -66,6 +67,7 @@ def plan_memory(
     weights = sum(layer.rows * layer.columns for layer in model.layers)
     copies = 0 if precision.factor_dtype == model.source.dtype else precision.copy_bytes * weights
     whole_model = stored + needs.window_graph * len(model.blocks)
+    tuning = (_TUNED_BYTES if recipe.tunes_codes else _FIXED_BYTES) * weights
     fits_whole = whole_model + copies < _WHOLE_SHARE * spare
     stays = fits_whole or stored < _WHOLE_SHARE * spare / (2 if recipe.runs_backwards else 1)
     kept = stored if stays and model.device.type != "cpu" else 0  # a CPU has the system's cache of files for that
@@ -97,7 +99,7 @@ def plan_memory(
         unit_bytes=max(SMALL_BLOCK_BYTES, kept, needs.stored_dense + experts),
         kept_bytes=kept,
         fits_whole=fits_whole,
-        tunes_in_memory=whole_model + _TUNED_BYTES * weights < _WHOLE_SHARE * spare,
+        tunes_in_memory=whole_model + tuning < _WHOLE_SHARE * spare,
         backward_room=backward_room,
         holds_block=holds_block,
         widens_block=widens_block,

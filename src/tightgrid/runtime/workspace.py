@@ -3,7 +3,7 @@
 import gc
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -26,10 +26,6 @@ class Stateful(Protocol):
     def state(self) -> dict[str, Tensor]: ...
 
     def restore(self, saved: Mapping[str, Tensor]) -> None: ...
-
-
-def numbered(tensors: Sequence[Tensor], start: int = 0) -> Entry:
-    return Entry({str(index): tensor for index, tensor in enumerate(tensors, start)}, None)
 
 
 @dataclass

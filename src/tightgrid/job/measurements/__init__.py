@@ -28,7 +28,7 @@ from tightgrid.recipe import Recipe
 from tightgrid.runtime.journal import Entry
 from tightgrid.runtime.memory import MemoryPlan
 from tightgrid.runtime.streams import Streams
-from tightgrid.runtime.workspace import Workspace, numbered
+from tightgrid.runtime.workspace import Workspace
 
 
 class Measurements:
@@ -117,9 +117,7 @@ class Measurements:
         return is_new
 
     def _run_backwards(self) -> None:
-        """The teacher's states come free, and the journal keeps them if they will be needed."""
         model, recipe, memory, ranks = self.model, self._recipe, self._memory, self._ranks
-        states = list[Tensor]() if recipe.distill and ranks.leads and not memory.spilled_bytes else None
         tables, stride = TableStatistics(model, self._tables), self._strides.backward
         # Leaving them on a device saves sending them back. The plan leaves a third of `paused_bytes` unused.
         has_room = model.device.type != "cpu" and fisher_bytes(model, recipe) < memory.paused_bytes // 6
@@ -137,14 +135,11 @@ class Measurements:
             deliver,
             sharing=ranks,
             scratch=self._workspace.journal.folder,
-            states=states,
             tables=tables,
             stride=stride,
         )
         for name, hessian in tables.hessians(len(self.windows[::stride]), ranks).items():
             self._add(part_name("hessian", self._key, name), Entry({"hessian": hessian}, None))
-        if states:
-            self._workspace.keep(f"teacher-start-of-{len(self.text.teachers)}", numbered(states))
 
     def _damage_key(self, goal: Goal) -> Key:
         return damage_key(self._key, goal.recipe, self._strides.pricing, self._tested_on)

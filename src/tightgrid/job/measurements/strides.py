@@ -21,8 +21,6 @@ def strides_for(recipe: Recipe, windows: int, ranks: int) -> Strides:
     pricing = max(1, min(windows // max(_MIN_PRICING_WINDOWS, ranks), _MAX_WINDOW_STRIDE))
     if isinstance(recipe.amount, Budget):
         pricing = 1
-    if recipe.distill:
-        return Strides(1, pricing)
     if recipe.fisher:
         return Strides(2 if windows >= 2 * max(_MIN_BACKWARD_WINDOWS, ranks) else 1, pricing)
     return Strides(pricing, pricing)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,6 +27,7 @@ class CalibrationText:
     fitted: list[Tensor]  # the given ones that are quantized on
     held_out: list[Tensor]  # the other given ones, which only judge
     teachers: list[Tensor]  # further ones to quantize on, from `--teacher-samples`
+    tuning: list[Tensor]  # the rest of those, which only distillation reads
     warnings: list[str]
 
 
@@ -35,6 +37,20 @@ def entry_of(windows: Sequence[Tensor]) -> Entry:
 
 def windows_of(entry: Entry) -> list[Tensor]:
     return [window.clone() for window in entry.tensors["tokens"].split(entry.facts)]
+
+
+class Further(NamedTuple):
+    """Some of the `--teacher-samples`, which go on from snippets of the windows `like` if there are any."""
+
+    samples: int
+    seed: int
+    like: Sequence[Tensor]
+
+
+def further_text(recipe: Recipe, like: Sequence[Tensor]) -> tuple[Further, Further]:
+    """What the model writes for the sweep, and then for distillation alone."""
+    rest = recipe.teacher_samples - recipe.swept_teachers
+    return Further(recipe.swept_teachers, recipe.seed + 1, like), Further(rest, recipe.seed + 2, like)
 
 
 def calibration_text(
@@ -59,12 +75,14 @@ def calibration_text(
                     store.save(name, entry_of(windows))
         return windows_of(store.load(name))
 
+    def further(part: Further) -> list[Tensor]:
+        return workspace.ranks.from_leader(lambda: written(*part)) if part.samples else []
+
+    is_own = not given
     if missing := missing_windows(given, recipe):
-        given = given + workspace.ranks.from_leader(lambda: written(missing, recipe.seed, is_needed=not given))
+        given = given + workspace.ranks.from_leader(lambda: written(missing, recipe.seed, is_needed=is_own))
     for warning in (warnings := shortage_warnings(model, given, recipe)):
         log.warning("%s", warning)
     fitted, held_out = split_held_out(given) if recipe.distill else (given, [])
-    teachers = []
-    if recipe.teacher_samples:  # a sweep fits its Hessians so closely that their sampling error limits it
-        teachers = workspace.ranks.from_leader(lambda: written(recipe.teacher_samples, recipe.seed + 1, fitted))
-    return CalibrationText(given, fitted, held_out, teachers, warnings)
+    teachers, tuning = map(further, further_text(recipe, [] if is_own else fitted))
+    return CalibrationText(given, fitted, held_out, teachers, tuning, warnings)
