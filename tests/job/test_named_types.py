@@ -97,6 +97,14 @@ def test_fused_layers_follow_a_fixed_one_without_any_size(tmp_path, wide, text, 
     assert types == ["BF16", "NVFP4", "NVFP4", "FP8", "NVFP4", "FP8", "FP8"]  # down, gate, up, k, o, q and v
 
 
+@pytest.mark.parametrize("options", [{"format": "gguf", "bits": 4}, {"format": "native", "type": "Q5_K_M"}])
+def test_llama_cpps_names_fix_one_layer_of_a_stage(tmp_path, llama, text, options):
+    rules = ["attn_v=Q8_0", "attn_q=F32", "attn_k=Q4_1"]
+    types = tiny.quantize(llama, tmp_path / "out", calibration=text, tensor_type=rules, **options).types
+    found = [kind for name, kind in sorted(types.items()) if re.search(r"\.0\..*(attn_[qkv]\.|[qkv]_proj)", name)]
+    assert found == ["Q4_1", "F32", "Q8_0"]  # k, q and v
+
+
 def test_the_options_mean_the_same_however_they_are_given():
     recipe = resolve(size="1GB", among="bf16,fp8, NVFP4", tensor_type={"a": "uint4", "re:(?=b)": "fp16"})
     assert (recipe.among, recipe.tensor_type) == (("NVFP4", "FP8", "BF16"), ("a=INT4", "re:(?=b)=F16"))

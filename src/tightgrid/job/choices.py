@@ -183,7 +183,10 @@ class Menu:
 
         llama.cpp and MLX keep layers apart, and stack only the experts of one shape.
         """
-        fuses = not self.gguf_types and self.target.format.fuses_layers(self.model.source)
+        format = self.target.format
+        # A GGUF under a budget of bits gets the widths that any other format would.
+        is_for_llama_cpp = self.gguf_types or (format.holds_only_gguf_types and not self.recipe.chooses_grids)
+        fuses = not is_for_llama_cpp and format.fuses_layers(self.model.source)
         for block in self.model.blocks:
             if fuses:
                 yield from block.stages

@@ -9,6 +9,7 @@ from tightgrid.formats.base import Target
 from tightgrid.formats.gguf.format import gguf_writer
 from tightgrid.formats.gguf.writer import GgufWriter
 from tightgrid.formats.outline import Outline
+from tightgrid.formats.writer import Writer
 from tightgrid.grids import LAST_RESORT, UNQUANTIZED, Grid, type_for_bits
 from tightgrid.job.choices import Menu, joined, quantized_tables, uses_gguf_types
 from tightgrid.job.fixing import can_share, rules_by_matrix, spellings_of, with_fixed_types
@@ -67,16 +68,19 @@ def _goal(label: str, recipe: Recipe, model: FloatModel, target: Target, explici
     return _goal_among(label, replace(menu, last_resort=True), tables)
 
 
-def _choices(menu: Menu, tables: list[Table], best_alike: list[set[str]]) -> list[Choice]:
-    """Each set of layers in `best_alike` gets one type, unless --tensor-type gives them several."""
-    recipe, model, writer, rules = menu.recipe, menu.model, menu.target.writer, dict[str, str]()
+def _choices(menu: Menu, tables: list[Table], namer: Writer, best_alike: list[set[str]]) -> list[Choice]:
+    """Each set of layers in `best_alike` gets one type, unless --tensor-type gives them several.
+
+    That option's patterns also match the names that `namer` stores tensors under.
+    """
+    recipe, model, rules = menu.recipe, menu.model, dict[str, str]()
     if recipe.tensor_type:
         # A tensor's name in the file is the same on any grid, and without --among every layer has one.
         usual = replace(menu, recipe=replace(recipe, among=())).choices(tables)
         outline = outline_of(model, recipe, _likely_grids(usual, recipe))
-        writer.check(outline)
-        rules = rules_by_matrix(recipe.tensor_type, spellings_of(writer, outline))
-    groups = writer.joined_layers() + [group for group in best_alike if can_share(group, rules)]
+        menu.target.writer.check(outline)
+        rules = rules_by_matrix(recipe.tensor_type, spellings_of(namer, outline))
+    groups = menu.target.writer.joined_layers() + [group for group in best_alike if can_share(group, rules)]
     choices = with_fixed_types(joined(menu.choices(tables), groups), menu, rules)
     for choice in choices:
         if not choice.grids:
@@ -97,7 +101,7 @@ def _goal_among(label: str, menu: Menu, tables: list[Table]) -> Goal:
     recipe, model, target = menu.recipe, menu.model, menu.target
     gguf = gguf_writer(target, model) if recipe.type and recipe.chooses_grids else None
     paced = (gguf or gguf_writer(target, model)) if counts_speed(menu) else None
-    choices = _choices(menu, tables, gates_and_ups(menu, paced) if paced else [])
+    choices = _choices(menu, tables, gguf or target.writer, gates_and_ups(menu, paced) if paced else [])
     floats = {choice.names[0] for choice in choices if choice.grids == [UNQUANTIZED]}
     tables = [table for table in tables if table.name not in floats]
     outline = _with_activations(outline_of(model, recipe, _likely_grids(choices, recipe)), recipe)
