@@ -14,7 +14,7 @@ import yaml
 import tightgrid
 from tightgrid.evaluation.runner import runnable
 from tightgrid.formats.gguf.reading.source import open_source
-from tightgrid.job.names import _stem, shared_tag_notes
+from tightgrid.job.names import shared_tag_notes, stem_for
 
 CARD = "---\nlicense: mit\ntags: [chemistry, safetensors]\n---\nAbout it.\n"
 
@@ -68,8 +68,8 @@ def test_names_that_would_be_misread():
         "a-F16-00001-of-00002.gguf",
         "Q8_0",
     ]
-    assert [*map(_stem, names)] == ["a-i_matrix", "a-mtp_", "a-eagle3_b", "a", "a-qat-unquantized", "a", "model"]
-    assert _stem("Qwen/Qwen2.5-0.5B-Instruct") == "Qwen2.5-0.5B-Instruct"
+    assert [*map(stem_for, names)] == ["a-i_matrix", "a-mtp_", "a-eagle3_b", "a", "a-qat-unquantized", "a", "model"]
+    assert stem_for("Qwen/Qwen2.5-0.5B-Instruct") == "Qwen2.5-0.5B-Instruct"
     assert not shared_tag_notes(["a-Q4_K_M-00001-of-00002.gguf", "a-Q6_K-00001-of-00002.gguf"])
 
 

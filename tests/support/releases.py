@@ -112,7 +112,7 @@ _QWEN_SEEING = {"depth": 1, "hidden_size": 16, "intermediate_size": 16, "num_hea
 # Those that are published with a vision part: the whole model's type, and that part's settings.
 WHOLE = {
     "qwen3.5": ("qwen3_5", _QWEN_SEEING | {"num_position_embeddings": 4, "patch_size": 2}),
-    "gemma3": ("gemma3", _SEEING | {"image_size": 32, "patch_size": 2}),
+    "gemma3": ("gemma3", _SEEING | {"image_size": 32, "patch_size": 2, "intermediate_size": 24}),
     "gemma4-small": ("gemma4", _SEEING | {"num_key_value_heads": 2, "head_dim": 8, "position_embedding_size": 4}),
     "mistral3": ("mistral3", _SEEING | {"model_type": "pixtral", "head_dim": 8, "image_size": 8, "patch_size": 2}),
 }
@@ -156,7 +156,9 @@ def model(name, whole=True, **changes):
 def save(folder, name, whole=True, spare=True, **changes):
     made = model(name, whole, **changes)
     made.save_pretrained(folder)
-    tiny.tokenizer().save_pretrained(folder)
+    tokenizer = tiny.tokenizer()
+    tokenizer.add_tokens(["[IMG_BREAK]"] if whole and name == "mistral3" else [], special_tokens=True)
+    tokenizer.save_pretrained(folder)
     if spare and name in SPARE:
         tiny.edit_tensors(folder, lambda tensors: tensors.update({SPARE[name]: torch.ones(64, 64)}))
     return made

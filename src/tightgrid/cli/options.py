@@ -29,6 +29,7 @@ Template = Annotated[
 ]
 ShardSize = Annotated[str | None, result(metavar="SIZE", help="Split a GGUF into files of this size, such as 50GB.")]
 DraftHead = Annotated[bool, result(help="Keep the source's draft head (MTP) in a GGUF.")]
+TextOnly = Annotated[bool, result("--text-only", help="For a GGUF: leave out the vision and audio parts (mmproj).")]
 AsJson = Annotated[bool, result("--json", help="Print one JSON value.")]
 Revision = Annotated[str | None, machine(help="A branch, tag or commit of the hub model.")]
 Trust = Annotated[bool, machine("--trust-remote-code", help="Run the code that comes with the model.")]

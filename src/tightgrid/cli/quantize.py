@@ -56,6 +56,7 @@ def quantize(
     template: options.Template = None,
     shard_size: options.ShardSize = None,
     draft_head: options.DraftHead = True,
+    text_only: options.TextOnly = False,
     embedding_bits: Annotated[int | None, result(help="2 to 8, for the embedding table and the head.")] = None,
     calibration: options.Calibration = None,
     samples: options.Samples = None,

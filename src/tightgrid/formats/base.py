@@ -55,6 +55,7 @@ class Format(ABC):
     shard_size: int | None = None  # bytes
     rounds_tables: bool = False  # `export` rounds float tables to 8 bits
     draft_head: bool = True  # whether the source's is kept
+    text_only: bool = False  # a vision or audio part is left out
 
     @property
     def is_file(self) -> bool:
@@ -175,6 +176,7 @@ def format_named(
     shard_size: int | str | None = None,
     rounded_table_bits: int | None = None,
     draft_head: bool = True,
+    text_only: bool = False,
 ) -> Format:
     """`rounded_table_bits` is the --embedding-bits of `export`, which has no text to solve a table on."""
     from tightgrid.formats.gguf.template.file import TemplateFile
@@ -191,12 +193,13 @@ def format_named(
             "For an export, --embedding-bits can only be 8, and only with --format gguf. Other tables need "
             "calibration text: give the option to `tightgrid quantize`."
         )
-    if template is not None and not draft_head:
-        raise TightgridError("A --template decides whether there is a draft head: convert it with --no-mtp.")
+    if text_only and not kind.suffix:
+        raise TightgridError(f"--text-only is for GGUF only: --format {name} keeps a vision or audio part as it is.")
     return kind(
         max_memory=max_memory,
         shard_size=None if shard_size is None else byte_count(shard_size, "shard_size"),
         template=None if template is None else TemplateFile(template),
         rounds_tables=rounded_table_bits is not None,
         draft_head=draft_head,
+        text_only=text_only,
     )

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from huggingface_hub import ModelCardData
 
+from tightgrid.formats.modalities import TEXT_TASK, is_beyond_text
 from tightgrid.formats.naming import hub_name
 from tightgrid.local_paths import without_paths
 from tightgrid.model.source.card import read_card
@@ -106,11 +107,18 @@ def _tags(source_tags: str | list[str], format: str) -> list[str]:
 
 
 def write_card(
-    folder: Path, origin: Path, location: str, format: str, files: Sequence[Listed], limits: Sequence[str]
+    folder: Path,
+    origin: Path,
+    location: str,
+    format: str,
+    files: Sequence[Listed],
+    limits: Sequence[str],
+    text_only: bool = False,
 ) -> None:
     """`origin` is the folder of the model at `location`, which is a float one or a checkpoint with a card of ours.
 
     `limits` are what someone who uses the files must know. The source's licence files are put beside the card.
+    With `text_only`, the card does not take over the source's claims to images or sound.
     """
     copy_all(licences(origin), folder)
     earlier, text = read_card(origin)
@@ -122,6 +130,10 @@ def write_card(
     fields: dict[str, Any] = {"base_model": base, "base_model_relation": "quantized", "quantized_by": _TAG}
     fields["tags"] = _tags(earlier.get("tags", []), format)
     fields |= {name: earlier[name] for name in _INHERITED if name in earlier}
+    if text_only:
+        fields["tags"] = [tag for tag in fields["tags"] if not is_beyond_text(tag)]
+        if is_beyond_text(str(fields.get("pipeline_tag"))):
+            fields["pipeline_tag"] = TEXT_TASK
     card = (
         f"---\n{ModelCardData(**fields).to_yaml(original_order=list(fields))}\n---\n\n"
         f"# {_as_text(base.rpartition('/')[2])}, quantized\n\n"

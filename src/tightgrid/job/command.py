@@ -38,6 +38,7 @@ def quantize_command(plan: Plan, goal: Goal) -> str:
         "template": format.template and "FLOAT.gguf",
         "shard_size": format.shard_size,
         "draft_head": None if format.draft_head else False,
+        "text_only": format.text_only or None,
         "revision": request.revision,
         "trust_remote_code": request.trust_remote_code or None,
     }

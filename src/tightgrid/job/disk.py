@@ -2,6 +2,7 @@
 
 from tightgrid.job.goals import Goal
 from tightgrid.job.measurements.sensitivities import fisher_bytes
+from tightgrid.job.projector import projector_bytes
 from tightgrid.job.request import Request
 from tightgrid.model.float_model import FloatModel
 from tightgrid.passes.fusing import second_table_bytes
@@ -26,7 +27,7 @@ def disk_bytes_for(request: Request, model: FloatModel, goals: list[Goal], memor
     backward = [scratch_bytes(model, goal.recipe, memory, tokens) for goal in goals if goal.recipe.needs_sensitivity]
     needed += max([memory.spilled_bytes, *backward])  # of activations, for one pass at a time
     if request.format.is_export:
-        needed += sum(goal.bytes for goal in goals)
+        needed += sum(goal.bytes for goal in goals) + projector_bytes(request.format, outline)
     if request.measurements is None:
         needed += fisher_bytes(model, recipe)
     if recipe.rotate == "fused":

@@ -18,6 +18,7 @@ from tightgrid.formats.ollama.modelfile import for_ollama
 from tightgrid.formats.outline import Outline
 from tightgrid.formats.parts import parts_of
 from tightgrid.formats.writer import Written
+from tightgrid.job.projector import projector_beside, projector_bytes
 from tightgrid.machine import pick_device
 from tightgrid.model.finite import check_finite
 from tightgrid.model.source import Source
@@ -93,6 +94,7 @@ def export(
     template: str | os.PathLike[str] | None = None,
     shard_size: int | str | None = None,
     draft_head: bool = True,
+    text_only: bool = False,
     device: str | torch.device | None = None,
     revision: str | None = None,
     trust_remote_code: bool = False,
@@ -101,7 +103,12 @@ def export(
     if not (name := format or implied_format(output)):
         raise TightgridError(f"Give --format ({', '.join(FORMATS)}), or an output that ends in .gguf.")
     chosen = format_named(
-        name, template=template, shard_size=shard_size, rounded_table_bits=embedding_bits, draft_head=draft_head
+        name,
+        template=template,
+        shard_size=shard_size,
+        rounded_table_bits=embedding_bits,
+        draft_head=draft_head,
+        text_only=text_only,
     )
     where = pick_device(device)
     destination = Destination(output, chosen.is_file, bool(chosen.shard_size))
@@ -110,7 +117,8 @@ def export(
     source = Source(model, revision, trust_remote_code)
     inputs = [*source.defining_files, *source.papers, *chosen.input_files]
     stamps = {path: stamp(path) for path in inputs}
-    job = fingerprint({"files": [*stamps.values()], "options": [name, embedding_bits, chosen.shard_size, draft_head]})
+    options = [name, embedding_bits, chosen.shard_size, draft_head, text_only]
+    job = fingerprint({"files": [*stamps.values()], "options": options})
     if unreported and unreported.job == job:
         destination.tidy()
         return Exported(**unreported.report)
@@ -136,16 +144,22 @@ def _checked_draft(
     target.check(outline)
     if format.is_file:
         check_finite({name: tensor for name, tensor in outline.floats.items() if tensor.ndim == 2})
-    destination.check_room(target.writer.tensor_bytes(outline))
+    destination.check_room(target.writer.tensor_bytes(outline) + projector_bytes(format, outline))
 
     path, written = convert(source, checkpoint, target, destination, destination.path.name)
-    check = check_export(target, Draft(parts_of(path)[0], checkpoint, source), device)
+    projector = projector_beside(target, checkpoint, destination)
+    draft = Draft(parts_of(path)[0], checkpoint, source, projector.path if projector else None)
+    check = check_export(target, draft, device)
 
     remarks, shards = target.remarks(outline), shard_names(path, destination.name)
     bits = written.stored_bits / outline.weights
     ollama = for_ollama(target, outline, destination.name, len(shards))
     beside, command = ollama.write(destination.name, path.parent)
     notes = _rotation_notes(outline) + remarks.notes + ollama.notes
+    commands = target.reader.commands(outline, shards[0] if shards else destination.name) | command
+    if projector:
+        notes, commands = [*notes, projector.note], projector.in_commands(commands)
+        beside += projector.moved_to(path.parent)
     if format.is_file:
         notes += licence_notes(source.folder)
     else:
@@ -159,7 +173,7 @@ def _checked_draft(
         Exported(
             bytes=written.bytes,
             bits_per_weight=bits,
-            commands=target.reader.commands(outline, shards[0] if shards else destination.name) | command,
+            commands=commands,
             notes=notes,
             warnings=remarks.warnings + check.warnings,
             checked_by=check.reader,

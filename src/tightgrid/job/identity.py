@@ -58,6 +58,7 @@ def identity_of(
         "template": template and template.digest(),
         "trust_remote_code": request.trust_remote_code and "auto_map" in source.raw_config,
         "draft_head": request.format.draft_head,
+        "text_only": request.format.text_only,
     }
 
     def options_of(recipe: Recipe) -> dict[str, Any]:

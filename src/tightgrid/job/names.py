@@ -23,7 +23,7 @@ _TAG = re.compile(r"(?i)(^|[-.])([IT]?Q\d_\w+|B?F16|F32|(MX|NV)FP4\w*|\d+(\.\d+)
 _OF_OTHER_FILES = re.compile(r"(?i)(mm(?=proj)|i(?=matrix))|(mtp|dflash|eagle3|dspark)(?:-|$)")
 
 
-def _stem(location: str) -> str:
+def stem_for(location: str) -> str:
     """The model's name without the words that would be taken for a tag, or for the name of another kind of file."""
     name = _TAG.sub("", re.sub(r"(?i)(-\d{5}-of-\d{5})?\.gguf$", "", model_name(location))).strip("-.")
     return _OF_OTHER_FILES.sub(r"\1\2_", name) or "model"
@@ -51,7 +51,7 @@ def names_for(target: Target, location: str, goals: Sequence[Goal], present: Ite
         if goal.recipe.size:  # with its dot, 3.5GB would be found by the tag 5GB
             words = [_SIZE_WORD, goal.label.replace(".", "_"), _type_of_size(writer, goal, taken)]
             taken.add(words[-1])
-        names[goal.label] = "-".join([_stem(location), *format.name_words(goal.recipe), *words]) + format.suffix
+        names[goal.label] = "-".join([stem_for(location), *format.name_words(goal.recipe), *words]) + format.suffix
     return names
 
 

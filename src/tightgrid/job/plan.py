@@ -19,6 +19,7 @@ from tightgrid.job.identity import Identity, identity_of
 from tightgrid.job.measurements.origin import Origin, check_place, kept_text, text_origin
 from tightgrid.job.measurements.sensitivities import fisher_bytes
 from tightgrid.job.names import names_for
+from tightgrid.job.projector import check_one_projector
 from tightgrid.job.request import Request
 from tightgrid.job.settling import amount_for
 from tightgrid.job.summary import Summary
@@ -124,6 +125,7 @@ def make_plan(request: Request, ranks: Ranks) -> Plan:
     if new := [goal for goal in plan.goals if goal.label not in finished]:
         if request.destination.adds:
             ranks.from_leader(lambda: check_names_free(replace(plan, goals=new).names.values(), request.destination))
+            ranks.from_leader(lambda: check_one_projector(plan))
         plan = replace(plan, disk_bytes=disk_bytes_for(request, plan.model, new, plan.memory))
         _check_model(plan, ranks)
         _check_room(plan, ranks)

@@ -24,6 +24,7 @@ from tightgrid.job.goals import Goal
 from tightgrid.job.names import shared_tag_notes
 from tightgrid.job.outline import outline_with
 from tightgrid.job.plan import Plan
+from tightgrid.job.projector import ProjectorFile, is_text_only, projector_for
 from tightgrid.job.remarks import check_not_ruined, damage_warnings, layer_notes, text_advice
 from tightgrid.job.sample import Sample, has_card, loss_by_kind, sample_for
 from tightgrid.job.solving import Quantized
@@ -49,14 +50,18 @@ class _Finished(NamedTuple):
 
 def publish(plan: Plan, workspace: Workspace, results: list[Quantized]) -> list[Summary]:
     sample = sample_for(plan, workspace) if has_card(plan) else {}
+    with workspace.timed("writing"):
+        projector = projector_for(plan, results[0].model)
     if plan.request.is_several:
-        return _publish_several(plan, workspace, results, sample)
-    finished = _finished_output(plan, workspace, results[0], plan.request.destination.name, sample)
-    summary = finished.summary
+        return _publish_several(plan, workspace, results, sample, projector)
+    finished = _finished_output(plan, workspace, results[0], plan.request.destination.name, sample, projector)
+    summary, beside = finished.summary, finished.beside
+    if projector:
+        beside += projector.moved_to(finished.path.parent)
     if plan.target.format.is_file:
         summary = replace(summary, notes=summary.notes + licence_notes(plan.model.source.folder))
     _check_may_go_on(plan)
-    plan.request.destination.publish(finished.path, plan.identity.of_result, [summary.as_dict()], finished.beside)
+    plan.request.destination.publish(finished.path, plan.identity.of_result, [summary.as_dict()], beside)
     return [summary]
 
 
@@ -70,26 +75,30 @@ def _listed(plan: Plan, goal: Goal, summary: Summary, name: str, size: int) -> L
     return Listed(name, size, summary.bits_per_weight, *losses, quantize_command(plan, goal))
 
 
-def _publish_several(plan: Plan, workspace: Workspace, results: list[Quantized], sample: Sample) -> list[Summary]:
+def _publish_several(
+    plan: Plan, workspace: Workspace, results: list[Quantized], sample: Sample, projector: ProjectorFile | None
+) -> list[Summary]:
     """Gather several sizes or types in one folder, with a card that lists them, or add them to such a folder."""
     destination, source, format = plan.request.destination, plan.model.source, plan.target.format
     folder, summaries, rows, limits = destination.fresh("several"), {}, [], []
     small_files: dict[str, bytes] = {}
     for result in results:
         name = plan.names[result.goal.label]
-        finished = _finished_output(plan, workspace, result, os.path.join(destination.name, name), sample)
+        finished = _finished_output(plan, workspace, result, os.path.join(destination.name, name), sample, projector)
         destination.move(finished.path, folder / name)
         summary = summaries[result.goal.label] = finished.summary
         rows.append(_listed(plan, result.goal, summary, Path(summary.output).name, summary.file_bytes))
         limits += finished.limits
         small_files |= finished.shared | {path.name: path.read_bytes() for path in finished.beside}
+    if projector:
+        projector.moved_to(folder)
     _check_may_go_on(plan)
 
     earlier = _collection_now(plan)
     collection = replace(earlier, sample=sample).with_outputs(plan.identity, summaries, folder)
     limits += (shared_tags := shared_tag_notes(collection.first_names().values()))
     if not destination.adds:
-        write_card(folder, source.folder, source.name, format.name, rows, limits)
+        write_card(folder, source.folder, source.name, format.name, rows, limits, is_text_only(plan.target))
         (folder / MANIFEST).write_bytes(collection.as_json())
     else:
         # The manifest and the card learn of the files before those move. So a run that is stopped in between leaves a
@@ -123,11 +132,14 @@ def _added_to_card(plan: Plan, rows: list[Listed], limits: list[str], replaced: 
     destination, source = plan.request.destination, plan.model.source
     if (card := destination.path / CARD).is_file():
         return card_with(card.read_bytes(), rows, limits, replaced)
-    write_card(scratch := destination.fresh("card"), source.folder, source.name, plan.target.format.name, rows, limits)
+    scratch, target = destination.fresh("card"), plan.target
+    write_card(scratch, source.folder, source.name, target.format.name, rows, limits, is_text_only(target))
     return (scratch / CARD).read_bytes()
 
 
-def _finished_output(plan: Plan, workspace: Workspace, quantized: Quantized, output: str, sample: Sample) -> _Finished:
+def _finished_output(
+    plan: Plan, workspace: Workspace, quantized: Quantized, output: str, sample: Sample, projector: ProjectorFile | None
+) -> _Finished:
     """Write, check and describe one result, which the user will find at `output`."""
     request, target, source, goal = plan.request, plan.target, plan.model.source, quantized.goal
     outline = outline_with(quantized.model, goal.recipe, quantized.layers.schemes | quantized.tables.schemes)
@@ -141,7 +153,8 @@ def _finished_output(plan: Plan, workspace: Workspace, quantized: Quantized, out
             path, written = convert(native, checkpoint, target, request.destination, name)
 
     with workspace.timed("checking"):
-        draft, unseen = Draft(parts_of(path)[0], checkpoint, native), plan.spare or quantized.text.held_out
+        draft = Draft(parts_of(path)[0], checkpoint, native, projector.path if projector else None)
+        unseen = plan.spare or quantized.text.held_out
         check = check_result(target, draft, source, unseen, quantized.text.fitted, request.device)
     check_not_ruined(check.scores, goal.recipe, request.explicit)
 
@@ -159,6 +172,9 @@ def _finished_output(plan: Plan, workspace: Workspace, quantized: Quantized, out
     unscored = [_UNSCORED] if has_card(plan) and not kinds else []
     summary = replace(summary, notes=summary.notes + ollama.notes + unscored, phases=workspace.phases, kinds=kinds)
     limits = limits_of(target, outline) + ollama.notes
+    if projector:
+        summary = replace(summary, notes=[*summary.notes, projector.note])
+        summary, limits = replace(summary, commands=projector.in_commands(summary.commands)), [projector.note, *limits]
     if not target.format.is_file:
         weights = _listed(plan, goal, summary, "weights", summary.bytes)
         write_card(path, source.folder, source.name, target.format.name, [weights], limits)

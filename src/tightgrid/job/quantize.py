@@ -15,6 +15,7 @@ from tightgrid.job.collection import Collection
 from tightgrid.job.execute import execute
 from tightgrid.job.forecast import Forecast, forecasts
 from tightgrid.job.plan import Plan, make_plan
+from tightgrid.job.projector import earlier_projector
 from tightgrid.job.request import Request, recipes_for
 from tightgrid.job.summary import Summary
 from tightgrid.machine import pick_device
@@ -48,6 +49,7 @@ def quantize(
     template: _Path | None = None,
     shard_size: int | str | None = None,
     draft_head: bool = True,
+    text_only: bool = False,
     calibration: Calibration = None,
     column: str | None = None,
     encoding: str | None = None,
@@ -79,6 +81,7 @@ def quantize(
             template=template,
             shard_size=shard_size,
             draft_head=draft_head,
+            text_only=text_only,
         )
         is_file = chosen.is_file and len(amounts) == 1 and collection is None
         return Request(
@@ -120,12 +123,12 @@ def _carry_out(
 
 def _summaries(plan: Plan, ranks: Ranks) -> list[Summary]:
     """Make the outputs that are not there yet, and report all."""
-    commands = plan.target.reader.commands
-    summaries = {
-        goal.label: replace(earlier, commands=commands(goal.outline, earlier.output) | earlier.commands)
-        for goal in plan.goals
-        if (earlier := plan.finished.get(goal.label))
-    }
+    summaries, projector = {}, earlier_projector(plan)
+    for goal in plan.goals:
+        if earlier := plan.finished.get(goal.label):
+            commands = plan.target.reader.commands(goal.outline, earlier.output)
+            commands = projector.in_commands(commands) if projector else commands
+            summaries[goal.label] = replace(earlier, commands=commands | earlier.commands)
     if new := [goal for goal in plan.goals if goal.label not in summaries]:
         summaries.update(zip((goal.label for goal in new), _run(replace(plan, goals=new), ranks), strict=True))
     else:

@@ -45,7 +45,8 @@ def _block_shapes(source: Source, experts_apart: bool) -> Shapes:
     attending = [name for name in tensors if re.search(r"\.layers\.\d+\.self_attn\.o_proj\.weight", name)]
     block = attending[-1].removesuffix("self_attn.o_proj.weight") if attending else "none"
     shapes = {name.removeprefix(block): tuple(t.shape) for name, t in tensors.items() if name.startswith(block)}
-    if experts_apart and shapes.pop("mlp.experts.gate_up_proj", None):
+    if experts_apart and "mlp.experts.gate_up_proj" in shapes:
+        del shapes["mlp.experts.gate_up_proj"]
         count, width, inner = shapes.pop("mlp.experts.down_proj")
         each = {"gate": (inner, width), "up": (inner, width), "down": (width, inner)}
         shapes |= {f"mlp.experts.{index}.{role}_proj.weight": each[role] for index in range(count) for role in each}

@@ -50,8 +50,8 @@ _ROLES = {  # of a module, or a stack of experts
 _ROWS = 2048  # of a table, rotated at a time
 RULED_OUT = (
     "A rotation is fused into the weights, so the hidden states are not the source's. That rules out LoRA adapters, "
-    "projectors (mmproj), draft heads and control vectors made for the source, and its input and output embeddings. "
-    "To use those, quantize without --rotate fused."
+    "control vectors, and separate projectors (mmproj) or draft heads made for the source, and its input and output "
+    "embeddings. To use those, quantize without --rotate fused."
 )
 
 

@@ -147,7 +147,6 @@ def test_tensors_that_llama_cpp_passes_over(family, tmp_path, spare, keys):
 
 
 def test_what_is_left_out_is_noted_once(family):
-    assert ("--mmproj" in str(family.notes)) == (family.name in releases.WHOLE)
     assert ("MTP" in str(family.notes)) == (family.name in ("qwen3.5", "glm4-moe"))
     assert "sliding window" not in str(family.notes)
     assert ByFamily(family.native).left_out(family.outline) == []

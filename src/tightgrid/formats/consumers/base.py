@@ -26,6 +26,7 @@ class Draft:
     path: Path  # a folder, a file, or the first of its shards
     checkpoint: Checkpoint
     native: Source  # the checkpoint, opened as a model
+    projector: Path | None = None  # a GGUF's mmproj file
 
     @cached_property
     def outline(self) -> Outline:

@@ -71,7 +71,8 @@ class LlamaCpp(Consumer):
         try:
             if rotated_block(draft.outline) and can_serve(draft.path, [*metadata.arguments, *_SPOILED_ROTATION]):
                 raise TooOld
-            chat = check_served(draft.path, metadata.arguments, metadata.expected, draft.native.vocabulary)
+            seeing = ["--mmproj", str(draft.projector), "--no-mmproj-offload"] if draft.projector else []
+            chat = check_served(draft.path, [*metadata.arguments, *seeing], metadata.expected, draft.native.vocabulary)
         except TooOld:
             warning = "The llama-server on the PATH is too old for this file, so no chat was run."
             return reading._replace(warning=warning)
@@ -81,7 +82,8 @@ class LlamaCpp(Consumer):
     def _needed_bytes(self, draft: Draft, ids: Tensor) -> int:
         """llama.cpp maps the whole file and touches every page."""
         logits = 4 * len(ids) * draft.native.vocabulary
-        return _PROGRAM_BYTES + self.writer.tensor_bytes(draft.outline) + _LOGIT_COPIES * logits
+        projector = draft.projector.stat().st_size if draft.projector else 0
+        return _PROGRAM_BYTES + projector + self.writer.tensor_bytes(draft.outline) + _LOGIT_COPIES * logits
 
     def _logits(self, program: str, draft: Draft, ids: Tensor) -> Reading:
         config = draft.native.config.get_text_config()

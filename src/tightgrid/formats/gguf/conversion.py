@@ -30,7 +30,7 @@ from tightgrid.model.structure import Layer
 from tightgrid.model.vocabulary import Table
 
 TABLE, HEAD = "token_embd.weight", "output.weight"
-_VISION_OR_AUDIO = re.compile(r"(^|\.)(visual|vision_\w+|audio_\w+|embed_(vision|audio)|multi_modal_projector)\.")
+VISION_OR_AUDIO = re.compile(r"(^|\.)(visual|vision_\w+|audio_\w+|embed_(vision|audio)|multi_modal_projector)\.")
 _SHARED_KEYS = re.compile(r"\.self_attn\.[kv]_(proj|norm)\.")  # unused in a block that reads another's keys and values
 ROUTERS = re.compile(r"\.(ffn_gate_inp|exp_probs_b)")  # These and their biases are always stored in fp32.
 _FP32_MATRICES = re.compile(rf"ssm_conv1d|shortconv\.conv\.|\.bias$|{ROUTERS.pattern}")
@@ -233,7 +233,7 @@ class ByFamily(Conversion):
 
         def is_expected(name: str) -> bool:
             is_shared = shares_keys and _SHARED_KEYS.search(name)
-            return bool(is_shared or _VISION_OR_AUDIO.search(name)) or is_draft_tensor(name, self.config)
+            return bool(is_shared or VISION_OR_AUDIO.search(name)) or is_draft_tensor(name, self.config)
 
         return [name for name in outline.floats if name not in self._shapes and not is_expected(name)]
 
@@ -241,14 +241,6 @@ class ByFamily(Conversion):
         if unused := self.left_out(outline):
             names = ", ".join(unused[:5]) + (f" and {len(unused) - 5} more" if unused[5:] else "")
             yield f"The source's files hold tensors that its model does not use, which are left out: {names}."
-        if any(map(_VISION_OR_AUDIO.search, outline.floats)):
-            note = (
-                "The file holds only the language part. For images or sound, llama.cpp needs a second file, given with "
-                "--mmproj: one published for the source, or made by its `convert_hf_to_gguf.py SOURCE --mmproj`."
-            )
-            if outline.contents.recipe["rotate"] == "fused":
-                note += " That fits only a file made with --rotate none."
-            yield note
         if self._draft_head:
             yield _DRAFTS + _NEEDS_DRAFTING * (self.family.architecture == "qwen3next")
         elif any(is_draft_tensor(name, self.config) for name in outline.floats):

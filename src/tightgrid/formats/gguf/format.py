@@ -7,12 +7,14 @@ import torch
 from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
+from tightgrid.errors import TightgridError
 from tightgrid.formats.base import MIN_TYPED_TABLE_BITS, Format, Target
 from tightgrid.formats.consumers.base import Draft, Reading
 from tightgrid.formats.gguf import families
 from tightgrid.formats.gguf.conversion import ByFamily
 from tightgrid.formats.gguf.drafting import with_draft_head
 from tightgrid.formats.gguf.metadata import Metadata, metadata_of
+from tightgrid.formats.gguf.projector.file import Projector, other_parts
 from tightgrid.formats.gguf.template.conversion import ByTemplate, check_template
 from tightgrid.formats.gguf.writer import GgufWriter
 from tightgrid.formats.limits import check_groups, refuse
@@ -53,6 +55,10 @@ class Gguf(Format):
     def check_source(self, source: Source) -> None:
         super().check_source(source)
         self.metadata(source)
+        self._projector(source)
+
+    def _projector(self, source: Source) -> Projector | None:
+        return Projector(source) if not self.text_only and other_parts(source) else None
 
     def unfit_layers(self, source: Source) -> list[str]:
         """As in llama-quantize, layers whose width is no multiple of 32 stay float. So do a family's `float_layers`.
@@ -101,11 +107,18 @@ class Gguf(Format):
         return GgufWriter(self, source.name, with_draft_head(metadata) if head else metadata, ByFamily(source, head))
 
     def target(self, source: Source, weights: FloatModel | Checkpoint) -> Target:
+        if self.template and self.template.draft_blocks and not self.draft_head:
+            raise TightgridError(
+                f"--no-draft-head cannot take the head out of the layout of {self.template.name}. Convert the model "
+                "with --no-mtp."
+            )
         is_lost = self.draft_head and not self.template and draft_tensors(source) and not draft_head(source)
         if is_lost and (files := source.draft_head_files):
             what = f"the draft head in {files[0]}, which is not laid out as those of Qwen or GLM are"
             raise refuse(self.name, what, "To go on without it, give --no-draft-head")
-        return Target(self, writer := self.writer(source, weights), GgufReader(writer))
+        writer = self.writer(source, weights)
+        writer.projector = self._projector(source)
+        return Target(self, writer, GgufReader(writer))
 
 
 class GgufReader(Reader):

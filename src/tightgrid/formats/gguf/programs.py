@@ -14,7 +14,7 @@ from tightgrid.local_paths import without_paths
 
 _TOO_OLD = re.compile(
     r"unknown (model architecture|pre-tokenizer type|tokenizer:)|invalid ggml type|error: invalid argument"
-    r"|unsupported prism\.hadamard\.version"
+    r"|unsupported prism\.hadamard\.version|(unknown|unsupported) projector type"
 )
 
 

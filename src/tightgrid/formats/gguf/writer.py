@@ -5,15 +5,15 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
 from tightgrid.formats.base import Format
-from tightgrid.formats.gguf.author.card import size_label
+from tightgrid.formats.gguf.author.card import size_label, with_text_tags
 from tightgrid.formats.gguf.blocks import block_type
 from tightgrid.formats.gguf.container import Entry, header_bytes, padded, shard_overhead, tensor_bytes, write_files
-from tightgrid.formats.gguf.conversion import Conversion
+from tightgrid.formats.gguf.conversion import VISION_OR_AUDIO, Conversion
 from tightgrid.formats.gguf.entries import entries_of
 from tightgrid.formats.gguf.label import file_type
 from tightgrid.formats.gguf.metadata import Metadata
@@ -30,6 +30,9 @@ from tightgrid.model.packed import Scheme
 from tightgrid.model.source import Source
 from tightgrid.progress import log
 from tightgrid.recipe import Recipe
+
+if TYPE_CHECKING:
+    from tightgrid.formats.gguf.projector.file import Projector
 
 _NEEDS_Q2_0 = (
     "A file with Q2_0 tensors needs a recent llama.cpp, such as commit f5e6915c2, which llama-cpp-python 0.3.38 has. "
@@ -68,6 +71,7 @@ class GgufWriter(Writer):
         """`location` is the source as the user named it, after which the file's model is named."""
         super().__init__(format)
         self.location, self.metadata, self.conversion = location, metadata, conversion
+        self.projector: Projector | None = None  # writes the vision and audio parts, if there are any to write
         # A header's size depends only on the tensors' names, and on which of them are rotated.
         self._header_sizes: dict[frozenset[tuple[str, bool]], int] = {}
 
@@ -125,12 +129,16 @@ class GgufWriter(Writer):
             "general.file_type": file_type(outline.contents.recipe, entries),
             "general.type": "model",
             "general.size_label": size_label(entries),
-            **self.metadata.keys,
+            **(self.metadata.keys if self.projector else with_text_tags(self.metadata.keys)),
             **rotation_keys(outline, entries, self.metadata.architecture),
         }
 
     def remarks(self, outline: Outline) -> Remarks:
         notes, warnings = self.conversion.remarks(outline)
+        if self.projector:
+            notes = [*notes, *self.projector.notes]
+        elif any(map(VISION_OR_AUDIO.search, outline.floats)):
+            notes = [*notes, "The result takes only text. The source's parts for images or sound are left out."]
         if any(scheme.type == "Q2_0" for scheme in outline.contents.schemes.values()):
             notes = [*notes, _NEEDS_Q2_0]
         if rotated_block(outline):

@@ -6,6 +6,7 @@ from typing import Any
 import gguf
 
 from tightgrid.formats.gguf.container import Entry
+from tightgrid.formats.modalities import TEXT_TASK, is_beyond_text
 from tightgrid.model.source import Source
 from tightgrid.model.source.card import read_card
 
@@ -23,6 +24,15 @@ def card_keys(source: Source) -> dict[str, Any]:
     writer = gguf.GGUFWriter(None, "")
     gguf.Metadata.apply_metadata_heuristic(gguf.Metadata(name=""), fields).set_gguf_meta_model(writer)
     return dict(writer.kv_data[0])
+
+
+def with_text_tags(keys: dict[str, Any]) -> dict[str, Any]:
+    """The keys without the tags that claim images or sound."""
+    given = keys.get("general.tags", [])
+    tags = getattr(given, "value", given)
+    if not isinstance(tags, list) or not any(is_beyond_text(str(tag)) for tag in tags):
+        return keys
+    return keys | {"general.tags": [tag for tag in tags if not is_beyond_text(str(tag))] or [TEXT_TASK]}
 
 
 def size_label(entries: list[Entry]) -> str:

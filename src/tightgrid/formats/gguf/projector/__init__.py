@@ -1,0 +1,1 @@
+"""The `mmproj` file, from which llama.cpp runs the vision and audio parts of a model."""
