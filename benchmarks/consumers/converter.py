@@ -12,6 +12,7 @@ import json
 import sys
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ AS_PUBLISHED: dict[str, dict[str, Any]] = {
     "glm4-moe": {"num_nextn_predict_layers": 0},
     "glm4-flash": {"num_nextn_predict_layers": 0, "scoring_func": "sigmoid"},
     "deepseek-v3": {"scoring_func": "sigmoid"},
+    "gpt2": {"n_ctx": 128},
 }
 # It drops any but the usual pattern of sliding blocks, and trims one of Gemma 4's two tables to the tokenizer.
 CHANGES: dict[str, dict[str, Any]] = {
@@ -35,7 +37,14 @@ CHANGES: dict[str, dict[str, Any]] = {
 }
 
 
-def convert(family: str, folder: Path, path: Path, keys: dict[str, Any] | None = None, drafts: bool = False) -> None:
+def convert(
+    family: str,
+    folder: Path,
+    path: Path,
+    keys: dict[str, Any] | None = None,
+    drafts: bool = False,
+    dtype: str = "ALL_F32",
+) -> None:
     """The `keys` stand in for the vocabulary's. With `drafts`, the source has a draft head."""
     import gguf
 
@@ -51,9 +60,9 @@ def convert(family: str, folder: Path, path: Path, keys: dict[str, Any] | None =
         language |= {"rope_scaling": rope, "partial_rotary_factor": rope["partial_rotary_factor"]}
     kind = conversion.get_model_class(config["architectures"][0])
     kind.no_mtp = not drafts
-    made = kind(folder, gguf.LlamaFileType.ALL_F32, path, hparams=config, eager=True)
+    made = kind(folder, gguf.LlamaFileType[dtype], path, hparams=config, eager=True)
     for each in (made, getattr(made, "impl", made)):
-        each.set_vocab = lambda: add_keys(made.gguf_writer, keys or {})
+        each.set_vocab = partial(add_keys, each.gguf_writer, keys or {})
     made.write()
 
 

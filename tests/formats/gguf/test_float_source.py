@@ -39,7 +39,7 @@ GENERAL = {
     "general.name": "Tiny Chat BF16",
     "general.license": "other",
     "general.license.name": "tiny-1.0",
-    "general.tags": ["safetensors", "grids", "text-generation"],
+    "general.tags": ["safetensors", "grids", "image-text-to-text", "text-generation"],
     "general.languages": ["en", "no"],
     "general.source.repo_url": "https://huggingface.co/someone/Tiny-Chat",
     "general.base_model.0.repo_url": "https://huggingface.co/someone/Tiny",
@@ -62,8 +62,8 @@ def converted(folder, path, keys=(), edit=list, shard_size=None):
 
 
 def stored(path):
-    """Each tensor's type and values."""
-    return {name: (t.type.name, all_values(t).tolist()) for name, t in read_shards(path).tensors.items()}
+    """Each tensor's type, and a hash of its values."""
+    return {name: (t.type.name, hash(tuple(all_values(t).tolist()))) for name, t in read_shards(path).tensors.items()}
 
 
 @pytest.fixture(scope="module")
@@ -98,6 +98,13 @@ def test_on_its_own_text_it_gives_the_codes_that_the_folder_gives(tmp_path, fold
     tiny.quantize(folder, tmp_path / "b.gguf", **options)
     assert stored(tmp_path / "a.gguf") == stored(tmp_path / "b.gguf")
     assert summary.source_bytes == file.stat().st_size and "written by the model" in summary.calibration
+
+
+def test_experts_get_the_types_that_they_get_from_the_folder(tmp_path):
+    folder = tiny.save(tmp_path / "source", "mixtral", dtype=torch.float16)
+    for name, source in (("a.gguf", converted(folder, tmp_path / "m.gguf")), ("b.gguf", folder)):
+        tiny.quantize(source, tmp_path / name, calibration=[tiny.prose(2000)])
+    assert stored(tmp_path / "a.gguf") == stored(tmp_path / "b.gguf")
 
 
 def test_a_folder_of_sizes_keeps_the_files_keys_and_names_no_path(tmp_path, file, text):
@@ -188,13 +195,17 @@ def test_a_draft_head_is_kept_and_quantized_within_the_size(tmp_path, text):
     for name in (name for name in theirs if name.startswith("blk.2.")):
         is_matrix = len(theirs[name].shape) > 1 and "gate_inp" not in name
         assert ours[name].shape == theirs[name].shape and (ours[name].type.name != "F32") == is_matrix
-        assert tiny.distance(all_values(ours[name]), all_values(theirs[name])) <= 0.15 * is_matrix
+        assert tiny.distance(all_values(ours[name]), all_values(theirs[name])) <= 0.25 * is_matrix
     for options, cause in (
         ({"rotate": "fused"}, "--rotate fused would break"),
         ({"format": "gptq"}, "gptq would lose"),
     ):
         with pytest.raises(TightgridError, match=f"{cause} its draft head"):
-            tiny.quantize(path, tmp_path / "other", **options)
+            tiny.quantize(path, tmp_path / "other.gguf", **options)
+    tiny.quantize(path, tmp_path / "without.gguf", draft_head=False, rotate="fused", calibration=text)
+    without = read_shards(tmp_path / "without.gguf")
+    assert without.tensors.keys() == {name for name in theirs if not name.startswith("blk.2.")}
+    assert without.keys["glm4moe.block_count"] == 2
 
 
 def quantized_table(entries):

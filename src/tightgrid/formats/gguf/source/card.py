@@ -12,6 +12,8 @@ _ON_THE_HUB = re.compile(r"https?://(?:huggingface|hf)\.co/(?:datasets/)?(\w[\w.
 _STORAGE = re.compile(r"(?i)(-\d{5}-of-\d{5})?\.gguf$|(^|[-_.])(b?fp?16|fp?32|gguf)(?=[-_.]|$)")
 # The converter names a model after its folder, which in a cache is a digest. Old ones named every file alike.
 _NO_NAME = re.compile(r"(?i)(sha256-)?[\da-f]{32,}|ggml-model|")
+# A language model's file has no part for images or sound, so a card must not promise them.
+_BEYOND_TEXT = re.compile(r"(?i)(image|video|audio|any)-(text-)?to-\w+|vision(-language)?|multimodal|vlm")
 _FIELDS = {"license": "license", "license.name": "license_name", "license.link": "license_link"}
 
 
@@ -57,7 +59,7 @@ class Description:
         return _as_name(self._path.name) or self.name
 
     def card(self) -> Card:
-        tags = self._texts("tags")
+        tags = [tag for tag in self._texts("tags") if not _BEYOND_TEXT.fullmatch(tag)]
         fields: dict[str, Any] = {field: self._text(key) for key, field in _FIELDS.items()}
         fields |= {"tags": tags, "language": self._texts("languages"), "base_model": self._base_models}
         fields["datasets"] = self._repositories(r"dataset\.\d+\.repo_url")

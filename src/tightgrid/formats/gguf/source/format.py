@@ -1,9 +1,7 @@
 """The GGUF that is made from a float GGUF. It keeps that file's keys, rotary factors and draft head."""
 
 import math
-from dataclasses import dataclass, fields
-
-import torch
+from dataclasses import dataclass, fields, replace
 
 from tightgrid.formats.base import Format
 from tightgrid.formats.gguf.conversion import ByFamily
@@ -19,14 +17,15 @@ from tightgrid.formats.gguf.writer import GgufWriter
 from tightgrid.formats.native import Checkpoint
 from tightgrid.formats.outline import Outline
 from tightgrid.formats.placement import Origin, Place, Placement, Run
+from tightgrid.formats.writer import Remarks
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.source import Source
 
 
 class ByOwnFile(ByFamily):
-    def __init__(self, source: FloatGguf) -> None:
+    def __init__(self, source: FloatGguf, keeps_draft_head: bool) -> None:
         super().__init__(source)
-        self._file, self._drafting = source.file, source.draft_head
+        self._file, self._drafting = source.file, source.draft_head if keeps_draft_head else {}
         rotary = {name: all_values(self._file.tensors[name]) for name in ROTARY if name in self._file.tensors}
         self.constants = rotary | self._drafting
 
@@ -36,10 +35,10 @@ class ByOwnFile(ByFamily):
             places[name] = Place(tuple(tensor.shape), [Run(Origin(name), range(math.prod(tensor.shape[:-1])))])
         return places
 
-    def float_type(self, outline: Outline, name: str, place: Place, dtype: torch.dtype) -> str:
-        kind = super().float_type(outline, name, place, dtype)
-        is_matrix = super().float_type(outline, name, place, torch.float16) != "F32"
-        return "Q8_0" if name in self._drafting and is_matrix and place.shape[-1] % 32 == 0 else kind
+    def remarks(self, outline: Outline) -> Remarks:
+        notes, warnings = super().remarks(outline)
+        kept = ["The file holds the source's draft head (MTP), rounded without calibration."] if self._drafting else []
+        return Remarks([*notes, *kept], warnings)
 
 
 def _served_chat(source: FloatGguf) -> Chat | None:
@@ -49,6 +48,19 @@ def _served_chat(source: FloatGguf) -> Chat | None:
         return None
     has_opening = chat.ids[: len(original.opening)] == original.opening
     return chat if has_opening else original.chat("{{ bos_token }}" + chat.template)
+
+
+def _without_draft_head(metadata: Metadata) -> Metadata:
+    """A key may list a value for each block, and those of the draft head come last."""
+    prefix, listed = f"{metadata.architecture}.", metadata.settings["block_count"]
+    blocks, keys = listed - metadata.settings["nextn_predict_layers"], dict(metadata.keys)
+    keys.pop(f"{prefix}nextn_predict_layers", None)
+    for key, each in keys.items():
+        is_by_block = isinstance(each.value, list) and len(each.value) == listed and not key.endswith("_sections")
+        if key.startswith(prefix) and is_by_block:
+            keys[key] = replace(each, value=each.value[:blocks])
+    settings = metadata.settings | {"block_count": blocks, "nextn_predict_layers": 0}
+    return metadata._replace(settings=settings, keys=keys | {f"{prefix}block_count": blocks})
 
 
 def _metadata(source: FloatGguf) -> Metadata:
@@ -73,12 +85,13 @@ class _FromFloats(Gguf):
     def metadata(self, source: Source) -> Metadata:
         assert isinstance(source, FloatGguf)
         if not self._known:
-            self._known.append((source, _metadata(source)))
+            metadata = _metadata(source)
+            self._known.append((source, metadata if self.draft_head else _without_draft_head(metadata)))
         return self._known[0][1]
 
     def writer(self, source: Source, weights: FloatModel | Checkpoint) -> GgufWriter:
         assert isinstance(source, FloatGguf)
-        return GgufWriter(self, source.name, self.metadata(source), ByOwnFile(source))
+        return GgufWriter(self, source.name, self.metadata(source), ByOwnFile(source, self.draft_head))
 
 
 def format_for(source: Source, format: Format, is_fused: bool = False) -> Format:
@@ -88,9 +101,9 @@ def format_for(source: Source, format: Format, is_fused: bool = False) -> Format
     file = source.file
     if format.template:
         raise file.refusal("a float GGUF is its own template", "Leave out --template")
-    if file.draft_head and is_fused:
+    if file.draft_head and format.draft_head and is_fused:
         what = "--rotate fused would break its draft head"
-        raise file.refusal(what, f"{FROM_THE_ORIGINAL}, or --rotate none or hadamard")
+        raise file.refusal(what, f"{FROM_THE_ORIGINAL}, or --no-draft-head")
     if isinstance(format, Gguf):
         return _FromFloats(**{each.name: getattr(format, each.name) for each in fields(format) if each.init})
     if file.draft_head or file.is_pooled:

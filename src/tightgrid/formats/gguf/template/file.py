@@ -55,9 +55,9 @@ class TemplateFile:
             raise TightgridError(f"{self.name} cannot be a template: {cause}. {REMAKE}.")
 
     def _settings(self) -> dict[str, Any]:
-        """The keys by which llama-quantize chooses types. Where each block has a value, the first block's is taken."""
+        """The keys by which types are chosen. Where each block has a value, the first block's is taken."""
         found = {"block_count": self.blocks, "nextn_predict_layers": self.draft_blocks, "attention.head_count": 0}
-        for name in ("expert_count", "attention.head_count", "attention.head_count_kv"):
+        for name in ("expert_count", "expert_used_count", "attention.head_count", "attention.head_count_kv"):
             if (value := self.header.keys.get(key := f"{self.architecture}.{name}")) is not None:
                 found[name] = value[0] if isinstance(value, memoryview) and value else value
                 if type(found[name]) is not int:
