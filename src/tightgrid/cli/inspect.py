@@ -8,7 +8,7 @@ from tightgrid.cli import display, options
 
 
 def inspect(
-    model: options.Model,
+    model: options.FloatModel,
     output: options.Output,
     bits: Annotated[int | None, Option(help="The width to look at, 2 to 8. Default: 3.")] = None,
     size: Annotated[str | None, Option(help="Show a GGUF of this size, such as 4GB, and of others near it.")] = None,

@@ -16,6 +16,7 @@ machine = partial(Option, rich_help_panel="The source and the machine")
 source_of_text = partial(text, metavar="FILE", parser=Name)  # its value is never taken for the text itself
 
 Model = Annotated[str, Argument(metavar="MODEL", help="A hub name or a folder.", show_default=False)]
+FloatModel = Annotated[str, Argument(metavar="MODEL", help="A hub name, a folder or a float GGUF.", show_default=False)]
 Output = Annotated[str, result("--output", "-o", metavar="OUT", help="A new file, or a new or empty folder.")]
 FormatName = Annotated[
     str | None, result("--format", metavar="F", help=", ".join(FORMATS) + ". An OUT that ends in .gguf implies gguf.")

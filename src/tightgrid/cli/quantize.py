@@ -12,7 +12,7 @@ from tightgrid.recipe import ENGINES, PRESETS, ROTATIONS, RULES, each_amount, re
 
 
 def quantize(
-    model: options.Model,
+    model: options.FloatModel,
     output: options.Output,
     size: Annotated[
         list[str] | None,

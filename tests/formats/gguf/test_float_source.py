@@ -120,7 +120,7 @@ def test_a_folder_of_sizes_keeps_the_files_keys_and_names_no_path(tmp_path, file
         for key, value in theirs.keys.items()
         if (ours.keys.get(key), ours.types.get(key)) != (value, theirs.types[key])
     }
-    assert changed == {"general.description", "general.base_model.1.repo_url"}
+    assert changed == {"general.description", "general.base_model.1.repo_url", "general.tags"}  # paths, and vision
     fields, words = read_card(out)
     assert (fields["base_model"], fields["license"], fields["license_name"]) == (
         "someone/Tiny-Chat",

@@ -6,14 +6,13 @@ from typing import Any
 
 from tightgrid.formats.gguf.reading.header import Header, Strings
 from tightgrid.formats.gguf.template.descriptions import without_local_paths
+from tightgrid.formats.modalities import TEXT_TASK, is_beyond_text
 from tightgrid.model.source.card import Card
 
 _ON_THE_HUB = re.compile(r"https?://(?:huggingface|hf)\.co/(?:datasets/)?(\w[\w.-]*/\w[\w.-]*)/?")
 _STORAGE = re.compile(r"(?i)(-\d{5}-of-\d{5})?\.gguf$|(^|[-_.])(b?fp?16|fp?32|gguf)(?=[-_.]|$)")
 # The converter names a model after its folder, which in a cache is a digest. Old ones named every file alike.
 _NO_NAME = re.compile(r"(?i)(sha256-)?[\da-f]{32,}|ggml-model|")
-# A language model's file has no part for images or sound, so a card must not promise them.
-_BEYOND_TEXT = re.compile(r"(?i)(image|video|audio|any)-(text-)?to-\w+|vision(-language)?|multimodal|vlm")
 _FIELDS = {"license": "license", "license.name": "license_name", "license.link": "license_link"}
 
 
@@ -59,12 +58,12 @@ class Description:
         return _as_name(self._path.name) or self.name
 
     def card(self) -> Card:
-        tags = [tag for tag in self._texts("tags") if not _BEYOND_TEXT.fullmatch(tag)]
+        tags = [tag for tag in self._texts("tags") if not is_beyond_text(tag)]  # The file has only the language part.
         fields: dict[str, Any] = {field: self._text(key) for key, field in _FIELDS.items()}
         fields |= {"tags": tags, "language": self._texts("languages"), "base_model": self._base_models}
         fields["datasets"] = self._repositories(r"dataset\.\d+\.repo_url")
         # The converter adds the pipeline's tag to the others.
-        fields["pipeline_tag"] = "text-generation" if "text-generation" in tags else ""
+        fields["pipeline_tag"] = TEXT_TASK if TEXT_TASK in tags else ""
         bases = [f"[{base}](https://huggingface.co/{base})" for base in self._base_models if base != self.name]
         paragraphs = [self._text("description"), f"It is based on {' and '.join(bases)}." if bases else ""]
         text = "".join(f"\n{paragraph}\n" for paragraph in paragraphs if paragraph)

@@ -107,8 +107,8 @@ class FileTokens(Tokens):
         return {"bos_token_id": ids.get("bos"), "eos_token_id": eos or None, "pad_token_id": ids.get("padding")}
 
     def _sampling(self) -> dict[str, Any]:
-        given = {name: self._header.keys.get(f"general.sampling.{key}") for key, name in _SAMPLING.items()}
-        given = {name: round(value, 6) for name, value in given.items() if isinstance(value, int | float)}
+        keys = {name: self._header.keys.get(f"general.sampling.{key}") for key, name in _SAMPLING.items()}
+        given = {name: round(value, 6) for name, value in keys.items() if isinstance(value, int | float)}
         return given | {"do_sample": True} if given and given.get("temperature", 1) > 0 else {}
 
     def save(self, folder: Path) -> None:
