@@ -11,7 +11,7 @@ from torch import Tensor
 from tightgrid.errors import TightgridError
 from tightgrid.formats.consumers.base import Draft, Reading
 from tightgrid.formats.gguf.blocks import block_type
-from tightgrid.formats.gguf.conversion import HEAD, ROUTERS, TABLE, Conversion
+from tightgrid.formats.gguf.conversion import HEAD, ROUTERS, TABLE, VISION_OR_AUDIO, Conversion
 from tightgrid.formats.gguf.reading.rows import all_values, row_values
 from tightgrid.formats.gguf.reading.shards import read_shards
 from tightgrid.formats.gguf.reading.types import decoder_of
@@ -156,7 +156,7 @@ class ByTemplate(Conversion):
 
     def remarks(self, outline: Outline) -> Remarks:
         notes = ["The template gives the layout, the architecture's settings and the vocabulary, but no weights."]
-        if unused := self._match.left_out:
+        if unused := [name for name in self._match.left_out if not VISION_OR_AUDIO.search(name)]:
             names = ", ".join(unused[:3]) + (f" and {len(unused) - 3} more" if unused[3:] else "")
             notes.append(f"These play no part in predicting text, and are left out: {names}.")
         outside = (place for name, place in self._match.matrices.items() if block_of(name) == OUTSIDE)
