@@ -4,11 +4,13 @@
 
     gpt2:Q4_K_M  gpt2:Q4_K_M,table=Q8_0                        llama-quantize, with an importance matrix
     gpt2:balanced,type=Q4_K_M  smollm2:balanced,size=101000000   tightgrid: a preset, then options
+    smollm2:balanced,type=IQ4_XS,own_text=true                 the same with no text given
     gpt2:float  gpt2:imatrix  gpt2:logits                      only that file, which other runs make when they need it
 
 Both tools get the protocol's windows. On smollm2-1.7b tightgrid draws its default amount from the whole calibration
 text, and llama-imatrix gets the same windows. Every file is kept in --work; remove one to have it made again.
-With --windows or --chunks the figures are printed and not kept.
+With --kinds, `tightgrid eval` also scores each model's files by kind of text. With --windows or --chunks the figures
+are printed and not kept.
 """
 
 import argparse
@@ -120,14 +122,17 @@ class Bench:
         if not path.exists():
             facts.unlink(missing_ok=True)
             self.folder.mkdir(parents=True, exist_ok=True)
-            if (self.name, self.count) == (WIDE, WIDE_WINDOWS):
+            recipe = recipe_of(tool)
+            if recipe.pop("own_text", False):
+                text = {"measurements": self.folder / f"measured-{recipe.get('samples', 'by-default')}"}
+            elif (self.name, self.count) == (WIDE, WIDE_WINDOWS):
                 text = {"calibration": self.data / FILES["calibration"]}
             else:
                 rows = [{"input_ids": row} for row in self.calibration().tolist()]
                 text = {"calibration": rows, "samples": len(rows), "seq_len": LENGTH}
             print("making", path, flush=True)
             with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-                done = pool.submit(quantize_measured, MODELS[self.name], path, text | recipe_of(tool), self.threads)
+                done = pool.submit(quantize_measured, MODELS[self.name], path, text | recipe, self.threads)
                 kept(facts, lambda unfinished: unfinished.write_text(json.dumps(done.result())))
         return path, json.loads(facts.read_text())["figures"] if facts.exists() else {}
 
@@ -165,6 +170,7 @@ def parsed() -> argparse.Namespace:
     parser.add_argument("--file", action="append", type=named_file, default=[], metavar="RUN=PATH", help="score this")
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--work", type=Path, default=WORK / "gguf")
+    parser.add_argument("--kinds", action="store_true", help="score by kind of text too")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--every", type=int, default=1, metavar="N", help="llama-imatrix gets every N-th window")
     parser.add_argument("--windows", type=int, help=f"to calibrate on, in place of {WINDOWS} or {WIDE_WINDOWS}")
@@ -178,6 +184,14 @@ def parsed() -> argparse.Namespace:
 def main() -> None:
     given = parsed()
     os.environ["OMP_NUM_THREADS"] = str(given.threads)  # for the processes that this one starts
+    files: dict[str, dict[str, Path]] = {}
+
+    def keep(name: str, tool: str, figures: dict[str, Any]) -> None:
+        if given.windows or given.chunks:
+            print(name, tool, json.dumps(figures), flush=True)
+        else:
+            record(f"gguf {name}", tool, figures)
+
     for name, tool, path in given.runs + given.file:
         count, folder = given.windows or (WIDE_WINDOWS if name == WIDE else WINDOWS), given.work.resolve() / name
         bench = Bench(name, given.data, folder, given.threads, count, given.every, given.chunks or CHUNKS)
@@ -186,11 +200,13 @@ def main() -> None:
             continue
         path, figures = (path, {}) if path else bench.theirs(tool) if is_theirs(tool) else bench.ours(tool)
         # A row keeps what is not given again, and an earlier file's figures must not pass for this one's.
-        figures = ({"tokens": None} if is_theirs(tool) else UNMEASURED) | figures | bench.scores(path)
-        if given.windows or given.chunks:
-            print(name, tool, json.dumps(figures), flush=True)
-        else:
-            record(f"gguf {name}", tool, figures)
+        keep(name, tool, ({"tokens": None} if is_theirs(tool) else UNMEASURED) | {"kinds": None} | figures)
+        keep(name, tool, bench.scores(path))
+        files.setdefault(name, {})[tool] = path
+    torch.set_num_threads(given.threads)
+    for name, paths in files.items() if given.kinds else ():
+        for tool, scores in zip(paths, tightgrid.evaluate([*paths.values()], reference=MODELS[name]), strict=True):
+            keep(name, tool, {"kinds": scores["kinds"]})
 
 
 if __name__ == "__main__":
