@@ -11,12 +11,28 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from benchmarks.common.records import HERE, recorded
+from tightgrid.evaluation.kinds import KINDS
 from tightgrid.formats.gguf.mixes import MIXES
 
-TITLES = {"gpt2": "GPT-2", "smollm2": "SmolLM2-135M", "smollm2-1.7b": "SmolLM2-1.7B", "distilgpt2": "DistilGPT2"}
-TITLES |= {"granite": "Granite-1B-A400M"}
-MILLIONS = {"GPT-2": 124.4, "SmolLM2-135M": 134.5, "SmolLM2-1.7B": 1711.4, "DistilGPT2": 81.9}  # of weights
-MILLIONS |= {"Granite-1B-A400M": 1334.6}
+# Each model's title and its millions of weights, the largest model first.
+_MODELS = {
+    "smollm2-1.7b": ("SmolLM2-1.7B", 1711.4),
+    "granite": ("Granite-1B-A400M", 1334.6),
+    "smollm2-360m": ("SmolLM2-360M", 361.8),
+    "smollm2": ("SmolLM2-135M", 134.5),
+    "gpt2": ("GPT-2", 124.4),
+    "distilgpt2": ("DistilGPT2", 81.9),
+}
+TITLES, MILLIONS = {name: title for name, (title, _) in _MODELS.items()}, dict(_MODELS.values())
+HEADLINES = [  # the README's rows, of those that are measured
+    ("smollm2-1.7b", "balanced,type=Q3_K_M,own_text=true"),
+    ("smollm2-1.7b", "balanced,type=Q3_K_M,rotate=hadamard,own_text=true"),
+    ("granite", "balanced,type=Q3_K_M,allow_slower=true"),
+    ("smollm2-360m", "balanced,type=IQ4_XS,own_text=true"),
+    ("smollm2", "balanced,type=IQ4_XS,own_text=true"),
+    ("smollm2", "balanced,type=IQ4_XS,allow_slower=true,own_text=true"),
+]
+PLOTTED = ("SmolLM2-1.7B", "Granite-1B-A400M", "SmolLM2-135M")
 PLOT = HERE.parent / "docs/figures/kl-against-size.png"
 Files = dict[str, dict[str, Any]]  # one model's, by run
 Rows = list[list[Any]]
@@ -53,13 +69,19 @@ def _models(results: dict[str, Any] | None) -> dict[str, Files]:
     return {title: dict(sorted(files.items(), key=lambda item: item[1]["bytes"])) for title, files in tables.items()}
 
 
+def _options(run: str) -> str:
+    """As on the command line."""
+    first, *options = (word for word in run.split(",") if word != "own_text=true")
+    flags = (f"--{name.replace('_', '-')} {value}" for name, _, value in (option.partition("=") for option in options))
+    preset = [] if first == "balanced" else [f"--preset {first}"]
+    return f"`{' '.join([*preset, *(flag.removesuffix(' true') for flag in flags)])}`"
+
+
 def _label(run: str) -> str:
     first, *options = run.split(",")
     if is_theirs(run):
         return ", ".join([f"llama.cpp {first}", *(f"{option.partition('=')[2]} table" for option in options)])
-    flags = (f"--{name.replace('_', '-')} {value}" for name, _, value in (option.partition("=") for option in options))
-    preset = [] if first == "balanced" else [f"--preset {first}"]
-    return f"tightgrid `{' '.join([*preset, *(flag.removesuffix(' true') for flag in flags)])}`"
+    return f"tightgrid {_options(run)}" + ("" if "own_text=true" in options else ", on C4")
 
 
 def _cell(value: float | None, form: str) -> str:
@@ -67,14 +89,29 @@ def _cell(value: float | None, form: str) -> str:
 
 
 def gguf_against_peer(results: dict[str, Any] | None = None) -> Rows:
-    """The headline figures: our files that a type's name alone makes, beside llama.cpp's figure at their size."""
-    rows = [["Model", "`--type`", "MB", "KL", "llama.cpp at that size", "Ours over theirs"]]
+    """The headline figures, beside llama.cpp's at each file's size."""
+    rows, models = [["Model", "Options", "MB", "KL", "llama-quantize at that size", "Ratio"]], _models(results)
+    for name, run in HEADLINES:
+        if row := (files := models.get(TITLES[name], {})).get(run):
+            theirs = peer_kl(files, row["bytes"])
+            compared = _cell(theirs, ".4f"), _cell(theirs and row["kl"] / theirs, ".2f")
+            rows.append([TITLES[name], _options(run), f"{row['bytes'] / 1e6:,.1f}", f"{row['kl']:.4f}", *compared])
+    return rows
+
+
+def gguf_kinds(results: dict[str, Any] | None = None) -> Rows:
+    """The files that `eval` has scored by kind. Ours are set against llama.cpp's file of the same type."""
+    rows = [["File", "MB", *KINDS]]
     for title, files in _models(results).items():
-        for run, row in files.items():
-            if named := re.fullmatch(r"balanced,type=(\w+)", run):
-                theirs = peer_kl(files, row["bytes"])
-                compared = _cell(theirs, ".4f"), _cell(theirs and row["kl"] / theirs, ".2f")
-                rows.append([title, named[1], f"{row['bytes'] / 1e6:,.1f}", f"{row['kl']:.4f}", *compared])
+        scored = {run: row for run, row in files.items() if row.get("kinds")}
+        rows += [[f"**{title}**", "", *[""] * len(KINDS)]] if scored else []
+        for run, row in sorted(scored.items(), key=lambda item: not is_theirs(item[0])):
+            named = re.search(r",type=(\w+)", run)
+            theirs, cells = scored.get(named[1]) if named else None, []
+            for kind, own in row["kinds"].items():
+                ratio = f" ({own['kl'] / theirs['kinds'][kind]['kl']:.2f})" if theirs else ""
+                cells.append((KINDS.index(kind), f"{own['kl']:.4f}±{own['kl_error']:.4f}{ratio}"))
+            rows.append([_label(run), f"{row['bytes'] / 1e6:,.1f}", *(cell for _, cell in sorted(cells))])
     return rows
 
 
@@ -100,13 +137,10 @@ def _panel(axis: Axes, title: str, files: Files) -> None:
     draw(best, "s--", color="0.35", label="llama.cpp, its best")
     others = [point for run, point in points.items() if is_theirs(run) and point not in best]
     draw(others, "s", color="0.7", label="llama.cpp, others")
-    for preset, color in {"fast": "C2", "balanced": "C0", "best": "C3", "paper": "C4"}.items():
-        ours = {run: point for run, point in points.items() if run.partition(",")[0] == preset}
-        # Only files that differ in nothing but their size make a curve.
-        sized = [point for run, point in ours.items() if run.count(",") == 1 and (",size=" in run or ",type=" in run)]
-        draw(sized, "o-", color=color, label=f"tightgrid {preset}")
-        others = [point for point in ours.values() if point not in sized]
-        draw(others, "o", color=color, fillstyle="none", label=f"tightgrid {preset}, other options")
+    ours = {run: point for run, point in points.items() if run.startswith("balanced") and "samples=" not in run}
+    for option, color in {"": "C0", "--allow-slower": "C2", "--rotate hadamard": "C3"}.items():
+        alike = [point for run, point in ours.items() if " ".join(_options(run).strip("`").split()[2:]) == option]
+        draw(alike, "o", color=color, label=f"tightgrid {option}")
     axis.set(xlabel="file size, MB", yscale="log")
     low, high = axis.get_ylim()
     axis.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 4 * low else range(1, 10)))
@@ -120,9 +154,9 @@ def _panel(axis: Axes, title: str, files: Files) -> None:
 
 def plot_gguf(results: dict[str, Any] | None = None, path: Path = PLOT) -> None:
     """Draws nothing until there are figures."""
-    if not (models := _models(results)):
+    if not (models := {title: files for title, files in _models(results).items() if title in PLOTTED}):
         return
-    figure = Figure((0.6 + 3.4 * len(models), 3.9), layout="constrained")
+    figure = Figure((0.6 + 3.4 * len(models), 3.1), layout="constrained")
     axes = figure.subplots(1, len(models), squeeze=False)[0]
     for axis, (title, files) in zip(axes, models.items(), strict=True):
         _panel(axis, title, files)

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from benchmarks import speed_report
 from benchmarks.common.records import recorded
 from benchmarks.common.texts import LENGTH
-from benchmarks.gguf_report import TITLES, gguf_against_peer, gguf_files, plot_gguf
+from benchmarks.gguf_report import TITLES, gguf_against_peer, gguf_files, gguf_kinds, plot_gguf
 from benchmarks.peers.launch import PEERS
 from benchmarks.quality.compare import parse_case
 from benchmarks.quality.little_text import WIDEST, indices
@@ -213,6 +213,7 @@ def plot() -> None:
 def main() -> None:
     makers = others, float_types, mlx, slow_times, memory, consumers, presets, ingredients, little_text, architectures
     tables = {maker.__name__: maker for maker in (*makers, cap, *speed_report.TABLES, gguf_against_peer, gguf_files)}
+    tables["gguf_kinds"] = gguf_kinds
     tables |= {"wikitext2": lambda: quality("wikitext2"), "c4": lambda: quality("c4")}
 
     def rewritten(match: re.Match[str]) -> str:

@@ -22,6 +22,7 @@ from benchmarks.quality.protocol import Scorer, parse_options, run_tightgrid
 
 MODELS = {
     "smollm2": "HuggingFaceTB/SmolLM2-135M-Instruct",
+    "smollm2-360m": "HuggingFaceTB/SmolLM2-360M-Instruct",
     "smollm2-1.7b": "HuggingFaceTB/SmolLM2-1.7B-Instruct",
     "granite": "ibm-granite/granite-3.1-1b-a400m-instruct",
     "gpt2": "openai-community/gpt2",

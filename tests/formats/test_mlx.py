@@ -263,3 +263,9 @@ def test_a_model_file_runs_only_if_it_is_trusted(tmp_path, chatty, command):
     assert not ran.exists()
     tightgrid.evaluate(tmp_path / "mlx", IDS, trust_remote_code=True)
     assert ran.exists()
+
+
+def test_a_bf16_mixture_passes_its_check_on_a_cpu(tmp_path, text):
+    source = tiny.save(tmp_path / "source", "mixtral", dtype=torch.bfloat16, num_hidden_layers=1, num_local_experts=2)
+    summary = tiny.quantize(source, tmp_path / "out", format="mlx", calibration=text, **ROUGH)
+    assert "mlx-lm" in summary.checked_by

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
 from tightgrid.errors import TightgridError
 from tightgrid.evaluation.kinds import SEED, Scored, kinds_of_text
@@ -57,11 +56,6 @@ def can_write(plan: Plan) -> bool:
     return plan.model.source.tokenizer is not None and (plan.model.device.type == "cpu" or _stays(plan))
 
 
-def _last_tokens_apart(head: torch.nn.Module, arguments: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-    """As a strided slice of the prompts, their product would widen the whole head at once."""
-    return arguments[0].clone(memory_format=torch.contiguous_format), *arguments[1:]
-
-
 def _written(plan: Plan) -> Sample:
     """Empty if the model fails to write."""
     model, source, memory, size = plan.model, plan.model.source, plan.memory, sample_size(plan)
@@ -71,10 +65,7 @@ def _written(plan: Plan) -> Sample:
     cutter = WindowCutter(source.tokenizer, source.cutter.vocabulary, size.long_length)
     ends = listed(getattr(getattr(model.module, "generation_config", None), "eos_token_id", None))
     try:
-        with (
-            model.residency.runnable(_stays(plan), widened),
-            model.module.get_output_embeddings().register_forward_pre_hook(_last_tokens_apart),
-        ):
+        with model.residency.runnable(_stays(plan), widened):
             kinds = kinds_of_text(cutter, write, size.windows, {*ends, source.tokenizer.eos_token_id})
     except TightgridError:
         plan.check_inputs()

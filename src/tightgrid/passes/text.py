@@ -138,15 +138,9 @@ def own_windows(
     with (
         model.residency.runnable(_stays(model, room)),
         model.in_precision(precision, False, few_tokens=True),
-        model.module.get_output_embeddings().register_forward_pre_hook(_contiguous_input),
         nullcontext() if shelf_room is None else Shelf(scratch, shelf_room) as shelf,
     ):
         return write(batch, model.device, shelf=shelf)
-
-
-def _contiguous_input(head: torch.nn.Module, arguments: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-    """The prompts' last tokens are a strided slice, whose product would widen the whole head at once."""
-    return arguments[0].clone(memory_format=torch.contiguous_format), *arguments[1:]
 
 
 def _stays(model: FloatModel, room: int) -> bool:

@@ -130,6 +130,9 @@ def predictor(
         model.set_dtype(core.float32)
     if core.default_device() == core.cpu:  # where its packed product is very slow
         model = loading.dequantize_model(model)
+        for module in model.modules():
+            if type(module).__name__ == "SwitchLinear":  # a CPU multiplies unpacked experts only in fp32
+                module.set_dtype(core.float32)
     return lambda ids: torch.from_numpy(np.array(model(core.array(ids.cpu().numpy())).astype(core.float32)))
 
 

@@ -44,7 +44,7 @@ def _limits_over_template(source: Source, architecture: str) -> dict[str, Any]:
     return {f"{architecture}.context_length": window} if window else {}
 
 
-def _context_remarks(source: Source) -> tuple[list[str], list[str]]:
+def context_remarks(source: Source) -> tuple[list[str], list[str]]:
     """The flags for llama-server and the notes, where its context decides whether it agrees with the source."""
     config, arguments, notes = families.language(source.config), [], []
     if config.model_type in families.ARCHITECTURES and (window := families.window(config)):
@@ -102,7 +102,7 @@ def metadata_of(source: Source, template: TemplateFile | None = None) -> Metadat
         own |= tokenizer.keys | _limits_over_template(source, architecture)
         base = _without_stale_keys(base, own, source)
     sampling, pooling = sampling_of(source), pooling_of(source)
-    arguments, notes = _context_remarks(source)
+    arguments, notes = context_remarks(source)
     if pooling is None:
         own |= sampling.keys
         arguments += [*sampling.arguments, *tokenizer.arguments]

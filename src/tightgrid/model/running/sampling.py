@@ -58,6 +58,11 @@ def _opened(source: Source, openings: Sequence[list[int]], length: int) -> Tenso
     return opened
 
 
+def _contiguous_input(head: torch.nn.Module, arguments: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    """The prompts' last tokens are a strided slice, whose product would widen the whole head at once."""
+    return arguments[0].clone(memory_format=torch.contiguous_format), *arguments[1:]
+
+
 def piece_count(windows: int, length: int) -> int:
     return windows * -(-length // PIECE)
 
@@ -90,6 +95,7 @@ def write_pieces(
         with (
             task("Writing text", steps * -(-pieces // batch)) as advance,
             model.register_forward_pre_hook(prepare_cache, with_kwargs=True),
+            model.get_output_embeddings().register_forward_pre_hook(_contiguous_input),
         ):
             for some in torch.arange(pieces).split(batch):
                 ids = starts[some].to(device)

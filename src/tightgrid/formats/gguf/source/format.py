@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields, replace
 from tightgrid.formats.base import Format
 from tightgrid.formats.gguf.conversion import ByFamily
 from tightgrid.formats.gguf.format import Gguf
-from tightgrid.formats.gguf.metadata import Metadata, _context_remarks
+from tightgrid.formats.gguf.metadata import Metadata, context_remarks
 from tightgrid.formats.gguf.reading.rows import all_values
 from tightgrid.formats.gguf.source.file import FROM_THE_ORIGINAL
 from tightgrid.formats.gguf.source.release import FloatGguf
@@ -65,7 +65,7 @@ def _without_draft_head(metadata: Metadata) -> Metadata:
 
 def _metadata(source: FloatGguf) -> Metadata:
     file, template = source.file, TemplateFile(source.location)
-    arguments, notes = _context_remarks(source)
+    arguments, notes = context_remarks(source)
     chat = None if file.is_pooled else _served_chat(source)
     arguments += ["--embeddings"] if file.is_pooled else chat.arguments if chat else []
     return Metadata(

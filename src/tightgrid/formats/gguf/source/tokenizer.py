@@ -68,7 +68,7 @@ class FileTokens(Tokens):
         if isinstance(prediction, ByteLevel):
             splitter = READABLE_SPLITTERS[prediction.splitter]
             tokenizer.model = models.BPE(ids, merges, ignore_merges=splitter.whole_words)
-            tokenizer.pre_tokenizer = splitter._steps
+            tokenizer.pre_tokenizer = splitter.pre_tokenizer
         else:
             unknown = self._special_tokens().get("unk_token")
             tokenizer.model = models.BPE(ids, merges, unk_token=unknown, byte_fallback=True)

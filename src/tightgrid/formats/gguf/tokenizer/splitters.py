@@ -13,13 +13,13 @@ class Splitter:
     is_approximate: bool = False  # Beyond ASCII, llama.cpp only comes near the tokenizer of this name.
 
     @cached_property
-    def _steps(self) -> pre_tokenizers.PreTokenizer:
+    def pre_tokenizer(self) -> pre_tokenizers.PreTokenizer:
         cuts = [pre_tokenizers.Split(Regex(pattern), "isolated") for pattern in self.patterns]
         return pre_tokenizers.Sequence([*cuts, pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False)])
 
     def words(self, text: str) -> list[str]:
         """The words of a text, spelled with one character for each byte."""
-        return [word for word, _ in self._steps.pre_tokenize_str(text)]
+        return [word for word, _ in self.pre_tokenizer.pre_tokenize_str(text)]
 
 
 def _either(*patterns: str) -> str:
