@@ -145,7 +145,7 @@ def test_the_commands_that_use_a_model(both, there, tmp_path, source, text):
     ours, theirs = map(json.loads, both("eval", tmp_path / "w4", *words))
     assert ours == pytest.approx(theirs, rel=1e-3)
     written = json.loads(there("eval", source, "--reference", source, "--windows", 1, "--seq-len", 8, "--json").out)
-    assert (written["kl"], written["tokens"]) == (0, 7)
+    assert (written["kl"], len(written["kinds"])) == (0, 5)
     tiny.quantize(tiny.save(tmp_path / "fp32", **SMALL | {"vocab_size": 300}), tmp_path / "small", calibration=text)
     ours, theirs = both("generate", tmp_path / "small", "the grid", "--max-new-tokens", 6)
     assert ours == theirs != "the grid\n"

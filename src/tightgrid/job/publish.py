@@ -50,8 +50,7 @@ class _Finished(NamedTuple):
 
 def publish(plan: Plan, workspace: Workspace, results: list[Quantized]) -> list[Summary]:
     sample = sample_for(plan, workspace) if has_card(plan) else {}
-    with workspace.timed("writing"):
-        projector = projector_for(plan, results[0].model)
+    projector = projector_for(plan, results[0].model)
     if plan.request.is_several:
         return _publish_several(plan, workspace, results, sample, projector)
     finished = _finished_output(plan, workspace, results[0], plan.request.destination.name, sample, projector)

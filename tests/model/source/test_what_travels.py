@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import sys
 
 import peft
 import pytest
@@ -244,6 +245,9 @@ def test_a_known_family_with_its_own_class_needs_trust(tmp_path, folder, text, c
 
 def test_with_trust_the_own_class_is_quantized_and_only_its_code_travels(tmp_path, folder, text, monkeypatch):
     monkeypatch.setattr(transformers.dynamic_module_utils, "HF_MODULES_CACHE", str(tmp_path / "modules"))
+    # An earlier test may have imported this package from another cache.
+    monkeypatch.delitem(sys.modules, "transformers_modules", raising=False)
+    monkeypatch.syspath_prepend(tmp_path / "modules")
     with_own_class(folder, "ScaledLlama")
     add(folder, "train.py")
     with pytest.raises(TightgridError, match="readers of gguf would compute the plain family's model"):
