@@ -58,6 +58,7 @@ def plan_memory(
     needs = Needs(model, recipe, paired)
     if (least := program_bytes(model) + max(needs.peak(), finishing)) > memory:
         shorter = "lower --seq-len, " if needs.has_long_windows else ""
+        shorter += "give --long-len 0, " if recipe.long_len else ""
         raise TooLittleMemory(
             f"Too little memory on {model.device}: one block of this model needs about {size_text(least)} with this "
             f"recipe, and this run can have {size_text(memory)}. Free some, {shorter}or use another --device."
