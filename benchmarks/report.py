@@ -29,14 +29,12 @@ TOOLS = {
     "autoround": "AutoRound",
     "fast": "tightgrid `fast`",
     "balanced": "tightgrid `balanced`",
-    "best": "tightgrid `best`",
 }
 INGREDIENTS = {  # each adds to the one before
     "paper": "`paper`",
     "fast": "the full grid with a signed scale, and clipped tokens: `fast`",
     "fast,fisher=true": "`--fisher`",
     "balanced": "`--drift 0.5`: `balanced`",
-    "best": "`--teacher-samples 64 --distill 1`: `best`",
 }
 KL_AND_PERPLEXITY = "{kl:.3f} ({perplexity:.1f})"
 RESULTS = recorded()
@@ -115,14 +113,6 @@ def mlx() -> Rows:
         for tool, row in RESULTS.get("mlx", {}).items()
     )
     return [["", "Weights, MB", "Folder, MB", "WikiText-2"], *cells]
-
-
-def slow_times() -> Rows:
-    rows = [["", "AutoRound, seconds", "`best`, seconds", "`best` over AutoRound"]]
-    for case, row in RESULTS["timed"].items():
-        theirs, ours = (row["seconds"][tool] for tool in ("autoround", "best"))
-        rows.append([CASES[case], f"{theirs:,.0f}", f"{ours:,.0f}", f"{ours / theirs:.2f}"])
-    return rows
 
 
 def memory() -> Rows:
@@ -211,7 +201,7 @@ def plot() -> None:
 
 
 def main() -> None:
-    makers = others, float_types, mlx, slow_times, memory, consumers, presets, ingredients, little_text, architectures
+    makers = others, float_types, mlx, memory, consumers, presets, ingredients, little_text, architectures
     tables = {maker.__name__: maker for maker in (*makers, cap, *speed_report.TABLES, gguf_against_peer, gguf_files)}
     tables["gguf_kinds"] = gguf_kinds
     tables |= {"wikitext2": lambda: quality("wikitext2"), "c4": lambda: quality("c4")}

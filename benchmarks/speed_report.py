@@ -15,8 +15,6 @@ def speed() -> Rows:
         "llm-compressor": "llm-compressor",
         "fast": "tightgrid `fast`",
         "balanced": "tightgrid `balanced`",
-        "command": "the whole command with no calibration text, from its start to its end",
-        "text": "of which writing the text",
     }
     cells = ([name, f"{taken[key]:.0f}", f"{taken[key] / taken['floor']:.2f}"] for key, name in names.items())
     return [["", "Seconds", "Over the floor"], *cells]

@@ -1,10 +1,9 @@
 """Run the peers and tightgrid on the same tokens, score all with one scorer, and keep the figures in results.json.
 
-    python -m benchmarks.quality.compare --data DIR [--timed] [CASE:TOOL]...
+    python -m benchmarks.quality.compare --data DIR [CASE:TOOL]...
 
 With no CASE:TOOL it runs all that the docs' tables hold; `report.py` then rewrites those. A finished run is kept in
---work and not repeated. Machines differ, so --timed replaces all the times of a case with those of the runs named:
-give it a quiet machine and a --work that no other machine has filled.
+--work and not repeated.
 """
 
 import argparse
@@ -49,12 +48,11 @@ def main() -> None:
     parser.add_argument("runs", nargs="*", metavar="CASE:TOOL", help="such as gpt2-w3:autoround or smollm2-NVFP4:best")
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--work", type=Path, default=WORK)
-    parser.add_argument("--timed", action="store_true", help="keep the seconds too")
     parser.add_argument("--score-on", nargs="*", default=["wikitext2", "c4"])
     arguments = parser.parse_args()
     known = {case: rows for case, rows in recorded().items() if case.partition("-")[0] in MODELS}
     runs = [run.split(":") for run in arguments.runs] or [(case, tool) for case in known for tool in known[case]]
-    finished, times = defaultdict(list), defaultdict(dict)
+    finished = defaultdict(list)
     for case, tool in runs:
         name, grid = parse_case(case)
         model, folder = MODELS[name], arguments.work / case / tool
@@ -64,11 +62,7 @@ def main() -> None:
         else:
             done = run_tightgrid(model, arguments.data, folder, grid | recipe_of(tool))
         record(case, tool, {key: done[key] for key in ("version", "bits_per_weight") if key in done})
-        times[case][tool] = done["seconds"]
         finished[model].append((case, tool, folder))
-    if arguments.timed:
-        for case, seconds in times.items():
-            record("timed", case, {"seconds": seconds})
     for model, results in finished.items():
         for split in arguments.score_on:
             scorer = Scorer(model, arguments.data, split, cache=arguments.work)

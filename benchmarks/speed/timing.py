@@ -79,9 +79,6 @@ def peers(scratch: Path, arguments: argparse.Namespace) -> None:
         taken[tool] = done["seconds"]
         rates.append(gemm_rate())
         print(tool, round(taken[tool]), "s; GFLOP/s", round(rates[-1] / 1e9), flush=True)
-    start = time.perf_counter()
-    phases = phases_of_command(model, "-o", scratch / "own-text", "--bits=3", "--group-size=-1")
-    taken |= {"command": time.perf_counter() - start, "text": phases["writing text"]}
     record("speed", "peers", taken | {"floor": FLOOR / max(rates), "gflops": [min(rates) // 1e9, max(rates) // 1e9]})
 
 
