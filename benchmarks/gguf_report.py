@@ -28,7 +28,7 @@ HEADLINES = [  # the README's rows, of those that are measured
     ("smollm2-1.7b", "balanced,type=Q3_K_M,own_text=true"),
     ("smollm2-1.7b", "balanced,type=Q3_K_M,rotate=hadamard,own_text=true"),
     ("granite", "balanced,type=Q3_K_M,allow_slower=true"),
-    ("smollm2-360m", "balanced,type=IQ4_XS,own_text=true"),
+    ("smollm2", "balanced,type=Q4_K_M,own_text=true"),
     ("smollm2", "balanced,type=IQ4_XS,own_text=true"),
     ("smollm2", "balanced,type=IQ4_XS,allow_slower=true,own_text=true"),
 ]
