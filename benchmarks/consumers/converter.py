@@ -111,18 +111,24 @@ def differences(folder: Path, path: Path) -> Iterator[str]:
     yield f"({len(keys.keys() & theirs.keys())} keys and {len(tensors.keys() & stored.keys())} tensors in both)"
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+def named_families(description: str) -> list[str]:
+    """Read the command line, and make the checkout's packages and the tests' helpers importable."""
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("checkout", type=Path, help="of llama.cpp, with its `conversion` package")
     parser.add_argument("families", nargs="*")
     options = parser.parse_args()
     sys.path[:0] = map(str, (options.checkout, options.checkout / "gguf-py", HERE.parent / "tests/support"))
+    return options.families
+
+
+def main() -> None:
+    families = named_families(__doc__)
     import torch
 
     from tightgrid.formats.gguf.reading.source import GgufSource
 
     releases, tiny = map(importlib.import_module, ("releases", "tiny"))
-    for family in options.families or releases.LANGUAGE:
+    for family in families or releases.LANGUAGE:
         with tempfile.TemporaryDirectory() as scratch, torch.no_grad():
             folder, path = Path(scratch, "source"), Path(scratch, "theirs.gguf")
             model = releases.save(folder, family, spare=False, **CHANGES.get(family, {}))

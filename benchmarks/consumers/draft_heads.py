@@ -7,7 +7,6 @@ prompt's first round of three drafts is compared, as far as the server's log tel
 probabilities. A file of `--type Q4_K_M` must also be no larger than llama-quantize's.
 """
 
-import argparse
 import importlib
 import re
 import subprocess
@@ -15,8 +14,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.common.records import HERE
-from benchmarks.consumers.converter import convert
+from benchmarks.consumers.converter import convert, named_families
 
 PROMPTS, ROUND = 60, 3
 LEAST = {"none": 0.85, "fused": 0.7, "hadamard": 0.85}  # of the first drafts must be those from the converter's file
@@ -79,13 +77,9 @@ def compare(family: str, scratch: Path) -> bool:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("checkout", type=Path, help="of llama.cpp, with its `conversion` package")
-    parser.add_argument("families", nargs="*")
-    options = parser.parse_args()
-    sys.path[:0] = map(str, (options.checkout, options.checkout / "gguf-py", HERE.parent / "tests/support"))
+    families = named_families(__doc__)
     failed = []
-    for family in options.families or importlib.import_module("drafts").FAMILIES:
+    for family in families or importlib.import_module("drafts").FAMILIES:
         with tempfile.TemporaryDirectory() as scratch:
             failed += [] if compare(family, Path(scratch)) else [family]
     if failed:

@@ -6,7 +6,6 @@ It prints whether the two results hold the same tensors, and the KL of the first
 it. The converter knows a tokenizer by a hash, and so no tiny one: it is given our keys for the vocabulary.
 """
 
-import argparse
 import importlib
 import logging
 import sys
@@ -14,8 +13,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from benchmarks.common.records import HERE
-from benchmarks.consumers.converter import CHANGES, convert
+from benchmarks.consumers.converter import CHANGES, convert, named_families
 
 LLAMA3 = {"rope_type": "llama3", "rope_theta": 5e5, "factor": 8.0, "low_freq_factor": 1.0, "high_freq_factor": 4.0}
 # The converter trims Gemma's table to the tokenizer. llama.cpp knows by its depth that a DeepSeek has no q_lora_rank.
@@ -66,16 +64,12 @@ def compare(family: str, scratch: Path) -> bool:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("checkout", type=Path, help="of llama.cpp, with its `conversion` package")
-    parser.add_argument("families", nargs="*")
-    options = parser.parse_args()
-    sys.path[:0] = map(str, (options.checkout, options.checkout / "gguf-py", HERE.parent / "tests/support"))
+    families = named_families(__doc__)
     from tightgrid import TightgridError
 
     logging.getLogger("tightgrid").setLevel(logging.ERROR)
     agreeing = []
-    for family in options.families or [*OTHERS, *importlib.import_module("releases").LANGUAGE]:
+    for family in families or [*OTHERS, *importlib.import_module("releases").LANGUAGE]:
         with tempfile.TemporaryDirectory() as scratch:
             try:
                 agreeing.append(compare(family, Path(scratch)))

@@ -6,7 +6,6 @@ The models are tiny and random, in bf16. `llama-server` reads an image of noise 
 the embeddings. Its answer must also stay the same, at 8 bits, under each rotation that the family takes.
 """
 
-import argparse
 import importlib
 import os
 import sys
@@ -19,7 +18,7 @@ import numpy as np
 import torch
 from scipy.io import wavfile
 
-from benchmarks.common.records import HERE
+from benchmarks.consumers.converter import named_families
 
 WORST_EMBEDDING, WORST_ANSWER = 0.03, 0.1  # relative errors
 ROTATIONS = {"qwen3.5": ("fused", "hadamard"), "qwen3.5-moe": ("fused", "hadamard"), "mistral3": ("fused",)}
@@ -129,13 +128,9 @@ def compare(name: str, scratch: Path) -> bool:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("checkout", type=Path, help="of llama.cpp, with its `conversion` package")
-    parser.add_argument("families", nargs="*")
-    options = parser.parse_args()
-    sys.path[:0] = map(str, (options.checkout, options.checkout / "gguf-py", HERE.parent / "tests/support"))
+    families = named_families(__doc__)
     failed = []
-    for name in options.families or importlib.import_module("seeing").WHOLE:
+    for name in families or importlib.import_module("seeing").WHOLE:
         with tempfile.TemporaryDirectory() as scratch:
             failed += [] if compare(name, Path(scratch)) else [name]
     if failed:

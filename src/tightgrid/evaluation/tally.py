@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from itertools import groupby
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from tightgrid.errors import TightgridError
 from tightgrid.evaluation.kinds import Scored
 from tightgrid.evaluation.predictions import Predictions
 from tightgrid.progress import track
+from tightgrid.text.windows import batches
 
 _BATCH_TOKENS = 1024
 _STEP = 32  # tokens that are compared at once, whose logits stay in the processor's cache
@@ -41,15 +42,6 @@ def _compared(logits: Tensor, ids: Tensor, expected: Tensor | None) -> Tensor:
     return found
 
 
-def _batches(windows: Sequence[Scored]) -> list[list[Scored]]:
-    """Only windows of one length share a batch."""
-    batches = []
-    for length, run in groupby(windows, key=lambda window: len(window.ids)):
-        equal, size = list(run), max(1, _BATCH_TOKENS // length)
-        batches += [equal[start : start + size] for start in range(0, len(equal), size)]
-    return batches
-
-
 @torch.no_grad()
 def by_token(
     models: Sequence[Named], reference: Any, windows: Sequence[Scored], device: torch.device, tokens_at_once: int
@@ -60,10 +52,10 @@ def by_token(
     """
     found, step = [list[Tensor]() for _ in models], min(_STEP, tokens_at_once)
     everyone = [*models] if reference is None else [*models, Named("--reference", reference)]
-    for batch in track(_batches(windows), "Scoring"):
-        ids = [window.ids for window in batch]
-        predictions = [Predictions(model, ids, tokens_at_once, device, name) for name, model in everyone]
-        for index, window in enumerate(batch):
+    in_turn = iter(windows)
+    for ids in track(batches([window.ids for window in windows], _BATCH_TOKENS), "Scoring"):
+        predictions = [Predictions(model, list(ids), tokens_at_once, device, name) for name, model in everyone]
+        for index, window in enumerate(islice(in_turn, len(ids))):
             pieces = [each.last(index, window.tokens, step, device) for each in predictions]
             parts = [[torch.zeros(3, 0, device=device)] for _ in models]
             for start in range(len(window.ids) - window.tokens, len(window.ids), step):
