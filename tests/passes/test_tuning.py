@@ -17,9 +17,11 @@ from tightgrid.model.source import Source
 from tightgrid.passes import student
 from tightgrid.passes.allocation import spend
 from tightgrid.passes.distill import rate_factor
+from tightgrid.passes.row_costs import row_costs
 from tightgrid.passes.sensitivity import measure_sensitivity
 from tightgrid.recipe import resolve
 from tightgrid.runtime.memory import plan_memory
+from tightgrid.solver.coupling import remaining_shares, solve_in_waves
 
 CPU = torch.device("cpu")
 
@@ -35,16 +37,48 @@ def sensitivities(*arguments, **options):
 
 
 def test_sensitivity_predicts_the_divergence(llama):
-    """Independent noise of variance v on a layer's outputs costs v·trace(Fisher)/2 nats a token."""
+    """Noise of variance v on a layer's outputs, a fifth of which a window's tokens share, costs v·Σ rows/2."""
     float_model, name = FloatModel(Source(llama), CPU), "model.layers.0.mlp.down_proj"
-    windows = torch.randint(tiny.VOCABULARY, (16, 64), generator=torch.Generator().manual_seed(0))
-    memory = plan_memory(float_model, resolve("fast"), 1024, False, 10**10)
+    windows = torch.randint(tiny.VOCABULARY, (64, 64), generator=torch.Generator().manual_seed(0))
+    memory = plan_memory(float_model, resolve("fast"), 4096, False, 10**10)
     found = sensitivities(float_model, list(windows), FP32, resolve("fast"), memory)[name]
     model = tiny.plain(llama).requires_grad_(False)
     clean = model(windows).logits.log_softmax(-1)
-    model.get_submodule(name).register_forward_hook(lambda _, x, y: y + 0.02 * torch.randn_like(y))
+    own, shared = torch.randn(64, 65, 64, generator=torch.Generator().manual_seed(1)).split(64, 1)
+    noise = 0.8**0.5 * own + 0.2**0.5 * shared
+    model.get_submodule(name).register_forward_hook(lambda _, x, y: y + 0.02 * noise)
     measured = (clean.exp() * (clean - model(windows).logits.log_softmax(-1))).sum(-1).mean()
     assert float(found.rows.sum() * 0.02**2 / 2) == pytest.approx(float(measured), rel=0.1)
+
+
+def test_a_sink_does_not_decide_the_costs_and_tokens_that_pull_one_way_add_to_them():
+    gradients = torch.randn(512, 256, generator=torch.Generator().manual_seed(0))
+
+    def cost(gradients):
+        return float(row_costs(gradients, gradients.square()).mean()) / 512
+
+    assert cost(gradients) == pytest.approx(1, rel=0.05)
+    assert cost(torch.cat([1000 * gradients[:1], gradients[1:]])) == pytest.approx(1 + 64 / 512, rel=0.05)
+    assert cost(gradients + 0.1) == pytest.approx(1 + 0.2 * 512 * 0.1**2, rel=0.1)
+    assert cost(torch.cat([gradients, torch.zeros(1024, 256)])) == pytest.approx(cost(gradients))
+    assert cost(torch.zeros(4, 256)) == 0
+
+
+def test_a_row_costs_only_what_later_rows_cannot_make_up_for():
+    random = torch.Generator().manual_seed(0)
+    mixing, weights = torch.randn(128, 4, generator=random), torch.randn(512, 128, generator=random)
+    fisher, solved = mixing @ mixing.T + 4 * torch.eye(128), torch.empty_like(weights)
+
+    def solve(rows, targets):
+        solved[:, rows] = (8 * targets).round() / 8
+        return solved[:, rows]
+
+    solve_in_waves(weights, [fisher], solve)
+    coupled, alone = ((each - weights) for each in (solved, (8 * weights).round() / 8))
+    measured = float((coupled @ fisher * coupled).sum() / (alone @ fisher * alone).sum())
+    assert measured < 0.7
+    assert float(remaining_shares(fisher) @ fisher.diagonal() / fisher.trace()) == pytest.approx(measured, rel=0.15)
+    assert remaining_shares(torch.tensor([3.0, 0.0, 1.0]).diag()).tolist() == pytest.approx([1, 1, 1])
 
 
 def test_integer_products_measure_the_sensitivity_that_floats_do(tmp_path):

@@ -109,7 +109,7 @@ def measure_damage(
     """The damage of the grids that are `wanted` for the block's layers, which are given by name.
 
     That is the KL divergence to second order: each row's error in its layer's output, after a real sweep, times that
-    output's mean squared gradient. `streams` are inside the float block, perhaps with only some of the windows.
+    output's cost. `streams` are inside the float block, perhaps with only some of the windows.
     """
     recipe, prices = pricing_recipe(recipe), Prices()
     for part in block.parts:

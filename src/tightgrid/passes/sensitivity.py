@@ -17,11 +17,13 @@ from tightgrid.model.running.backward import BackwardPass
 from tightgrid.model.running.head import Head
 from tightgrid.model.running.shelf import Shelf
 from tightgrid.model.structure import Block, Layer
+from tightgrid.passes.row_costs import row_costs
 from tightgrid.passes.table_statistics import TableStatistics
 from tightgrid.passes.token_weights import faint_input_factors
 from tightgrid.recipe import Recipe
 from tightgrid.runtime.memory import MemoryPlan
 from tightgrid.runtime.sharing import ALONE, Sharing
+from tightgrid.solver.coupling import remaining_shares
 from tightgrid.solver.hessian import Gram
 from tightgrid.solver.shrinkage import HELD_OUT_TOKENS, LastRows, held_out_rows, shrinkage
 
@@ -40,7 +42,7 @@ class Sensitivity:
     Of the stacks, only a mixture's down layers have more than `rows`: they share what was measured at its output.
     """
 
-    rows: Tensor  # [rows] or [experts, rows], the mean over all tokens of each output's squared gradient
+    rows: Tensor  # [rows] or [experts, rows], twice the KL divergence for a mean squared error of 1 in each output
     tokens: Tensor | None = None  # [tokens], each one's weight in the Hessian, with mean 1
     fisher: list[Tensor] | None = None  # the diagonal blocks of the outputs' Fisher matrix, up to a factor
 
@@ -97,7 +99,7 @@ class _Gradients:
         joined = torch.cat([self.arrived.pop(member) for member in self.stage], 1)
         squares = joined.square()
         energy = squares.sum(1)
-        self.rows += squares.sum(0)
+        self.rows += row_costs(joined, squares)
         self.energies.append(energy)
         if not self.grams:
             return
@@ -127,6 +129,7 @@ class _Gradients:
             held_out = held_out_rows(sharing.total(self.last.padded(has_last)), int(count))
             for block, own in zip(blocks, held_out.split(self.widths, 1), strict=True):
                 block.diagonal().add_(shrinkage(block, own, int(count), flat=0))
+        rows = rows * torch.cat([remaining_shares(block) for block in blocks])
         known = dict(zip(seen, weights.mul_(count / total).split(counts_met), strict=True))
         return Sensitivity(rows, _with_unseen(known, lengths, weights.device, sharing), blocks)
 

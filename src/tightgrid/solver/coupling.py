@@ -12,9 +12,11 @@ from torch import Tensor
 
 from tightgrid.kernels.batches import diagonal_of, take_columns
 from tightgrid.solver.gptq import factorize
+from tightgrid.solver.hessian import Factor
 
 WAVES = 8
 SHRINKAGE = 0.3  # G's diagonal is raised by this fraction, since G comes from few, heavy-tailed samples
+_DAMPING = 1e-3
 
 
 class _Block(NamedTuple):
@@ -34,6 +36,19 @@ class _Block(NamedTuple):
         return torch.linalg.solve_triangular(self.feedback[..., span, span], carried, upper=False, unitriangular=True)
 
 
+def _factorized(square: Tensor) -> tuple[Factor, Tensor]:
+    """The factor of a block of G, once it is scaled and shrunk, and its diagonal then."""
+    scaled = square / diagonal_of(square).mean(-1).clamp(min=1e-37)[..., None, None]
+    diagonal = diagonal_of(scaled).mul_(1 + SHRINKAGE)
+    return factorize(scaled, _DAMPING), diagonal
+
+
+def remaining_shares(square: Tensor) -> Tensor:
+    """For each row of a block of G, the share of its error's cost that the later rows cannot make up for."""
+    factor, diagonal = _factorized(square)
+    return (factor.column_cost[factor.steps] / (diagonal + _DAMPING * diagonal.mean())).clamp_(max=1)
+
+
 def solve_in_waves(weights: Tensor, fisher: Sequence[Tensor], solve: Callable[[Tensor, Tensor], Tensor]) -> None:
     """`weights` is [..., columns, rows]. `solve(rows, targets)` quantizes those rows and returns their new values.
 
@@ -44,10 +59,8 @@ def solve_in_waves(weights: Tensor, fisher: Sequence[Tensor], solve: Callable[[T
     for square in fisher:
         size = square.shape[-1]
         rms = row_rms[..., start : start + size]
-        scaled = square.to(weights) * rms[..., None, :] * rms[..., None]  # a row's error is in proportion to its RMS
-        scaled /= diagonal_of(scaled).mean(-1).clamp(min=1e-37)[..., None, None]
-        diagonal_of(scaled).mul_(1 + SHRINKAGE)
-        factor = factorize(scaled, 1e-3)
+        # A row's error is in proportion to its RMS.
+        factor, _ = _factorized(square.to(weights) * rms[..., None, :] * rms[..., None])
         errors = weights.new_empty(*rms.shape, weights.shape[-2])
         blocks.append(_Block(factor.order + start, factor.feedback, errors))
         start += size
