@@ -15,10 +15,9 @@ from tightgrid.kernels.precision import FP32
 from tightgrid.model.float_model import FloatModel
 from tightgrid.model.mixture import float_product
 from tightgrid.model.source import Source
-from tightgrid.model.structure import Experts, Router
+from tightgrid.model.structure import Experts
 from tightgrid.passes import damage
 from tightgrid.passes.experts.inputs import expert_inputs
-from tightgrid.passes.experts.router import refit_router
 from tightgrid.passes.experts.sampling import draw_experts
 from tightgrid.passes.experts.statistics import StackStatistics
 from tightgrid.passes.experts.sweep import sweep_experts
@@ -58,27 +57,26 @@ def coarsen_attention(streams):
 @pytest.mark.parametrize(
     ("family", "order", "gain"),
     [
-        ("granitemoe", "qkv o router experts", 0.25),
-        ("glm4_moe", "router experts gate_up down", 1),
-        ("qwen2_moe", "gate_up down router experts", 1),
-        ("gpt_oss", "qkv o router experts", 1),
+        ("granitemoe", "qkv o experts", 0.25),
+        ("glm4_moe", "experts gate_up down", 1),
+        ("qwen2_moe", "gate_up down experts", 1),
+        ("gpt_oss", "qkv o experts", 1),
     ],
 )
-def test_a_mixture_is_found_with_its_router_and_its_place_in_the_block(tmp_path, family, order, gain):
+def test_a_mixture_is_found_with_its_place_in_the_block(tmp_path, family, order, gain):
     shrunk.build(family, tmp_path, 4)
     tiny.edit_json(tmp_path / "config.json", lambda config: config.update(residual_multiplier=gain))
     block = FloatModel(Source(tmp_path), CPU).blocks[-1]
 
     def name(part):
-        if isinstance(part, Router | Experts):
-            return type(part).__name__.lower()
+        if isinstance(part, Experts):
+            return "experts"
         kinds = [layer.name.split(".")[-1].removesuffix("_proj") for layer in part]
         return ("_" if "up" in kinds else "").join(kinds)
 
     assert " ".join(map(name, block.parts)).endswith(order)
     assert (block.mixture.writes_residual, block.residual_gain) == (True, gain)
     assert next(layer for layer in block.layers if layer.name.endswith("o_proj")).writes_residual
-    assert block.router not in block.layers
 
 
 @pytest.mark.parametrize("options", [{"bits": 3.5}, {"type": "NVFP4", "activations": True}], ids=str)
@@ -139,27 +137,12 @@ def test_the_down_layers_make_up_for_drift_on_unseen_text(mixtral):
     assert errors[1] < 0.98 * errors[0]
 
 
-def test_a_refitted_router_is_closer_to_the_float_one_on_unseen_text(mixtral):
-    model, recipe = FloatModel(Source(mixtral), CPU), resolve("balanced", mixed_precision=False)
-    router = model.blocks[0].router
-    with in_first_block(model, windows(32), recipe, held_out=windows(8, seed=1)) as streams:
-        coarsen_attention(streams)
-        (stored,) = refit_router(router, streams, recipe).tensors.values()
-        with streams.showing_held_out():
-            (unseen,) = streams.samples([router])
-            (routing,) = streams.routings(model.blocks[0].mixture, False)
-        wanted = unseen.float_inputs @ router.weight.T
-        before, after = (tiny.distance(unseen.inputs @ each.float().T, wanted) for each in (router.weight, stored))
-    assert after < 0.9 * before
-    assert torch.equal(routing.chosen, (unseen.inputs @ stored.float().T).topk(2).indices)
-
-
-@pytest.mark.parametrize(("options", "is_refitted"), [({}, True), ({"distill": 1}, True), ({"ignore": "gate"}, False)])
-def test_a_router_is_stored_in_the_sources_float_type(tmp_path, mixtral, text, options, is_refitted):
-    tiny.quantize(mixtral, tmp_path / "out", calibration=text, bits=2, drift=0.5, samples=8, candidates=8, **options)
+@pytest.mark.parametrize("distill", [0, 1])
+def test_a_router_is_stored_as_the_source_has_it(tmp_path, mixtral, text, distill):
+    tiny.quantize(mixtral, tmp_path / "out", calibration=text, drift=0.5, samples=8, candidates=8, distill=distill)
     ours, theirs = load_file(tmp_path / "out" / "model.safetensors")[ROUTER], tiny.plain(mixtral).get_parameter(ROUTER)
     assert ours.dtype == torch.bfloat16
-    assert (0 < tiny.distance(ours, theirs.detach()) < 0.3) == is_refitted
+    assert torch.equal(ours.float(), theirs.float())
 
 
 def test_drawn_experts_stand_for_all_and_a_dominant_one_for_itself():

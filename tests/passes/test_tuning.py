@@ -77,7 +77,8 @@ def test_a_row_costs_only_what_later_rows_cannot_make_up_for():
     coupled, alone = ((each - weights) for each in (solved, (8 * weights).round() / 8))
     measured = float((coupled @ fisher * coupled).sum() / (alone @ fisher * alone).sum())
     assert measured < 0.7
-    assert float(remaining_shares(fisher) @ fisher.diagonal() / fisher.trace()) == pytest.approx(measured, rel=0.15)
+    predicted = float(remaining_shares(fisher) @ fisher.diagonal() / fisher.trace())
+    assert measured < predicted < 1.25 * measured  # it allows for a sample's noise, which this block lacks
     assert remaining_shares(torch.tensor([3.0, 0.0, 1.0]).diag()).tolist() == pytest.approx([1, 1, 1])
 
 

@@ -14,8 +14,8 @@ from tightgrid.model.structure import Block
 from tightgrid.passes.allocation import allocate
 from tightgrid.passes.kv_cache import cache_scales
 from tightgrid.passes.reordering import solving_order
-from tightgrid.passes.solved import SolvedLayers
-from tightgrid.passes.sweep import substitute_solved, sweep_block
+from tightgrid.passes.solved import SolvedLayers, substitute_packed
+from tightgrid.passes.sweep import sweep_block
 from tightgrid.passes.tables import solve_table
 from tightgrid.progress import log, track
 from tightgrid.runtime.streams import Streams
@@ -96,5 +96,5 @@ def _solve_blocks(plan: Plan, workspace: Workspace, measured: Measurements, goal
         for step, block in zip(_block_steps(plan, goal), track(model.blocks, title), strict=True):
             with streams.through(block):
                 solved = SolvedLayers(*workspace.jointly(step, partial(sweep, block)))
-                substitute_solved(streams, solved)
+                substitute_packed(block.layers, streams, solved)
             log.info("%s", block_error_line(block.name, solved.facts))

@@ -59,7 +59,7 @@ class _Watcher:
     def watch(self, module: nn.Module, forward: Callable[..., Any]) -> Callable[..., Any]:
         def call(*arguments: Any, **options: Any) -> Any:
             hidden = first_tensor(arguments, options).clone()
-            trace = Trace(module, self.candidates(module), self.names, self.ignore)
+            trace = Trace(module, self.names[module], self.candidates(module))
             with trace.recording():
                 output = forward(*arguments, **options)
             self.blocks.append(trace.block(hidden, first_tensor(output), self.tokens))

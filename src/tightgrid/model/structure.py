@@ -40,13 +40,6 @@ class Layer:
 
 
 @dataclass(frozen=True)
-class Router:
-    """The float layer whose outputs decide which experts a token goes to."""
-
-    layer: Layer
-
-
-@dataclass(frozen=True)
 class Experts:
     """A block's routed experts. A stack has one layer of each, such as its down layer, and is solved as a batch."""
 
@@ -54,7 +47,7 @@ class Experts:
     mixture: Mixture | None  # without one, only the model's own code can run them
 
 
-Part = list[Layer] | Router | Experts
+Part = list[Layer] | Experts
 
 
 def stacks_of(experts: list[Layer]) -> list[list[Layer]]:
@@ -85,10 +78,6 @@ class Block:
     @property
     def mixture(self) -> Mixture | None:
         return next((part.mixture for part in self.parts if isinstance(part, Experts)), None)
-
-    @property
-    def router(self) -> Layer | None:
-        return next((part.layer for part in self.parts if isinstance(part, Router)), None)
 
     @property
     def experts(self) -> list[Layer]:

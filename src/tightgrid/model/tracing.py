@@ -1,18 +1,17 @@
 """What one run of a block shows: which layers share an input, their order, and which feed the residual stream."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 
 from tightgrid.errors import TightgridError
 from tightgrid.model.experts import ExpertStack
 from tightgrid.model.mixture import Mixture, float_product
-from tightgrid.model.structure import Block, Experts, Layer, Part, Router, matches, stacks_of
+from tightgrid.model.structure import Block, Experts, Layer, Part, stacks_of
 
 
 class _Call(NamedTuple):
@@ -52,28 +51,17 @@ def _is_gated(total: Tensor, output: Tensor) -> bool:
 
 
 class Trace:
-    """Watches `layers` of one block. `names` are those of all the model's modules."""
+    """Watches `layers` of one block."""
 
-    def __init__(
-        self, module: nn.Module, layers: list[Layer], names: Mapping[nn.Module, str], ignore: Sequence[str]
-    ) -> None:
-        self._module, self._name, self._layers = module, names[module], layers
+    def __init__(self, module: nn.Module, name: str, layers: list[Layer]) -> None:
+        self._module, self._name, self._layers = module, name, layers
         self._stacks = stacks_of([layer for layer in layers if layer.is_expert])
         self._mixture = _mixture_of(self._stacks, module)
         self._calls: dict[Layer | Mixture, _Call] = {}  # the first of each, in the order that they ended
-        self._routers = []  # the float matrices with a row for each expert
-        for each in module.modules() if self._mixture else ():
-            weight = each._parameters.get("weight")
-            is_free = all(each is not layer.module for layer in layers) and not any(
-                matches(names[each], p) for p in ignore
-            )
-            if weight is not None and weight.ndim == 2 and len(weight) == len(self._stacks[0]) and is_free:
-                self._routers.append(Layer(names[each], each))
 
     @contextmanager
     def recording(self) -> Iterator[None]:
         notes = {layer.module: partial(self._note_layer, layer) for layer in self._layers}
-        notes |= {router.module: partial(self._note_router, router) for router in self._routers}
         if self._mixture is not None:
             notes[self._mixture.module] = partial(self._note_mixture, self._mixture)
         with ExitStack() as hooks:
@@ -95,14 +83,6 @@ class Trace:
         if is_close(output, nn.functional.linear(arguments[0], layer.weight, module.bias)):
             self._calls[layer] = _Call(arguments, output.clone())
 
-    def _note_router(self, router: Layer, module: Any, arguments: tuple[Any, ...], output: Any) -> None:
-        """A router counts if the plain product is among its results."""
-        if not arguments or arguments[0].shape[-1] != router.columns or router in self._calls:
-            return
-        logits = nn.functional.linear(arguments[0], router.weight, getattr(module, "bias", None)).flatten()
-        if any(isinstance(result, Tensor) and is_close(result.flatten(), logits) for result in tree_leaves(output)):
-            self._calls[router] = _Call(arguments, logits)
-
     def _note_mixture(self, mixture: Mixture, module: Any, arguments: tuple[Any, ...], output: Any) -> None:
         if len(arguments) == 3 and isinstance(output, Tensor) and all(each.ndim == 2 for each in arguments):
             self._calls.setdefault(mixture, _Call(tuple(each.clone() for each in arguments), output.clone()))
@@ -121,12 +101,7 @@ class Trace:
         for layer, call in self._calls.items():
             if layer is mixture:
                 block.parts.append(Experts([layer.up, layer.down], layer))
-            elif isinstance(layer, Mixture):
-                continue
-            elif layer in self._routers:
-                if mixture and not (block.router or block.mixture):
-                    block.parts.append(Router(layer))
-            else:
+            elif not isinstance(layer, Mixture):
                 block.activations += call.arguments[0].numel() + call.output.numel()
                 if not layer.is_expert:
                     self._join_stage(layer, stages, block.parts)

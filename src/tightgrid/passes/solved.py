@@ -15,7 +15,7 @@ Shown = Callable[[list[Layer], Tensor], None]  # is given a stage and its Hessia
 
 
 class SolvedLayers(NamedTuple):
-    tensors: dict[str, Tensor]  # under their names in the checkpoint: the packed layers, and refitted routers
+    tensors: dict[str, Tensor]  # under their names in the checkpoint
     facts: dict[str, Any]  # by layer: its scheme, loss, damping and tokens
 
     @property
@@ -41,14 +41,9 @@ def substitute_packed(layers: Iterable[Layer], streams: Streams, solved: SolvedL
     """Give `streams` the weights that this process did not solve: those of the journal, or of another rank."""
     device = streams.model.device
     for layer in layers:
-        if layer not in streams.weights.substituted:
+        if layer.name in solved.facts and layer not in streams.weights.substituted:
             scheme = Scheme(**solved.facts[layer.name]["scheme"])
             parts = {part: solved.tensors[f"{layer.name}.{part}"].to(device) for part in scheme.layout()}
             streams.weights.substitute(layer, partial(unpacked, scheme, parts, device))
             if rounding := scheme.rounding(parts):
                 streams.weights.roundings[layer] = rounding
-
-
-def substitute_router(streams: Streams, solved: SolvedLayers) -> None:
-    if (router := streams.block.router) and (weight := solved.tensors.get(f"{router.name}.weight")) is not None:
-        streams.weights.router = weight.to(streams.model.device).float()

@@ -173,8 +173,6 @@ class Student:
                         rates = NORM_RATE * (value.abs() + size / 10) if kind == "weight" else BIAS_RATE * size
                         self.floats[name] = _Tuned(value, rates * coarseness, Shelf())
         self._leaves = {name: nn.Parameter(tuned.value.detach()) for name, tuned in self.floats.items()}
-        routers = (f"{block.router.name}.weight" for block in model.blocks if block.router)
-        self._leaves |= {name: nn.Parameter(tensors[name], False) for name in routers if name in tensors}  # as refitted
 
     def _forward(self, name: str, module: Any, x: Tensor) -> Tensor:
         layer = self.layers[name]

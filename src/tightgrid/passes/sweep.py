@@ -13,12 +13,11 @@ from tightgrid.grids import UNQUANTIZED, Grid
 from tightgrid.grids.matrix import QuantizedMatrix
 from tightgrid.model.packed import Scheme, packed_tensors
 from tightgrid.model.pages import release_pages
-from tightgrid.model.structure import Experts, Layer, Router
-from tightgrid.passes.experts.router import refit_router
+from tightgrid.model.structure import Experts, Layer
 from tightgrid.passes.experts.sweep import sweep_experts
 from tightgrid.passes.reordering import in_own_order
 from tightgrid.passes.sensitivity import Sensitivities, Sensitivity
-from tightgrid.passes.solved import Shown, SolvedLayers, substitute_packed, substitute_router, unpacked
+from tightgrid.passes.solved import Shown, SolvedLayers, unpacked
 from tightgrid.passes.statistics import Statistics, stage_statistics, stage_weight
 from tightgrid.recipe import Recipe
 from tightgrid.runtime.sharing import Sharing
@@ -43,9 +42,7 @@ def sweep_block(
     """
     solved = SolvedLayers({}, {})
     for part in streams.block.parts:
-        if isinstance(part, Router):
-            solved.add(refit_router(part.layer, streams, recipe))
-        elif isinstance(part, Experts):
+        if isinstance(part, Experts):
             own = recipe.for_grids(grids[stack[0].name] for stack in part.stacks if stack[0].name in grids)
             for some in sweep_experts(part, streams, own, grids, sensitivities, shown):
                 solved.add(some)
@@ -153,9 +150,3 @@ def _solve(
             matrices.append(whole.with_rows(parts[0], *(part.clone() for part in parts[1:])))
     damping = max(solver.factor.damping for solver in solvers.values())
     return [each if order is None else in_own_order(each, order) for each in matrices], damping
-
-
-def substitute_solved(streams: Streams, solved: SolvedLayers) -> None:
-    """Give `streams` the block's new weights, where they were read from the journal and not just solved."""
-    substitute_packed([layer for layer in streams.block.layers if layer.name in solved.facts], streams, solved)
-    substitute_router(streams, solved)

@@ -37,7 +37,6 @@ class BlockWeights:
         if widened:
             self._matrices = {layer: self.matrix(layer) for layer in block.layers}
         self.substituted: set[Layer] = set()
-        self.router: Tensor | None = None  # the router's fp32 weight, once it is refitted
         self.roundings: dict[Layer, Rounding] = {}  # of the layers' inputs, with `--activations`
 
     def float_twin(self) -> "BlockWeights":
@@ -163,15 +162,13 @@ def local_tensors(paused: greenlet) -> Iterator[Tensor]:
 
 
 def stand_ins(block: Block, follows_residual: bool) -> dict[nn.Module, Callable[..., Any]]:
-    """The forward passes that a block's layers, experts and router have during visits."""
-    gain, mixture, router = block.residual_gain if follows_residual else 0, block.mixture, block.router
+    """The forward passes that a block's layers and experts have during visits."""
+    gain, mixture = block.residual_gain if follows_residual else 0, block.mixture
     forwards: dict[nn.Module, Callable[..., Any]] = {
         layer.module: partial(_at_layer, layer, gain) for layer in block.layers
     }
     if mixture is not None:
         forwards[mixture.module] = partial(_at_experts, mixture, gain)
-    if router is not None:
-        forwards[router.module] = partial(_at_router, router, router.module.forward)
     return forwards
 
 
@@ -194,13 +191,3 @@ def _at_layer(layer: Layer, gain: float, x: Tensor) -> Tensor:
 def _at_experts(mixture: Mixture, gain: float, *routed: Tensor) -> Tensor:
     visit = _arrived(mixture, routed)
     return visit.add_to_residual(mixture, visit.experts_output(mixture, routed), gain)
-
-
-def _at_router(router: Layer, forward: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-    refitted, parameters = _arrived(router, arguments[0]).weights.router, router.module._parameters
-    own = parameters["weight"]
-    parameters["weight"] = own if refitted is None else refitted
-    try:
-        return forward(*arguments, **options)
-    finally:
-        parameters["weight"] = own

@@ -1,4 +1,4 @@
-"""A checkpoint's routers reach the file in fp32, also where they are no longer the source's."""
+"""A checkpoint's routers reach the file in fp32, whatever a template has."""
 
 import re
 import shutil
@@ -56,25 +56,11 @@ def made(name, base, text):
     return folder
 
 
-def refitted(folder, copy, name, kept):
-    """A copy of the checkpoint whose last block has another router, and that router under the file's names."""
-    found, random = {}, torch.Generator().manual_seed(0)
-
-    def refit(tensors):
-        for ours, theirs in ROUTERS[name].items():
-            old = tensors[f"model.layers.1.{ours}"]
-            new = kept * old + 0.2 * torch.randn(old.shape, generator=random)
-            found[f"blk.1.{theirs}"] = tensors[f"model.layers.1.{ours}"] = new.to(old.dtype)
-
-    tiny.edit_tensors(shutil.copytree(folder / "native", copy, ignore=shutil.ignore_patterns(MANIFEST)), refit)
-    return Source(copy), found
-
-
 @pytest.mark.parametrize("name", ROUTERS)
-def test_a_refitted_router_reaches_the_file(tmp_path_factory, tmp_path, text, name):
+def test_a_router_reaches_the_file(tmp_path_factory, tmp_path, text, name):
     """By the family, by a template that `export` matches with the checkpoint, and by one matched with the source."""
     folder = made(name, tmp_path_factory.getbasetemp(), text)
-    (native, routers), source = refitted(folder, tmp_path / "native", name, kept=1), Source(folder / "source")
+    native, source = Source(folder / "native"), Source(folder / "source")
     template, checkpoint = format_named("gguf", template=folder / "float.gguf"), Checkpoint(native.folder)
     model = FloatModel(source, CPU, ["kv_b_proj"] if name == "deepseek-v3" else [])
     targets = [Exporting("gguf", native).target, template.target(native, checkpoint), template.target(source, model)]
@@ -82,12 +68,15 @@ def test_a_refitted_router_reaches_the_file(tmp_path_factory, tmp_path, text, na
         target.write(checkpoint, native, path := tmp_path / f"{index}.gguf")
         stored = {t.name: t for t in gguf.GGUFReader(path).tensors if re.search("gate_inp|exp_probs", t.name)}
         assert {tensor.tensor_type.name for tensor in stored.values()} == {"F32"}
-        for tensor, values in routers.items():
-            assert torch.equal(torch.tensor(stored[tensor].data), values.float()), (index, tensor)
+        for ours, theirs in ROUTERS[name].items():
+            values = checkpoint.tensor(f"model.layers.1.{ours}")
+            assert torch.equal(torch.tensor(stored[f"blk.1.{theirs}"].data), values.float()), (index, theirs)
 
 
 def test_an_unrelated_router_is_not_the_templates(tmp_path_factory, tmp_path, text):
     folder = made("granite-moe", tmp_path_factory.getbasetemp(), text)
-    native, _ = refitted(folder, tmp_path / "native", "granite-moe", kept=0)
+    copy = shutil.copytree(folder / "native", tmp_path / "native", ignore=shutil.ignore_patterns(MANIFEST))
+    router = "model.layers.1.block_sparse_moe.router.weight"
+    tiny.edit_tensors(copy, lambda tensors: tensors.update({router: tensors[router].flip(1)}))
     with pytest.raises(TightgridError, match=r"blk\.1\.ffn_gate_inp\.weight holds other values"):
-        Exporting("gguf", native, template=folder / "float.gguf")
+        Exporting("gguf", Source(copy), template=folder / "float.gguf")

@@ -57,7 +57,7 @@ def sweep_experts(
                     ours.add(_sweep_batch(statistics, streams, recipe, grid, fisher, peak, input_scale))
                 del statistics  # before the next batch's are gathered
             for solved in streams.sharing.gather(ours):
-                substitute_packed([layer for layer in stack if layer.name in solved.facts], streams, solved)
+                substitute_packed(stack, streams, solved)
                 yield solved
 
 

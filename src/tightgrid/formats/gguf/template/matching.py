@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
-from tightgrid.formats.gguf.conversion import ROUTERS
 from tightgrid.formats.gguf.reading.header import Stored
 from tightgrid.formats.gguf.reading.rows import DTYPES, all_values, row_count, row_values
 from tightgrid.formats.gguf.template.changes import known_change
@@ -30,8 +29,6 @@ from tightgrid.progress import track
 # What a converter may store for a vector w: itself, a norm's gain of 1 + w, or a decay whose logarithm is w.
 _FORMS: tuple[Callable[[Tensor], Tensor], ...] = (lambda w: w, lambda w: w + 1, lambda w: -w.exp())
 _MAX_TUNING = 0.2  # Distillation may have moved a norm or a bias by this share of its length.
-_MAX_REFIT = 0.7  # The same for a router that was fitted again. An unrelated one lies at √2.
-_ROUTER_BIAS = re.compile(r"(router|gate|moe_statics)\.\w*bias$|expert_bias$")
 
 
 @dataclass
@@ -125,21 +122,6 @@ class _Block:
                 raise self._other_values(name, first.origin.tensor)
             release_pages(sources[:1])
         release_pages(sources)
-
-    def place_routers(self) -> None:
-        """A checkpoint's router need only be near the template's. Its bias, often zero there, is known by its name."""
-        for name in [name for name in self.wanted if ROUTERS.search(name) and name.endswith((".weight", ".bias"))]:
-            shape, theirs, is_bias = self.wanted[name].shape, all_values(self.wanted[name]), name.endswith(".bias")
-            distances = {
-                ours: float((values.float().flatten() - theirs).norm())
-                for ours, values in self.unused.items()
-                if values.squeeze().shape == shape and (not is_bias or _ROUTER_BIAS.search(ours))
-            }
-            ours = min(distances, key=distances.__getitem__, default=None)
-            if ours is None or not distances[ours] < (math.inf if is_bias else _MAX_REFIT * theirs.norm()):
-                continue
-            self.match.vectors[name] = Place(shape, [Run(Origin(ours, flat=is_bias), range(shape[0]))])
-            del self.wanted[name], self.unused[ours]
 
     def place_matrices(self, transposed: bool = False) -> None:
         for name in sorted(self.wanted, key=lambda name: name == "output.weight"):
@@ -284,8 +266,6 @@ def match_template(file: TemplateFile, weights: Weights) -> Match:
     blocks = {*map(weights.block, weights.packed), *map(weights.block, file.tensors)}
     for number in track(sorted(blocks, key=lambda block: (block < 0, block)), "Matching the template"):
         block = _Block(file, weights, number, match, guess_name)
-        if weights.refitted:
-            block.place_routers()
         block.place_matrices()
         block.place_vectors()
         block.place_matrices(transposed=True)

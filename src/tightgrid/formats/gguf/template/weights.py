@@ -60,7 +60,6 @@ class Weights:
     floats: dict[str, Tensor]
     layers: dict[str, Tensor] = field(default_factory=dict)  # The exact values of `packed`, if they are at hand.
     distilled: bool = False
-    refitted: bool = False  # The routers may have been fitted to the quantized model.
     foreign: list[str] = field(init=False)  # Tensors in other numbered modules, such as a vision tower's.
 
     def __post_init__(self) -> None:
@@ -108,9 +107,7 @@ class Weights:
             for layer, scheme in checkpoint.schemes.items()
         )
         floats, distilled = dict(checkpoint.float_tensors()), bool(checkpoint.contents.recipe.get("distill"))
-        return cls(
-            source, blocks, {each.origin.tensor: each for each in packed}, floats, distilled=distilled, refitted=True
-        )
+        return cls(source, blocks, {each.origin.tensor: each for each in packed}, floats, distilled=distilled)
 
     def matrices(self, block: int) -> list[Candidate]:
         """A block's matrices. Float ones are offered transposed too, since some families store theirs as [in, out]."""
