@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Collection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -92,6 +92,12 @@ def _long(inventor: Inventor, form: str, texts: list[list[int]], length: int) ->
     filling = itertools.islice(shuffled, length // min(map(len, texts)) + 1)
     text = joined(inventor.cutter, [inventor.cutter.opening() + sum(records, []), *filling])
     return (text[: max(1, length - len(again))] + again)[:length], max(1, 2 * length // _RECORDS_SHARE)
+
+
+def end_tokens(model: Any) -> set[int]:
+    """Those at which the model's generation config stops."""
+    ends = getattr(getattr(model, "generation_config", None), "eos_token_id", None)
+    return {ends} if isinstance(ends, int) else set(ends or ())
 
 
 def kinds_of_text(

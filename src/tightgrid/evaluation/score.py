@@ -13,7 +13,7 @@ from huggingface_hub.errors import RevisionNotFoundError
 from torch import Tensor
 
 from tightgrid.errors import TightgridError, explaining_shortage
-from tightgrid.evaluation.kinds import SEED, Scored, kinds_of_text
+from tightgrid.evaluation.kinds import SEED, Scored, end_tokens, kinds_of_text
 from tightgrid.evaluation.runner import runnable
 from tightgrid.evaluation.served import needs_mlx_lm
 from tightgrid.evaluation.tally import Named, by_token, scores_by_kind, scores_of
@@ -64,11 +64,6 @@ def _task_tokenizer(sources: list[Source]) -> Any:
     if (tokenizer := _cutter(sources).tokenizer) is None:
         raise TightgridError(f"{sources[0].name} has no tokenizer to read the tasks with.")
     return tokenizer
-
-
-def _ends(model: Any) -> set[int]:
-    ends = getattr(getattr(model, "generation_config", None), "eos_token_id", None)
-    return {ends} if isinstance(ends, int) else set(ends or ())
 
 
 def split_revision(model: Location) -> tuple[str, str | None]:
@@ -152,7 +147,7 @@ class _Evaluation:
         if cutter.tokenizer is None:  # Kinds of text need words. Another model may lack the reference's padding rows.
             windows = list(write([[]] * count).clamp(max=cutter.vocabulary - 1))
             return self._on_windows(named, reference, windows, device, memory)
-        kinds = kinds_of_text(cutter, write, count, {*_ends(reference), cutter.tokenizer.eos_token_id})
+        kinds = kinds_of_text(cutter, write, count, {*end_tokens(reference), cutter.tokenizer.eos_token_id})
         return scores_by_kind(named, reference, kinds, device, self._tokens_at_once(memory))
 
     def _on_windows(
@@ -182,7 +177,7 @@ class _Evaluation:
                     self._on_own_text(named, reference, device, memory) if self.references else [{} for _ in named]
                 )
             # Models of one vocabulary all stop at any end token that one of them has.
-            stops = [sorted({end for peer in peers for end in _ends(models[id(peer)])}) for peers in self.peers]
+            stops = [sorted({end for peer in peers for end in end_tokens(models[id(peer)])}) for peers in self.peers]
             for scores, (_, model), tokenizer, ends in zip(results, named, self.tokenizers, stops, strict=False):
                 scores["tasks"] = run_tasks(
                     model, tokenizer, self.loaded_tasks, limit=limit, context=self.context, ends=ends

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from tightgrid.job.held import Held
+from tightgrid.job.measurements.keys import PartNames
 from tightgrid.job.measurements.strides import strides_for
 from tightgrid.job.measurements.text import further_text
 from tightgrid.job.pass_costs import PassCosts
@@ -43,12 +44,13 @@ def _quantizing(plan: Plan, costs: PassCosts, held: Held, ranks: int) -> Iterato
     if not (goals := [goal for goal in goals if solved[goal] < len(blocks)]):
         return
     strides = strides_for(recipe, len(windows) if is_known else len(lengths), ranks)
-    if any(goal.recipe.needs_sensitivity for goal in goals) and not held.has_sensitivities(goals, windows, strides):
+    names = PartNames(plan.model, recipe, windows, strides)
+    if any(goal.recipe.needs_sensitivity for goal in goals) and not held.has_sensitivities(names, goals):
         yield "sensitivity", costs.sensitivity(recipe, lengths[:: strides.backward])
     choosing = [goal for goal in goals if goal.recipe.chooses_grids]
     for goal in goals:
         if choosing and goal is choosing[0]:
-            prices = held.prices(goal, windows, strides)
+            prices = held.prices(names, goal)
             if sweeps := lacking([sweeps_for(each.choices, [each.mean_bits]) for each in choosing], prices):
                 if plan.request.measurements is not None:  # they get every grid, for later sizes
                     sweeps = lacking([sweeps_for(each.choices, []) for each in choosing], prices)

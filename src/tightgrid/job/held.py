@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from tightgrid.job.goals import Goal
-from tightgrid.job.measurements.keys import Key, backward_key, damage_key, part_name, text_key
-from tightgrid.job.measurements.strides import Strides
+from tightgrid.job.measurements.keys import PartNames, text_name
 from tightgrid.job.measurements.text import windows_of
 from tightgrid.job.plan import Plan
 from tightgrid.job.solving import step_name
@@ -41,20 +40,11 @@ class Held:
 
     def text(self, recipe: Recipe, count: int, seed: int, like: Sequence[Tensor] = ()) -> list[Tensor] | None:
         """The windows that the model has written, if it has."""
-        entry = self._measured.find(part_name("text", text_key(recipe, count, seed, like)))
+        entry = self._measured.find(text_name(recipe, count, seed, like))
         return None if entry is None else windows_of(entry)
 
-    def _backward_key(self, recipe: Recipe, windows: Sequence[Tensor], strides: Strides) -> Key:
-        return backward_key(self._plan.model, recipe, windows, strides.backward)
+    def has_sensitivities(self, names: PartNames, goals: Sequence[Goal]) -> bool:
+        return all(map(self._measured.find, names.of_backward_pass(table for goal in goals for table in goal.tables)))
 
-    def has_sensitivities(self, goals: Sequence[Goal], windows: Sequence[Tensor], strides: Strides) -> bool:
-        key = self._backward_key(goals[0].recipe, windows, strides)
-        names = [part_name("sensitivity", key, block.name) for block in self._plan.model.blocks]
-        names += [part_name("hessian", key, table.name) for goal in goals for table in goal.tables]
-        return all(map(self._measured.find, names))
-
-    def prices(self, goal: Goal, windows: Sequence[Tensor], strides: Strides) -> Prices:
-        key = damage_key(self._backward_key(goal.recipe, windows, strides), goal.recipe, strides.pricing, ())
-        owners = [block.name for block in self._plan.model.blocks] + [table.name for table in goal.tables]
-        entries = filter(None, (self._measured.find(part_name("damage", key, owner)) for owner in owners))
-        return {name: prices for entry in entries for name, prices in entry.facts.items()}
+    def prices(self, names: PartNames, goal: Goal) -> Prices:
+        return names.prices_in(self._measured, goal.recipe, goal.tables)

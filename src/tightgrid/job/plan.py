@@ -96,9 +96,12 @@ def make_plan(request: Request, ranks: Ranks) -> Plan:
     # With --bits, a layer that fits no block of a GGUF is refused: the user chose its grid, and may choose another.
     if recipe.size or recipe.type or not request.format.holds_only_gguf_types:
         request = replace(request, ignore=[*request.ignore, *request.format.unfit_layers(source)])
-    windows, spare = _read_text(request, source, recipes, store, ranks)
+    windows, spare = _read_text(request, source, recipe, store, ranks)
     long_len = long_length(recipe, windows, source.context)
     recipes = {label: replace(each, long_len=long_len) for label, each in recipes.items()}
+    held_out = 1 if recipe.distill else 0
+    if ranks.count > 1 and window_count(windows, replace(recipe, long_len=long_len)) - held_out < ranks.count:
+        raise TightgridError(f"There are too few calibration windows for {ranks.count} ranks; raise --samples.")
     free = min(ranks.gather(free_memory(request.device, request.max_memory)))
     plan_for = partial(_plan_for, request, recipes, windows, ranks.count, free)
 
@@ -156,21 +159,14 @@ def _settled_recipes(request: Request, source: Source) -> dict[str, Recipe]:
     }
 
 
-def _read_text(
-    request: Request, source: Source, recipes: dict[str, Recipe], store: KeptStore | None, ranks: Ranks
-) -> Drawn:
+def _read_text(request: Request, source: Source, recipe: Recipe, store: KeptStore | None, ranks: Ranks) -> Drawn:
     """The windows of the user's text that the run uses, and the spare ones."""
-    recipe = next(iter(recipes.values()))
 
     def read() -> Drawn:
         drawn = read_windows(source, request.texts, recipe, "samples" in request.explicit)
         return drawn if store is None else kept_text(store, recipe, drawn)
 
-    windows, _ = drawn = ranks.from_leader(read)
-    held_out = 1 if recipe.distill else 0
-    if ranks.count > 1 and window_count(windows, recipe) - held_out < ranks.count:
-        raise TightgridError(f"There are too few calibration windows for {ranks.count} ranks; raise --samples.")
-    return drawn
+    return ranks.from_leader(read)
 
 
 def _can_be_sketched(request: Request, source: Source, ranks: Ranks) -> bool:

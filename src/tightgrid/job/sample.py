@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import torch
 
 from tightgrid.errors import TightgridError
-from tightgrid.evaluation.kinds import SEED, Scored, kinds_of_text
+from tightgrid.evaluation.kinds import SEED, Scored, end_tokens, kinds_of_text
 from tightgrid.evaluation.runner import runnable
 from tightgrid.evaluation.tally import Named, scores_by_kind
-from tightgrid.formats.gguf.author.sampling import listed
 from tightgrid.job.plan import Plan
 from tightgrid.model.running.sampling import write_pieces, writing_batch
 from tightgrid.model.source import Source
@@ -63,10 +62,11 @@ def _written(plan: Plan) -> Sample:
     batch = writing_batch(source, memory.least + memory.spare - program_bytes(model))
     write = partial(write_pieces, model.module, source, length=size.length, seed=SEED, batch=batch, device=model.device)
     cutter = WindowCutter(source.tokenizer, source.cutter.vocabulary, size.long_length)
-    ends = listed(getattr(getattr(model.module, "generation_config", None), "eos_token_id", None))
     try:
         with model.residency.runnable(_stays(plan), widened):
-            kinds = kinds_of_text(cutter, write, size.windows, {*ends, source.tokenizer.eos_token_id})
+            kinds = kinds_of_text(
+                cutter, write, size.windows, {*end_tokens(model.module), source.tokenizer.eos_token_id}
+            )
     except TightgridError:
         plan.check_inputs()
         return {}

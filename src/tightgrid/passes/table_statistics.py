@@ -84,12 +84,12 @@ class TableStatistics:
         for moment in self._predicted.values():
             moment.add(hidden * norms[:, None])
 
-    def hessians(self, windows: int, sharing: Sharing) -> dict[str, Tensor]:
+    def hessians(self, windows: int, sharing: Sharing) -> dict[Table, Tensor]:
         """Each table's Hessian, on the scale of a layer's Hessian times its outputs' sensitivity."""
         uses = {
             table: [each[table] for each in (self._read, self._predicted) if table in each] for table in self.tables
         }
-        return {t.name: 2 / windows * torch.stack([use.matrix(sharing) for use in uses[t]]).sum(0) for t in uses}
+        return {t: 2 / windows * torch.stack([use.matrix(sharing) for use in uses[t]]).sum(0) for t in uses}
 
 
 def table_rows(model: FloatModel, table: Table, rows: slice | Tensor) -> Tensor:

@@ -55,8 +55,7 @@ def missing_windows(windows: Sequence[Tensor], recipe: Recipe) -> int:
 
 def window_count(windows: Sequence[Tensor], recipe: Recipe) -> int:
     """How many windows the run will have, the user's `windows` included. A long one stands for several samples."""
-    long_len = 0 if windows else recipe.long_len
-    return len(windows) + len(window_lengths(missing_windows(windows, recipe), recipe.seq_len, long_len))
+    return len(windows) + len(window_lengths(missing_windows(windows, recipe), recipe.seq_len, recipe.long_len))
 
 
 def long_length(recipe: Recipe, windows: Sequence[Tensor], context: int | None) -> int:

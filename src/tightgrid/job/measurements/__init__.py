@@ -9,7 +9,7 @@ from functools import partial
 from torch import Tensor
 
 from tightgrid.job.goals import Goal
-from tightgrid.job.measurements.keys import Key, backward_key, damage_key, part_name
+from tightgrid.job.measurements.keys import PartNames
 from tightgrid.job.measurements.sensitivities import as_entry, fisher_bytes, from_entry
 from tightgrid.job.measurements.strides import Strides, strides_for
 from tightgrid.job.measurements.text import CalibrationText
@@ -55,7 +55,7 @@ class Measurements:
         self._workspace, self._store, self._ranks = workspace, workspace.measured, workspace.ranks
         self._precision = pick_precision(model.device, recipe.mixed_precision)
         self._strides = strides or strides_for(recipe, len(self.windows), self._ranks.count)
-        self._key = backward_key(model, recipe, self.windows, self._strides.backward)
+        self._names = PartNames(model, recipe, self.windows, self._strides, tested_on)
         # Measurements that outlast the run get every table and every grid, so that later sizes need no further pass.
         self._is_kept = self._store is not workspace.journal
         tables = [table for goal in goals for table in goal.tables] + (model.tables if self._is_kept else [])
@@ -68,35 +68,35 @@ class Measurements:
         self.run_backwards()
         if block.name in self._on_device:
             return self._on_device[block.name]
-        entry = self._read(part_name("sensitivity", self._key, block.name))
+        entry = self._read(self._names.sensitivity(block))
         return from_entry(entry, self.windows, self._ranks, self.model.device, with_fisher)
 
     def table_hessian(self, table: Table) -> Tensor:
         self.run_backwards()
-        hessian = self._read(part_name("hessian", self._key, table.name)).tensors["hessian"]
+        hessian = self._read(self._names.hessian(table)).tensors["hessian"]
         return hessian.to(self.model.device, copy=True)
 
     def damages(self, goal: Goal, means: Sequence[float] = ()) -> Damages:
         """A type far from all the `means`, in bits a weight, is extrapolated. By default that is the goal's own."""
         if not goal.recipe.chooses_grids:
             return {}
-        key, means = self._damage_key(goal), means or [goal.mean_bits]
-        if lacking([needed := sweeps_for(goal.choices, means)], prices := self._prices(key)):
+        recipe, pricing, means = goal.recipe, self._names.pricing, means or [goal.mean_bits]
+        if lacking([needed := sweeps_for(goal.choices, means)], prices := self._prices(recipe)):
             self.run_backwards()
-            others = [each for each in self._goals if each.recipe.chooses_grids and self._damage_key(each) == key]
+            choosing = (each for each in self._goals if each.recipe.chooses_grids)
+            others = [each for each in choosing if pricing(each.recipe) == pricing(recipe)]
             wanted = [needed, *(sweeps_for(each.choices, [each.mean_bits]) for each in others)]
             wanted += [sweeps_for(each.choices, []) for each in others if self._is_kept]
             with self._workspace.measuring(), self._workspace.timed("allocation"):
-                self._price(key, goal.recipe, lacking(wanted, self._prices(key)))
-            prices = self._prices(key)
+                self._price(recipe, lacking(wanted, self._prices(recipe)))
+            prices = self._prices(recipe)
         return {choice.names[0]: damages_of(choice, means, prices) for choice in goal.choices}
 
     def run_backwards(self) -> None:
         """Measure the sensitivities and the tables' Hessians, unless they are there. Call it while no block is open."""
         if self._has_run_backwards:
             return
-        names = [part_name("sensitivity", self._key, block.name) for block in self.model.blocks]
-        names += [part_name("hessian", self._key, table.name) for table in self._tables]
+        names = self._names.of_backward_pass(self._tables)
         if not self._has(*names):
             with self._workspace.measuring():
                 if not self._has(*names):  # another run may have measured them meanwhile
@@ -123,7 +123,7 @@ class Measurements:
         has_room = model.device.type != "cpu" and fisher_bytes(model, recipe) < memory.paused_bytes // 6
 
         def deliver(block: Block, found: Sensitivities) -> None:
-            if self._add(part_name("sensitivity", self._key, block.name), as_entry(found, ranks)) and has_room:
+            if self._add(self._names.sensitivity(block), as_entry(found, ranks)) and has_room:
                 self._on_device[block.name] = found
 
         measure_sensitivity(
@@ -138,33 +138,22 @@ class Measurements:
             tables=tables,
             stride=stride,
         )
-        for name, hessian in tables.hessians(len(self.windows[::stride]), ranks).items():
-            self._add(part_name("hessian", self._key, name), Entry({"hessian": hessian}, None))
+        for table, hessian in tables.hessians(len(self.windows[::stride]), ranks).items():
+            self._add(self._names.hessian(table), Entry({"hessian": hessian}, None))
 
-    def _damage_key(self, goal: Goal) -> Key:
-        return damage_key(self._key, goal.recipe, self._strides.pricing, self._tested_on)
-
-    def _stored_prices(self, key: Key, owner: str) -> Prices:
-        """Those of a block or a table."""
-        entry = self._store.find(part_name("damage", key, owner))
-        return {} if entry is None else entry.facts
-
-    def _prices(self, key: Key) -> Prices:
+    def _prices(self, recipe: Recipe) -> Prices:
         """Rounding may differ between ranks and all must choose the same grids, so all get the first rank's."""
-        owners = [block.name for block in self.model.blocks] + [table.name for table in self._tables]
-        return self._ranks.from_leader(
-            lambda: {name: found for owner in owners for name, found in self._stored_prices(key, owner).items()}
-        )
+        return self._ranks.from_leader(partial(self._names.prices_in, self._store, recipe, self._tables))
 
-    def _add_prices(self, key: Key, owner: str, new: Prices) -> None:
+    def _add_prices(self, recipe: Recipe, owner: Block | Table, new: Prices) -> None:
         def add() -> None:
-            old = self._stored_prices(key, owner)
-            joined = {name: old.get(name, {}) | new.get(name, {}) for name in old | new}
-            self._store.save(part_name("damage", key, owner), Entry({}, joined))
+            entry = self._store.find(part := self._names.damage(recipe, owner))
+            old = {} if entry is None else entry.facts
+            self._store.save(part, Entry({}, {name: old.get(name, {}) | new.get(name, {}) for name in old | new}))
 
         self._ranks.from_leader(add)
 
-    def _price(self, key: Key, recipe: Recipe, sweeps: Sweeps) -> None:
+    def _price(self, recipe: Recipe, sweeps: Sweeps) -> None:
         model = self.model
         if pending := [block for block in model.blocks if any(layer.name in sweeps for layer in block.layers)]:
             with Streams(
@@ -181,7 +170,7 @@ class Measurements:
                     with streams.through(block):
                         if block in pending:
                             found = self.sensitivities(block, with_fisher=False)
-                            self._add_prices(key, block.name, measure_damage(block, streams, recipe, sweeps, found))
+                            self._add_prices(recipe, block, measure_damage(block, streams, recipe, sweeps, found))
         for table in (table for table in self._tables if table.name in sweeps):
             losses = table_losses(model, table, self.table_hessian(table), recipe, sweeps[table.name], self.windows)
-            self._add_prices(key, table.name, {table.name: losses})
+            self._add_prices(recipe, table, {table.name: losses})

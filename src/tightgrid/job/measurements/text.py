@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tightgrid.errors import TightgridError
-from tightgrid.job.measurements.keys import part_name, text_key
+from tightgrid.job.measurements.keys import text_name
 from tightgrid.model.float_model import FloatModel
 from tightgrid.passes.distill import split_held_out
 from tightgrid.passes.text import missing_windows, own_windows, shortage_warnings
@@ -60,7 +60,7 @@ def calibration_text(
     store, scratch = workspace.measured, workspace.journal.folder
 
     def written(count: int, seed: int, like: Sequence[Tensor] = (), is_needed: bool = True) -> list[Tensor]:
-        name = part_name("text", text_key(recipe, count, seed, like))
+        name = text_name(recipe, count, seed, like)
         if store.find(name) is None:
             with store.adding(), workspace.timed("writing text"):
                 if store.find(name) is None:  # another run may have written it meanwhile
