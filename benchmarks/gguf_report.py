@@ -25,13 +25,16 @@ _MODELS = {
 }
 TITLES, MILLIONS = {name: title for name, (title, _) in _MODELS.items()}, dict(_MODELS.values())
 HEADLINES = [  # the README's rows, of those that are measured
-    ("smollm2-1.7b", "balanced,type=Q3_K_M,own_text=true"),
-    ("smollm2-1.7b", "balanced,type=Q3_K_M,rotate=hadamard,own_text=true"),
+    ("smollm2-1.7b", "balanced,type=Q3_K_M"),
+    ("smollm2-1.7b", "balanced,type=Q3_K_M,allow_slower=true"),
+    ("smollm2-1.7b", "balanced,type=Q3_K_M,rotate=hadamard,allow_slower=true"),
     ("granite", "balanced,type=Q3_K_M,allow_slower=true"),
-    ("smollm2", "balanced,type=Q4_K_M,own_text=true"),
+    ("smollm2-360m", "balanced,type=IQ4_XS,own_text=true"),
     ("smollm2", "balanced,type=IQ4_XS,own_text=true"),
     ("smollm2", "balanced,type=IQ4_XS,allow_slower=true,own_text=true"),
+    ("smollm2", "balanced,type=IQ4_XS,rotate=hadamard,allow_slower=true,own_text=true"),
 ]
+CURVE = "type=IQ4_XS,allow_slower=true,own_text=true"  # SmolLM2-135M's file that is made from several amounts of text
 PLOTTED = ("SmolLM2-1.7B", "Granite-1B-A400M", "SmolLM2-135M")
 PLOT = HERE.parent / "docs/figures/kl-against-size.png"
 Files = dict[str, dict[str, Any]]  # one model's, by run
@@ -63,10 +66,13 @@ def peer_kl(files: Files, size: float) -> float | None:
 
 
 def _models(results: dict[str, Any] | None) -> dict[str, Files]:
-    """By title, the smallest file first."""
-    results = recorded() if results is None else results
-    tables = {title: results[f"gguf {name}"] for name, title in TITLES.items() if f"gguf {name}" in results}
-    return {title: dict(sorted(files.items(), key=lambda item: item[1]["bytes"])) for title, files in tables.items()}
+    """By title, the smallest file first: the models that have a file of ours, from the default amount of text."""
+    results, models = recorded() if results is None else results, {}
+    for name, title in TITLES.items():
+        files = {run: row for run, row in results.get(f"gguf {name}", {}).items() if ",samples=" not in run}
+        if not all(map(is_theirs, files)):
+            models[title] = dict(sorted(files.items(), key=lambda item: item[1]["bytes"]))
+    return models
 
 
 def _options(run: str) -> str:
@@ -115,6 +121,18 @@ def gguf_kinds(results: dict[str, Any] | None = None) -> Rows:
     return rows
 
 
+def gguf_amounts(results: dict[str, Any] | None = None) -> Rows:
+    """One file of SmolLM2-135M's, made from more and more text."""
+    files = (recorded() if results is None else results)["gguf smollm2"]
+    rows = [["Preset", "Tokens", "WikiText-2", "Mean of the five kinds", "Minutes"]]
+    curve = {run: row for run, row in files.items() if f",{CURVE}" in run}
+    for run, row in sorted(curve.items(), key=lambda item: item[1]["tokens"]):
+        mean = np.mean([each["kl"] for each in row["kinds"].values()])
+        losses = f"{row['kl']:.4f}±{row['kl_error']:.4f}", f"{mean:.4f}"
+        rows.append([f"`{run.partition(',')[0]}`", f"{row['tokens']:,}", *losses, f"{row['whole_seconds'] / 60:.0f}"])
+    return rows
+
+
 def gguf_files(results: dict[str, Any] | None = None) -> Rows:
     """Every file of either tool, under its model's name."""
     rows = [["File", "MB", "KL", "Top-1", "Over llama.cpp"]]
@@ -137,8 +155,8 @@ def _panel(axis: Axes, title: str, files: Files) -> None:
     draw(best, "s--", color="0.35", label="llama.cpp, its best")
     others = [point for run, point in points.items() if is_theirs(run) and point not in best]
     draw(others, "s", color="0.7", label="llama.cpp, others")
-    ours = {run: point for run, point in points.items() if run.startswith("balanced") and "samples=" not in run}
-    for option, color in {"": "C0", "--allow-slower": "C2", "--rotate hadamard": "C3"}.items():
+    ours = {run: point for run, point in points.items() if run.startswith("balanced")}
+    for option, color in {"": "C0", "--allow-slower": "C2", "--rotate hadamard --allow-slower": "C3"}.items():
         alike = [point for run, point in ours.items() if " ".join(_options(run).strip("`").split()[2:]) == option]
         draw(alike, "o", color=color, label=f"tightgrid {option}")
     axis.set(xlabel="file size, MB", yscale="log")
@@ -150,6 +168,9 @@ def _panel(axis: Axes, title: str, files: Files) -> None:
     top = axis.secondary_xaxis("top", functions=(lambda size: size * bits, lambda each: each / bits))
     top.set_xlabel(f"{title}: the file's bits a weight")
     axis.grid(alpha=0.25)
+
+
+TABLES = gguf_against_peer, gguf_kinds, gguf_amounts, gguf_files
 
 
 def plot_gguf(results: dict[str, Any] | None = None, path: Path = PLOT) -> None:

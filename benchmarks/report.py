@@ -11,10 +11,10 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from benchmarks import speed_report
+from benchmarks import gguf_report, speed_report
 from benchmarks.common.records import recorded
 from benchmarks.common.texts import LENGTH
-from benchmarks.gguf_report import TITLES, gguf_against_peer, gguf_files, gguf_kinds, plot_gguf
+from benchmarks.gguf_report import TITLES, plot_gguf
 from benchmarks.peers.launch import PEERS
 from benchmarks.quality.compare import parse_case
 from benchmarks.quality.little_text import WIDEST, indices
@@ -202,8 +202,7 @@ def plot() -> None:
 
 def main() -> None:
     makers = others, float_types, mlx, memory, consumers, presets, ingredients, little_text, architectures
-    tables = {maker.__name__: maker for maker in (*makers, cap, *speed_report.TABLES, gguf_against_peer, gguf_files)}
-    tables["gguf_kinds"] = gguf_kinds
+    tables = {maker.__name__: maker for maker in (*makers, cap, *speed_report.TABLES, *gguf_report.TABLES)}
     tables |= {"wikitext2": lambda: quality("wikitext2"), "c4": lambda: quality("c4")}
 
     def rewritten(match: re.Match[str]) -> str:

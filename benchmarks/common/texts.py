@@ -1,6 +1,5 @@
 """The protocol's tokens. `data` is a folder with c4/{train,validation}.jsonl and wikitext2/{valid,test}.txt."""
 
-import itertools
 import json
 from pathlib import Path
 
@@ -17,10 +16,9 @@ FILES = {
 
 
 def windows(model: str, data: Path, split: str, count: int = WINDOWS) -> torch.Tensor:
-    """[count, LENGTH]: the start of the text (of its first 200 documents), with no special tokens."""
+    """[count, LENGTH]: the start of the text, with no special tokens."""
     path = data / FILES[split]
     with path.open(encoding="utf-8") as file:
-        rows = itertools.islice(file, 200)
-        text = "\n\n".join(json.loads(row)["text"] for row in rows) if path.suffix == ".jsonl" else file.read(10**6)
+        text = "\n\n".join(json.loads(row)["text"] for row in file) if path.suffix == ".jsonl" else file.read(10**6)
     tokens = AutoTokenizer.from_pretrained(model)(text, add_special_tokens=False, verbose=False)["input_ids"]
     return torch.tensor(tokens[: count * LENGTH]).view(count, LENGTH)

@@ -62,7 +62,7 @@ def quantize_measured(model: str, path: Path, options: dict[str, Any], threads: 
     torch.set_num_threads(threads)
     resumed = Path(f"{path}.partial").exists()
     summary = tightgrid.quantize(model, path, format="gguf", **options)
-    figures = {"tokens": summary.recipe["samples"] * summary.recipe["seq_len"]}
+    figures = {"tokens": (summary.recipe["samples"] + summary.recipe["teacher_samples"]) * summary.recipe["seq_len"]}
     if not resumed:
         peak = 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
         seconds = sum(value for phase, value in summary.phases.items() if phase not in UNTIMED)
@@ -122,14 +122,14 @@ class Bench:
         if not path.exists():
             facts.unlink(missing_ok=True)
             self.folder.mkdir(parents=True, exist_ok=True)
-            recipe = recipe_of(tool)
+            recipe, text = recipe_of(tool), {"measurements": self.folder / f"measured-{self.count}-of-c4"}
             if recipe.pop("own_text", False):
                 text = {"measurements": self.folder / f"measured-{recipe.get('samples', 'by-default')}"}
             elif (self.name, self.count) == (WIDE, WIDE_WINDOWS):
-                text = {"calibration": self.data / FILES["calibration"]}
+                text |= {"calibration": self.data / FILES["calibration"]}
             else:
                 rows = [{"input_ids": row} for row in self.calibration().tolist()]
-                text = {"calibration": rows, "samples": len(rows), "seq_len": LENGTH}
+                text |= {"calibration": rows, "samples": len(rows), "seq_len": LENGTH}
             print("making", path, flush=True)
             with ProcessPoolExecutor(1, get_context("spawn")) as pool:
                 done = pool.submit(quantize_measured, MODELS[self.name], path, text | recipe, self.threads)
