@@ -42,7 +42,7 @@ KV_CACHES = ("fp8",)
 GROUP_SIZES = (128, 64, 32)
 _FOUR_BITS = Width(4)
 FINE_BITS = 4  # from which distillation leaves the codes alone
-_MOST_SWEPT_TOKENS = 2**17  # beyond which further text does more for distillation than for the sweep
+_MOST_SWEPT_TOKENS = 2**17  # twice the amount beyond which SmolLM2-135M's sweep gains nothing
 # Far above any use. Beyond them a run would only exhaust the memory, or never end.
 _LIMITS = {"candidates": 10**4, "refine": 1000, "distill": 1000, "samples": 10**6, "teacher_samples": 10**6}
 

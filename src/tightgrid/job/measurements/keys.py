@@ -78,5 +78,6 @@ class PartNames:
 
     def prices_in(self, store: Store, recipe: Recipe, tables: Iterable[Table]) -> Prices:
         """Those of the blocks and of `tables` that have been measured."""
-        entries = filter(None, (store.find(self.damage(recipe, owner)) for owner in (*self._blocks, *tables)))
+        owners: list[Block | Table] = [*self._blocks, *tables]
+        entries = filter(None, (store.find(self.damage(recipe, owner)) for owner in owners))
         return {name: prices for entry in entries for name, prices in entry.facts.items()}
