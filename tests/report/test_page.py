@@ -39,7 +39,8 @@ def test_the_page_leads_with_the_layer_that_matters_and_its_command_runs(inspect
     assert command(*words[1:], *SMALL, "--teacher-samples", 0).status == 0
 
 
-def test_the_estimated_damage_is_near_the_measured_one(command, tmp_path, llama):
+def test_the_estimated_damage_is_near_the_measured_one(command, tmp_path, llama, monkeypatch):
+    monkeypatch.setattr("tightgrid.passes.row_costs._CORRELATION", 0)  # random weights write no passages
     assert command("inspect", llama, "-o", tmp_path / "report.html", "--bits", 5, "--samples", 16).status == 0
     estimate = estimate_of(tmp_path / "report.html")
     tightgrid.quantize(llama, tmp_path / "w5", preset="paper", bits=5, samples=16)
